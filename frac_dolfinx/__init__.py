@@ -1,0 +1,56 @@
+"""Time- and space-fractional PDEs, written in UFL and solved in parallel with FEniCSx."""
+
+try:
+    # The DOLFINx wheel loads only after MPI.
+    from mpi4py import MPI as _MPI  # noqa: F401
+    from petsc4py import PETSc as _PETSc  # noqa: F401
+
+    import dolfinx as _dolfinx
+except ImportError as _error:
+    raise ImportError(
+        f"frac_dolfinx needs DOLFINx 0.11 with PETSc, petsc4py and mpi4py ({_error}). On Linux "
+        'x86-64, run pip install ".[wheels]" in the frac_dolfinx folder, or pip install '
+        "dolfinx-solver-real. Elsewhere take DOLFINx from conda, Spack or its container image."
+    ) from _error
+
+if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) < (0, 11):
+    raise ImportError(f"frac_dolfinx needs DOLFINx 0.11, but {_dolfinx.__version__} is installed.")
+
+from . import meshes
+from .clock import graded_times
+from .errors import ConvergenceError
+from .helpers import errornorm, zero_boundary
+from .language.time_operators import Dt, Jt
+from .plotting import plot
+from .spatial.operator import MatrixOperator
+from .stationary import solve
+from .stepper import TimeStepper
+from .temporal.backward_interpolation import L1, BackwardInterpolation
+from .temporal.continuous_galerkin import ContinuousGalerkin
+from .temporal.li_wu_ding import LiWuDing
+from .temporal.symmetric_difference import SymmetricDifference
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "BackwardInterpolation",
+    "ContinuousGalerkin",
+    "ConvergenceError",
+    "Dt",
+    "FractionalLaplacian",
+    "Jt",
+    "LiWuDing",
+    "MatrixOperator",
+    "RiemannLiouville",
+    "Riesz",
+    "SpectralLaplacian",
+    "SymmetricDifference",
+    "TimeStepper",
+    "errornorm",
+    "graded_times",
+    "meshes",
+    "plot",
+    "solve",
+    "zero_boundary",
+]

@@ -1,0 +1,1 @@
+"""Restart files. docs/restart.md describes the format."""

@@ -1,0 +1,48 @@
+"""The package's exceptions, and checks of plain numbers."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+class ConvergenceError(RuntimeError):
+    """A solve of F(u) = 0 diverged or gave NaN. `u`, `t` and the memory are as they were."""
+
+
+class NonFiniteDataError(ConvergenceError, ValueError):
+    """The data hold NaN or infinity: both a bad argument and a solve that cannot succeed."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A matrix was refused before it was allocated, because it cannot fit in memory."""
+
+
+def real_number(name: str, value: Any) -> float:
+    """Return a Python or NumPy number as a float, and refuse anything else."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {type(value).__name__} {value}.")
+    return float(value)
+
+
+def number_in(
+    name: str, value: Any, low: float, high: float = math.inf, ends: str = "()", hint: str = ""
+) -> float:
+    """Return `value` as a float if it lies between `low` and `high`; `ends` are the brackets."""
+    number = real_number(name, value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
+        raise ValueError(f"{name} must lie in {interval}, got {value}. {hint}".rstrip())
+    return number
+
+
+def integer_in(name: str, value: Any, low: int, high: float = math.inf, hint: str = "") -> int:
+    """Return `value` as an int if it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {type(value).__name__} {value}.")
+    return int(number_in(name, value, low, high, "[]" if high < math.inf else "[)", hint))

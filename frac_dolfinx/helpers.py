@@ -1,0 +1,51 @@
+"""Boundary conditions and error norms in one line."""
+
+import math
+from typing import Any
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+
+from .parallel import shared_errors
+from .spaces import as_whole_function, boundary_dofs, check_space
+
+
+def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
+    """Return the condition u = 0 on the whole boundary, for a space or a subspace `W.sub(i)`."""
+    if isinstance(V, fem.FunctionSpace) and len(V.component()):
+        collapsed = V.collapse()[0]
+        return fem.dirichletbc(fem.Function(collapsed), boundary_dofs(V.mesh, (V, collapsed)), V)
+    check_space(V, "zero_boundary")
+    return fem.dirichletbc(fem.Function(V), boundary_dofs(V.mesh, V))
+
+
+def errornorm(u: fem.Function, exact: Any, norm: str = "L2") -> float:
+    """Return the norm of e = u - exact over the whole mesh, the same on every rank.
+
+    Args:
+        u: A `Function`, or a component `w.sub(i)` of one.
+        exact: A UFL expression, a number, or a callable of x as `Function.interpolate` takes it.
+        norm: "L2" for (∫ |e|²)^½, "H10" for (∫ |∇e|²)^½, or "H1" for the root of their squares' sum.
+    """
+    if norm not in ("L2", "H1", "H10"):
+        raise ValueError(f'norm must be "L2", "H1" or "H10", got {norm!r}.')
+    u = as_whole_function(u)
+    msh = u.function_space.mesh
+    degree = u.ufl_element().embedded_superdegree + 3
+    if callable(exact) and not isinstance(exact, ufl.core.expr.Expr):
+        element = basix.ufl.element("DG", msh.basix_cell(), degree, shape=u.ufl_shape or None)
+        formula, exact = exact, fem.Function(fem.functionspace(msh, element))
+        with shared_errors(msh.comm):
+            exact.interpolate(formula)
+    exact = ufl.as_ufl(exact)
+    if exact.ufl_shape != u.ufl_shape:
+        raise ValueError(f"u has shape {u.ufl_shape}, but exact has shape {exact.ufl_shape}.")
+    if any(domain != msh.ufl_domain() for domain in ufl.domain.extract_domains(exact)):
+        raise ValueError("exact is on another mesh than u: interpolate it onto u's mesh first.")
+
+    error = u - exact
+    parts = {"L2": [error], "H10": [ufl.grad(error)], "H1": [error, ufl.grad(error)]}[norm]
+    dx = ufl.dx(msh, degree=2 * degree + (msh.topology.dim < 3) * 2)
+    square = fem.assemble_scalar(fem.form(sum(ufl.inner(part, part) for part in parts) * dx))
+    return math.sqrt(abs(msh.comm.allreduce(square)))

@@ -1,0 +1,202 @@
+"""Take a residual apart into matrices, loads and a nonlinear remainder."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
+
+from .linearity import KNOWN, LINEAR, NONLINEAR, Dependence
+from .nonlocal_terms import Residual
+from .operands import Operand, read_combination
+from .separation import Separator
+from .time_operators import NOT_LINEAR, TimeTerm
+
+
+class Coupling(NamedTuple):
+    """A nonlocal operator between two subspaces, each given by its path."""
+
+    operator: Any
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+
+
+class KnownAction(NamedTuple):
+    """A nonlocal operator applied to a known function."""
+
+    coupling: Coupling
+    function: Any
+
+
+@dataclass
+class Equation:
+    """F = Σ factor · matrix · (operator k of u) + Σ factor · load + nonlinear.
+
+    Attributes:
+        orders: The signed order of each operator. The first is 0, for u itself.
+        symbols: The coefficient that stands for each operator applied to u.
+        linear: Triples (factor, k, bilinear form or `Coupling`).
+        loads: Pairs (factor, linear form or `KnownAction`).
+        nonlinear: The rest, in terms of `symbols`.
+        frozen: The data inside a Dt or Jt, which must not change, each with its term.
+        zero: A coefficient that stands for u = 0 in the loads.
+    """
+
+    orders: list[Any]
+    symbols: list[Any]
+    zero: Any
+    linear: list[tuple[Any, int, Any]] = field(default_factory=list)
+    loads: list[tuple[Any, Any]] = field(default_factory=list)
+    nonlinear: ufl.Form = field(default_factory=lambda: ufl.Form([]))
+    frozen: dict[Any, TimeTerm] = field(default_factory=dict)
+
+
+def as_residual(F: Any) -> Residual:
+    """Return `F` as a form plus nonlocal terms."""
+    if isinstance(F, Residual):
+        return F
+    if isinstance(F, ufl.Form):
+        return Residual(F, ())
+    raise TypeError(
+        f"F must be a residual that is to vanish, such as u*v*dx + A(u, v) - f*v*dx, got "
+        f"{type(F).__name__}. Give every local term a measure, and write a == L as a - L."
+    )
+
+
+def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> Equation:
+    """Return the parts of the residual `F` for the unknown `u`.
+
+    Args:
+        F: A form, with or without nonlocal terms.
+        u: The unknown.
+        t: The time, or None.
+        is_view_of_u: Tells whether a function is some `u.sub(i)`.
+    """
+    residual, V = as_residual(F), u.ufl_function_space()
+    parts = [integral.integrand() for integral in residual.form.integrals()]
+    parts += [part for term in residual.terms for part in (term.operand, term.test)]
+    functions = dict.fromkeys(f for part in parts for f in extract_coefficients(part))
+    time_terms = [f for f in functions if isinstance(f, TimeTerm)]
+    parts += [term.operand for term in time_terms]
+    _check_arguments(parts, V)
+    _check_mesh(parts, residual, V)
+
+    # Functions from u.sub(i) would otherwise be taken for known data.
+    views = {f: _component(u, f) for p in parts for f in extract_coefficients(p) if is_view_of_u(f)}
+    equation = Equation([0.0], [ufl.Coefficient(V)], ufl.Coefficient(V))
+    mapping = {f: ufl.replace(e, {u: equation.symbols[0]}) for f, e in ({u: u} | views).items()}
+    for term in time_terms:
+        mapping[term] = _resolve(equation, term, ufl.replace(term.operand, views), u, t)
+
+    _add_local_terms(equation, ufl.replace(residual.form, mapping), V)
+    for term in residual.terms:
+        element = term.operator.V.ufl_element()
+        for test in read_combination(term.test, element):
+            for operand in read_combination(ufl.replace(term.operand, mapping), element):
+                _add_nonlocal_term(equation, term.operator, term.factor, operand, test)
+    if not equation.linear and equation.nonlinear.empty():
+        raise ValueError("F does not depend on the unknown: pass the Function that F is written in.")
+    return equation
+
+
+def _check_arguments(parts: Iterable[Any], V: Any) -> None:
+    for argument in {argument for part in parts for argument in extract_arguments(part)}:
+        if argument.number() != 0:
+            raise ValueError(
+                "F holds a trial function. Write it as a residual, with the fem.Function u in "
+                "place of the trial function; a linear problem is still solved as one."
+            )
+        space = argument.ufl_function_space()
+        if space.ufl_domain() != V.ufl_domain() or space.ufl_element() != V.ufl_element():
+            raise ValueError(
+                "The test function is on another mesh or space than the unknown: use "
+                "ufl.TestFunction(u.function_space)."
+            )
+
+
+def _check_mesh(parts: list[Any], residual: Residual, V: Any) -> None:
+    domain = V.ufl_domain()
+    for part in parts:
+        for function in extract_coefficients(part):
+            if function.ufl_function_space().ufl_domain() != domain:
+                raise ValueError(
+                    f"The Function {function} is on another mesh than the unknown. Interpolate it "
+                    "onto the unknown's mesh first, with Function.interpolate_nonmatching."
+                )
+    used = [d for part in parts for d in ufl.domain.extract_domains(part)]
+    used += [constant.ufl_domain() for part in parts for constant in extract_constants(part)]
+    used += [integral.ufl_domain() for integral in residual.form.integrals()]
+    used += [term.operator.V.ufl_domain() for term in residual.terms]
+    if any(other != domain for other in used):
+        raise ValueError(
+            "F holds a Constant, a coordinate, a measure or an operator of another mesh than the "
+            "unknown's. Build them all on one mesh."
+        )
+
+
+def _component(u: Any, view: Any) -> Any:
+    """Return the UFL expression for the part of `u` that `view` shows."""
+    for index in view.ufl_function_space().component():
+        u = ufl.split(u)[index] if isinstance(u, ufl.Coefficient) else u[index]
+    return u
+
+
+def _resolve(equation: Equation, term: TimeTerm, operand: Any, u: Any, t: Any) -> Any:
+    """Return the operand's linear map, applied to the symbol of the term's operator."""
+    data = [*extract_constants(operand), *extract_coefficients(operand)]
+    if any(item is t for item in data) or Dependence([u])(expand_derivatives(operand)) - {LINEAR}:
+        raise ValueError(NOT_LINEAR.format(term=term))
+    equation.frozen |= {item: term for item in data if item is not u}
+    for order, symbol in zip(equation.orders, equation.symbols, strict=True):
+        if order is term.order or (type(order) is type(term.order) is float and order == term.order):
+            return ufl.replace(operand, {u: symbol})
+    equation.orders.append(term.order)
+    equation.symbols.append(ufl.Coefficient(u.ufl_function_space()))
+    return ufl.replace(operand, {u: equation.symbols[-1]})
+
+
+def _add_local_terms(equation: Equation, form: ufl.Form, V: Any) -> None:
+    separate = Separator(equation.symbols)
+    linear: dict[Any, list[Any]] = {}
+    loads: dict[Any, list[Any]] = {}
+    nonlinear = []
+    at_zero = dict.fromkeys(equation.symbols, equation.zero)
+    for integral in expand_derivatives(form).integrals():
+        for factor, rest in separate(integral.integrand()):
+            if isinstance(factor, classes.Zero):
+                continue
+            if not extract_arguments(rest):
+                raise ValueError(f"A term of F has no test function: multiply {rest} by v.")
+            kinds = separate.dependence(rest)
+            if NONLINEAR in kinds:
+                nonlinear.append(integral.reconstruct(factor * rest))
+                continue
+            if LINEAR in kinds:
+                linear.setdefault(factor, []).append(integral.reconstruct(rest))
+            if KNOWN in kinds:
+                known = integral.reconstruct(ufl.replace(rest, at_zero))
+                loads.setdefault(factor, []).append(known)
+
+    equation.nonlinear = ufl.Form(nonlinear)
+    equation.loads += [(factor, ufl.Form(integrals)) for factor, integrals in loads.items()]
+    for factor, integrals in linear.items():
+        group = ufl.Form(integrals)
+        for k, symbol in enumerate(equation.symbols):
+            if symbol in group.coefficients():
+                matrix = expand_derivatives(ufl.derivative(group, symbol, ufl.TrialFunction(V)))
+                if not matrix.empty():
+                    equation.linear.append((factor, k, matrix))
+
+
+def _add_nonlocal_term(
+    equation: Equation, operator: Any, factor: Any, operand: Operand, test: Operand
+) -> None:
+    factor = factor * operand.factor * test.factor
+    coupling = Coupling(operator, test.path, operand.path)
+    if operand.function in equation.symbols:
+        equation.linear.append((factor, equation.symbols.index(operand.function), coupling))
+    else:
+        equation.loads.append((factor, KnownAction(coupling, operand.function)))

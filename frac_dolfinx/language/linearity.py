@@ -1,0 +1,56 @@
+"""Tell from its structure how an expression depends on some unknowns.
+
+A derivative cannot tell: that of sign(u) is zero. Expressions must have passed through
+`expand_derivatives`, which leaves only index notation.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+from ufl import classes
+
+KNOWN, LINEAR, NONLINEAR = 0, 1, 2
+
+LINEAR_IN_FIRST_OPERAND = (
+    classes.CellAvg,
+    classes.ComponentTensor,
+    classes.Conj,
+    classes.FacetAvg,
+    classes.Grad,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.Real,
+    classes.Restricted,
+    classes.Variable,
+)
+
+
+class Dependence:
+    """Maps an expression to the kinds of term that it holds: KNOWN, LINEAR and NONLINEAR."""
+
+    def __init__(self, unknowns: Collection[Any]) -> None:
+        self._unknowns = unknowns
+        self._kinds: dict[Any, set[int]] = {}
+
+    def __call__(self, expr: Any) -> set[int]:
+        """Return the kinds of term in `expr`."""
+        if expr not in self._kinds:
+            self._kinds[expr] = self._classify(expr)
+        return self._kinds[expr]
+
+    def _classify(self, expr: Any) -> set[int]:
+        if isinstance(expr, classes.Zero):
+            return set()
+        if expr._ufl_is_terminal_:
+            return {LINEAR if expr in self._unknowns else KNOWN}
+        operands = [self(operand) for operand in expr.ufl_operands]
+        anywhere = set().union(*operands)
+        if anywhere <= {KNOWN} or isinstance(expr, classes.Sum | classes.ListTensor):
+            return anywhere or {KNOWN}
+        if isinstance(expr, classes.Product):
+            return {min(a + b, NONLINEAR) for a in operands[0] for b in operands[1]}
+        if isinstance(expr, classes.Conditional) and operands[0] == {KNOWN}:
+            return operands[1] | operands[2]
+        if isinstance(expr, classes.Division) and operands[1] == {KNOWN}:
+            return operands[0]
+        return operands[0] if isinstance(expr, LINEAR_IN_FIRST_OPERAND) else {NONLINEAR}

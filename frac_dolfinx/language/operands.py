@@ -1,0 +1,68 @@
+"""Read the arguments of a nonlocal term: which functions, which components, which factors."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.analysis import extract_type
+
+from .separation import Separator
+
+
+class Operand(NamedTuple):
+    """A factor times the part of a function that lies in the subspace V.sub(path[0]).sub(...)."""
+
+    factor: Any
+    function: Any
+    path: tuple[int, ...]
+
+
+def read_combination(expr: Any, element: Any) -> list[Operand]:
+    """Write `expr` as a sum of functions, or of their components, that have this element."""
+    refusal = ValueError(
+        f"A nonlocal operator cannot take {expr}. It takes u, a Function in its own space, or a "
+        "combination of those, Dt(u, a) and Jt(u, b) with constant factors, and the plain test "
+        "function. On a mixed space use the components, and the collapsed subspace for the operator."
+    )
+    if expr.ufl_free_indices:
+        raise refusal
+    separate = Separator(extract_type(expr, classes.FormArgument))
+    starts = []
+    for position, index in enumerate(itertools.product(*map(range, expr.ufl_shape))):
+        start = {}
+        for factor, rest in separate(expand_indices(expand_derivatives(expr[index]))):
+            if isinstance(factor, classes.Zero):
+                continue
+            function, offset = rest, 0
+            if isinstance(rest, classes.Indexed):
+                function, component = rest.ufl_operands
+                offset = int(np.ravel_multi_index(tuple(map(int, component)), function.ufl_shape))
+            if not isinstance(function, classes.FormArgument):
+                raise refusal
+            start[function, offset - position] = factor
+        starts.append(start)
+    if any(start != starts[0] for start in starts):
+        raise refusal
+
+    operands = []
+    for (function, offset), factor in starts[0].items():
+        path = _subspace_path(function.ufl_element(), element, offset)
+        if path is None or len(starts) != np.prod(element.reference_value_shape):
+            raise refusal
+        operands.append(Operand(factor, function, path))
+    return operands
+
+
+def _subspace_path(parent: Any, element: Any, offset: int) -> tuple[int, ...] | None:
+    """Return the way from `parent` to a subelement `element` whose components start at `offset`."""
+    if offset == 0 and parent == element:
+        return ()
+    for index, child in enumerate(() if parent.is_symmetric else parent.sub_elements):
+        if 0 <= offset < child.reference_value_size:
+            path = _subspace_path(child, element, offset)
+            return None if path is None else (index, *path)
+        offset -= child.reference_value_size
+    return None

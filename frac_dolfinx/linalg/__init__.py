@@ -1,0 +1,1 @@
+"""Thin layers over PETSc that the operators and the solvers share."""

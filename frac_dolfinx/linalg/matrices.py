@@ -1,0 +1,127 @@
+"""Build and probe PETSc matrices."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from ..arrays import Floats, Ints, Mask
+from ..parallel import on_any_rank
+from ..spaces import layout
+
+
+def assemble(form: ufl.Form) -> PETSc.Mat:
+    """Compile and assemble a bilinear form, without boundary conditions."""
+    matrix = petsc.assemble_matrix(fem.form(form))
+    matrix.assemble()
+    return matrix
+
+
+def mass_matrix(V: fem.FunctionSpace) -> PETSc.Mat:
+    """Return the matrix of (u, v)."""
+    return assemble(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+
+
+def stiffness_matrix(V: fem.FunctionSpace, axis: int | None = None) -> PETSc.Mat:
+    """Return the matrix of (∇u, ∇v), or of its part along one axis."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if axis is None:
+        return assemble(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+    return assemble(ufl.inner(u.dx(axis), v.dx(axis)) * ufl.dx)
+
+
+def advection_matrix(V: fem.FunctionSpace, axis: int) -> PETSc.Mat:
+    """Return the matrix of (∂u/∂x_axis, v)."""
+    return assemble(ufl.inner(ufl.TrialFunction(V).dx(axis), ufl.TestFunction(V)) * ufl.dx)
+
+
+def from_rows(
+    rows: fem.FunctionSpace, columns: fem.FunctionSpace, starts: Ints, indices: Ints, values: Floats
+) -> PETSc.Mat:
+    """Return a sparse matrix from this rank's compressed rows, with sorted global columns."""
+    csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType, copy=False), values
+    return PETSc.Mat().createAIJ((layout(rows), layout(columns)), csr=csr, comm=rows.mesh.comm)
+
+
+def from_columns(V: fem.FunctionSpace, columns: Floats) -> PETSc.Mat:
+    """Return a dense matrix that lives in `columns`, whose row j is this rank's part of column j."""
+    array = columns.ravel() if columns.size else None
+    matrix = PETSc.Mat().createDense((layout(V), layout(V)), array=array, comm=V.mesh.comm)
+    matrix.assemble()
+    return matrix
+
+
+def diagonal_matrix(V: fem.FunctionSpace, values: Floats) -> PETSc.Mat:
+    """Return the sparse matrix with these owned values on its diagonal."""
+    start = V.dofmap.index_map.local_range[0] * V.dofmap.index_map_bs
+    return from_rows(V, V, np.arange(len(values) + 1), start + np.arange(len(values)), values)
+
+
+def shell(V: fem.FunctionSpace, context: Any) -> PETSc.Mat:
+    """Return a matrix whose products are the methods of `context`."""
+    matrix = PETSc.Mat().createPython((layout(V), layout(V)), context, comm=V.mesh.comm)
+    matrix.setUp()
+    matrix.assemble()
+    return matrix
+
+
+def new_vector(V: fem.FunctionSpace) -> PETSc.Vec:
+    """Return a vector in `V`'s layout, without ghosts."""
+    return PETSc.Vec().createMPI(layout(V), comm=V.mesh.comm)
+
+
+def is_sparse(matrix: PETSc.Mat) -> bool:
+    """Return whether the matrix is stored as compressed rows."""
+    return "aij" in matrix.getType()
+
+
+def is_assembled(matrix: PETSc.Mat) -> bool:
+    """Return whether the matrix stores its entries."""
+    return is_sparse(matrix) or "dense" in matrix.getType()
+
+
+def as_sparse(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return an assembled matrix in AIJ format, copied only if it has another."""
+    if matrix.getType() in ("seqaij", "mpiaij"):
+        return matrix
+    return matrix.convert("aij", out=PETSc.Mat())
+
+
+def combine(
+    V: fem.FunctionSpace,
+    terms: list[tuple[float, PETSc.Mat]],
+    fixed: Mask,
+    out: PETSc.Mat | None = None,
+) -> PETSc.Mat:
+    """Return Σ factor · matrix, with the rows and columns of the identity at the fixed dofs.
+
+    `out` must come from an earlier call with the same sparsity patterns.
+    """
+    structure = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+    if out is None:
+        out = diagonal_matrix(V, np.zeros(len(fixed)))
+        structure = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+    else:
+        out.zeroEntries()
+    for factor, matrix in terms:
+        # PETSc skips a zero factor, and the pattern would then lack this matrix for good.
+        out.axpy(factor or np.finfo(float).tiny, matrix, structure)
+    out.zeroRowsColumns((out.getOwnershipRange()[0] + fixed.nonzero()[0]).astype(PETSc.IntType))
+    return out
+
+
+def is_symmetric(matrix: PETSc.Mat, fixed: Mask) -> bool:
+    """Return whether an assembled matrix equals its transpose on the free dofs, row by row."""
+    x, product = matrix.createVecs()
+    transposed = product.duplicate()
+    x.array[:] = np.random.default_rng(0).uniform(-1, 1, len(fixed)) * ~fixed
+    matrix.mult(x, product)
+    matrix.multTranspose(x, transposed)
+    scale = np.abs(product.array) + np.abs(matrix.getDiagonal().array)
+    differs = np.abs(product.array - transposed.array) > 1e-11 * scale
+    return not on_any_rank(matrix.comm.tompi4py(), (differs & ~fixed).any())

@@ -1,0 +1,49 @@
+"""A solver's PETSc options, kept out of the global database except while they are needed."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+_solver_numbers = itertools.count()
+
+
+class SolverOptions:
+    """The user's options for one solver, with those given for its prefix on the command line."""
+
+    def __init__(self, options: Mapping[str, Any] | None, prefix: str | None) -> None:
+        if not (options is None or isinstance(options, Mapping)):
+            raise TypeError(f"petsc_options must be a dict, got {type(options).__name__}.")
+        if not (prefix is None or isinstance(prefix, str)):
+            raise TypeError(f"petsc_options_prefix must be a str, got {type(prefix).__name__}.")
+        self.prefix = prefix or f"frac_dolfinx_{next(_solver_numbers)}_"
+        self._own = {name.lstrip("-"): value for name, value in (options or {}).items()}
+        self._outside = PETSc.Options(self.prefix).getAll()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._own or name in self._outside
+
+    def get(self, name: str) -> Any:
+        """Return an option's value, or None."""
+        return self._own.get(name, self._outside.get(name))
+
+    @contextlib.contextmanager
+    def visible(self) -> Iterator[None]:
+        """Put the options in the database, and turn PETSc's refusal of one into a ValueError."""
+        database = PETSc.Options(self.prefix)
+        for name, value in self._own.items():
+            database[name] = value
+        try:
+            yield
+        except PETSc.Error as error:
+            if not self._own:
+                raise
+            raise ValueError(f"PETSc cannot use petsc_options={self._own}:\n{error}") from error
+        finally:
+            for name in self._own:
+                if name in self._outside:
+                    database[name] = self._outside[name]
+                else:
+                    del database[name]

@@ -1,0 +1,103 @@
+"""The unit disc and the unit ball, uniform or graded towards the boundary."""
+
+import itertools
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+import basix.ufl
+import ufl
+from dolfinx import mesh
+
+from .arrays import Floats, Ints
+from .errors import integer_in, number_in
+from .parallel import shared_errors
+
+__all__ = ["ball", "disc"]
+
+
+def disc(comm: MPI.Intracomm, rings: int, grading: float = 1) -> mesh.Mesh:
+    """Return a triangle mesh of the unit disc, with ring k at radius 1 - (1 - k / rings)^grading.
+
+    The triangles keep their shape, so thin rings have many vertices. Without grading there are
+    1 + 3 rings (rings + 1) in all. Grading 2 resolves the boundary layer of the fractional
+    Laplacian, with a factor of about log(rings) more.
+    """
+    rings = integer_in("rings", rings, 1)
+    grading = number_in("grading", grading, 1, ends="[)")
+    return _distribute(comm, "triangle", lambda: _disc(rings, grading))
+
+
+def ball(comm: MPI.Intracomm, shells: int, grading: float = 1) -> mesh.Mesh:
+    """Return a tetrahedral mesh of the unit ball, with shell k at 1 - (1 - k / shells)^grading.
+
+    Shell k is an icosahedron divided into 10 k² + 2 vertices. Grading, from 1 to 2, flattens the
+    cells near the boundary and adds none.
+    """
+    shells = integer_in("shells", shells, 1)
+    grading = number_in("grading", grading, 1, 2, "[]", "Thinner shells would cut each other.")
+    return _distribute(comm, "tetrahedron", lambda: _ball(shells, grading))
+
+
+def _distribute(
+    comm: MPI.Intracomm, cell: str, build: Callable[[], tuple[Floats, Ints]]
+) -> mesh.Mesh:
+    dim = 2 if cell == "triangle" else 3
+    with shared_errors(comm):
+        x, cells = build() if comm.rank == 0 else (np.zeros((0, dim)), np.zeros((0, dim + 1), int))
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+    return mesh.create_mesh(comm, cells.astype(np.int64), domain, x)
+
+
+def _radii(layers: int, grading: float) -> Floats:
+    return 1 - (1 - np.arange(layers + 1) / layers) ** grading
+
+
+def _disc(rings: int, grading: float) -> tuple[Floats, Ints]:
+    radii = _radii(rings, grading)
+    with np.errstate(divide="ignore"):
+        per_sextant = np.rint(radii[1:] / np.diff(radii))
+    if 6 * per_sextant.sum() > 2**31:
+        raise ValueError(f"rings={rings} with grading={grading:g} gives over 2³¹ vertices.")
+    points, cells = [np.zeros((1, 2))], []
+    first, inner = 0, 1
+    for radius, outer in zip(radii[1:], 6 * per_sextant.astype(int), strict=True):
+        angles = 2 * np.pi * np.arange(outer) / outer
+        points.append(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
+        # Walk round both rings; each edge, in the order of its midpoint, adds one triangle.
+        middles = (2 * np.arange(outer) + 1) * inner, (2 * np.arange(inner * (inner > 1)) + 1) * outer
+        on_outer = np.argsort(np.concatenate(middles), kind="stable") < outer
+        i, o = np.cumsum(~on_outer) - ~on_outer, np.cumsum(on_outer) - on_outer
+        third = np.where(on_outer, inner + (o + 1) % outer, (i + 1) % inner)
+        cells.append(first + np.column_stack([i % inner, inner + o % outer, third]))
+        first, inner = first + inner, outer
+    return np.concatenate(points), np.concatenate(cells)
+
+
+def _ball(shells: int, grading: float) -> tuple[Floats, Ints]:
+    golden = (1 + 5**0.5) / 2
+    pairs = itertools.product((-1, 1), (-golden, golden))
+    corners = np.array([np.roll([0, *pair], k) for pair in pairs for k in range(3)])
+    faces = np.sort(ConvexHull(corners).simplices, axis=1)
+
+    # Kuhn's tetrahedra in the wedge shells >= i >= j >= k >= 0 fill the cone over one face.
+    cubes = np.indices((shells,) * 3).reshape(3, -1).T
+    cubes = cubes[(np.diff(cubes, axis=1) <= 0).all(axis=1)]
+    moves = np.eye(3, dtype=int)[list(itertools.permutations(range(3)))]
+    paths = np.concatenate([np.zeros((6, 1, 3), int), np.cumsum(moves, axis=1)], axis=1)
+    wedge = (cubes[:, None, None] + paths).reshape(-1, 4, 3)
+    wedge = wedge[(np.diff(wedge, axis=2) <= 0).all(axis=(1, 2))]
+    shares = -np.diff(wedge, axis=2, append=0)
+
+    # A vertex is a whole-number combination of corners, which names it alike in every cone.
+    tags = (np.sort(np.where(shares > 0, faces[:, None, None] * (shells + 1) + shares, 0), axis=3))
+    names = tags @ (12 * (shells + 1)) ** np.arange(3)
+    _, firsts, cells = np.unique(names.ravel(), return_index=True, return_inverse=True)
+    face, rest = np.divmod(firsts, len(wedge) * 4)
+    shares = shares.reshape(-1, 3)[rest]
+    x = np.einsum("vk,vkd->vd", shares, corners[faces[face]])
+    lengths = np.maximum(np.linalg.norm(x, axis=1), 1e-300)
+    return x * (_radii(shells, grading)[shares.sum(axis=1)] / lengths)[:, None], cells.reshape(-1, 4)

@@ -1,0 +1,61 @@
+"""Small collective operations, which keep all ranks on the same path."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from .arrays import Floats
+
+
+def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
+    """Return whether `condition` holds somewhere."""
+    if comm.size == 1:
+        return bool(condition)
+    return bool(reduce_max(comm, np.array([float(bool(condition))]))[0])
+
+
+def reduce_max(comm: MPI.Comm, values: Floats) -> Floats:
+    """Return the elementwise maximum over the ranks."""
+    if comm.size == 1:
+        return values
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
+    return result
+
+
+def largest(comm: MPI.Comm, values: Floats) -> float:
+    """Return the largest absolute value on any rank, or 0 if there is none."""
+    return float(reduce_max(comm, np.array([np.abs(values).max(initial=0.0)]))[0])
+
+
+@contextlib.contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if on_any_rank(comm, failure is not None):
+        # Only built-in classes are sure to survive the trip; others travel as their nearest base.
+        kinds = type(failure).__mro__
+        kind = next(kind for kind in kinds if kind.__module__ == "builtins")
+        reports = comm.allgather(None if failure is None else (kind, str(failure)))
+        if failure is not None:
+            raise failure
+        kind, message = next(report for report in reports if report)
+        raise kind(message)
+
+
+@functools.cache
+def limit_threads() -> None:
+    """Under MPI, keep BLAS to one thread a rank, unless the user has chosen a number."""
+    chosen = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in chosen):
+        threadpool_limits(1, user_api="blas")

@@ -1,0 +1,69 @@
+"""A quick picture of a function."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import basix
+import ufl
+from dolfinx import fem
+
+from .arrays import Floats
+from .parallel import shared_errors
+from .spaces import as_whole_function
+
+
+def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+    """Draw `u` on a 1D or 2D mesh into an image file, from any number of ranks.
+
+    Args:
+        u: A `Function`, or a component `w.sub(i)`. Of a vector, the length is drawn.
+        path: The file. Its suffix, such as .png, .pdf or .svg, gives the format.
+        title: A heading for the picture.
+    """
+    u = as_whole_function(u)
+    msh = u.function_space.mesh
+    if msh.topology.dim == 3:
+        raise ValueError("plot draws 1D and 2D meshes. In 3D use dolfinx.io.VTXWriter and ParaView.")
+    if u.ufl_element().is_mixed:
+        raise ValueError("plot draws one field of a mixed function: pass u.sub(i).")
+    degree = max(u.ufl_element().embedded_superdegree, msh.geometry.cmaps[0].degree)
+    points = basix.create_lattice(
+        msh.basix_cell(), 2 * degree - 1, basix.LatticeType.equispaced, exterior=True
+    )
+    x = ufl.SpatialCoordinate(msh)
+    height = ufl.sqrt(ufl.inner(u, u)) if u.ufl_shape else u
+    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+    samples = fem.Expression(ufl.as_vector([*x, height]), points).eval(msh, cells)
+    gathered = msh.comm.gather(samples.reshape(len(cells), len(points), len(x) + 1))
+    with shared_errors(msh.comm):
+        if gathered is not None:
+            _draw(np.concatenate(gathered), points, Path(path), title)
+
+
+def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> None:
+    """Save the picture of samples (x..., value) at the same reference points in every cell."""
+    # Matplotlib is slow to import, and a bare Figure leaves the user's backend alone.
+    from matplotlib.figure import Figure
+    from matplotlib.tri import Triangulation
+
+    figure = Figure(figsize=(6, 4.5), layout="constrained")
+    axes = figure.subplots()
+    flat = samples.reshape(-1, samples.shape[2])
+    spanned = np.sort(np.argsort(-np.ptp(flat[:, :-1], axis=0))[: reference.shape[1]])
+    axes.set_xlabel("xyz"[spanned[0]])
+    if len(spanned) == 1:
+        gaps = np.full_like(samples[:, :1], np.nan)
+        line = np.concatenate([samples, gaps], axis=1).reshape(-1, samples.shape[2])
+        axes.plot(line[:, spanned[0]], line[:, -1], solid_capstyle="round")
+    else:
+        pieces: Any = Triangulation(reference[:, 0], reference[:, 1]).triangles
+        triangles = (np.arange(len(samples))[:, None, None] * len(reference) + pieces).reshape(-1, 3)
+        surface = Triangulation(flat[:, spanned[0]], flat[:, spanned[1]], triangles)
+        figure.colorbar(axes.tripcolor(surface, flat[:, -1], shading="gouraud", rasterized=True))
+        axes.set(aspect="equal", ylabel="xyz"[spanned[1]])
+    axes.set_title(title or "")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=130)

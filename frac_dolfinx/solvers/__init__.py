@@ -1,0 +1,1 @@
+"""Solve a sum of matrices, loads and nonlinear terms under Dirichlet conditions."""

@@ -1,0 +1,174 @@
+"""The matrices and vectors of an equation, assembled again only when their data change."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+
+from ..arrays import Floats, Mask
+from ..language.equation import Coupling, KnownAction
+from ..linalg.matrices import is_assembled, is_symmetric, new_vector
+from ..spaces import owned, owned_size
+from .components import Component, embed
+from .watched import Watcher
+
+
+def form_key(form: ufl.Form) -> Any:
+    """Return a key that is equal for forms that assemble to the same thing."""
+    markers = [(i.subdomain_id(), id(i.subdomain_data())) for i in form.integrals()]
+    return form.signature(), *map(id, (*form.coefficients(), *form.constants())), *markers
+
+
+def form_data(form: ufl.Form) -> list[Any]:
+    """Return the `Function`s and `Constant`s of a form."""
+    return [*form.coefficients(), *form.constants()]
+
+
+def assemble_owned(form: fem.Form, vector: la.Vector) -> Floats:
+    """Assemble a linear form into `vector`, and return a view of the owned values."""
+    vector.array.fill(0.0)
+    fem.assemble_vector(vector.array, form)
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local * vector.block_size]
+
+
+class Block:
+    """One matrix of the system. `version` changes whenever its values do."""
+
+    matrix: PETSc.Mat
+    version: int = -1
+
+    def refresh(self) -> None:
+        """Bring the matrix up to date."""
+        raise NotImplementedError
+
+    def is_symmetric(self, fixed: Mask) -> bool:
+        """Return whether the matrix is known to be symmetric on the free dofs."""
+        return is_assembled(self.matrix) and is_symmetric(self.matrix, fixed)
+
+
+class LocalBlock(Block):
+    """The matrix of a bilinear form."""
+
+    def __init__(self, form: ufl.Form, watcher: Watcher) -> None:
+        self._watcher, self._keys = watcher, watcher.watch(form_data(form))
+        self._form = fem.form(form)
+        self.matrix = petsc.create_matrix(self._form)
+
+    def refresh(self) -> None:
+        """Assemble the matrix if its data have changed."""
+        version = self._watcher.version(self._keys)
+        if version != self.version:
+            self._assemble()
+            self.version = version
+
+    def _assemble(self) -> None:
+        self.matrix.zeroEntries()
+        petsc.assemble_matrix(self.matrix, self._form)
+        self.matrix.assemble()
+
+
+class JacobianBlock(LocalBlock):
+    """The matrix of a form that depends on the iterate, so that it is never up to date."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._form = fem.form(form)
+        self.matrix = petsc.create_matrix(self._form)
+
+    def refresh(self) -> None:
+        """Assemble the matrix."""
+        self._assemble()
+        self.version += 1
+
+    def is_symmetric(self, fixed: Mask) -> bool:
+        """Return False: symmetry at one iterate says nothing about the next."""
+        return False
+
+
+class NonlocalBlock(Block):
+    """The matrix of a nonlocal operator, between two components of `V`."""
+
+    def __init__(self, V: fem.FunctionSpace, coupling: Coupling) -> None:
+        self.operator = coupling.operator
+        self.traits = self.operator._traits
+        self.rows = Component(V, coupling.rows, self.operator.V)
+        self.columns = Component(V, coupling.columns, self.operator.V)
+        self.on_diagonal = coupling.rows == coupling.columns
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Follow a change in the user's own matrix."""
+        state = self.operator.matrix.stateGet()
+        changed = state != self.version
+        if self.version < 0 or self.operator.V.mesh.comm.allreduce(changed):
+            self.matrix = embed(self.operator.matrix, self.rows, self.columns)
+            self.version = state
+
+    def is_symmetric(self, fixed: Mask) -> bool:
+        """Return whether the matrix is known to be symmetric on the free dofs."""
+        if self.traits.symmetric is None:
+            return super().is_symmetric(fixed)
+        return self.traits.symmetric and self.on_diagonal
+
+
+class Load:
+    """A vector that is computed again only when its data change."""
+
+    def __init__(self, V: fem.FunctionSpace, data: list[Any], watcher: Watcher) -> None:
+        self._watcher, self._keys = watcher, watcher.watch(data)
+        self._version = -1
+        self._values: Floats = np.zeros(owned_size(V))
+
+    def __call__(self) -> Floats:
+        """Return the owned values."""
+        version = self._watcher.version(self._keys)
+        if version != self._version:
+            self._values = self._compute()
+            self._version = version
+        return self._values
+
+    def _compute(self) -> Floats:
+        raise NotImplementedError
+
+
+class LocalLoad(Load):
+    """The vector of a linear form."""
+
+    def __init__(self, V: fem.FunctionSpace, form: ufl.Form, watcher: Watcher) -> None:
+        super().__init__(V, form_data(form), watcher)
+        self._form, self._vector = fem.form(form), fem.create_vector(V)
+
+    def _compute(self) -> Floats:
+        return assemble_owned(self._form, self._vector)
+
+
+class NonlocalLoad(Load):
+    """A nonlocal operator applied to a known function."""
+
+    def __init__(self, V: fem.FunctionSpace, action: KnownAction, watcher: Watcher) -> None:
+        super().__init__(V, [action.function], watcher)
+        self.operator, rows, columns = action.coupling
+        self._function = action.function
+        if len(self._function.function_space.component()):
+            raise ValueError(
+                f"{self.operator} cannot take f.sub(i) of a known function: use ufl.split(f)[i]."
+            )
+        self.rows = Component(V, rows, self.operator.V)
+        self._columns = Component(self._function.function_space, columns, self.operator.V)
+
+    def __call__(self) -> Floats:
+        """Return the owned values."""
+        # The user's own matrix may change while the function does not.
+        return super().__call__() if self.operator._traits.symbol else self._compute()
+
+    def _compute(self) -> Floats:
+        x, product = new_vector(self.operator.V), new_vector(self.operator.V)
+        x.array[:] = self._columns.restrict(owned(self._function))
+        self.operator._check_operand(x.array_r)
+        self.operator.matrix.mult(x, product)
+        return self.rows.extend(product.array.copy())

@@ -1,0 +1,200 @@
+"""An equation in space: its cached matrices and loads, and the solve for one substitution."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+
+from ..arrays import Floats
+from ..errors import ConvergenceError, NonFiniteDataError
+from ..language.equation import Equation, take_apart
+from ..language.scalars import Scalar
+from ..linalg.matrices import new_vector
+from ..linalg.options import SolverOptions
+from ..parallel import limit_threads, on_any_rank
+from ..spaces import check_function, owned_size
+from ..statistics import Statistics
+from ..temporal.memory import Plan
+from . import blocks
+from .conditions import Conditions
+from .linear import LinearSolver
+from .newton import Newton, NonlinearTerms
+from .watched import Watcher
+
+
+def read_equation(F: Any, u: Any, t: Any = None) -> Equation:
+    """Check the unknown, and take the residual apart."""
+    check_function("u", u)
+    vector = u._cpp_object.x
+
+    def is_view_of_u(function: Any) -> bool:
+        shares = isinstance(function, fem.Function) and function._cpp_object.x is vector
+        return shares and function is not u
+
+    return take_apart(F, u, t, is_view_of_u)
+
+
+class System:
+    """Solves an equation in which each time operator is weight δ + known.
+
+    Attributes:
+        blocks: The distinct matrices of the linear terms.
+        terms: Triples (factor, index of the block, index of the operator).
+        conditions: The Dirichlet conditions.
+        statistics: Counts the work.
+    """
+
+    def __init__(self, equation: Equation, u: fem.Function, bcs: Any, options: SolverOptions) -> None:
+        V = self._V = u.function_space
+        limit_threads()
+        PETSc.garbage_cleanup(V.mesh.comm)
+        self.statistics = Statistics()
+        self.conditions = Conditions(u, bcs)
+        self._watcher = Watcher(V.mesh.comm)
+        self.blocks: list[blocks.Block] = []
+        self.terms: list[tuple[Scalar, int, int]] = []
+        self._collect_terms(equation)
+        self._loads = self._collect_loads(equation)
+
+        self._newton: Newton | None = None
+        self._nonlinear: NonlinearTerms | None = None
+        solver_blocks = list(self.blocks)
+        if equation.nonlinear.empty():
+            ksp = PETSc.KSP().create(V.mesh.comm)
+            ksp.setOptionsPrefix(options.prefix)
+        else:
+            self._nonlinear = NonlinearTerms(V, equation, self._watcher)
+            self._newton = Newton(V, options)
+            ksp = self._newton.snes.ksp
+            solver_blocks.append(self._nonlinear.jacobian)
+        fixed = self.conditions.fixed
+        self.linear = LinearSolver(V, solver_blocks, fixed, options, ksp, self.statistics)
+        self._x, self._right, self._delta = new_vector(V), new_vector(V), new_vector(V)
+
+    @property
+    def solver(self) -> PETSc.KSP | PETSc.SNES:
+        """The outermost PETSc solver."""
+        return self._newton.snes if self._newton else self.linear.ksp
+
+    def _collect_terms(self, equation: Equation) -> None:
+        indices: dict[Any, int] = {}
+        for factor, operator, source in equation.linear:
+            is_local = isinstance(source, ufl.Form)
+            key = blocks.form_key(source) if is_local else source
+            if key not in indices:
+                indices[key] = len(self.blocks)
+                if is_local:
+                    self.blocks.append(blocks.LocalBlock(source, self._watcher))
+                else:
+                    block = blocks.NonlocalBlock(self._V, source)
+                    self.conditions.require(block.operator, block.rows, block.columns)
+                    self.blocks.append(block)
+            self.terms.append((Scalar(factor), indices[key], operator))
+        self._shape = len(self.blocks), len(equation.orders)
+
+    def _collect_loads(self, equation: Equation) -> list[tuple[Scalar, blocks.Load]]:
+        loads: dict[Any, tuple[Any, blocks.Load]] = {}
+        for factor, source in equation.loads:
+            is_local = isinstance(source, ufl.Form)
+            key = blocks.form_key(source) if is_local else source
+            if key in loads:
+                loads[key] = loads[key][0] + factor, loads[key][1]
+            elif is_local:
+                if equation.zero in source.coefficients():
+                    source = ufl.replace(source, {equation.zero: fem.Function(self._V)})
+                loads[key] = factor, blocks.LocalLoad(self._V, source, self._watcher)
+            else:
+                load = blocks.NonlocalLoad(self._V, source, self._watcher)
+                self.conditions.require(load.operator, load.rows)
+                loads[key] = factor, load
+        return [(Scalar(factor), load) for factor, load in loads.values()]
+
+    def load(self) -> Floats:
+        """Return the part of the residual that does not depend on u, for the present data."""
+        self._watcher.look()
+        total = np.zeros(owned_size(self._V))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for factor, load in self._loads:
+                total += factor() * load()
+        return total
+
+    def factors(self) -> Floats:
+        """Return the present factor of each block and operator."""
+        table = np.zeros(self._shape)
+        for factor, block, operator in self.terms:
+            table[block, operator] += factor()
+        return table
+
+    def solve(
+        self,
+        plan: Plan,
+        u: Floats,
+        boundary_values: Floats,
+        load: Floats | None = None,
+        stale_rtol: float | None = None,
+    ) -> Floats:
+        """Return the increment of the owned values `u`, or raise `ConvergenceError`."""
+        if load is None:
+            load = self.load()
+        else:
+            self._watcher.look()
+        lift = np.zeros(len(u))
+        dofs = self.conditions.dofs
+        lift[dofs] = moves = boundary_values - u[dofs]
+        table = self.factors()
+        factors = table @ plan.weights
+        if on_any_rank(self._V.mesh.comm, not np.isfinite(factors.sum() + load.sum())):
+            raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
+
+        # The linear terms at δ = lift, with one product for each distinct matrix.
+        self._right.array[:] = load
+        for block, mixture, factor in zip(self.blocks, table, factors, strict=True):
+            block.refresh()
+            with self._x as known:
+                plan.known(mixture, known)
+                known[dofs] += factor * moves
+            block.matrix.multAdd(self._x, self._right, self._right)
+        self._right.array[dofs] = 0.0
+        try:
+            if self._newton and self._nonlinear:
+                self._nonlinear.start(plan, lift)
+                self._solve_nonlinear(self._newton, self._nonlinear, factors, u, stale_rtol)
+            else:
+                self._right.scale(-1.0)
+                self.linear.update(factors, stale_rtol)
+                self.linear.solve(self._right, self._delta)
+        except ConvergenceError:
+            self.linear.forget()
+            raise
+        delta = self._delta.array_r.copy()
+        delta[dofs] = moves
+        return delta
+
+    def _solve_nonlinear(
+        self,
+        newton: Newton,
+        terms: NonlinearTerms,
+        factors: Floats,
+        u: Floats,
+        stale_rtol: float | None,
+    ) -> None:
+        def residual(delta: PETSc.Vec, out: PETSc.Vec) -> None:
+            terms.move_to(delta.array_r)
+            out.array[:] = terms.residual()
+            out.axpy(1.0, self._right)
+            for block, factor in zip(self.blocks, factors, strict=True):
+                block.matrix.mult(delta, self._x)
+                out.axpy(factor, self._x)
+            out.array[self.conditions.dofs] = 0.0
+
+        def linearise(delta: PETSc.Vec) -> None:
+            terms.move_to(delta.array_r)
+            terms.jacobian.refresh()
+            self.linear.update(np.append(factors, 1.0), stale_rtol)
+
+        self._x.array[:] = u
+        newton.solve(self._delta, self._x.norm(), residual, linearise, self.linear)

@@ -1,0 +1,37 @@
+"""Spot equations that have no stable solution."""
+
+import math
+import warnings
+from collections import defaultdict
+
+import numpy as np
+
+from .blocks import NonlocalBlock
+from .system import System
+
+
+def warn_if_growing(system: System, orders: tuple[float, ...]) -> bool:
+    """Warn, and return True, if a one-sided derivative lets short waves grow without bound.
+
+    D^b u + λ u = 0 grows once the argument of λ exceeds (2 - b) π / 2. The symbol of a one-sided
+    derivative keeps one argument at all wavenumbers, so the growth rate has no limit.
+    """
+    table = np.nan_to_num(system.factors())
+    symbols: dict[tuple[object, ...], complex] = defaultdict(complex)
+    for block, factors in zip(system.blocks, table, strict=True):
+        if isinstance(block, NonlocalBlock) and block.on_diagonal:
+            for power in block.traits.symbol:
+                for k in factors.nonzero()[0]:
+                    key = block.rows.path, power.axis, power.order, orders[k]
+                    symbols[key] += factors[k] * complex(power.even, power.odd)
+    for (_, _, order, time_order), symbol in symbols.items():
+        argument = math.atan2(abs(symbol.imag), abs(symbol.real))
+        if max(orders) > 1 and argument > (2 - max(orders) + max(time_order, 0)) * math.pi / 2 + 1e-9:
+            warnings.warn(
+                f"This problem is ill-posed: under a time derivative of order {max(orders):g}, an "
+                f"unbalanced one-sided derivative of order {order:g} makes short waves grow, and "
+                "faster on finer meshes. Use Riesz, or left and right with equal weights.",
+                stacklevel=3,
+            )
+            return True
+    return False

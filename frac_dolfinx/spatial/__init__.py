@@ -1,0 +1,1 @@
+"""The nonlocal operators: a function space in, a PETSc matrix out."""

@@ -1,0 +1,142 @@
+"""What all nonlocal operators share."""
+
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+
+from ..arrays import Floats, Mask
+from ..errors import NonFiniteDataError
+from ..language.nonlocal_terms import NonlocalTerm, Residual
+from ..language.operands import read_combination
+from ..linalg.matrices import combine, mass_matrix, new_vector
+from ..linalg.sparse_solvers import mass_solver
+from ..parallel import limit_threads, on_any_rank
+from ..spaces import assign, check_function, check_space, layout, owned, owned_size
+
+
+class Power(NamedTuple):
+    """One term (even + i odd sign ξ) |ξ|^order of a Fourier symbol, along an axis or radial."""
+
+    order: float
+    even: float
+    odd: float = 0.0
+    axis: int | None = None
+
+
+class Traits(NamedTuple):
+    """What a solver needs to know about an operator.
+
+    Attributes:
+        fixed: The owned dofs that need a Dirichlet condition.
+        symbol: The Fourier symbol, roughly; empty if it is unknown.
+        symmetric: Whether the matrix is symmetric on the other dofs; None if it is unknown.
+        missing_condition: What to tell a user who leaves one of `fixed` free.
+    """
+
+    fixed: Mask
+    symbol: tuple[Power, ...] = ()
+    symmetric: bool | None = None
+    missing_condition: str = ""
+
+
+class NonlocalOperator:
+    """A bilinear form A(w, v) on `V` that is held as a PETSc matrix."""
+
+    _matrix: PETSc.Mat
+    _traits: Traits
+
+    def __init__(self, V: fem.FunctionSpace, **parameters: Any) -> None:
+        check_space(V, type(self).__name__)
+        limit_threads()
+        PETSc.garbage_cleanup(V.mesh.comm)
+        self._V, self._parameters = V, parameters
+        self._mass_solver: PETSc.KSP | None = None
+
+    def __repr__(self) -> str:
+        parameters = "".join(f", {name}={value!r}" for name, value in self._parameters.items())
+        return f"{type(self).__name__}(V{parameters})"
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The function space."""
+        return self._V
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The matrix A(φ_j, φ_i) in `V`'s layout. Rows are test functions."""
+        return self._matrix
+
+    def __call__(self, w: Any, v: Any) -> Residual:
+        """Return the term A(w, v), to be added to a form.
+
+        Args:
+            w: The unknown, a known `Function`, or a linear combination of those, `Dt(u, a)` and
+                `Jt(u, b)`. On a mixed space, a component.
+            v: The test function, or a component of it.
+        """
+        for name, expr, is_test in (("first", w, False), ("second", v, True)):
+            if not isinstance(expr, ufl.core.expr.Expr):
+                raise TypeError(f"The {name} argument of {self} must be a UFL expression: {expr!r}.")
+            arguments = ufl.algorithms.extract_arguments(expr)
+            if any(argument.number() for argument in arguments):
+                raise ValueError(
+                    f"{self} cannot take a trial function: pass the fem.Function u instead, or "
+                    "use the `matrix` attribute."
+                )
+            if bool(arguments) != is_test:
+                raise ValueError(f"Call {self} as A(u, v): the function first, then the test function.")
+        read_combination(v, self.V.ufl_element())
+        return Residual(ufl.Form([]), (NonlocalTerm(self, w, v, ufl.as_ufl(1)),))
+
+    def apply(self, w: fem.Function) -> fem.Function:
+        """Return the `Function` g with (g, v) = A(w, v).
+
+        Where the operator needs a Dirichlet condition, both g and the test functions v vanish.
+        """
+        check_function("w", w, self.V)
+        if on_any_rank(self.V.mesh.comm, not np.isfinite(owned(w)).all()):
+            raise NonFiniteDataError("w holds NaN or infinity.")
+        self._check_operand(owned(w))
+        fixed = self._traits.fixed
+        if self._mass_solver is None:
+            self._mass_solver = mass_solver(combine(self.V, [(1.0, mass_matrix(self.V))], fixed))
+        x, load = new_vector(self.V), new_vector(self.V)
+        x.array[:] = owned(w)
+        self.matrix.mult(x, load)
+        load.array[fixed] = 0.0
+        self._mass_solver.solve(load, x)
+        result = fem.Function(self.V)
+        assign(result, x.array)
+        return result
+
+    def _check_operand(self, values: Floats) -> None:
+        """Refuse owned values that the operator cannot act on. Collective."""
+
+
+class MatrixOperator(NonlocalOperator):
+    """The user's own matrix as an operator: A(w, v) = vᵀ matrix w.
+
+    Args:
+        V: Any function space.
+        matrix: A `PETSc.Mat` in `V`'s parallel layout, with test functions as rows. It may be
+            sparse, dense or a shell. New values that are assembled between steps are picked up.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
+        super().__init__(V)
+        if not isinstance(matrix, PETSc.Mat):
+            raise TypeError(f"matrix must be a petsc4py PETSc.Mat, got {type(matrix).__name__}.")
+        if on_any_rank(V.mesh.comm, not matrix or matrix.getSizes() != (layout(V), layout(V))):
+            raise ValueError(
+                f"The matrix must have V's layout, here (local, global) = {layout(V)} for rows and "
+                f"for columns, got {matrix.getSizes() if matrix else 'an empty PETSc.Mat'}."
+            )
+        if on_any_rank(V.mesh.comm, not (matrix.assembled or matrix.getType() == "python")):
+            raise ValueError("The matrix is not assembled: call matrix.assemble() first.")
+        self._matrix = matrix
+        self._traits = Traits(np.zeros(owned_size(V), dtype=bool))

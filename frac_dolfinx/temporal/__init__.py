@@ -1,0 +1,1 @@
+"""Time schemes, their memory and step control. NumPy only, and no communication."""

@@ -1,0 +1,154 @@
+"""The default scheme, and L1.
+
+Every operator is a Caputo derivative, of order in [0, 1], of one link in the chain
+J²u, J¹u, u, u_t. Neighbouring links are tied by the backward difference formula. Integrating the
+interpolant exactly would instead give Adams-Moulton formulas, which fail on stiff problems.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import integer_in
+from .history import History
+from .memory import Memory, Plan, Update
+from .scheme import Orders, Scheme
+from .stencils import MAX_DEGREE, slope_stencil
+
+LEVELS = {"u": 0, "velocity": 1, "integral": -1, "second_integral": -2}
+"""How many times u is differentiated to give each link."""
+
+# A step this much longer than an earlier one would magnify any jump that the short one resolved.
+_MAX_GROWTH = 10.0
+
+
+@functools.lru_cache(maxsize=16)
+def links(orders: Orders) -> dict[str, tuple[list[int], Orders]]:
+    """Return, for each link in use, its operators and the orders that remain for them."""
+    levels = [math.ceil(order) - 1 if order > 0 else math.floor(order) for order in orders]
+    result = {}
+    for name, level in LEVELS.items():
+        if min(levels) <= level <= max(levels):
+            operators = [k for k, own in enumerate(levels) if own == level]
+            result[name] = operators, tuple(orders[k] - level for k in operators)
+    return result
+
+
+def safe_degree(memory: Memory, dt: float, degree: int) -> int:
+    """Lower the degree at the start, and while the steps grow fast."""
+    ratios = memory["u"].ratios(dt, degree - 1)
+    usable = 1
+    for ratio in ratios:
+        if ratio * _MAX_GROWTH < 1 or usable * dt > 1.001 * memory.elapsed:
+            break
+        usable += 1
+    return usable
+
+
+def _lagged(history: History, stencil: Floats, degree: int) -> Floats:
+    """Return the earlier increments' share of the backward difference, times the step."""
+    return stencil[0, degree - 1 : 0 : -1] @ history.newest_increments(degree - 1)
+
+
+@dataclass(frozen=True)
+class BackwardInterpolation(Scheme):
+    """On each step, replace u by the polynomial through the new value and `degree` earlier ones.
+
+    D^a u(t) = ∫ (t - τ)^(-a) p'(τ) dτ / Γ(1 - a) is then exact for that piecewise polynomial p;
+    at order 1 this is the backward difference formula. Above order 1, D^a u = D^(a-1) u_t, and
+    J^b u = D^(1-b) J¹u. It takes every order and any steps.
+
+    The error on smooth solutions is O(dt^(degree + 1 - a)) up to order 1 and O(dt^degree) above.
+    The first steps have a lower degree, so degrees above 2 need a graded start to show their
+    order. Above degree 2 the scheme is not A-stable: waves then need `rtol`.
+
+    Args:
+        degree: From 1 to 5. With `rtol` the stepper chooses it, unless it is 1.
+    """
+
+    degree: int = 2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", integer_in("degree", self.degree, 1, MAX_DEGREE))
+
+    def accuracy(self, *orders: float) -> float:
+        """Return the order of convergence on smooth solutions, for these signed orders."""
+        return min(
+            self.degree + 1 - min(order, 1) if order >= 0 else max(self.degree, 2)
+            for order in orders
+        )
+
+    def histories(
+        self, orders: Orders, value: Floats, velocity: Floats, tol: float
+    ) -> dict[str, History]:
+        """Return one history for each link of the chain."""
+        starts = {"u": value, "velocity": velocity}
+        return {
+            name: History(
+                starts.get(name, np.zeros_like(value)),
+                tol if any(order % 1 for order in remaining) else None,
+            )
+            for name, (_, remaining) in links(orders).items()
+        }
+
+    def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
+        """Return the substitution for the next step."""
+        return chain_plan(memory, orders, dt, self._updates(memory, dt))
+
+    def _updates(self, memory: Memory, dt: float) -> dict[str, Update]:
+        u = memory["u"]
+        degree = safe_degree(memory, dt, self.degree)
+        stencil = slope_stencil(u.ratios(dt, degree - 1))
+        updates = {"u": Update(stencil=stencil)}
+        if "velocity" in memory.histories:
+            offset = _lagged(u, stencil, degree) / dt - memory["velocity"].value
+            updates["velocity"] = Update(stencil[0, 0] / dt, offset, stencil)
+
+        for name, integrand in (("integral", "u"), ("second_integral", "integral")):
+            if name in memory.histories:
+                # At degree 1 an integral would be less accurate than L1's derivatives.
+                degree = safe_degree(memory, dt, max(self.degree, 2))
+                stencil = slope_stencil(u.ratios(dt, degree - 1))
+                gain, offset_of_integrand, _ = updates[integrand]
+                known = memory[integrand].value
+                if offset_of_integrand is not None:
+                    known = known + offset_of_integrand
+                offset = (dt * known - _lagged(memory[name], stencil, degree)) / stencil[0, 0]
+                updates[name] = Update(gain * dt / stencil[0, 0], offset, stencil)
+        return updates
+
+
+@dataclass(frozen=True)
+class L1(BackwardInterpolation):
+    """The L1 scheme (Diethelm's), which is `BackwardInterpolation` of degree 1.
+
+    D^a u(t_n) = Σ (u_j - u_(j-1)) / dt_j · ∫ (t_n - τ)^(-a) dτ / Γ(1 - a), each integral over
+    step j. The error on smooth solutions is O(dt^(2 - a)) up to order 1, and O(dt) above.
+    """
+
+    degree: int = field(default=1, init=False, repr=False)
+
+
+def chain_plan(memory: Memory, orders: Orders, dt: float, updates: dict[str, Update]) -> Plan:
+    """Return the plan that applies each operator to its link, given how the links advance."""
+    plan = Plan(dt, np.zeros(len(orders)), updates=updates)
+    for name, (operators, remaining) in links(orders).items():
+        history, (gain, offset, stencil) = memory[name], updates[name]
+        new, old = np.zeros(len(orders)), np.zeros((len(orders), len(history.rows)))
+        derivatives = []
+        for operator, order in zip(operators, remaining, strict=True):
+            if order:
+                derivatives.append(operator)
+            else:
+                new[operator] = old[operator, 0] = 1.0
+        if derivatives:
+            positive = tuple(order for order in remaining if order)
+            new[derivatives], old[derivatives] = history.weights(positive, dt, stencil)
+        plan.weights += gain * new
+        plan.parts.append((old, history.rows))
+        if offset is not None:
+            plan.add_known(new, offset)
+    return plan
