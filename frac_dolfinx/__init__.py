@@ -22,7 +22,10 @@ from .errors import ConvergenceError
 from .helpers import errornorm, zero_boundary
 from .language.time_operators import Dt, Jt
 from .plotting import plot
+from .spatial.directional import RiemannLiouville, Riesz
+from .spatial.laplacian import FractionalLaplacian
 from .spatial.operator import MatrixOperator
+from .spatial.spectral import SpectralLaplacian
 from .stationary import solve
 from .stepper import TimeStepper
 from .temporal.backward_interpolation import L1, BackwardInterpolation

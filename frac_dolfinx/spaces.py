@@ -106,7 +106,7 @@ def field_dofs(V: fem.FunctionSpace) -> list[Ints | slice]:
 
 def cell_vertices(msh: mesh.Mesh) -> Floats:
     """Return the three coordinates of each vertex of each local cell."""
-    corners = mesh.cell_num_entities(msh.topology.cell_type, 0)
+    corners = msh.ufl_cell().num_vertices
     return msh.geometry.x[msh.geometry.dofmaps[0][:, :corners]]
 
 

@@ -25,6 +25,8 @@ _WORTH_GROWING = 1.4
 """A new step size changes the matrix, so smaller gains are left unused."""
 _SIZE_FADING = 4
 """The solution's size is remembered with the weight (then / now)^4, to bridge its zeros."""
+_SMOOTH_DECAY = 0.35
+"""In a resolved solution, each degree lowers the error at least by this factor."""
 _RESOLUTION = 1e-14
 """Steps below this fraction of the time span, and errors below it of the size, are rounding."""
 _MAX_FORCED = 50
@@ -115,6 +117,11 @@ class StepController:
             slowest = max(slowest, order)
         errors = np.maximum(errors, 1e-30)
         gains = (_TARGET / errors) ** (1 / np.maximum(np.arange(len(errors)) + 1 - slowest, 1))
+        # Above degree 2, an oscillation that the step barely resolves is kept alive by the scheme.
+        # Its differences shrink slowly with the degree, and only a lower degree damps it out.
+        for k in range(3, len(errors)):
+            if errors[k] > _SMOOTH_DECAY * errors[k - 1]:
+                gains[k] = min(gains[k], gains[k - 1] / 1.2)
 
         # Until there is one value more than the stencil needs, the degree below stands in.
         own = min(degree, len(errors) - 1)
@@ -151,7 +158,6 @@ class StepController:
             state.degree, state.held = best, 0
         if gains[best] >= _WORTH_GROWING:
             limit = 8 if best == 1 else 2
-            # A step that was cut short to land on a requested time need not grow back slowly.
             state.step, state.held = dt * min(gains[best], limit), 0
 
     def _allowed(self, name: str, sizes: dict[str, Floats], horizon: float) -> Floats:

@@ -1,0 +1,1 @@
+"""Singular integrals, quadrature and cluster trees, on plain arrays."""
