@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import factorial, rgamma
 
 from ..arrays import Floats
-from .power import compiled, inlined, power_minus
+from .jit import helper, inlined
+from .power import power_minus
 
 NEAR_POLE = 0.05
 """Within this distance of a pole of its constant, a kernel is used with a polynomial removed."""
@@ -99,7 +100,7 @@ def taylor_mean(
     return _whole_power(centre, k - 2) * total
 
 
-@compiled
+@helper
 def simplex_mean(G: Antiderivatives, k: int, z: Floats, count: int, table: Floats) -> float:
     """Return the mean of G_k over a simplex with the values z[:count] >= 0, which get sorted.
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from .power import Kernel, compiled, evaluate
+from .jit import helper
+from .power import Kernel, evaluate
 
 BATCH = 128
 
@@ -31,11 +32,11 @@ def make_batch(nodes: int) -> Batch:
     return Batch(frames, sums, points, np.zeros(BATCH), np.zeros(BATCH))
 
 
-@compiled
+@helper
 def sum_over_batch(
     kernel: Kernel, x: Floats, weights: Floats, nodes: Floats, batch: Batch, count: int
 ) -> None:
-    """Set sums[q, m] = Σ_p weights[p] kernel(|x[p] - nodes[q] in frame m|²), for m < count."""
+    """Set sums[q, m] = Σ_p weights[p] kernel(|x[:, p] - nodes[q] in frame m|²), for m < count."""
     frames, sums, y, squares, values = batch
     # Spare frames hold old data, and cost less to evaluate than a scalar remainder loop.
     count = min((count + 7) & ~7, BATCH)
@@ -48,7 +49,7 @@ def sum_over_batch(
         for m in range(count):
             sums[q, m] = 0.0
         for p in range(len(nodes)):
-            x0, x1, x2, weight = x[p, 0], x[p, 1], x[p, 2], weights[p]
+            x0, x1, x2, weight = x[0, p], x[1, p], x[2, p], weights[p]
             for m in range(count):
                 squares[m] = (y[0, m] - x0) ** 2 + (y[1, m] - x1) ** 2 + (y[2, m] - x2) ** 2
             evaluate(kernel, squares, values, count)

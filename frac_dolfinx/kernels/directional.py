@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Floats, Ints, Mask
 from .antiderivatives import Antiderivatives
-from .power import compiled
+from .jit import compiled
 from .shadows import Shadows, pair_integrals
 
 _TUBE_FACETS, _TUBE_PAIRS = 1024, 4e7

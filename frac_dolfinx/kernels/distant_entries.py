@@ -15,7 +15,8 @@ from ..arrays import Floats, Ints, Mask
 from .batches import BATCH, Batch, sum_over_batch
 from .moments import Patches, degrees_up_to, legendre_moments, legendre_table
 from .patterns import Pattern
-from .power import Kernel, compiled, inlined
+from .jit import allocating_helper, compiled, inlined
+from .power import Kernel
 
 # Along a line a hat function has about the moments of (1 - x²)^(5/2), whose variance is 1/8.
 _GEGENBAUER, _VARIANCE = 3.0, 1 / 8
@@ -81,7 +82,7 @@ def _tier(x: Floats, radii: Floats, reach: Floats, i: int, j: int) -> int:
     return tier
 
 
-@compiled
+@allocating_helper
 def _row(
     geometry: tuple[Floats, Floats],
     tools: tuple[Kernel, DofRules, Batch],
@@ -100,23 +101,25 @@ def _row(
         by_tier[tier, counts[tier]] = n
         counts[tier] += 1
 
-    points = np.zeros((len(rules.nodes), 3))
+    points = np.zeros((3, len(rules.nodes)))
     for tier in range(len(reach)):
         first, end = rules.offsets[tier], rules.offsets[tier + 1]
         nodes, weights = rules.nodes[first:end], all_weights[i, first:end]
         for q in range(end - first):
             for axis in range(dim):
-                points[q, axis] = own_frames[i, 0, axis]
+                points[axis, q] = own_frames[i, 0, axis]
                 for edge in range(dim):
-                    points[q, axis] += nodes[q, edge] * own_frames[i, edge + 1, axis]
+                    points[axis, q] += nodes[q, edge] * own_frames[i, edge + 1, axis]
         for start in range(0, counts[tier], BATCH):
             count = min(BATCH, counts[tier] - start)
             for m in range(count):
                 j = np.uint64(others[by_tier[tier, start + m]])
-                for axis in range(dim):
-                    frames[0, axis, m] = x[j, axis] - x[i, axis] + own_frames[j, 0, axis]
-                    for edge in range(1, dim + 1):
-                        frames[edge, axis, m] = own_frames[j, edge, axis]
+                for axis in range(3):
+                    if axis < dim:
+                        frames[0, axis, m] = x[j, axis] - x[i, axis] + own_frames[j, 0, axis]
+                        for edge in range(1, 4):
+                            if edge <= dim:
+                                frames[edge, axis, m] = own_frames[j, edge, axis]
             sum_over_batch(kernel, points, weights, nodes, batch, count)
             for m in range(count):
                 n, total = by_tier[tier, start + m], 0.0

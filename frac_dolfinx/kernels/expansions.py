@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .moments import degrees_up_to, legendre_table
-from .power import Kernel, compiled
+from .jit import compiled
+from .power import Kernel
 
 _CHUNK = 128
 

@@ -13,7 +13,8 @@ from numpy.polynomial import legendre, polynomial
 
 from ..arrays import Floats, Ints
 from .antiderivatives import Antiderivatives, antiderivative
-from .power import Kernel, compiled, evaluate
+from .jit import allocating_helper, compiled, helper
+from .power import Kernel, evaluate
 
 _MAX_POINTS = 12
 
@@ -59,7 +60,7 @@ def make_line(x: Floats, cells: Ints, nodes: Floats) -> Line:
     return Line(ends, np.ascontiguousarray(dofs), shapes, points, weights, reach, tabulated)
 
 
-@compiled
+@helper
 def _shape(shapes: Floats, derivative: int, function: int, x: float) -> float:
     value = 0.0
     for power in range(shapes.shape[2] - 1, -1, -1):
@@ -67,7 +68,7 @@ def _shape(shapes: Floats, derivative: int, function: int, x: float) -> float:
     return value
 
 
-@compiled
+@helper
 def _add_corner(
     shapes: Floats,
     G: Antiderivatives,
@@ -88,7 +89,7 @@ def _add_corner(
                     block[i, j] += row * _shape(shapes, n, j, lower[0])
 
 
-@compiled
+@helper
 def _panel_rule(
     line: Line, start: float, end: float, length: float, distance: float, rule: Floats
 ) -> int:
@@ -107,13 +108,13 @@ def _panel_rule(
     return count
 
 
-@compiled
+@helper
 def _panel_end(start: float, gap: float, first: float, length: float) -> float:
     end = 2 * start + gap if start else first
     return length if length - start <= 1.3 * (end - start) else end
 
 
-@compiled
+@allocating_helper
 def _cell_blocks(
     line: Line, G: Antiderivatives, sides: tuple[float, float], cell: int, others: Ints, out: Floats
 ) -> None:

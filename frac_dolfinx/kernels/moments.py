@@ -9,7 +9,7 @@ import basix
 
 from ..arrays import Floats, Ints
 from .facets import incidence, volumes
-from .power import compiled
+from .jit import compiled
 
 _CELLS = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 

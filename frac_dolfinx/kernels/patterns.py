@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from .power import compiled, inlined
+from .jit import compiled, inlined
 
 
 class Pattern(NamedTuple):

@@ -15,10 +15,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import exprel
 
 from ..arrays import Floats
-
-# Only fused multiply-add is allowed: reordering sums would undo the rounding tricks below.
-compiled = numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
-inlined = numba.njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
+from .jit import helper, inlined
 
 
 def _fit(function: Callable[[Floats], Floats], degree: int, *domain: float) -> tuple[float, ...]:
@@ -86,7 +83,7 @@ class Kernel(NamedTuple):
     offset: float = 0.0
 
 
-@compiled
+@helper
 def evaluate(kernel: Kernel, x: Floats, out: Floats, count: int) -> None:
     """Set the first `count` entries of `out` to the kernel at those of `x`."""
     # Two short loops keep more iterations in flight than one long one.

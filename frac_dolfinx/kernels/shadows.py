@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from .antiderivatives import Antiderivatives, simplex_mean, taylor_mean
 from .facets import collect_facets, gradients, incidence
-from .power import compiled, inlined
+from .jit import allocating_helper, inlined
 
 
 class Shadows(NamedTuple):
@@ -120,7 +120,7 @@ def _overlap(corners: Floats, planes: Floats, dim: int, e: int, f: int, polygon:
     return count
 
 
-@compiled
+@allocating_helper
 def pair_integrals(
     shadows: Shadows, G: Antiderivatives, e: int, others: Ints, centre: float, out: Floats
 ) -> None:

@@ -15,7 +15,8 @@ import numpy as np
 import basix
 
 from ..arrays import Floats, Ints
-from .power import Kernel, compiled, evaluate, inlined
+from .jit import helper, inlined
+from .power import Kernel, evaluate
 
 _DEGREES = {1: (5, 7, 9, 11, 15, 19), 2: (4, 5, 6, 8, 10, 12)}
 # Only simplices that overlap, as in a broken mesh, get this small without coming apart.
@@ -39,8 +40,8 @@ class Rules(NamedTuple):
     reach: Floats
 
 
-def make_rules(error: float) -> Rules:
-    """Return rules that are used where their convergence factor has fallen to `error`."""
+def make_rules(errors: tuple[float, float]) -> Rules:
+    """Return rules for use where their convergence factors are `errors`, on segments and triangles."""
     tiers, most = len(_DEGREES[1]), 33
     rules = Rules(
         np.ones((3, tiers), dtype=np.int64),
@@ -54,7 +55,7 @@ def make_rules(error: float) -> Rules:
             rules.sizes[dim, tier] = size = len(weights)
             rules.points[dim, tier, :size, :dim] = points
             rules.weights[dim, tier, :size] = weights / weights.sum()
-            rules.reach[dim, tier] = math.sinh(-math.log(error) / (degree + 1))
+            rules.reach[dim, tier] = math.sinh(-math.log(errors[dim - 1]) / (degree + 1))
     return rules
 
 
@@ -73,7 +74,7 @@ def _between(pairs: Floats, top: int, i: int, j: int) -> tuple[float, float, flo
     )
 
 
-@compiled
+@helper
 def centre_offset(pairs: Floats, top: int, k: int, l: int) -> tuple[float, float, float]:
     """Return the vector from the centroid of T to that of S."""
     x = y = z = 0.0
@@ -85,7 +86,7 @@ def centre_offset(pairs: Floats, top: int, k: int, l: int) -> tuple[float, float
     return x * scale, y * scale, z * scale
 
 
-@compiled
+@helper
 def gap_between(pairs: Floats, top: int, k: int, l: int) -> float:
     """Return a lower bound on the distance, from a few steps of Gilbert's algorithm."""
     z, gap = centre_offset(pairs, top, k, l), 0.0
@@ -106,7 +107,7 @@ def gap_between(pairs: Floats, top: int, k: int, l: int) -> float:
     return gap
 
 
-@compiled
+@helper
 def _extent(pairs: Floats, top: int, first: int, dim: int) -> tuple[float, float, int, int]:
     """Return half the longest edge, the mean square distance from the centroid, and that edge."""
     longest, total, a, b = 0.0, 0.0, first, first
@@ -145,7 +146,7 @@ def make_workspace() -> Workspace:
     return Workspace(pairs, dims, np.zeros(_STACK), np.zeros((2, 3, 33)), *np.zeros((2, 33**2)))
 
 
-@compiled
+@helper
 def _gauss_mean(
     kernel: Kernel, rules: Rules, work: Workspace, top: int, tiers: tuple[int, int]
 ) -> float:
@@ -175,7 +176,7 @@ def _gauss_mean(
     return total
 
 
-@compiled
+@helper
 def _shared_vertex(pairs: Floats, top: int, k: int, l: int) -> tuple[int, int]:
     for i in range(k + 1):
         for j in range(l + 1):
@@ -185,16 +186,17 @@ def _shared_vertex(pairs: Floats, top: int, k: int, l: int) -> tuple[int, int]:
     return -1, -1
 
 
-@compiled
+@helper
 def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
     """Return the mean of kernel(|x - y|²) over the two simplices in work.pairs[0]."""
     pairs, dims, factors = work.pairs, work.dims, work.factors
     power = 2 * kernel.exponent + (2 if kernel.slope else 0)
     dims[0, 0], dims[0, 1], factors[0] = dim, dim, 1.0
-    top, total, last_tier = 0, 0.0, rules.reach.shape[1] - 1
+    # Numba would compile a helper once more for each integer literal that it is given.
+    top, total, last_tier = np.int64(0), 0.0, rules.reach.shape[1] - 1
     while top >= 0:
         k, l, factor = dims[top, 0], dims[top, 1], factors[top]
-        s, t = _extent(pairs, top, 0, k), _extent(pairs, top, 3, l)
+        s, t = _extent(pairs, top, np.int64(0), k), _extent(pairs, top, np.int64(3), l)
         i, j = _shared_vertex(pairs, top, k, l)
         if i < 0:
             gap = gap_between(pairs, top, k, l)

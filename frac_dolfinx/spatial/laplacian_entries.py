@@ -91,8 +91,8 @@ class LaplacianEntries:
         return patterns.make_pattern(rectangles, self.active, owned, self.patches.x, reach, close_only)
 
     def _close_entries(self, pattern: patterns.Pattern, close: Mask) -> Floats:
-        values, error = np.zeros(len(close)), self.accuracy.facet_error
-        add_close_entries(self.patches.x, self.patches.cells, self.s, error, pattern, close, values)
+        values, errors = np.zeros(len(close)), self.accuracy.facet_errors
+        add_close_entries(self.patches.x, self.patches.cells, self.s, errors, pattern, close, values)
         return values
 
     def _distant_tools(
