@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import factorial, rgamma
 
 from ..arrays import Floats
-from .jit import helper, inlined
+from .jit import helper, inlined, larger, smaller
 from .power import power_minus
 
 NEAR_POLE = 0.05
@@ -82,7 +82,7 @@ def taylor_mean(
     u1 = (z[start + 1] - centre) * inverse
     u2 = (z[start + 2] - centre) * inverse if count > 2 else 0.0
     u3 = (z[start + 3] - centre) * inverse if count > 3 else 0.0
-    reach = max(abs(u0), abs(u1), abs(u2), abs(u3))
+    reach = larger(larger(abs(u0), abs(u1)), larger(abs(u2), abs(u3)))
     power = power_minus(centre, G.exponent, G.offset)
     h0 = h1 = h2 = h3 = size = 1.0
     total = 0.0
@@ -108,7 +108,7 @@ def simplex_mean(G: Antiderivatives, k: int, z: Floats, count: int, table: Float
     """
     for i in range(1, count):
         for j in range(i, 0, -1):
-            z[j - 1], z[j] = min(z[j - 1], z[j]), max(z[j - 1], z[j])
+            z[j - 1], z[j] = smaller(z[j - 1], z[j]), larger(z[j - 1], z[j])
     last = count - 1
     clustered = z[last] - z[0] <= _CLUSTERED * z[0]
     if not clustered:
@@ -122,3 +122,28 @@ def simplex_mean(G: Antiderivatives, k: int, z: Floats, count: int, table: Float
             elif high > 0:
                 table[i] = taylor_mean(G, k + last - span, z, i, span + 1, (low + high) / 2, 0)
     return table[0] if z[last] > 0 else 0.0
+
+
+@helper
+def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out: Floats) -> None:
+    """Set out[p] to the mean of G_4 on the segment or triangle z[:, p], or NaN if z varies much.
+
+    This is `taylor_mean` about the centroid with a fixed number of terms, so that it vectorises.
+    """
+    moments, factors, shifts = _SIMPLEX_MOMENTS[corners - 1], G.factors, G.shifts
+    zeroth, second, third = factors[4], factors[2] * moments[2], factors[1] * moments[3]
+    shift, is_triangle, share = shifts[4], corners == 3, 1 / corners
+    for p in range(count):
+        centre = (z[0, p] + z[1, p] + (z[2, p] if is_triangle else 0.0)) * share
+        inverse = 1 / centre
+        u0, u1 = (z[0, p] - centre) * inverse, (z[1, p] - centre) * inverse
+        u2 = -u0 - u1 if is_triangle else 0.0
+        # As the u add up to zero, h_n = h_2 h_(n-2) + h_3 h_(n-3).
+        h2, h3 = -(u0 * u1 + u2 * (u0 + u1)), u0 * u1 * u2
+        oldest, older, old, tail = 0.0, h2, h3, third * h3
+        for n in range(4, 16):
+            oldest, older, old = older, old, h2 * older + h3 * oldest
+            tail += factors[4 - n] * moments[n] * old
+        power = power_minus(centre, G.exponent, G.offset)
+        mean = centre * centre * (power * (zeroth + second * h2) + shift + (power + G.offset) * tail)
+        out[p] = mean if larger(larger(abs(u0), abs(u1)), abs(u2)) < 0.2 else np.nan

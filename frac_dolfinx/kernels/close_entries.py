@@ -15,7 +15,7 @@ from .antiderivatives import NEAR_POLE
 from .batches import BATCH, Batch, make_batch, sum_over_batch
 from .facets import Facets, collect_facets, gradients, incidence, volumes
 from .patterns import Pattern
-from .jit import compiled, inlined
+from .jit import compiled, inlined, larger, smaller
 from .power import Kernel
 from .simplex_pairs import (
     Rules,
@@ -116,10 +116,10 @@ def _sort_into_tiers(
         counts[tier] = 0
     for n in range(found):
         f, tier = lists[tiers, n], 0
-        radius, smaller = max(balls[f, 4], own_radius), min(balls[f, 4], own_radius)
-        if radius > 2 * smaller:
+        radius, least = larger(balls[f, 4], own_radius), smaller(balls[f, 4], own_radius)
+        if radius > 2 * least:
             # The error counts against the small dof's diagonal, so it has to be smaller too.
-            radius *= min(math.sqrt(radius / (2 * smaller)), 3.0)
+            radius *= min(math.sqrt(radius / (2 * least)), 3.0)
         square = (balls[f, 0] - x) ** 2 + (balls[f, 1] - y) ** 2 + (balls[f, 2] - z) ** 2
         if square < (rules.reach[dim, 0] * radius + balls[f, 3] + own_bound) ** 2:
             for vertex in range(3):

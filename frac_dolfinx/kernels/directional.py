@@ -12,9 +12,10 @@ from scipy.sparse import csr_array
 from ..arrays import Floats, Ints, Mask
 from .antiderivatives import Antiderivatives
 from .jit import compiled
-from .shadows import Shadows, pair_integrals
+from .overlaps import Pieces, make_pieces, pair_integrals
+from .shadows import Shadows
 
-_TUBE_FACETS, _TUBE_PAIRS = 1024, 4e7
+_TUBE_FACETS, _TUBE_PAIRS = 512, 4e7
 # Summing over facets is a fourth difference. Where it would lose more than this factor to
 # rounding, the entry is computed again without the part that cancels.
 _MAX_CANCELLATION = 1e8
@@ -47,10 +48,11 @@ def estimate_entries(shadows: Shadows, tubes: list[Tube]) -> float:
     low, high = shadows.boxes[:, : shadows.dofs.shape[1] - 3]
     pairs = 0
     for tests, trials in tubes:
-        meets = (high[:, trials] > low[:, tests[:1]]) & (low[:, trials] < high[:, tests[:1]])
+        sample = tests[len(tests) // 2, None]
+        meets = (high[:, trials] > low[:, sample]) & (low[:, trials] < high[:, sample])
         pairs += len(tests) * int(meets.all(axis=0).sum())
     # Half of the pairs lie upstream, and an entry gathers this many of them.
-    return pairs / 2 / (2 if len(low) == 1 else 8)
+    return pairs / 2 / (3 if len(low) == 1 else 25)
 
 
 def left_rows(
@@ -58,14 +60,14 @@ def left_rows(
 ) -> csr_array:
     """Return `rows` of the matrix. Entries between two `crossing` dofs diverge, and are left out."""
     size = len(along)
-    parts = []
+    parts, room = [], make_pieces(max((len(trials) for _, trials in tubes), default=0))
     for tests, trials in tubes:
         row_dofs, row_slots = np.unique(shadows.dofs[tests], return_inverse=True)
         dofs, slots = np.unique(shadows.dofs[trials], return_inverse=True)
         block = np.zeros((len(row_dofs), len(dofs)))
         boxes = np.ascontiguousarray(shadows.boxes[:, :, trials])
         slots = row_slots.reshape(len(tests), -1), slots.reshape(len(trials), -1)
-        _fill_block(shadows, G, (tests, trials), boxes, slots, block)
+        _fill_block(shadows, G, (tests, trials.astype(np.uint32)), boxes, slots, room, block)
         block[np.ix_(crossing[row_dofs], crossing[dofs])] = 0.0
         first, last = np.searchsorted(row_dofs, [rows.start, rows.stop])
         parts.append((row_dofs[first:last] - rows.start, *_compress(block[first:last], dofs)))
@@ -79,7 +81,8 @@ def left_rows(
     pieces = csr_array((values, columns, starts), shape=(len(owners), size))
     places = owners.astype(index), np.arange(len(owners), dtype=index)
     matrix = csr_array((np.ones(len(owners)), places), shape=(len(rows), len(owners))) @ pieces
-    _mend_distant_entries(shadows, G, along, rows.start, matrix.indptr, matrix.indices, matrix.data)
+    room = make_pieces(np.diff(shadows.facets_of[0]).max())
+    _mend_distant_entries(shadows, G, along, rows.start, room, matrix.indptr, matrix.indices, matrix.data)
     return matrix
 
 
@@ -90,12 +93,13 @@ def _fill_block(
     tube: Tube,
     boxes: Floats,
     slots: tuple[Ints, Ints],
+    room: Pieces,
     block: Floats,
 ) -> None:
     (tests, trials), (row_slots, column_slots), slopes = tube, slots, shadows.slopes
     width, entering, own = slopes.shape[1], shadows.entering, shadows.boxes
     dim = width - 2
-    hits, others = np.empty(len(trials) + 1, np.int64), np.empty(len(trials), np.int64)
+    hits, others = np.empty(len(trials) + 1, np.uint32), np.empty(len(trials), np.uint32)
     meets, integrals = np.empty(len(trials), np.bool_), np.empty((len(trials), 7))
     sums = np.empty(block.shape[1])
     for t in range(len(tests)):
@@ -108,17 +112,19 @@ def _fill_block(
             for n in range(len(trials)):
                 meets[n] &= (boxes[0, axis, n] < high) & (boxes[1, axis, n] > low)
         for n in range(len(trials)):
-            hits[np.uint64(found)] = n
-            found += meets[n]
+            if meets[n]:
+                hits[np.uint64(found)] = n
+                found += 1
         for n in range(found):
             others[n] = trials[hits[n]]
-        pair_integrals(shadows, G, e, others[:found], 0.0, integrals)
+        pair_integrals(shadows, G, e, others[:found], 0.0, room, integrals)
 
         sums[:] = 0.0
         for n in range(found):
-            f, hit = np.uint64(others[n]), np.uint64(hits[n])
-            for m in range(width):
-                sums[np.uint64(column_slots[hit, m])] += slopes[f, m] * integrals[n, 0]
+            f, hit, integral = others[n], hits[n], integrals[n, 0]
+            for m in range(5):
+                if m < width:
+                    sums[np.uint64(column_slots[hit, m])] += slopes[f, m] * integral
             for m in range(dim if entering[f] else 0):
                 sums[column_slots[hit, m]] += integrals[n, 4 + m]
             for vertex in range(dim if entering[e] else 0):
@@ -151,6 +157,7 @@ def _mend_distant_entries(
     G: Antiderivatives,
     along: Floats,
     first_row: int,
+    room: Pieces,
     starts: Ints,
     columns: Ints,
     values: Floats,
@@ -165,7 +172,7 @@ def _mend_distant_entries(
             steepness[i] = max(steepness[i], abs(slopes[f, m]) / 2)
             extent[i] = max(extent[i], along[i] - shadows.boxes[0, 2, f], shadows.boxes[1, 2, f] - along[i])
     limit = _MAX_CANCELLATION ** (2 / (2 + G.exponent))
-    integrals = np.empty((len(dofs), 7))
+    integrals = np.empty((len(room.sizes), 7))
     for row in range(len(starts) - 1):
         i = first_row + row
         for k in range(starts[row], starts[row + 1]):
@@ -175,7 +182,7 @@ def _mend_distant_entries(
                 continue
             others, total = lists[list_starts[j] : list_starts[j + 1]], 0.0
             for e in lists[list_starts[i] : list_starts[i + 1]]:
-                pair_integrals(shadows, G, e, others, distance, integrals)
+                pair_integrals(shadows, G, np.int64(e), others, distance, room, integrals)
                 a = 0
                 while dofs[e, a] != i:
                     a += 1
@@ -184,6 +191,8 @@ def _mend_distant_entries(
                     while dofs[others[n], b] != j:
                         b += 1
                     total += slopes[e, a] * slopes[others[n], b] * integrals[n, 0]
-                    total += slopes[e, a] * integrals[n, 4 + b] if b < width - 2 else 0.0
-                    total -= slopes[others[n], b] * integrals[n, 1 + a] if a < width - 2 else 0.0
+                    if shadows.entering[others[n]] and b < width - 2:
+                        total += slopes[e, a] * integrals[n, 4 + b]
+                    if shadows.entering[e] and a < width - 2:
+                        total -= slopes[others[n], b] * integrals[n, 1 + a]
             values[k] = total

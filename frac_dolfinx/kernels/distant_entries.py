@@ -15,7 +15,7 @@ from ..arrays import Floats, Ints, Mask
 from .batches import BATCH, Batch, sum_over_batch
 from .moments import Patches, degrees_up_to, legendre_moments, legendre_table
 from .patterns import Pattern
-from .jit import allocating_helper, compiled, inlined
+from .jit import allocating_helper, compiled, inlined, larger
 from .power import Kernel
 
 # Along a line a hat function has about the moments of (1 - x²)^(5/2), whose variance is 1/8.
@@ -77,7 +77,7 @@ def _tier(x: Floats, radii: Floats, reach: Floats, i: int, j: int) -> int:
     square, tier = 0.0, 0
     for axis in range(x.shape[1]):
         square += (x[i, axis] - x[j, axis]) ** 2
-    while tier < len(reach) - 1 and square < (reach[tier] * max(radii[i], radii[j])) ** 2:
+    while tier < len(reach) - 1 and square < (reach[tier] * larger(radii[i], radii[j])) ** 2:
         tier += 1
     return tier
 

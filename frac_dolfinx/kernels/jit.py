@@ -21,3 +21,15 @@ helper = numba.njit(_nrt=False, **_INTERNAL)
 
 inlined = numba.njit(_nrt=False, forceinline=True, **_INTERNAL)
 """The same, for a few lines inside a hot loop."""
+
+
+@inlined
+def smaller(a: float, b: float) -> float:
+    """Return the minimum in one instruction, where the built-in takes several to mind NaN."""
+    return a if a < b else b
+
+
+@inlined
+def larger(a: float, b: float) -> float:
+    """Return the maximum in one instruction."""
+    return a if a > b else b

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from .jit import compiled, inlined
+from .jit import compiled, inlined, larger
 
 
 class Pattern(NamedTuple):
@@ -21,7 +21,7 @@ def within_reach(x: Floats, reach: Floats, i: int, j: int) -> bool:
     square = 0.0
     for axis in range(x.shape[1]):
         square += (x[i, axis] - x[j, axis]) ** 2
-    return square < max(reach[i], reach[j]) ** 2
+    return square < larger(reach[i], reach[j]) ** 2
 
 
 @compiled

@@ -1,22 +1,11 @@
-"""One-sided derivatives along an axis, between pairs of facets in 2D and 3D.
-
-On each line along the axis a P1 function is piecewise linear, with jumps s of its slope at the
-facets, and jumps v of its value at the boundary. With z = x_test - x_trial, an entry is the sum of
-
-    s_test s_trial G_4(z) + (s_test v_trial - v_test s_trial) G_3(z),
-
-integrated over the lines that cross both facets: the overlap of their shadows. There z is
-linear, so the integral has a closed form.
-"""
+"""The facets of a mesh as seen along an axis, and the jumps of P1 functions across them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from .antiderivatives import Antiderivatives, simplex_mean, taylor_mean
 from .facets import collect_facets, gradients, incidence
-from .jit import allocating_helper, inlined
 
 
 class Shadows(NamedTuple):
@@ -80,101 +69,5 @@ def make_shadows(x: Floats, cells: Ints, axis: int) -> Shadows:
     height = x[dofs[:, dim], axis] - corners[:, 0, 2] - (planes[:, 2] * to_opposite).sum(axis=1)
     boxes = np.ascontiguousarray([corners.min(axis=1).T, corners.max(axis=1).T])
     entering = np.sign(height) * on_boundary
-    return Shadows(dofs, slopes, entering, corners, planes, boxes, sizes, incidence(dofs, len(x)))
-
-
-@inlined
-def _overlap(corners: Floats, planes: Floats, dim: int, e: int, f: int, polygon: Floats) -> int:
-    """Put the overlap's corners, relative to vertex 0 of f, in polygon[1]; return their number."""
-    if dim == 2:
-        a, b = corners[e, 0, 0] - corners[f, 0, 0], corners[e, 1, 0] - corners[f, 0, 0]
-        end = corners[f, 1, 0] - corners[f, 0, 0]
-        polygon[1, 0, 0] = max(min(a, b), min(0.0, end))
-        polygon[1, 1, 0] = min(max(a, b), max(0.0, end))
-        return 2 if polygon[1, 1, 0] > polygon[1, 0, 0] else 0
-    for vertex in range(3):
-        for axis in range(2):
-            polygon[0, vertex, axis] = corners[e, vertex, axis] - corners[f, 0, axis]
-    count = 3
-    # Sutherland and Hodgman's clipping, by each barycentric coordinate of f in turn.
-    for side in range(3):
-        old, new, kept = side & 1, 1 - (side & 1), 0
-        gx, gy, constant = planes[f, side, 0], planes[f, side, 1], 0.0
-        if side == 2:
-            gx, gy, constant = -planes[f, 0, 0] - planes[f, 1, 0], -planes[f, 0, 1] - planes[f, 1, 1], 1.0
-        px, py = polygon[old, count - 1, 0], polygon[old, count - 1, 1]
-        before = constant + gx * px + gy * py
-        for n in range(count):
-            qx, qy = polygon[old, n, 0], polygon[old, n, 1]
-            level = constant + gx * qx + gy * qy
-            if before * level < 0:
-                t = before / (before - level)
-                polygon[new, kept, 0], polygon[new, kept, 1] = px + t * (qx - px), py + t * (qy - py)
-                kept += 1
-            polygon[new, kept, 0], polygon[new, kept, 1] = qx, qy
-            kept += level >= 0
-            px, py, before = qx, qy, level
-        count = kept
-        if count < 3:
-            return 0
-    return count
-
-
-@allocating_helper
-def pair_integrals(
-    shadows: Shadows, G: Antiderivatives, e: int, others: Ints, centre: float, out: Floats
-) -> None:
-    """Fill out[n] for the test facet e and the trial facet others[n].
-
-    Entry 0 is ∫ G_4, entries 1 to 3 are ∫ v G_3 for the vertices of e, and 4 to 6 for those of the
-    other. With a positive `centre`, the cubic Taylor polynomial about it is left out.
-    """
-    corners, planes, entering, sizes = shadows.corners, shadows.planes, shadows.entering, shadows.sizes
-    dim = shadows.dofs.shape[1] - 2
-    polygon, heights = np.zeros((2, 12, 2)), np.empty(12)
-    z, table = np.empty(4), np.empty(4)
-    for n in range(len(others)):
-        f = others[n]
-        for m in range(7):
-            out[n, m] = 0.0
-        count = _overlap(corners, planes, dim, e, f, polygon) if f != e else 0
-        shift = corners[f, 0, 0] - corners[e, 0, 0], corners[f, 0, 1] - corners[e, 0, 1]
-        for p in range(count):
-            height = 0.0
-            for axis in range(2):
-                y = polygon[1, p, axis]
-                height += planes[e, 2, axis] * (y + shift[axis]) - planes[f, 2, axis] * y
-            heights[p] = max(height + (corners[e, 0, 2] - corners[f, 0, 2]), 0.0)
-
-        for piece in range(count - dim + 1):
-            points = 0, piece + 1, piece + 2
-            size = polygon[1, piece + 1, 0] - polygon[1, 0, 0]
-            if dim == 3:
-                size *= polygon[1, piece + 2, 1] - polygon[1, 0, 1]
-                rise = polygon[1, piece + 1, 1] - polygon[1, 0, 1]
-                size = abs(size - rise * (polygon[1, piece + 2, 0] - polygon[1, 0, 0])) / 2
-            if size < 1e-14 * min(sizes[e], sizes[f]):
-                continue
-            # Pass 0 takes G_4. Each later one weights G_3 with a corner's barycentric coordinate,
-            # which is the same as repeating that corner.
-            for corner in range(-1, dim if entering[e] or entering[f] else 0):
-                for m in range(dim):
-                    z[m] = heights[points[m]]
-                weighted = int(corner >= 0)
-                z[dim] = z[corner]
-                if centre:
-                    mean = taylor_mean(G, 4 - weighted, z, 0, dim + weighted, centre, 4 - weighted)
-                else:
-                    mean = simplex_mean(G, 4 - weighted, z, dim + weighted, table)
-                if not weighted:
-                    out[n, 0] += size * mean
-                    continue
-                for facet, first, own in ((e, 1, 1.0), (f, 4, 0.0)):
-                    x = polygon[1, points[corner], 0] + own * shift[0]
-                    y = polygon[1, points[corner], 1] + own * shift[1]
-                    share = entering[facet] * size * mean / dim
-                    out[n, first] += share
-                    for vertex in range(dim - 1):
-                        value = share * (planes[facet, vertex, 0] * x + planes[facet, vertex, 1] * y)
-                        out[n, first + 1 + vertex] += value
-                        out[n, first] -= value
+    starts, lists = incidence(dofs, len(x))
+    return Shadows(dofs, slopes, entering, corners, planes, boxes, sizes, (starts, lists.astype(np.uint32)))

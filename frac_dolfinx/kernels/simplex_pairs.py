@@ -55,7 +55,9 @@ def make_rules(errors: tuple[float, float]) -> Rules:
             rules.sizes[dim, tier] = size = len(weights)
             rules.points[dim, tier, :size, :dim] = points
             rules.weights[dim, tier, :size] = weights / weights.sum()
-            rules.reach[dim, tier] = math.sinh(-math.log(errors[dim - 1]) / (degree + 1))
+            reach = math.sinh(-math.log(errors[dim - 1]) / (degree + 1))
+            # The bound is for the nearest corner, and little of a triangle is as near as that.
+            rules.reach[dim, tier] = reach if dim == 1 else max(reach - 0.3, reach / 2)
     return rules
 
 

@@ -1,10 +1,14 @@
 """Build and probe PETSc matrices."""
 
+import itertools
 from typing import Any
 
+from mpi4py import MPI
+from mpi4py.util import pkl5
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.sparse import csr_array, hstack
 
 import ufl
 from dolfinx import fem
@@ -13,6 +17,9 @@ from dolfinx.fem import petsc
 from ..arrays import Floats, Ints, Mask
 from ..parallel import on_any_rank
 from ..spaces import layout
+
+# On one rank PETSc can take over the arrays of a matrix this large, which spares a copy.
+_ADOPTED_ENTRIES = 100_000
 
 
 def assemble(form: ufl.Form) -> PETSc.Mat:
@@ -45,7 +52,22 @@ def from_rows(
 ) -> PETSc.Mat:
     """Return a sparse matrix from this rank's compressed rows, with sorted global columns."""
     csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType, copy=False), values
-    return PETSc.Mat().createAIJ((layout(rows), layout(columns)), csr=csr, comm=rows.mesh.comm)
+    sizes, comm = (layout(rows), layout(columns)), rows.mesh.comm
+    if comm.size == 1 and len(values) > _ADOPTED_ENTRIES:
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def transposed_rows(comm: MPI.Intracomm, rows: csr_array) -> csr_array:
+    """Return this rank's rows of the transpose, given its rows of a square matrix."""
+    columns = rows.T.tocsr()
+    if comm.size == 1:
+        return columns
+    ends = np.cumsum([0, *comm.allgather(rows.shape[0])])
+    blocks = [columns[start:end] for start, end in itertools.pairwise(ends)]
+    del columns
+    # This pickling has no limit of 2 GB on a message.
+    return hstack(pkl5.Intracomm(comm).alltoall(blocks), format="csr")
 
 
 def from_columns(V: fem.FunctionSpace, columns: Floats) -> PETSc.Mat:

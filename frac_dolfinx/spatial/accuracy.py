@@ -11,6 +11,8 @@ import numpy as np
 
 from ..arrays import Floats
 
+DEFAULT_TOL = {1: 1e-5, 2: 1e-5, 3: 1e-3}
+
 
 class Accuracy(NamedTuple):
     """The parameters of assembly.
@@ -21,7 +23,7 @@ class Accuracy(NamedTuple):
             Closer than the last, entries come from the facets.
         box_width: The least width of a dof's box, in support radii.
         degree: The total degree of the far field's polynomials.
-        row_sum_degree: The degree that gives the far field's row sums, or 0 to leave them.
+        row_sum_degree: The degree that gives the far field's row sums.
         margin: How far a box is stretched for those polynomials.
     """
 
@@ -39,14 +41,21 @@ def accuracy_for(dim: int, s: float, tol: float, dofs: int) -> Accuracy:
     gain = dofs ** (2 * s / dim)
     digits = -math.log10(tol)
     if dim == 1:
-        degree = math.ceil(1.2 * (digits + math.log10(gain)))
-        return Accuracy((0.0, 0.0), np.zeros(1), 2.9, degree, 0, 1.3)
+        degree = math.ceil(1.3 * digits + 1)
+        row_sum_degree = degree + math.ceil(math.log10(gain)) + 1
+        return Accuracy((0.0, 0.0), np.zeros(1), 2.9, degree, row_sum_degree, 1.45)
 
-    least, most = (5.5, 12.0) if dim == 2 else (2.2, 3.5)
+    # Below the default, errors that the rates above leave out come to matter.
+    tight = tol * min(tol / DEFAULT_TOL[dim], 1) ** 0.35
+    growth = max(DEFAULT_TOL[dim] / tight, 1)
+    constant, least = (0.3, 5.5 * growth ** (1 / 6)) if dim == 2 else (0.17, 2.1)
     reach: list[float] = []
-    while len(reach) < 2 or (reach[-1] > most and len(reach) < 4):
+    # Only in 3D do the facets cost more than rules with more than three points an axis.
+    while len(reach) < 2 or (dim == 3 and reach[-1] > 3.5 and len(reach) < 4):
         points = len(reach) + 2
-        reach.append(max((0.3**points * gain / tol) ** (1 / (2 * points + 2 * s)), least))
+        distance = (constant**points * gain / tight) ** (1 / (2 * points + 2 * s))
+        reach.append(max(distance, least * growth ** (1 / 16) if dim == 3 else least))
     degree = max(math.ceil(1.5 * digits - 1.6), 3)
-    facet_errors = (0.1 if dim == 2 else 0.04) * tol, 1.5 * tol
-    return Accuracy(facet_errors, np.array(reach), 2.45 if dim == 2 else 2.3, degree, degree + (4 if dim == 2 else 2), 1.45)
+    if dim == 2:
+        return Accuracy((0.1 * tight, tight), np.array(reach), 2.45, degree, degree + 4, 1.45)
+    return Accuracy((0.04 * tight, 0.6 * tight), np.array(reach), 2.3, degree, degree + 2, 1.45)

@@ -12,7 +12,7 @@ from ..kernels.antiderivatives import antiderivatives
 from ..kernels.directional import estimate_entries, find_tubes, left_rows
 from ..kernels.shadows import make_shadows
 from ..linalg.capacity import require_sparse_room
-from ..linalg.matrices import advection_matrix, from_rows, stiffness_matrix
+from ..linalg.matrices import advection_matrix, from_rows, stiffness_matrix, transposed_rows
 from ..spaces import check_space
 from .geometry import check_simplices, crossed_boundary, gather, gather_mesh
 from .interval import interval_matrix, require_dense_room
@@ -82,15 +82,10 @@ class _Directional(NonlocalOperator):
             total = rows if total is None else total + rows
         assert total is not None
         total.data *= whole.length ** (len(self._axes) - order)
-        left = from_rows(V, V, total.indptr, total.indices, total.data)
-        del total, rows
-        if side == "left":
-            return left
-        result = left.transpose(PETSc.Mat())
-        if side == "both":
-            result.axpy(1.0, left, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        left.destroy()
-        return result
+        del rows
+        if side != "left":
+            total = transposed_rows(comm, total) + total if side == "both" else transposed_rows(comm, total)
+        return from_rows(V, V, total.indptr, total.indices, total.data)
 
 
 class Riesz(_Directional):

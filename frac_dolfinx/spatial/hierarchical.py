@@ -29,8 +29,7 @@ class HierarchicalMatrix:
         pairs = FarPairs(entries, targets, far)
         self._far = FarField(entries, pairs, accuracy.degree)
         self._diagonal = self._near.getDiagonal()
-        if accuracy.row_sum_degree:
-            self._mend_row_sums(FarField(entries, pairs, accuracy.row_sum_degree))
+        self._mend_row_sums(FarField(entries, pairs, accuracy.row_sum_degree))
 
     def _mend_row_sums(self, accurate: FarField) -> None:
         """Put the far field's error on constants into the diagonal.

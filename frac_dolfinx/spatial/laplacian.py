@@ -7,6 +7,7 @@ from ..errors import number_in
 from ..linalg.matrices import shell, stiffness_matrix
 from ..parallel import largest
 from ..spaces import check_space, layout
+from .accuracy import DEFAULT_TOL
 from .geometry import check_simplices, crossed_boundary
 from .hierarchical import HierarchicalMatrix
 from .interval import interval_matrix, require_dense_room
@@ -43,7 +44,7 @@ class FractionalLaplacian(NonlocalOperator):
             raise ValueError(f'format must be "auto", "dense" or "hierarchical", got {format!r}.')
         axes = check_simplices(V, "FractionalLaplacian", any_degree=s == 1)
         dim = len(axes)
-        tol = (1e-3 if dim == 3 else 1e-5) if tol is None else number_in("tol", tol, 1e-10, 0.1, "[]")
+        tol = DEFAULT_TOL[dim] if tol is None else number_in("tol", tol, 1e-10, 0.1, "[]")
         if format == "auto":
             format = "dense" if layout(V)[1] <= _DENSE_LIMITS[dim] else "hierarchical"
         if format == "dense" and s < 1:
