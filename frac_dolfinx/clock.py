@@ -91,7 +91,9 @@ class Clock:
             if values.ndim != 1 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
                 raise ValueError(f"times must be a flat sequence of finite numbers, got {values}.")
             values = values.astype(float)
-            rounding = max(2 * math.ulp(self.now), min(1e-12 * abs(self.now), 1e-6 * (last_step or 0)))
+            rounding = max(
+                2 * math.ulp(self.now), min(1e-12 * abs(self.now), 1e-6 * (last_step or 0))
+            )
             if len(values) and abs(values[0] - self.now) <= rounding:
                 values[0] = self.now
             path = np.concatenate([[self.now], values])

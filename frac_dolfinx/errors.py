@@ -21,6 +21,8 @@ class TooLargeError(MemoryError, ValueError):
 
 def real_number(name: str, value: Any) -> float:
     """Return a Python or NumPy number as a float, and refuse anything else."""
+    if isinstance(value, float):
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -68,7 +68,10 @@ def _disc(rings: int, grading: float) -> tuple[Floats, Ints]:
         angles = 2 * np.pi * np.arange(outer) / outer
         points.append(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
         # Walk round both rings; each edge, in the order of its midpoint, adds one triangle.
-        middles = (2 * np.arange(outer) + 1) * inner, (2 * np.arange(inner * (inner > 1)) + 1) * outer
+        middles = (
+            (2 * np.arange(outer) + 1) * inner,
+            (2 * np.arange(inner * (inner > 1)) + 1) * outer,
+        )
         on_outer = np.argsort(np.concatenate(middles), kind="stable") < outer
         i, o = np.cumsum(~on_outer) - ~on_outer, np.cumsum(on_outer) - on_outer
         third = np.where(on_outer, inner + (o + 1) % outer, (i + 1) % inner)
@@ -93,11 +96,13 @@ def _ball(shells: int, grading: float) -> tuple[Floats, Ints]:
     shares = -np.diff(wedge, axis=2, append=0)
 
     # A vertex is a whole-number combination of corners, which names it alike in every cone.
-    tags = (np.sort(np.where(shares > 0, faces[:, None, None] * (shells + 1) + shares, 0), axis=3))
+    tags = np.sort(np.where(shares > 0, faces[:, None, None] * (shells + 1) + shares, 0), axis=3)
     names = tags @ (12 * (shells + 1)) ** np.arange(3)
     _, firsts, cells = np.unique(names.ravel(), return_index=True, return_inverse=True)
     face, rest = np.divmod(firsts, len(wedge) * 4)
     shares = shares.reshape(-1, 3)[rest]
     x = np.einsum("vk,vkd->vd", shares, corners[faces[face]])
     lengths = np.maximum(np.linalg.norm(x, axis=1), 1e-300)
-    return x * (_radii(shells, grading)[shares.sum(axis=1)] / lengths)[:, None], cells.reshape(-1, 4)
+    return x * (_radii(shells, grading)[shares.sum(axis=1)] / lengths)[:, None], cells.reshape(
+        -1, 4
+    )

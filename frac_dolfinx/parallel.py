@@ -37,6 +37,9 @@ def largest(comm: MPI.Comm, values: Floats) -> float:
 @contextlib.contextmanager
 def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on all ranks what the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
     failure: Exception | None = None
     try:
         yield

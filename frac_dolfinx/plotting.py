@@ -26,7 +26,9 @@ def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = N
     u = as_whole_function(u)
     msh = u.function_space.mesh
     if msh.topology.dim == 3:
-        raise ValueError("plot draws 1D and 2D meshes. In 3D use dolfinx.io.VTXWriter and ParaView.")
+        raise ValueError(
+            "plot draws 1D and 2D meshes. In 3D use dolfinx.io.VTXWriter and ParaView."
+        )
     if u.ufl_element().is_mixed:
         raise ValueError("plot draws one field of a mixed function: pass u.sub(i).")
     degree = max(u.ufl_element().embedded_superdegree, msh.geometry.cmaps[0].degree)
@@ -60,7 +62,9 @@ def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> 
         axes.plot(line[:, spanned[0]], line[:, -1], solid_capstyle="round")
     else:
         pieces: Any = Triangulation(reference[:, 0], reference[:, 1]).triangles
-        triangles = (np.arange(len(samples))[:, None, None] * len(reference) + pieces).reshape(-1, 3)
+        triangles = (np.arange(len(samples))[:, None, None] * len(reference) + pieces).reshape(
+            -1, 3
+        )
         surface = Triangulation(flat[:, spanned[0]], flat[:, spanned[1]], triangles)
         figure.colorbar(axes.tripcolor(surface, flat[:, -1], shading="gouraud", rasterized=True))
         axes.set(aspect="equal", ylabel="xyz"[spanned[1]])

@@ -85,7 +85,9 @@ def global_dofs(V: fem.FunctionSpace, dofs: Ints) -> Ints:
 def cell_dofs(V: fem.FunctionSpace) -> Ints:
     """Return the scalar dofs of each local cell. For a subspace they are its parent's."""
     blocks, size = V.dofmap.list, V.dofmap.bs
-    return (blocks[:, :, None] * size + np.arange(size)).reshape(len(blocks), blocks.shape[1] * size)
+    return (blocks[:, :, None] * size + np.arange(size)).reshape(
+        len(blocks), blocks.shape[1] * size
+    )
 
 
 def leaf_spaces(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

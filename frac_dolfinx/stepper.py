@@ -21,7 +21,7 @@ from .parallel import on_any_rank, reduce_max, shared_errors
 from .solvers.system import System, read_equation
 from .solvers.watched import FrozenData
 from .solvers.well_posedness import warn_if_growing
-from .spaces import assign, field_dofs, owned
+from .spaces import field_dofs, owned
 from .statistics import Statistics
 from .temporal.backward_interpolation import BackwardInterpolation
 from .temporal.control import ControlState, StepController
@@ -68,6 +68,7 @@ class TimeStepper:
     ) -> None:
         equation = read_equation(F, u, t)
         self._u, self._comm = u, u.function_space.mesh.comm
+        self._values = owned(u)
         self._clock = Clock(self._comm, t, on_time)
         self._history_tol = number_in("history_tol", history_tol, 0, 0.1, "[]", "0 is exact.")
         self._scheme = BackwardInterpolation() if scheme is None else scheme
@@ -194,13 +195,13 @@ class TimeStepper:
     def _new_memory(self) -> Memory:
         # A variable order needs the memory of a fractional one, even if it starts at 1.
         orders = tuple(order if isinstance(order, float) else 0.5 for order in self._orders)
-        value = owned(self._u)
+        value = self._values
         velocity = self._velocity.at_start() if self._velocity else np.zeros_like(value)
         return Memory(self._scheme.histories(orders, value, velocity, self._history_tol))
 
     def _catch_up(self) -> None:
         """Take in what the user has done to `u` and `t` since the last step."""
-        memory, value = self._memory, owned(self._u)
+        memory, value = self._memory, self._values
         if memory.last_step is None:
             self._clock.start()
             self._memory = self._new_memory()
@@ -208,8 +209,12 @@ class TimeStepper:
             self._frozen.remember()
             self._require_finite(*(history.value for history in self._memory.histories.values()))
             return
-        pushed = self._velocity and (owned(self._velocity.function) != memory["velocity"].value).any()
-        edits = self._clock.was_moved, bool(pushed), (value != memory["u"].value).any()
+        pushed = self._velocity and np.count_nonzero(
+            self._velocity.values != memory["velocity"].value
+        )
+        edits = self._clock.was_moved, bool(pushed), np.count_nonzero(value != memory["u"].value)
+        if not on_any_rank(self._comm, any(edits)):
+            return
         t_edited, velocity_edited, u_edited = reduce_max(self._comm, np.array(edits, dtype=float))
         if t_edited:
             raise ValueError(
@@ -246,7 +251,9 @@ class TimeStepper:
             )
         degree, comm = 1 if self._scheme.degree == 1 else MAX_DEGREE, self._comm
         fields = field_dofs(self._u.function_space)
-        return StepController(self._control, rtol, atol, degree, fields, lambda x: reduce_max(comm, x))
+        return StepController(
+            self._control, rtol, atol, degree, fields, lambda x: reduce_max(comm, x)
+        )
 
     def _reach(
         self,
@@ -343,9 +350,11 @@ class TimeStepper:
         self._publish()
 
     def _publish(self) -> None:
-        assign(self._u, self._memory["u"].value)
+        self._values[:] = self._memory["u"].value
+        self._u.x.scatter_forward()
         self._publish_velocity()
 
     def _publish_velocity(self) -> None:
         if self._velocity:
-            assign(self._velocity.function, self._memory["velocity"].value)
+            self._velocity.values[:] = self._memory["velocity"].value
+            self._velocity.function.x.scatter_forward()

@@ -15,6 +15,7 @@ class Velocity:
 
     def __init__(self, V: fem.FunctionSpace, initial: Any) -> None:
         self.function = fem.Function(V, name="velocity")
+        self.values = owned(self.function)
         self._initial: fem.Function | None = None
         if callable(initial) and not hasattr(initial, "ufl_shape"):
             self.function.interpolate(initial)
@@ -22,12 +23,12 @@ class Velocity:
             check_function("velocity", initial, V)
             self._initial = initial
             assign(self.function, owned(initial))
-        self._copied = owned(self.function).copy()
+        self._copied = self.values.copy()
 
     def at_start(self) -> Floats:
         """Return the owned values, with any edit that the argument has had since it was given."""
         if self._initial is not None:
             given = owned(self._initial)
-            assign(self.function, np.where(given != self._copied, given, owned(self.function)))
+            assign(self.function, np.where(given != self._copied, given, self.values))
             self._copied = given.copy()
-        return owned(self.function)
+        return self.values

@@ -44,15 +44,21 @@ def write(
         with shared_errors(comm):
             if comm.rank == 0:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(_PREAMBLE.pack(_MAGIC, FORMAT, zlib.crc32(text), len(text)) + text)
+                partial.write_bytes(
+                    _PREAMBLE.pack(_MAGIC, FORMAT, zlib.crc32(text), len(text)) + text
+                )
         # MPI-IO would take what stands before a colon for the name of a file system.
-        name = ("ufs:" if ":" in str(partial) and "MPICH" in MPI.get_vendor()[0] else "") + str(partial)
+        name = ("ufs:" if ":" in str(partial) and "MPICH" in MPI.get_vendor()[0] else "") + str(
+            partial
+        )
         handle = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
         try:
             with shared_errors(comm):
                 for row, values in enumerate([keys, *vectors]):
                     little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
-                    handle.Write_at(start + 8 * (row * total + offset), little_endian.view(np.uint8))
+                    handle.Write_at(
+                        start + 8 * (row * total + offset), little_endian.view(np.uint8)
+                    )
             handle.Sync()
         finally:
             handle.Close()

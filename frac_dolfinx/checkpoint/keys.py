@@ -87,7 +87,9 @@ def dof_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
         # Such dofs depend on how the partition orients the cells, so tie the keys to all of it.
         order = V.mesh.geometry.index_map().local_to_global(V.mesh.geometry.dofmaps[0].ravel())
         partition = hash_sum(V.mesh.comm, scramble(np.arange(len(order)), order, V.mesh.comm.rank))
-        keys[dofs] = scramble(vertices.sum(axis=1, dtype=np.uint64)[:, None], dofs, np.uint64(partition))
+        keys[dofs] = scramble(
+            vertices.sum(axis=1, dtype=np.uint64)[:, None], dofs, np.uint64(partition)
+        )
         return keys[: owned_size(V)]
     for number, leaf in enumerate(leaf_spaces(V)):
         weights = _vertex_weights(V, leaf.element.interpolation_points)

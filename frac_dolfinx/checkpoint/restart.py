@@ -60,7 +60,11 @@ class Restart:
             "scheme": "BackwardInterpolation" if backward else type(self._scheme).__name__,
             "orders": sorted(orders, key=str),
             "operators": sorted(
-                [[type(operator).__name__, *map(_rounded, operator._parameters.values())] for operator in operators], key=str
+                [
+                    [type(operator).__name__, *map(_rounded, operator._parameters.values())]
+                    for operator in operators
+                ],
+                key=str,
             ),
         }
 
@@ -69,7 +73,9 @@ class Restart:
         comm, grid = self._V.mesh.comm, keys.choose_grid(self._V)
         dof_keys = keys.dof_keys(self._V, grid)
         if on_any_rank(comm, len(np.unique(dof_keys)) < len(dof_keys)):
-            raise ValueError("Some dofs of this mesh coincide, so a restart could not tell them apart.")
+            raise ValueError(
+                "Some dofs of this mesh coincide, so a restart could not tell them apart."
+            )
         memory, vectors = snapshot.memory.describe()
         control = asdict(snapshot.control)
         control["step"] = None if control["step"] == math.inf else control["step"]
@@ -101,7 +107,11 @@ class Restart:
                 "to change at a restart must be a fem.Constant."
             )
         dof_keys = keys.dof_keys(self._V, header["grid"])
-        memory.restore(header["memory"], file.read_vectors(comm, Path(path), header, start, dof_keys))
-        control = ControlState(**header["control"] | {"step": header["control"]["step"] or math.inf})
+        memory.restore(
+            header["memory"], file.read_vectors(comm, Path(path), header, start, dof_keys)
+        )
+        control = ControlState(
+            **header["control"] | {"step": header["control"]["step"] or math.inf}
+        )
         (time, carry), (steps, rejected_steps) = header["time"], header["steps"]
         return Snapshot(time, carry, steps, rejected_steps, control, memory)

@@ -145,5 +145,7 @@ def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out
             oldest, older, old = older, old, h2 * older + h3 * oldest
             tail += factors[4 - n] * moments[n] * old
         power = power_minus(centre, G.exponent, G.offset)
-        mean = centre * centre * (power * (zeroth + second * h2) + shift + (power + G.offset) * tail)
+        mean = (
+            centre * centre * (power * (zeroth + second * h2) + shift + (power + G.offset) * tail)
+        )
         out[p] = mean if larger(larger(abs(u0), abs(u1)), abs(u2)) < 0.2 else np.nan

@@ -14,8 +14,8 @@ from ..arrays import Floats, Ints, Mask
 from .antiderivatives import NEAR_POLE
 from .batches import BATCH, Batch, make_batch, sum_over_batch
 from .facets import Facets, collect_facets, gradients, incidence, volumes
-from .patterns import Pattern
 from .jit import compiled, inlined, larger, smaller
+from .patterns import Pattern
 from .power import Kernel
 from .simplex_pairs import (
     Rules,
@@ -48,7 +48,13 @@ def facet_kernel(dim: int, s: float) -> Kernel:
 
 
 def add_close_entries(
-    x: Floats, cells: Ints, s: float, errors: tuple[float, float], pattern: Pattern, close: Mask, values: Floats
+    x: Floats,
+    cells: Ints,
+    s: float,
+    errors: tuple[float, float],
+    pattern: Pattern,
+    close: Mask,
+    values: Floats,
 ) -> None:
     """Add half of the `close` entries to `values`: adding the transpose completes them."""
     dim = x.shape[1]
@@ -71,7 +77,10 @@ def add_close_entries(
     # A boundary facet's missing neighbour becomes a spare dof, whose row is empty.
     dofs = np.where(facets.dofs < 0, len(x), facets.dofs).astype(np.uint32)
     starts, lists = incidence(facets.dofs, len(x))
-    rows = np.append(pattern.starts, pattern.starts[-1]).view(np.uint64), pattern.columns.view(np.uint32)
+    rows = (
+        np.append(pattern.starts, pattern.starts[-1]).view(np.uint64),
+        pattern.columns.view(np.uint32),
+    )
     scratch = _Scratch(
         np.full(len(x) + 1, -1, np.int32),
         np.full(count, -1, np.int32),
@@ -81,7 +90,9 @@ def add_close_entries(
         np.zeros(rules.reach.shape[1], np.uint64),
     )
     facets_of = starts.view(np.uint64), lists.astype(np.uint32)
-    _add_facet_products(Facets(dofs, facets.jumps), facets_of, shapes, tools, scratch, rows, close, values)
+    _add_facet_products(
+        Facets(dofs, facets.jumps), facets_of, shapes, tools, scratch, rows, close, values
+    )
 
 
 class _Scratch(NamedTuple):
@@ -166,7 +177,9 @@ def _add_gauss_defect(
 
 
 @inlined
-def _integrate_tier(corners: Floats, dim: int, tools: Tools, scratch: _Scratch, e: int, tier: int) -> None:
+def _integrate_tier(
+    corners: Floats, dim: int, tools: Tools, scratch: _Scratch, e: int, tier: int
+) -> None:
     """Set the means for the facets listed under one rule."""
     kernel, rules, work, batch = tools
     frames, sums, totals, own = batch.frames, batch.sums, batch.values, work.points[0]

@@ -56,7 +56,12 @@ def estimate_entries(shadows: Shadows, tubes: list[Tube]) -> float:
 
 
 def left_rows(
-    shadows: Shadows, G: Antiderivatives, tubes: list[Tube], along: Floats, crossing: Mask, rows: range
+    shadows: Shadows,
+    G: Antiderivatives,
+    tubes: list[Tube],
+    along: Floats,
+    crossing: Mask,
+    rows: range,
 ) -> csr_array:
     """Return `rows` of the matrix. Entries between two `crossing` dofs diverge, and are left out."""
     size = len(along)
@@ -82,7 +87,9 @@ def left_rows(
     places = owners.astype(index), np.arange(len(owners), dtype=index)
     matrix = csr_array((np.ones(len(owners)), places), shape=(len(rows), len(owners))) @ pieces
     room = make_pieces(np.diff(shadows.facets_of[0]).max())
-    _mend_distant_entries(shadows, G, along, rows.start, room, matrix.indptr, matrix.indices, matrix.data)
+    _mend_distant_entries(
+        shadows, G, along, rows.start, room, matrix.indptr, matrix.indices, matrix.data
+    )
     return matrix
 
 
@@ -170,7 +177,9 @@ def _mend_distant_entries(
         for m in range(width if dofs[f, -1] >= 0 else width - 1):
             i = dofs[f, m]
             steepness[i] = max(steepness[i], abs(slopes[f, m]) / 2)
-            extent[i] = max(extent[i], along[i] - shadows.boxes[0, 2, f], shadows.boxes[1, 2, f] - along[i])
+            extent[i] = max(
+                extent[i], along[i] - shadows.boxes[0, 2, f], shadows.boxes[1, 2, f] - along[i]
+            )
     limit = _MAX_CANCELLATION ** (2 / (2 + G.exponent))
     integrals = np.empty((len(room.sizes), 7))
     for row in range(len(starts) - 1):
@@ -178,7 +187,9 @@ def _mend_distant_entries(
         for k in range(starts[row], starts[row + 1]):
             j = columns[k]
             distance = along[i] - along[j]
-            if distance**2 * steepness[i] * steepness[j] < limit or distance < 2 * (extent[i] + extent[j]):
+            if distance**2 * steepness[i] * steepness[j] < limit or distance < 2 * (
+                extent[i] + extent[j]
+            ):
                 continue
             others, total = lists[list_starts[j] : list_starts[j + 1]], 0.0
             for e in lists[list_starts[i] : list_starts[i + 1]]:

@@ -13,9 +13,9 @@ from scipy.special import gamma, roots_gegenbauer
 
 from ..arrays import Floats, Ints, Mask
 from .batches import BATCH, Batch, sum_over_batch
+from .jit import allocating_helper, compiled, inlined, larger
 from .moments import Patches, degrees_up_to, legendre_moments, legendre_table
 from .patterns import Pattern
-from .jit import allocating_helper, compiled, inlined, larger
 from .power import Kernel
 
 # Along a line a hat function has about the moments of (1 - x²)^(5/2), whose variance is 1/8.
@@ -52,7 +52,9 @@ def make_dof_rules(patches: Patches, radii: Floats, dofs: Ints, reach: Floats) -
     # Three points an axis hold the mean and the covariance exactly.
     degrees = degrees_up_to(dim, 2, total=False)
     lattice, scale = degrees - 1.0, radii[dofs, None, None]
-    moments = legendre_moments(patches, dofs, np.zeros((len(dofs), dim)), np.eye(dim) / scale, degrees, 2)
+    moments = legendre_moments(
+        patches, dofs, np.zeros((len(dofs), dim)), np.eye(dim) / scale, degrees, 2
+    )
     masses = moments @ np.linalg.inv(legendre_table(lattice, degrees)) / moments[:, :1]
     means = masses @ lattice
     covariances = np.einsum("nq,qa,qb->nab", masses, lattice, lattice, optimize=True)
@@ -60,13 +62,17 @@ def make_dof_rules(patches: Patches, radii: Floats, dofs: Ints, reach: Floats) -
     axes, centres = np.linalg.cholesky(covariances / _VARIANCE) * scale, means * scale[:, 0]
 
     degrees = degrees_up_to(dim, sizes[-1] - 1, total=False)
-    moments = legendre_moments(patches, dofs, centres, np.linalg.inv(axes), degrees, 2 * sizes[-1] - 1)
+    moments = legendre_moments(
+        patches, dofs, centres, np.linalg.inv(axes), degrees, 2 * sizes[-1] - 1
+    )
     offsets = np.cumsum([0, *(size**dim for size in sizes)])
     nodes, weights = np.zeros((offsets[-1], 3)), np.zeros((len(radii), offsets[-1]))
     for size, start, end in zip(sizes, offsets, offsets[1:], strict=False):
         own = degrees.max(axis=1) < size
         nodes[start:end, :dim] = points = roots_gegenbauer(size, _GEGENBAUER)[0][degrees[own]]
-        weights[dofs, start:end] = moments[:, own] @ np.linalg.inv(legendre_table(points, degrees[own]))
+        weights[dofs, start:end] = moments[:, own] @ np.linalg.inv(
+            legendre_table(points, degrees[own])
+        )
     frames = np.zeros((len(radii), dim + 1, dim))
     frames[dofs, 0], frames[dofs, 1:] = centres, axes.transpose(0, 2, 1)
     return DofRules(frames, nodes, offsets, weights, reach)

@@ -8,8 +8,8 @@ kernel is homogeneous and the boxes are regular, so one matrix for each offset s
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .moments import degrees_up_to, legendre_table
 from .jit import compiled
+from .moments import degrees_up_to, legendre_table
 from .power import Kernel
 
 _CHUNK = 128
@@ -31,7 +31,9 @@ class Expansion:
         dim = self._points.shape[1]
         sides = (np.arange(2**dim)[:, None] >> np.arange(dim) & 1) - 0.5
         shifted = (self._points + sides[:, None] / self.half_width) / 2
-        return np.array([self._project @ legendre_table(points, self.degrees) for points in shifted])
+        return np.array(
+            [self._project @ legendre_table(points, self.degrees) for points in shifted]
+        )
 
     def couplings(self, kernel: Kernel, offsets: Ints) -> Floats:
         """Return the matrices C with: target += source @ C, for unit boxes at target - source."""

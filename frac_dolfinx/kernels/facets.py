@@ -12,7 +12,9 @@ from ..arrays import Floats, Ints
 def incidence(table: Ints, size: int) -> tuple[Ints, Ints]:
     """Return, as compressed rows, the rows of `table` that hold each number below `size`."""
     rows, columns = (table >= 0).nonzero()
-    lists = coo_array((np.ones(len(rows), np.int8), (table[rows, columns], rows)), (size, len(table)))
+    lists = coo_array(
+        (np.ones(len(rows), np.int8), (table[rows, columns], rows)), (size, len(table))
+    )
     lists = lists.tocsr()
     return lists.indptr.astype(np.int64), lists.indices.astype(np.int64)
 

@@ -128,7 +128,10 @@ def _cell_blocks(
         is_above = line.ends[cell, 0] >= line.ends[others[m], 0]
         upper, lower = (cell, others[m]) if is_above else (others[m], cell)
         # In `block`, both cells count their functions and positions away from the gap.
-        up, down = line.ends[upper, 1] - line.ends[upper, 0], line.ends[lower, 1] - line.ends[lower, 0]
+        up, down = (
+            line.ends[upper, 1] - line.ends[upper, 0],
+            line.ends[lower, 1] - line.ends[lower, 0],
+        )
         gap = line.ends[upper, 0] - line.ends[lower, 1]
         left = sides[0] if is_above else 0.0
         right = sides[1] if upper == lower or not is_above else 0.0

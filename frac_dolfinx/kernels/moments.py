@@ -62,7 +62,10 @@ def legendre_moments(
     shapes = barycentric
     if dim == 1:
         shapes = np.vander(points[:, 0], size) @ np.linalg.inv(np.vander(patches.nodes))
-    rule = np.ascontiguousarray(barycentric.T), np.ascontiguousarray(shapes.T * weights / weights.sum())
+    rule = (
+        np.ascontiguousarray(barycentric.T),
+        np.ascontiguousarray(shapes.T * weights / weights.sum()),
+    )
     padded = np.ascontiguousarray(np.pad(degrees, ((0, 0), (0, 3 - dim))))
     frames = np.ascontiguousarray(centres), np.ascontiguousarray(maps)
     return _integrate(patches, dofs, frames, padded, rule)
@@ -70,7 +73,11 @@ def legendre_moments(
 
 @compiled
 def _integrate(
-    patches: Patches, dofs: Ints, frames: tuple[Floats, Floats], degrees: Ints, rule: tuple[Floats, Floats]
+    patches: Patches,
+    dofs: Ints,
+    frames: tuple[Floats, Floats],
+    degrees: Ints,
+    rule: tuple[Floats, Floats],
 ) -> Floats:
     x, cells, (starts, lists) = patches.x, patches.cells, patches.cells_of
     (centres, maps), (barycentric, shapes) = frames, rule
@@ -102,7 +109,11 @@ def _integrate(
                         table[axis, m + 1, q] = rising - down * table[axis, m - 1, q]
             volume = patches.volumes[cell]
             for p in range(len(degrees)):
-                a, b, c = np.uint64(degrees[p, 0]), np.uint64(degrees[p, 1]), np.uint64(degrees[p, 2])
+                a, b, c = (
+                    np.uint64(degrees[p, 0]),
+                    np.uint64(degrees[p, 1]),
+                    np.uint64(degrees[p, 2]),
+                )
                 for q in range(count):
                     product = table[0, a, q] * table[1, b, q] * table[2, c, q]
                     sums[p, q] += volume * shapes[own, q] * product

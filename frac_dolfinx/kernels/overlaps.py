@@ -135,7 +135,9 @@ def _cut_triangles(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> in
 
 
 @helper
-def _piece_mean(G: Antiderivatives, pieces: Pieces, dim: int, p: int, corner: int, centre: float) -> float:
+def _piece_mean(
+    G: Antiderivatives, pieces: Pieces, dim: int, p: int, corner: int, centre: float
+) -> float:
     """Return the mean of G_4, or for a `corner` >= 0 of G_3 times its barycentric coordinate."""
     z, weighted = pieces.values[0], np.int64(corner >= 0)
     for m in range(dim):
@@ -151,20 +153,35 @@ def _piece_mean(G: Antiderivatives, pieces: Pieces, dim: int, p: int, corner: in
 
 @helper
 def pair_integrals(
-    shadows: Shadows, G: Antiderivatives, e: int, others: Ints, centre: float, pieces: Pieces, out: Floats
+    shadows: Shadows,
+    G: Antiderivatives,
+    e: int,
+    others: Ints,
+    centre: float,
+    pieces: Pieces,
+    out: Floats,
 ) -> None:
     """Fill out[n] for the test facet e and the trial facet others[n].
 
     Entry 0 is ∫ G_4. If either is on the boundary, entries 1 to 3 are ∫ v G_3 for the vertices of
     e, and 4 to 6 for the other's. With a `centre`, the cubic Taylor polynomial about it is left out.
     """
-    corners, planes, entering, dim = shadows.corners, shadows.planes, shadows.entering, shadows.dofs.shape[1] - 2
+    corners, planes, entering, dim = (
+        shadows.corners,
+        shadows.planes,
+        shadows.entering,
+        shadows.dofs.shape[1] - 2,
+    )
     owners, sizes, means, on_boundary = pieces.owners, pieces.sizes, pieces.means, entering[e] != 0
     for n in range(len(others)):
         out[n, 0] = 0.0
         for m in range(1, 7 if on_boundary or entering[others[n]] else 0):
             out[n, m] = 0.0
-    count = _cut_segments(shadows, e, others, pieces) if dim == 2 else _cut_triangles(shadows, e, others, pieces)
+    count = (
+        _cut_segments(shadows, e, others, pieces)
+        if dim == 2
+        else _cut_triangles(shadows, e, others, pieces)
+    )
     clustered_means(G, pieces.heights, dim, count, pieces.means)
     for p in range(count):
         if centre or np.isnan(means[p]):

@@ -17,7 +17,9 @@ def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats
     middle, reach = np.sqrt(low * high), np.sqrt(high / low)
     needed = points_needed(1 / reach, reach, tol)
     samples = nodes_and_poles(1 / reach, reach, 12 * needed)[0]
-    attempts = [(_hermite_shifts, count) for count in range(max(needed // 2 - 2, 1), needed // 2 + 4)]
+    attempts = [
+        (_hermite_shifts, count) for count in range(max(needed // 2 - 2, 1), needed // 2 + 4)
+    ]
     attempts += [(_fixed_shifts, needed + 2), (_fixed_shifts, 2 * needed)]
     for choose, count in attempts:
         try:

@@ -70,4 +70,6 @@ def make_shadows(x: Floats, cells: Ints, axis: int) -> Shadows:
     boxes = np.ascontiguousarray([corners.min(axis=1).T, corners.max(axis=1).T])
     entering = np.sign(height) * on_boundary
     starts, lists = incidence(dofs, len(x))
-    return Shadows(dofs, slopes, entering, corners, planes, boxes, sizes, (starts, lists.astype(np.uint32)))
+    return Shadows(
+        dofs, slopes, entering, corners, planes, boxes, sizes, (starts, lists.astype(np.uint32))
+    )

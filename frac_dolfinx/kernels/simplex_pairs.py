@@ -202,7 +202,10 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
         i, j = _shared_vertex(pairs, top, k, l)
         if i < 0:
             gap = gap_between(pairs, top, k, l)
-            tier_s, tier_t = tier_for(rules.reach, k, gap, s[0]), tier_for(rules.reach, l, gap, t[0])
+            tier_s, tier_t = (
+                tier_for(rules.reach, k, gap, s[0]),
+                tier_for(rules.reach, l, gap, t[0]),
+            )
             if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
                 tiers = min(tier_s, last_tier), min(tier_t, last_tier)
                 total += factor * _gauss_mean(kernel, rules, work, top, tiers)
@@ -214,7 +217,9 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
                 pairs[top + 1, vertex, axis] = pairs[top, vertex, axis]
         dims[top + 1, 0], dims[top + 1, 1] = k, l
         if i < 0:
-            _, _, a, b = t if tier_t > last_tier and (tier_s <= last_tier or t[0] > 1.000001 * s[0]) else s
+            _, _, a, b = (
+                t if tier_t > last_tier and (tier_s <= last_tier or t[0] > 1.000001 * s[0]) else s
+            )
             for axis in range(3):
                 middle = (pairs[top, a, axis] + pairs[top, b, axis]) / 2
                 pairs[top, a, axis] = pairs[top + 1, b, axis] = middle

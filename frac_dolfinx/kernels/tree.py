@@ -64,7 +64,9 @@ class ClusterTree:
             parts.append((np.full(len(begins), level), index, self.box_of[begins], ranges))
             self.box_of[members] = first + numbers
             first += len(begins)
-        self.level, self.index, self.parent, self.ranges = map(np.concatenate, zip(*parts, strict=True))
+        self.level, self.index, self.parent, self.ranges = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
 
     @property
     def widths(self) -> Floats:
@@ -90,12 +92,20 @@ class ClusterTree:
         """Return the near and the far pairs (target, source), which cover all rows of the targets."""
         children = np.full((len(self.level), 2 ** self.index.shape[1]), -1)
         children[self.parent[1:], self.octants[1:]] = np.arange(1, len(self.level))
-        near, far = [np.zeros((int(targets[0]), 2), dtype=np.int64)], [np.zeros((0, 2), dtype=np.int64)]
+        near, far = (
+            [np.zeros((int(targets[0]), 2), dtype=np.int64)],
+            [np.zeros((0, 2), dtype=np.int64)],
+        )
         while len(near[-1]):
-            a, b = np.broadcast_arrays(children[near[-1][:, 0], :, None], children[near[-1][:, 1], None])
+            a, b = np.broadcast_arrays(
+                children[near[-1][:, 0], :, None], children[near[-1][:, 1], None]
+            )
             exists = (a >= 0) & (b >= 0) & targets[a]
             pairs = np.column_stack([a[exists], b[exists]])
-            is_far = sum((along[pairs[:, 0]] - along[pairs[:, 1]]) ** 2 for along in self.index.T) >= _FAR
+            is_far = (
+                sum((along[pairs[:, 0]] - along[pairs[:, 1]]) ** 2 for along in self.index.T)
+                >= _FAR
+            )
             near.append(pairs[~is_far])
             far.append(pairs[is_far])
         return np.concatenate(near), np.concatenate(far)

@@ -98,7 +98,9 @@ def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> E
             for operand in read_combination(ufl.replace(term.operand, mapping), element):
                 _add_nonlocal_term(equation, term.operator, term.factor, operand, test)
     if not equation.linear and equation.nonlinear.empty():
-        raise ValueError("F does not depend on the unknown: pass the Function that F is written in.")
+        raise ValueError(
+            "F does not depend on the unknown: pass the Function that F is written in."
+        )
     return equation
 
 
@@ -151,7 +153,9 @@ def _resolve(equation: Equation, term: TimeTerm, operand: Any, u: Any, t: Any) -
         raise ValueError(NOT_LINEAR.format(term=term))
     equation.frozen |= {item: term for item in data if item is not u}
     for order, symbol in zip(equation.orders, equation.symbols, strict=True):
-        if order is term.order or (type(order) is type(term.order) is float and order == term.order):
+        if order is term.order or (
+            type(order) is type(term.order) is float and order == term.order
+        ):
             return ufl.replace(operand, {u: symbol})
     equation.orders.append(term.order)
     equation.symbols.append(ufl.Coefficient(u.ufl_function_space()))

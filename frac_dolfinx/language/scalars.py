@@ -31,6 +31,8 @@ class Scalar:
 
     def __call__(self) -> float:
         """Return the value."""
+        if not self._constants and self._inputs is not None:
+            return self._value
         inputs = [value.tolist() for _, value in self._constants]
         if inputs != self._inputs:
             mapping = {c: value for (c, _), value in zip(self._constants, inputs, strict=True)}

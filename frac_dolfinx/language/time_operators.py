@@ -105,7 +105,9 @@ def _apply(expr: Any, order: Any) -> Any:
     if not functions:
         raise ValueError(f"Dt and Jt act on the unknown Function, and there is none in {expr}.")
     if any(isinstance(function, TimeTerm) for function in functions):
-        raise ValueError(f"Dt and Jt cannot be nested around {expr}: use one operator of one order.")
+        raise ValueError(
+            f"Dt and Jt cannot be nested around {expr}: use one operator of one order."
+        )
 
     indices = tuple(ufl.Index(count) for count in expr.ufl_free_indices)
     if indices and expr.ufl_shape:

@@ -4,8 +4,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
-
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
@@ -13,7 +11,8 @@ from dolfinx.fem import petsc
 from ..arrays import Floats, Mask
 from ..language.equation import Coupling, KnownAction
 from ..linalg.matrices import is_assembled, is_symmetric, new_vector
-from ..spaces import owned, owned_size
+from ..parallel import on_any_rank
+from ..spaces import owned
 from .components import Component, embed
 from .watched import Watcher
 
@@ -105,7 +104,7 @@ class NonlocalBlock(Block):
         """Follow a change in the user's own matrix."""
         state = self.operator.matrix.stateGet()
         changed = state != self.version
-        if self.version < 0 or self.operator.V.mesh.comm.allreduce(changed):
+        if self.version < 0 or on_any_rank(self.operator.V.mesh.comm, changed):
             self.matrix = embed(self.operator.matrix, self.rows, self.columns)
             self.version = state
 
@@ -119,18 +118,16 @@ class NonlocalBlock(Block):
 class Load:
     """A vector that is computed again only when its data change."""
 
-    def __init__(self, V: fem.FunctionSpace, data: list[Any], watcher: Watcher) -> None:
+    def __init__(self, data: list[Any], watcher: Watcher) -> None:
         self._watcher, self._keys = watcher, watcher.watch(data)
         self._version = -1
-        self._values: Floats = np.zeros(owned_size(V))
 
-    def __call__(self) -> Floats:
-        """Return the owned values."""
+    def refresh(self, values: Floats) -> None:
+        """Bring the owned values, which the caller keeps, up to date."""
         version = self._watcher.version(self._keys)
         if version != self._version:
-            self._values = self._compute()
+            values[:] = self._compute()
             self._version = version
-        return self._values
 
     def _compute(self) -> Floats:
         raise NotImplementedError
@@ -140,7 +137,7 @@ class LocalLoad(Load):
     """The vector of a linear form."""
 
     def __init__(self, V: fem.FunctionSpace, form: ufl.Form, watcher: Watcher) -> None:
-        super().__init__(V, form_data(form), watcher)
+        super().__init__(form_data(form), watcher)
         self._form, self._vector = fem.form(form), fem.create_vector(V)
 
     def _compute(self) -> Floats:
@@ -151,7 +148,7 @@ class NonlocalLoad(Load):
     """A nonlocal operator applied to a known function."""
 
     def __init__(self, V: fem.FunctionSpace, action: KnownAction, watcher: Watcher) -> None:
-        super().__init__(V, [action.function], watcher)
+        super().__init__([action.function], watcher)
         self.operator, rows, columns = action.coupling
         self._function = action.function
         if len(self._function.function_space.component()):
@@ -161,10 +158,12 @@ class NonlocalLoad(Load):
         self.rows = Component(V, rows, self.operator.V)
         self._columns = Component(self._function.function_space, columns, self.operator.V)
 
-    def __call__(self) -> Floats:
-        """Return the owned values."""
+    def refresh(self, values: Floats) -> None:
+        """Bring the owned values, which the caller keeps, up to date."""
         # The user's own matrix may change while the function does not.
-        return super().__call__() if self.operator._traits.symbol else self._compute()
+        if not self.operator._traits.symbol:
+            self._version = -1
+        super().refresh(values)
 
     def _compute(self) -> Floats:
         x, product = new_vector(self.operator.V), new_vector(self.operator.V)

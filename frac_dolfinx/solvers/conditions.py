@@ -47,7 +47,7 @@ class Conditions:
         for bc in self._bcs:
             bc.set(self._work)
         values = self._work[self.dofs]
-        if on_any_rank(self._comm, (values != self._accepted).any()):
+        if on_any_rank(self._comm, np.count_nonzero(values != self._accepted)):
             if on_any_rank(self._comm, not np.isfinite(values).all()):
                 raise NonFiniteDataError("The Dirichlet values hold NaN or infinity.")
             whole = np.where(self.fixed, self._work[: len(u)], u)

@@ -1,5 +1,7 @@
 """Solve with a sum of matrices, and reuse the factorisation for as long as it pays."""
 
+import math
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -100,7 +102,7 @@ class LinearSolver:
         statistics: Statistics,
     ) -> None:
         self.ksp = ksp
-        self._V, self._blocks, self._fixed = V, blocks, fixed
+        self._V, self._comm, self._blocks, self._fixed = V, V.mesh.comm, blocks, fixed
         self._options, self._statistics = options, statistics
         self._method = _choose_method(V, blocks, options)
         self._sum = _Sum(V, fixed)
@@ -114,7 +116,6 @@ class LinearSolver:
         self._fresh_iterations, self._extra_iterations = 1, 0
         self._default_types: tuple[str, bool] | None = None
         self._unverified = False
-        self._stale_rtol: float | None = None
         ksp.setTolerances(rtol=KRYLOV_RTOL, atol=0.0, max_it=1000)
         self._configure()
 
@@ -130,24 +131,23 @@ class LinearSolver:
     def update(self, factors: Floats, stale_rtol: float | None) -> None:
         """Set the factors. With `stale_rtol`, an old factorisation may precondition a solve."""
         state = factors.tolist(), [block.version for block in self._blocks]
-        comm = self._V.mesh.comm
-        changed = on_any_rank(comm, state != self._current)
-        if changed:
+        if not on_any_rank(self._comm, state != self._built_for or state != self._current):
+            return
+        if on_any_rank(self._comm, state != self._current):
             self._current = state
             self._sum.terms = list(zip(state[0], self._blocks, strict=True))
             self.operator.stateIncrease()
-        self._stale_rtol = stale_rtol
-        if on_any_rank(comm, self.stale and not self._may_lag()):
+        if on_any_rank(self._comm, self.stale and not self._may_lag(stale_rtol)):
             self._build()
         elif self._method == "direct" and self.stale:
             self.ksp.setTolerances(rtol=stale_rtol)
             self._use_krylov("gmres")
 
-    def _may_lag(self) -> bool:
+    def _may_lag(self, stale_rtol: float | None) -> bool:
         if self._built_for is None or self._current is None or self._method not in _DRIFT:
             return False
         tuned = any(name in self._options for name in ("ksp_type", "ksp_rtol"))
-        if self._method == "direct" and (self._stale_rtol is None or tuned):
+        if self._method == "direct" and (stale_rtol is None or tuned):
             return False
         old, new = np.array(self._built_for[0]), np.array(self._current[0])
         if self._extra_iterations > _STALE_ITERATIONS or (np.sign(old) != np.sign(new)).any():
@@ -172,9 +172,8 @@ class LinearSolver:
 
     def _check_blocks(self) -> None:
         """Look for NaN and for lost symmetry in the matrices that are new."""
-        comm = self._V.mesh.comm
         for index, block in enumerate(self._blocks):
-            if on_any_rank(comm, block.version != self._checked_versions[index]):
+            if on_any_rank(self._comm, block.version != self._checked_versions[index]):
                 known = isinstance(block, NonlocalBlock) and block.traits.symbol
                 if not known and matrices.is_assembled(block.matrix):
                     if not np.isfinite(block.matrix.norm()):
@@ -190,7 +189,7 @@ class LinearSolver:
             if not all(matrices.is_sparse(block.matrix) for block in self._blocks):
                 rows, columns = layout(self._V)
                 what = f"Factorising a full matrix of {columns} dofs"
-                require_sparse_room(self._V.mesh.comm, rows * columns, what, "Leave pc_type out.")
+                require_sparse_room(self._comm, rows * columns, what, "Leave pc_type out.")
             self._sparse = [matrices.as_sparse(block.matrix) for block in self._blocks]
             self._default_types = None
         terms = [(f, matrix) for (f, _), matrix in zip(self._sum.terms, self._sparse, strict=True)]
@@ -259,7 +258,7 @@ class LinearSolver:
                 f"{self.ksp.getIterationNumber()} iterations. Check that the problem is well posed, "
                 "or try a smaller step or other petsc_options."
             )
-        if not np.isfinite(x.norm(PETSc.NormType.NORM_INFINITY)):
+        if not math.isfinite(x.norm(PETSc.NormType.NORM_INFINITY)):
             raise ConvergenceError("The solution holds NaN or infinity.")
         if self._unverified and (size := load.norm()):
             self._verify(load, x, size)

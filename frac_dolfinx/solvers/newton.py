@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import ConvergenceError, NonFiniteDataError
 from ..language.equation import Equation
 from ..linalg.matrices import new_vector
@@ -49,12 +49,11 @@ class NonlinearTerms:
         self._form, self._vector = fem.form(form), fem.create_vector(V)
         self._known = np.zeros((len(symbols), owned_size(V)))
 
-    def start(self, plan: Plan, lift: Floats) -> None:
+    def start(self, plan: Plan, dofs: Ints, moves: Floats) -> None:
         """Take over a step's substitution, and the increment at the fixed dofs."""
         self._weights.value = plan.weights[self._operators]
-        for k, known in zip(self._operators, self._known, strict=True):
-            plan.known(np.eye(len(plan.weights))[k], known)
-            known += plan.weights[k] * lift
+        plan.known(np.eye(len(plan.weights))[self._operators], self._known)
+        self._known[:, dofs] += np.outer(self._weights.value, moves)
 
     def move_to(self, delta: Floats) -> None:
         """Set the point at which the residual and the Jacobian are evaluated."""
@@ -127,7 +126,9 @@ class Newton:
         if not np.isfinite(self._residual.norm()):
             raise NonFiniteDataError("The nonlinear terms of F give NaN or infinity at the old u.")
         linearise(delta)
-        snes.setJacobian(lambda *arguments: callbacks[1](*arguments), linear.operator, linear.assembled)
+        snes.setJacobian(
+            lambda *arguments: callbacks[1](*arguments), linear.operator, linear.assembled
+        )
         callbacks[:] = [lambda _, x, out: residual(x, out), jacobian, converged]
         try:
             snes.solve(None, delta)

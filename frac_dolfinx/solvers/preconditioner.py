@@ -64,7 +64,9 @@ class _LocalOperators:
         lower, upper = bounding_box(component.V.mesh)
         extent = upper - lower
         lowest = np.pi / np.where(extent > 1e-9 * extent.max(), extent, np.inf)
-        highest = max(np.sqrt(2 * largest(component.V.mesh.comm, ratios)), 2 * np.linalg.norm(lowest))
+        highest = max(
+            np.sqrt(2 * largest(component.V.mesh.comm, ratios)), 2 * np.linalg.norm(lowest)
+        )
         return Symbol(mass, stiffness, powers, lowest, highest)
 
 
@@ -93,7 +95,9 @@ class TangentPreconditioner:
             elif matrices.is_sparse(block.matrix):
                 local.append((factor, matrices.as_sparse(block.matrix)))
             elif matrices.is_assembled(block.matrix):
-                local.append((factor, matrices.diagonal_matrix(self._V, block.matrix.getDiagonal().array)))
+                local.append(
+                    (factor, matrices.diagonal_matrix(self._V, block.matrix.getDiagonal().array))
+                )
 
         self._release()
         operators = [self._operators[path] for path in powers]

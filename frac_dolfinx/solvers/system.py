@@ -1,5 +1,6 @@
 """An equation in space: its cached matrices and loads, and the solve for one substitution."""
 
+import math
 from typing import Any
 
 from petsc4py import PETSc
@@ -16,7 +17,7 @@ from ..language.scalars import Scalar
 from ..linalg.matrices import new_vector
 from ..linalg.options import SolverOptions
 from ..parallel import limit_threads, on_any_rank
-from ..spaces import check_function, owned_size
+from ..spaces import check_function, layout, owned_size
 from ..statistics import Statistics
 from ..temporal.memory import Plan
 from . import blocks
@@ -48,8 +49,11 @@ class System:
         statistics: Counts the work.
     """
 
-    def __init__(self, equation: Equation, u: fem.Function, bcs: Any, options: SolverOptions) -> None:
+    def __init__(
+        self, equation: Equation, u: fem.Function, bcs: Any, options: SolverOptions
+    ) -> None:
         V = self._V = u.function_space
+        self._comm = V.mesh.comm
         limit_threads()
         PETSc.garbage_cleanup(V.mesh.comm)
         self.statistics = Statistics()
@@ -59,6 +63,7 @@ class System:
         self.terms: list[tuple[Scalar, int, int]] = []
         self._collect_terms(equation)
         self._loads = self._collect_loads(equation)
+        self._load_rows = np.zeros((len(self._loads), owned_size(V)))
 
         self._newton: Newton | None = None
         self._nonlinear: NonlinearTerms | None = None
@@ -73,7 +78,12 @@ class System:
             solver_blocks.append(self._nonlinear.jacobian)
         fixed = self.conditions.fixed
         self.linear = LinearSolver(V, solver_blocks, fixed, options, ksp, self.statistics)
-        self._x, self._right, self._delta = new_vector(V), new_vector(V), new_vector(V)
+        self._work, self._delta = new_vector(V), new_vector(V)
+        # These vectors live in arrays, as asking PETSc for an array would cost more than its use.
+        self._arrays = np.zeros((len(self.blocks) + 1, owned_size(V)))
+        self._right, *self._knowns = (
+            PETSc.Vec().createWithArray(row, layout(V), comm=V.mesh.comm) for row in self._arrays
+        )
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
@@ -116,11 +126,9 @@ class System:
     def load(self) -> Floats:
         """Return the part of the residual that does not depend on u, for the present data."""
         self._watcher.look()
-        total = np.zeros(owned_size(self._V))
-        with np.errstate(invalid="ignore", over="ignore"):
-            for factor, load in self._loads:
-                total += factor() * load()
-        return total
+        for row, (_, load) in zip(self._load_rows, self._loads, strict=True):
+            load.refresh(row)
+        return np.array([factor() for factor, _ in self._loads]).dot(self._load_rows)
 
     def factors(self) -> Floats:
         """Return the present factor of each block and operator."""
@@ -142,26 +150,25 @@ class System:
             load = self.load()
         else:
             self._watcher.look()
-        lift = np.zeros(len(u))
-        dofs = self.conditions.dofs
-        lift[dofs] = moves = boundary_values - u[dofs]
+        dofs, right, knowns = self.conditions.dofs, self._arrays[0], self._arrays[1:]
+        moves = boundary_values - u[dofs]
         table = self.factors()
-        factors = table @ plan.weights
-        if on_any_rank(self._V.mesh.comm, not np.isfinite(factors.sum() + load.sum())):
+        factors = table.dot(plan.weights)
+        if on_any_rank(self._comm, not math.isfinite(sum(factors.tolist()) + np.add.reduce(load))):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
 
-        # The linear terms at δ = lift, with one product for each distinct matrix.
-        self._right.array[:] = load
-        for block, mixture, factor in zip(self.blocks, table, factors, strict=True):
+        # The linear terms when only the fixed dofs have moved: one product for each matrix.
+        plan.known(table, knowns)
+        if np.count_nonzero(moves):
+            knowns[:, dofs] += np.outer(factors, moves)
+        right[:] = load
+        for block, known in zip(self.blocks, self._knowns, strict=True):
             block.refresh()
-            with self._x as known:
-                plan.known(mixture, known)
-                known[dofs] += factor * moves
-            block.matrix.multAdd(self._x, self._right, self._right)
-        self._right.array[dofs] = 0.0
+            block.matrix.multAdd(known, self._right, self._right)
+        right[dofs] = 0.0
         try:
             if self._newton and self._nonlinear:
-                self._nonlinear.start(plan, lift)
+                self._nonlinear.start(plan, dofs, moves)
                 self._solve_nonlinear(self._newton, self._nonlinear, factors, u, stale_rtol)
             else:
                 self._right.scale(-1.0)
@@ -187,8 +194,8 @@ class System:
             out.array[:] = terms.residual()
             out.axpy(1.0, self._right)
             for block, factor in zip(self.blocks, factors, strict=True):
-                block.matrix.mult(delta, self._x)
-                out.axpy(factor, self._x)
+                block.matrix.mult(delta, self._work)
+                out.axpy(factor, self._work)
             out.array[self.conditions.dofs] = 0.0
 
         def linearise(delta: PETSc.Vec) -> None:
@@ -196,5 +203,5 @@ class System:
             terms.jacobian.refresh()
             self.linear.update(np.append(factors, 1.0), stale_rtol)
 
-        self._x.array[:] = u
-        newton.solve(self._delta, self._x.norm(), residual, linearise, self.linear)
+        self._work.array[:] = u
+        newton.solve(self._delta, self._work.norm(), residual, linearise, self.linear)

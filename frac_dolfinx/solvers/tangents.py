@@ -117,7 +117,10 @@ def fit_tangents(symbols: list[Symbol]) -> list[tuple[float, list[dict[Base, flo
     for count in range(1, max(math.ceil(reach), 1) + 2):
         ladders = [model.ladder(count) for model in models]
         table = np.hstack(
-            [[m.over(tangent) for tangent in ladder] for m, ladder in zip(models, ladders, strict=True)]
+            [
+                [m.over(tangent) for tangent in ladder]
+                for m, ladder in zip(models, ladders, strict=True)
+            ]
         ).T
         target = np.repeat([1.0, 0.0], len(table))
         weights = nnls(np.vstack([table.real, table.imag]), target, maxiter=100 * count)[0]

@@ -50,7 +50,7 @@ class Watcher:
 
     def version(self, keys: list[int]) -> int:
         """Return a number that grows whenever one of these items is seen to change."""
-        return sum(self._changes[key] for key in keys)
+        return sum([self._changes[key] for key in keys]) if keys else 0
 
     def look(self) -> None:
         """Compare all items with what they were. Collective."""
@@ -58,7 +58,7 @@ class Watcher:
             return
         states = np.zeros(len(self._items))
         for key, (array, seen) in enumerate(zip(self._arrays, self._seen, strict=True)):
-            if (array != seen).any():
+            if np.count_nonzero(array != seen):
                 states[key] = 1 if np.isfinite(array).all() else 2
         states = reduce_max(self._comm, states)
         for key in states.nonzero()[0]:

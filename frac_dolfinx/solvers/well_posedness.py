@@ -26,7 +26,10 @@ def warn_if_growing(system: System, orders: tuple[float, ...]) -> bool:
                     symbols[key] += factors[k] * complex(power.even, power.odd)
     for (_, _, order, time_order), symbol in symbols.items():
         argument = math.atan2(abs(symbol.imag), abs(symbol.real))
-        if max(orders) > 1 and argument > (2 - max(orders) + max(time_order, 0)) * math.pi / 2 + 1e-9:
+        if (
+            max(orders) > 1
+            and argument > (2 - max(orders) + max(time_order, 0)) * math.pi / 2 + 1e-9
+        ):
             warnings.warn(
                 f"This problem is ill-posed: under a time derivative of order {max(orders):g}, an "
                 f"unbalanced one-sided derivative of order {order:g} makes short waves grow, and "

@@ -47,7 +47,9 @@ class _Directional(NonlocalOperator):
             symbol = Power(order, -size, axis=axis if len(self._axes) > 1 else None)
         else:
             angle = math.pi * order / 2
-            symbol = Power(order, math.cos(angle), math.sin(angle) * (1 if side == "left" else -1), axis)
+            symbol = Power(
+                order, math.cos(angle), math.sin(angle) * (1 if side == "left" else -1), axis
+            )
         fixed = crossed_boundary(V, self._axes, along)
         self._traits = Traits(fixed, (symbol,), side == "both" or order == 2, _MISSING)
 
@@ -58,7 +60,8 @@ class _Directional(NonlocalOperator):
             self._matrix = left if side == "left" else left.transpose(PETSc.Mat())
         elif len(self._axes) == 1:
             require_dense_room(
-                V, 'Use a coarser mesh, or for Riesz -FractionalLaplacian(V, order / 2, format="hierarchical").'
+                V,
+                'Use a coarser mesh, or for Riesz -FractionalLaplacian(V, order / 2, format="hierarchical").',
             )
             self._matrix = interval_matrix(V, self._axes, order, _SIDES[side], fixed)
         else:
@@ -71,7 +74,9 @@ class _Directional(NonlocalOperator):
         views = [make_shadows(whole.x, whole.cells, self._axes.index(axis)) for axis in along]
         tubes = [find_tubes(shadows, owned) for shadows in views]
         entries = sum(map(estimate_entries, views, tubes)) * sum(_SIDES[side])
-        require_sparse_room(comm, entries, f"{self} on {len(owned)} dofs", "Use a coarser mesh or more nodes.")
+        require_sparse_room(
+            comm, entries, f"{self} on {len(owned)} dofs", "Use a coarser mesh or more nodes."
+        )
 
         G, total = antiderivatives(order, riesz=side == "both"), None
         for axis, shadows, own_tubes in zip(along, views, tubes, strict=True):
@@ -84,7 +89,11 @@ class _Directional(NonlocalOperator):
         total.data *= whole.length ** (len(self._axes) - order)
         del rows
         if side != "left":
-            total = transposed_rows(comm, total) + total if side == "both" else transposed_rows(comm, total)
+            total = (
+                transposed_rows(comm, total) + total
+                if side == "both"
+                else transposed_rows(comm, total)
+            )
         return from_rows(V, V, total.indptr, total.indices, total.data)
 
 
@@ -123,7 +132,9 @@ class RiemannLiouville(_Directional):
         axis: The coordinate.
     """
 
-    def __init__(self, V: fem.FunctionSpace, order: float, *, side: str = "left", axis: int = 0) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, order: float, *, side: str = "left", axis: int = 0
+    ) -> None:
         if side not in ("left", "right"):
             raise ValueError(f'side must be "left" or "right", got {side!r}. For both use Riesz.')
         super().__init__(V, order, side, integer_in("axis", axis, 0, 2))

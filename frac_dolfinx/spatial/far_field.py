@@ -33,7 +33,10 @@ class FarPairs:
         owners = np.searchsorted(ends, tree.order[tree.ranges[:, 0]], side="right")
         needed = targets.copy()
         needed[far[:, 1]] = True
-        own, ghosts = (owners == comm.rank).nonzero()[0], (needed & (owners != comm.rank)).nonzero()[0]
+        own, ghosts = (
+            (owners == comm.rank).nonzero()[0],
+            (needed & (owners != comm.rank)).nonzero()[0],
+        )
         self.owned = len(own)
         self.ghosts = np.argsort(np.argsort(owners, kind="stable"))[ghosts].astype(PETSc.IntType)
         kept, slots = np.concatenate([own, ghosts]), np.full(len(owners), -1)
@@ -41,7 +44,9 @@ class FarPairs:
 
         self.boxes = slots[tree.box_of[entries.owned_dofs]]
         children = targets[1:].nonzero()[0] + 1
-        self.links = np.column_stack([slots[children], slots[tree.parent[children]], tree.octants[children]])
+        self.links = np.column_stack(
+            [slots[children], slots[tree.parent[children]], tree.octants[children]]
+        )
         # Far boxes have near parents, so they are at most 5 boxes apart along each axis.
         places = tree.index @ 11 ** np.arange(dim)
         codes = places[far[:, 0]] - places[far[:, 1]] + 11**dim // 2
@@ -63,7 +68,9 @@ class FarField:
         maps = np.eye(dim) / (expansion.half_width * tree.widths[boxes, None, None])
         # A support is so much smaller than its box that the highest degrees hardly vary on it.
         exactness = min(degree, entries.accuracy.degree + 1)
-        self._basis = legendre_moments(entries.patches, dofs, centres, maps, expansion.degrees, exactness)
+        self._basis = legendre_moments(
+            entries.patches, dofs, centres, maps, expansion.degrees, exactness
+        )
         self._basis[~entries.active[dofs]] = 0.0
 
         self._pairs, size = pairs, len(expansion.degrees)
@@ -79,7 +86,9 @@ class FarField:
         with self._moments.localForm() as local:
             local.zeroEntries()
             moments = local.array.reshape(self._fields.shape)
-            expansions.gather_moments(self._basis, self._pairs.boxes, self._pairs.links, self._up, x, moments)
+            expansions.gather_moments(
+                self._basis, self._pairs.boxes, self._pairs.links, self._up, x, moments
+            )
         self._moments.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         self._moments.ghostUpdateBegin(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
@@ -90,7 +99,9 @@ class FarField:
         fields.fill(0.0)
         with self._moments.localForm() as local:
             moments = local.array.reshape(fields.shape)
-            expansions.couple(pairs.pairs, pairs.starts, self._couplings, pairs.scales, moments, fields)
+            expansions.couple(
+                pairs.pairs, pairs.starts, self._couplings, pairs.scales, moments, fields
+            )
         expansions.spread_fields(self._basis, pairs.boxes, pairs.links, self._down, fields, y)
 
     def footprint(self) -> tuple[int, int]:

@@ -33,7 +33,9 @@ class LaplacianEntries:
         scale: Turns entries for the scaled mesh into the true ones.
     """
 
-    def __init__(self, V: fem.FunctionSpace, axes: list[int], s: float, tol: float, fixed: Mask) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, axes: list[int], s: float, tol: float, fixed: Mask
+    ) -> None:
         whole, dim = gather_mesh(V, axes), len(axes)
         self.V, self.s, self.scale = V, s, whole.length ** (dim - 2 * s)
         self.accuracy = accuracy_for(dim, s, tol, len(whole.x))
@@ -82,17 +84,23 @@ class LaplacianEntries:
         values *= self.scale
         starts = np.concatenate([[0], np.cumsum(np.diff(pattern.starts)[self.owned_dofs])])
         indices = np.empty(starts[-1], dtype=PETSc.IntType)
-        values = patterns.owned_rows(pattern, values, self.position, self.local_row, starts, indices)
+        values = patterns.owned_rows(
+            pattern, values, self.position, self.local_row, starts, indices
+        )
         del pattern, close
         return from_rows(self.V, self.V, starts, indices, values)
 
     def _pattern(self, rectangles: Ints, close_only: bool) -> tuple[patterns.Pattern, Mask]:
         reach, owned = self.accuracy.reach[-1] * self._radii, self.local_row >= 0
-        return patterns.make_pattern(rectangles, self.active, owned, self.patches.x, reach, close_only)
+        return patterns.make_pattern(
+            rectangles, self.active, owned, self.patches.x, reach, close_only
+        )
 
     def _close_entries(self, pattern: patterns.Pattern, close: Mask) -> Floats:
         values, errors = np.zeros(len(close)), self.accuracy.facet_errors
-        add_close_entries(self.patches.x, self.patches.cells, self.s, errors, pattern, close, values)
+        add_close_entries(
+            self.patches.x, self.patches.cells, self.s, errors, pattern, close, values
+        )
         return values
 
     def _distant_tools(
@@ -105,7 +113,9 @@ class LaplacianEntries:
     def _interval_entries(self, pattern: patterns.Pattern) -> Floats:
         patches, values = self.patches, np.zeros(len(pattern.columns))
         cells = line.make_line(patches.x[:, 0], patches.cells, patches.nodes)
-        line.fill_sparse(cells, antiderivatives(2 * self.s, riesz=True), patches.cells_of, *pattern, values)
+        line.fill_sparse(
+            cells, antiderivatives(2 * self.s, riesz=True), patches.cells_of, *pattern, values
+        )
         for dof in () if has_end_entries(2 * self.s) else self._on_boundary.nonzero()[0]:
             row = slice(*pattern.starts[dof : dof + 2])
             values[row][pattern.columns[row] == dof] = 0.0

@@ -81,7 +81,9 @@ class NonlocalOperator:
         """
         for name, expr, is_test in (("first", w, False), ("second", v, True)):
             if not isinstance(expr, ufl.core.expr.Expr):
-                raise TypeError(f"The {name} argument of {self} must be a UFL expression: {expr!r}.")
+                raise TypeError(
+                    f"The {name} argument of {self} must be a UFL expression: {expr!r}."
+                )
             arguments = ufl.algorithms.extract_arguments(expr)
             if any(argument.number() for argument in arguments):
                 raise ValueError(
@@ -89,7 +91,9 @@ class NonlocalOperator:
                     "use the `matrix` attribute."
                 )
             if bool(arguments) != is_test:
-                raise ValueError(f"Call {self} as A(u, v): the function first, then the test function.")
+                raise ValueError(
+                    f"Call {self} as A(u, v): the function first, then the test function."
+                )
         read_combination(v, self.V.ufl_element())
         return Residual(ufl.Form([]), (NonlocalTerm(self, w, v, ufl.as_ufl(1)),))
 

@@ -98,7 +98,9 @@ class _RationalPower:
 
     def _spectrum(self) -> tuple[float, float]:
         """Return bounds on the nonzero eigenvalues of M⁻¹K."""
-        highest = self._dominant_eigenvalue(lambda x: self._solve(self._mass_solver, self._stiffness, x, x))
+        highest = self._dominant_eigenvalue(
+            lambda x: self._solve(self._mass_solver, self._stiffness, x, x)
+        )
         lower, upper = bounding_box(self._V.mesh)
         shift = 0.1 / ((upper - lower) ** 2).sum()
         # λ / (λ + shift)² is blind to the zero eigenvalue, and largest for the one next to the shift.
@@ -115,7 +117,9 @@ class _RationalPower:
                 break
             shift /= 100
         # Whole powers of 2 keep rounding from changing the approximation between partitions.
-        return 2.0 ** math.floor(math.log2(max(lowest, shift) / 2)), 2.0 ** math.ceil(math.log2(3 * highest))
+        return 2.0 ** math.floor(math.log2(max(lowest, shift) / 2)), 2.0 ** math.ceil(
+            math.log2(3 * highest)
+        )
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._stiffness.mult(x, self._load)

@@ -26,31 +26,33 @@ _MAX_GROWTH = 10.0
 
 
 @functools.lru_cache(maxsize=16)
-def links(orders: Orders) -> dict[str, tuple[list[int], Orders]]:
-    """Return, for each link in use, its operators and the orders that remain for them."""
-    levels = [math.ceil(order) - 1 if order > 0 else math.floor(order) for order in orders]
-    result = {}
-    for name, level in LEVELS.items():
-        if min(levels) <= level <= max(levels):
-            operators = [k for k, own in enumerate(levels) if own == level]
-            result[name] = operators, tuple(orders[k] - level for k in operators)
-    return result
+def links(orders: Orders) -> dict[str, Floats]:
+    """Return, for each link in use, the order that remains of each operator; NaN if it is another's."""
+    levels = np.array(
+        [math.ceil(order) - 1 if order > 0 else math.floor(order) for order in orders]
+    )
+    return {
+        name: np.where(levels == level, np.array(orders) - level, np.nan)
+        for name, level in LEVELS.items()
+        if levels.min() <= level <= levels.max()
+    }
 
 
-def safe_degree(memory: Memory, dt: float, degree: int) -> int:
-    """Lower the degree at the start, and while the steps grow fast."""
+def safe_ratios(memory: Memory, dt: float, degree: int) -> tuple[float, ...]:
+    """Return the earlier steps that the polynomial may span, over `dt`: one less than its degree.
+
+    The degree is lowered at the start, and while the steps grow fast.
+    """
     ratios = memory["u"].ratios(dt, degree - 1)
-    usable = 1
-    for ratio in ratios:
-        if ratio * _MAX_GROWTH < 1 or usable * dt > 1.001 * memory.elapsed:
-            break
-        usable += 1
-    return usable
+    for count, ratio in enumerate(ratios):
+        if ratio * _MAX_GROWTH < 1 or (count + 1) * dt > 1.001 * memory.elapsed:
+            return ratios[:count]
+    return ratios
 
 
-def _lagged(history: History, stencil: Floats, degree: int) -> Floats:
+def _lagged(history: History, stencil: Floats, lags: int) -> Floats:
     """Return the earlier increments' share of the backward difference, times the step."""
-    return stencil[0, degree - 1 : 0 : -1] @ history.newest_increments(degree - 1)
+    return stencil[0, lags:0:-1].dot(history.newest_increments(lags))
 
 
 @dataclass(frozen=True)
@@ -89,9 +91,9 @@ class BackwardInterpolation(Scheme):
         return {
             name: History(
                 starts.get(name, np.zeros_like(value)),
-                tol if any(order % 1 for order in remaining) else None,
+                tol if (remaining % 1 > 0).any() else None,
             )
-            for name, (_, remaining) in links(orders).items()
+            for name, remaining in links(orders).items()
         }
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
@@ -99,24 +101,23 @@ class BackwardInterpolation(Scheme):
         return chain_plan(memory, orders, dt, self._updates(memory, dt))
 
     def _updates(self, memory: Memory, dt: float) -> dict[str, Update]:
-        u = memory["u"]
-        degree = safe_degree(memory, dt, self.degree)
-        stencil = slope_stencil(u.ratios(dt, degree - 1))
+        ratios = safe_ratios(memory, dt, self.degree)
+        stencil = slope_stencil(ratios)
         updates = {"u": Update(stencil=stencil)}
         if "velocity" in memory.histories:
-            offset = _lagged(u, stencil, degree) / dt - memory["velocity"].value
+            offset = _lagged(memory["u"], stencil, len(ratios)) / dt - memory["velocity"].value
             updates["velocity"] = Update(stencil[0, 0] / dt, offset, stencil)
 
         for name, integrand in (("integral", "u"), ("second_integral", "integral")):
             if name in memory.histories:
                 # At degree 1 an integral would be less accurate than L1's derivatives.
-                degree = safe_degree(memory, dt, max(self.degree, 2))
-                stencil = slope_stencil(u.ratios(dt, degree - 1))
+                ratios = safe_ratios(memory, dt, max(self.degree, 2))
+                stencil = slope_stencil(ratios)
                 gain, offset_of_integrand, _ = updates[integrand]
                 known = memory[integrand].value
                 if offset_of_integrand is not None:
                     known = known + offset_of_integrand
-                offset = (dt * known - _lagged(memory[name], stencil, degree)) / stencil[0, 0]
+                offset = (dt * known - _lagged(memory[name], stencil, len(ratios))) / stencil[0, 0]
                 updates[name] = Update(gain * dt / stencil[0, 0], offset, stencil)
         return updates
 
@@ -135,18 +136,9 @@ class L1(BackwardInterpolation):
 def chain_plan(memory: Memory, orders: Orders, dt: float, updates: dict[str, Update]) -> Plan:
     """Return the plan that applies each operator to its link, given how the links advance."""
     plan = Plan(dt, np.zeros(len(orders)), updates=updates)
-    for name, (operators, remaining) in links(orders).items():
+    for name, remaining in links(orders).items():
         history, (gain, offset, stencil) = memory[name], updates[name]
-        new, old = np.zeros(len(orders)), np.zeros((len(orders), len(history.rows)))
-        derivatives = []
-        for operator, order in zip(operators, remaining, strict=True):
-            if order:
-                derivatives.append(operator)
-            else:
-                new[operator] = old[operator, 0] = 1.0
-        if derivatives:
-            positive = tuple(order for order in remaining if order)
-            new[derivatives], old[derivatives] = history.weights(positive, dt, stencil)
+        new, old = history.weights(remaining, dt, stencil)
         plan.weights += gain * new
         plan.parts.append((old, history.rows))
         if offset is not None:

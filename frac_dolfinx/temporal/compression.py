@@ -5,30 +5,15 @@ moves that slope onto Zolotarev's nodes, with one relative error for all orders 
 times. So neither the order, nor the end time, nor the steps to come have to be known.
 """
 
-import math
-
 import numpy as np
 
 from ..arrays import Floats
 from ..zolotarev import nodes_and_poles, points_needed
 
-_legendre = np.polynomial.legendre.leggauss(12)
-GAUSS_POINTS, GAUSS_WEIGHTS = (_legendre[0] + 1) / 2, _legendre[1] / 2
-# The rule above is exact to rounding over ages that differ by no more than this factor.
-PANEL_RATIO = 2.5
 # Masses are moved many times in their life, and each move spends some of the tolerance.
 _SAFETY = 0.01
 # Poles sent to infinity make 1, age and age² exact, which the growing kernels of Jt need.
 _POLYNOMIALS = 3
-
-
-def step_quadrature(age: float, width: float) -> tuple[Floats, Floats]:
-    """Return points and weights in σ, for powers of age + σ width, however small the age."""
-    spread = math.log1p(width / age)
-    panels = max(1, math.ceil(spread / math.log(PANEL_RATIO)))
-    edges = np.expm1(np.arange(panels + 1) * (spread / panels)) * (age / width)
-    lengths = np.diff(edges)[:, None]
-    return (edges[:-1, None] + lengths * GAUSS_POINTS).ravel(), (lengths * GAUSS_WEIGHTS).ravel()
 
 
 def merge_masses(ages: Floats, oldest: float, tol: float) -> tuple[Floats, Floats]:

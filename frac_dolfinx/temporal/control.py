@@ -5,6 +5,7 @@ on. Each step may leave the share dt / t of the tolerance at the next requested 
 the singular start have faded by then, which is what lets the first step have a sensible size.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .backward_interpolation import LEVELS, links, safe_degree
+from .backward_interpolation import LEVELS, links, safe_ratios
 from .memory import Memory, Plan
 from .scheme import Orders
 from .stencils import error_stencils
@@ -77,7 +78,7 @@ class StepController:
             state.step = remaining / 100
         step = max(state.step, _RESOLUTION * (memory.elapsed + remaining))
         dt = remaining / math.ceil(remaining / step * (1 - 1e-9))
-        return dt, safe_degree(memory, dt, min(state.degree, self.max_degree))
+        return dt, 1 + len(safe_ratios(memory, dt, min(state.degree, self.max_degree)))
 
     def retry_after_failure(self, memory: Memory, dt: float, remaining: float) -> bool:
         """Shorten the step after a failed solve, and return whether that is still possible."""
@@ -135,7 +136,10 @@ class StepController:
             state.sizes_until = max(state.sizes_until, now)
             if own > 1 and gains[own - 1] > gains[own]:
                 own -= 1
-            state.step, state.degree = dt * min(max(gains[own], 1e-3 if own == 0 else 0.1), 0.7), max(own, 1)
+            state.step, state.degree = (
+                dt * min(max(gains[own], 1e-3 if own == 0 else 0.1), 0.7),
+                max(own, 1),
+            )
             state.held = 0
             return False
         state.forced = state.forced + 1 if missed else 0
@@ -186,8 +190,9 @@ class StepController:
         )
 
 
+@functools.lru_cache(maxsize=16)
 def _memory_orders(orders: Orders) -> dict[str, float]:
     """Return the order in [0, 1] that governs how slowly each link forgets an error."""
     chain = links(orders)
     top = max(chain, key=LEVELS.__getitem__)
-    return {name: max(own) if name == top else 1.0 for name, (_, own) in chain.items()}
+    return {name: np.nanmax(own) if name == top else 1.0 for name, own in chain.items()}

@@ -9,6 +9,9 @@ from ..arrays import Floats
 from .history import History
 from .stencils import slope_stencil
 
+# Below this many stored numbers, a NumPy call costs more than reading them all.
+_SMALL = 30_000
+
 
 class Update(NamedTuple):
     """A history's next increment, gain δ + offset, with δ the increment of u."""
@@ -47,16 +50,18 @@ class Plan:
         """Add factors[k] times `vector` to the known part of operator k."""
         self.parts.append((factors[:, None], vector[None]))
 
-    def known(self, mixture: Floats, out: Floats) -> None:
-        """Set `out` to the sum over the operators of mixture[k] times their known part."""
+    def known(self, mixtures: Floats, out: Floats) -> None:
+        """Set out[b] to the sum over the operators of mixtures[b, k] times their known part."""
         out.fill(0.0)
         for coefficients, rows in self.parts:
-            factors = mixture @ coefficients
-            used = factors.nonzero()[0]
-            if len(used) == 1:
-                out += factors[used[0]] * rows[used[0]]
-            elif len(used):
-                out += factors[used[0] :] @ rows[used[0] :]
+            table = mixtures.dot(coefficients)
+            if rows.size < _SMALL:
+                out += table.dot(rows)
+                continue
+            # Most terms need only the newest value, and must not read the whole memory.
+            for factors, result in zip(table, out, strict=True):
+                if len(used := factors.nonzero()[0]):
+                    result += factors[used[0] : used[-1] + 1] @ rows[used[0] : used[-1] + 1]
 
 
 class Memory:
@@ -72,13 +77,12 @@ class Memory:
     @property
     def elapsed(self) -> float:
         """The time since the start."""
-        return self["u"].elapsed
+        return self.histories["u"].elapsed
 
     @property
     def last_step(self) -> float | None:
         """The size of the last step, if there was one."""
-        widths = self["u"].widths
-        return float(widths[-1]) if len(widths) else None
+        return self.histories["u"].last_step
 
     @property
     def vectors(self) -> int:
@@ -88,8 +92,8 @@ class Memory:
     def commit(self, plan: Plan, delta: Floats) -> None:
         """Record a solved step."""
         for name, update in plan.updates.items():
-            self[name].append(plan.dt, update.increment(delta), update.stencil)
-        self._gains = {name: float(update.gain) for name, update in plan.updates.items()}
+            self.histories[name].append(plan.dt, update.increment(delta), update.stencil)
+            self._gains[name] = float(update.gain)
 
     def revise(self, value: Floats) -> None:
         """Make `value` the result of the last step."""

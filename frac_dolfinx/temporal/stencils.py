@@ -35,7 +35,6 @@ def slope_stencil(ratios: tuple[float, ...]) -> Floats:
         basis = np.convolve(basis, [-node, 1.0])
         slope = basis[1:] * np.arange(1, len(basis))
         stencil[: len(slope), : len(difference)] += np.outer(slope, difference)
-    stencil.flags.writeable = False
     return stencil
 
 

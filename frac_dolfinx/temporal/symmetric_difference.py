@@ -58,13 +58,10 @@ class SymmetricDifference(Scheme):
         plan.updates["velocity"] = Update(gain, -factor / 2 * expected / dt - velocity)
 
         if started and "average" in memory.histories:
-            average, integrals = memory["average"], signed < 0
+            average = memory["average"]
             offset = u.value - expected / 4 - average.value
             update = plan.updates["average"] = Update(1 / 4, offset)
-            new, old = np.zeros(len(orders)), np.zeros((len(orders), len(average.rows)))
-            new[integrals], old[integrals] = average.weights(
-                tuple(signed[integrals]), dt, update.stencil
-            )
+            new, old = average.weights(np.where(signed < 0, signed, np.nan), dt, update.stencil)
             plan.weights = weights + update.gain * new
             plan.parts.append((old, average.rows))
             plan.add_known(new, offset)
