@@ -271,6 +271,7 @@ class TimeStepper:
                     clock.checked_times([target], None)
                 elif controller and target > clock.now:
                     controller.state = self._control
+                    controller.span = self._memory.elapsed + end - clock.now
                     while not self._controlled_step(controller, target):
                         show_progress(clock.now)
                 elif target > clock.now:

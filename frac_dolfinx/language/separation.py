@@ -66,7 +66,8 @@ class Separator:
         factors: dict[Any, Any] = {}
         for factor, rest in self(expr.ufl_operands[0]) + self(expr.ufl_operands[1]):
             factors[rest] = factors[rest] + factor if rest in factors else factor
-        if is_data and len(factors) > _MAX_DATA_PIECES:
+        # In x - c the parts may nearly cancel, and apart they would get different quadrature rules.
+        if is_data and (_ONE in factors or len(factors) > _MAX_DATA_PIECES):
             return [(_ONE, expr)]
         return [(factor, rest) for rest, factor in factors.items()]
 
@@ -76,7 +77,7 @@ class Separator:
         if not self._is_known(second):
             return [(_ONE, classes.Product(first, second))]
         left, right = self(first), self(second)
-        # Multiplying out two sums, as in (x - c)(c + 1 - x), could cancel every digit.
+        # Multiplying out two sums would multiply the pieces, and any cancellation among them.
         if len(left) > 1 and len(right) > 1:
             right = [(_ONE, second)]
         return [(a * b, classes.Product(x, y)) for a, x in left for b, y in right]

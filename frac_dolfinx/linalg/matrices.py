@@ -18,6 +18,7 @@ from ..arrays import Floats, Ints, Mask
 from ..parallel import on_any_rank
 from ..spaces import layout
 
+_Structure = PETSc.Mat.Structure
 # On one rank PETSc can take over the arrays of a matrix this large, which spares a copy.
 _ADOPTED_ENTRIES = 100_000
 
@@ -114,6 +115,16 @@ def as_sparse(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.convert("aij", out=PETSc.Mat())
 
 
+def _without_inodes(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy that does not group equal rows: on those, the LU of PETSc 3.25 can crash."""
+    copy = PETSc.Mat().create(matrix.comm)
+    copy.setSizes(matrix.sizes)
+    copy.setType("aij")
+    copy.setOption(PETSc.Mat.Option.USE_INODES, False)
+    copy.setPreallocationCSR(matrix.getValuesCSR())
+    return copy
+
+
 def combine(
     V: fem.FunctionSpace,
     terms: list[tuple[float, PETSc.Mat]],
@@ -124,15 +135,16 @@ def combine(
 
     `out` must come from an earlier call with the same sparsity patterns.
     """
-    structure = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
     if out is None:
         out = diagonal_matrix(V, np.zeros(len(fixed)))
-        structure = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+        for factor, matrix in terms:
+            # PETSc skips a zero factor, and the pattern would then lack this matrix for good.
+            out.axpy(factor or np.finfo(float).tiny, matrix, _Structure.DIFFERENT_NONZERO_PATTERN)
+        out = _without_inodes(out) if V.mesh.comm.size == 1 else out
     else:
         out.zeroEntries()
-    for factor, matrix in terms:
-        # PETSc skips a zero factor, and the pattern would then lack this matrix for good.
-        out.axpy(factor or np.finfo(float).tiny, matrix, structure)
+        for factor, matrix in terms:
+            out.axpy(factor, matrix, _Structure.SUBSET_NONZERO_PATTERN)
     out.zeroRowsColumns((out.getOwnershipRange()[0] + fixed.nonzero()[0]).astype(PETSc.IntType))
     return out
 

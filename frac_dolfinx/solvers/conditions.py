@@ -40,6 +40,7 @@ class Conditions:
                     f"{operator} {operator._traits.missing_condition}"
                 )
         if columns is not None:
+            operator._check_conditions(columns.restrict(self.fixed.astype(float)) > 0)
             self._operands.append((operator, columns))
 
     def values(self, u: Floats) -> Floats:

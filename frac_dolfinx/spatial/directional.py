@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
+from ..arrays import Mask
 from ..errors import integer_in, number_in
 from ..kernels.antiderivatives import antiderivatives
 from ..kernels.directional import estimate_entries, find_tubes, left_rows
@@ -66,6 +67,9 @@ class _Directional(NonlocalOperator):
             self._matrix = interval_matrix(V, self._axes, order, _SIDES[side], fixed)
         else:
             self._matrix = self._sparse_matrix(order, side, along)
+
+    def _dofs_without_tests(self) -> Mask:
+        return crossed_boundary(self.V, self._axes, self._axes)
 
     def _sparse_matrix(self, order: float, side: str, along: list[int]) -> PETSc.Mat:
         V, comm = self.V, self.V.mesh.comm

@@ -42,13 +42,13 @@ class FractionalLaplacian(NonlocalOperator):
         s = number_in("s", s, 0, 1, "(]", hint)
         if format not in ("auto", "dense", "hierarchical"):
             raise ValueError(f'format must be "auto", "dense" or "hierarchical", got {format!r}.')
+        if format == "dense" and s < 1:
+            require_dense_room(V, 'Use format="hierarchical".')
         axes = check_simplices(V, "FractionalLaplacian", any_degree=s == 1)
         dim = len(axes)
         tol = DEFAULT_TOL[dim] if tol is None else number_in("tol", tol, 1e-10, 0.1, "[]")
         if format == "auto":
             format = "dense" if layout(V)[1] <= _DENSE_LIMITS[dim] else "hierarchical"
-        if format == "dense" and s < 1:
-            require_dense_room(V, 'Use format="hierarchical".')
         super().__init__(V, s=s)
         self._format = format
 

@@ -50,7 +50,10 @@ class LaplacianEntries:
         self.tree = ClusterTree(whole.x, extents, self.accuracy.box_width)
         order = self.tree.order
         self.position = np.argsort(order)
-        self.patches = make_patches(whole.x[order], self.position[whole.cells], whole.nodes)
+        cells = self.position[whole.cells]
+        self.patches = make_patches(
+            whole.x[order], np.sort(cells) if dim > 1 else cells, whole.nodes
+        )
         self.local_row = np.where(whole.is_owned()[order], order - whole.rows.start, -1)
         self._on_boundary = gather(V.mesh.comm, fixed)[order]
         self.active = ~self._on_boundary | (dim == 1)

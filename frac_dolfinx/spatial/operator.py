@@ -100,13 +100,14 @@ class NonlocalOperator:
     def apply(self, w: fem.Function) -> fem.Function:
         """Return the `Function` g with (g, v) = A(w, v).
 
-        Where the operator needs a Dirichlet condition, both g and the test functions v vanish.
+        For `SpectralLaplacian`, g and the test functions v vanish where it has Dirichlet
+        conditions. For the operators that take w = 0 outside, they vanish on the whole boundary.
         """
         check_function("w", w, self.V)
         if on_any_rank(self.V.mesh.comm, not np.isfinite(owned(w)).all()):
             raise NonFiniteDataError("w holds NaN or infinity.")
         self._check_operand(owned(w))
-        fixed = self._traits.fixed
+        fixed = self._dofs_without_tests()
         if self._mass_solver is None:
             self._mass_solver = mass_solver(combine(self.V, [(1.0, mass_matrix(self.V))], fixed))
         x, load = new_vector(self.V), new_vector(self.V)
@@ -117,6 +118,13 @@ class NonlocalOperator:
         result = fem.Function(self.V)
         assign(result, x.array)
         return result
+
+    def _dofs_without_tests(self) -> Mask:
+        """Return the owned dofs at which `apply` gives zero. Collective."""
+        return self._traits.fixed
+
+    def _check_conditions(self, fixed: Mask) -> None:
+        """Object to a solver that constrains these owned dofs, if need be. Collective."""
 
     def _check_operand(self, values: Floats) -> None:
         """Refuse owned values that the operator cannot act on. Collective."""

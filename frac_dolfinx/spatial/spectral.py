@@ -1,6 +1,7 @@
 """The spectral fractional Laplacian, by rational approximation."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 
 from petsc4py import PETSc
@@ -14,7 +15,8 @@ from ..errors import number_in
 from ..kernels.rational import inverse_power
 from ..linalg.matrices import combine, mass_matrix, new_vector, shell, stiffness_matrix
 from ..linalg.sparse_solvers import auxiliary_solver, mass_solver
-from ..spaces import bounding_box, check_space, checked_conditions, constrained_mask
+from ..parallel import on_any_rank
+from ..spaces import boundary_dofs, bounding_box, check_space, checked_conditions, constrained_mask
 from .geometry import check_lagrange
 from .operator import NonlocalOperator, Power, Traits
 
@@ -51,6 +53,16 @@ class SpectralLaplacian(NonlocalOperator):
         missing = "was built with Dirichlet conditions there: pass the same bcs to the solver."
         self._traits = Traits(fixed, (Power(2 * s, 1.0),), True, missing)
         self._matrix = shell(V, _RationalPower(V, s, tol, fixed))
+
+    def _check_conditions(self, fixed: Mask) -> None:
+        dofs = boundary_dofs(self.V.mesh, self.V)
+        dofs = dofs[dofs < len(fixed)]
+        if on_any_rank(self.V.mesh.comm, (fixed & ~self._traits.fixed)[dofs].any()):
+            warnings.warn(
+                f"{self} has Neumann conditions where the solver has Dirichlet ones, which is "
+                "another operator than the Dirichlet one. Pass it the same bcs if that is meant.",
+                stacklevel=6,
+            )
 
 
 class _RationalPower:

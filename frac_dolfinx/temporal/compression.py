@@ -23,7 +23,7 @@ def merge_masses(ages: Floats, oldest: float, tol: float) -> tuple[Floats, Float
     back only to the oldest mass would extrapolate a little more at every merge.
     """
     low = ages.min()
-    high = max(oldest, 2 * low)
+    high = max(oldest, ages.max(), 2 * low)
     count = points_needed(low, high, max(_SAFETY * tol, 1e-15)) + _POLYNOMIALS
     nodes, poles = nodes_and_poles(low, high, count)
 

@@ -57,6 +57,7 @@ class StepController:
         max_degree: The highest degree to use.
         fields: The dofs of each field that has a scale of its own.
         reduce_max: Takes the elementwise maximum over all ranks.
+        span: The time from the start to the last requested time.
     """
 
     state: ControlState
@@ -65,6 +66,7 @@ class StepController:
     max_degree: int
     fields: list[Ints | slice]
     reduce_max: Callable[[Floats], Floats]
+    span: float = 0.0
 
     @property
     def stuck(self) -> bool:
@@ -166,8 +168,10 @@ class StepController:
 
     def _allowed(self, name: str, sizes: dict[str, Floats], horizon: float) -> Floats:
         """Return the tolerance of each field of a link."""
-        per_u = horizon ** -LEVELS[name]
-        size = np.maximum(sizes[name], sizes["u"] * per_u * (1 if LEVELS[name] > 0 else 1e-3))
+        # A link that starts from zero is measured against a small part of what u would give it.
+        # An error in the velocity goes on adding to u, up to the last requested time.
+        per_u = 1 / max(horizon, self.span) if name == "velocity" else horizon ** -LEVELS[name]
+        size = np.maximum(sizes[name], sizes["u"] * per_u * (0.03 if name == "velocity" else 1e-3))
         size = np.maximum(size, 1e-4 * size.max())
         return self.atol * per_u + self.rtol * size + 1e-200
 

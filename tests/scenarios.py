@@ -1,0 +1,132 @@
+"""Problems that test_parallel.py solves on several numbers of ranks.
+
+    python scenarios.py FOLDER
+
+prints one JSON line of results. Runs are saved in FOLDER, and those that are there are continued.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from problems import COMM, diffusion, interval, lagrange, sine, square, steady, unknowns
+from support.exact import integral
+
+import basix.ufl
+import frac_dolfinx as frac
+import ufl
+from dolfinx import fem, mesh
+
+TIMES = frac.graded_times(1, 60, 2)
+
+
+def summary(u):
+    """Return two numbers that change if any value does."""
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    total = sum(u[k] for k in range(len(u))) if u.ufl_shape else u
+    return [integral(total * ufl.exp(x[0]) * ufl.dx), integral(ufl.inner(u, u) * ufl.dx)]
+
+
+def operators(V):
+    bcs = [frac.zero_boundary(V)]
+    yield frac.FractionalLaplacian(V, 0.7, format="dense")
+    yield frac.FractionalLaplacian(V, 0.3, format="hierarchical")
+    yield frac.Riesz(V, 1.0)
+    yield frac.RiemannLiouville(V, 1.6, side="right")
+    yield frac.SpectralLaplacian(V, 0.6, bcs=bcs)
+
+
+def stationary():
+    spaces = {
+        "two cells": interval(2),
+        "cubic": interval(40, 3),
+        "square": square(36),
+        "no ghosts": lagrange(mesh.create_unit_square(COMM, 5, 6, ghost_mode=mesh.GhostMode.none)),
+        "ball": lagrange(frac.meshes.ball(COMM, 2)),
+    }
+    for name, V in spaces.items():
+        for number, A in enumerate(operators(V)):
+            u = steady(A)
+            yield f"{name}, operator {number}", summary(u) + summary(A.apply(u))
+    u, v, _ = unknowns(spaces["no ghosts"])
+    load = (ufl.SpatialCoordinate(u.function_space.mesh)[0] - 0.5) * v * ufl.dx
+    yield (
+        "neumann",
+        summary(frac.solve(frac.SpectralLaplacian(u.function_space, 0.5)(u, v) - load, u)),
+    )
+
+
+def mixed_system():
+    """A nonlinear system on a vector P3, a DG and a P1 field, with a nonlocal term on the last."""
+    msh = mesh.create_unit_square(COMM, 4, 3)
+    parts = [("P", 3, (2,)), ("DG", 1, None), ("P", 1, None)]
+    W = fem.functionspace(
+        msh,
+        basix.ufl.mixed_element(
+            [basix.ufl.element(f, "triangle", k, shape=s) for f, k, s in parts]
+        ),
+    )
+    w, z, t = unknowns(W)
+    w.sub(1).interpolate(sine)
+    (a, b, c), (p, q, r) = ufl.split(w), ufl.split(z)
+    F = (
+        ufl.dot(frac.Dt(a, 1.5), p)
+        - b * p[0]
+        + (frac.Dt(b, 0.4) + b**3) * q
+        + (frac.Dt(c) - a[0]) * r
+    ) * ufl.dx
+    F += diffusion(a, p) - frac.Riesz(W.sub(2).collapse()[0], 1.3)(c + frac.Jt(c, 0.5), r)
+    return (
+        w,
+        frac.TimeStepper(F, w, t, bcs=[frac.zero_boundary(W.sub(0)), frac.zero_boundary(W.sub(2))]),
+        None,
+    )
+
+
+def wave(scheme, rtol=None):
+    V = interval(2 if scheme else 12, 2)
+    u, v, t = unknowns(V, sine)
+    F = (frac.Dt(u, 2) - t) * v * ufl.dx - frac.Riesz(V, 1.5)(
+        u if scheme == frac.ContinuousGalerkin() else u + frac.Jt(u, 1.1), v
+    )
+    return (
+        u,
+        frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)], velocity=sine, scheme=scheme),
+        rtol,
+    )
+
+
+def blocked():
+    V = fem.functionspace(
+        mesh.create_unit_cube(COMM, 2, 2, 3, mesh.CellType.hexahedron), ("P", 2, (2,))
+    )
+    u, v, t = unknowns(V, lambda x: [x[0] * x[1], x[2] ** 2])
+    return u, frac.TimeStepper(ufl.dot(frac.Dt(u, 0.5), v) * ufl.dx + diffusion(u, v), u, t), None
+
+
+def evolving(folder):
+    runs = {
+        "mixed": mixed_system,
+        "controlled": lambda: wave(None, 1e-5),
+        "symmetric": lambda: wave(frac.SymmetricDifference()),
+        "galerkin": lambda: wave(frac.ContinuousGalerkin()),
+        "blocked": blocked,
+    }
+    for name, build in runs.items():
+        u, stepper, rtol = build()
+        times = np.linspace(0, 1, 61) if name == "symmetric" else TIMES
+        stepper.run(times[:40], rtol=rtol)
+        stepper.save(folder / f"{name}-{COMM.size}.restart")
+        stepper.run(times[40:], rtol=rtol)
+        yield name, summary(u)
+        stepper.load(folder / f"{name}-2.restart")
+        stepper.run(times[40:], rtol=rtol)
+        yield f"{name}, continued", summary(u)
+    frac.plot(unknowns(interval(2), sine)[0], folder / f"{COMM.size}.png")
+
+
+if __name__ == "__main__":
+    results = dict(stationary()) | dict(evolving(Path(sys.argv[1])))
+    if COMM.rank == 0:
+        print(json.dumps(results))

@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+from problems import diffusion, interval, rate, sine, square, unknowns
+from support import exact
+
+import basix.ufl
+import frac_dolfinx as frac
+import ufl
+from dolfinx import fem
+
+
+@pytest.mark.parametrize(
+    ("scheme", "order"),
+    [
+        (None, 0.6),
+        (None, 1.5),
+        (frac.LiWuDing(), 0.6),
+        (frac.SymmetricDifference(), 2),
+        (frac.ContinuousGalerkin(), 2),
+    ],
+    ids=str,
+)
+def test_a_nonlinear_nonlocal_problem_converges(scheme, order):
+    errors = []
+    for n in (32, 64):
+        V = interval(n)
+        (u, v, t), x = unknowns(V), ufl.SpatialCoordinate(V.mesh)[0]
+        shape = 16 * x**2 * (1 - x) ** 2
+        solution = t**3 * shape
+        f = (1 + solution**2) * exact.derivative({3: 1}, order, t) * shape + solution**3
+        F = ((1 + u**2) * frac.Dt(u, order) + u**3 - f) * v * ufl.dx
+        F += 16 * t**3 * exact.riesz_load(exact.BUMP, 1.5, v) - frac.Riesz(V, 1.5)(u, v)
+        stepper = frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)], scheme=scheme)
+        stepper.run(np.linspace(0, 1, n + 1))
+        errors.append(frac.errornorm(u, solution))
+        # With the exact Jacobian Newton's method converges quadratically.
+        assert stepper.solver.getIterationNumber() <= 4
+    assert rate(errors) > (0.9 if scheme == frac.ContinuousGalerkin() else 1.85)
+
+
+@pytest.mark.parametrize("format", ["dense", "hierarchical"])
+def test_solve_takes_a_nonlinear_problem(format):
+    V = interval(256)
+    (u, v, _), x = unknowns(V), ufl.SpatialCoordinate(V.mesh)[0]
+    solution = 16 * x**2 * (1 - x) ** 2
+    F = frac.FractionalLaplacian(V, 0.3, format=format)(u, v) + 16 * exact.riesz_load(
+        exact.BUMP, 0.6, v
+    )
+    F += (ufl.sinh(3 * u) - ufl.sinh(3 * solution)) * v * ufl.dx
+    assert frac.errornorm(frac.solve(F, u, bcs=[frac.zero_boundary(V)]), solution) < 3e-5
+    # From the solution, the residual is all rounding.
+    assert frac.errornorm(frac.solve(F, u, bcs=[frac.zero_boundary(V)]), solution) < 3e-5
+
+
+@pytest.mark.parametrize("split", [ufl.split, fem.Function.split], ids=["ufl", "views"])
+@pytest.mark.parametrize("format", ["dense", "hierarchical"])
+def test_a_coupled_system_with_two_orders_and_a_constraint_converges(format, split):
+    errors = []
+    for n in (16, 32):
+        msh = interval(n).mesh
+        W = fem.functionspace(
+            msh, basix.ufl.mixed_element([basix.ufl.element("P", "interval", k) for k in (2, 1, 1)])
+        )
+        (w, z, t), x = unknowns(W), ufl.SpatialCoordinate(msh)[0]
+        (a, b, c), (p, q, r) = split(w), ufl.split(z)
+        mode, bump = ufl.sin(np.pi * x), x**2 * (1 - x) ** 2
+        f = (exact.derivative({3: 1}, 1.4, t) + np.pi**2 * t**3) * mode - t**2 * bump
+        g = (
+            exact.derivative({2: 1}, 0.3, t) * bump
+            - t**2 * exact.riesz(exact.BUMP, 1.2, x)
+            + 2 * t**3 * mode
+        )
+        F = (
+            (frac.Dt(a, 1.4) - b - f) * p + (frac.Dt(b, 0.3) + c - g) * q + (c - 2 * a) * r
+        ) * ufl.dx(degree=8)
+        F += diffusion(a, p) + frac.FractionalLaplacian(W.sub(1).collapse()[0], 0.6, format=format)(
+            b, q
+        )
+        bcs = [frac.zero_boundary(W.sub(0)), frac.zero_boundary(W.sub(1))]
+        frac.TimeStepper(F, w, t, bcs=bcs).run(np.linspace(0, 1, 2 * n + 1))
+        errors.append([frac.errornorm(w.sub(k), e) for k, e in enumerate([mode, bump, 2 * mode])])
+    assert rate(np.array(errors)).min() > 1.8
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+def test_allen_cahn_never_exceeds_its_initial_energy(rtol):
+    V = square(16)
+    u, v, t = unknowns(V, lambda x: 0.3 * np.cos(7 * x[0]) * np.cos(5 * x[1] + 1))
+    energy = (0.002 * ufl.dot(ufl.grad(u), ufl.grad(u)) + (1 - u**2) ** 2 / 4) * ufl.dx
+    stepper = frac.TimeStepper(frac.Dt(u, 0.6) * v * ufl.dx + ufl.derivative(energy, u, v), u, t)
+    energies = [
+        exact.integral(energy) for _ in stepper.steps(frac.graded_times(20, 50, 2), rtol=rtol)
+    ]
+    assert max(energies[1:]) < energies[0]
+    assert energies[-1] < 0.7 * energies[0]
+
+
+def test_a_term_without_a_derivative_is_still_nonlinear():
+    u, v, t = unknowns(interval(4), 1.0)
+    frac.TimeStepper((frac.Dt(u) + ufl.sign(u)) * v * ufl.dx, u, t).run([0.1, 0.2])
+    assert u.x.array == pytest.approx(0.8)
+
+
+def test_a_steady_state_is_no_failure():
+    V = interval(16)
+    u, v, t = unknowns(V, sine)
+    F = (frac.Dt(u) + ufl.exp(u) - 2) * v * ufl.dx + diffusion(u, v)
+    frac.TimeStepper(F, u, t).run(np.arange(100.0))
+    assert u.x.array == pytest.approx(np.log(2), abs=1e-12)
+
+
+def test_after_a_failure_a_smaller_step_gives_what_it_would_have():
+    results = []
+    for fails in (False, True):
+        u, v, t = unknowns(interval(8), sine)
+        stepper = frac.TimeStepper(
+            (frac.Dt(u, 0.7) - ufl.exp(u)) * v * ufl.dx + diffusion(u, v), u, t
+        )
+        stepper.run([0.001, 0.002])
+        if fails:
+            before = u.x.array.copy()
+            with pytest.raises(frac.ConvergenceError, match="smaller step"):
+                stepper.step(100.0)
+            assert (t.value, stepper.statistics.steps) == (0.002, 2)
+            assert (u.x.array == before).all()
+        stepper.run([0.003, 0.005])
+        results.append(u.x.array)
+    assert (results[0] == results[1]).all()

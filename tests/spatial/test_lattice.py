@@ -1,0 +1,181 @@
+"""Entries on DOLFINx's default meshes with unit spacing.
+
+The values, by dimension, order and offset of the test function, were computed independently on
+the infinite lattice, without a mesh and without any rule for singular integrals.
+"""
+
+import functools
+
+import numpy as np
+import pytest
+from problems import COMM, lagrange
+
+import frac_dolfinx as frac
+from dolfinx import mesh
+
+LAPLACIAN = {
+    (1, 0.5): {
+        (0,): 7.0505516006e-01,
+        (1,): -8.2894312125e-03,
+        (2,): -8.7810616322e-02,
+        (7,): -1.0911232106e-02,
+    },
+    (1, 1.0): {
+        (0,): 8.8254240061e-01,
+        (1,): -1.9143861467e-01,
+        (2,): -1.1678794191e-01,
+        (7,): -6.6329161869e-03,
+    },
+    (1, 1.5): {
+        (0,): 1.2463732120e00,
+        (1,): -4.6939225501e-01,
+        (2,): -9.8912715822e-02,
+        (7,): -2.3793627919e-03,
+    },
+    (2, 0.5): {
+        (0, 0): 7.2899204444e-01,
+        (1, 0): 2.2528242384e-02,
+        (1, 1): 6.9497853743e-02,
+        (1, -1): -4.2321802789e-02,
+        (2, 1): -1.8913032973e-02,
+        (5, -3): -1.0205687573e-03,
+    },
+    (2, 1.0): {
+        (0, 0): 1.1641351518e00,
+        (1, 0): -9.5743711067e-02,
+        (1, 1): 5.8212459508e-02,
+        (1, -1): -8.1082837976e-02,
+        (2, 1): -3.2104296505e-02,
+        (5, -3): -8.1253565411e-04,
+    },
+    (2, 1.5): {
+        (0, 0): 2.0328042127e00,
+        (1, 0): -3.5628181074e-01,
+        (1, 1): 4.2828803036e-02,
+        (1, -1): -9.5646234141e-02,
+        (2, 1): -3.4411094277e-02,
+        (5, -3): -3.6440134021e-04,
+    },
+    (3, 0.5): {
+        (0, 0, 0): 6.9276463998e-01,
+        (1, 0, 0): 2.5991906720e-02,
+        (1, 1, 0): 2.5745686310e-02,
+        (1, -1, 0): -1.7388107138e-02,
+        (1, 1, 1): 6.3516025893e-02,
+        (2, 1, -1): -2.4003257204e-03,
+        (4, 0, 3): -1.9274513725e-04,
+    },
+    (3, 1.0): {
+        (0, 0, 0): 1.2881471183e00,
+        (1, 0, 0): -4.9469948348e-02,
+        (1, 1, 0): 1.0547411255e-02,
+        (1, -1, 0): -3.8797594635e-02,
+        (1, 1, 1): 8.2493750056e-02,
+        (2, 1, -1): -3.5088364343e-03,
+        (4, 0, 3): -1.9070518937e-04,
+    },
+    (3, 1.5): {
+        (0, 0, 0): 2.6053829630e00,
+        (1, 0, 0): -2.7460623418e-01,
+        (1, 1, 0): -1.2057671471e-02,
+        (1, -1, 0): -5.3158095741e-02,
+        (1, 1, 1): 9.3175397468e-02,
+        (2, 1, -1): -2.8742651979e-03,
+        (4, 0, 3): -1.0478231159e-04,
+    },
+}
+LEFT_DERIVATIVE = {
+    (1, 0.4): {
+        (-1,): 2.6903244088e-01,
+        (0,): 5.5497794677e-01,
+        (1,): -2.2943803793e-01,
+        (6,): -2.2213545630e-02,
+    },
+    (1, 1.6): {
+        (-1,): 8.0504321285e-01,
+        (0,): -1.0956510757e00,
+        (1,): 8.0080414159e-02,
+        (6,): 4.2908202184e-03,
+    },
+    (2, 0.4): {
+        (-1, 0): 1.4946246716e-01,
+        (0, 0): 4.3728720249e-01,
+        (1, 0): -1.9552485152e-01,
+        (1, 1): -1.8792294447e-03,
+        (0, -1): -1.8792294447e-03,
+        (4, 1): -7.9938861174e-03,
+    },
+    (2, 1.6): {
+        (-1, 0): 6.7086934404e-01,
+        (0, 0): -1.0210419132e00,
+        (1, 0): 2.3028994742e-01,
+        (1, 1): -2.0878303122e-01,
+        (0, -1): -2.0878303122e-01,
+        (4, 1): 3.0322625628e-03,
+    },
+    (3, 0.4): {
+        (-1, 0, 0): 9.7475522059e-02,
+        (0, 0, 0): 3.5982748429e-01,
+        (1, 0, 0): -1.6562845590e-01,
+        (1, 1, 0): -1.1755919012e-02,
+        (1, 1, 1): 9.8766895673e-03,
+        (0, -1, 0): 9.8766895673e-03,
+        (3, 1, 1): -7.0183999017e-03,
+    },
+    (3, 1.6): {
+        (-1, 0, 0): 5.9194353886e-01,
+        (0, 0, 0): -9.4943997448e-01,
+        (1, 0, 0): 2.7300924198e-01,
+        (1, 1, 0): -8.1933028824e-02,
+        (1, 1, 1): -1.2685000239e-01,
+        (0, -1, 0): -1.2685000239e-01,
+        (3, 1, 1): 4.4766377450e-03,
+    },
+}
+
+
+@functools.cache
+def lattice(dim):
+    if dim == 1:
+        return lagrange(mesh.create_interval(COMM, 11, [-2, 9]))
+    if dim == 2:
+        return lagrange(mesh.create_rectangle(COMM, [[-2, -4], [6, 2]], [8, 6]))
+    return lagrange(mesh.create_box(COMM, [[-2, -2, -2], [5, 2, 4]], [7, 4, 6]))
+
+
+def largest_error(A, values):
+    """Return the largest error in the column of the origin, over the diagonal."""
+    x = A.V.tabulate_dof_coordinates()[:, : A.V.mesh.topology.dim]
+    unit, column = A.matrix.createVecs()
+    unit.array[:] = np.abs(x).sum(axis=1) < 1e-9
+    A.matrix.mult(unit, column)
+    errors = [
+        column.array[np.abs(x - offset).sum(axis=1).argmin()] - value
+        for offset, value in values.items()
+    ]
+    return np.abs(errors).max() / abs(column.dot(unit))
+
+
+@pytest.mark.parametrize("format", ["dense", "hierarchical"])
+@pytest.mark.parametrize(("dim", "order"), LAPLACIAN)
+def test_the_laplacian_matches(dim, order, format):
+    A = frac.FractionalLaplacian(lattice(dim), order / 2, format=format)
+    assert largest_error(A, LAPLACIAN[dim, order]) < {1: 1e-9, 2: 1e-6, 3: 1e-4}[dim]
+
+
+@pytest.mark.parametrize(("dim", "order"), LEFT_DERIVATIVE)
+def test_the_directional_derivatives_match(dim, order):
+    V, left = lattice(dim), LEFT_DERIVATIVE[dim, order]
+    assert largest_error(frac.RiemannLiouville(V, order), left) < 1e-9
+    mirrored = {tuple(-np.array(offset)): value for offset, value in left.items()}
+    both = {
+        o: (left[o] + mirrored[o]) / (-2 * np.cos(np.pi * order / 2))
+        for o in left.keys() & mirrored.keys()
+    }
+    assert largest_error(frac.Riesz(V, order, axis=0), both) < 1e-9
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_nothing_is_lost_beside_the_pole_at_one_half(dim):
+    A = frac.FractionalLaplacian(lattice(dim), 0.5 + 1e-9)
+    assert largest_error(A, LAPLACIAN[dim, 1.0]) < {1: 1e-8, 3: 1e-4}[dim]

@@ -1,0 +1,114 @@
+"""Every demo runs on two ranks, and what it prints is right."""
+
+import math
+import re
+
+import mpmath
+import numpy as np
+import pytest
+from problems import ROOT, mittag_leffler, mpirun
+from pytest import approx
+
+NUMBER = r"(-?\d[\d.]*(?:e[-+]\d+)?)"
+
+
+def after(label, output):
+    return float(re.search(rf"{re.escape(label)}:? {NUMBER}", output)[1])
+
+
+def final_rates(output):
+    """Return the last rate of each table."""
+    tables = [part.strip().splitlines() for part in output.split("\n\n") if " rate" in part]
+    return [
+        float(
+            [line for line in table if re.match(r" *1/\d+ +\S+ +-?\d\.\d\d\b", line)][-1].split()[2]
+        )
+        for table in tables
+    ]
+
+
+def check_time_space_fractional(output):
+    assert after("t = 1", output) < 2.5e-3
+
+
+def check_multiterm_2d_3d(output):
+    assert final_rates(output) == approx([2, 2], abs=0.05)
+
+
+def check_mixed_orders(output):
+    for name, (a, b) in {"Bagley-Torvik": (2, 1.5), "Basset": (1, 0.5)}.items():
+        with mpmath.workdps(30):
+            exact = mpmath.invertlaplace(
+                lambda z, a=a, b=b: 1 / (z * (z**a + z**b / 2 + 1)), 20, method="dehoog"
+            )
+        assert after(f"{name}: u(20) =", output) == approx(float(exact), abs=1e-5)
+    assert final_rates(output) == approx([2], abs=0.1)
+
+
+def check_riesz_2d(output):
+    assert min(final_rates(output)) > 1.95
+
+
+def check_ball_3d(output):
+    assert final_rates(output) == approx([0.5], abs=0.1)
+
+
+def check_three_laplacians(output):
+    assert after("integral: u(0) =", output) == approx(2 / np.pi, rel=0.01)
+    assert after("axes: u(0) =", output) == approx(1 / 2, rel=0.01)
+    # u(0) = Σ 2 / (j² J₁(j)) over the zeros j of J₀.
+    zeros = [mpmath.besseljzero(0, k) for k in range(1, 101)]
+    sums = np.cumsum([float(2 / (j**2 * mpmath.besselj(1, j))) for j in zeros])
+    assert after("spectral: u(0) =", output) == approx(sums[-2:].mean(), rel=0.01)
+
+
+def check_plume(output):
+    # The variance across the flow obeys X' + β D^γ X = 2 D_T.
+    assert after("grown by", output) == approx(
+        2 * 0.02 * 4 * mittag_leffler(-0.5 * 4**0.4, 0.4, 2), rel=0.01
+    )
+    assert 99 < after("domain", output) <= 100
+
+
+def check_creep(output):
+    assert after("creep curve", output) < 1e-3
+
+
+def check_epidemic(output):
+    assert after("changed by", output) < 1e-10
+    # The endemic state is I = 3/4, on an area of 3 - 0.22² π.
+    assert 0.3 < after("at first,", output) / (3 - 0.22**2 * math.pi) < 0.75
+
+
+def check_order_recovery(output):
+    assert (after("Order", output), after("diffusivity", output)) == approx((0.63, 0.1), rel=0.01)
+
+
+def check_own_kernel(output):
+    assert final_rates(output) == approx([2], abs=0.05)
+
+
+def check_paper_multiterm(output):
+    assert final_rates(output) == approx([1.15, 2, 1.9, 2, 1.13, 1.5], abs=0.06)
+
+
+def check_paper_riesz(output):
+    assert final_rates(output) == approx([1.2, 2, 1.1], abs=0.07)
+
+
+def check_paper_convection(output):
+    assert max(map(float, re.findall(rf"at most {NUMBER}", output))) < 1e-4
+
+
+def check_paper_hyperbolic(output):
+    assert final_rates(output)[:2] == approx([2, 2], abs=0.12)
+
+
+def check_paper_wave(output):
+    assert final_rates(output)[4:6] == approx([1, 1], abs=0.02)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "demos").glob("*.py")))
+def test_demo(name, tmp_path):
+    globals()[f"check_{name}"](mpirun(2, ROOT / "demos" / f"{name}.py", cwd=tmp_path))
+    assert any(path.stat().st_size > 1000 for path in (tmp_path / "output").iterdir())

@@ -1,0 +1,35 @@
+import json
+
+import pytest
+from problems import ROOT, mpirun
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    # Two ranks go first, since the others continue from their files.
+    outputs = {ranks: mpirun(ranks, ROOT / "tests" / "scenarios.py", folder) for ranks in (2, 1, 3)}
+    return {ranks: json.loads(output.splitlines()[-1]) for ranks, output in outputs.items()}
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_all_numbers_of_ranks_agree(results, ranks):
+    assert len(results[1]) > 30
+    for name, values in results[1].items():
+        assert results[ranks][name] == pytest.approx(values, rel=1e-8), name
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_run_saved_on_two_ranks_continues_like_the_unbroken_one(results, ranks):
+    for name in ("mixed", "controlled", "symmetric", "galerkin", "blocked"):
+        assert results[ranks][f"{name}, continued"] == pytest.approx(results[2][name], rel=1e-9), (
+            name
+        )
+
+
+def test_every_error_is_raised_on_all_ranks():
+    files = [ROOT / "tests" / name for name in ("test_mistakes.py", "test_restart.py")]
+    output = mpirun(
+        3, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not serial", *files, cwd=ROOT
+    )
+    assert output.count(" passed") == 3
