@@ -87,15 +87,18 @@ def peer():
             ours = measure("laplacian", shape=shape, n=n, s=s, format=format)
             both = ours, theirs
             totals = [run["assembly"] + run["solve"] for run in both]
-            rows.append([
-                f"{shape}, {ours['dofs']:,}, {format}", s,
-                " / ".join(f"{run['assembly']:.1f}" for run in both),
-                " / ".join(f"{total:.1f}" for total in totals),
-                f"{totals[1] / totals[0]:.0f}×",
-                " / ".join(f"{run['product'] * 1e3:.0f}" for run in both),
-                " / ".join(f"{run['bytes'] / 1e6:.0f}" for run in both),
-                f"{abs(ours['energy'] / theirs['energy'] - 1):.0e}",
-            ])  # fmt: skip
+            rows.append(
+                [
+                    f"{shape}, {ours['dofs']:,}, {format}",
+                    s,
+                    " / ".join(f"{run['assembly']:.1f}" for run in both),
+                    " / ".join(f"{total:.1f}" for total in totals),
+                    f"{totals[1] / totals[0]:.0f}×",
+                    " / ".join(f"{run['product'] * 1e3:.0f}" for run in both),
+                    " / ".join(f"{run['bytes'] / 1e6:.0f}" for run in both),
+                    f"{abs(ours['energy'] / theirs['energy'] - 1):.0e}",
+                ]
+            )
             print(rows[-1], flush=True)
     header = ["Mesh, dofs, format", "s", "Assembly, s", "Mesh to solution, s", "Speed-up"]
     return table([*header, "Product, ms", "Operator, MB", "∫u differs by"], rows)
@@ -116,10 +119,19 @@ def scaling():
         )
         for n, run in zip(sizes, runs, strict=True):
             error = math.sqrt(total - run["energy"])
-            rows.append([
-                shape, f"{run['dofs']:,}", f"{run['assembly']:.1f}", f"{run['solve']:.1f}", run["iterations"],
-                f"{run['bytes'] / 1e6:,.0f}", f"{run['peak'] / 1e9:.1f}", f"{error:.4f}", f"{error * n**0.5:.3f}",
-            ])  # fmt: skip
+            rows.append(
+                [
+                    shape,
+                    f"{run['dofs']:,}",
+                    f"{run['assembly']:.1f}",
+                    f"{run['solve']:.1f}",
+                    run["iterations"],
+                    f"{run['bytes'] / 1e6:,.0f}",
+                    f"{run['peak'] / 1e9:.1f}",
+                    f"{error:.4f}",
+                    f"{error * n**0.5:.3f}",
+                ]
+            )
         series[shape] = [r["dofs"] for r in runs], [r["assembly"] + r["solve"] for r in runs]
     dofs, times = series["disc"]
     series["slope 1"] = dofs, [times[0] * n / dofs[0] / 2 for n in dofs]

@@ -100,6 +100,7 @@ def main():
         report.table(f"Table 2: α = {alpha}", "h", COUNTS, table_2(alpha), published)
     for number, (alpha, published) in enumerate(TABLES_3_TO_5.items(), start=3):
         errors = table_in_time(alpha)
+        difference = np.abs(errors / published - 1).max()
         report.table(
             f"Table {number}: α = {alpha}, t = 1",
             "dt",
@@ -107,9 +108,7 @@ def main():
             errors[:, -1],
             np.array(published)[:, -1],
         )
-        report.say(
-            f"All ten times differ from the table by at most {np.abs(errors / published - 1).max():.1e} of it."
-        )
+        report.say(f"All ten times differ from the table by at most {difference:.1e} of it.")
     report.curves("paper_convection_convergence", "steps", "nodal error at t = 1", series)
     frac.plot(solve(0.5, 100, 40)[1], report.OUTPUT / "paper_convection.png", title="u at t = 1")
 

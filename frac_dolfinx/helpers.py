@@ -26,7 +26,7 @@ def errornorm(u: fem.Function, exact: Any, norm: str = "L2") -> float:
     Args:
         u: A `Function`, or a component `w.sub(i)` of one.
         exact: A UFL expression, a number, or a callable of x as `Function.interpolate` takes it.
-        norm: "L2" for (∫ |e|²)^½, "H10" for (∫ |∇e|²)^½, or "H1" for the root of their squares' sum.
+        norm: "L2" for (∫ |e|²)^½, "H10" for (∫ |∇e|²)^½, or "H1" for (∫ |e|² + |∇e|²)^½.
     """
     if norm not in ("L2", "H1", "H10"):
         raise ValueError(f'norm must be "L2", "H1" or "H10", got {norm!r}.')

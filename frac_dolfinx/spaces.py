@@ -37,7 +37,7 @@ def check_function(name: str, function: Any, V: fem.FunctionSpace | None = None)
         raise TypeError(f"{name} is {function.dtype}, and frac_dolfinx needs real float64 values.")
     if V is not None and not same_space(function.function_space, V):
         raise ValueError(
-            f"{name} is on another mesh or has another element. Interpolate it into the space first."
+            f"{name} is on another mesh or has another element. Interpolate it into the space."
         )
 
 

@@ -138,7 +138,7 @@ class TimeStepper:
         even_step = (ends[-1] - ends[0]) / max(len(ends) - 1, 1)
         if self._scheme.uniform_steps:
             previous = self._memory.last_step
-            for end, dt in zip(ends[1:], np.diff(ends), strict=True):
+            for dt in np.diff(ends):
                 dt = snapped(dt, np.abs(ends[[0, -1]]).max(), previous, even_step)
                 self._scheme.check_step(previous, dt)
                 previous = dt
@@ -292,7 +292,7 @@ class TimeStepper:
         lands = dt >= remaining
         end = (target, 0.0) if lands else clock.after(dt)
         dt = snapped(dt, target, memory.last_step)
-        stale_rtol = max(1e-4 * controller.rtol, 1e-13)
+        stale_rtol = min(max(1e-4 * controller.rtol, 1e-13), 1e-11)
         try:
             result = self._attempt(BackwardInterpolation(degree), dt, end[0], stale_rtol)
         except ConvergenceError:
@@ -325,10 +325,7 @@ class TimeStepper:
             orders = self._read_orders()
             plan = scheme.plan(self._memory, orders, dt)
             boundary_values = system.conditions.values(value)
-            load = np.zeros(len(value)) if plan.load_rule else None
-            for fraction, weight in plan.load_rule:
-                clock.show(clock.now + fraction * dt)
-                load += weight * system.load()
+            load = self._mean_load(plan) if plan.load_rule else None
             if plan.holds_at != 1:
                 clock.show(clock.now + plan.holds_at * dt)
             delta = system.solve(plan, value, boundary_values, load, stale_rtol)
@@ -340,6 +337,13 @@ class TimeStepper:
             clock.show_now()
             raise
         return plan, delta, boundary_values
+
+    def _mean_load(self, plan: Plan) -> Floats:
+        load = np.zeros(len(self._values))
+        for fraction, weight in plan.load_rule:
+            self._clock.show(self._clock.now + fraction * plan.dt)
+            load += weight * self._system.load()
+        return load
 
     def _accept(
         self, plan: Plan, delta: Floats, boundary_values: Floats, end: tuple[float, float]

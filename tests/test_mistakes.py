@@ -1,10 +1,11 @@
-"""Each mistake gets its own error and changes nothing. test_parallel.py runs this on 3 ranks too."""
+"""Each mistake gets its own error and changes nothing. test_parallel.py runs this under MPI."""
 
 from types import SimpleNamespace
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
-from petsc4py import PETSc
 from problems import COMM, diffusion, heat, interval, sine, square, unknowns
 
 import frac_dolfinx as frac
@@ -41,7 +42,10 @@ def wave(p):
 
 
 MISTAKES = {
-    "trial function": (lambda p: p.stepper(p.F + ufl.TrialFunction(p.V) * p.v * dx), "trial function"),
+    "trial function": (
+        lambda p: p.stepper(p.F + ufl.TrialFunction(p.V) * p.v * dx),
+        "trial function",
+    ),
     "trial function in Dt": (lambda p: frac.Dt(ufl.TrialFunction(p.V), 0.5), "trial"),
     "trial function in A": (lambda p: laplacian(p)(ufl.TrialFunction(p.V), p.v), "trial function"),
     "swapped arguments": (lambda p: laplacian(p)(p.v, p.u), "function first"),
@@ -54,7 +58,10 @@ MISTAKES = {
     "order as an expression": (lambda p: frac.Dt(p.u, 1 - p.t), "on_time"),
     "chain rule": (lambda p: frac.Dt(p.u**2, 0.5), r"Dt\(.*\*\* 2, 0.5\).*chain rule"),
     "product rule": (lambda p: p.stepper(frac.Dt(p.t * p.u, 0.5) * p.v * dx), r"Dt\(.*product"),
-    "Dt of data": (lambda p: p.stepper(p.F + frac.Dt(p.u.copy()) * p.v * dx), "must be the unknown"),
+    "Dt of data": (
+        lambda p: p.stepper(p.F + frac.Dt(p.u.copy()) * p.v * dx),
+        "must be the unknown",
+    ),
     "nested": (lambda p: frac.Dt(frac.Dt(p.u)), "nested"),
     "end time": (lambda p: p.stepper(p.F).run(1.0), "sequence of times.*linspace"),
     "times go back": (lambda p: p.stepper(p.F).steps([0, 0.2, 0.1]), "0.1 follows 0.2"),
@@ -64,14 +71,38 @@ MISTAKES = {
     "t as a number": (lambda p: frac.TimeStepper(p.F, p.u, 0.0), "fem.Constant"),
     "equation": (lambda p: p.stepper(p.F == 0), "a - L"),
     "another unknown": (lambda p: frac.solve(diffusion(p.u.copy(), p.v), p.u), "does not depend"),
-    "no condition": (lambda p: p.stepper(p.F + laplacian(p)(p.u, p.v), bcs=[]), "missing at 2 dofs"),
-    "no condition, local": (lambda p: frac.solve(diffusion(p.u, p.v) - p.v * dx, p.u), "condition is missing"),
-    "no condition, spectral": (lambda p: frac.solve(frac.SpectralLaplacian(p.V, 0.5, bcs=p.bcs)(p.u, p.v), p.u), "same bcs"),
-    "load with a mean": (lambda p: frac.solve(frac.SpectralLaplacian(p.V, 0.5)(p.u, p.v) - p.v * dx, p.u), "zero mean"),
-    "values on the boundary": (lambda p: p.stepper(p.F + laplacian(p)(p.u, p.v), bcs=[ones(p.V)]).step(1), "collar"),
-    "condition on another mesh": (lambda p: p.stepper(p.F, bcs=[frac.zero_boundary(interval(3))]), "another space"),
-    "Function on another mesh": (lambda p: p.stepper(p.F - p.other * p.v * dx(p.V.mesh)), "another mesh"),
-    "operator on another mesh": (lambda p: p.stepper(p.F + frac.Riesz(interval(3), 1.5)(p.u, p.v)), "another mesh"),
+    "no condition": (
+        lambda p: p.stepper(p.F + laplacian(p)(p.u, p.v), bcs=[]),
+        "missing at 2 dofs",
+    ),
+    "no condition, local": (
+        lambda p: frac.solve(diffusion(p.u, p.v) - p.v * dx, p.u),
+        "condition is missing",
+    ),
+    "no condition, spectral": (
+        lambda p: frac.solve(frac.SpectralLaplacian(p.V, 0.5, bcs=p.bcs)(p.u, p.v), p.u),
+        "same bcs",
+    ),
+    "load with a mean": (
+        lambda p: frac.solve(frac.SpectralLaplacian(p.V, 0.5)(p.u, p.v) - p.v * dx, p.u),
+        "zero mean",
+    ),
+    "values on the boundary": (
+        lambda p: p.stepper(p.F + laplacian(p)(p.u, p.v), bcs=[ones(p.V)]).step(1),
+        "collar",
+    ),
+    "condition on another mesh": (
+        lambda p: p.stepper(p.F, bcs=[frac.zero_boundary(interval(3))]),
+        "another space",
+    ),
+    "Function on another mesh": (
+        lambda p: p.stepper(p.F - p.other * p.v * dx(p.V.mesh)),
+        "another mesh",
+    ),
+    "operator on another mesh": (
+        lambda p: p.stepper(p.F + frac.Riesz(interval(3), 1.5)(p.u, p.v)),
+        "another mesh",
+    ),
     "Dt in solve": (lambda p: frac.solve(p.F, p.u, bcs=p.bcs), "TimeStepper"),
     "measure on A": (lambda p: laplacian(p)(p.u, p.v) * dx, "already integrated"),
     "field times A": (lambda p: p.u * laplacian(p)(p.u, p.v), "only by numbers"),
@@ -79,19 +110,45 @@ MISTAKES = {
     "needless velocity": (lambda p: p.stepper(p.F, velocity=p.u), "order above 1"),
     "scheme as a class": (lambda p: p.stepper(p.F, scheme=frac.L1), r"L1\(\)"),
     "degree": (lambda p: frac.BackwardInterpolation(6), r"\[1, 5\]"),
-    "LiWuDing on a wave": (lambda p: p.stepper(wave(p), scheme=frac.LiWuDing()), "below 1.*BackwardInterpolation"),
-    "Galerkin on diffusion": (lambda p: p.stepper(p.F, scheme=frac.ContinuousGalerkin()), "order 2.*BackwardInterpolation"),
-    "uneven steps": (lambda p: p.stepper(wave(p), scheme=frac.SymmetricDifference()).run([1, 2, 4]), "uniform.*BackwardInterpolation"),
-    "no error control": (lambda p: p.stepper(p.F, scheme=frac.LiWuDing()).run([1], rtol=1e-3), "BackwardInterpolation"),
-    "unknown option": (lambda p: p.stepper(p.F, petsc_options={"ksp_type": "none such"}), "petsc_options"),
-    "LU of a shell": (lambda p: frac.solve(frac.SpectralLaplacian(p.V, 0.5)(p.u, p.v), p.u, petsc_options={"pc_type": "lu"}), "matrix-free"),
-    "matrix of another size": (lambda p: frac.MatrixOperator(interval(3), laplacian(p).matrix), "layout"),
+    "LiWuDing on a wave": (
+        lambda p: p.stepper(wave(p), scheme=frac.LiWuDing()),
+        "below 1.*BackwardInterpolation",
+    ),
+    "Galerkin on diffusion": (
+        lambda p: p.stepper(p.F, scheme=frac.ContinuousGalerkin()),
+        "order 2.*BackwardInterpolation",
+    ),
+    "uneven steps": (
+        lambda p: p.stepper(wave(p), scheme=frac.SymmetricDifference()).run([1, 2, 4]),
+        "uniform.*BackwardInterpolation",
+    ),
+    "no error control": (
+        lambda p: p.stepper(p.F, scheme=frac.LiWuDing()).run([1], rtol=1e-3),
+        "BackwardInterpolation",
+    ),
+    "unknown option": (
+        lambda p: p.stepper(p.F, petsc_options={"ksp_type": "none such"}),
+        "petsc_options",
+    ),
+    "LU of a shell": (
+        lambda p: frac.solve(
+            frac.SpectralLaplacian(p.V, 0.5)(p.u, p.v), p.u, petsc_options={"pc_type": "lu"}
+        ),
+        "matrix-free",
+    ),
+    "matrix of another size": (
+        lambda p: frac.MatrixOperator(interval(3), laplacian(p).matrix),
+        "layout",
+    ),
     "axis": (lambda p: frac.Riesz(p.V, 1.5, axis=1), r"axis must lie in \[0, 0\]"),
     "side": (lambda p: frac.RiemannLiouville(p.V, 1.5, side="up"), "left"),
     "format": (lambda p: frac.FractionalLaplacian(p.V, 0.5, format="H2"), "hierarchical"),
     "norm": (lambda p: frac.errornorm(p.u, 0, "L1"), "H1"),
-    "complex function": (lambda p: frac.solve(p.F, fem.Function(p.V, dtype=np.complex128)), "real float64"),
-}  # fmt: skip
+    "complex function": (
+        lambda p: frac.solve(p.F, fem.Function(p.V, dtype=np.complex128)),
+        "real float64",
+    ),
+}
 
 
 @pytest.mark.parametrize("name", MISTAKES)
@@ -161,10 +218,10 @@ def test_a_nan_on_one_rank_is_reported_on_all_and_loses_nothing(where):
     assert results[0] == pytest.approx(results[1], rel=1e-13)
 
 
-def test_a_diverging_solve_raises_and_changes_nothing():
-    u, t, stepper = heat(
-        square(6), petsc_options={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}
-    )
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_diverging_solve_raises_and_changes_nothing(strict):
+    options = {"pc_type": "none", "ksp_max_it": 1, "ksp_error_if_not_converged": strict}
+    u, t, stepper = heat(square(6), petsc_options=options)
     before = u.x.array.copy()
     with pytest.raises(frac.ConvergenceError, match="DIVERGED"):
         stepper.step(0.1)

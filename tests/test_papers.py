@@ -32,7 +32,7 @@ def test_multiterm_tables_in_time(number, agreement):
 def test_multiterm_tables_in_space_lie_below_the_true_error(number):
     errors = np.array(paper_multiterm.table_errors(number))
     shortfall = 1 - paper_multiterm.TABLES[number][3] / errors
-    assert (0.10 < shortfall).all() and (shortfall < 0.17).all()
+    assert (shortfall > 0.10).all() and (shortfall < 0.17).all()
     if number == 2:
         assert errors == approx(
             [3.6859e-2, 9.2615e-3, 2.3132e-3, 5.7313e-4, 1.3794e-4], rel=FIVE_DIGITS

@@ -1,4 +1,4 @@
-"""Saving and loading. test_parallel.py runs this on 3 ranks too, and changes the number of ranks."""
+"""Saving and loading. test_parallel.py runs this under MPI, and changes the number of ranks."""
 
 import os
 import signal
@@ -16,6 +16,7 @@ from problems import (
     interval,
     lagrange,
     line_through,
+    mesh_from,
     sine,
     square,
     unknowns,
@@ -93,6 +94,16 @@ def test_rounding_in_the_mesh_does_not_matter(shared_path):
     w, _, resumed = heat(lagrange(line_through(np.arange(8)[::-1] * 0.1 / 0.7)))
     resumed.load(shared_path / "run")
     assert frac.errornorm(w, 0) == pytest.approx(frac.errornorm(u, 0), rel=1e-13)
+
+
+def test_a_mesh_with_a_crack_is_saved(shared_path):
+    V = lagrange(mesh_from([0, 0.5, 0.5, 1], [[0, 1], [2, 3]]))
+    (u, _, stepper), (w, _, resumed) = heat(V), heat(V)
+    u.x.array[:] = np.arange(len(u.x.array))
+    u.x.scatter_forward()
+    stepper.save(shared_path / "run")
+    resumed.load(shared_path / "run")
+    assert (w.x.array == u.x.array).all()
 
 
 def flipped(data, position):

@@ -108,10 +108,8 @@ def read_vectors(
         found = table[0][columns] == keys
         vectors = np.ascontiguousarray(table[1:, columns].view("<f8"), dtype=float)
     if on_any_rank(comm, not found.all()):
-        raise ValueError(
-            f"The dofs in {path} are not those of this space. The file is damaged, or the element "
-            "is not a Lagrange one and needs the ranks and the partition that saved it."
-        )
+        cause = "it is damaged" if header["portable"] else "it needs the partition that saved it"
+        raise ValueError(f"The dofs in {path} are not those of this space: {cause}.")
     if _checksum(comm, keys, vectors) != header["checksum"]:
         raise ValueError(f"The restart file {path} is damaged: its checksum does not match.")
     return vectors

@@ -14,7 +14,8 @@ import basix
 from dolfinx import fem
 
 from ..arrays import Floats, Ints
-from ..spaces import bounding_box, cell_dofs, cell_vertices, leaf_spaces, owned_size
+from ..parallel import on_any_rank
+from ..spaces import bounding_box, cell_dofs, cell_vertices, global_dofs, leaf_spaces, owned_size
 
 # An offset that no mesh shares keeps vertices away from the edges of the grid's cells.
 _GRID_OFFSET = math.sqrt(2) - 1
@@ -78,19 +79,27 @@ def _vertex_weights(V: fem.FunctionSpace, points: Floats) -> Ints:
     return np.floor(shares * _WEIGHT_STEPS + _GRID_OFFSET).astype(np.int64)
 
 
-def dof_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
-    """Return a key for each owned dof."""
+def partition_keys(V: fem.FunctionSpace) -> Ints:
+    """Return a key for each owned dof that holds only on this very partition of the mesh."""
+    geometry, comm = V.mesh.geometry, V.mesh.comm
+    nodes = geometry.input_global_indices[geometry.dofmaps[0]].ravel()
+    layout = np.concatenate([nodes, global_dofs(V, cell_dofs(V)).ravel()])
+    partition = hash_sum(comm, scramble(np.arange(len(layout)), layout, comm.rank))
+    return scramble(global_dofs(V, np.arange(owned_size(V))), np.uint64(partition))
+
+
+def are_distinct(comm: MPI.Comm, keys: Ints) -> bool:
+    """Return whether no key occurs twice, as it does where a crack doubles the vertices."""
+    received = np.concatenate(
+        comm.alltoall([keys[keys % comm.size == r] for r in range(comm.size)])
+    )
+    return not on_any_rank(comm, len(np.unique(received)) < len(received))
+
+
+def place_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
+    """Return a key for each owned dof of a portable space, from its place among the vertices."""
     vertices = _vertex_hashes(V, grid)
-    dofs = cell_dofs(V)
-    keys = np.zeros(dofs.max(initial=-1) + 1, dtype=np.uint64)
-    if not is_portable(V):
-        # Such dofs depend on how the partition orients the cells, so tie the keys to all of it.
-        order = V.mesh.geometry.index_map().local_to_global(V.mesh.geometry.dofmaps[0].ravel())
-        partition = hash_sum(V.mesh.comm, scramble(np.arange(len(order)), order, V.mesh.comm.rank))
-        keys[dofs] = scramble(
-            vertices.sum(axis=1, dtype=np.uint64)[:, None], dofs, np.uint64(partition)
-        )
-        return keys[: owned_size(V)]
+    keys = np.zeros(cell_dofs(V).max(initial=-1) + 1, dtype=np.uint64)
     for number, leaf in enumerate(leaf_spaces(V)):
         weights = _vertex_weights(V, leaf.element.interpolation_points)
         place = np.zeros((len(vertices), len(weights)), dtype=np.uint64)

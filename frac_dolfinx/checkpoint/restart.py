@@ -6,14 +6,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import ufl
 from dolfinx import fem
 
+from ..arrays import Ints
 from ..language.equation import as_residual
 from ..language.fingerprint import fingerprint
-from ..parallel import on_any_rank
 from ..spaces import layout, leaf_spaces
 from ..temporal.backward_interpolation import BackwardInterpolation
 from ..temporal.control import ControlState
@@ -68,14 +66,13 @@ class Restart:
             ),
         }
 
+    def _keys(self, grid: dict[str, Any], portable: bool) -> Ints:
+        return keys.place_keys(self._V, grid) if portable else keys.partition_keys(self._V)
+
     def save(self, path: str | os.PathLike[str], snapshot: Snapshot) -> None:
         """Write the snapshot."""
         comm, grid = self._V.mesh.comm, keys.choose_grid(self._V)
-        dof_keys = keys.dof_keys(self._V, grid)
-        if on_any_rank(comm, len(np.unique(dof_keys)) < len(dof_keys)):
-            raise ValueError(
-                "Some dofs of this mesh coincide, so a restart could not tell them apart."
-            )
+        portable = keys.is_portable(self._V) and keys.are_distinct(comm, self._keys(grid, True))
         memory, vectors = snapshot.memory.describe()
         control = asdict(snapshot.control)
         control["step"] = None if control["step"] == math.inf else control["step"]
@@ -83,12 +80,13 @@ class Restart:
             "identity": self._identity(grid),
             "form": {"ufl": ufl.__version__, "digest": fingerprint(self._F, self._u)},
             "grid": grid,
+            "portable": portable,
             "time": [snapshot.time, snapshot.carry],
             "steps": [snapshot.steps, snapshot.rejected_steps],
             "control": control,
             "memory": memory,
         }
-        file.write(comm, Path(path), header, dof_keys, vectors)
+        file.write(comm, Path(path), header, self._keys(grid, portable), vectors)
 
     def load(self, path: str | os.PathLike[str], memory: Memory) -> Snapshot:
         """Return the snapshot in a file, with `memory` filled from it."""
@@ -106,7 +104,7 @@ class Restart:
                 f"{path} was saved for another equation: the terms of F differ. A number that is "
                 "to change at a restart must be a fem.Constant."
             )
-        dof_keys = keys.dof_keys(self._V, header["grid"])
+        dof_keys = self._keys(header["grid"], header["portable"])
         memory.restore(
             header["memory"], file.read_vectors(comm, Path(path), header, start, dof_keys)
         )

@@ -183,7 +183,7 @@ def _integrate_tier(
     """Set the means for the facets listed under one rule."""
     kernel, rules, work, batch = tools
     frames, sums, totals, own = batch.frames, batch.sums, batch.values, work.points[0]
-    size, listed = rules.sizes[dim, tier], np.int64(scratch.counts[tier])
+    size, listed = rules.sizes[dim, tier], int(np.int64(scratch.counts[tier]))
     nodes, weights = rules.points[dim, tier, :size], rules.weights[dim, tier]
     x, y, z = corners[e, 0], corners[e, 1], corners[e, 2]
     for q in range(size if listed else 0):

@@ -63,15 +63,15 @@ def left_rows(
     crossing: Mask,
     rows: range,
 ) -> csr_array:
-    """Return `rows` of the matrix. Entries between two `crossing` dofs diverge, and are left out."""
+    """Return `rows` of the matrix. Entries between two `crossing` dofs are left out."""
     size = len(along)
     parts, room = [], make_pieces(max((len(trials) for _, trials in tubes), default=0))
     for tests, trials in tubes:
         row_dofs, row_slots = np.unique(shadows.dofs[tests], return_inverse=True)
-        dofs, slots = np.unique(shadows.dofs[trials], return_inverse=True)
+        dofs, column_slots = np.unique(shadows.dofs[trials], return_inverse=True)
         block = np.zeros((len(row_dofs), len(dofs)))
         boxes = np.ascontiguousarray(shadows.boxes[:, :, trials])
-        slots = row_slots.reshape(len(tests), -1), slots.reshape(len(trials), -1)
+        slots = row_slots.reshape(len(tests), -1), column_slots.reshape(len(trials), -1)
         _fill_block(shadows, G, (tests, trials.astype(np.uint32)), boxes, slots, room, block)
         block[np.ix_(crossing[row_dofs], crossing[dofs])] = 0.0
         first, last = np.searchsorted(row_dofs, [rows.start, rows.stop])

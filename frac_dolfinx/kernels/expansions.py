@@ -35,22 +35,29 @@ class Expansion:
             [self._project @ legendre_table(points, self.degrees) for points in shifted]
         )
 
-    def couplings(self, kernel: Kernel, offsets: Ints) -> Floats:
-        """Return the matrices C with: target += source @ C, for unit boxes at target - source."""
+    def couplings(self, kernel: Kernel, offsets: Ints) -> tuple[Floats, Ints]:
+        """Return matrices C with target += source @ C, for unit boxes at target - source.
+
+        More distant boxes need fewer polynomials: each row starts with a matrix of the size given.
+        """
         between = (self._points[None] - self._points[:, None]) * self.half_width
-        squares = (between**2).sum(axis=2)
-        matrices = np.empty((len(offsets), len(self.degrees), len(self.degrees)))
-        for matrix, offset in zip(matrices, offsets, strict=True):
+        squares, totals = (between**2).sum(axis=2), self.degrees.sum(axis=1)
+        # The error falls by about 2 |offset| with each degree, and is largest at |offset|² = 8.
+        terms = (totals[-1] + 1) * np.log(32) / np.log(4 * (offsets**2).sum(axis=1))
+        sizes = np.searchsorted(totals, np.ceil(terms - 0.3))
+        matrices = np.zeros((len(offsets), len(totals) ** 2))
+        for matrix, offset, size in zip(matrices, offsets, sizes, strict=True):
             values = (squares + between @ (2.0 * offset) + offset @ offset) ** kernel.exponent
-            matrix[:] = kernel.constant * self._project @ values @ self._project.T
-        return matrices
+            project = self._project[:size]
+            matrix[: size**2] = (kernel.constant * project @ values @ project.T).ravel()
+        return matrices, sizes
 
 
 @compiled
 def gather_moments(
     basis: Floats, boxes: Ints, links: Ints, transfers: Floats, x: Floats, moments: Floats
 ) -> None:
-    """Add the moments of `x` to the dofs' boxes, and pass them up `links` (child, parent, octant)."""
+    """Add the moments of `x` to the dofs' boxes, and up `links` (child, parent, octant)."""
     size = basis.shape[1]
     for dof in range(len(x)):
         box, value = boxes[dof], x[dof]
@@ -66,18 +73,26 @@ def gather_moments(
 
 @compiled
 def couple(
-    pairs: Ints, starts: Ints, couplings: Floats, scales: Floats, moments: Floats, fields: Floats
+    pairs: Ints,
+    starts: Ints,
+    couplings: tuple[Floats, Ints],
+    scales: Floats,
+    moments: Floats,
+    fields: Floats,
 ) -> None:
     """Add to each target's field what its far sources make, with one matrix product per offset."""
-    size = moments.shape[1]
-    sources, results = np.empty((_CHUNK, size)), np.empty((_CHUNK, size))
+    room = np.empty((2, _CHUNK * moments.shape[1]))
     for group in range(len(starts) - 1):
         first, count = starts[group], starts[group + 1] - starts[group]
+        size = couplings[1][pairs[first, 2]]
+        matrix = couplings[0][pairs[first, 2], : size * size].reshape(size, size)
+        sources = room[0, : count * size].reshape(count, size)
+        results = room[1, : count * size].reshape(count, size)
         for m in range(count):
             source = np.uint64(pairs[first + m, 1])
             for p in range(size):
                 sources[m, p] = moments[source, p]
-        np.dot(sources[:count], couplings[pairs[first, 2]], results[:count])
+        np.dot(sources, matrix, results)
         for m in range(count):
             target = np.uint64(pairs[first + m, 0])
             scale = scales[target]

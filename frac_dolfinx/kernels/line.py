@@ -9,7 +9,8 @@ step takes a difference of large numbers, so the cells may span any number of de
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import polynomial
+from scipy.special import roots_sh_legendre
 
 from ..arrays import Floats, Ints
 from .antiderivatives import Antiderivatives, antiderivative
@@ -53,7 +54,7 @@ def make_line(x: Floats, cells: Ints, nodes: Floats) -> Line:
     points, weights = np.zeros((2, _MAX_POINTS + 1, _MAX_POINTS))
     reach = np.full(_MAX_POINTS + 1, np.inf)
     for n in range(size, _MAX_POINTS + 1):
-        points[n, :n], weights[n, :n] = (np.array(legendre.leggauss(n)) + [[1], [0]]) / 2
+        points[n, :n], weights[n, :n] = roots_sh_legendre(n)
         reach[n] = (np.cosh(np.log(1e13) / (2 * n - size + 1)) - 1) / 2
     tabulated = weights[:, :, None] * (polynomial.polyvander(points, size - 1) @ shapes[0].T)
     ends = np.ascontiguousarray(x[dofs[:, [0, -1]]])

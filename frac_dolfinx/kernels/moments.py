@@ -38,9 +38,15 @@ def make_patches(x: Floats, cells: Ints, nodes: Floats) -> Patches:
 
 
 def degrees_up_to(dim: int, degree: int, total: bool) -> Ints:
-    """Return the degree along each axis of the polynomials up to a total or an axial degree."""
+    """Return the degree along each axis of the polynomials up to an axial or a total degree.
+
+    For a total degree the lower ones come first.
+    """
     degrees = np.array(list(itertools.product(range(degree + 1), repeat=dim)))
-    return degrees[degrees.sum(axis=1) <= degree] if total else degrees
+    if total:
+        degrees = degrees[np.argsort(degrees.sum(axis=1), kind="stable")]
+        return degrees[degrees.sum(axis=1) <= degree]
+    return degrees
 
 
 def legendre_table(points: Floats, degrees: Ints) -> Floats:
@@ -109,13 +115,13 @@ def _integrate(
                         table[axis, m + 1, q] = rising - down * table[axis, m - 1, q]
             volume = patches.volumes[cell]
             for p in range(len(degrees)):
-                a, b, c = (
+                along_x, along_y, along_z = (
                     np.uint64(degrees[p, 0]),
                     np.uint64(degrees[p, 1]),
                     np.uint64(degrees[p, 2]),
                 )
                 for q in range(count):
-                    product = table[0, a, q] * table[1, b, q] * table[2, c, q]
+                    product = table[0, along_x, q] * table[1, along_y, q] * table[2, along_z, q]
                     sums[p, q] += volume * shapes[own, q] * product
         for p in range(len(degrees)):
             for q in range(count):

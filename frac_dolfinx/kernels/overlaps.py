@@ -62,7 +62,7 @@ def _is_outside(corners: Floats, planes: Floats, inner: int, outer: int) -> bool
 
 
 @inlined
-def _clip(polygon: Floats, old: int, count: int, gx: float, gy: float, constant: float) -> int:
+def _clip(polygon: Floats, old: int, count: int, gx: float, gy: float, constant: float) -> np.int64:
     """Keep, in the other half of `polygon`, where constant + g · y >= 0 (Sutherland-Hodgman)."""
     kept, new = np.uint64(0), 1 - old
     px, py = polygon[old, np.uint64(count - 1), 0], polygon[old, np.uint64(count - 1), 1]
@@ -100,7 +100,7 @@ def _cut_segments(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> int
 
 
 @inlined
-def _cut_triangles(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> int:
+def _cut_triangles(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> np.int64:
     corners, planes, polygon, found = shadows.corners, shadows.planes, pieces.polygon, np.uint64(0)
     owners, sizes, heights, places = pieces.owners, pieces.sizes, pieces.heights, pieces.places
     for n in range(len(others)):
@@ -164,7 +164,7 @@ def pair_integrals(
     """Fill out[n] for the test facet e and the trial facet others[n].
 
     Entry 0 is ∫ G_4. If either is on the boundary, entries 1 to 3 are ∫ v G_3 for the vertices of
-    e, and 4 to 6 for the other's. With a `centre`, the cubic Taylor polynomial about it is left out.
+    e, and 4 to 6 for the other's. The cubic Taylor polynomial about a `centre` is left out.
     """
     corners, planes, entering, dim = (
         shadows.corners,

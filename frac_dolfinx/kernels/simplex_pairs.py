@@ -1,8 +1,8 @@
 """The mean of a power of |x - y| over two points, segments or triangles.
 
-If they share a vertex, homogeneity about it gives, for dimensions k and l and the power p,
+If they share a vertex, homogeneity about it gives, for dimensions k and m and the power p,
 
-    mean(S, T) = (k mean(S without it, T) + l mean(S, T without it)) / (k + l + p).
+    mean(S, T) = (k mean(S without it, T) + m mean(S, T without it)) / (k + m + p).
 
 That leaves disjoint pairs. These are bisected until a Gauss rule is accurate on them.
 """
@@ -41,7 +41,7 @@ class Rules(NamedTuple):
 
 
 def make_rules(errors: tuple[float, float]) -> Rules:
-    """Return rules for use where their convergence factors are `errors`, on segments and triangles."""
+    """Return rules that accept the convergence factors `errors`, on segments and on triangles."""
     tiers, most = len(_DEGREES[1]), 33
     rules = Rules(
         np.ones((3, tiers), dtype=np.int64),
@@ -77,25 +77,25 @@ def _between(pairs: Floats, top: int, i: int, j: int) -> tuple[float, float, flo
 
 
 @helper
-def centre_offset(pairs: Floats, top: int, k: int, l: int) -> tuple[float, float, float]:
+def centre_offset(pairs: Floats, top: int, k: int, m: int) -> tuple[float, float, float]:
     """Return the vector from the centroid of T to that of S."""
     x = y = z = 0.0
     for i in range(k + 1):
-        for j in range(l + 1):
+        for j in range(m + 1):
             d = _between(pairs, top, i, 3 + j)
             x, y, z = x + d[0], y + d[1], z + d[2]
-    scale = 1 / ((k + 1) * (l + 1))
+    scale = 1 / ((k + 1) * (m + 1))
     return x * scale, y * scale, z * scale
 
 
 @helper
-def gap_between(pairs: Floats, top: int, k: int, l: int) -> float:
+def gap_between(pairs: Floats, top: int, k: int, m: int) -> float:
     """Return a lower bound on the distance, from a few steps of Gilbert's algorithm."""
-    z, gap = centre_offset(pairs, top, k, l), 0.0
+    z, gap = centre_offset(pairs, top, k, m), 0.0
     for _ in range(4):
         lowest, support = np.inf, z
         for i in range(k + 1):
-            for j in range(l + 1):
+            for j in range(m + 1):
                 d = _between(pairs, top, i, 3 + j)
                 if _dot(d, z) < lowest:
                     lowest, support = _dot(d, z), d
@@ -153,7 +153,7 @@ def _gauss_mean(
     kernel: Kernel, rules: Rules, work: Workspace, top: int, tiers: tuple[int, int]
 ) -> float:
     pairs, points, squares, values = work.pairs, work.points, work.squares, work.values
-    k, l = work.dims[top, 0], work.dims[top, 1]
+    k, m = work.dims[top, 0], work.dims[top, 1]
     for side in range(2):
         dim, tier = work.dims[top, side], tiers[side]
         for axis in range(3):
@@ -162,7 +162,7 @@ def _gauss_mean(
             for q in range(rules.sizes[dim, tier]):
                 along = rules.points[dim, tier, q, 0] * a + rules.points[dim, tier, q, 1] * b
                 points[side, axis, q] = origin + along
-    rows, columns = rules.sizes[k, tiers[0]], rules.sizes[l, tiers[1]]
+    rows, columns = rules.sizes[k, tiers[0]], rules.sizes[m, tiers[1]]
     for p in range(rows):
         x, y, z = points[0, 0, p], points[0, 1, p], points[0, 2, p]
         for q in range(columns):
@@ -173,15 +173,15 @@ def _gauss_mean(
     for p in range(rows):
         row = 0.0
         for q in range(columns):
-            row += rules.weights[l, tiers[1], q] * values[np.uint64(p * columns + q)]
+            row += rules.weights[m, tiers[1], q] * values[np.uint64(p * columns + q)]
         total += rules.weights[k, tiers[0], p] * row
     return total
 
 
 @helper
-def _shared_vertex(pairs: Floats, top: int, k: int, l: int) -> tuple[int, int]:
+def _shared_vertex(pairs: Floats, top: int, k: int, m: int) -> tuple[int, int]:
     for i in range(k + 1):
-        for j in range(l + 1):
+        for j in range(m + 1):
             d = _between(pairs, top, i, 3 + j)
             if _dot(d, d) == 0:
                 return i, 3 + j
@@ -197,14 +197,14 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
     # Numba would compile a helper once more for each integer literal that it is given.
     top, total, last_tier = np.int64(0), 0.0, rules.reach.shape[1] - 1
     while top >= 0:
-        k, l, factor = dims[top, 0], dims[top, 1], factors[top]
-        s, t = _extent(pairs, top, np.int64(0), k), _extent(pairs, top, np.int64(3), l)
-        i, j = _shared_vertex(pairs, top, k, l)
+        k, m, factor = dims[top, 0], dims[top, 1], factors[top]
+        s, t = _extent(pairs, top, np.int64(0), k), _extent(pairs, top, np.int64(3), m)
+        i, j = _shared_vertex(pairs, top, k, m)
         if i < 0:
-            gap = gap_between(pairs, top, k, l)
+            gap = gap_between(pairs, top, k, m)
             tier_s, tier_t = (
                 tier_for(rules.reach, k, gap, s[0]),
-                tier_for(rules.reach, l, gap, t[0]),
+                tier_for(rules.reach, m, gap, t[0]),
             )
             if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
                 tiers = min(tier_s, last_tier), min(tier_t, last_tier)
@@ -215,7 +215,7 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
         for vertex in range(6):
             for axis in range(3):
                 pairs[top + 1, vertex, axis] = pairs[top, vertex, axis]
-        dims[top + 1, 0], dims[top + 1, 1] = k, l
+        dims[top + 1, 0], dims[top + 1, 1] = k, m
         if i < 0:
             _, _, a, b = (
                 t if tier_t > last_tier and (tier_s <= last_tier or t[0] > 1.000001 * s[0]) else s
@@ -225,15 +225,15 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
                 pairs[top, a, axis] = pairs[top + 1, b, axis] = middle
             factors[top] = factors[top + 1] = factor / 2
         else:
-            factor /= k + l + power
+            factor /= k + m + power
             # The polynomial that the kernel leaves out has another degree, and a closed mean.
-            offset = centre_offset(pairs, top, k, l)
+            offset = centre_offset(pairs, top, k, m)
             polynomial = kernel.constant + kernel.slope * (_dot(offset, offset) + s[1] + t[1])
             total -= factor * 2 * kernel.exponent * kernel.offset * polynomial
             for axis in range(3):
                 pairs[top, i, axis] = pairs[top, k, axis]
-                pairs[top + 1, j, axis] = pairs[top + 1, 3 + l, axis]
-            dims[top, 0], dims[top + 1, 1] = k - 1, l - 1
-            factors[top], factors[top + 1] = k * factor, l * factor
+                pairs[top + 1, j, axis] = pairs[top + 1, 3 + m, axis]
+            dims[top, 0], dims[top + 1, 1] = k - 1, m - 1
+            factors[top], factors[top + 1] = k * factor, m * factor
         top += 1
     return total

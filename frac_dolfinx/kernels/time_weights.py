@@ -8,12 +8,13 @@ closed forms, lose no digits on old steps, however short.
 import math
 
 import numpy as np
+from scipy.special import roots_sh_legendre
 
 from ..arrays import Floats, Ints
 from .jit import allocating_helper, compiled
 from .power import Kernel, evaluate
 
-_POINTS, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(12)) + [[1], [0]]) / 2
+_POINTS, _WEIGHTS = roots_sh_legendre(12)
 # That rule is exact to rounding over ages that differ by no more than this factor.
 _PANEL_RATIO = 2.5
 

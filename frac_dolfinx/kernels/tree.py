@@ -89,7 +89,7 @@ class ClusterTree:
         return before[self.ranges[:, 2]] > before[self.ranges[:, 0]]
 
     def interactions(self, targets: Mask) -> tuple[Ints, Ints]:
-        """Return the near and the far pairs (target, source), which cover all rows of the targets."""
+        """Return the near and the far pairs (target, source), which cover the targets' rows."""
         children = np.full((len(self.level), 2 ** self.index.shape[1]), -1)
         children[self.parent[1:], self.octants[1:]] = np.arange(1, len(self.level))
         near, far = (
@@ -111,7 +111,7 @@ class ClusterTree:
         return np.concatenate(near), np.concatenate(far)
 
     def near_rectangles(self, near: Ints, targets: Mask) -> Ints:
-        """Return the ranges of rows and columns that no far pair covers, and their mirror images."""
+        """Return the ranges of rows and columns that no far pair covers, mirrored too."""
         a, b = self.ranges[np.concatenate([near, near[~targets[near[:, 1]], ::-1]]).T]
         own_rows, deeper_rows = np.hstack([a[:, :2], b[:, ::2]]), np.hstack([a[:, 1:], b[:, :2]])
         rectangles = np.concatenate([own_rows, deeper_rows])

@@ -88,8 +88,8 @@ def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> E
     views = {f: _component(u, f) for p in parts for f in extract_coefficients(p) if is_view_of_u(f)}
     equation = Equation([0.0], [ufl.Coefficient(V)], ufl.Coefficient(V))
     mapping = {f: ufl.replace(e, {u: equation.symbols[0]}) for f, e in ({u: u} | views).items()}
-    for term in time_terms:
-        mapping[term] = _resolve(equation, term, ufl.replace(term.operand, views), u, t)
+    for marker in time_terms:
+        mapping[marker] = _resolve(equation, marker, ufl.replace(marker.operand, views), u, t)
 
     _add_local_terms(equation, ufl.replace(residual.form, mapping), V)
     for term in residual.terms:

@@ -25,7 +25,7 @@ def read_combination(expr: Any, element: Any) -> list[Operand]:
     refusal = ValueError(
         f"A nonlocal operator cannot take {expr}. It takes u, a Function in its own space, or a "
         "combination of those, Dt(u, a) and Jt(u, b) with constant factors, and the plain test "
-        "function. On a mixed space use the components, and the collapsed subspace for the operator."
+        "function. On a mixed space use components, and the collapsed subspace for the operator."
     )
     if expr.ufl_free_indices:
         raise refusal

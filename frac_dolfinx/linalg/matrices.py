@@ -72,7 +72,7 @@ def transposed_rows(comm: MPI.Intracomm, rows: csr_array) -> csr_array:
 
 
 def from_columns(V: fem.FunctionSpace, columns: Floats) -> PETSc.Mat:
-    """Return a dense matrix that lives in `columns`, whose row j is this rank's part of column j."""
+    """Return a dense matrix that lives in `columns`: row j is this rank's part of column j."""
     array = columns.ravel() if columns.size else None
     matrix = PETSc.Mat().createDense((layout(V), layout(V)), array=array, comm=V.mesh.comm)
     matrix.assemble()

@@ -174,10 +174,10 @@ class LinearSolver:
         """Look for NaN and for lost symmetry in the matrices that are new."""
         for index, block in enumerate(self._blocks):
             if on_any_rank(self._comm, block.version != self._checked_versions[index]):
-                known = isinstance(block, NonlocalBlock) and block.traits.symbol
-                if not known and matrices.is_assembled(block.matrix):
-                    if not np.isfinite(block.matrix.norm()):
-                        raise NonFiniteDataError("A coefficient of F gives NaN or infinity.")
+                ours = isinstance(block, NonlocalBlock) and block.traits.symbol
+                may_be_spoiled = not ours and matrices.is_assembled(block.matrix)
+                if may_be_spoiled and not math.isfinite(block.matrix.norm()):
+                    raise NonFiniteDataError("A coefficient of F gives NaN or infinity.")
                 self._symmetric = self._symmetric and block.is_symmetric(self._fixed)
                 self._checked_versions[index] = block.version
                 if isinstance(block, NonlocalBlock):
@@ -255,8 +255,8 @@ class LinearSolver:
                 return self.solve(load, x)
             raise ConvergenceError(
                 f"The linear solver failed with {_REASONS.get(reason, reason)} after "
-                f"{self.ksp.getIterationNumber()} iterations. Check that the problem is well posed, "
-                "or try a smaller step or other petsc_options."
+                f"{self.ksp.getIterationNumber()} iterations. Is the problem well posed? "
+                "If so, try a smaller step or other petsc_options."
             )
         if not math.isfinite(x.norm(PETSc.NormType.NORM_INFINITY)):
             raise ConvergenceError("The solution holds NaN or infinity.")

@@ -38,7 +38,7 @@ class NonlinearTerms:
 
         self._weights = fem.Constant(V.mesh, np.zeros(len(symbols)))
         trial = ufl.TrialFunction(V)
-        jacobian = sum(
+        jacobian: ufl.Form = sum(
             self._weights[k] * expand_derivatives(ufl.derivative(form, function, trial))
             for k, function in enumerate(self._functions)
         )
@@ -140,11 +140,10 @@ class Newton:
             callbacks.clear()
 
         reason = snes.getConvergedReason()
-        if reason == _Reason.DIVERGED_LINE_SEARCH:
-            # No step can lower a residual that is all rounding.
-            if snes.getSolutionUpdate().norm() <= 1e-10 * (delta.norm() + scale):
-                return
-        if reason < 0:
+        # No step can lower a residual that is all rounding.
+        stalled = reason == _Reason.DIVERGED_LINE_SEARCH
+        at_rounding = stalled and snes.getSolutionUpdate().norm() <= 1e-10 * (delta.norm() + scale)
+        if reason < 0 and not at_rounding:
             raise ConvergenceError(
                 f"Newton's method failed with {_REASONS.get(reason, reason)} after "
                 f"{snes.getIterationNumber()} iterations. Try a smaller step or a better guess."

@@ -45,7 +45,7 @@ class _LocalOperators:
         return embed(matrix, self._component, self._component)
 
     def model(self, local: list[tuple[float, PETSc.Mat]], powers: list[Power]) -> Symbol:
-        """Return the symbol of the local terms, read off constants and the diagonal, plus powers."""
+        """Return the powers plus the local terms' symbol, read off constants and the diagonal."""
         component = self._component
         ones, product = self[MASS].createVecs()
         ones.array[:] = component.extend(np.ones(matrices.layout(component.V)[0]))

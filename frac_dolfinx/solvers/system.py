@@ -26,6 +26,9 @@ from .linear import LinearSolver
 from .newton import Newton, NonlinearTerms
 from .watched import Watcher
 
+# PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
+_NOT_CONVERGED = (71, 81, 82, 91)
+
 
 def read_equation(F: Any, u: Any, t: Any = None) -> Equation:
     """Check the unknown, and take the residual apart."""
@@ -174,8 +177,10 @@ class System:
                 self._right.scale(-1.0)
                 self.linear.update(factors, stale_rtol)
                 self.linear.solve(self._right, self._delta)
-        except ConvergenceError:
+        except (ConvergenceError, PETSc.Error) as error:
             self.linear.forget()
+            if getattr(error, "ierr", None) in _NOT_CONVERGED:
+                raise ConvergenceError(f"The solver failed:\n{error}") from error
             raise
         delta = self._delta.array_r.copy()
         delta[dofs] = moves

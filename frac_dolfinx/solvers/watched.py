@@ -60,8 +60,8 @@ class Watcher:
         for key, (array, seen) in enumerate(zip(self._arrays, self._seen, strict=True)):
             if np.count_nonzero(array != seen):
                 states[key] = 1 if np.isfinite(array).all() else 2
-        states = reduce_max(self._comm, states)
-        for key in states.nonzero()[0]:
+        states[:] = reduce_max(self._comm, states)
+        for key in states.nonzero()[0].tolist():
             item = self._items[key]
             if states[key] == 2:
                 raise NonFiniteDataError(f"The {type(item).__name__} {item} holds NaN or infinity.")

@@ -17,7 +17,7 @@ def warn_if_growing(system: System, orders: tuple[float, ...]) -> bool:
     derivative keeps one argument at all wavenumbers, so the growth rate has no limit.
     """
     table = np.nan_to_num(system.factors())
-    symbols: dict[tuple[object, ...], complex] = defaultdict(complex)
+    symbols: dict[tuple[object, object, float, float], complex] = defaultdict(complex)
     for block, factors in zip(system.blocks, table, strict=True):
         if isinstance(block, NonlocalBlock) and block.on_diagonal:
             for power in block.traits.symbol:

@@ -57,5 +57,5 @@ def accuracy_for(dim: int, s: float, tol: float, dofs: int) -> Accuracy:
         reach.append(max(distance, least * growth ** (1 / 16) if dim == 3 else least))
     degree = max(math.ceil(1.5 * digits - 1.6), 3)
     if dim == 2:
-        return Accuracy((0.1 * tight, tight), np.array(reach), 2.45, degree, degree + 4, 1.45)
+        return Accuracy((0.1 * tight, tight), np.array(reach), 2.7, degree, degree + 4, 1.45)
     return Accuracy((0.04 * tight, 0.6 * tight), np.array(reach), 2.3, degree, degree + 2, 1.45)

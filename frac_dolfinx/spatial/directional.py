@@ -62,7 +62,8 @@ class _Directional(NonlocalOperator):
         elif len(self._axes) == 1:
             require_dense_room(
                 V,
-                'Use a coarser mesh, or for Riesz -FractionalLaplacian(V, order / 2, format="hierarchical").',
+                "Use a coarser mesh, or in place of Riesz the hierarchical format of "
+                "-FractionalLaplacian(V, order / 2).",
             )
             self._matrix = interval_matrix(V, self._axes, order, _SIDES[side], fixed)
         else:

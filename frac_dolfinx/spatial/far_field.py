@@ -106,6 +106,11 @@ class FarField:
 
     def footprint(self) -> tuple[int, int]:
         """Return the bytes that this rank holds, and those that it exchanges in one product."""
-        members = [*vars(self).values(), *vars(self._pairs).values(), self._fields]
+        members = [
+            *vars(self).values(),
+            *self._couplings,
+            *vars(self._pairs).values(),
+            self._fields,
+        ]
         held = sum(member.nbytes for member in members if isinstance(member, np.ndarray))
         return held, 2 * self._fields[self._pairs.owned :].nbytes

@@ -77,7 +77,7 @@ class _RationalPower:
         self._mass, self._stiffness = mass_matrix(V), stiffness_matrix(V)
         self._mass_solver = mass_solver(combine(V, [(1.0, self._mass)], fixed))
         self._load, self._part, self._sum = new_vector(V), new_vector(V), new_vector(V)
-        self._above_one = s > 1
+        self._left = self._stiffness if s > 1 else self._mass
         self._terms = [(1.0, self._mass_solver)]
         if s != 1 and V.mesh.comm.allreduce(int((~fixed).sum())):
             weights, shifts = inverse_power(math.ceil(s) - s, *self._spectrum(), tol / 2)
@@ -115,7 +115,7 @@ class _RationalPower:
         )
         lower, upper = bounding_box(self._V.mesh)
         shift = 0.1 / ((upper - lower) ** 2).sum()
-        # λ / (λ + shift)² is blind to the zero eigenvalue, and largest for the one next to the shift.
+        # λ / (λ + shift)² is blind to the eigenvalue 0, and largest for the one nearest the shift.
         for _ in range(4):
             solver = self._resolvent(shift)
 
@@ -133,12 +133,19 @@ class _RationalPower:
             math.log2(3 * highest)
         )
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._stiffness.mult(x, self._load)
+    def _between(self, first: PETSc.Mat, last: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        first.mult(x, self._load)
         self._load.array[self._fixed] = 0.0
         self._sum.zeroEntries()
         for weight, solver in self._terms:
             solver.solve(self._load, self._part)
             self._sum.axpy(weight, self._part)
-        (self._stiffness if self._above_one else self._mass).mult(self._sum, y)
+        last.mult(self._sum, y)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._between(self._stiffness, self._left, x, y)
         y.array[self._fixed] = 0.0
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = x.array_r * ~self._fixed
+        self._between(self._left, self._stiffness, y, y)

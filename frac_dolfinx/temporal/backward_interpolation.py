@@ -27,7 +27,7 @@ _MAX_GROWTH = 10.0
 
 @functools.lru_cache(maxsize=16)
 def links(orders: Orders) -> dict[str, Floats]:
-    """Return, for each link in use, the order that remains of each operator; NaN if it is another's."""
+    """Return what remains of each operator's order on each link in use: NaN on all but one."""
     levels = np.array(
         [math.ceil(order) - 1 if order > 0 else math.floor(order) for order in orders]
     )

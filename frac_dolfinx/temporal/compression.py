@@ -22,8 +22,8 @@ def merge_masses(ages: Floats, oldest: float, tol: float) -> tuple[Floats, Float
     `oldest` is the age of the start. Masses stand for all of the past, and nodes that reached
     back only to the oldest mass would extrapolate a little more at every merge.
     """
-    low = ages.min()
-    high = max(oldest, ages.max(), 2 * low)
+    low = float(ages.min())
+    high = max(oldest, float(ages.max()), 2 * low)
     count = points_needed(low, high, max(_SAFETY * tol, 1e-15)) + _POLYNOMIALS
     nodes, poles = nodes_and_poles(low, high, count)
 

@@ -199,4 +199,4 @@ def _memory_orders(orders: Orders) -> dict[str, float]:
     """Return the order in [0, 1] that governs how slowly each link forgets an error."""
     chain = links(orders)
     top = max(chain, key=LEVELS.__getitem__)
-    return {name: np.nanmax(own) if name == top else 1.0 for name, own in chain.items()}
+    return {name: float(np.nanmax(own)) if name == top else 1.0 for name, own in chain.items()}

@@ -1,6 +1,7 @@
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
-from petsc4py import PETSc
 from problems import COMM, diffusion, heat, interval, lagrange, sine, square, steady, unknowns
 
 import frac_dolfinx as frac

@@ -81,7 +81,7 @@ def tensor_mesh(x, y):
 
 
 def by_lines(x, cells, inside, order):
-    """Return Riesz along x on a mesh with rows at y = 0, 1, 2, by integrating the 1D matrix in y."""
+    """Return Riesz along x for vertices at y = 0, 1, 2, by integrating the 1D matrix in y."""
     nodes, total = np.unique(x[:, 0]), 0
     for y in (0, 1):
 

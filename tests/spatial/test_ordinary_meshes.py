@@ -95,16 +95,22 @@ def curved():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: lagrange(mesh.create_unit_square(COMM, 2, 2, mesh.CellType.quadrilateral)), "quadrilateral.*triangles"),
+        (
+            lambda: lagrange(mesh.create_unit_square(COMM, 2, 2, mesh.CellType.quadrilateral)),
+            "quadrilateral.*triangles",
+        ),
         (curved, "curved.*first-order"),
         (lambda: lagrange(mesh.create_unit_square(COMM, 2, 2), 2), "degree 2 in 2D.*degree 1"),
         (lambda: lagrange(mesh.create_unit_interval(COMM, 2), 4), "degree 4 in 1D"),
         (lambda: fem.functionspace(mesh.create_unit_interval(COMM, 2), ("DG", 1)), "discontinuous"),
-        (lambda: fem.functionspace(mesh.create_unit_square(COMM, 2, 2), ("P", 1, (2,))), "scalar.*collapse"),
+        (
+            lambda: fem.functionspace(mesh.create_unit_square(COMM, 2, 2), ("P", 1, (2,))),
+            "scalar.*collapse",
+        ),
         (lambda: lagrange(mesh_from(np.eye(3), [[0, 1, 2]])), "tilted"),
         (lambda: lagrange(line_through([0, 1, 1, 2])), "zero volume"),
     ],
-)  # fmt: skip
+)
 def test_what_is_unsupported_is_named(name, build, message):
     with pytest.raises(ValueError, match=message):
         SINGULAR[name](build())

@@ -88,6 +88,14 @@ def test_apply_undoes_the_pure_neumann_solve(s):
     assert frac.errornorm(u, f / np.pi ** (2 * s)) < 1e-3 / np.pi ** (2 * s)
 
 
+def test_the_transpose_is_the_adjoint():
+    A = frac.SpectralLaplacian(interval(9), 0.4, bcs=[frac.zero_boundary(interval(9))]).matrix
+    x, y = A.createVecs()
+    x.array[:] = np.arange(10)
+    A.multTranspose(x, y)
+    assert y.array == pytest.approx(x.array @ dense(A))
+
+
 def test_a_time_fractional_mode_decays_as_mittag_leffler():
     V = interval(12, 3)
     (u, v, t), bcs = unknowns(V, sine), [frac.zero_boundary(V)]

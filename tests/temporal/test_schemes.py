@@ -28,13 +28,16 @@ GENERIC = {0: 1.0, 1: 0.7, 2: -1.0, 3: 0.5, 4: 0.8}
 FLAT = {0: 1.0, 6: 1.0}
 CASES = [
     *((s, (a,), GENERIC) for s in (frac.L1(), frac.BackwardInterpolation()) for a in EDGES),
-    *((frac.BackwardInterpolation(), orders, GENERIC) for orders in [(1.6, 1.2, 0.4), (1, -0.5), (2, -1.7), (0.5, -1), (0.8, -2)]),
+    *(
+        (frac.BackwardInterpolation(), orders, GENERIC)
+        for orders in [(1.6, 1.2, 0.4), (1, -0.5), (2, -1.7), (0.5, -1), (0.8, -2)]
+    ),
     (frac.L1(), (0.5, -0.3), GENERIC),
     *((frac.BackwardInterpolation(k), (a,), FLAT) for k in (3, 4, 5) for a in (0.5, 1, 1.7)),
     *((frac.LiWuDing(), (a,), FLAT) for a in (0.3, 0.999)),
     *((frac.SymmetricDifference(), orders, GENERIC) for orders in [(2,), (2, -1.1), (2, -0.4, -2)]),
     (frac.ContinuousGalerkin(), (2,), GENERIC),
-]  # fmt: skip
+]
 
 
 def manufactured_error(scheme, orders, powers, times):
