@@ -51,7 +51,7 @@ def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> 
     from matplotlib.figure import Figure
     from matplotlib.tri import Triangulation
 
-    figure = Figure(figsize=(6, 4.5), layout="constrained")
+    figure = Figure(figsize=(6, 4.5), layout="compressed")
     axes = figure.subplots()
     flat = samples.reshape(-1, samples.shape[2])
     spanned = np.sort(np.argsort(-np.ptp(flat[:, :-1], axis=0))[: reference.shape[1]])

@@ -41,16 +41,18 @@ def table(title, label, counts, errors, published=None):
 
 
 def curves(name, xlabel, ylabel, series, scale="log"):
-    """Draw {label: (x, y)} into output/name.png. A published or exact curve is dashed."""
+    """Draw {label: (x, y)} into output/name.png. What they are compared with is black."""
     if MPI.COMM_WORLD.rank:
         return
     figure = Figure(figsize=(6, 4.5), layout="constrained")
     axes = figure.subplots()
     for label, (x, y) in series.items():
-        is_reference = "published" in label or "exact" in label
-        marker = "o" if len(x) < 30 else ""
-        axes.plot(x, y, "--" if is_reference else "-", marker=marker, markersize=4, label=label)
+        if any(word in label for word in ("published", "exact", "measured")):
+            axes.plot(x, y, "k+:" if "published" in label else "k+", markersize=9, label=label)
+        else:
+            axes.plot(x, y, "o-" if len(x) < 10 else "-", markersize=4, label=label)
     axes.set(xlabel=xlabel, ylabel=ylabel, xscale=scale, yscale=scale)
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes.legend()
     OUTPUT.mkdir(exist_ok=True)
     figure.savefig(OUTPUT / f"{name}.png", dpi=130)
