@@ -67,7 +67,12 @@ def main():
     first_test = solve(SINE, (0.5, 0.3), (0.9, 1.9), cells=100, steps=25, end=0.25)
     for number, (error, _, u) in enumerate([example_1(), example_2(), first_test], start=1):
         report.say(f"Example {number}: L2 error {error:.4e}")
-        frac.plot(u, report.OUTPUT / f"paper_riesz_example_{number}.png", title=f"Example {number}" + (", at a zero of g: all of this is error" if number == 1 else ""))
+        frac.plot(
+            u,
+            report.OUTPUT / f"paper_riesz_example_{number}.png",
+            title=f"Example {number}"
+            + (", at a zero of g: all of this is error" if number == 1 else ""),
+        )
 
     counts = TABLE_1[0]
     in_time = [example_3(1000, n)[0] for n in [*counts, 64]]

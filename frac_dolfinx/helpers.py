@@ -7,16 +7,18 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from .parallel import shared_errors
-from .spaces import as_whole_function, boundary_dofs, check_space
+from .spaces import as_whole_function, boundary_dofs, check_space, interpolate
 
 
 def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
     """Return the condition u = 0 on the whole boundary, for a space or a subspace `W.sub(i)`."""
-    if isinstance(V, fem.FunctionSpace) and len(V.component()):
-        collapsed = V.collapse()[0]
-        return fem.dirichletbc(fem.Function(collapsed), boundary_dofs(V.mesh, (V, collapsed)), V)
-    check_space(V, "zero_boundary")
+    is_subspace = isinstance(V, fem.FunctionSpace) and len(V.component()) > 0
+    whole = V.collapse()[0] if is_subspace else V
+    check_space(whole, "zero_boundary")
+    if whole.ufl_element().sobolev_space == ufl.L2 and not whole.ufl_element().is_mixed:
+        raise ValueError("A discontinuous space has no dofs on the boundary: impose u = 0 weakly.")
+    if is_subspace:
+        return fem.dirichletbc(fem.Function(whole), boundary_dofs(V.mesh, (V, whole)), V)
     return fem.dirichletbc(fem.Function(V), boundary_dofs(V.mesh, V))
 
 
@@ -36,8 +38,7 @@ def errornorm(u: fem.Function, exact: Any, norm: str = "L2") -> float:
     if callable(exact) and not isinstance(exact, ufl.core.expr.Expr):
         element = basix.ufl.element("DG", msh.basix_cell(), degree, shape=u.ufl_shape or None)
         formula, exact = exact, fem.Function(fem.functionspace(msh, element))
-        with shared_errors(msh.comm):
-            exact.interpolate(formula)
+        interpolate(exact, formula)
     exact = ufl.as_ufl(exact)
     if exact.ufl_shape != u.ufl_shape:
         raise ValueError(f"u has shape {u.ufl_shape}, but exact has shape {exact.ufl_shape}.")

@@ -1,6 +1,6 @@
 """Questions about DOLFINx function spaces, functions and boundary conditions."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from .arrays import Floats, Ints, Mask
+from .parallel import on_any_rank, shared_errors
 
 
 def check_space(V: Any, user: str) -> None:
@@ -37,7 +38,7 @@ def check_function(name: str, function: Any, V: fem.FunctionSpace | None = None)
         raise TypeError(f"{name} is {function.dtype}, and frac_dolfinx needs real float64 values.")
     if V is not None and not same_space(function.function_space, V):
         raise ValueError(
-            f"{name} is on another mesh or has another element. Interpolate it into the space."
+            f"{name} is on another mesh or in another space. Interpolate it into this one."
         )
 
 
@@ -49,9 +50,19 @@ def as_whole_function(u: Any) -> fem.Function:
     return u
 
 
-def same_space(V: Any, W: Any) -> bool:
-    """Return whether two spaces have one mesh and one element."""
-    return V.ufl_domain() == W.ufl_domain() and V.ufl_element() == W.ufl_element()
+def same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
+    """Return whether two spaces have one mesh and element, and number their dofs alike."""
+    return _same_dofs(V._cpp_object, W._cpp_object, V.mesh.comm)
+
+
+def _same_dofs(V: Any, W: Any, comm: MPI.Comm) -> bool:
+    """Compare two C++ spaces. A collapsed subspace may number its dofs unlike a new twin."""
+    if V is W:
+        return True
+    if V.mesh is not W.mesh or V.element.signature != W.element.signature:
+        return False
+    alike = V.dofmap.bs == W.dofmap.bs and np.array_equal(V.dofmap.map(), W.dofmap.map())
+    return not on_any_rank(comm, not alike)
 
 
 def owned_size(V: fem.FunctionSpace) -> int:
@@ -73,6 +84,17 @@ def assign(function: fem.Function, values: Floats) -> None:
     """Set the owned values and update the ghosts."""
     function.x.array[: len(values)] = values
     function.x.scatter_forward()
+
+
+def interpolate(function: fem.Function, formula: Callable[[Floats], Any]) -> None:
+    """Interpolate a callable of x, which may return one number. Errors reach all ranks."""
+
+    def values(x: Floats) -> Floats:
+        result = np.asarray(formula(x), dtype=float)
+        return np.full(x.shape[1], result) if result.ndim == 0 else result
+
+    with shared_errors(function.function_space.mesh.comm):
+        function.interpolate(values)
 
 
 def global_dofs(V: fem.FunctionSpace, dofs: Ints) -> Ints:
@@ -102,8 +124,13 @@ def field_dofs(V: fem.FunctionSpace) -> list[Ints | slice]:
     """Return the owned dofs of each field of a mixed space; any other space is one field."""
     if not V.ufl_element().is_mixed:
         return [slice(None)]
-    fields = (np.unique(cell_dofs(V.sub(index))) for index in range(V.num_sub_spaces))
-    return [dofs[dofs < owned_size(V)] for dofs in fields]
+    return [owned_dofs_of(V, V.sub(index)) for index in range(V.num_sub_spaces)]
+
+
+def owned_dofs_of(V: fem.FunctionSpace, subspace: fem.FunctionSpace) -> Ints:
+    """Return the owned dofs of `V` that belong to a subspace."""
+    dofs = np.unique(cell_dofs(subspace))
+    return dofs[dofs < owned_size(V)]
 
 
 def cell_vertices(msh: mesh.Mesh) -> Floats:
@@ -134,12 +161,10 @@ def checked_conditions(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC,
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs must hold dolfinx.fem.DirichletBC objects, got {bc!r}.")
         space = bc.function_space
-        twin = (
-            space.mesh is V.mesh._cpp_object
-            and not space.component()
-            and space.element.signature == V.element.signature
+        is_own = V._cpp_object.contains(space) or (
+            not space.component() and _same_dofs(V._cpp_object, space, V.mesh.comm)
         )
-        if not (twin or V._cpp_object.contains(space)):
+        if not is_own:
             raise ValueError(
                 "A boundary condition is on another space or mesh. Build it on the unknown's "
                 "space, or for a component on V.sub(i) rather than on the collapsed space."

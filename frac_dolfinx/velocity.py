@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from .arrays import Floats
-from .spaces import assign, check_function, owned
+from .spaces import assign, check_function, interpolate, owned
 
 
 class Velocity:
@@ -18,7 +18,7 @@ class Velocity:
         self.values = owned(self.function)
         self._initial: fem.Function | None = None
         if callable(initial) and not hasattr(initial, "ufl_shape"):
-            self.function.interpolate(initial)
+            interpolate(self.function, initial)
         elif initial is not None:
             check_function("velocity", initial, V)
             self._initial = initial

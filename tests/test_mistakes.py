@@ -140,6 +140,15 @@ MISTAKES = {
         lambda p: frac.MatrixOperator(interval(3), laplacian(p).matrix),
         "layout",
     ),
+    "Dt in a plain form": (lambda p: fem.form(frac.Dt(p.u, 0.5) * dx), "TimeStepper"),
+    "boundary of a DG space": (
+        lambda p: frac.zero_boundary(fem.functionspace(p.V.mesh, ("DG", 1))),
+        "weakly",
+    ),
+    "velocity fails on one rank": (
+        lambda p: p.stepper(wave(p), velocity=lambda x: COMM.rank or float("slow")),
+        "slow",
+    ),
     "axis": (lambda p: frac.Riesz(p.V, 1.5, axis=1), r"axis must lie in \[0, 0\]"),
     "side": (lambda p: frac.RiemannLiouville(p.V, 1.5, side="up"), "left"),
     "format": (lambda p: frac.FractionalLaplacian(p.V, 0.5, format="H2"), "hierarchical"),
@@ -263,6 +272,13 @@ def test_what_the_memory_cannot_follow_is_refused(p):
         values[...] = kept
     stepper.step(0.1)
     assert stepper.statistics.steps == 2
+
+
+def test_stale_ghosts_inside_dt_are_no_change():
+    (u, v, t), density = unknowns(interval(9), 1.0), fem.Function(interval(9))
+    density.x.array[: u.function_space.dofmap.index_map.size_local] = 2
+    frac.TimeStepper((frac.Dt(density * u) - 1) * v * dx, u, t).run([1, 2])
+    assert u.x.array == pytest.approx(2)
 
 
 def test_a_step_that_differs_between_ranks_is_refused(p):

@@ -153,6 +153,19 @@ def test_a_wrong_file_is_refused_and_changes_nothing(shared_path, damage, build,
     assert frac.errornorm(u, 0) == pytest.approx(frac.errornorm(untouched, 0), rel=1e-13)
 
 
+def test_swapped_operators_and_changed_factors_inside_dt_are_another_equation(shared_path):
+    def build(first, second, density):
+        u, v, t = unknowns(V := interval(5), sine)
+        F = frac.Dt(fem.Constant(V.mesh, density) * u, 0.5) * v * ufl.dx
+        F -= frac.Riesz(V, first)(u, v) + 10 * frac.Riesz(V, second)(u, v)
+        return frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)])
+
+    build(0.5, 1.5, 1.0).save(shared_path / "run")
+    for arguments in [(1.5, 0.5, 1.0), (0.5, 1.5, 5.0)]:
+        with pytest.raises(ValueError, match="another equation"):
+            build(*arguments).load(shared_path / "run")
+
+
 def test_a_bad_path_raises_on_all_ranks(shared_path):
     stepper = heat(interval(5))[2]
     with pytest.raises(FileNotFoundError):

@@ -32,10 +32,6 @@ class Snapshot:
     memory: Memory
 
 
-def _rounded(value: Any) -> Any:
-    return float(f"{value:.12g}") if isinstance(value, float) else value
-
-
 class Restart:
     """Saves and loads the snapshots of one equation."""
 
@@ -48,7 +44,9 @@ class Restart:
         # The degree may change on the way, as it does under error control.
         backward = isinstance(self._scheme, BackwardInterpolation)
         operators = {term.operator for term in as_residual(self._F).terms}
-        orders = [_rounded(o) if isinstance(o, float) else "variable" for o in self._orders[1:]]
+        orders = [
+            float(f"{o:.12g}") if isinstance(o, float) else "variable" for o in self._orders[1:]
+        ]
         return {
             "mesh": keys.mesh_digest(self._V, grid),
             "space": [
@@ -57,13 +55,7 @@ class Restart:
             ],
             "scheme": "BackwardInterpolation" if backward else type(self._scheme).__name__,
             "orders": sorted(orders, key=str),
-            "operators": sorted(
-                [
-                    [type(operator).__name__, *map(_rounded, operator._parameters.values())]
-                    for operator in operators
-                ],
-                key=str,
-            ),
+            "operators": sorted((operator._identity() for operator in operators), key=str),
         }
 
     def _keys(self, grid: dict[str, Any], portable: bool) -> Ints:

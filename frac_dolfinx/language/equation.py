@@ -4,10 +4,17 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms import (
+    expand_derivatives,
+    expand_indices,
+    extract_arguments,
+    extract_coefficients,
+)
+from ufl.algorithms.analysis import extract_constants, extract_type
 
 from .linearity import KNOWN, LINEAR, NONLINEAR, Dependence
 from .nonlocal_terms import Residual
@@ -42,6 +49,8 @@ class Equation:
         loads: Pairs (factor, linear form or `KnownAction`).
         nonlinear: The rest, in terms of `symbols`.
         frozen: The data inside a Dt or Jt, which must not change, each with its term.
+        expressions: All integrands and nonlocal operands, in terms of `symbols`.
+        test_spaces: The spaces of the test functions.
         zero: A coefficient that stands for u = 0 in the loads.
     """
 
@@ -52,6 +61,8 @@ class Equation:
     loads: list[tuple[Any, Any]] = field(default_factory=list)
     nonlinear: ufl.Form = field(default_factory=lambda: ufl.Form([]))
     frozen: dict[Any, TimeTerm] = field(default_factory=dict)
+    expressions: list[Any] = field(default_factory=list)
+    test_spaces: list[Any] = field(default_factory=list)
 
 
 def as_residual(F: Any) -> Residual:
@@ -91,11 +102,17 @@ def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> E
     for marker in time_terms:
         mapping[marker] = _resolve(equation, marker, ufl.replace(marker.operand, views), u, t)
 
-    _add_local_terms(equation, ufl.replace(residual.form, mapping), V)
+    form = ufl.replace(residual.form, mapping)
+    _add_local_terms(equation, form, V)
+    equation.expressions = [integral.integrand() for integral in form.integrals()]
+    equation.test_spaces = [
+        a.ufl_function_space() for part in parts for a in extract_arguments(part)
+    ]
     for term in residual.terms:
         element = term.operator.V.ufl_element()
+        equation.expressions.append(ufl.replace(term.operand, mapping))
         for test in read_combination(term.test, element):
-            for operand in read_combination(ufl.replace(term.operand, mapping), element):
+            for operand in read_combination(equation.expressions[-1], element):
                 _add_nonlocal_term(equation, term.operator, term.factor, operand, test)
     if not equation.linear and equation.nonlinear.empty():
         raise ValueError(
@@ -141,9 +158,36 @@ def _check_mesh(parts: list[Any], residual: Residual, V: Any) -> None:
 
 def _component(u: Any, view: Any) -> Any:
     """Return the UFL expression for the part of `u` that `view` shows."""
+    element, offset = u.ufl_element(), 0
     for index in view.ufl_function_space().component():
-        u = ufl.split(u)[index] if isinstance(u, ufl.Coefficient) else u[index]
-    return u
+        if element.is_symmetric:
+            raise ValueError("F cannot take u.sub(i) of a symmetric tensor: use u[i, j].")
+        offset += sum(child.reference_value_size for child in element.sub_elements[:index])
+        element = element.sub_elements[index]
+    if u.ufl_element().reference_value_size != np.prod(u.ufl_shape):
+        raise ValueError("F cannot take u.sub(i) in this space: use ufl.split(u).")
+    components = np.empty(view.ufl_shape, dtype=object)
+    for position, index in enumerate(np.ndindex(view.ufl_shape), start=offset):
+        components[index] = u[tuple(map(int, np.unravel_index(position, u.ufl_shape)))]
+    return ufl.as_tensor(components.tolist()) if view.ufl_shape else components[()]
+
+
+def operators_by_component(equation: Equation) -> dict[int, set[int]]:
+    """Return the operators that act on each flat component of an unknown that has several."""
+    operators: dict[int, set[int]] = {}
+    shape = equation.symbols[0].ufl_shape
+    for expr in equation.expressions:
+        for index in np.ndindex(expr.ufl_shape):
+            for node in extract_type(
+                expand_indices(expand_derivatives(expr[index])), classes.Indexed
+            ):
+                base, position = node.ufl_operands
+                while isinstance(base, classes.Grad | classes.Restricted):
+                    base = base.ufl_operands[0]
+                if base in equation.symbols:
+                    flat = int(np.ravel_multi_index([*map(int, position)][: len(shape)], shape))
+                    operators.setdefault(flat, set()).add(equation.symbols.index(base))
+    return operators
 
 
 def _resolve(equation: Equation, term: TimeTerm, operand: Any, u: Any, t: Any) -> Any:

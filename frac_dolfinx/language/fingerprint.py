@@ -8,13 +8,14 @@ import hashlib
 from typing import Any
 
 from ufl import classes
+from ufl.algorithms.analysis import extract_constants
 
 from .equation import as_residual
 from .time_operators import TimeTerm
 
 
 def fingerprint(F: Any, u: Any) -> str:
-    """Return a digest that ignores the values of Constants and Functions, and the terms' order."""
+    """Return a digest that ignores the order of the terms, and data that may change."""
     digests: dict[Any, str] = {}
 
     def digest(expr: Any) -> str:
@@ -25,7 +26,9 @@ def fingerprint(F: Any, u: Any) -> str:
     def describe(expr: Any) -> list[Any]:
         if isinstance(expr, TimeTerm):
             order = f"{expr.order:.12g}" if isinstance(expr.order, float) else "variable"
-            return [order, digest(expr.operand)]
+            # Constants inside a time operator may never change, so their values count.
+            values = (value for c in extract_constants(expr.operand) for value in c.value.flat)
+            return [order, digest(expr.operand), *sorted(f"{value:.10g}" for value in values)]
         if isinstance(expr, classes.RealValue):
             return [f"{float(expr):.10g}"]
         if isinstance(expr, classes.MultiIndex):
@@ -49,7 +52,8 @@ def fingerprint(F: Any, u: Any) -> str:
         for term in _summands(integral.integrand())
     ]
     terms += [
-        _hash([*map(digest, (term.factor, term.operand, term.test))]) for term in residual.terms
+        _hash([*term.operator._identity(), *map(digest, (term.factor, term.operand, term.test))])
+        for term in residual.terms
     ]
     return _hash(sorted(terms))
 

@@ -1,16 +1,33 @@
 """Expressions of `Constant`s and numbers, which need no mesh to be evaluated."""
 
-import math
+import operator
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
+from scipy import special
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
-from ufl.utils.stacks import StackDict
 
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
+# UFL's own evaluation raises on an overflow, where a compiled form goes on with infinity.
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "Sum": operator.add, "Product": operator.mul, "Division": operator.truediv,
+    "Power": operator.pow, "Abs": abs, "Conj": np.real, "Real": np.real, "Imag": np.imag,
+    "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": special.erf,
+    "Cos": np.cos, "Sin": np.sin, "Tan": np.tan, "Cosh": np.cosh, "Sinh": np.sinh, "Tanh": np.tanh,
+    "Acos": np.arccos, "Asin": np.arcsin, "Atan": np.arctan, "Atan2": np.arctan2,
+    "BesselJ": special.jv, "BesselY": special.yv, "BesselI": special.iv, "BesselK": special.kv,
+    "MinValue": np.minimum, "MaxValue": np.maximum,
+    "EQ": operator.eq, "NE": operator.ne, "LT": operator.lt, "LE": operator.le,
+    "GT": operator.gt, "GE": operator.ge,
+    "AndCondition": operator.and_, "OrCondition": operator.or_, "NotCondition": np.logical_not,
+    "Conditional": lambda condition, yes, no: yes if condition else no,
+}  # fmt: skip
 
 
 def is_uniform(expr: Any) -> bool:
@@ -20,25 +37,35 @@ def is_uniform(expr: Any) -> bool:
     )
 
 
+def _as_function(expr: Any) -> Callable[[], Any]:
+    if isinstance(expr, classes.ConstantValue):
+        number = np.float64(float(expr))
+        return lambda: number
+    if isinstance(expr, classes.Constant | classes.Indexed):
+        constant, index = expr.ufl_operands or (expr, ())
+        values, position = constant.value, tuple(map(int, index))
+        return lambda: values[position]
+    if isinstance(expr, classes.Variable | classes.Restricted | classes.CellAvg | classes.FacetAvg):
+        return _as_function(expr.ufl_operands[0])
+    function = _FUNCTIONS[type(expr).__name__]
+    operands = [_as_function(operand) for operand in expr.ufl_operands]
+    return lambda: function(*[operand() for operand in operands])
+
+
 class Scalar:
     """A uniform expression. Calling it gives its present value, or NaN where it has none."""
 
     def __init__(self, expr: Any) -> None:
-        self.expr = expand_derivatives(ufl.as_ufl(expr))
-        self._constants = [(constant, constant.value) for constant in extract_constants(self.expr)]
+        expr = expand_indices(expand_derivatives(ufl.as_ufl(expr)))
+        self._evaluate = _as_function(expr)
+        self._constants = [constant.value for constant in extract_constants(expr)]
         self._inputs: list[Any] | None = None
-        self._value = math.nan
+        self._value = 0.0
 
     def __call__(self) -> float:
         """Return the value."""
-        if not self._constants and self._inputs is not None:
-            return self._value
-        inputs = [value.tolist() for _, value in self._constants]
+        inputs = [value.tolist() for value in self._constants]
         if inputs != self._inputs:
-            mapping = {c: value for (c, _), value in zip(self._constants, inputs, strict=True)}
-            try:
-                self._value = float(self.expr.evaluate((), mapping, (), StackDict()))
-            except (ArithmeticError, TypeError, ValueError):
-                self._value = math.nan
-            self._inputs = inputs
+            with np.errstate(all="ignore"):
+                self._value, self._inputs = float(self._evaluate()), inputs
         return self._value

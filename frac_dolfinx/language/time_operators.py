@@ -41,6 +41,11 @@ class TimeTerm(ufl.Coefficient):
         super().__init__(ufl.FunctionSpace(domain, element))
         self.operand, self.order = operand, order
 
+    @property
+    def _cpp_object(self) -> Any:
+        # DOLFINx asks for this when the user compiles a form with the term.
+        raise TypeError(f"{self} has a value only inside the residual of a TimeStepper.")
+
     def __str__(self) -> str:
         if isinstance(self.order, float) and self.order < 0:
             return f"Jt({self.operand}, {-self.order})"

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..arrays import Floats
 from ..linalg.matrices import as_sparse, from_rows, is_assembled, is_sparse, new_vector, shell
-from ..spaces import cell_dofs, global_dofs, owned_size
+from ..spaces import cell_dofs, global_dofs, owned_size, same_space
 
 # A dense block beyond this size is applied as it is, since a sparse copy would outgrow it.
 _DENSE_COPY_LIMIT = 4000
@@ -20,7 +20,7 @@ class Component:
     def __init__(self, W: fem.FunctionSpace, path: tuple[int, ...], V: fem.FunctionSpace) -> None:
         self.W, self.V, self.path = W, V, path
         self.restriction: PETSc.Mat | None = None
-        if path:
+        if path or not same_space(W, V):
             subspace = W
             for index in path:
                 subspace = subspace.sub(index)
@@ -60,6 +60,11 @@ class _Embedded:
         self._x.array[:] = self._columns.restrict(x.array_r)
         self._matrix.mult(self._x, self._y)
         y.array[:] = self._rows.extend(self._y.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._x.array[:] = self._rows.restrict(x.array_r)
+        self._matrix.multTranspose(self._x, self._y)
+        y.array[:] = self._columns.extend(self._y.array_r)
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         on_diagonal = self._rows.path == self._columns.path

@@ -1,6 +1,7 @@
 """Solve with a sum of matrices, and reuse the factorisation for as long as it pays."""
 
 import math
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -43,11 +44,17 @@ class _Sum:
         self._free_part, self._product = matrices.new_vector(V), matrices.new_vector(V)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._add_up(PETSc.Mat.mult, x, y)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._add_up(PETSc.Mat.multTranspose, x, y)
+
+    def _add_up(self, multiply: Callable[..., None], x: PETSc.Vec, y: PETSc.Vec) -> None:
         x.copy(self._free_part)
         self._free_part.array[self._fixed] = 0.0
         y.zeroEntries()
         for factor, block in self.terms:
-            block.matrix.mult(self._free_part, self._product)
+            multiply(block.matrix, self._free_part, self._product)
             y.axpy(factor, self._product)
         y.array[self._fixed] = x.array_r[self._fixed]
 
@@ -114,7 +121,7 @@ class LinearSolver:
         self._current: tuple[list[float], list[int]] | None = None
         self._built_for: tuple[list[float], list[int]] | None = None
         self._fresh_iterations, self._extra_iterations = 1, 0
-        self._default_types: tuple[str, bool] | None = None
+        self._default_types: tuple[str, bool, bool] | None = None
         self._unverified = False
         ksp.setTolerances(rtol=KRYLOV_RTOL, atol=0.0, max_it=1000)
         self._configure()
@@ -207,9 +214,10 @@ class LinearSolver:
         for_cg = self._symmetric and self._definite and chosen in (None, "jacobi", "none", "gamg")
         krylov = "preonly" if factorises else "cg" if for_cg else "gmres"
         self._use_krylov(krylov)
-        if self._default_types == (krylov, self._symmetric):
+        pivot = self._method == "direct" and bool(self._sparse) and self._may_be_indefinite()
+        if self._default_types == (krylov, self._symmetric, pivot):
             return
-        self._default_types = krylov, self._symmetric
+        self._default_types = krylov, self._symmetric, pivot
         self.ksp.reset()
         pc.setType("none")
         if self._method == "tangents":
@@ -218,15 +226,18 @@ class LinearSolver:
         elif self._method == "multigrid":
             pc.setType("gamg")
         elif self._method == "direct" and self._sparse:
-            diagonal = self.assembled.getDiagonal().array[~self._fixed]
-            one_sign = (diagonal > 0).all() or (diagonal < 0).all()
-            pivot = self._V.ufl_element().is_mixed or not one_sign
             sparse_solvers.use_direct_solver(pc, self.assembled, self._symmetric, pivot)
         elif factorises:
             pc.setType(chosen or "lu")
             pc.setFactorSolverType(sparse_solvers.parallel_package())
         with self._options.visible():
             self.ksp.setFromOptions()
+
+    def _may_be_indefinite(self) -> bool:
+        if self._V.ufl_element().is_mixed or self._comm.size > 1:
+            return True
+        diagonal = self.assembled.getDiagonal().array[~self._fixed]
+        return not ((diagonal > 0).all() or (diagonal < 0).all())
 
     def _use_krylov(self, name: str) -> None:
         if "ksp_type" not in self._options and self.ksp.getType() != name:

@@ -17,7 +17,7 @@ from ..language.scalars import Scalar
 from ..linalg.matrices import new_vector
 from ..linalg.options import SolverOptions
 from ..parallel import limit_threads, on_any_rank
-from ..spaces import check_function, layout, owned_size
+from ..spaces import check_function, layout, owned_size, same_space
 from ..statistics import Statistics
 from ..temporal.memory import Plan
 from . import blocks
@@ -39,7 +39,13 @@ def read_equation(F: Any, u: Any, t: Any = None) -> Equation:
         shares = isinstance(function, fem.Function) and function._cpp_object.x is vector
         return shares and function is not u
 
-    return take_apart(F, u, t, is_view_of_u)
+    equation = take_apart(F, u, t, is_view_of_u)
+    if not all(same_space(u.function_space, space) for space in equation.test_spaces):
+        raise ValueError(
+            "The test function's space numbers its dofs unlike the unknown's: use "
+            "ufl.TestFunction(u.function_space)."
+        )
+    return equation
 
 
 class System:
@@ -208,5 +214,4 @@ class System:
             terms.jacobian.refresh()
             self.linear.update(np.append(factors, 1.0), stale_rtol)
 
-        self._work.array[:] = u
-        newton.solve(self._delta, self._work.norm(), residual, linearise, self.linear)
+        newton.solve(self._delta, u, residual, linearise, self.linear)

@@ -13,6 +13,7 @@ from ..arrays import Floats
 from ..errors import NonFiniteDataError
 from ..language.time_operators import NOT_LINEAR
 from ..parallel import on_any_rank, reduce_max
+from ..spaces import owned
 
 
 def _values(item: Any) -> Floats:
@@ -78,12 +79,18 @@ class FrozenData:
         self._comm, self._terms = comm, terms
         self.remember()
 
+    @staticmethod
+    def _own_values(item: Any) -> Floats:
+        return owned(item) if isinstance(item, fem.Function) else _values(item)
+
     def remember(self) -> None:
         """Take the present values as those that hold for all time."""
-        self._at_start = [_values(item).copy() for item in self._terms]
+        self._at_start = [self._own_values(item).copy() for item in self._terms]
 
     def check(self) -> None:
         """Refuse a change, which would call for a product rule that does not exist."""
         for (item, term), start in zip(self._terms.items(), self._at_start, strict=True):
-            if on_any_rank(self._comm, not np.array_equal(_values(item), start, equal_nan=True)):
+            if on_any_rank(
+                self._comm, not np.array_equal(self._own_values(item), start, equal_nan=True)
+            ):
                 raise ValueError(f"{item} has changed. " + NOT_LINEAR.format(term=term))

@@ -61,6 +61,14 @@ class NonlocalOperator:
         parameters = "".join(f", {name}={value!r}" for name, value in self._parameters.items())
         return f"{type(self).__name__}(V{parameters})"
 
+    def _identity(self) -> list[Any]:
+        """Return the name and the parameters, as restart files store them."""
+        values = self._parameters.values()
+        return [
+            type(self).__name__,
+            *(float(f"{v:.12g}") if isinstance(v, float) else v for v in values),
+        ]
+
     @property
     def V(self) -> fem.FunctionSpace:
         """The function space."""

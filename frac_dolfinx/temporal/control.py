@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,8 +31,26 @@ _SMOOTH_DECAY = 0.35
 """In a resolved solution, each degree lowers the error at least by this factor."""
 _RESOLUTION = 1e-14
 """Steps below this fraction of the time span, and errors below it of the size, are rounding."""
+_NEGLIGIBLE = 1e-13
+"""A field below this fraction of the largest one is taken for rounding."""
+_FEWEST_STEPS = 20
+"""While nothing happens there is no error to limit the step, and it would leap over a pulse."""
 _MAX_FORCED = 50
 """Smallest steps in a row that may miss the tolerance: a jump takes a few, a blow-up no end."""
+
+
+class Field(NamedTuple):
+    """One component of the unknown.
+
+    Attributes:
+        dofs: Its owned dofs.
+        group: Components of one group, such as those of a vector, share one size.
+        operators: The time operators that act on it.
+    """
+
+    dofs: Ints | slice
+    group: int
+    operators: tuple[int, ...]
 
 
 @dataclass
@@ -55,7 +74,7 @@ class StepController:
         rtol: Tolerance relative to the largest value of each field.
         atol: Absolute tolerance.
         max_degree: The highest degree to use.
-        fields: The dofs of each field that has a scale of its own.
+        fields: The components of the unknown.
         reduce_max: Takes the elementwise maximum over all ranks.
         span: The time from the start to the last requested time.
     """
@@ -64,7 +83,7 @@ class StepController:
     rtol: float
     atol: float
     max_degree: int
-    fields: list[Ints | slice]
+    fields: list[Field]
     reduce_max: Callable[[Floats], Floats]
     span: float = 0.0
 
@@ -78,7 +97,8 @@ class StepController:
         state = self.state
         if state.step == math.inf:
             state.step = remaining / 100
-        step = max(state.step, _RESOLUTION * (memory.elapsed + remaining))
+        horizon = memory.elapsed + remaining
+        step = min(max(state.step, _RESOLUTION * horizon), horizon / _FEWEST_STEPS)
         dt = remaining / math.ceil(remaining / step * (1 - 1e-9))
         return dt, 1 + len(safe_ratios(memory, dt, min(state.degree, self.max_degree)))
 
@@ -110,14 +130,19 @@ class StepController:
         sizes = {name: np.maximum(new, fading * old_sizes[name]) for name, new in new_sizes.items()}
 
         errors, slowest = 0.0, 0.0
-        for name, order in _memory_orders(orders).items():
-            allowed = self._allowed(name, sizes, horizon)
-            noise = _RESOLUTION * sizes[name].max()
-            relative = (np.maximum(local_errors[name] - noise, 0) / allowed).max(axis=1)
+        for name, order in _memory_orders(orders, tuple(f.operators for f in self.fields)).items():
+            # A field that is all rounding beside another has no error to control.
+            counts = ~np.isnan(order) & (sizes["u"] >= _NEGLIGIBLE * sizes["u"].max())
+            order = np.where(counts, order, 0.0)
+            above_rounding = np.maximum(local_errors[name] - _RESOLUTION * sizes[name], 0)
+            relative = counts * above_rounding / self._allowed(name, sizes, horizon)
             left_on_average = (dt / horizon) ** (1 - order) / max(dt / now, _MIN_SHARE)
             left_at_target = (dt / remaining) ** (1 - order)
-            errors = np.maximum(errors, relative * max(left_on_average, left_at_target))
-            slowest = max(slowest, order)
+            left = np.maximum(left_on_average, left_at_target)
+            errors, slowest = (
+                np.maximum(errors, (relative * left).max(axis=1)),
+                max(slowest, float(order.max())),
+            )
         errors = np.maximum(errors, 1e-30)
         gains = (_TARGET / errors) ** (1 / np.maximum(np.arange(len(errors)) + 1 - slowest, 1))
         # Above degree 2, an oscillation that the step barely resolves is kept alive by the scheme.
@@ -172,7 +197,6 @@ class StepController:
         # An error in the velocity goes on adding to u, up to the last requested time.
         per_u = 1 / max(horizon, self.span) if name == "velocity" else horizon ** -LEVELS[name]
         size = np.maximum(sizes[name], sizes["u"] * per_u * (0.03 if name == "velocity" else 1e-3))
-        size = np.maximum(size, 1e-4 * size.max())
         return self.atol * per_u + self.rtol * size + 1e-200
 
     def _measure(
@@ -186,17 +210,27 @@ class StepController:
             vectors = stencils[:, :0:-1] @ history.newest_increments(len(stencils) - 1)
             vectors += stencils[:, :1] * increment
             vectors = np.abs(np.vstack([vectors, history.value + increment]))
-            maxima.append([vectors[:, dofs].max(axis=1, initial=0.0) for dofs in self.fields])
+            maxima.append([vectors[:, f.dofs].max(axis=1, initial=0.0) for f in self.fields])
+        in_group = [[f.group == other.group for other in self.fields] for f in self.fields]
         by_link = dict(zip(plan.updates, self.reduce_max(np.array(maxima)), strict=True))
         return (
             {name: table.T[:-1] for name, table in by_link.items()},
-            {name: table.T[-1] for name, table in by_link.items()},
+            {name: (table[:, -1] * in_group).max(axis=1) for name, table in by_link.items()},
         )
 
 
 @functools.lru_cache(maxsize=16)
-def _memory_orders(orders: Orders) -> dict[str, float]:
-    """Return the order in [0, 1] that governs how slowly each link forgets an error."""
-    chain = links(orders)
-    top = max(chain, key=LEVELS.__getitem__)
-    return {name: float(np.nanmax(own)) if name == top else 1.0 for name, own in chain.items()}
+def _memory_orders(orders: Orders, operators: tuple[tuple[int, ...], ...]) -> dict[str, Floats]:
+    """Return, by link and field, the order in [0, 1] that tells how slowly an error fades.
+
+    It is NaN where the field does not use the link. A field without any time operator follows
+    from the others, and is left out as well.
+    """
+    result = {name: np.full(len(operators), np.nan) for name in links(orders)}
+    for number, own in enumerate(operators):
+        if own or not any(operators):
+            chain = links((0.0, *(orders[k] for k in own)))
+            top = max(chain, key=LEVELS.__getitem__)
+            for name, remaining in chain.items():
+                result[name][number] = np.nanmax(remaining) if name == top else 1.0
+    return result

@@ -5,12 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import COMM, diffusion, interval, sine, square, unknowns
+from support.exact import integral
 
 import basix.ufl
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from frac_dolfinx.language.scalars import Scalar
+from frac_dolfinx.linalg.matrices import mass_matrix, stiffness_matrix
 from ufl import dS, ds, dx, grad, inner
 
 STEPS = [0.1, 0.1, 0.05, 0.2]
@@ -124,8 +127,6 @@ def test_nonlocal_terms_combine_like_forms(write):
 
 @given(st.floats(0.1, 5), st.floats(0.1, 5), st.floats(0.05, 2))
 def test_a_matrix_operator_acts_like_the_form_that_it_came_from(a, b, order):
-    from frac_dolfinx.linalg.matrices import stiffness_matrix
-
     V, results = square(4), []
     for term in (diffusion, frac.MatrixOperator(V, stiffness_matrix(V))):
         u, v, t = unknowns(V, sine)
@@ -140,3 +141,56 @@ def test_multiplying_out_does_not_cancel_far_from_the_origin():
     (u, v, _), x, start = unknowns(V), ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 1e6)
     f = (x - start) * (start + 1 - x)
     assert frac.errornorm(frac.solve((u - f) * v * dx, u), f) < 1e-9
+
+
+def test_uniform_factors_have_the_values_that_a_compiled_form_gives_them():
+    V = interval(1)
+    t, c = fem.Constant(V.mesh, 9.0), fem.Constant(V.mesh, np.array([[0.3, -0.6], [2.0, 0.1]]))
+    factors = [
+        1 / (1 + ufl.exp(100 * t)) + 1 / ufl.cosh(1000 * t) + 1,
+        ufl.conditional(ufl.Or(t < 0.5, ufl.Not(ufl.eq(t, 9))), c, -c)[0, 1] * ufl.sign(t),
+        ufl.det(c)
+        + ufl.inner(c, c.T)
+        + ufl.diff((s := ufl.variable(t)) ** 3, s)
+        + ufl.Identity(2)[0, 0],
+        sum(
+            f(c[0, 0])
+            for f in (ufl.acos, ufl.asin, ufl.atan, ufl.erf, ufl.ln, ufl.sinh, ufl.tan, ufl.tanh)
+        ),
+        ufl.atan2(t, c[0, 1])
+        + ufl.bessel_J(1, t)
+        + ufl.bessel_Y(0, t)
+        + ufl.max_value(t, 1) * ufl.min_value(t, 1),
+    ]
+    for factor in factors:
+        assert Scalar(factor)() == pytest.approx(integral(factor * dx(V.mesh)), rel=1e-13)
+
+
+def test_views_into_a_nested_mixed_space_are_the_right_components():
+    scalar = interval(2).ufl_element()
+    inner_pair = basix.ufl.mixed_element([basix.ufl.blocked_element(scalar, (2,)), scalar])
+    w, z, _ = unknowns(
+        fem.functionspace(interval(2).mesh, basix.ufl.mixed_element([scalar, inner_pair]))
+    )
+    parts = [w.sub(0), *w.sub(1).sub(0), w.sub(1).sub(1)]
+    frac.solve(sum((part - k) * z[k] for k, part in enumerate(parts)) * dx, w)
+    assert [integral(w[k] * dx) for k in range(4)] == pytest.approx(range(4), abs=1e-13)
+
+
+def test_twin_spaces_that_number_their_dofs_differently_are_never_confused():
+    msh = square(3).mesh
+    W = fem.functionspace(msh, element("triangle", ("P", 2, 2), ("P", 1)))
+    collapsed, V = W.sub(0).collapse()[0], fem.functionspace(msh, ("P", 2, (2,)))
+    assert (collapsed.dofmap.list != V.dofmap.list).any()
+    (u, v, t), f = unknowns(V), unknowns(collapsed, lambda x: x[:2] ** 2)[0]
+    A = frac.MatrixOperator(V, mass_matrix(V))
+    assert frac.errornorm(frac.solve(A(u - f, v), u), f) < 1e-12
+    F = inner(frac.Dt(u, 2), v) * dx
+    for mistake in [
+        lambda: A.apply(f),
+        lambda: frac.TimeStepper(F, u, t, velocity=f),
+        lambda: frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(collapsed)]),
+        lambda: frac.solve(inner(u, ufl.TestFunction(collapsed)) * dx, u),
+    ]:
+        with pytest.raises(ValueError, match="space"):
+            mistake()

@@ -126,3 +126,44 @@ def test_after_a_failure_a_smaller_step_gives_what_it_would_have():
         stepper.run([0.003, 0.005])
         results.append(u.x.array)
     assert (results[0] == results[1]).all()
+
+
+@pytest.mark.parametrize(
+    ("guess", "g", "root"),
+    [(30, lambda u: ufl.exp(u) - 2, np.log(2)), (1e5, lambda u: u**3 + u - 2, 1)],
+)
+def test_a_huge_first_residual_does_not_end_the_iteration(guess, g, root):
+    u, v, _ = unknowns(interval(4), guess)
+    assert frac.solve(g(u) * v * ufl.dx, u).x.array == pytest.approx(root, rel=1e-9)
+
+
+def test_a_penalty_term_does_not_hide_the_other_rows():
+    V, results = interval(16), []
+    for penalty in (True, False):
+        (u, v, _), ends = unknowns(V), frac.zero_boundary(V).dof_indices()[0].copy()
+        F = (
+            diffusion(u, v)
+            + (u**3 - 50) * v * ufl.dx
+            + 1e14 * penalty * (u - 1) * v * ufl.ds(V.mesh)
+        )
+        results.append(
+            frac.solve(F, u, bcs=[] if penalty else [fem.dirichletbc(1.0, ends, V)]).x.array
+        )
+    assert results[0] == pytest.approx(results[1], rel=1e-9)
+
+
+def test_a_large_field_does_not_hide_a_small_one():
+    W = fem.functionspace(
+        interval(2).mesh, basix.ufl.mixed_element([interval(2).ufl_element()] * 2)
+    )
+    w, z, t = unknowns(W, 1e-6)
+    w.sub(0).interpolate(lambda x: 1e9 + x[0])
+    F = ((frac.Dt(w[0]) + w[0]) * z[0] + (frac.Dt(w[1]) + 1e7 * w[1] ** 2) * z[1]) * ufl.dx
+    frac.TimeStepper(F, w, t).step(1.0)
+    assert frac.errornorm(w.sub(1), (41**0.5 - 1) / 2e7) < 1e-16
+
+
+def test_another_snes_type_may_be_chosen():
+    u, v, _ = unknowns(interval(4))
+    frac.solve((ufl.exp(u) - 2) * v * ufl.dx, u, petsc_options={"snes_type": "newtontr"})
+    assert u.x.array == pytest.approx(np.log(2))

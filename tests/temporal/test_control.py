@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
-from problems import dense, diffusion, interval, mittag_leffler, point, relaxation, unknowns
+from problems import dense, diffusion, interval, mittag_leffler, point, relaxation, square, unknowns
 from scipy.linalg import eigh
 
+import basix.ufl
 import frac_dolfinx as frac
 import ufl
+from dolfinx import fem
 from frac_dolfinx.linalg.matrices import mass_matrix, stiffness_matrix
 
 TIMES = np.array([0.01, 0.3, 1.0, 2.0])
@@ -90,3 +92,50 @@ def test_a_blow_up_is_reported():
         stepper.run([2.0], rtol=1e-3)
     assert t.value == pytest.approx(1, abs=0.01)
     assert np.isfinite(u.x.array[0])
+
+
+def test_a_pulse_from_rest_is_not_stepped_over():
+    u, v, t = unknowns(point())
+    pulse = ufl.conditional(ufl.And(t > 0.5, t < 0.7), 1, 0)
+    frac.TimeStepper((frac.Dt(u, 0.5) + u - pulse) * v * ufl.dx, u, t).run([2.0], rtol=1e-5)
+    assert u.x.array[0] == pytest.approx(
+        np.diff(mittag_leffler(-np.sqrt([1.5, 1.3]), 0.5))[0], rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("mixed", [True, False])
+@pytest.mark.parametrize(("orders", "size"), [((2, 0.5), 1), ((0.2, 1.5), 1), ((1, 0.5), 1e11)])
+def test_each_component_has_its_own_order_and_each_field_its_own_size(orders, size, mixed):
+    element = point().ufl_element()
+    element = (
+        basix.ufl.mixed_element([element] * 2)
+        if mixed
+        else basix.ufl.blocked_element(element, (2,))
+    )
+    w, z, t = unknowns(
+        fem.functionspace(point().mesh, element), start := np.array([size if mixed else 1, 1])
+    )
+    F = sum(
+        (frac.Dt(w, a)[k] + (k or size == 1) * w[k]) * z[k] * ufl.dx for k, a in enumerate(orders)
+    )
+    frac.TimeStepper(F, w, t).run([1.0], rtol=1e-6)
+    expected = [mittag_leffler(-1.0 * (k or size == 1), a) for k, a in enumerate(orders)]
+    assert w.x.array / start == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_pressure_that_is_only_rounding_does_not_stall_the_steps():
+    velocity, pressure = (
+        basix.ufl.element("P", "triangle", k, shape=s) for k, s in [(2, (2,)), (1, None)]
+    )
+    w, z, t = unknowns(
+        fem.functionspace(square(3).mesh, basix.ufl.mixed_element([velocity, pressure]))
+    )
+    w.sub(0).interpolate(lambda x: [1 + 0 * x[0], 0 * x[0]])
+    (u, p), (v, q) = ufl.split(w), ufl.split(z)
+    F = (ufl.dot(frac.Dt(u, 0.7) + u, v) - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx + diffusion(
+        u, v
+    )
+    stepper = frac.TimeStepper(F, w, t)
+    stepper.run([1.0], rtol=1e-6)
+    assert frac.errornorm(w.sub(0).sub(0), float(mittag_leffler(-1.0, 0.7))) < 1e-5
+    assert stepper.statistics.steps < 300
