@@ -46,6 +46,10 @@ def auxiliary_solver(
     if suits_direct_solver(V):
         ksp.setType("preonly")
         use_direct_solver(ksp.pc, matrix, symmetric, pivot=bool(V.num_sub_spaces))
+        if V.mesh.topology.dim < 3 and ksp.pc.getFactorSolverType() == "mumps":
+            # In 2D, minimum fill is nearly as good as nested dissection, which is slow and serial.
+            ksp.pc.setFactorSetUpSolverType()
+            ksp.pc.getFactorMatrix().setMumpsIcntl(7, 2)
     elif exact:
         ksp.setType("cg" if symmetric else "gmres")
         ksp.setTolerances(rtol=1e-12, atol=0.0)
