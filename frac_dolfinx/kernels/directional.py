@@ -18,7 +18,7 @@ from .shadows import Shadows
 _TUBE_FACETS, _TUBE_PAIRS = 512, 4e7
 # Summing over facets is a fourth difference. Where it would lose more than this factor to
 # rounding, the entry is computed again without the part that cancels.
-_MAX_CANCELLATION = 1e8
+_MAX_CANCELLATION = 3e7
 
 Tube = tuple[Ints, Ints]
 

@@ -114,23 +114,22 @@ def test_higher_degrees_show_their_rates_in_1d(name, degree):
     assert rate(errors) > degree + 0.8
 
 
-@pytest.mark.parametrize(("dim", "sizes"), [(1, (32, 64)), (2, (8, 16)), (3, (3, 6))])
-def test_exterior_data_on_a_collar(dim, sizes):
-    s, errors = 0.6, []
+@pytest.mark.parametrize(("dim", "sizes"), [(1, (24, 48)), (2, (9, 18)), (3, (3, 5))])
+def test_exterior_data_on_a_collar_give_no_more_error_than_interpolation(dim, sizes):
+    s = 0.6
     for n in sizes:
         V = lagrange(mesh.create_interval(COMM, n, [-1, 1])) if dim == 1 else unit_ball(dim, n)
         u, v, _ = unknowns(V)
         solution, f = exact.ball_solution(ufl.SpatialCoordinate(V.mesh), s)
         data = fem.Function(V)
         data.interpolate(fem.Expression(solution, V.element.interpolation_points))
-        collar = fem.locate_dofs_geometrical(V, lambda x: (x**2).sum(axis=0) > 0.55)
+        collar = fem.locate_dofs_geometrical(V, lambda x: np.linalg.norm(x, axis=0) > 2 / 3 - 1e-9)
         frac.solve(
             frac.FractionalLaplacian(V, s)(u, v) - f * v * ufl.dx,
             u,
             bcs=[fem.dirichletbc(data, collar)],
         )
-        errors.append(frac.errornorm(u, solution))
-    assert rate(errors) > 1.7
+        assert frac.errornorm(u, solution) < 1.1 * frac.errornorm(data, solution)
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,10 @@ def test_2d_directional_entries_with_tiny_cells_far_apart(order):
     computed, inside = inner_block(frac.Riesz(lagrange(mesh_from(x, cells)), order, axis=0))
     expected = by_lines(x, cells, inside, order)
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    assert (np.abs(computed - expected) / scale).max() < 1e-8
+    errors, thin = np.abs(computed - expected) / scale, np.abs(x[inside, 0] - 0.5) > 0.4999
+    # Across five decades rounding leaves 2e-8, but not in the entries that would cancel most.
+    assert errors.max() < 1e-7
+    assert errors[np.ix_(thin, thin)].max() < 1e-9
 
 
 @pytest.mark.parametrize("s", [0.01, 0.5, 0.5 + 1e-9, 0.99])
