@@ -106,7 +106,7 @@ def peer():
 
 def scaling():
     rows, series, s = [], {}, 0.75
-    for shape, dim, sizes in [("disc", 2, (57, 182, 577)), ("ball", 3, (11, 25))]:
+    for shape, dim, sizes in [("disc", 2, (57, 182, 577)), ("ball", 3, (11, 24))]:
         runs = [
             measure("laplacian", 2, shape=shape, n=n, s=s, format="hierarchical") for n in sizes
         ]
@@ -169,7 +169,7 @@ def ranks():
 
 def distribution():
     rows = []
-    for n, count in [(147, 1), (147, 2), (147, 4), (294, 4)]:
+    for n, count in [(147, 1), (147, 4), (294, 4)]:
         run = measure(
             "laplacian", count, shape="disc", n=n, s=0.75, format="hierarchical", solve=False
         )
@@ -194,8 +194,8 @@ def accuracy():
         ("square", 80),
         ("disc", 40),
         ("graded disc", 18),
-        ("ball", 7),
-        ("graded ball", 6),
+        ("ball", 6),
+        ("graded ball", 5),
     ]
     for shape, n in meshes:
         tols = [1e-3] if "ball" in shape else [1e-5, 1e-7]

@@ -102,6 +102,8 @@ def check_paper_convection(output):
 
 def check_paper_hyperbolic(output):
     assert final_rates(output)[:2] == approx([2, 2], abs=0.12)
+    finest = [float(error) for error in re.findall(rf"1/64 +{NUMBER}", output)]
+    assert finest == approx([3.0520e-5, 2.7850e-5, 4.39e-3], rel=2e-3)
 
 
 def check_paper_wave(output):

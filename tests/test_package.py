@@ -13,7 +13,8 @@ import frac_dolfinx as frac
 # Each part may import only those before it.
 LAYERS = [
     {"arrays", "errors", "statistics", "zolotarev"},
-    {"kernels", "language", "parallel", "spaces"},
+    {"parallel"},
+    {"kernels", "language", "spaces"},
     {"linalg", "temporal"},
     {"spatial"},
     {"solvers", "checkpoint"},

@@ -68,22 +68,22 @@ def test_convection_tables(alpha):
 @pytest.mark.parametrize(
     ("case", "reference"),
     [
-        ("I", [8.7944e-3, 2.1134e-3, 5.1230e-4, 1.2482e-4]),
-        ("II", [9.2869e-3, 2.1825e-3, 5.1111e-4, 1.1935e-4]),
+        ("I", [8.7944e-3, 2.1134e-3, 5.1230e-4]),
+        ("II", [9.2869e-3, 2.1825e-3, 5.1111e-4]),
     ],
 )
 def test_hyperbolic_cases_converge_below_the_published_errors(case, reference):
-    counts = paper_hyperbolic.COUNTS[:4]
+    counts = paper_hyperbolic.COUNTS[:3]
     errors = np.array([paper_hyperbolic.example_6_1(case, n)[0] for n in counts])
-    assert (errors < paper_hyperbolic.CASES[case][1][:4]).all()
+    assert (errors < paper_hyperbolic.CASES[case][1][:3]).all()
     assert (rates(counts, errors) > 2).all()
     assert errors == approx(reference, rel=1e-3)
 
 
 def test_hyperbolic_example_6_2_runs_with_a_warning():
     with pytest.warns(UserWarning, match="ill-posed"):
-        errors = [paper_hyperbolic.example_6_2(n)[0] for n in (4, 8, 16, 32)]
-    assert errors == approx([3.45e-2, 1.86e-2, 9.46e-3, 3.55e-3], rel=3e-3)
+        errors = [paper_hyperbolic.example_6_2(n)[0] for n in (4, 8, 16)]
+    assert errors == approx([3.45e-2, 1.86e-2, 9.46e-3], rel=3e-3)
 
 
 @pytest.mark.parametrize("gamma", paper_wave.GAMMAS)

@@ -58,7 +58,7 @@ def add_close_entries(
 ) -> None:
     """Add half of the `close` entries to `values`: adding the transpose completes them."""
     dim = x.shape[1]
-    cells = cells[(np.diff(pattern.starts) > 0)[cells].any(axis=1)]
+    cells = np.sort(cells[(np.diff(pattern.starts) > 0)[cells].any(axis=1)])
     slopes = gradients(x, cells)
     # A normal derivative times the facet's area is dim times an entry of the cell's stiffness.
     shares = slopes @ slopes.transpose(0, 2, 1) * (dim * volumes(x, cells))[:, None, None]

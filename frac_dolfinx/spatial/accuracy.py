@@ -1,7 +1,7 @@
 """How fine each approximation in the fractional Laplacian must be for a given `tol`.
 
-The rates are those of the methods. The constants are measured: benchmarks/accuracy.py compares
-the result with a far tighter tolerance.
+The rates are those of the methods. The constants are measured: the accuracy section of
+benchmarks/run.py compares the result with a far tighter tolerance.
 """
 
 import math
@@ -48,13 +48,14 @@ def accuracy_for(dim: int, s: float, tol: float, dofs: int) -> Accuracy:
     # Below the default, errors that the rates above leave out come to matter.
     tight = tol * min(tol / DEFAULT_TOL[dim], 1) ** 0.35
     growth = max(DEFAULT_TOL[dim] / tight, 1)
-    constant, least = (0.3, 5.5 * growth ** (1 / 6)) if dim == 2 else (0.17, 2.1)
+    least = 5.5 * growth ** (1 / 6) if dim == 2 else 2.1 * growth ** (1 / 16)
     reach: list[float] = []
     # Only in 3D do the facets cost more than rules with more than three points an axis.
     while len(reach) < 2 or (dim == 3 and reach[-1] > 3.5 and len(reach) < 4):
         points = len(reach) + 2
+        constant = 0.3 if dim == 2 else 0.17 if points == 2 else 0.1
         distance = (constant**points * gain / tight) ** (1 / (2 * points + 2 * s))
-        reach.append(max(distance, least * growth ** (1 / 16) if dim == 3 else least))
+        reach.append(max(distance, least))
     degree = max(math.ceil(1.5 * digits - 1.6), 3)
     if dim == 2:
         return Accuracy((0.1 * tight, tight), np.array(reach), 2.7, degree, degree + 4, 1.45)

@@ -50,10 +50,12 @@ class LaplacianEntries:
         self.tree = ClusterTree(whole.x, extents, self.accuracy.box_width)
         order = self.tree.order
         self.position = np.argsort(order)
-        cells = self.position[whole.cells]
-        self.patches = make_patches(
-            whole.x[order], np.sort(cells) if dim > 1 else cells, whole.nodes
-        )
+        cells = whole.cells
+        if dim > 1:
+            # Quadrature rules on cells are not symmetric, so give the vertices a geometric order.
+            ranks = np.argsort(np.lexsort(whole.x.T))
+            cells = np.take_along_axis(cells, np.argsort(ranks[cells]), axis=1)
+        self.patches = make_patches(whole.x[order], self.position[cells], whole.nodes)
         self.local_row = np.where(whole.is_owned()[order], order - whole.rows.start, -1)
         self._on_boundary = gather(V.mesh.comm, fixed)[order]
         self.active = ~self._on_boundary | (dim == 1)

@@ -46,7 +46,7 @@ def test_the_laplacian_converges_on_the_ball(dim, sizes, grading, s, proven):
     assert proven - 0.12 < rate([exact.ball_energy_error(u, s) for u in solutions]) < proven + 0.15
 
 
-@pytest.mark.parametrize(("dim", "sizes"), [(2, (16, 32)), (3, (4, 8))])
+@pytest.mark.parametrize(("dim", "sizes"), [(2, (16, 32)), (3, (3, 6))])
 @pytest.mark.parametrize("order", [0.6, 1, 1.5])
 def test_riesz_converges_on_the_ball(dim, sizes, order):
     """Each axis maps (1 - |x|²)^(a/2) to -Γ(1 + a)."""

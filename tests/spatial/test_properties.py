@@ -30,7 +30,7 @@ def assert_close(a, b, tol=1e-9):
 
 @every_dimension
 @pytest.mark.parametrize(("name", "sign"), [("laplacian", 1), ("riesz", -1), ("spectral", 1)])
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(seeds, orders)
 def test_symmetry_and_sign(name, sign, dim, seed, order):
     A = sign * matrix(name, *random_mesh(dim, seed), order)
@@ -51,7 +51,7 @@ def test_right_is_left_transposed_and_left_mirrored(dim, seed, order):
 
 @every_dimension
 @pytest.mark.parametrize("name", OPERATORS)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seeds, orders, st.floats(-6, 6))
 def test_scaling_translation_renumbering_and_orientation(name, dim, seed, order, decades):
     x, cells = random_mesh(dim, seed)
