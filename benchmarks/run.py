@@ -169,7 +169,7 @@ def ranks():
 
 def distribution():
     rows = []
-    for n, count in [(147, 1), (147, 4), (294, 4)]:
+    for n, count in [(147, 2), (147, 4)]:
         run = measure(
             "laplacian", count, shape="disc", n=n, s=0.75, format="hierarchical", solve=False
         )
