@@ -56,9 +56,10 @@ def test_right_is_left_transposed_and_left_mirrored(dim, seed, order):
 def test_scaling_translation_renumbering_and_orientation(name, dim, seed, order, decades):
     x, cells = random_mesh(dim, seed)
     A, rng, scale = matrix(name, x, cells, order), np.random.default_rng(seed), 10**decades
-    assert_close(
-        matrix(name, scale * (x + rng.normal(size=dim)), cells, order), scale ** (dim - order) * A
-    )
+    moved = matrix(name, scale * (x + rng.normal(size=dim)), cells, order)
+    # Rounding breaks ties between quadrature rules differently, and in 3D they promise only 1e-4.
+    tol = 1e-6 if (name, dim) == ("laplacian", 3) else 1e-9
+    assert_close(moved, scale ** (dim - order) * A, tol)
 
     numbers = rng.permutation(len(x))
     shuffled = rng.permuted(rng.permutation(np.argsort(numbers)[cells]), axis=1)
