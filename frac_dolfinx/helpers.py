@@ -15,7 +15,8 @@ def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
     is_subspace = isinstance(V, fem.FunctionSpace) and len(V.component()) > 0
     whole = V.collapse()[0] if is_subspace else V
     check_space(whole, "zero_boundary")
-    if whole.ufl_element().sobolev_space == ufl.L2 and not whole.ufl_element().is_mixed:
+    dofs_on, dim = whole.dofmap.dof_layout.entity_closure_dofs, V.mesh.topology.dim
+    if not (whole.ufl_element().is_mixed or dofs_on(dim - 1, 0)):
         raise ValueError("A discontinuous space has no dofs on the boundary: impose u = 0 weakly.")
     if is_subspace:
         return fem.dirichletbc(fem.Function(whole), boundary_dofs(V.mesh, (V, whole)), V)

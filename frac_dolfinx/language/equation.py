@@ -17,8 +17,9 @@ from ufl.algorithms import (
 from ufl.algorithms.analysis import extract_constants, extract_type
 
 from .linearity import KNOWN, LINEAR, NONLINEAR, Dependence
+from .measures import settled_integrals, split_by_tags, with_cheapest_rules
 from .nonlocal_terms import Residual
-from .operands import Operand, read_combination
+from .operands import Operand, read_combination, value_size
 from .separation import Separator
 from .time_operators import NOT_LINEAR, TimeTerm
 
@@ -92,6 +93,7 @@ def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> E
     functions = dict.fromkeys(f for part in parts for f in extract_coefficients(part))
     time_terms = [f for f in functions if isinstance(f, TimeTerm)]
     parts += [term.operand for term in time_terms]
+    _check_real([*parts, *(term.factor for term in residual.terms)])
     _check_arguments(parts, V)
     _check_mesh(parts, residual, V)
 
@@ -109,16 +111,24 @@ def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> E
         a.ufl_function_space() for part in parts for a in extract_arguments(part)
     ]
     for term in residual.terms:
-        element = term.operator.V.ufl_element()
         equation.expressions.append(ufl.replace(term.operand, mapping))
-        for test in read_combination(term.test, element):
-            for operand in read_combination(equation.expressions[-1], element):
+        for test in read_combination(term.test, term.operator.V):
+            for operand in read_combination(equation.expressions[-1], term.operator.V):
                 _add_nonlocal_term(equation, term.operator, term.factor, operand, test)
     if not equation.linear and equation.nonlinear.empty():
         raise ValueError(
             "F does not depend on the unknown: pass the Function that F is written in."
         )
     return equation
+
+
+def _check_real(parts: Iterable[Any]) -> None:
+    for part in parts:
+        for number in extract_type(part, classes.ComplexValue):
+            raise TypeError(
+                f"F holds the complex number {number}, and frac_dolfinx is real. Write u = a + i b "
+                "as two real fields in one space, with an equation for each part."
+            )
 
 
 def _check_arguments(parts: Iterable[Any], V: Any) -> None:
@@ -158,14 +168,12 @@ def _check_mesh(parts: list[Any], residual: Residual, V: Any) -> None:
 
 def _component(u: Any, view: Any) -> Any:
     """Return the UFL expression for the part of `u` that `view` shows."""
-    element, offset = u.ufl_element(), 0
+    element, domain, offset = u.ufl_element(), u.ufl_function_space().ufl_domain(), 0
     for index in view.ufl_function_space().component():
         if element.is_symmetric:
             raise ValueError("F cannot take u.sub(i) of a symmetric tensor: use u[i, j].")
-        offset += sum(child.reference_value_size for child in element.sub_elements[:index])
+        offset += sum(value_size(child, domain) for child in element.sub_elements[:index])
         element = element.sub_elements[index]
-    if u.ufl_element().reference_value_size != np.prod(u.ufl_shape):
-        raise ValueError("F cannot take u.sub(i) in this space: use ufl.split(u).")
     components = np.empty(view.ufl_shape, dtype=object)
     for position, index in enumerate(np.ndindex(view.ufl_shape), start=offset):
         components[index] = u[tuple(map(int, np.unravel_index(position, u.ufl_shape)))]
@@ -212,7 +220,7 @@ def _add_local_terms(equation: Equation, form: ufl.Form, V: Any) -> None:
     loads: dict[Any, list[Any]] = {}
     nonlinear = []
     at_zero = dict.fromkeys(equation.symbols, equation.zero)
-    for integral in expand_derivatives(form).integrals():
+    for integral in settled_integrals(expand_derivatives(form)):
         for factor, rest in separate(integral.integrand()):
             if isinstance(factor, classes.Zero):
                 continue
@@ -228,15 +236,25 @@ def _add_local_terms(equation: Equation, form: ufl.Form, V: Any) -> None:
                 known = integral.reconstruct(ufl.replace(rest, at_zero))
                 loads.setdefault(factor, []).append(known)
 
+    if len(split_by_tags(nonlinear)) > 1:
+        raise ValueError(
+            "The nonlinear terms of F use two sets of tags for one kind of measure, and DOLFINx "
+            "takes only one. Merge them into one MeshTags."
+        )
     equation.nonlinear = ufl.Form(nonlinear)
-    equation.loads += [(factor, ufl.Form(integrals)) for factor, integrals in loads.items()]
+    for factor, integrals in loads.items():
+        equation.loads += [(factor, with_cheapest_rules(f)) for f in split_by_tags(integrals)]
     for factor, integrals in linear.items():
-        group = ufl.Form(integrals)
-        for k, symbol in enumerate(equation.symbols):
-            if symbol in group.coefficients():
-                matrix = expand_derivatives(ufl.derivative(group, symbol, ufl.TrialFunction(V)))
-                if not matrix.empty():
-                    equation.linear.append((factor, k, matrix))
+        for group in split_by_tags(integrals):
+            _add_matrices(equation, factor, group, V)
+
+
+def _add_matrices(equation: Equation, factor: Any, form: ufl.Form, V: Any) -> None:
+    for k, symbol in enumerate(equation.symbols):
+        if symbol in form.coefficients():
+            matrix = expand_derivatives(ufl.derivative(form, symbol, ufl.TrialFunction(V)))
+            if not matrix.empty():
+                equation.linear.append((factor, k, with_cheapest_rules(matrix)))
 
 
 def _add_nonlocal_term(

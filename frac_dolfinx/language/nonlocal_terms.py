@@ -22,14 +22,32 @@ class NonlocalTerm:
 
 
 @dataclass(frozen=True, eq=False)
-class Residual:
-    """A UFL form plus nonlocal terms. It adds, subtracts and scales like a form."""
+class Residual(ufl.Form):
+    """A UFL form plus nonlocal terms. It adds, subtracts and scales like a form.
+
+    It derives from `ufl.Form` only so that UFL and DOLFINx look inside it, and are told why not.
+    """
 
     form: ufl.Form
     terms: tuple[NonlocalTerm, ...]
 
     # Without this a NumPy scalar on the left would wrap the residual in an array.
     __array_ufunc__ = None
+
+    __hash__ = object.__hash__
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ufl.Form.__slots__:
+            raise AttributeError(name)
+        raise TypeError(
+            "A residual with a nonlocal term is only for frac.solve and frac.TimeStepper, which "
+            "find its Jacobian themselves. Apply UFL's or DOLFINx's functions to the local terms "
+            "alone, and use A.matrix for the nonlocal ones."
+        )
+
+    def __str__(self) -> str:
+        terms = [f"{t.factor} * {t.operator}({t.operand}, {t.test})" for t in self.terms]
+        return "\n  +  ".join([*map(str, self.form.integrals()), *terms])
 
     def __add__(self, other: Any) -> "Residual":
         if isinstance(other, Residual):

@@ -1,6 +1,7 @@
 """Read the arguments of a nonlocal term: which functions, which components, which factors."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +21,16 @@ class Operand(NamedTuple):
     path: tuple[int, ...]
 
 
-def read_combination(expr: Any, element: Any) -> list[Operand]:
-    """Write `expr` as a sum of functions, or of their components, that have this element."""
+def value_size(element: Any, domain: Any) -> int:
+    """Return the components that UFL gives an element.
+
+    On a surface, and for a symmetric tensor, they are more than those of the reference cell.
+    """
+    return math.prod(element.pullback.physical_value_shape(element, domain))
+
+
+def read_combination(expr: Any, V: Any) -> list[Operand]:
+    """Write `expr` as a sum of functions, or of their components, that have `V`'s element."""
     refusal = ValueError(
         f"A nonlocal operator cannot take {expr}. It takes u, a Function in its own space, or a "
         "combination of those, Dt(u, a) and Jt(u, b) with constant factors, and the plain test "
@@ -49,20 +58,21 @@ def read_combination(expr: Any, element: Any) -> list[Operand]:
 
     operands = []
     for (function, offset), factor in starts[0].items():
-        path = _subspace_path(function.ufl_element(), element, offset)
-        if path is None or len(starts) != np.prod(element.reference_value_shape):
+        path = _subspace_path(function.ufl_element(), V, offset)
+        if path is None or len(starts) != V.value_size:
             raise refusal
         operands.append(Operand(factor, function, path))
     return operands
 
 
-def _subspace_path(parent: Any, element: Any, offset: int) -> tuple[int, ...] | None:
-    """Return the way from `parent` to a subelement `element` whose components start at `offset`."""
-    if offset == 0 and parent == element:
+def _subspace_path(parent: Any, V: Any, offset: int) -> tuple[int, ...] | None:
+    """Return the way from `parent` to `V`'s element, with components that start at `offset`."""
+    if offset == 0 and parent == V.ufl_element():
         return ()
     for index, child in enumerate(() if parent.is_symmetric else parent.sub_elements):
-        if 0 <= offset < child.reference_value_size:
-            path = _subspace_path(child, element, offset)
+        size = value_size(child, V.ufl_domain())
+        if 0 <= offset < size:
+            path = _subspace_path(child, V, offset)
             return None if path is None else (index, *path)
-        offset -= child.reference_value_size
+        offset -= size
     return None

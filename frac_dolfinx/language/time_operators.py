@@ -7,7 +7,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.domain import extract_unique_domain
 
-from ..errors import number_in
+from ..errors import number_in, real_number
 from .linearity import LINEAR, Dependence
 
 NOT_LINEAR = (
@@ -41,10 +41,12 @@ class TimeTerm(ufl.Coefficient):
         super().__init__(ufl.FunctionSpace(domain, element))
         self.operand, self.order = operand, order
 
-    @property
-    def _cpp_object(self) -> Any:
-        # DOLFINx asks for this when the user compiles a form with the term.
-        raise TypeError(f"{self} has a value only inside the residual of a TimeStepper.")
+    def _ufl_signature_data_(self, renumbering: Any) -> Any:
+        # Whoever compiles a form asks for this, also if a derivative has silently lost the term.
+        raise TypeError(
+            f"{self} has a value and a derivative only inside the residual of a TimeStepper, which "
+            "finds the Jacobian itself. In a form of your own, write a difference in its place."
+        )
 
     def __str__(self) -> str:
         if isinstance(self.order, float) and self.order < 0:
@@ -73,6 +75,11 @@ def Dt(expr: Any, order: Any = 1) -> Any:
             "For an order that depends on time, set a Constant in on_time."
         )
     hint = "For a fractional integral use Jt, and for u itself no operator."
+    if real_number("The order of Dt", order) > 2:
+        hint = (
+            "Write it as a system: add the unknown w = u_tt, with the equation w - Dt(u, 2) = 0, "
+            f"and put Dt(w, {order - 2:g}) in its place."
+        )
     return _apply(expr, number_in("The order of Dt", order, 0, 2, "(]", hint))
 
 
@@ -86,6 +93,11 @@ def Jt(expr: Any, order: float) -> Any:
         order: A number in (0, 2].
     """
     hint = "For a derivative use Dt."
+    if real_number("The order of Jt", order) > 2:
+        hint = (
+            "Write it as a system: add the unknown w, with the equation w - Jt(u, 2) = 0, and put "
+            f"Jt(w, {order - 2:g}) in its place."
+        )
     return _apply(expr, -number_in("The order of Jt", order, 0, 2, "(]", hint))
 
 
@@ -111,7 +123,8 @@ def _apply(expr: Any, order: Any) -> Any:
         raise ValueError(f"Dt and Jt act on the unknown Function, and there is none in {expr}.")
     if any(isinstance(function, TimeTerm) for function in functions):
         raise ValueError(
-            f"Dt and Jt cannot be nested around {expr}: use one operator of one order."
+            f"Dt and Jt cannot be nested around {expr}: add the inner one as an unknown of a mixed "
+            "space, with an equation that defines it."
         )
 
     indices = tuple(ufl.Index(count) for count in expr.ufl_free_indices)

@@ -102,7 +102,7 @@ class NonlocalOperator:
                 raise ValueError(
                     f"Call {self} as A(u, v): the function first, then the test function."
                 )
-        read_combination(v, self.V.ufl_element())
+        read_combination(v, self.V)
         return Residual(ufl.Form([]), (NonlocalTerm(self, w, v, ufl.as_ufl(1)),))
 
     def apply(self, w: fem.Function) -> fem.Function:

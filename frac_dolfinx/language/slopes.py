@@ -1,0 +1,56 @@
+"""The derivative of a nonlinear form, kept finite where the form itself is."""
+
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.corealg.traversal import unique_post_traversal
+
+
+def finite_derivative(form: ufl.Form, symbol: Any, unknowns: list[Any]) -> ufl.Form:
+    """Return the bilinear form ∂form/∂symbol, with the slope 0 wherever it would be infinite.
+
+    √u at u = 0 has no slope, and that of |∇u| ∇u comes out as 0 / 0. Newton's method leaves such
+    a point by the other terms, and its solution does not depend on the slopes.
+    """
+    trial = ufl.TrialFunction(symbol.ufl_function_space())
+    derivative = expand_derivatives(ufl.derivative(form, symbol, trial))
+    return ufl.Form(
+        [i.reconstruct(_guarded(i.integrand(), set(unknowns))) for i in derivative.integrals()]
+    )
+
+
+def _guarded(integrand: Any, unknowns: set[Any]) -> Any:
+    rebuilt: dict[Any, Any] = {}
+    for node in unique_post_traversal(integrand):
+        operands = [rebuilt[operand] for operand in node.ufl_operands]
+        if _may_have_pole(node, unknowns):
+            rebuilt[node] = _zero_at_pole(node, operands)
+        elif all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
+            rebuilt[node] = node
+        else:
+            rebuilt[node] = node._ufl_expr_reconstruct_(*operands)
+    return rebuilt[integrand]
+
+
+def _may_have_pole(node: Any, unknowns: set[Any]) -> bool:
+    if isinstance(node, classes.Power):
+        exponent = node.ufl_operands[1]
+        if isinstance(exponent, classes.RealValue) and float(exponent) >= 0:
+            return False
+    elif not isinstance(node, classes.Division | classes.Ln):
+        return False
+    argument = node.ufl_operands[isinstance(node, classes.Division)]
+    return not unknowns.isdisjoint(extract_coefficients(argument))
+
+
+def _zero_at_pole(node: Any, operands: list[Any]) -> Any:
+    if isinstance(node, classes.Division):
+        numerator, denominator = operands
+        inverse = ufl.conditional(ufl.eq(denominator, 0), 0, 1 / denominator)
+        return classes.Product(numerator, inverse)
+    at_pole = ufl.eq(operands[0], 0)
+    if isinstance(node, classes.Power) and not isinstance(operands[1], classes.RealValue):
+        at_pole = ufl.And(at_pole, operands[1] < 0)
+    return ufl.conditional(at_pole, 0, node._ufl_expr_reconstruct_(*operands))
