@@ -18,7 +18,7 @@ if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) < (0, 11):
 
 from . import meshes
 from .clock import graded_times
-from .errors import ConvergenceError
+from .errors import AccuracyWarning, ConvergenceError
 from .helpers import errornorm, zero_boundary
 from .language.time_operators import Dt, Jt
 from .plotting import plot
@@ -37,6 +37,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "L1",
+    "AccuracyWarning",
     "BackwardInterpolation",
     "ContinuousGalerkin",
     "ConvergenceError",

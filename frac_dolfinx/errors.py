@@ -15,6 +15,14 @@ class NonFiniteDataError(ConvergenceError, ValueError):
     """The data hold NaN or infinity: both a bad argument and a solve that cannot succeed."""
 
 
+class NoSolutionError(ConvergenceError, ValueError):
+    """The loads of a problem with a free constant do not balance."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result probably misses the accuracy that was asked for."""
+
+
 class TooLargeError(MemoryError, ValueError):
     """A matrix was refused before it was allocated, because it cannot fit in memory."""
 

@@ -25,7 +25,18 @@ def reduce_max(comm: MPI.Comm, values: Floats) -> Floats:
     if comm.size == 1:
         return values
     result = np.array(values, dtype=float, order="C")
+    # MPI's maximum may drop a NaN.
+    result[np.isnan(result)] = np.inf
     comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
+    return result
+
+
+def reduce_sum(comm: MPI.Comm, values: Floats) -> Floats:
+    """Return the elementwise sum over the ranks."""
+    if comm.size == 1:
+        return values
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.SUM)
     return result
 
 
@@ -40,10 +51,10 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    failure: Exception | None = None
+    failure: BaseException | None = None
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         failure = error
     if on_any_rank(comm, failure is not None):
         # Only built-in classes are sure to survive the trip; others travel as their nearest base.

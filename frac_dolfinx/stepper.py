@@ -15,8 +15,8 @@ from dolfinx import fem
 from .arrays import Floats
 from .checkpoint.restart import Restart, Snapshot
 from .clock import Clock, progress_bar, snapped
+from .controlled_fields import controlled_fields
 from .errors import ConvergenceError, number_in
-from .fields import controlled_fields
 from .linalg.options import SolverOptions
 from .parallel import reduce_max, shared_errors
 from .solvers.system import System, read_equation

@@ -11,16 +11,19 @@ import numpy as np
 from scipy.sparse import csr_array, hstack
 
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from ..arrays import Floats, Ints, Mask
+from ..fields import Fields
 from ..parallel import on_any_rank
 from ..spaces import layout
 
 _Structure = PETSc.Mat.Structure
 # On one rank PETSc can take over the arrays of a matrix this large, which spares a copy.
 _ADOPTED_ENTRIES = 100_000
+# Rounding in assembly leaves a symmetric matrix about a hundred times closer to its transpose.
+_ASYMMETRY = 1e-13
 
 
 def assemble(form: ufl.Form) -> PETSc.Mat:
@@ -33,6 +36,15 @@ def assemble(form: ufl.Form) -> PETSc.Mat:
 def mass_matrix(V: fem.FunctionSpace) -> PETSc.Mat:
     """Return the matrix of (u, v)."""
     return assemble(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+
+
+def integrals_of_basis(V: fem.FunctionSpace) -> Floats:
+    """Return the integral of each owned basis function, summed over its components."""
+    v = ufl.TestFunction(V)
+    total = sum(v[index] for index in np.ndindex(v.ufl_shape))
+    vector = fem.assemble_vector(fem.form(total * ufl.dx))
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: layout(V)[0]].copy()
 
 
 def stiffness_matrix(V: fem.FunctionSpace, axis: int | None = None) -> PETSc.Mat:
@@ -98,6 +110,21 @@ def new_vector(V: fem.FunctionSpace) -> PETSc.Vec:
     return PETSc.Vec().createMPI(layout(V), comm=V.mesh.comm)
 
 
+class ArrayVector:
+    """A PETSc vector that lives in an array: asking PETSc for one costs more than its use."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.values = np.zeros(layout(V)[0])
+        self.vector = PETSc.Vec().createWithArray(self.values, layout(V), comm=V.mesh.comm)
+
+    def holding(self, values: Floats | float) -> PETSc.Vec:
+        """Return the vector, with these owned values."""
+        self.values[:] = values
+        # PETSc would otherwise go on using the norms of the old values.
+        self.vector.stateIncrease()
+        return self.vector
+
+
 def is_sparse(matrix: PETSc.Mat) -> bool:
     """Return whether the matrix is stored as compressed rows."""
     return "aij" in matrix.getType()
@@ -149,13 +176,20 @@ def combine(
     return out
 
 
-def is_symmetric(matrix: PETSc.Mat, fixed: Mask) -> bool:
-    """Return whether an assembled matrix equals its transpose on the free dofs, row by row."""
-    x, product = matrix.createVecs()
-    transposed = product.duplicate()
-    x.array[:] = np.random.default_rng(0).uniform(-1, 1, len(fixed)) * ~fixed
-    matrix.mult(x, product)
-    matrix.multTranspose(x, transposed)
-    scale = np.abs(product.array) + np.abs(matrix.getDiagonal().array)
-    differs = np.abs(product.array - transposed.array) > 1e-11 * scale
-    return not on_any_rank(matrix.comm.tompi4py(), (differs & ~fixed).any())
+def is_symmetric(matrix: PETSc.Mat, fields: Fields, fixed: Mask) -> bool:
+    """Return whether an assembled matrix equals its transpose on the free dofs.
+
+    Each coupling of two fields is judged by its own size, and within a field each row is.
+    """
+    x, product, transposed = (ArrayVector(fields.V) for _ in range(3))
+    diagonal = np.abs(matrix.getDiagonal().array)
+    for field in range(len(fields)):
+        own = fields.labels == field
+        matrix.mult(x.holding(fields.rough[0] * (own & ~fixed)), product.vector)
+        matrix.multTranspose(x.vector, transposed.vector)
+        of_coupling = fields.maxima(product.values * ~fixed)[0][fields.labels]
+        scale = np.where(own, diagonal + np.abs(product.values), of_coupling)
+        differs = np.abs(product.values - transposed.values) > _ASYMMETRY * scale
+        if on_any_rank(fields.comm, (differs & ~fixed).any()):
+            return False
+    return True

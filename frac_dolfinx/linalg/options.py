@@ -25,21 +25,21 @@ class SolverOptions:
     def __contains__(self, name: str) -> bool:
         return name in self._own or name in self._outside
 
-    def get(self, name: str) -> Any:
-        """Return an option's value, or None."""
-        return self._own.get(name, self._outside.get(name))
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._own | self._outside)
 
     @contextlib.contextmanager
     def visible(self) -> Iterator[None]:
         """Put the options in the database, and turn PETSc's refusal of one into a ValueError."""
+        if not self._own:
+            yield
+            return
         database = PETSc.Options(self.prefix)
         for name, value in self._own.items():
             database[name] = value
         try:
             yield
         except PETSc.Error as error:
-            if not self._own:
-                raise
             raise ValueError(f"PETSc cannot use petsc_options={self._own}:\n{error}") from error
         finally:
             for name in self._own:

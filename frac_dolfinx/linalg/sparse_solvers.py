@@ -1,5 +1,9 @@
 """Which direct or multigrid solver suits a sparse matrix."""
 
+import functools
+from typing import NamedTuple
+
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx import fem
@@ -20,32 +24,57 @@ def suits_direct_solver(V: fem.FunctionSpace) -> bool:
     return not plain or layout(V)[1] <= _DIRECT_LIMITS[V.mesh.topology.dim]
 
 
+@functools.cache
 def parallel_package() -> str:
     """Return the name of a direct solver that pivots and works on any number of ranks."""
     return "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
 
 
-def use_direct_solver(pc: PETSc.PC, matrix: PETSc.Mat, symmetric: bool, pivot: bool) -> None:
-    """Make `pc` a factorisation; `pivot` says whether the matrix may be indefinite."""
-    entries, size = matrix.getInfo()["nz_used"], matrix.getSize()[0]
-    cheap = entries <= max(_NATIVE_ENTRIES, 5 * size)
-    package = "petsc" if matrix.comm.size == 1 and cheap and not pivot else parallel_package()
-    pc.setType("cholesky" if symmetric and package == "mumps" else "lu")
-    pc.setFactorSolverType(package)
-    if package == "petsc":
-        # The default takes any pivot below 2e-14 for zero, whatever the units of the problem.
-        pc.setFactorPivot(zeropivot=1e-300)
+class Factorisation(NamedTuple):
+    """A direct solver: PETSc's type of PC, and the package behind it."""
+
+    kind: str
+    package: str
+
+    def set_on(self, pc: PETSc.PC) -> None:
+        """Make `pc` this factorisation."""
+        pc.setType(self.kind)
+        pc.setFactorSolverType(self.package)
+        if self.package == "petsc":
+            # The default takes any pivot below 2e-14 for zero, whatever the units of the problem.
+            pc.setFactorPivot(zeropivot=1e-300)
+
+
+def is_small(matrix: PETSc.Mat) -> bool:
+    """Return whether PETSc's own LU is the faster one for this matrix."""
+    return matrix.getInfo()["nz_used"] <= max(_NATIVE_ENTRIES, 5 * matrix.getSize()[0])
+
+
+def factorisation(comm: MPI.Comm, small: bool, symmetric: bool, pivot: bool) -> Factorisation:
+    """Return the fastest direct solver that applies. PETSc's own is serial, and never pivots."""
+    package = "petsc" if comm.size == 1 and small and not pivot else parallel_package()
+    return Factorisation("cholesky" if symmetric and package == "mumps" else "lu", package)
 
 
 def auxiliary_solver(
-    V: fem.FunctionSpace, matrix: PETSc.Mat, *, symmetric: bool = True, exact: bool = True
+    V: fem.FunctionSpace,
+    matrix: PETSc.Mat,
+    *,
+    symmetric: bool = True,
+    exact: bool = True,
+    coupled: bool = False,
 ) -> PETSc.KSP:
-    """Return a solver for a sparse matrix; one that is not `exact` serves as a preconditioner."""
+    """Return a solver for a sparse matrix.
+
+    One that is not `exact` serves as a preconditioner. Multigrid does not suit a matrix whose
+    leading terms couple different fields.
+    """
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
-    if suits_direct_solver(V):
+    if coupled or suits_direct_solver(V):
         ksp.setType("preonly")
-        use_direct_solver(ksp.pc, matrix, symmetric, pivot=bool(V.num_sub_spaces))
+        pivot = bool(V.num_sub_spaces)
+        factorisation(V.mesh.comm, is_small(matrix), symmetric, pivot).set_on(ksp.pc)
         if V.mesh.topology.dim < 3 and ksp.pc.getFactorSolverType() == "mumps":
             # In 2D, minimum fill is nearly as good as nested dissection, which is slow and serial.
             ksp.pc.setFactorSetUpSolverType()

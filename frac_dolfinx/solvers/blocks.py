@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from ..arrays import Floats, Mask
+from ..fields import Fields
 from ..language.equation import Coupling, KnownAction
 from ..linalg.matrices import is_assembled, is_symmetric, new_vector
 from ..parallel import on_any_rank
@@ -37,7 +38,7 @@ def assemble_owned(form: fem.Form, vector: la.Vector) -> Floats:
 
 
 class Block:
-    """One matrix of the system. `version` changes whenever its values do."""
+    """One matrix of the system. `version` changes whenever its values do, alike on all ranks."""
 
     matrix: PETSc.Mat
     version: int = -1
@@ -46,9 +47,9 @@ class Block:
         """Bring the matrix up to date."""
         raise NotImplementedError
 
-    def is_symmetric(self, fixed: Mask) -> bool:
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
         """Return whether the matrix is known to be symmetric on the free dofs."""
-        return is_assembled(self.matrix) and is_symmetric(self.matrix, fixed)
+        return is_assembled(self.matrix) and is_symmetric(self.matrix, fields, fixed)
 
 
 class LocalBlock(Block):
@@ -84,7 +85,7 @@ class JacobianBlock(LocalBlock):
         self._assemble()
         self.version += 1
 
-    def is_symmetric(self, fixed: Mask) -> bool:
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
         """Return False: symmetry at one iterate says nothing about the next."""
         return False
 
@@ -98,20 +99,20 @@ class NonlocalBlock(Block):
         self.rows = Component(V, coupling.rows, self.operator.V)
         self.columns = Component(V, coupling.columns, self.operator.V)
         self.on_diagonal = coupling.rows == coupling.columns
+        self._state: int | None = None
         self.refresh()
 
     def refresh(self) -> None:
         """Follow a change in the user's own matrix."""
         state = self.operator.matrix.stateGet()
-        changed = state != self.version
-        if self.version < 0 or on_any_rank(self.operator.V.mesh.comm, changed):
+        if on_any_rank(self.operator.V.mesh.comm, state != self._state):
             self.matrix = embed(self.operator.matrix, self.rows, self.columns)
-            self.version = state
+            self._state, self.version = state, self.version + 1
 
-    def is_symmetric(self, fixed: Mask) -> bool:
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
         """Return whether the matrix is known to be symmetric on the free dofs."""
         if self.traits.symmetric is None:
-            return super().is_symmetric(fixed)
+            return super().is_symmetric(fields, fixed)
         return self.traits.symmetric and self.on_diagonal
 
 

@@ -1,130 +1,138 @@
-"""Solve with a sum of matrices, and reuse the factorisation for as long as it pays."""
+"""Solve with a sum of matrices, check the result, and reuse a factorisation while it pays."""
 
+import functools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx import fem
-
 from ..arrays import Floats, Mask
 from ..errors import ConvergenceError, NonFiniteDataError
+from ..fields import Fields
 from ..linalg import matrices, sparse_solvers
+from ..linalg.callbacks import Failures
 from ..linalg.capacity import require_sparse_room
 from ..linalg.options import SolverOptions
 from ..parallel import on_any_rank
 from ..spaces import layout
 from ..statistics import Statistics
+from .block_sum import BlockSum
 from .blocks import Block, NonlocalBlock
+from .checks import DOUBTFUL, SINGULAR, Checks
+from .free_constants import FreeConstants
+from .method import KRYLOV_RTOL, Method, Settings
 from .preconditioner import TangentPreconditioner
+from .rounding import Rounding
+from .scaled_gmres import Outcome, ScaledGmres
 
-KRYLOV_RTOL = 1e-10
-# Up to these sizes a full matrix is factorised; the second is for the user's own matrices, which
-# have no good preconditioner.
-_FULL_LIMIT, _FULL_LIMIT_WITHOUT_SYMBOL = 1200, 4000
-# A factorisation costs about as much as this many Krylov iterations.
 _STALE_ITERATIONS = 60
-# How far the factors of the sum may drift apart before an old factorisation, or an old fit of
-# the nonlocal preconditioner, is given up.
-_DRIFT = {"direct": 5.0, "tangents": 1.3}
+"""A factorisation costs about as much as this many Krylov iterations."""
+_DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
+"""How far the factors of the sum may drift apart before an old preconditioner is given up."""
+_MAX_REFINEMENTS = 4
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
 }
 
 
-class _Sum:
-    """The products of Σ factor · block, with the identity at the fixed dofs."""
+class _State(NamedTuple):
+    """What tells one sum of the blocks from another."""
 
-    def __init__(self, V: fem.FunctionSpace, fixed: Mask) -> None:
-        self.terms: list[tuple[float, Block]] = []
-        self._fixed = fixed.nonzero()[0]
-        self._free_part, self._product = matrices.new_vector(V), matrices.new_vector(V)
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._add_up(PETSc.Mat.mult, x, y)
-
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._add_up(PETSc.Mat.multTranspose, x, y)
-
-    def _add_up(self, multiply: Callable[..., None], x: PETSc.Vec, y: PETSc.Vec) -> None:
-        x.copy(self._free_part)
-        self._free_part.array[self._fixed] = 0.0
-        y.zeroEntries()
-        for factor, block in self.terms:
-            multiply(block.matrix, self._free_part, self._product)
-            y.axpy(factor, self._product)
-        y.array[self._fixed] = x.array_r[self._fixed]
-
-    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.zeroEntries()
-        for factor, block in self.terms:
-            diagonal.axpy(factor, block.matrix.getDiagonal())
-        diagonal.array[self._fixed] = 1.0
+    factors: list[float]
+    versions: list[int]
 
 
-def _choose_method(V: fem.FunctionSpace, blocks: list[Block], options: SolverOptions) -> str:
-    """Return "direct", "multigrid" or "tangents", or "user" and "user shell" for a given PC."""
-    assembled = all(matrices.is_assembled(block.matrix) for block in blocks)
-    full = [
-        block
-        for block in blocks
-        if isinstance(block, NonlocalBlock)
-        and (block.traits.symbol or not matrices.is_sparse(block.matrix))
-    ]
-    pc_type = options.get("pc_type")
-    if full and pc_type in ("jacobi", "none"):
-        return "user shell"
-    if pc_type or options.get("ksp_type") == "preonly":
-        if not assembled:
-            raise ValueError(
-                f"petsc_options asks for pc_type={pc_type or 'lu'}, which needs the matrix's "
-                "entries, but an operator is matrix-free. Leave pc_type and ksp_type=preonly out, "
-                'or use format="dense" for a FractionalLaplacian.'
-            )
-        return "user" if pc_type else "direct"
-    if not full:
-        return "direct" if sparse_solvers.suits_direct_solver(V) else "multigrid"
-    limit = _FULL_LIMIT if all(b.traits.symbol for b in full) else _FULL_LIMIT_WITHOUT_SYMBOL
-    return "direct" if assembled and layout(V)[1] <= limit else "tangents"
+class _Products:
+    """The products of a KSP's matrix and preconditioner with arrays that vanish where fixed."""
+
+    def __init__(self, fields: Fields, matrix: BlockSum, ksp: PETSc.KSP) -> None:
+        self._matrix, self._ksp = matrix, ksp
+        self._input, self._output = (matrices.ArrayVector(fields.V) for _ in range(2))
+        self.assembled: PETSc.Mat | None = None
+
+    def matrix(self, x: Floats) -> Floats:
+        if self.assembled is None:
+            return self._matrix.free_product(x)
+        self.assembled.mult(self._input.holding(x), self._output.vector)
+        return self._output.values.copy()
+
+    def of_any(self, x: Floats) -> Floats:
+        return self.matrix(np.where(self._matrix.fixed, 0.0, x))
+
+    def preconditioner(self, x: Floats) -> Floats:
+        self._ksp.getPC().apply(self._input.holding(x), self._output.vector)
+        result = self._output.values.copy()
+        result[self._matrix.fixed_dofs] = 0.0
+        return result
+
+    def rough_inverse(self, x: Floats) -> Floats:
+        # Without a preconditioner the result would have the wrong units.
+        return 0 * x if self._ksp.getPC().getType() == "none" else self.preconditioner(x)
+
+    def solve(self, load: Floats) -> Outcome:
+        ksp = self._ksp
+        ksp.solve(self._input.holding(load), self._output.vector)
+        x = self._output.values.copy()
+        return Outcome(x, ksp.getIterationNumber(), ksp.getConvergedReason())
 
 
 class LinearSolver:
     """A KSP for Σ factor · block on the free dofs.
 
     Attributes:
-        operator: The matrix of the Krylov method.
-        assembled: The matrix that the preconditioner is built from.
+        matrix: The sum, by its products.
+        operator: The KSP's matrix.
+        constants: The constants that the sum leaves free.
+        rounding: How much of each field is rounding.
+        failures: Exceptions from inside PETSc's solvers.
+        doubt: The relative error that rounding may have left in the last solution, if it is large.
     """
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
+        fields: Fields,
         blocks: list[Block],
         fixed: Mask,
         options: SolverOptions,
         ksp: PETSc.KSP,
         statistics: Statistics,
     ) -> None:
-        self.ksp = ksp
-        self._V, self._comm, self._blocks, self._fixed = V, V.mesh.comm, blocks, fixed
-        self._options, self._statistics = options, statistics
-        self._method = _choose_method(V, blocks, options)
-        self._sum = _Sum(V, fixed)
-        self.operator = self.assembled = matrices.shell(V, self._sum)
-        self._tangents = TangentPreconditioner(V, fixed)
-        self._symmetric, self._definite = True, True
+        self.ksp, self._settings = ksp, Settings(ksp, options)
+        self._V, self._comm, self._fields = fields.V, fields.comm, fields
+        self._blocks, self._fixed, self._statistics = blocks, fixed, statistics
+        self._settings.look()
+        self._method = self._settings.method(self._V, blocks)
+
+        self.failures = Failures(self._comm)
+        self.matrix = BlockSum(self._V, fixed, self.failures)
+        self.operator = self._shell = matrices.shell(self._V, self.matrix)
+        self.constants = FreeConstants(fields, self.matrix)
+        self._products = _Products(fields, self.matrix, ksp)
+        self.rounding = Rounding(fields, self._products.of_any, self._products.rough_inverse)
+        self._checks = Checks(fields, self._products.matrix, self.rounding)
+        self._tangents = TangentPreconditioner(fields)
+        self.doubt = 0.0
+
+        # What may be assumed of the matrix, until a check says otherwise.
+        self._symmetric, self._definite, self._pivots = True, True, False
         self._checked_versions: list[int | None] = [None] * len(blocks)
         self._sparse: list[PETSc.Mat] = []
-        self._current: tuple[list[float], list[int]] | None = None
-        self._built_for: tuple[list[float], list[int]] | None = None
+        self._is_small = False
+        self._current: _State | None = None
+        self._built_for: _State | None = None
+        self._stale_rtol = KRYLOV_RTOL
         self._fresh_iterations, self._extra_iterations = 1, 0
-        self._default_types: tuple[str, bool, bool] | None = None
-        self._unverified = False
-        ksp.setTolerances(rtol=KRYLOV_RTOL, atol=0.0, max_it=1000)
-        self._configure()
+        self._is_certified = False
+
+    @functools.cached_property
+    def _gmres(self) -> ScaledGmres:
+        products = self._products
+        return ScaledGmres(
+            self._fields, products.matrix, products.preconditioner, self.rounding, self.failures
+        )
 
     @property
     def stale(self) -> bool:
@@ -137,45 +145,62 @@ class LinearSolver:
 
     def update(self, factors: Floats, stale_rtol: float | None) -> None:
         """Set the factors. With `stale_rtol`, an old factorisation may precondition a solve."""
-        state = factors.tolist(), [block.version for block in self._blocks]
+        if self._settings.look():
+            self._method = self._settings.method(self._V, self._blocks)
+            self._built_for = None
+        state = _State(factors.tolist(), [block.version for block in self._blocks])
         if not on_any_rank(self._comm, state != self._built_for or state != self._current):
             return
         if on_any_rank(self._comm, state != self._current):
-            self._current = state
-            self._sum.terms = list(zip(state[0], self._blocks, strict=True))
-            self.operator.stateIncrease()
+            self._take_over(state)
         if on_any_rank(self._comm, self.stale and not self._may_lag(stale_rtol)):
             self._build()
-        elif self._method == "direct" and self.stale:
-            self.ksp.setTolerances(rtol=stale_rtol)
-            self._use_krylov("gmres")
+        self._stale_rtol = stale_rtol or KRYLOV_RTOL
+        is_assembled = self._method.needs_entries and not self.stale
+        self._products.assembled = self.operator if is_assembled else None
+
+    def _take_over(self, state: _State) -> None:
+        self._current = state
+        self.matrix.terms = list(zip(state.factors, self._blocks, strict=True))
+        self._shell.stateIncrease()
+        if self.constants.look():
+            self.matrix.fix(self._fixed | self.constants.pins)
+            self._built_for, self._sparse = None, []
 
     def _may_lag(self, stale_rtol: float | None) -> bool:
         if self._built_for is None or self._current is None or self._method not in _DRIFT:
             return False
-        tuned = any(name in self._options for name in ("ksp_type", "ksp_rtol"))
-        if self._method == "direct" and (stale_rtol is None or tuned):
+        if self._method is Method.DIRECT and (stale_rtol is None or self._settings.is_tuned):
             return False
-        old, new = np.array(self._built_for[0]), np.array(self._current[0])
-        if self._extra_iterations > _STALE_ITERATIONS or (np.sign(old) != np.sign(new)).any():
-            return False
-        ratios = new[old != 0] / old[old != 0]
-        return len(ratios) > 0 and ratios.max() <= _DRIFT[self._method] * ratios.min()
+        pairs = list(zip(self._built_for.factors, self._current.factors, strict=True))
+        ratios = [new / old if old else -1.0 for old, new in pairs if old or new]
+        return (
+            self._extra_iterations <= _STALE_ITERATIONS
+            and len(ratios) > 0
+            and 0 < max(ratios) <= _DRIFT[self._method] * min(ratios)
+        )
 
     def _build(self) -> None:
         self._built_for = None
         self._check_blocks()
-        if self._method == "tangents":
-            self._tangents.build(self._sum.terms, self._symmetric)
-        elif self._method != "user shell":
-            self._assemble()
-        self._configure()
-        with self._options.visible():
-            self.ksp.setOperators(self.operator, self.assembled)
-            self.ksp.setUp()
-            self.ksp.pc.setUpOnBlocks()
-        self._built_for, self._extra_iterations, self._unverified = self._current, 0, True
+        self.operator = self._assemble() if self._method.needs_entries else self._shell
+        self._products.assembled = self.operator if self._method.needs_entries else None
+        self._settings.set_krylov(self._method, self._symmetric and self._definite)
+        self._settings.set_preconditioner(self._default_preconditioner())
+        self._settings.set_up(self.operator)
+        self._built_for, self._extra_iterations, self._is_certified = self._current, 0, False
+        self.rounding.forget()
         self._statistics.factorizations += 1
+
+    def _default_preconditioner(self) -> object:
+        if self._method is Method.TANGENTS:
+            self._tangents.build(self.matrix.terms, self.matrix.fixed, self._symmetric)
+            return self._tangents
+        if self._method is Method.DIRECT:
+            return sparse_solvers.factorisation(
+                self._comm, self._is_small, self._symmetric, self._pivots
+            )
+        return "gamg"
 
     def _check_blocks(self) -> None:
         """Look for NaN and for lost symmetry in the matrices that are new."""
@@ -185,65 +210,25 @@ class LinearSolver:
                 may_be_spoiled = not ours and matrices.is_assembled(block.matrix)
                 if may_be_spoiled and not math.isfinite(block.matrix.norm()):
                     raise NonFiniteDataError("A coefficient of F gives NaN or infinity.")
-                self._symmetric = self._symmetric and block.is_symmetric(self._fixed)
+                self._symmetric = self._symmetric and block.is_symmetric(self._fields, self._fixed)
                 self._checked_versions[index] = block.version
                 if isinstance(block, NonlocalBlock):
                     self._sparse = []
 
-    def _assemble(self) -> None:
-        reusable = self.assembled if self._sparse else None
+    def _assemble(self) -> PETSc.Mat:
+        reusable = self.operator if self._sparse and self.operator is not self._shell else None
         if not self._sparse:
             if not all(matrices.is_sparse(block.matrix) for block in self._blocks):
                 rows, columns = layout(self._V)
                 what = f"Factorising a full matrix of {columns} dofs"
                 require_sparse_room(self._comm, rows * columns, what, "Leave pc_type out.")
             self._sparse = [matrices.as_sparse(block.matrix) for block in self._blocks]
-            self._default_types = None
-        terms = [(f, matrix) for (f, _), matrix in zip(self._sum.terms, self._sparse, strict=True)]
-        self.assembled = matrices.combine(self._V, terms, self._fixed, reusable)
+        terms = [(f, m) for (f, _), m in zip(self.matrix.terms, self._sparse, strict=True)]
+        assembled = matrices.combine(self._V, terms, self.matrix.fixed, reusable)
         if reusable is None:
-            self.assembled.setBlockSize(self._V.dofmap.index_map_bs)
-        if self._method != "direct":
-            self.operator = self.assembled
-
-    def _configure(self) -> None:
-        """Set the default types for the matrix as it now is, and then the user's options."""
-        pc, chosen = self.ksp.pc, self._options.get("pc_type")
-        factorises = self._method == "direct" or chosen in ("lu", "cholesky")
-        # The user's preconditioner need not be symmetric.
-        for_cg = self._symmetric and self._definite and chosen in (None, "jacobi", "none", "gamg")
-        krylov = "preonly" if factorises else "cg" if for_cg else "gmres"
-        self._use_krylov(krylov)
-        pivot = self._method == "direct" and bool(self._sparse) and self._may_be_indefinite()
-        if self._default_types == (krylov, self._symmetric, pivot):
-            return
-        self._default_types = krylov, self._symmetric, pivot
-        self.ksp.reset()
-        pc.setType("none")
-        if self._method == "tangents":
-            pc.setType("python")
-            pc.setPythonContext(self._tangents)
-        elif self._method == "multigrid":
-            pc.setType("gamg")
-        elif self._method == "direct" and self._sparse:
-            sparse_solvers.use_direct_solver(pc, self.assembled, self._symmetric, pivot)
-        elif factorises:
-            pc.setType(chosen or "lu")
-            pc.setFactorSolverType(sparse_solvers.parallel_package())
-        with self._options.visible():
-            self.ksp.setFromOptions()
-
-    def _may_be_indefinite(self) -> bool:
-        if self._V.ufl_element().is_mixed or self._comm.size > 1:
-            return True
-        diagonal = self.assembled.getDiagonal().array[~self._fixed]
-        return not ((diagonal > 0).all() or (diagonal < 0).all())
-
-    def _use_krylov(self, name: str) -> None:
-        if "ksp_type" not in self._options and self.ksp.getType() != name:
-            self.ksp.setType(name)
-            if name == "gmres" and "ksp_gmres_restart" not in self._options:
-                self.ksp.setGMRESRestart(100)
+            assembled.setBlockSize(self._V.dofmap.index_map_bs)
+            self._is_small = sparse_solvers.is_small(assembled)
+        return assembled
 
     def count(self, iterations: int) -> None:
         """Record the iterations of one solve."""
@@ -253,36 +238,137 @@ class LinearSolver:
         else:
             self._fresh_iterations = iterations
 
-    def solve(self, load: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve for `x`, or raise `ConvergenceError`."""
-        self.ksp.solve(load, x)
-        self.count(self.ksp.getIterationNumber())
-        reason = self.ksp.getConvergedReason()
-        if reason < 0:
-            conjugate = self.ksp.getType() == "cg" and "ksp_type" not in self._options
-            if self.stale or conjugate:
-                self._definite = self._definite and self.stale
-                self._build()
-                return self.solve(load, x)
-            raise ConvergenceError(
-                f"The linear solver failed with {_REASONS.get(reason, reason)} after "
-                f"{self.ksp.getIterationNumber()} iterations. Is the problem well posed? "
-                "If so, try a smaller step or other petsc_options."
-            )
-        if not math.isfinite(x.norm(PETSc.NormType.NORM_INFINITY)):
-            raise ConvergenceError("The solution holds NaN or infinity.")
-        if self._unverified and (size := load.norm()):
-            self._verify(load, x, size)
+    def solve(self, load: Floats, beside: Floats | None = None) -> Floats:
+        """Return the solution for a load that is zero at the fixed dofs, or raise.
 
-    def _verify(self, load: PETSc.Vec, x: PETSc.Vec, size: float) -> None:
-        """Catch a factorisation of a singular matrix, which rounding lets through."""
-        if self.ksp.getType() == "preonly":
-            residual = load.duplicate()
-            self.operator.mult(x, residual)
-            residual.axpy(-1, load)
-            if not residual.norm() <= 1e-2 * size:
-                raise ConvergenceError(
-                    "The direct solve does not satisfy the equation, so the matrix is singular. "
-                    "Is a boundary condition missing?"
-                )
-        self._unverified = False
+        Args:
+            load: The owned values of the right-hand side.
+            beside: What the solution corrects. The tolerance is relative to the sum of both.
+        """
+        if self.constants.free:
+            return self.constants.solve(load, self._solve)
+        return self._solve(load, beside)
+
+    def estimate(self, load: Floats, rtol: float, beside: Floats | None = None) -> Floats:
+        """Return a rough solution with the matrix that was just solved with, or NaN."""
+        solve = functools.partial(self._estimate, rtol=rtol, beside=beside)
+        if not self.constants.free:
+            return solve(load)
+        dropped = self.constants.dropped
+        x = self.constants.solve(load, solve)
+        self.constants.dropped = dropped
+        return x
+
+    def _estimate(self, load: Floats, rtol: float, beside: Floats | None) -> Floats:
+        if self._settings.chosen_preconditioner:
+            outcome = self._products.solve(load)
+        elif self._method is Method.DIRECT and not self.stale:
+            outcome = Outcome(self._products.preconditioner(load), 1, 0)
+        else:
+            outcome = self._gmres.solve(load, rtol, 0.0 if beside is None else beside)
+        self._statistics.linear_iterations += outcome.iterations
+        if outcome.reason < 0:
+            self.failures.raise_any()
+            return np.full_like(load, np.nan)
+        return outcome.x
+
+    def _solve(self, load: Floats, beside: Floats | None = None) -> Floats:
+        """Solve, and assume less of the matrix for as long as that fails."""
+        while True:
+            is_direct = self.ksp.getType() == "preonly" and not self.stale
+            outcome = self._solve_directly(load) if is_direct else self._iterate(load, beside)
+            self.count(outcome.iterations)
+            if outcome.reason >= 0:
+                return outcome.x
+            self.failures.raise_any()
+            if not self._assume_less():
+                raise self._failure(outcome)
+            self._build()
+
+    def _iterate(self, load: Floats, beside: Floats | None) -> Outcome:
+        reference = 0.0 if beside is None else beside
+        if self._method is Method.DIRECT and self.stale:
+            return self._gmres.solve(load, self._stale_rtol, reference)
+        if not self._settings.is_tuned and (len(self._fields) > 1 or beside is not None):
+            outcome = self._gmres.solve(load, KRYLOV_RTOL, reference)
+            self.ksp.setIterationNumber(outcome.iterations)
+            self.ksp.setConvergedReason(outcome.reason)
+        else:
+            outcome = self._products.solve(load)
+            if outcome.reason >= 0 and len(self._fields) > 1:
+                outcome = self._finish_hidden_fields(load, outcome)
+        if outcome.reason >= 0 and not self._is_certified and beside is None:
+            tol, inverse = self._loosest_residual(), self._products.preconditioner
+            if not self._checks.has_converged(load, outcome.x, tol, inverse):
+                return outcome._replace(reason=SINGULAR)
+            self._is_certified = True
+        return outcome
+
+    def _loosest_residual(self) -> float:
+        """Return the relative residual that the KSP's own tolerances can explain."""
+        rtol, atol, *_ = self.ksp.getTolerances()
+        is_unchecked = self.ksp.getNormType() == PETSc.KSP.NormType.NONE
+        return math.inf if atol or is_unchecked else 1e3 * rtol
+
+    def _finish_hidden_fields(self, load: Floats, outcome: Outcome) -> Outcome:
+        """Go on with the fields that a large one has hidden from the user's stopping test."""
+        residual = load - self._products.matrix(outcome.x)
+        if self._checks.is_stable(load, outcome.x, residual, self._loosest_residual()):
+            return outcome
+        rest = self._gmres.solve(residual, self.ksp.getTolerances()[0], outcome.x)
+        return Outcome(outcome.x + rest.x, outcome.iterations + rest.iterations, rest.reason)
+
+    def _solve_directly(self, load: Floats) -> Outcome:
+        """Check each solve by its residual, and each factorisation by a step of refinement."""
+        outcome, checks = self._products.solve(load), self._checks
+        x = outcome.x
+        if outcome.reason < 0:
+            return outcome
+        residual = load - self._products.matrix(x)
+        if self._is_certified and checks.is_stable(load, x, residual):
+            return outcome
+        for _ in range(_MAX_REFINEMENTS):
+            correction = self._products.preconditioner(residual)
+            error = checks.relative_error(correction, x)
+            if error is None:
+                return outcome
+            is_sound = checks.is_accurate(error) or checks.is_stable(load, x, residual)
+            if is_sound and error < DOUBTFUL:
+                self._is_certified, self.doubt = True, 0.0
+                return outcome._replace(x=x + correction)
+            if is_sound or self._may_pivot():
+                break
+            x = x + correction
+            residual = load - self._products.matrix(x)
+        if self._may_pivot() or not checks.is_solved(load, x, error):
+            return outcome._replace(reason=SINGULAR)
+        self.doubt = error if error >= DOUBTFUL else 0.0
+        return outcome._replace(x=x)
+
+    def _may_pivot(self) -> bool:
+        return self._method is Method.DIRECT and (self._symmetric or not self._pivots)
+
+    def _assume_less(self) -> bool:
+        """Give up one shortcut, and return whether there was one."""
+        if self.stale:
+            return True
+        if self._may_pivot():
+            had_pivoted = self.ksp.getPC().getFactorSolverType() != "petsc"
+            self._symmetric, self._pivots = self._symmetric and not had_pivoted, True
+            return True
+        if self.ksp.getType() == "cg" and not self._settings.chosen_krylov:
+            self._definite = False
+            return True
+        return False
+
+    def _failure(self, outcome: Outcome) -> ConvergenceError:
+        if outcome.reason == SINGULAR or self.ksp.getType() == "preonly":
+            return ConvergenceError(
+                "The solve does not satisfy the equation, so the matrix is singular or gives NaN. "
+                "Is a boundary condition missing?"
+            )
+        return ConvergenceError(
+            f"The linear solver failed with {_REASONS.get(outcome.reason, outcome.reason)} after "
+            f"{outcome.iterations} iterations. Is the problem well posed? If so, try a smaller "
+            "step or other petsc_options."
+        )

@@ -1,185 +1,212 @@
-"""Newton's method for the nonlinear terms of an equation, through PETSc's SNES."""
+"""Newton's method, with a damping and a stopping test that do not depend on units.
 
-from collections.abc import Callable
+Both look at corrections, field by field (Deuflhard, 2004). The norm of the residual will not do:
+a poor guess, a penalty term or one large equation hides all the rest.
+"""
 
-from mpi4py import MPI
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
 from petsc4py import PETSc
 
 import numpy as np
 
-import ufl
-from dolfinx import fem
-from ufl.algorithms import expand_derivatives
-
-from ..arrays import Floats, Ints
+from ..arrays import Floats
 from ..errors import ConvergenceError, NonFiniteDataError
-from ..language.equation import Equation
-from ..linalg.matrices import new_vector
-from ..linalg.options import SolverOptions
-from ..parallel import reduce_max
-from ..spaces import assign, field_dofs, owned_size
-from ..temporal.memory import Plan
-from .blocks import JacobianBlock, assemble_owned, form_data
+from ..fields import Fields
 from .linear import LinearSolver
-from .watched import Watcher
+from .rounding import EPSILON
 
-_Reason = PETSc.SNES.ConvergedReason
-_REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIV")}
+Reason = PETSc.SNES.ConvergedReason
 
-
-class NonlinearTerms:
-    """The nonlinear part of the residual as a function of the increment δ, and its Jacobian."""
-
-    def __init__(self, V: fem.FunctionSpace, equation: Equation, watcher: Watcher) -> None:
-        present = equation.nonlinear.coefficients()
-        self._operators = [k for k, symbol in enumerate(equation.symbols) if symbol in present]
-        self._functions = [fem.Function(V) for _ in self._operators]
-        symbols = [equation.symbols[k] for k in self._operators]
-        watcher.watch(item for item in form_data(equation.nonlinear) if item not in symbols)
-        form = ufl.replace(equation.nonlinear, dict(zip(symbols, self._functions, strict=True)))
-
-        self._weights = fem.Constant(V.mesh, np.zeros(len(symbols)))
-        trial = ufl.TrialFunction(V)
-        jacobian: ufl.Form = sum(
-            self._weights[k] * expand_derivatives(ufl.derivative(form, function, trial))
-            for k, function in enumerate(self._functions)
-        )
-        # Terms such as sign(u) have no derivative, but the block must exist.
-        if jacobian.empty():
-            jacobian = fem.Constant(V.mesh, 0.0) * ufl.inner(trial, ufl.TestFunction(V)) * ufl.dx
-        self.jacobian = JacobianBlock(jacobian)
-        self._form, self._vector = fem.form(form), fem.create_vector(V)
-        self._known = np.zeros((len(symbols), owned_size(V)))
-
-    def start(self, plan: Plan, dofs: Ints, moves: Floats) -> None:
-        """Take over a step's substitution, and the increment at the fixed dofs."""
-        self._weights.value = plan.weights[self._operators]
-        plan.known(np.eye(len(plan.weights))[self._operators], self._known)
-        self._known[:, dofs] += np.outer(self._weights.value, moves)
-
-    def move_to(self, delta: Floats) -> None:
-        """Set the point at which the residual and the Jacobian are evaluated."""
-        for function, weight, known in zip(
-            self._functions, self._weights.value, self._known, strict=True
-        ):
-            assign(function, weight * delta + known)
-
-    def residual(self) -> Floats:
-        """Return the owned values of the residual."""
-        return assemble_owned(self._form, self._vector)
+_STALLED = 0.9
+"""Corrections that shrink by less than this factor are rounding, if they are small."""
+_STALLED_SIZE = 1e-8
+"""Small enough for that: half of the digits."""
+_ESCAPING = 4.0
+"""Corrections that grow faster are leaving a point where the slope is nearly infinite."""
+_LAST_BITS = 4 * EPSILON
+_DAMPING_RTOL = 0.05
+"""The accuracy of a solve that only has to tell progress from none."""
+_TINY = float(np.finfo(float).tiny)
 
 
-class _Corrections:
-    """Judges convergence by the size of Newton's corrections, field by field.
+@dataclass
+class NonlinearProblem:
+    """F(δ) = 0, where δ adds to `base`.
 
-    The residual will not do: a poor guess, a penalty term or one large field hides all the rest.
+    Attributes:
+        base: The owned values at δ = 0.
+        beside: The part of `base` that already belongs to the step's increment.
+        residual: Returns F(δ), with zeros at the Dirichlet dofs.
+        linearise: Updates `linear` to the Jacobian at δ.
+        linear: The solver for the corrections.
     """
 
-    def __init__(self, comm: MPI.Comm, fields: list[Ints | slice], u: Floats) -> None:
-        self._comm, self._fields, self._u = comm, fields, u
+    base: Floats
+    beside: Floats
+    residual: Callable[[Floats], Floats]
+    linearise: Callable[[Floats], None]
+    linear: LinearSolver
+
+
+class Corrections:
+    """Judges convergence by the size of successive corrections."""
+
+    def __init__(self, fields: Fields, problem: NonlinearProblem) -> None:
+        self._fields, self._problem = fields, problem
+        self._start = fields.maxima(problem.base - problem.beside)[0]
         self._previous: Floats | None = None
 
     def are_negligible(self, correction: Floats, delta: Floats, tol: float) -> bool:
         """Return whether the error that this correction leaves is below `tol`, or is rounding."""
-        vectors = np.abs([correction, self._u, self._u + delta])
-        maxima = np.array([vectors[:, dofs].max(axis=1, initial=0.0) for dofs in self._fields])
-        maxima = reduce_max(self._comm, maxima)
-        latest, size = maxima[:, 0], maxima[:, 1:].max(axis=1) + 1e-300
-        is_first = self._previous is None
-        contraction = latest / ((latest if self._previous is None else self._previous) + 1e-300)
-        self._previous = latest
-        left = latest * np.minimum(np.maximum(contraction, np.minimum(latest, size) / size), 1)
-        is_rounding = (contraction > 0.9) & (latest <= 1e-8 * size + 1e-13 * size.max())
-        return bool(((left <= tol * size) | (is_rounding & (not is_first))).all())
+        latest, sizes = self._fields.maxima(correction, self._problem.base + delta)
+        sizes = np.maximum(sizes, self._start) + _TINY
+        previous, self._previous = self._previous, latest
+        relative = latest / np.maximum(sizes, latest)
+        if previous is None:
+            # One small correction may only mean a huge slope.
+            done, contraction = relative <= _LAST_BITS, np.zeros_like(latest)
+        else:
+            contraction = latest / np.maximum(previous, _TINY + 1e-10 * latest)
+            left = relative * np.clip(contraction, relative, 1)
+            stalled = (contraction > _STALLED) & (relative <= _STALLED_SIZE)
+            done = ((left <= tol) | stalled) & (contraction < _ESCAPING) | (relative <= _LAST_BITS)
+        if done.all() or not done.any():
+            return bool(done.all())
+        may_vanish = (relative > 1e-3) | (contraction > _STALLED / 2)
+        if not (done | may_vanish).all():
+            return False
+        return bool((done | (latest <= self._problem.linear.rounding.from_others(sizes))).all())
 
 
-class Newton:
-    """A SNES with a line search, for the increment δ."""
+class DampedNewton:
+    """One solve, with the tolerances, the monitors and the counts of a SNES."""
 
-    def __init__(self, V: fem.FunctionSpace, options: SolverOptions) -> None:
-        self._options, self._comm, self._fields = options, V.mesh.comm, field_dofs(V)
-        self._residual = new_vector(V)
-        self.snes = PETSc.SNES().create(V.mesh.comm)
-        self.snes.setOptionsPrefix(options.prefix)
-        self.snes.setTolerances(rtol=1e-11, atol=0.0, stol=1e-12, max_it=100)
-        # The callbacks live in a list that is emptied after each solve: PETSc holds them out of
-        # the garbage collector's sight, so a cycle through them would never be freed.
-        self._callbacks: list[Callable[..., object]] = []
-        callbacks = self._callbacks
-        self.snes.setFunction(lambda *arguments: callbacks[0](*arguments), self._residual)
-        with options.visible():
-            self.snes.setFromOptions()
-        if self.snes.getType() == "newtonls":
-            self.snes.setConvergenceTest(lambda *arguments: callbacks[2](*arguments))
+    def __init__(self, snes: PETSc.SNES, fields: Fields, problem: NonlinearProblem) -> None:
+        self._snes, self._fields, self._problem = snes, fields, problem
+        self._was_damped = False
 
-    def solve(
-        self,
-        delta: PETSc.Vec,
-        u: Floats,
-        residual: Callable[[PETSc.Vec, PETSc.Vec], None],
-        linearise: Callable[[PETSc.Vec], None],
-        linear: LinearSolver,
-    ) -> None:
-        """Solve from δ = 0, or raise `ConvergenceError`.
-
-        Args:
-            delta: Receives the solution.
-            u: The owned values that δ adds to.
-            residual: Writes the residual at its first argument into its second.
-            linearise: Updates `linear` to the Jacobian at its argument.
-            linear: The solver for the corrections.
-        """
-        snes, corrections = self.snes, _Corrections(self._comm, self._fields, u)
-        delta.zeroEntries()
-        residual(delta, self._residual)
-        if not np.isfinite(first_norm := self._residual.norm()):
-            raise NonFiniteDataError("The nonlinear terms of F give NaN or infinity at the old u.")
-
-        def jacobian(_: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-            if snes.getIterationNumber():
-                linearise(x)
-
-        def converged(_: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-            rtol, atol, stol, max_it = snes.getTolerances()
-            if iteration:
-                linear.count(snes.ksp.getIterationNumber())
-            if norms[2] <= max(atol, rtol * first_norm * ("snes_rtol" in self._options)):
-                return _Reason.CONVERGED_FNORM_RELATIVE
-            if iteration and corrections.are_negligible(
-                snes.getSolutionUpdate().array_r, delta.array_r, stol
-            ):
-                return _Reason.CONVERGED_SNORM_RELATIVE
-            return _Reason.DIVERGED_MAX_IT if iteration >= max_it else _Reason.ITERATING
-
-        def iterate() -> int:
-            callbacks = self._callbacks
-            linearise(delta)
-            snes.setJacobian(
-                lambda *arguments: callbacks[1](*arguments), linear.operator, linear.assembled
-            )
-            callbacks[:] = [lambda _, x, out: residual(x, out), jacobian, converged]
-            try:
-                snes.solve(None, delta)
-            except PETSc.Error as error:
-                if isinstance(error.__cause__, ConvergenceError):
-                    raise error.__cause__ from None
+    def solve(self) -> tuple[Floats, int]:
+        """Return δ and PETSc's reason for stopping."""
+        try:
+            delta, reason = self._iterate(damp=True)
+            if reason > 0 or not self._was_damped:
+                return delta, reason
+        except ConvergenceError:
+            if not self._was_damped:
                 raise
-            finally:
-                callbacks.clear()
-            return snes.getConvergedReason()
+        # At a kink, as in a penalty term, full steps succeed where careful ones creep.
+        return self._iterate(damp=False)
 
-        reason = iterate()
-        if reason == _Reason.DIVERGED_LINE_SEARCH and "snes_linesearch_type" not in self._options:
-            # Once rounding in some rows fills the residual, no step can lower it: go on without.
-            search = snes.getLineSearch()
-            usual = search.getType()
-            search.setType("none")
-            try:
-                reason = iterate()
-            finally:
-                search.setType(usual)
-        if reason < 0:
-            raise ConvergenceError(
-                f"Newton's method failed with {_REASONS.get(reason, reason)} after "
-                f"{snes.getIterationNumber()} iterations. Try a smaller step or a better guess."
-            )
+    def _iterate(self, damp: bool) -> tuple[Floats, int]:
+        snes, problem = self._snes, self._problem
+        rtol, atol, stol, max_it = snes.getTolerances()
+        corrections, delta = Corrections(self._fields, problem), np.zeros_like(problem.base)
+        residual = problem.residual(delta)
+        norms = self._norms(residual)
+        if not np.isfinite(norms).all():
+            raise NonFiniteDataError("The nonlinear terms of F give NaN or infinity at the old u.")
+        small_norm = max(atol, rtol * np.hypot.reduce(norms))
+        self._report(0, norms)
+        for iteration in range(1, max_it + 1):
+            problem.linearise(delta)
+            if iteration == 1 and np.hypot.reduce(norms) <= small_norm:
+                problem.linear.constants.dropped = np.zeros(len(problem.linear.constants.free))
+                return delta, Reason.CONVERGED_FNORM_ABS
+            beside = problem.beside + delta if damp else None
+            correction = problem.linear.solve(-residual, beside)
+            is_last = corrections.are_negligible(correction, delta + correction, stol)
+            found = self._search(delta, correction, norms, damp and not is_last)
+            if found is None:
+                return delta, Reason.DIVERGED_LINE_SEARCH
+            fraction, residual, norms = found
+            delta = delta + fraction * correction
+            self._report(iteration, norms)
+            if np.hypot.reduce(norms) <= small_norm and not problem.linear.constants.free:
+                return delta, Reason.CONVERGED_FNORM_RELATIVE
+            if is_last and (fraction == 1 or self._is_small(correction, delta, stol)):
+                if (shift := self._shift_to_balance(delta, residual)) is None:
+                    return delta, Reason.CONVERGED_SNORM_RELATIVE
+                delta = delta + shift
+                norms = self._norms(residual := problem.residual(delta))
+        return delta, Reason.DIVERGED_MAX_IT
+
+    def _norms(self, residual: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.sqrt(self._fields.sums(residual * residual))
+
+    def _report(self, iteration: int, norms: Floats) -> None:
+        norm = float(np.hypot.reduce(norms))
+        self._snes.setIterationNumber(iteration)
+        self._snes.setFunctionNorm(norm)
+        self._snes.logConvergenceHistory(norm, self._snes.ksp.getIterationNumber())
+        self._snes.monitor(iteration, norm)
+
+    def _is_small(self, correction: Floats, delta: Floats, tol: float) -> bool:
+        latest, sizes = self._fields.maxima(correction, self._problem.base + delta)
+        return bool((latest <= tol * sizes).all())
+
+    def _search(
+        self, delta: Floats, correction: Floats, norms: Floats, damp: bool
+    ) -> tuple[float, Floats, Floats] | None:
+        """Return the fraction of the correction to take, with the residual and its norms there."""
+        first_finite = None
+        for fraction in _fractions():
+            residual = self._problem.residual(delta + fraction * correction)
+            new_norms = self._norms(residual)
+            if not np.isfinite(new_norms).all():
+                continue
+            found = fraction, residual, new_norms
+            first_finite = first_finite or found
+            falls = (new_norms <= (1 - fraction / 100) * norms).all()
+            if not damp or falls or self._contracts(delta, correction, fraction, residual):
+                self._was_damped = self._was_damped or found is not first_finite
+                return found
+        # Where rounding fills the residual, or the slope is wrong, no fraction can lower it.
+        return first_finite
+
+    def _contracts(
+        self, delta: Floats, correction: Floats, fraction: float, residual: Floats
+    ) -> bool:
+        """Return whether the same Jacobian would ask for less at the new point."""
+        linear, start = self._problem.linear, self._problem.base + delta
+        following = linear.estimate(-residual, _DAMPING_RTOL)
+        after, before, *sizes = self._fields.maxima(
+            following, correction, start, start + correction
+        )
+        scales = np.maximum(*sizes)
+        if not (np.isfinite(after).all() and scales.any()):
+            return False
+        for _ in range(2):
+            known = scales > 0
+            with np.errstate(over="ignore"):
+                left, right = ((values[known] / scales[known]).max() for values in (after, before))
+            if left <= (1 - fraction / 100) * right or left <= _STALLED_SIZE:
+                return True
+            # A field that should vanish is not to hold up the others.
+            scales = np.maximum(scales, linear.rounding.from_others(scales) / _STALLED_SIZE)
+        return False
+
+    def _shift_to_balance(self, delta: Floats, residual: Floats) -> Floats | None:
+        """Return a constant that brings the loads nearer to balance, if they need one.
+
+        The Jacobian of -Δu + u³ leaves a constant free at u = 0, although the equation does not.
+        """
+        constants, base = self._problem.linear.constants, self._problem.base
+        if constants.is_balanced(base, base + delta):
+            return None
+        before = np.abs(self._fields.sums(residual))
+        for size in 10.0 ** np.arange(-30, 31):
+            for field in constants.free:
+                for shift in np.outer([size, -size], self._fields.labels == field):
+                    after = self._fields.sums(self._problem.residual(delta + shift))
+                    if abs(after[field]) < 0.999 * before[field]:
+                        return shift
+        return None
+
+
+def _fractions() -> Iterator[float]:
+    """Yield ever smaller parts of a correction: an exponential may overshoot by many decades."""
+    yield from (1.0, 0.5, 0.25)
+    yield from (10.0**-power for power in range(1, 17))

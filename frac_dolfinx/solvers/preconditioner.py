@@ -6,113 +6,154 @@ import numpy as np
 
 from dolfinx import fem
 
-from ..arrays import Mask
+from ..arrays import Floats, Mask
+from ..fields import Fields
 from ..linalg import matrices
 from ..linalg.sparse_solvers import auxiliary_solver
-from ..parallel import largest
+from ..parallel import largest, reduce_sum
 from ..spaces import bounding_box
 from ..spatial.operator import Power
 from .blocks import Block, NonlocalBlock
 from .components import Component, embed
-from .tangents import MASS, Base, Symbol, fit_tangents
+from .tangents import MASS, STIFFNESS, Base, Entry, Symbol, fit_tangents
+
+Terms = list[tuple[float, PETSc.Mat]]
 
 
-class _LocalOperators:
-    """The mass, stiffness and advection matrices of one component, built on demand."""
+class _Family:
+    """The fields that have the element of an operator's space `V`, and local matrices on them."""
 
-    def __init__(self, component: Component, fixed: Mask) -> None:
-        self._component, self._fixed = component, fixed
-        self._matrices: dict[Base, PETSc.Mat] = {}
+    def __init__(self, fields: Fields, V: fem.FunctionSpace) -> None:
+        self._V = V
+        alike = [space for space in fields.spaces if space.ufl_element() == V.ufl_element()]
+        self._paths = [tuple(map(int, space.component())) for space in alike]
+        self._components = [Component(fields.V, path, V) for path in self._paths]
+        self._plain: dict[Base, PETSc.Mat] = {}
+        self._embedded: dict[tuple[Entry, Base], PETSc.Mat] = {}
 
-    def __getitem__(self, base: Base) -> PETSc.Mat:
-        if base not in self._matrices:
-            self._matrices[base] = self._build(*base)
-        return self._matrices[base]
+    def entry(self, block: NonlocalBlock) -> Entry:
+        """Return where a block stands among these fields."""
+        return self._paths.index(block.rows.path), self._paths.index(block.columns.path)
 
-    def _build(self, order: int, axis: int | None) -> PETSc.Mat:
-        V = self._component.V
-        if order == 4:
-            scaled = self[2, axis].copy()
-            mass = self[MASS].getDiagonal()
-            inverse = mass.duplicate()
-            inverse.array[:] = ~self._fixed / np.where(mass.array > 0, mass.array, np.inf)
-            scaled.diagonalScale(L=inverse)
-            return self[2, axis].matMult(scaled)
-        if order == 2:
-            matrix = matrices.stiffness_matrix(V, axis)
-        else:
-            matrix = matrices.mass_matrix(V) if axis is None else matrices.advection_matrix(V, axis)
-        return embed(matrix, self._component, self._component)
+    def matrix(self, entry: Entry, base: Base, fixed: Mask) -> PETSc.Mat:
+        """Return a local operator between two of the fields, as a matrix on the whole space."""
+        if (entry, base) not in self._embedded:
+            rows, columns = (self._components[index] for index in entry)
+            plain = self._bilaplacian(base, columns, fixed) if base[0] == 4 else self._on_V(base)
+            self._embedded[entry, base] = embed(plain, rows, columns)
+        return self._embedded[entry, base]
 
-    def model(self, local: list[tuple[float, PETSc.Mat]], powers: list[Power]) -> Symbol:
-        """Return the powers plus the local terms' symbol, read off constants and the diagonal."""
-        component = self._component
-        ones, product = self[MASS].createVecs()
-        ones.array[:] = component.extend(np.ones(matrices.layout(component.V)[0]))
+    def _on_V(self, base: Base) -> PETSc.Mat:
+        if base not in self._plain:
+            order, axis = base
+            if order == 2:
+                self._plain[base] = matrices.stiffness_matrix(self._V, axis)
+            elif axis is None:
+                self._plain[base] = matrices.mass_matrix(self._V)
+            else:
+                self._plain[base] = matrices.advection_matrix(self._V, axis)
+        return self._plain[base]
 
-        def probe(matrix: PETSc.Mat) -> np.ndarray:
-            matrix.mult(ones, product)
-            return np.array([product.dot(ones), matrix.getDiagonal().dot(ones)])
+    def _bilaplacian(self, base: Base, columns: Component, fixed: Mask) -> PETSc.Mat:
+        stiffness, inverse = self._on_V((2, base[1])), self._on_V(MASS).getDiagonal()
+        inverse.array[:] = columns.restrict((~fixed).astype(float)) / inverse.array
+        scaled = stiffness.copy()
+        scaled.diagonalScale(L=inverse)
+        return stiffness.matMult(scaled)
 
-        of_local = sum((factor * probe(matrix) for factor, matrix in local), np.zeros(2))
-        of_mass, of_stiffness = probe(self[MASS]), probe(self[2, None])
-        mass = of_local[0] / of_mass[0]
-        stiffness = (of_local[1] - mass * of_mass[1]) / of_stiffness[1]
+    def symbol(self, local: Terms, powers: dict[Entry, list[Power]]) -> Symbol:
+        """Return the powers plus the local terms' symbol, read off a flat and a rough function."""
+        comm, size = self._V.mesh.comm, matrices.layout(self._V)[0]
+        probes = np.array([np.ones(size), np.random.default_rng(comm.rank).choice([-1, 1], size)])
+        energies = []
+        for probe in probes:
+            on_fields = np.array([component.extend(probe) for component in self._components])
+            products = np.array([_product(local, x) for x in on_fields])
+            plain = [_product([(1.0, self._on_V(base))], probe) for base in (MASS, STIFFNESS)]
+            energies.append([*np.dot(plain, probe), *(on_fields @ products.T).ravel()])
+        (volume, _, *flat), (rough_mass, rough_stiffness, *rough) = reduce_sum(
+            comm, np.array(energies)
+        )
+        shape = len(self._paths), len(self._paths)
+        mass = np.reshape(flat, shape) / volume
+        stiffness = (np.reshape(rough, shape) - mass * rough_mass) / (rough_stiffness or np.inf)
+        return Symbol(mass, stiffness, powers, *self._wavenumbers())
 
-        inside = ones.array > 0
-        ratios = self[2, None].getDiagonal().array[inside] / self[MASS].getDiagonal().array[inside]
-        lower, upper = bounding_box(component.V.mesh)
+    def _wavenumbers(self) -> tuple[Floats, float]:
+        """Return the smallest wavenumber along each axis, and the largest of all."""
+        stiffness, mass = (self._on_V(base).getDiagonal().array for base in (STIFFNESS, MASS))
+        lower, upper = bounding_box(self._V.mesh)
         extent = upper - lower
         lowest = np.pi / np.where(extent > 1e-9 * extent.max(), extent, np.inf)
-        highest = max(
-            np.sqrt(2 * largest(component.V.mesh.comm, ratios)), 2 * np.linalg.norm(lowest)
-        )
-        return Symbol(mass, stiffness, powers, lowest, highest)
+        highest = np.sqrt(2 * largest(self._V.mesh.comm, stiffness / mass))
+        return lowest, max(highest, 2 * np.linalg.norm(lowest))
+
+
+def _product(terms: Terms, x: Floats) -> Floats:
+    total = np.zeros_like(x)
+    for factor, matrix in terms:
+        operand, product = matrix.createVecs()
+        operand.array[:] = x
+        matrix.mult(operand, product)
+        total += factor * product.array_r
+    return total
 
 
 class TangentPreconditioner:
     """A PETSc Python preconditioner for local terms plus nonlocal operators."""
 
-    def __init__(self, V: fem.FunctionSpace, fixed: Mask) -> None:
-        self._V, self._fixed = V, fixed
-        self._operators: dict[tuple[int, ...], _LocalOperators] = {}
+    def __init__(self, fields: Fields) -> None:
+        self._V, self._fields = fields.V, fields
+        self._families: dict[object, _Family] = {}
         self._branches: list[tuple[float, PETSc.KSP]] = []
-        self._work = matrices.new_vector(V)
+        self._work = matrices.new_vector(fields.V)
 
-    def build(self, terms: list[tuple[float, Block]], symmetric: bool) -> None:
+    def build(self, terms: list[tuple[float, Block]], fixed: Mask, symmetric: bool) -> None:
         """Fit and factorise the preconditioner for Σ factor · block."""
-        local: list[tuple[float, PETSc.Mat]] = []
-        powers: dict[tuple[int, ...], list[Power]] = {}
+        local, powers = self._sort(terms)
+        coupled = any(row != column for own in powers.values() for row, column in own)
+        self._release()
+        symbols = [family.symbol(local, own) for family, own in powers.items()]
+        for weight, tangents in fit_tangents(symbols) if symbols else [(1.0, [])]:
+            parts = local + [
+                (factor, family.matrix(entry, base, fixed))
+                for family, tangent in zip(powers, tangents, strict=True)
+                for (entry, base), factor in tangent.items()
+            ]
+            # A shell of the user's with nothing beside it leaves only the mass matrix to go by.
+            parts = parts or [(1.0, matrices.mass_matrix(self._V))]
+            matrix = matrices.combine(self._V, parts, fixed)
+            solver = auxiliary_solver(
+                self._V, matrix, symmetric=symmetric, exact=False, coupled=coupled
+            )
+            self._branches.append((weight, solver))
+
+    def _sort(
+        self, terms: list[tuple[float, Block]]
+    ) -> tuple[Terms, dict[_Family, dict[Entry, list[Power]]]]:
+        """Return the terms that stay as they are, and the powers that stand for the others."""
+        local: Terms = []
+        powers: dict[_Family, dict[Entry, list[Power]]] = {}
         for factor, block in terms:
             if isinstance(block, NonlocalBlock) and block.traits.symbol:
-                if block.on_diagonal and factor:
-                    path = block.rows.path
-                    self._operators.setdefault(path, _LocalOperators(block.rows, self._fixed))
-                    powers.setdefault(path, []).extend(
+                if factor:
+                    family = self._family(block.operator.V)
+                    powers.setdefault(family, {}).setdefault(family.entry(block), []).extend(
                         p._replace(even=factor * p.even, odd=factor * p.odd)
                         for p in block.traits.symbol
                     )
             elif matrices.is_sparse(block.matrix):
                 local.append((factor, matrices.as_sparse(block.matrix)))
-            elif matrices.is_assembled(block.matrix):
-                local.append(
-                    (factor, matrices.diagonal_matrix(self._V, block.matrix.getDiagonal().array))
-                )
+            elif isinstance(block, NonlocalBlock) and matrices.is_assembled(block.operator.matrix):
+                diagonal = block.operator.matrix.getDiagonal().array
+                matrix = matrices.diagonal_matrix(block.operator.V, diagonal)
+                local.append((factor, embed(matrix, block.rows, block.columns)))
+        return local, powers
 
-        self._release()
-        operators = [self._operators[path] for path in powers]
-        symbols = [self._operators[path].model(local, own) for path, own in powers.items()]
-        for weight, tangents in fit_tangents(symbols) if symbols else [(1.0, [])]:
-            parts = local + [
-                (factor, of_component[base])
-                for of_component, tangent in zip(operators, tangents, strict=True)
-                for base, factor in tangent.items()
-            ]
-            # A shell of the user's with nothing beside it leaves only the mass matrix to go by.
-            parts = parts or [(1.0, matrices.mass_matrix(self._V))]
-            matrix = matrices.combine(self._V, parts, self._fixed)
-            solver = auxiliary_solver(self._V, matrix, symmetric=symmetric, exact=False)
-            self._branches.append((weight, solver))
+    def _family(self, V: fem.FunctionSpace) -> _Family:
+        if V.ufl_element() not in self._families:
+            self._families[V.ufl_element()] = _Family(self._fields, V)
+        return self._families[V.ufl_element()]
 
     def _release(self) -> None:
         # Parallel PETSc objects are otherwise freed late, and the factors are large.

@@ -1,6 +1,7 @@
 """An equation in space: its cached matrices and loads, and the solve for one substitution."""
 
 import math
+import warnings
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,19 +12,22 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import Floats
-from ..errors import ConvergenceError, NonFiniteDataError
+from ..errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
+from ..fields import Fields
 from ..language.equation import Equation, take_apart
 from ..language.scalars import Scalar
-from ..linalg.matrices import new_vector
+from ..linalg.matrices import ArrayVector
 from ..linalg.options import SolverOptions
 from ..parallel import limit_threads, on_any_rank
-from ..spaces import check_function, layout, owned_size, same_space
+from ..spaces import check_function, owned_size, same_space
 from ..statistics import Statistics
 from ..temporal.memory import Plan
 from . import blocks
 from .conditions import Conditions
 from .linear import LinearSolver
-from .newton import Newton, NonlinearTerms
+from .newton import NonlinearProblem
+from .nonlinear_terms import NonlinearTerms
+from .snes import NonlinearSolver
 from .watched import Watcher
 
 # PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
@@ -56,6 +60,7 @@ class System:
         terms: Triples (factor, index of the block, index of the operator).
         conditions: The Dirichlet conditions.
         statistics: Counts the work.
+        fields: The components of the unknown.
     """
 
     def __init__(
@@ -65,7 +70,7 @@ class System:
         self._comm = V.mesh.comm
         limit_threads()
         PETSc.garbage_cleanup(V.mesh.comm)
-        self.statistics = Statistics()
+        self.statistics, self.fields = Statistics(), Fields(V)
         self.conditions = Conditions(u, bcs)
         self._watcher = Watcher(V.mesh.comm)
         self.blocks: list[blocks.Block] = []
@@ -74,25 +79,26 @@ class System:
         self._loads = self._collect_loads(equation)
         self._load_rows = np.zeros((len(self._loads), owned_size(V)))
 
-        self._newton: Newton | None = None
+        self._newton: NonlinearSolver | None = None
         self._nonlinear: NonlinearTerms | None = None
-        solver_blocks = list(self.blocks)
+        self._all_blocks = list(self.blocks)
         if equation.nonlinear.empty():
             ksp = PETSc.KSP().create(V.mesh.comm)
             ksp.setOptionsPrefix(options.prefix)
         else:
             self._nonlinear = NonlinearTerms(V, equation, self._watcher)
-            self._newton = Newton(V, options)
+            self._newton = NonlinearSolver(self.fields, options)
             ksp = self._newton.snes.ksp
-            solver_blocks.append(self._nonlinear.jacobian)
+            self._all_blocks += self._nonlinear.jacobians
         fixed = self.conditions.fixed
-        self.linear = LinearSolver(V, solver_blocks, fixed, options, ksp, self.statistics)
-        self._work, self._delta = new_vector(V), new_vector(V)
-        # These vectors live in arrays, as asking PETSc for an array would cost more than its use.
-        self._arrays = np.zeros((len(self.blocks) + 1, owned_size(V)))
-        self._right, *self._knowns = (
-            PETSc.Vec().createWithArray(row, layout(V), comm=V.mesh.comm) for row in self._arrays
+        self.linear = LinearSolver(
+            self.fields, self._all_blocks, fixed, options, ksp, self.statistics
         )
+        self._total, self._operand = ArrayVector(V), ArrayVector(V)
+        self._knowns = np.zeros((len(self._all_blocks), owned_size(V)))
+        self._table = np.zeros((len(self._all_blocks), len(equation.orders)))
+        if self._nonlinear:
+            self._table[len(self.blocks) :] = self._nonlinear.table
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
@@ -146,6 +152,10 @@ class System:
             table[block, operator] += factor()
         return table
 
+    def linearisation(self) -> tuple[list[blocks.Block], Floats]:
+        """Return the blocks of the last solve's Jacobian, and their factors for each operator."""
+        return self._all_blocks, self._table
+
     def solve(
         self,
         plan: Plan,
@@ -153,65 +163,90 @@ class System:
         boundary_values: Floats,
         load: Floats | None = None,
         stale_rtol: float | None = None,
+        guess: Floats | None = None,
     ) -> Floats:
         """Return the increment of the owned values `u`, or raise `ConvergenceError`."""
         if load is None:
             load = self.load()
         else:
             self._watcher.look()
-        dofs, right, knowns = self.conditions.dofs, self._arrays[0], self._arrays[1:]
-        moves = boundary_values - u[dofs]
-        table = self.factors()
-        factors = table.dot(plan.weights)
+        count, dofs = len(self.blocks), self.conditions.dofs
+        table = self._table[:count] = self.factors()
+        factors = self._table.dot(plan.weights)
         if on_any_rank(self._comm, not math.isfinite(sum(factors.tolist()) + np.add.reduce(load))):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
 
-        # The linear terms when only the fixed dofs have moved: one product for each matrix.
+        # The linear terms at the start: one product for each matrix.
+        start, knowns = np.zeros(len(u)) if guess is None else guess.copy(), self._knowns[:count]
+        moves = start[dofs] = boundary_values - u[dofs]
         plan.known(table, knowns)
-        if np.count_nonzero(moves):
-            knowns[:, dofs] += np.outer(factors, moves)
-        right[:] = load
-        for block, known in zip(self.blocks, self._knowns, strict=True):
+        if guess is not None:
+            knowns += factors[:count, None] * start
+        elif np.count_nonzero(moves):
+            knowns[:, dofs] += np.outer(factors[:count], moves)
+        for block in self.blocks:
             block.refresh()
-            block.matrix.multAdd(known, self._right, self._right)
-        right[dofs] = 0.0
+        residual = self._add_products(load, knowns)
         try:
             if self._newton and self._nonlinear:
-                self._nonlinear.start(plan, dofs, moves)
-                self._solve_nonlinear(self._newton, self._nonlinear, factors, u, stale_rtol)
+                self._nonlinear.start(plan, start)
+                problem = self._problem(residual, factors, u, start, stale_rtol)
+                delta = start + self._newton.solve(problem)
             else:
-                self._right.scale(-1.0)
                 self.linear.update(factors, stale_rtol)
-                self.linear.solve(self._right, self._delta)
-        except (ConvergenceError, PETSc.Error) as error:
+                delta = start - self.linear.solve(residual, None if guess is None else -start)
+        except BaseException as error:
             self.linear.forget()
             if getattr(error, "ierr", None) in _NOT_CONVERGED:
                 raise ConvergenceError(f"The solver failed:\n{error}") from error
             raise
-        delta = self._delta.array_r.copy()
         delta[dofs] = moves
+        self._report_doubts(u, delta)
         return delta
 
-    def _solve_nonlinear(
-        self,
-        newton: Newton,
-        terms: NonlinearTerms,
-        factors: Floats,
-        u: Floats,
-        stale_rtol: float | None,
-    ) -> None:
-        def residual(delta: PETSc.Vec, out: PETSc.Vec) -> None:
-            terms.move_to(delta.array_r)
-            out.array[:] = terms.residual()
-            out.axpy(1.0, self._right)
-            for block, factor in zip(self.blocks, factors, strict=True):
-                block.matrix.mult(delta, self._work)
-                out.axpy(factor, self._work)
-            out.array[self.conditions.dofs] = 0.0
+    def _add_products(self, load: Floats | float, operands: Floats) -> Floats:
+        """Return the free rows of load + Σ block · operand, over as many blocks as operands."""
+        total = self._total.holding(load)
+        for block, operand in zip(self._all_blocks, operands, strict=False):
+            block.matrix.multAdd(self._operand.holding(operand), total, total)
+        result = self._total.values.copy()
+        result[self.conditions.dofs] = 0.0
+        return result
 
-        def linearise(delta: PETSc.Vec) -> None:
-            terms.move_to(delta.array_r)
-            terms.jacobian.refresh()
-            self.linear.update(np.append(factors, 1.0), stale_rtol)
+    def _problem(
+        self, linear_part: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None
+    ) -> NonlinearProblem:
+        terms, linear, count = self._nonlinear, self.linear, len(self.blocks)
+        assert terms is not None and self._newton is not None
+        stale_rtol = rtol if self._newton.is_own else None
 
-        newton.solve(self._delta, u, residual, linearise, self.linear)
+        def residual(delta: Floats) -> Floats:
+            terms.move_to(delta)
+            with np.errstate(all="ignore"):
+                load = terms.residual() + linear_part
+                return self._add_products(load, factors[:count, None] * delta)
+
+        def linearise(delta: Floats) -> None:
+            terms.move_to(delta)
+            for block in terms.jacobians:
+                block.refresh()
+            linear.update(factors, stale_rtol)
+
+        return NonlinearProblem(u + start, start, residual, linearise, linear)
+
+    def _report_doubts(self, u: Floats, delta: Floats) -> None:
+        if self.linear.constants.free:
+            self.linear.constants.require_balance(u, u + delta)
+        if self.linear.doubt:
+            warnings.warn(
+                "The matrix is singular, or nearly so: this solution is one of many, or rounding "
+                "has spoiled it. Is a boundary condition missing?",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+
+    def respond(self, plan: Plan, rtol: float, guess: Floats) -> Floats:
+        """Return the increment that solves the last solve's linearised equation, without loads."""
+        plan.known(self._table, self._knowns)
+        self._knowns += self._table.dot(plan.weights)[:, None] * guess
+        return guess - self.linear.estimate(self._add_products(0.0, self._knowns), rtol, -guess)

@@ -1,0 +1,59 @@
+"""The nonlinear part of a residual as a function of the increment δ, and its derivatives."""
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+
+from ..arrays import Floats
+from ..language.equation import Equation
+from ..language.measures import with_cheapest_rules
+from ..language.slopes import finite_derivative
+from ..spaces import assign, owned_size
+from ..temporal.memory import Plan
+from .blocks import JacobianBlock, assemble_owned, form_data
+from .watched import Watcher
+
+
+class NonlinearTerms:
+    """Evaluates the nonlinear terms where each operator is weight δ + known.
+
+    Attributes:
+        jacobians: The derivative by each operator that the terms depend on.
+        table: The factor of each of those and each operator, as the linear terms have it.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, equation: Equation, watcher: Watcher) -> None:
+        present = equation.nonlinear.coefficients()
+        operators = [k for k, symbol in enumerate(equation.symbols) if symbol in present]
+        symbols = [equation.symbols[k] for k in operators]
+        watcher.watch(item for item in form_data(equation.nonlinear) if item not in symbols)
+        self._functions = [fem.Function(V) for _ in operators]
+        form = ufl.replace(equation.nonlinear, dict(zip(symbols, self._functions, strict=True)))
+        self._form, self._vector = fem.form(with_cheapest_rules(form)), fem.create_vector(V)
+
+        self._selection = np.eye(len(equation.symbols))[operators]
+        slopes = [finite_derivative(form, f, self._functions) for f in self._functions]
+        # Terms such as sign(u) have no derivative.
+        used = [index for index, slope in enumerate(slopes) if not slope.empty()]
+        self.jacobians = [JacobianBlock(with_cheapest_rules(slopes[index])) for index in used]
+        self.table = self._selection[used]
+        self._known = np.zeros((len(symbols), owned_size(V)))
+        self._weights = np.zeros(len(symbols))
+
+    def start(self, plan: Plan, offset: Floats) -> None:
+        """Take over a step's substitution. From here on, δ counts from `offset`."""
+        self._weights = self._selection.dot(plan.weights)
+        plan.known(self._selection, self._known)
+        self._known += self._weights[:, None] * offset
+
+    def move_to(self, delta: Floats) -> None:
+        """Set the point at which the residual and the Jacobians are evaluated."""
+        for function, weight, known in zip(
+            self._functions, self._weights, self._known, strict=True
+        ):
+            assign(function, weight * delta + known)
+
+    def residual(self) -> Floats:
+        """Return the owned values of the residual."""
+        return assemble_owned(self._form, self._vector)
