@@ -2,8 +2,9 @@
 
 import contextlib
 import math
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -26,12 +27,23 @@ def graded_times(T: float, n: int, grading: float) -> Floats:
     return number_in("T", T, 0) * fractions ** number_in("grading", grading, 1, ends="[)")
 
 
+class Instant(NamedTuple):
+    """A time, and what rounding has dropped from it, so that many small steps add up."""
+
+    time: float
+    carry: float = 0.0
+
+
+# The time that any stepper last reached, for each `t`.
+_REACHED: weakref.WeakKeyDictionary[Any, list[float]] = weakref.WeakKeyDictionary()
+
+
 class Clock:
     """Moves the user's `t`, and tells `on_time`.
 
     Attributes:
         now: The time of the last result.
-        carry: What rounding has dropped from `now`, so that many small steps add up.
+        carry: What rounding has dropped from `now`.
     """
 
     def __init__(self, comm: MPI.Comm, t: Any, on_time: Callable[[float], object] | None) -> None:
@@ -41,6 +53,8 @@ class Clock:
             raise TypeError(f"on_time must be a function of the time, got {on_time!r}.")
         self._comm, self._value, self._on_time = comm, t.value, on_time
         self.now, self.carry = float(self._value), 0.0
+        self._reached = _REACHED.setdefault(t, [math.nan])
+        self._built_at, self._idle_at = self.now, math.inf
 
     def start(self) -> None:
         """Take the present value of `t` as the start."""
@@ -54,6 +68,29 @@ class Clock:
         """Whether somebody else has set `t`."""
         return float(self._value) != self.now
 
+    def refusal(self) -> ValueError:
+        """Return the error for a `t` that somebody else has set."""
+        return ValueError(
+            f"t was changed, but this stepper stands at t = {self.now}. A stepper moves t itself, "
+            "so each needs a Constant of its own. Set t back, or start again with a new stepper."
+        )
+
+    def refuse_skipping(self) -> None:
+        """Refuse a first request that takes no step only because `t` was moved to its time."""
+        by_another_stepper = self._built_at < self.now == self._reached[0]
+        if by_another_stepper or self._idle_at < self.now:
+            raise ValueError(
+                f"t was changed to {self.now}, the time that this stepper is asked to reach, so it "
+                "would never take a step. A stepper moves t itself, and each needs a Constant of "
+                "its own."
+            )
+        self._idle_at = self.now
+
+    def arrive(self, instant: Instant) -> None:
+        """Take this as the time of the last result."""
+        self.now, self.carry = instant
+        self._reached[0] = self.now
+
     def show(self, time: float) -> None:
         """Set `t`, without taking it for the time of a result."""
         self._value[()] = time
@@ -63,13 +100,13 @@ class Clock:
 
     def show_now(self) -> None:
         """Set `t` back after a failure, which must stay the error that the user sees."""
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(Exception, KeyboardInterrupt, SystemExit):
             self.show(self.now)
 
-    def after(self, dt: float) -> tuple[float, float]:
-        """Return `now` and `carry` after a step."""
+    def after(self, dt: float) -> Instant:
+        """Return the end of a step."""
         time = self.now + (dt + self.carry)
-        return time, dt + self.carry - (time - self.now)
+        return Instant(time, dt + self.carry - (time - self.now))
 
     def agree(self, name: str, *values: float) -> None:
         """Refuse numbers that differ between the ranks."""
@@ -129,4 +166,4 @@ def progress_bar(
         delay=2 if progress is None else 0,
         bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
     ) as bar:
-        yield lambda time: bar.update(min((time - start) / (end - start), 1.0) - bar.n)
+        yield lambda time: bar.update(max(min((time - start) / (end - start), 1.0) - bar.n, 0))

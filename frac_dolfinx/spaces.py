@@ -147,6 +147,22 @@ def bounding_box(msh: mesh.Mesh) -> tuple[Floats, Floats]:
     return -corners[0], corners[1]
 
 
+class StillMesh:
+    """Notices when the nodes of a mesh are moved, after matrices were assembled on it."""
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        self._comm, self._nodes = msh.comm, msh.geometry.x
+        self._seen = self._nodes.copy()
+
+    def check(self, user: object) -> None:
+        """Refuse a mesh that has moved. Collective."""
+        if on_any_rank(self._comm, np.count_nonzero(self._nodes != self._seen)):
+            raise ValueError(
+                f"The mesh has moved since {user} assembled its matrices. Move it back, or build "
+                "operators and steppers after the move. The memory cannot follow a moving mesh."
+            )
+
+
 def boundary_dofs(msh: mesh.Mesh, V: Any) -> Any:
     """Return the dofs on the boundary, of a space or a pair, as `fem.dirichletbc` takes them."""
     topology = msh.topology

@@ -1,14 +1,19 @@
 """Keep a stepper's memory in step with the user's `u`, `t` and velocity."""
 
+import copy
+import functools
+import warnings
 from typing import Any
 
 import numpy as np
 
 from dolfinx import fem
 
-from .arrays import Floats
-from .clock import Clock
+from .arrays import Floats, Mask
+from .clock import Clock, Instant
 from .errors import NonFiniteDataError
+from .field_sizes import operators_by_field
+from .fields import Fields
 from .language.equation import Equation
 from .language.time_operators import variable_order
 from .parallel import on_any_rank, reduce_max, shared_errors
@@ -17,7 +22,13 @@ from .spaces import owned
 from .temporal.control import ControlState
 from .temporal.memory import Memory
 from .temporal.scheme import Orders, Scheme
+from .trail import Snapshot, Trail
 from .velocity import Velocity
+
+_FAR_LARGER = 10.0
+"""An edit of this many increments is no correction of the step: clipping undoes at most one."""
+_NOTICEABLE = 1e-8
+"""Near a steady state, an edit below this part of the field is small all the same."""
 
 
 class State:
@@ -27,6 +38,8 @@ class State:
         clock: The time.
         memory: The histories.
         control: What error control carries from step to step.
+        error: The histories of the estimated error, while steps are controlled.
+        trail: The controlled steps that could be taken again.
         velocity: The velocity, if some order exceeds 1.
         frozen: The data inside Dt and Jt.
     """
@@ -35,13 +48,15 @@ class State:
         self,
         equation: Equation,
         u: fem.Function,
+        fields: Fields,
         clock: Clock,
         velocity: Any,
         scheme: Scheme,
         history_tol: float,
     ) -> None:
-        self._u, self._values, self._comm = u, owned(u), u.function_space.mesh.comm
-        self._orders, self._scheme, self._history_tol = equation.orders, scheme, history_tol
+        self._u, self._values, self._fields, self._comm = u, owned(u), fields, fields.comm
+        self._equation, self._scheme, self._history_tol = equation, scheme, history_tol
+        self._orders = equation.orders
         self._is_variable = not all(isinstance(order, float) for order in self._orders)
         self.clock = clock
         scheme.check_orders(orders := self.orders())
@@ -50,6 +65,13 @@ class State:
         self.velocity = Velocity(u.function_space, velocity) if max(orders) > 1 else None
         self.frozen = FrozenData(self._comm, equation.frozen)
         self.memory, self.control = self.new_memory(), ControlState()
+        self.error: Memory | None = None
+        self.trail: Trail | None = None
+
+    @functools.cached_property
+    def operators(self) -> tuple[tuple[int, ...], ...]:
+        """The time operators on each field."""
+        return operators_by_field(self._u.function_space, self._equation)
 
     def orders(self) -> Orders:
         """Return the present signed order of each operator."""
@@ -68,14 +90,11 @@ class State:
         velocity = self.velocity.at_start() if self.velocity else np.zeros_like(self._values)
         return Memory(self._scheme.histories(orders, self._values, velocity, self._history_tol))
 
-    def catch_up(self) -> None:
+    def catch_up(self, is_jump: bool = False) -> None:
         """Take in what the user has done to `u` and `t` since the last step."""
         memory, value = self.memory, self._values
         if memory.last_step is None:
-            self.clock.start()
-            self.memory, self.control = self.new_memory(), ControlState()
-            self.frozen.remember()
-            self._require_finite(*(history.value for history in self.memory.histories.values()))
+            self._start()
             return
         pushed = self.velocity and np.count_nonzero(
             self.velocity.values != memory["velocity"].value
@@ -85,21 +104,77 @@ class State:
             return
         t_edited, velocity_edited, u_edited = reduce_max(self._comm, np.array(edits, dtype=float))
         if t_edited:
-            raise ValueError(
-                f"t was changed, but the memory ends at t = {self.clock.now}. The stepper moves t "
-                "itself: set it back, or build a new stepper to start again."
-            )
+            raise self.clock.refusal()
         if velocity_edited:
             self._publish_velocity()
             raise ValueError("velocity follows from u once a step is taken; the edit is undone.")
         if u_edited:
-            self._require_finite(value)
-            memory.revise(value)
-            self.publish()
+            self._take_edit(is_jump)
+
+    def _start(self) -> None:
+        self.clock.start()
+        self.memory, self.control = self.new_memory(), ControlState()
+        self.error = self.trail = None
+        self.frozen.remember()
+        self._require_finite(*(history.value for history in self.memory.histories.values()))
+
+    def _take_edit(self, is_jump: bool) -> None:
+        """Take an edit as an impulse, or under a fractional order as the last step's result."""
+        self._require_finite(self._values)
+        history, orders = self.memory["u"], self.orders()
+        change = self._values - history.value
+        edit, increment, size = self._fields.maxima(
+            change, history.newest_increments(1)[0], history.value
+        )
+        has_operators = np.array([bool(own) for own in self.operators])
+        is_large = has_operators & (edit > np.maximum(_FAR_LARGER * increment, _NOTICEABLE * size))
+        is_impulse = np.array(
+            [is_jump or all(orders[k] % 1 == 0 for k in own) for own in self.operators]
+        )
+        if (is_large & ~is_impulse).any():
+            warnings.warn(
+                "An edit to u is far larger than the last step's increment. Under a fractional "
+                "order it replaces that step's result, so its effect depends on the step's width. "
+                "For a reset or a kick, call stepper.jump() after the edit.",
+                stacklevel=4,
+            )
+        self.memory.revise(self._values, is_impulse[self._fields.labels])
+        if (is_large & is_impulse).any():
+            self.break_off()
+        self._forget_error_at(change != 0)
+        self.publish()
+
+    def _forget_error_at(self, edited: Mask) -> None:
+        """Take the edited values as exact. What led to them cannot be repeated."""
+        self.trail = None
+        if self.error:
+            self.error.revise(np.where(edited, 0.0, self.error["u"].value), edited)
+
+    def break_off(self) -> None:
+        """Keep the next steps' polynomials from reaching back across a jump."""
+        for memory in filter(None, (self.memory, self.error)):
+            memory.smooth_steps = 0
 
     def _require_finite(self, *vectors: Floats) -> None:
         if on_any_rank(self._comm, not all(np.isfinite(vector).all() for vector in vectors)):
             raise NonFiniteDataError("u or its velocity holds NaN or infinity.")
+
+    def snapshot(self, steps: int, copied: bool = True) -> Snapshot:
+        """Return the present state, after this many steps."""
+        clock = self.clock
+        snapshot = Snapshot(clock.now, clock.carry, steps, self.control, self.memory, self.error)
+        return copy.deepcopy(snapshot) if copied else snapshot
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take over a state. If `on_time` fails, nothing changes."""
+        try:
+            self.clock.show(snapshot.time)
+        except BaseException:
+            self.clock.show_now()
+            raise
+        self.clock.arrive(Instant(snapshot.time, snapshot.carry))
+        self.control, self.memory, self.error = snapshot.control, snapshot.memory, snapshot.error
+        self.publish()
 
     def publish(self) -> None:
         """Set `u` and the velocity to the memory's newest values."""

@@ -1,5 +1,6 @@
 """Equations without time."""
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,11 +8,14 @@ import numpy as np
 
 from dolfinx import fem
 
+from .arrays import Floats
 from .errors import NonFiniteDataError
+from .fields import Fields
+from .interrupts import HeldInterrupts
 from .linalg.options import SolverOptions
 from .parallel import on_any_rank
 from .solvers.system import System, read_equation
-from .spaces import assign, owned
+from .spaces import assign, check_function, owned
 from .temporal.memory import Plan
 
 
@@ -36,15 +40,23 @@ def solve(
     Raises:
         ConvergenceError: The solve diverged or gave NaN. `u` is then unchanged.
     """
+    check_function("u", u)
+    comm = u.function_space.mesh.comm
+    # On one rank there is nothing that an interrupt could break.
+    with HeldInterrupts(comm) if comm.size > 1 else contextlib.nullcontext():
+        assign(u, _solution(F, u, bcs, SolverOptions(petsc_options, None)))
+    return u
+
+
+def _solution(F: Any, u: fem.Function, bcs: Any, options: SolverOptions) -> Floats:
     equation = read_equation(F, u)
     if len(equation.orders) > 1:
         raise ValueError(
             "F holds Dt or Jt, and solve is for equations without time: use "
             "TimeStepper(F, u, t).run(times)."
         )
-    system = System(equation, u, bcs, SolverOptions(petsc_options, None))
-    linear = equation.nonlinear.empty()
-    start = np.zeros_like(owned(u)) if linear else owned(u).copy()
+    system = System(equation, u, Fields(u.function_space), bcs, options)
+    start = np.zeros_like(owned(u)) if system.is_linear else owned(u).copy()
     if on_any_rank(u.function_space.mesh.comm, not np.isfinite(start).all()):
         raise NonFiniteDataError("u, where Newton's method starts, holds NaN or infinity.")
     plan = Plan(0.0, np.ones(1))
@@ -52,5 +64,4 @@ def solve(
     boundary_values = system.conditions.values(start)
     solution = start + system.solve(plan, start, boundary_values)
     solution[system.conditions.dofs] = boundary_values
-    assign(u, solution)
-    return u
+    return solution

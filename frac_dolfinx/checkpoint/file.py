@@ -1,9 +1,11 @@
 """The bytes of a restart file: a header, a key for each dof, and vectors."""
 
+import contextlib
 import json
 import os
 import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from ..arrays import Floats, Ints
 from ..parallel import on_any_rank, shared_errors
 from .keys import hash_sum, scramble
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"FRACDOLF"
 # The magic word, the format, the header's CRC-32 and the header's length.
 _PREAMBLE = struct.Struct("<8sIIQ")
@@ -26,6 +28,15 @@ def _checksum(comm: MPI.Comm, keys: Ints, vectors: Any) -> int:
     for number, vector in enumerate(vectors):
         hashes += scramble(keys + np.uint64(number), vector.view(np.uint64))
     return hash_sum(comm, hashes)
+
+
+@contextlib.contextmanager
+def _as_os_errors() -> Iterator[None]:
+    """Give MPI's failures a class that all ranks can raise."""
+    try:
+        yield
+    except MPI.Exception as error:
+        raise OSError(str(error)) from error
 
 
 def write(
@@ -53,23 +64,33 @@ def write(
         )
         handle = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
         try:
-            with shared_errors(comm):
+            with shared_errors(comm), _as_os_errors():
                 for row, values in enumerate([keys, *vectors]):
                     little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
                     handle.Write_at(
                         start + 8 * (row * total + offset), little_endian.view(np.uint8)
                     )
-            handle.Sync()
+            with shared_errors(comm), _as_os_errors():
+                handle.Sync()
         finally:
-            handle.Close()
+            with contextlib.suppress(MPI.Exception):
+                handle.Close()
         with shared_errors(comm):
             if comm.rank == 0:
                 if partial.stat().st_size != start + 8 * total * (len(vectors) + 1):
-                    raise OSError(f"{path} could not be written whole. Is the disk full?")
+                    raise OSError("only a part arrived")
                 os.replace(partial, path)
-    except Exception:
-        if comm.rank == 0 and partial.is_file():
-            partial.unlink()
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            if comm.rank == 0:
+                partial.unlink()
+        if isinstance(error, OSError | MPI.Exception):
+            kind = type(error) if isinstance(error, OSError) else OSError
+            reason = str(error).splitlines()[-1]
+            raise kind(
+                f"{path} could not be written ({reason}). The stepper and any earlier file are "
+                "unchanged: make room, or save elsewhere."
+            ) from error
         raise
 
 
@@ -83,10 +104,10 @@ def read_header(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], int]:
         if len(preamble) < _PREAMBLE.size:
             raise damaged
         _, version, crc, length = _PREAMBLE.unpack(preamble)
-        if version != FORMAT:
+        if not 1 <= version <= FORMAT:
             raise ValueError(
-                f"{path} has restart format {version}, and this frac_dolfinx reads format "
-                f"{FORMAT}. Upgrade frac_dolfinx."
+                f"{path} has restart format {version}, and this frac_dolfinx reads formats "
+                f"up to {FORMAT}. Upgrade frac_dolfinx."
             )
         text = stream.read(min(length, size))
         if zlib.crc32(text) != crc:

@@ -17,7 +17,7 @@ from ufl.algorithms import (
 from ufl.algorithms.analysis import extract_constants, extract_type
 
 from .linearity import KNOWN, LINEAR, NONLINEAR, Dependence
-from .measures import settled_integrals, split_by_tags, with_cheapest_rules
+from .measures import compilable, settled_integrals
 from .nonlocal_terms import Residual
 from .operands import Operand, read_combination, value_size
 from .separation import Separator
@@ -52,6 +52,8 @@ class Equation:
         frozen: The data inside a Dt or Jt, which must not change, each with its term.
         expressions: All integrands and nonlocal operands, in terms of `symbols`.
         test_spaces: The spaces of the test functions.
+        data: The `Constant`s and `Function`s of F, but for the unknown and the time.
+        operators: The nonlocal operators.
         zero: A coefficient that stands for u = 0 in the loads.
     """
 
@@ -64,6 +66,8 @@ class Equation:
     frozen: dict[Any, TimeTerm] = field(default_factory=dict)
     expressions: list[Any] = field(default_factory=list)
     test_spaces: list[Any] = field(default_factory=list)
+    data: list[Any] = field(default_factory=list)
+    operators: list[Any] = field(default_factory=list)
 
 
 def as_residual(F: Any) -> Residual:
@@ -93,7 +97,9 @@ def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> E
     functions = dict.fromkeys(f for part in parts for f in extract_coefficients(part))
     time_terms = [f for f in functions if isinstance(f, TimeTerm)]
     parts += [term.operand for term in time_terms]
-    _check_real([*parts, *(term.factor for term in residual.terms)])
+    scalars = [term.factor for term in residual.terms]
+    scalars += [term.order for term in time_terms if not isinstance(term.order, float)]
+    _check_real(parts + scalars)
     _check_arguments(parts, V)
     _check_mesh(parts, residual, V)
 
@@ -103,6 +109,10 @@ def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> E
     mapping = {f: ufl.replace(e, {u: equation.symbols[0]}) for f, e in ({u: u} | views).items()}
     for marker in time_terms:
         mapping[marker] = _resolve(equation, marker, ufl.replace(marker.operand, views), u, t)
+
+    data = (x for p in parts + scalars for x in (*extract_constants(p), *extract_coefficients(p)))
+    equation.data = [x for x in dict.fromkeys(data) if x not in mapping and x is not t]
+    equation.operators = list(dict.fromkeys(term.operator for term in residual.terms))
 
     form = ufl.replace(residual.form, mapping)
     _add_local_terms(equation, form, V)
@@ -236,25 +246,15 @@ def _add_local_terms(equation: Equation, form: ufl.Form, V: Any) -> None:
                 known = integral.reconstruct(ufl.replace(rest, at_zero))
                 loads.setdefault(factor, []).append(known)
 
-    if len(split_by_tags(nonlinear)) > 1:
-        raise ValueError(
-            "The nonlinear terms of F use two sets of tags for one kind of measure, and DOLFINx "
-            "takes only one. Merge them into one MeshTags."
-        )
     equation.nonlinear = ufl.Form(nonlinear)
     for factor, integrals in loads.items():
-        equation.loads += [(factor, with_cheapest_rules(f)) for f in split_by_tags(integrals)]
+        equation.loads += [(factor, load) for load in compilable(integrals)]
     for factor, integrals in linear.items():
-        for group in split_by_tags(integrals):
-            _add_matrices(equation, factor, group, V)
-
-
-def _add_matrices(equation: Equation, factor: Any, form: ufl.Form, V: Any) -> None:
-    for k, symbol in enumerate(equation.symbols):
-        if symbol in form.coefficients():
-            matrix = expand_derivatives(ufl.derivative(form, symbol, ufl.TrialFunction(V)))
-            if not matrix.empty():
-                equation.linear.append((factor, k, with_cheapest_rules(matrix)))
+        group = ufl.Form(integrals)
+        for k, symbol in enumerate(equation.symbols):
+            if symbol in group.coefficients():
+                matrix = expand_derivatives(ufl.derivative(group, symbol, ufl.TrialFunction(V)))
+                equation.linear += [(factor, k, part) for part in compilable(matrix.integrals())]
 
 
 def _add_nonlocal_term(

@@ -11,6 +11,7 @@ import basix
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.utils.sorting import canonicalize_metadata
@@ -47,28 +48,39 @@ def settled_integrals(form: ufl.Form) -> list[ufl.Integral]:
     return settled
 
 
-def with_cheapest_rules(form: ufl.Form) -> ufl.Form:
-    """Return `form` without the rules that integrate their terms exactly, as a lower one does.
+def compilable(integrals: Iterable[ufl.Integral]) -> list[ufl.Form]:
+    """Return as few forms as hold these settled integrals, and compile to what they say.
+
+    DOLFINx takes one set of tags for a measure. FFCx 0.11 gives wrong values for a one-point
+    rule beside another on one subdomain.
+    """
+    forms: list[dict[Any, list[ufl.Integral]]] = []
+    for group in _sharing_a_rule(integrals, by_tags=True):
+        first = group[0]
+        form = next((form for form in forms if _fits(first, form)), None)
+        if form is None:
+            forms.append(form := {})
+        form[first.integral_type(), first.subdomain_id()] = _with_cheapest_rule(group)
+    return [ufl.Form([i for group in form.values() for i in group]) for form in forms]
+
+
+def _fits(integral: ufl.Integral, form: dict[Any, list[ufl.Integral]]) -> bool:
+    return all(
+        subdomain != integral.subdomain_id()
+        and own[0].subdomain_data() is integral.subdomain_data()
+        for (kind, subdomain), own in form.items()
+        if kind == integral.integral_type()
+    )
+
+
+def _with_cheapest_rule(group: list[ufl.Integral]) -> list[ufl.Integral]:
+    """Drop a rule that integrates its terms exactly, as a lower one does.
 
     A mass matrix then does not pay for the source beside it, and is compiled only once.
     """
-    integrals = []
-    for group in _sharing_a_rule(form.integrals()):
-        is_exact = all(map(_is_integrated_exactly, group))
-        integrals += [i.reconstruct(metadata={}) for i in group] if is_exact else group
-    return ufl.Form(integrals)
-
-
-def split_by_tags(integrals: Iterable[ufl.Integral]) -> list[ufl.Form]:
-    """Return as few forms as DOLFINx can compile: it takes one set of tags for a measure."""
-    forms: dict[int, list[ufl.Integral]] = {}
-    seen: dict[str, list[int]] = {}
-    for integral in integrals:
-        tags, known = id(integral.subdomain_data()), seen.setdefault(integral.integral_type(), [])
-        if tags not in known:
-            known.append(tags)
-        forms.setdefault(known.index(tags), []).append(integral)
-    return [ufl.Form(own) for own in forms.values()]
+    if all(map(_is_integrated_exactly, group)):
+        return [integral.reconstruct(metadata={}) for integral in group]
+    return group
 
 
 def _subdomains(integral: ufl.Integral) -> tuple[Any, ...]:
@@ -93,12 +105,15 @@ def _tags(integral: ufl.Integral, form: ufl.Form) -> Any:
     return tags[0] if tags else None
 
 
-def _sharing_a_rule(integrals: Iterable[ufl.Integral]) -> list[list[ufl.Integral]]:
+def _sharing_a_rule(
+    integrals: Iterable[ufl.Integral], by_tags: bool = False
+) -> list[list[ufl.Integral]]:
     """Return the groups that UFL adds up before it estimates a degree."""
     groups: dict[Any, list[ufl.Integral]] = {}
     for integral in integrals:
         metadata = canonicalize_metadata(integral.metadata())
-        key = integral.integral_type(), integral.subdomain_id(), metadata
+        tags = by_tags and id(integral.subdomain_data())
+        key = integral.integral_type(), integral.subdomain_id(), metadata, tags
         groups.setdefault(key, []).append(integral)
     return list(groups.values())
 
@@ -118,7 +133,8 @@ def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
 
 
 def _degree(integral: ufl.Integral) -> int:
-    return int(estimate_total_polynomial_degree(integral.integrand()))
+    of_geometry = compute_integrand_scaling_factor(integral)[1]
+    return int(estimate_total_polynomial_degree(integral.integrand()) + of_geometry)
 
 
 def _is_integrated_exactly(integral: ufl.Integral) -> bool:

@@ -14,6 +14,8 @@ from ..spaces import layout
 _DIRECT_LIMITS = {1: float("inf"), 2: 2_000_000, 3: 80_000}
 # Below this many entries, MUMPS spends more on a call than PETSc's own solver on the whole job.
 _NATIVE_ENTRIES = 200_000
+# Pivoting can fill in more than MUMPS has planned for. It then gets these percentages more room.
+_SPARE_ROOM = (200, 2000)
 
 
 def suits_direct_solver(V: fem.FunctionSpace) -> bool:
@@ -56,6 +58,31 @@ def factorisation(comm: MPI.Comm, small: bool, symmetric: bool, pivot: bool) -> 
     return Factorisation("cholesky" if symmetric and package == "mumps" else "lu", package)
 
 
+def set_up(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+    """Build a KSP's preconditioner for a matrix, also after it has failed on another."""
+    pc = ksp.getPC()
+    if pc.getFailedReason():
+        _start_afresh(pc)
+    ksp.setOperators(matrix)
+    ksp.setUp()
+    for spare in _SPARE_ROOM:
+        if pc.getFailedReason() != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            break
+        _start_afresh(pc)
+        ksp.setOperators(matrix)
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(14, spare)
+        pc.setUp()
+    pc.setUpOnBlocks()
+
+
+def _start_afresh(pc: PETSc.PC) -> None:
+    # MUMPS does not recover from a failed factorisation, and PETSc does not forget one.
+    if pc.getType() in ("lu", "cholesky"):
+        pc.reset()
+    pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+
+
 def auxiliary_solver(
     V: fem.FunctionSpace,
     matrix: PETSc.Mat,
@@ -89,7 +116,7 @@ def auxiliary_solver(
         ksp.setNormType(PETSc.KSP.NormType.NONE)
         ksp.setTolerances(max_it=2)
         ksp.pc.setType("gamg")
-    ksp.setUp()
+    set_up(ksp, matrix)
     return ksp
 
 

@@ -29,10 +29,11 @@ def form_data(form: ufl.Form) -> list[Any]:
     return [*form.coefficients(), *form.constants()]
 
 
-def assemble_owned(form: fem.Form, vector: la.Vector) -> Floats:
-    """Assemble a linear form into `vector`, and return a view of the owned values."""
+def assemble_owned(forms: list[fem.Form], vector: la.Vector) -> Floats:
+    """Assemble a sum of linear forms into `vector`, and return a view of the owned values."""
     vector.array.fill(0.0)
-    fem.assemble_vector(vector.array, form)
+    for form in forms:
+        fem.assemble_vector(vector.array, form)
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
@@ -142,7 +143,7 @@ class LocalLoad(Load):
         self._form, self._vector = fem.form(form), fem.create_vector(V)
 
     def _compute(self) -> Floats:
-        return assemble_owned(self._form, self._vector)
+        return assemble_owned([self._form], self._vector)
 
 
 class NonlocalLoad(Load):

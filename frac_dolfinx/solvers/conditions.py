@@ -43,11 +43,15 @@ class Conditions:
             operator._check_conditions(columns.restrict(self.fixed.astype(float)) > 0)
             self._operands.append((operator, columns))
 
-    def values(self, u: Floats) -> Floats:
-        """Return the present values at the fixed dofs; `u` tells what size is rounding."""
+    def given(self) -> Floats:
+        """Return the present values at the fixed dofs, unchecked."""
         for bc in self._bcs:
             bc.set(self._work)
-        values = self._work[self.dofs]
+        return self._work[self.dofs]
+
+    def values(self, u: Floats) -> Floats:
+        """Return the present values at the fixed dofs; `u` tells what size is rounding."""
+        values = self.given()
         if on_any_rank(self._comm, np.count_nonzero(values != self._accepted)):
             if on_any_rank(self._comm, not np.isfinite(values).all()):
                 raise NonFiniteDataError("The Dirichlet values hold NaN or infinity.")

@@ -1,7 +1,10 @@
 """Solve with a sum of matrices, check the result, and reuse a factorisation while it pays."""
 
+import contextlib
+import copy
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -12,6 +15,7 @@ from ..arrays import Floats, Mask
 from ..errors import ConvergenceError, NonFiniteDataError
 from ..fields import Fields
 from ..linalg import matrices, sparse_solvers
+from ..linalg.balanced import BalancedSolver
 from ..linalg.callbacks import Failures
 from ..linalg.capacity import require_sparse_room
 from ..linalg.options import SolverOptions
@@ -112,12 +116,14 @@ class LinearSolver:
         self.constants = FreeConstants(fields, self.matrix)
         self._products = _Products(fields, self.matrix, ksp)
         self.rounding = Rounding(fields, self._products.of_any, self._products.rough_inverse)
+        self._rounding_of_terms = copy.copy(self.rounding)
         self._checks = Checks(fields, self._products.matrix, self.rounding)
         self._tangents = TangentPreconditioner(fields)
         self.doubt = 0.0
 
         # What may be assumed of the matrix, until a check says otherwise.
-        self._symmetric, self._definite, self._pivots = True, True, False
+        self._symmetric, self._definite = True, True
+        self._pivots, self._balances = False, False
         self._checked_versions: list[int | None] = [None] * len(blocks)
         self._sparse: list[PETSc.Mat] = []
         self._is_small = False
@@ -190,12 +196,16 @@ class LinearSolver:
         self._settings.set_up(self.operator)
         self._built_for, self._extra_iterations, self._is_certified = self._current, 0, False
         self.rounding.forget()
+        self._rounding_of_terms.forget()
         self._statistics.factorizations += 1
 
     def _default_preconditioner(self) -> object:
         if self._method is Method.TANGENTS:
             self._tangents.build(self.matrix.terms, self.matrix.fixed, self._symmetric)
             return self._tangents
+        if self._method is Method.DIRECT and self._balances:
+            fixed = self.matrix.fixed
+            return BalancedSolver(self._fields, self.operator.copy(), fixed, self._symmetric)
         if self._method is Method.DIRECT:
             return sparse_solvers.factorisation(
                 self._comm, self._is_small, self._symmetric, self._pivots
@@ -259,10 +269,31 @@ class LinearSolver:
         self.constants.dropped = dropped
         return x
 
+    @contextlib.contextmanager
+    def with_factors(self, factors: Floats) -> Iterator[None]:
+        """Give the blocks other factors for some estimates, and keep the preconditioner."""
+        terms, assembled = self.matrix.terms, self._products.assembled
+        if self._current and factors.tolist() != self._current.factors:
+            self.matrix.terms = list(zip(factors.tolist(), self._blocks, strict=True))
+            self._products.assembled = None
+        try:
+            yield
+        finally:
+            self.matrix.terms, self._products.assembled = terms, assembled
+
+    def rounding_of_terms(self, factors: Floats, sizes: Floats) -> Floats:
+        """Return what rounding in Σ factor · block adds to a solution, for fields of these sizes.
+
+        It is measured once for each preconditioner.
+        """
+        with self.with_factors(factors):
+            return self._rounding_of_terms.from_all(sizes)
+
     def _estimate(self, load: Floats, rtol: float, beside: Floats | None) -> Floats:
-        if self._settings.chosen_preconditioner:
+        is_built_for = self._products.assembled is not None
+        if self._method is Method.USERS and is_built_for:
             outcome = self._products.solve(load)
-        elif self._method is Method.DIRECT and not self.stale:
+        elif self._method is Method.DIRECT and is_built_for:
             outcome = Outcome(self._products.preconditioner(load), 1, 0)
         else:
             outcome = self._gmres.solve(load, rtol, 0.0 if beside is None else beside)
@@ -290,7 +321,7 @@ class LinearSolver:
         if self._method is Method.DIRECT and self.stale:
             return self._gmres.solve(load, self._stale_rtol, reference)
         if not self._settings.is_tuned and (len(self._fields) > 1 or beside is not None):
-            outcome = self._gmres.solve(load, KRYLOV_RTOL, reference)
+            outcome = self._gmres.solve(load, min(KRYLOV_RTOL, 10 * self._stale_rtol), reference)
             self.ksp.setIterationNumber(outcome.iterations)
             self.ksp.setConvergedReason(outcome.reason)
         else:
@@ -336,25 +367,32 @@ class LinearSolver:
             if is_sound and error < DOUBTFUL:
                 self._is_certified, self.doubt = True, 0.0
                 return outcome._replace(x=x + correction)
-            if is_sound or self._may_pivot():
+            if is_sound or self._has_safer_factorisation():
                 break
             x = x + correction
             residual = load - self._products.matrix(x)
-        if self._may_pivot() or not checks.is_solved(load, x, error):
+        if self._has_safer_factorisation() or not checks.is_solved(load, x, error):
             return outcome._replace(reason=SINGULAR)
         self.doubt = error if error >= DOUBTFUL else 0.0
         return outcome._replace(x=x)
 
-    def _may_pivot(self) -> bool:
-        return self._method is Method.DIRECT and (self._symmetric or not self._pivots)
+    def _has_safer_factorisation(self) -> bool:
+        may_balance = len(self._fields) > 1 and not self._balances
+        return self._method is Method.DIRECT and (
+            self._symmetric or not self._pivots or may_balance
+        )
 
     def _assume_less(self) -> bool:
         """Give up one shortcut, and return whether there was one."""
         if self.stale:
             return True
-        if self._may_pivot():
-            had_pivoted = self.ksp.getPC().getFactorSolverType() != "petsc"
-            self._symmetric, self._pivots = self._symmetric and not had_pivoted, True
+        if self._has_safer_factorisation():
+            if not self._pivots and self.ksp.getPC().getFactorSolverType() == "petsc":
+                self._pivots = True
+            elif len(self._fields) > 1 and not self._balances:
+                self._pivots = self._balances = True
+            else:
+                self._pivots, self._symmetric = True, False
             return True
         if self.ksp.getType() == "cg" and not self._settings.chosen_krylov:
             self._definite = False

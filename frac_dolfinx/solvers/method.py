@@ -156,11 +156,5 @@ class Settings:
 
     def set_up(self, operator: PETSc.Mat) -> None:
         """Build the preconditioner for this matrix."""
-        pc = self.ksp.getPC()
-        if pc.getFailedReason() and pc.getType() in _FACTORISATIONS:
-            # MUMPS does not recover from a failed factorisation.
-            pc.reset()
-        self.ksp.setOperators(operator)
         with self._options.visible():
-            self.ksp.setUp()
-            pc.setUpOnBlocks()
+            sparse_solvers.set_up(self.ksp, operator)

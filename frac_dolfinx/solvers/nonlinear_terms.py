@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from ..arrays import Floats
 from ..language.equation import Equation
-from ..language.measures import with_cheapest_rules
+from ..language.measures import compilable
 from ..language.slopes import finite_derivative
 from ..spaces import assign, owned_size
 from ..temporal.memory import Plan
@@ -30,14 +30,17 @@ class NonlinearTerms:
         watcher.watch(item for item in form_data(equation.nonlinear) if item not in symbols)
         self._functions = [fem.Function(V) for _ in operators]
         form = ufl.replace(equation.nonlinear, dict(zip(symbols, self._functions, strict=True)))
-        self._form, self._vector = fem.form(with_cheapest_rules(form)), fem.create_vector(V)
+        self._forms = [fem.form(part) for part in compilable(form.integrals())]
+        self._vector = fem.create_vector(V)
 
         self._selection = np.eye(len(equation.symbols))[operators]
-        slopes = [finite_derivative(form, f, self._functions) for f in self._functions]
-        # Terms such as sign(u) have no derivative.
-        used = [index for index, slope in enumerate(slopes) if not slope.empty()]
-        self.jacobians = [JacobianBlock(with_cheapest_rules(slopes[index])) for index in used]
-        self.table = self._selection[used]
+        slopes = [
+            (index, part)
+            for index, function in enumerate(self._functions)
+            for part in compilable(finite_derivative(form, function, self._functions).integrals())
+        ]
+        self.jacobians = [JacobianBlock(part) for _, part in slopes]
+        self.table = self._selection[[index for index, _ in slopes]]
         self._known = np.zeros((len(symbols), owned_size(V)))
         self._weights = np.zeros(len(symbols))
 
@@ -56,4 +59,4 @@ class NonlinearTerms:
 
     def residual(self) -> Floats:
         """Return the owned values of the residual."""
-        return assemble_owned(self._form, self._vector)
+        return assemble_owned(self._forms, self._vector)

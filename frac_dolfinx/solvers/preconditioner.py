@@ -9,7 +9,7 @@ from dolfinx import fem
 from ..arrays import Floats, Mask
 from ..fields import Fields
 from ..linalg import matrices
-from ..linalg.sparse_solvers import auxiliary_solver
+from ..linalg.balanced import BalancedSolver
 from ..parallel import largest, reduce_sum
 from ..spaces import bounding_box
 from ..spatial.operator import Power
@@ -105,7 +105,7 @@ class TangentPreconditioner:
     def __init__(self, fields: Fields) -> None:
         self._V, self._fields = fields.V, fields
         self._families: dict[object, _Family] = {}
-        self._branches: list[tuple[float, PETSc.KSP]] = []
+        self._branches: list[tuple[float, BalancedSolver]] = []
         self._work = matrices.new_vector(fields.V)
 
     def build(self, terms: list[tuple[float, Block]], fixed: Mask, symmetric: bool) -> None:
@@ -123,8 +123,8 @@ class TangentPreconditioner:
             # A shell of the user's with nothing beside it leaves only the mass matrix to go by.
             parts = parts or [(1.0, matrices.mass_matrix(self._V))]
             matrix = matrices.combine(self._V, parts, fixed)
-            solver = auxiliary_solver(
-                self._V, matrix, symmetric=symmetric, exact=False, coupled=coupled
+            solver = BalancedSolver(
+                self._fields, matrix, fixed, symmetric, exact=False, coupled=coupled
             )
             self._branches.append((weight, solver))
 
@@ -156,9 +156,8 @@ class TangentPreconditioner:
         return self._families[V.ufl_element()]
 
     def _release(self) -> None:
-        # Parallel PETSc objects are otherwise freed late, and the factors are large.
         for _, solver in self._branches:
-            solver.destroy()
+            solver.release()
         self._branches = []
         PETSc.garbage_cleanup(self._V.mesh.comm)
 
@@ -166,5 +165,5 @@ class TangentPreconditioner:
         """Set y = Σ γ_j T_j⁻¹ x."""
         y.zeroEntries()
         for weight, solver in self._branches:
-            solver.solve(x, self._work)
+            solver.apply(None, x, self._work)
             y.axpy(weight, self._work)

@@ -56,6 +56,10 @@ class Rounding:
         """The largest relative error that a field gets from the rounding of its own terms."""
         return float(EPSILON * self._measured_gains().diagonal().max())
 
+    def from_all(self, sizes: Floats) -> Floats:
+        """Return the rounding in each field, if the fields have these sizes."""
+        return _SAFETY * EPSILON * self._measured_gains().dot(sizes)
+
     def from_others(self, sizes: Floats) -> Floats:
         """Return the rounding that each field gets from the others, if they have these sizes."""
         if len(sizes) == 1:

@@ -19,7 +19,7 @@ from ..language.scalars import Scalar
 from ..linalg.matrices import ArrayVector
 from ..linalg.options import SolverOptions
 from ..parallel import limit_threads, on_any_rank
-from ..spaces import check_function, owned_size, same_space
+from ..spaces import StillMesh, check_function, owned_size, same_space
 from ..statistics import Statistics
 from ..temporal.memory import Plan
 from . import blocks
@@ -61,18 +61,23 @@ class System:
         conditions: The Dirichlet conditions.
         statistics: Counts the work.
         fields: The components of the unknown.
+        operators: The nonlocal operators.
+        is_linear: Whether one linear solve is enough.
     """
 
     def __init__(
-        self, equation: Equation, u: fem.Function, bcs: Any, options: SolverOptions
+        self, equation: Equation, u: fem.Function, fields: Fields, bcs: Any, options: SolverOptions
     ) -> None:
         V = self._V = u.function_space
         self._comm = V.mesh.comm
         limit_threads()
         PETSc.garbage_cleanup(V.mesh.comm)
-        self.statistics, self.fields = Statistics(), Fields(V)
+        self.statistics, self.fields = Statistics(), fields
         self.conditions = Conditions(u, bcs)
         self._watcher = Watcher(V.mesh.comm)
+        self._mesh: StillMesh | None = None
+        self.operators = equation.operators
+        self.is_linear = equation.nonlinear.empty()
         self.blocks: list[blocks.Block] = []
         self.terms: list[tuple[Scalar, int, int]] = []
         self._collect_terms(equation)
@@ -82,7 +87,7 @@ class System:
         self._newton: NonlinearSolver | None = None
         self._nonlinear: NonlinearTerms | None = None
         self._all_blocks = list(self.blocks)
-        if equation.nonlinear.empty():
+        if self.is_linear:
             ksp = PETSc.KSP().create(V.mesh.comm)
             ksp.setOptionsPrefix(options.prefix)
         else:
@@ -170,6 +175,7 @@ class System:
             load = self.load()
         else:
             self._watcher.look()
+        self._check_mesh()
         count, dofs = len(self.blocks), self.conditions.dofs
         table = self._table[:count] = self.factors()
         factors = self._table.dot(plan.weights)
@@ -203,6 +209,13 @@ class System:
         delta[dofs] = moves
         self._report_doubts(u, delta)
         return delta
+
+    def _check_mesh(self) -> None:
+        if self._mesh is None:
+            for operator in self.operators:
+                operator._mesh.check(operator)
+            self._mesh = StillMesh(self._V.mesh)
+        self._mesh.check("the stepper")
 
     def _add_products(self, load: Floats | float, operands: Floats) -> Floats:
         """Return the free rows of load + Σ block · operand, over as many blocks as operands."""
@@ -248,5 +261,8 @@ class System:
     def respond(self, plan: Plan, rtol: float, guess: Floats) -> Floats:
         """Return the increment that solves the last solve's linearised equation, without loads."""
         plan.known(self._table, self._knowns)
-        self._knowns += self._table.dot(plan.weights)[:, None] * guess
-        return guess - self.linear.estimate(self._add_products(0.0, self._knowns), rtol, -guess)
+        factors = self._table.dot(plan.weights)
+        self._knowns += factors[:, None] * guess
+        load = self._add_products(0.0, self._knowns)
+        with self.linear.with_factors(factors):
+            return guess - self.linear.estimate(load, rtol, -guess)

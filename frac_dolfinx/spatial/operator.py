@@ -16,7 +16,7 @@ from ..language.operands import read_combination
 from ..linalg.matrices import combine, mass_matrix, new_vector
 from ..linalg.sparse_solvers import mass_solver
 from ..parallel import limit_threads, on_any_rank
-from ..spaces import assign, check_function, check_space, layout, owned, owned_size
+from ..spaces import StillMesh, assign, check_function, check_space, layout, owned, owned_size
 
 
 class Power(NamedTuple):
@@ -56,6 +56,7 @@ class NonlocalOperator:
         PETSc.garbage_cleanup(V.mesh.comm)
         self._V, self._parameters = V, parameters
         self._mass_solver: PETSc.KSP | None = None
+        self._mesh = StillMesh(V.mesh)
 
     def __repr__(self) -> str:
         parameters = "".join(f", {name}={value!r}" for name, value in self._parameters.items())
@@ -112,6 +113,7 @@ class NonlocalOperator:
         conditions. For the operators that take w = 0 outside, they vanish on the whole boundary.
         """
         check_function("w", w, self.V)
+        self._mesh.check(self)
         if on_any_rank(self.V.mesh.comm, not np.isfinite(owned(w)).all()):
             raise NonFiniteDataError("w holds NaN or infinity.")
         self._check_operand(owned(w))

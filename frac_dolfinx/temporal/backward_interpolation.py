@@ -8,6 +8,7 @@ interpolant exactly would instead give Adams-Moulton formulas, which fail on sti
 import functools
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..errors import integer_in
 from .history import History
 from .memory import Memory, Plan, Update
 from .scheme import Orders, Scheme
-from .stencils import MAX_DEGREE, slope_stencil
+from .stencils import MAX_DEGREE, prediction_stencil, slope_stencil
 
 LEVELS = {"u": 0, "velocity": 1, "integral": -1, "second_integral": -2}
 """How many times u is differentiated to give each link."""
@@ -41,9 +42,9 @@ def links(orders: Orders) -> dict[str, Floats]:
 def safe_ratios(memory: Memory, dt: float, degree: int) -> tuple[float, ...]:
     """Return the earlier steps that the polynomial may span, over `dt`: one less than its degree.
 
-    The degree is lowered at the start, and while the steps grow fast.
+    The degree is lowered at the start, after a jump, and while the steps grow fast.
     """
-    ratios = memory["u"].ratios(dt, degree - 1)
+    ratios = memory["u"].ratios(dt, min(degree - 1, memory.smooth_steps))
     for count, ratio in enumerate(ratios):
         if ratio * _MAX_GROWTH < 1 or (count + 1) * dt > 1.001 * memory.elapsed:
             return ratios[:count]
@@ -98,28 +99,8 @@ class BackwardInterpolation(Scheme):
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
         """Return the substitution for the next step."""
-        return chain_plan(memory, orders, dt, self._updates(memory, dt))
-
-    def _updates(self, memory: Memory, dt: float) -> dict[str, Update]:
-        ratios = safe_ratios(memory, dt, self.degree)
-        stencil = slope_stencil(ratios)
-        updates = {"u": Update(stencil=stencil)}
-        if "velocity" in memory.histories:
-            offset = _lagged(memory["u"], stencil, len(ratios)) / dt - memory["velocity"].value
-            updates["velocity"] = Update(stencil[0, 0] / dt, offset, stencil)
-
-        for name, integrand in (("integral", "u"), ("second_integral", "integral")):
-            if name in memory.histories:
-                # At degree 1 an integral would be less accurate than L1's derivatives.
-                ratios = safe_ratios(memory, dt, max(self.degree, 2))
-                stencil = slope_stencil(ratios)
-                gain, offset_of_integrand, _ = updates[integrand]
-                known = memory[integrand].value
-                if offset_of_integrand is not None:
-                    known = known + offset_of_integrand
-                offset = (dt * known - _lagged(memory[name], stencil, len(ratios))) / stencil[0, 0]
-                updates[name] = Update(gain * dt / stencil[0, 0], offset, stencil)
-        return updates
+        updates = chain_updates(memory, dt, spans(memory, dt, self.degree), {})
+        return chain_plan(memory, orders, dt, updates)
 
 
 @dataclass(frozen=True)
@@ -131,6 +112,63 @@ class L1(BackwardInterpolation):
     """
 
     degree: int = field(default=1, init=False, repr=False)
+
+
+class Correction(NamedTuple):
+    """A bubble on a link: it adds slope · size to its slope, and its memory holds mean · size."""
+
+    slope: float
+    mean: float
+    size: Floats
+
+
+def spans(memory: Memory, dt: float, degree: int) -> dict[str, tuple[float, ...]]:
+    """Return the earlier steps, over `dt`, that each link's polynomial spans."""
+    ratios = safe_ratios(memory, dt, degree)
+    # At degree 1 an integral would be less accurate than L1's derivatives.
+    return {
+        name: safe_ratios(memory, dt, 2) if degree == 1 and LEVELS[name] < 0 else ratios
+        for name in memory.histories
+    }
+
+
+def chain_updates(
+    memory: Memory,
+    dt: float,
+    ratios: dict[str, tuple[float, ...]],
+    corrections: dict[str, Correction],
+) -> dict[str, Update]:
+    """Return how each link follows from the increment of u, by backward differences."""
+
+    def mismatch(link: str, derivative: str) -> Floats:
+        """Return the link's backward difference less its derivative, if neither moves."""
+        lags = len(ratios[link])
+        lagged = _lagged(memory[link], slope_stencil(ratios[link]), lags) / dt
+        result = lagged - memory[derivative].value
+        if own := corrections.get(link):
+            result += own.slope * own.size
+        if (other := corrections.get(derivative)) and other.mean:
+            result += other.mean * other.size
+        return result
+
+    stencil = slope_stencil(ratios["u"])
+    updates = {"u": Update(stencil=stencil)}
+    if "velocity" in ratios:
+        updates["velocity"] = Update(stencil[0, 0] / dt, mismatch("u", "velocity"), stencil)
+    for name, integrand in (("integral", "u"), ("second_integral", "integral")):
+        if name in ratios:
+            stencil, (gain, offset, _) = slope_stencil(ratios[name]), updates[integrand]
+            known = (0.0 if offset is None else offset) - mismatch(name, integrand)
+            updates[name] = Update(gain * dt / stencil[0, 0], known * dt / stencil[0, 0], stencil)
+    return updates
+
+
+def predicted(memory: Memory, dt: float, degree: int) -> Floats | None:
+    """Return the increment of u on the polynomial through its last values, if there are any."""
+    ratios = safe_ratios(memory, dt, degree + 1)
+    if not ratios:
+        return None
+    return prediction_stencil(ratios).dot(memory["u"].newest_increments(len(ratios)))
 
 
 def chain_plan(memory: Memory, orders: Orders, dt: float, updates: dict[str, Update]) -> Plan:

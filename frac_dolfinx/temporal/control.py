@@ -1,11 +1,5 @@
-"""Choose steps and degrees so that the error at the requested times meets a tolerance.
+"""Choose each step's size and degree from the errors of the last one."""
 
-In an equation of order a <= 1, an error e made in a step dt is worth e (dt / age)^(1 - a) later
-on. Each step may leave the share dt / t of the tolerance at the next requested time. Errors at
-the singular start have faded by then, which is what lets the first step have a sensible size.
-"""
-
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,49 +7,60 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from .backward_interpolation import LEVELS, links, safe_ratios
-from .memory import Memory, Plan
-from .scheme import Orders
-from .stencils import error_stencils
+from ..arrays import Floats
+from . import look_ahead
+from .backward_interpolation import safe_ratios
+from .local_error import ROUNDING, Span
+from .memory import Memory
 
 _TARGET = 0.4
 """The fraction of the allowed error that a new step size aims at."""
-_MIN_SHARE = 1e-4
-"""Any step may spend this much of the tolerance, or none could cross a kink in the data."""
-_WORTH_GROWING = 1.4
-"""A new step size changes the matrix, so smaller gains are left unused."""
-_SIZE_FADING = 4
-"""The solution's size is remembered with the weight (then / now)^4, to bridge its zeros."""
-_SMOOTH_DECAY = 0.35
-"""In a resolved solution, each degree lowers the error at least by this factor."""
-_RESOLUTION = 1e-14
-"""Steps below this fraction of the time span, and errors below it of the size, are rounding."""
-_NEGLIGIBLE = 1e-13
-"""A field below this fraction of the largest one is taken for rounding."""
-_FEWEST_STEPS = 20
+_FIRST_TRIAL, _FEWEST_STEPS = 100, 20
 """While nothing happens there is no error to limit the step, and it would leap over a pulse."""
+_WORTH_GROWING, _WORTH_SHRINKING = 1.4, 0.85
+"""A new step size changes the matrix, so gains between these are left unused."""
+_MOST_GROWTH_AT_DEGREE_1, _MOST_GROWTH = 8, 2
+"""Backward differences above degree 1 lose their stability on steps that grow faster."""
+_SHRINK_ACCEPTED, _SHRINK_REJECTED = (0.2, 0.8), (0.1, 0.7)
+"""The range of factors: an estimate is not to be trusted far, and a small change wastes a step."""
+_SHRINK_FIRST, _SHRINK_FAILED = 1e-3, 0.1
+"""The first trial is a blind guess. After a failed solve there is no estimate at all."""
+_WORTH_SWITCHING = 1.1
+"""Another degree must allow a step that is this much longer."""
+_SMOOTH_DECAY, _ROUGH_PENALTY = 0.35, 1.2
+"""In a resolved solution each degree lowers the error by the first. If not, it loses the second."""
+_NOISY_DECAY, _NOISE_STANDS_OUT = 0.15, 5.0
+"""Noise: the top degree leaves over the first part of the error, and the second times degree 2's."""
+_UNSTABLE_STEPS, _CALM_STEP = 10.0, 0.25
+"""A kink makes up to six steps look noisy. Each calm step takes this much off the count."""
+_FALLEN, _PEAK_FADING = 0.6, 0.99
+"""Noise matters once the step is below this part of its peak, which fades with each step."""
 _MAX_FORCED = 50
 """Smallest steps in a row that may miss the tolerance: a jump takes a few, a blow-up no end."""
-
-
-class Field(NamedTuple):
-    """One component of the unknown.
-
-    Attributes:
-        dofs: Its owned dofs.
-        group: Components of one group, such as those of a vector, share one size.
-        operators: The time operators that act on it.
-    """
-
-    dofs: Ints | slice
-    group: int
-    operators: tuple[int, ...]
+_SIZE_FADING = 4
+"""The solution's size is remembered with the weight (then / now)^4, to bridge its zeros."""
+_SIZE_OF_TRIAL = 0.1
+"""A solution that starts from zero has no size yet. It borrows this much of a rejected trial's."""
 
 
 @dataclass
 class ControlState:
-    """What the controller carries from one step to the next."""
+    """What error control carries from one step to the next. Restart files store it.
+
+    Attributes:
+        step: The next step, or infinity before the first trial.
+        degree: The next degree.
+        held: The steps since either changed.
+        forced: The smallest steps in a row that have missed the tolerance.
+        sizes_until: The time since the start up to which `sizes` do not fade.
+        sizes: The remembered size of each field, by link.
+        tightening: The factor on the steps' tolerance that the global error has called for.
+        conceded: The global error, in tolerances, that going back has failed to remove.
+        lasting: Whether errors have been seen to add up rather than fade.
+        peak: The longest step of late.
+        unstable: A count of recent steps at which a high degree has looked unstable.
+        looks_ahead: Whether that has called for the stable formulas of `look_ahead`.
+    """
 
     step: float = math.inf
     degree: int = 1
@@ -63,174 +68,178 @@ class ControlState:
     forced: int = 0
     sizes_until: float = 0.0
     sizes: dict[str, list[float]] = field(default_factory=dict)
+    tightening: float = 1.0
+    conceded: float = 0.0
+    lasting: bool = False
+    peak: float = 0.0
+    unstable: float = 0.0
+    looks_ahead: bool = False
+
+    def remembered(self, names: list[str], new: Floats, span: Span) -> Floats:
+        """Return the sizes by link and field, if the step that gave the `new` ones stands."""
+        if not self.sizes:
+            return new
+        before, after = max(span.now - span.dt, self.sizes_until), max(span.now, self.sizes_until)
+        return np.maximum(new, (before / after) ** _SIZE_FADING * self._sizes(names))
+
+    def _sizes(self, names: list[str]) -> Floats:
+        return np.array([self.sizes[name] for name in names])
+
+    def keep_sizes(self, names: list[str], sizes: Floats) -> None:
+        """Take these sizes as those of the last step."""
+        self.sizes = dict(zip(names, sizes.tolist(), strict=True))
+
+    def borrow_sizes(self, names: list[str], trial: Floats, span: Span) -> None:
+        """Learn from a rejected trial how large the fields are about to be."""
+        known = self._sizes(names) if self.sizes else 0.0
+        self.keep_sizes(names, np.maximum(known, _SIZE_OF_TRIAL * trial))
+        self.sizes_until = max(self.sizes_until, span.now)
+
+
+class Evidence(NamedTuple):
+    """What is known of a trial.
+
+    Attributes:
+        errors: Those of degree 0, 1, ..., where 1 is what a step may leave.
+        order: The order in [0, 1] under which errors fade most slowly.
+        alternates: Tells whether the highest difference changes sign from step to step.
+    """
+
+    errors: list[float]
+    order: float
+    alternates: Callable[[], bool]
+
+
+class Proposal(NamedTuple):
+    """A step to try."""
+
+    dt: float
+    degree: int
 
 
 @dataclass
 class StepController:
-    """Proposes steps and judges their results.
+    """Proposes steps, and judges them by their errors in units of what each may leave.
 
     Attributes:
         state: Changed in place, so that a later controller can go on from it.
-        rtol: Tolerance relative to the largest value of each field.
-        atol: Absolute tolerance.
         max_degree: The highest degree to use.
-        fields: The components of the unknown.
-        reduce_max: Takes the elementwise maximum over all ranks.
-        span: The time from the start to the last requested time.
     """
 
     state: ControlState
-    rtol: float
-    atol: float
     max_degree: int
-    fields: list[Field]
-    reduce_max: Callable[[Floats], Floats]
-    span: float = 0.0
 
     @property
     def stuck(self) -> bool:
         """Whether even the smallest step keeps missing the tolerance."""
         return self.state.forced > _MAX_FORCED
 
-    def propose(self, memory: Memory, remaining: float) -> tuple[float, int]:
-        """Return a step that divides the time left into equal parts, and its degree."""
+    @property
+    def _top_degree(self) -> int:
+        if self.state.looks_ahead:
+            return min(self.max_degree, max(look_ahead.WEIGHTS))
+        return self.max_degree
+
+    def propose(self, memory: Memory, remaining: float) -> Proposal:
+        """Return a step that divides the time left into equal parts."""
         state = self.state
         if state.step == math.inf:
-            state.step = remaining / 100
+            state.step = remaining / _FIRST_TRIAL
         horizon = memory.elapsed + remaining
-        step = min(max(state.step, _RESOLUTION * horizon), horizon / _FEWEST_STEPS)
+        step = min(max(state.step, ROUNDING * horizon), horizon / _FEWEST_STEPS)
         dt = remaining / math.ceil(remaining / step * (1 - 1e-9))
-        return dt, 1 + len(safe_ratios(memory, dt, min(state.degree, self.max_degree)))
+        # The estimate of a degree's error needs one smooth step more than its polynomial.
+        degree = min(state.degree, self._top_degree, max(memory.smooth_steps, 1))
+        return Proposal(dt, 1 + len(safe_ratios(memory, dt, degree)))
 
-    def retry_after_failure(self, memory: Memory, dt: float, remaining: float) -> bool:
+    def retry_after_failure(self, span: Span) -> bool:
         """Shorten the step after a failed solve, and return whether that is still possible."""
-        if dt <= 1.5 * _RESOLUTION * (memory.elapsed + remaining):
+        if _is_smallest(span):
             self.state.step = math.inf
             return False
-        self.state.step, self.state.held = dt / 10, 0
+        self.state.step, self.state.held = span.dt * _SHRINK_FAILED, 0
         return True
 
-    def judge(
-        self,
-        memory: Memory,
-        orders: Orders,
-        plan: Plan,
-        delta: Floats,
-        degree: int,
-        remaining: float,
-    ) -> bool:
-        """Return whether to accept a solved step, and choose the next step and degree."""
-        state, dt = self.state, plan.dt
-        now, horizon = memory.elapsed + dt, memory.elapsed + remaining
-        local_errors, new_sizes = self._measure(memory, plan, delta, degree)
-        fading = (max(memory.elapsed, state.sizes_until) / max(now, state.sizes_until)) ** (
-            _SIZE_FADING
-        )
-        old_sizes = {name: np.array(state.sizes.get(name, 0.0)) for name in new_sizes}
-        sizes = {name: np.maximum(new, fading * old_sizes[name]) for name, new in new_sizes.items()}
-
-        errors, slowest = 0.0, 0.0
-        for name, order in _memory_orders(orders, tuple(f.operators for f in self.fields)).items():
-            # A field that is all rounding beside another has no error to control.
-            counts = ~np.isnan(order) & (sizes["u"] >= _NEGLIGIBLE * sizes["u"].max())
-            order = np.where(counts, order, 0.0)
-            above_rounding = np.maximum(local_errors[name] - _RESOLUTION * sizes[name], 0)
-            relative = counts * above_rounding / self._allowed(name, sizes, horizon)
-            left_on_average = (dt / horizon) ** (1 - order) / max(dt / now, _MIN_SHARE)
-            left_at_target = (dt / remaining) ** (1 - order)
-            left = np.maximum(left_on_average, left_at_target)
-            errors, slowest = (
-                np.maximum(errors, (relative * left).max(axis=1)),
-                max(slowest, float(order.max())),
-            )
-        errors = np.maximum(errors, 1e-30)
-        gains = (_TARGET / errors) ** (1 / np.maximum(np.arange(len(errors)) + 1 - slowest, 1))
-        # Above degree 2, an oscillation that the step barely resolves is kept alive by the scheme.
-        # Its differences shrink slowly with the degree, and only a lower degree damps it out.
-        for k in range(3, len(errors)):
-            if errors[k] > _SMOOTH_DECAY * errors[k - 1]:
-                gains[k] = min(gains[k], gains[k - 1] / 1.2)
-
+    def judge(self, evidence: Evidence, degree: int, span: Span) -> bool:
+        """Return whether to accept a step of this degree, and choose the next."""
+        errors = evidence.errors
+        if self.state.looks_ahead:
+            errors = [
+                error * (look_ahead.ERROR_LEFT if k in look_ahead.WEIGHTS else 1)
+                for k, error in enumerate(errors)
+            ]
+        gains = _gains(errors, evidence.order, self.state.looks_ahead)
         # Until there is one value more than the stencil needs, the degree below stands in.
         own = min(degree, len(errors) - 1)
-        missed = bool(errors[own] > 1)
-        if missed and dt > 1.5 * _RESOLUTION * horizon:
-            # A solution that starts from zero has no size yet, but this trial hints at one.
-            state.sizes = {
-                name: np.maximum(old_sizes[name], 1e-3 * new).tolist()
-                for name, new in new_sizes.items()
-            }
-            state.sizes_until = max(state.sizes_until, now)
-            if own > 1 and gains[own - 1] > gains[own]:
-                own -= 1
-            state.step, state.degree = (
-                dt * min(max(gains[own], 1e-3 if own == 0 else 0.1), 0.7),
-                max(own, 1),
-            )
-            state.held = 0
+        missed = errors[own] > 1
+        if missed and not _is_smallest(span):
+            self._shrink(span.dt, own, gains)
             return False
-        state.forced = state.forced + 1 if missed else 0
-        state.sizes = {name: size.tolist() for name, size in sizes.items()}
-        self._adapt(dt, degree, own, gains)
+        self.state.forced = self.state.forced + 1 if missed else 0
+        self._watch_stability(evidence, span.dt)
+        self._adapt(span.dt, degree, own, gains)
         return True
 
-    def _adapt(self, dt: float, degree: int, own: int, gains: Floats) -> None:
-        """Choose what follows an accepted step, given how far each degree could stretch it."""
+    def _watch_stability(self, evidence: Evidence, dt: float) -> None:
+        """Turn to the stable formulas if an oscillating noise keeps the steps short."""
+        state = self.state
+        state.peak = max(dt, _PEAK_FADING * state.peak)
+        if state.looks_ahead:
+            return
+        if dt < _FALLEN * state.peak and _is_noisy(evidence.errors) and evidence.alternates():
+            state.unstable += 1
+        else:
+            state.unstable = max(state.unstable - _CALM_STEP, 0)
+        state.looks_ahead = state.unstable >= _UNSTABLE_STEPS
+
+    def _shrink(self, dt: float, own: int, gains: list[float]) -> None:
+        if own > 1 and gains[own - 1] > gains[own]:
+            own -= 1
+        least, most = _SHRINK_REJECTED
+        factor = min(max(gains[own], least if own else _SHRINK_FIRST), most)
+        self.state.step, self.state.degree, self.state.held = dt * factor, max(own, 1), 0
+
+    def _adapt(self, dt: float, degree: int, own: int, gains: list[float]) -> None:
+        """Choose what follows an accepted step."""
         state = self.state
         state.held += 1
-        if gains[own] < 0.85:
-            state.step, state.held = dt * max(min(gains[own], 0.8), 0.2), 0
+        if gains[own] < _WORTH_SHRINKING:
+            least, most = _SHRINK_ACCEPTED
+            state.step, state.held = dt * min(max(gains[own], least), most), 0
         # High degrees are stable only if the step then rests for a while.
         if state.held < degree - 1:
             return
-        candidates = range(max(own - 1, 1), min(own + 1, self.max_degree, len(gains) - 1) + 1)
-        best = max(candidates, key=lambda k: gains[k] * (1.1 if k == own else 1), default=own)
+        candidates = range(max(own - 1, 1), min(own + 1, self._top_degree, len(gains) - 1) + 1)
+        best = max(
+            candidates, key=lambda k: gains[k] * (_WORTH_SWITCHING if k == own else 1), default=own
+        )
         if best != degree and best:
             state.degree, state.held = best, 0
         if gains[best] >= _WORTH_GROWING:
-            limit = 8 if best == 1 else 2
+            limit = _MOST_GROWTH_AT_DEGREE_1 if best == 1 else _MOST_GROWTH
             state.step, state.held = dt * min(gains[best], limit), 0
 
-    def _allowed(self, name: str, sizes: dict[str, Floats], horizon: float) -> Floats:
-        """Return the tolerance of each field of a link."""
-        # A link that starts from zero is measured against a small part of what u would give it.
-        # An error in the velocity goes on adding to u, up to the last requested time.
-        per_u = 1 / max(horizon, self.span) if name == "velocity" else horizon ** -LEVELS[name]
-        size = np.maximum(sizes[name], sizes["u"] * per_u * (0.03 if name == "velocity" else 1e-3))
-        return self.atol * per_u + self.rtol * size + 1e-200
 
-    def _measure(
-        self, memory: Memory, plan: Plan, delta: Floats, degree: int
-    ) -> tuple[dict[str, Floats], dict[str, Floats]]:
-        """Return each link's local error by degree and field, and its new size by field."""
-        stencils = error_stencils(memory["u"].ratios(plan.dt, min(degree + 1, self.max_degree)))
-        maxima = []
-        for name, update in plan.updates.items():
-            history, increment = memory[name], update.increment(delta)
-            vectors = stencils[:, :0:-1] @ history.newest_increments(len(stencils) - 1)
-            vectors += stencils[:, :1] * increment
-            vectors = np.abs(np.vstack([vectors, history.value + increment]))
-            maxima.append([vectors[:, f.dofs].max(axis=1, initial=0.0) for f in self.fields])
-        in_group = [[f.group == other.group for other in self.fields] for f in self.fields]
-        by_link = dict(zip(plan.updates, self.reduce_max(np.array(maxima)), strict=True))
-        return (
-            {name: table.T[:-1] for name, table in by_link.items()},
-            {name: (table[:, -1] * in_group).max(axis=1) for name, table in by_link.items()},
-        )
+def _is_smallest(span: Span) -> bool:
+    return span.dt <= 1.5 * ROUNDING * span.horizon
 
 
-@functools.lru_cache(maxsize=16)
-def _memory_orders(orders: Orders, operators: tuple[tuple[int, ...], ...]) -> dict[str, Floats]:
-    """Return, by link and field, the order in [0, 1] that tells how slowly an error fades.
+def _is_noisy(errors: list[float]) -> bool:
+    """Return whether the high degrees see something that the low ones do not."""
+    if len(errors) < 4 or not errors[1]:
+        return False
+    return errors[-1] > errors[-2] * max(_NOISY_DECAY, _NOISE_STANDS_OUT * errors[2] / errors[1])
 
-    It is NaN where the field does not use the link. A field without any time operator follows
-    from the others, and is left out as well.
-    """
-    result = {name: np.full(len(operators), np.nan) for name in links(orders)}
-    for number, own in enumerate(operators):
-        if own or not any(operators):
-            chain = links((0.0, *(orders[k] for k in own)))
-            top = max(chain, key=LEVELS.__getitem__)
-            for name, remaining in chain.items():
-                result[name][number] = np.nanmax(remaining) if name == top else 1.0
-    return result
+
+def _gains(errors: list[float], order: float, is_stable: bool) -> list[float]:
+    """Return how far each degree could stretch the step."""
+    gains = [
+        (_TARGET / max(error, 1e-30)) ** (1 / max(degree + 1 - order, 1))
+        for degree, error in enumerate(errors)
+    ]
+    # Above degree 2, an oscillation that the step barely resolves is kept alive by the scheme.
+    # Its differences shrink slowly with the degree, and only a lower degree damps it out.
+    for degree in range(3, len(errors)):
+        if not is_stable and errors[degree] > _SMOOTH_DECAY * errors[degree - 1]:
+            gains[degree] = min(gains[degree], gains[degree - 1] / _ROUGH_PENALTY)
+    return gains

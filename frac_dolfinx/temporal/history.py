@@ -1,5 +1,6 @@
 """The past of one vector, and the weights that apply a time operator to it."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,19 @@ class History:
             block[1:first] = new_masses
         self._set_past(mass_ages, *(array[-steps:] for array in self._past()[1:]))
 
+    def copy(self) -> "History":
+        """Return a history that shares no array with this one."""
+        twin = copy.copy(self)
+        for name in ("_storage", "_ages", "_widths", "_stencils"):
+            setattr(twin, name, getattr(self, name).copy())
+        return twin
+
+    def zeros(self, tol: float) -> "History":
+        """Return the history of a vector that was zero at all these steps."""
+        history = History(self.value, None if self.tol is None else tol)
+        history.restore(self.describe(), np.zeros_like(self.rows))
+        return history
+
     def describe(self) -> dict[str, Any]:
         """Return all but `rows`, as plain lists."""
         lists = [array.tolist() for array in self._past()]
@@ -152,4 +166,4 @@ class History:
         *ages_and_widths, stencils = (np.array(description[name], dtype=float) for name in _PAST)
         mass_ages, widths, end_ages = ages_and_widths
         self._set_past(mass_ages, widths, end_ages, stencils.reshape(-1, MAX_DEGREE, MAX_DEGREE))
-        self.elapsed, self._storage = description["elapsed"], rows.copy()
+        self.elapsed, self._storage = description["elapsed"], rows

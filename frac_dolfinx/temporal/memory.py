@@ -1,16 +1,20 @@
 """What a scheme remembers, and what it makes of one step."""
 
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from .history import History
-from .stencils import slope_stencil
+from .stencils import MAX_DEGREE, slope_stencil
 
 # Below this many stored numbers, a NumPy call costs more than reading them all.
 _SMALL = 30_000
+ERROR_HISTORY_TOL = 1e-3
+"""The accuracy of the memory of an estimated error, which needs two digits."""
 
 
 class Update(NamedTuple):
@@ -65,10 +69,15 @@ class Plan:
 
 
 class Memory:
-    """The histories of u and of the vectors that a scheme derives from it, by name."""
+    """The histories of u and of the vectors that a scheme derives from it, by name.
+
+    Attributes:
+        smooth_steps: The steps since the start or the last jump.
+    """
 
     def __init__(self, histories: dict[str, History]) -> None:
         self.histories = histories
+        self.smooth_steps = 0
         self._gains: dict[str, float] = {}
 
     def __getitem__(self, name: str) -> History:
@@ -94,13 +103,27 @@ class Memory:
         for name, update in plan.updates.items():
             self.histories[name].append(plan.dt, update.increment(delta), update.stencil)
             self._gains[name] = float(update.gain)
+        self.smooth_steps += 1
 
-    def revise(self, value: Floats) -> None:
-        """Make `value` the result of the last step."""
-        change = value - self["u"].value
+    def revise(self, value: Floats, is_impulse: Mask) -> None:
+        """Make `value` the newest: by an impulse, or else as the result of the last step."""
+        change = np.where(is_impulse, 0.0, value - self["u"].value)
         for name, gain in self._gains.items():
             self[name].revise(gain * change)
         self["u"].value[:] = value
+
+    def copy(self) -> "Memory":
+        """Return a memory that can take other steps than this one."""
+        twin = copy.copy(self)
+        twin.histories = {name: history.copy() for name, history in self.histories.items()}
+        twin._gains = dict(self._gains)
+        return twin
+
+    def zeros(self, tol: float) -> "Memory":
+        """Return the memory of a vector that was zero at all these steps, with another accuracy."""
+        memory = Memory({name: history.zeros(tol) for name, history in self.histories.items()})
+        memory.smooth_steps = self.smooth_steps
+        return memory
 
     def describe(self) -> tuple[dict[str, Any], list[Floats]]:
         """Return the state as plain data, and the vectors."""
@@ -109,11 +132,13 @@ class Memory:
             for name, history in self.histories.items()
         ]
         vectors = [row for history in self.histories.values() for row in history.rows]
-        return {"gains": self._gains, "histories": histories}, vectors
+        return {"gains": self._gains, "smooth": self.smooth_steps, "histories": histories}, vectors
 
-    def restore(self, description: dict[str, Any], vectors: Floats) -> None:
-        """Take over the state that `describe` gave."""
+    def restore(self, description: dict[str, Any], vectors: Iterator[Floats]) -> None:
+        """Take over the state that `describe` gave, and its share of the vectors."""
         self._gains = description["gains"]
-        ends = np.cumsum([history["vectors"] for history in description["histories"]])
-        for history, rows in zip(description["histories"], np.split(vectors, ends), strict=False):
+        for history in description["histories"]:
+            rows = np.array([next(vectors) for _ in range(history["vectors"])])
             self[history["name"]].restore(history, rows)
+        # Format 1 knows no jumps.
+        self.smooth_steps = description.get("smooth", len(self["u"].ratios(1.0, MAX_DEGREE)))

@@ -13,6 +13,7 @@ from ..arrays import Floats
 MAX_DEGREE = 5
 
 
+@functools.lru_cache(maxsize=64)
 def _newton_form(ratios: tuple[float, ...]) -> tuple[Floats, Floats]:
     """Return the nodes σ, and the divided differences of order 1, 2, ... of each increment."""
     widths = np.array([1.0, *ratios])
@@ -36,6 +37,25 @@ def slope_stencil(ratios: tuple[float, ...]) -> Floats:
         slope = basis[1:] * np.arange(1, len(basis))
         stencil[: len(slope), : len(difference)] += np.outer(slope, difference)
     return stencil
+
+
+@functools.lru_cache(maxsize=64)
+def prediction_stencil(ratios: tuple[float, ...]) -> Floats:
+    """Return the weights of the earlier increments, oldest first, that extrapolate the new one."""
+    highest = _newton_form(ratios)[1][-1]
+    return -highest[:0:-1] / highest[0]
+
+
+def bubble_slope(ratios: tuple[float, ...]) -> Floats:
+    """Return the powers of σ in dt p'(σ), for the next term of Newton's form after these ratios.
+
+    The term has the size at which `error_stencils` gives 1.
+    """
+    nodes = np.cumsum([0.0, 1.0, *ratios])
+    basis = np.ones(1)
+    for node in nodes:
+        basis = np.convolve(basis, [-node, 1.0])
+    return basis[1:] * np.arange(1, len(basis)) * np.sum(1 / nodes[1:]) / np.prod(nodes[1:])
 
 
 @functools.lru_cache(maxsize=64)
