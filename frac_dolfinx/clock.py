@@ -64,6 +64,11 @@ class Clock:
         self.now, self.carry = now, 0.0
 
     @property
+    def has_callback(self) -> bool:
+        """Whether moving `t` runs the user's code."""
+        return self._on_time is not None
+
+    @property
     def was_moved(self) -> bool:
         """Whether somebody else has set `t`."""
         return float(self._value) != self.now
@@ -149,7 +154,10 @@ def snapped(dt: float, time: float, *earlier: float | None) -> float:
     A step that is the same to the last bit lets the factorisation be reused.
     """
     rounding = min(4 * math.ulp(abs(time) + dt), 1e-4 * dt)
-    return next((step for step in earlier if step and abs(step - dt) <= rounding), dt)
+    for step in earlier:
+        if step and abs(step - dt) <= rounding:
+            return step
+    return dt
 
 
 @contextlib.contextmanager
@@ -166,4 +174,9 @@ def progress_bar(
         delay=2 if progress is None else 0,
         bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
     ) as bar:
-        yield lambda time: bar.update(max(min((time - start) / (end - start), 1.0) - bar.n, 0))
+
+        def show(time: float) -> None:
+            if not bar.disable:
+                bar.update(max(min((time - start) / (end - start), 1.0) - bar.n, 0))
+
+        yield show

@@ -21,12 +21,18 @@ from .temporal.backward_interpolation import LEVELS, BackwardInterpolation, pred
 from .temporal.control import ControlState, Evidence, StepController
 from .temporal.local_error import ROUNDING, Span, Tolerance
 from .temporal.memory import ERROR_HISTORY_TOL
+from .temporal.scheme import Orders
 
 _SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-4, 1e-6, (1e-14, 1e-11)
 """An old factorisation is iterated to a part of rtol, within bounds. Its error is noise too."""
 _ROUNDING_ADDS_UP = 100.0
 """The global error is not held against fewer than this many steps' rounding."""
-_TINY = 1e-200
+_LASTING_ORDER = 0.85
+"""Under a lower order, errors fade too fast to add up."""
+_STABLE_ORDER = 1.68
+"""Up to this order waves are damped enough for degree 4, which is stable within 73 degrees."""
+_TURNED, _SKEW = 0.7, 1e-3
+"""The cosine below which a difference has turned, and the asymmetry that lets it do so."""
 
 
 class Parts(NamedTuple):
@@ -58,12 +64,17 @@ class _Measurement(NamedTuple):
 
 
 class ControlledSteps:
-    """Takes steps whose local errors meet a tolerance, and follows the global error."""
+    """Takes steps whose local errors meet a tolerance, and follows the global error.
+
+    Attributes:
+        errors_can_last: Whether the orders are near enough to whole ones for errors to add up.
+    """
 
     def __init__(self, parts: Parts, tolerance: Tolerance, max_degree: int) -> None:
         self._parts, self._tolerance, self._max_degree = parts, tolerance, max_degree
         self._state, self._system, self._attempts = parts.state, parts.system, parts.attempts
         self._fields = parts.system.fields
+        self.errors_can_last = False
         self._error, self._allowed = np.zeros_like(self._fields.labels, float), np.ones(1)
 
     def global_error(self) -> float:
@@ -160,7 +171,11 @@ class ControlledSteps:
         self._error = advance_error(state.error, self._system, trial, degree, vectors, bubbles)
         self._allowed = measured.allowed
         if state.trail:
-            state.trail.add_step(trial.end.time, self._parts.inputs.digest(trial.boundary_values))
+            # Without on_time, nothing has run that could change the data.
+            digest = state.trail.latest
+            if state.clock.has_callback:
+                digest = self._parts.inputs.digest(trial.boundary_values)
+            state.trail.add_step(trial.end.time, digest)
         self._attempts.accept(trial)
         if state.control.forced:
             state.break_off()
@@ -179,29 +194,50 @@ class ControlledSteps:
         if len(self._fields) > 1:
             self._silence(vectors, new_sizes[0] <= _ROUNDING_ADDS_UP * rounding[0])
         fading = local_error.fading(tuple(names), trial.orders, state.operators)
-        of_step = state.control.tightening * allowed / fading.weights(span, state.control.lasting)
-        weighted = errors * (fading.counts / (np.maximum(of_step, rounding) + _TINY))[:, None]
-        worst = np.maximum.reduce(weighted, axis=(0, 2))[: self._max_degree + 1].tolist()
+        worst, power, link, field = fading.weigh(
+            errors, allowed, rounding, span, state.control.tightening, state.control.lasting
+        )
+        self.errors_can_last = fading.slowest >= _LASTING_ORDER
 
-        def alternates() -> bool:
-            link, field = np.unravel_index(weighted[:, -1].argmax(), allowed.shape)
-            lower, upper = vectors[link][-2:] * (self._fields.labels == field)
-            # The differences run backwards in time, so those of a decay have one sign.
-            return bool(reduce_sum(self._fields.comm, np.array([lower.dot(upper)]))[0] < 0)
+        def oscillates() -> bool:
+            return self._oscillates(trial.orders, names[link], field, vectors[link])
 
         return _Measurement(
-            Evidence(worst, fading.slowest, alternates),
+            Evidence(worst[: self._max_degree + 1], power, oscillates),
             dict(zip(names, vectors, strict=True)),
             new_sizes,
             sizes,
             allowed[0] + _ROUNDING_ADDS_UP * rounding[0] + fading.unmeasured,
         )
 
+    def _oscillates(self, orders: Orders, name: str, field: int, rows: Floats) -> bool:
+        """Return whether the highest difference of a link behaves like a wave in this field."""
+        latest, comm = rows[-1], self._fields.comm
+        earlier = local_error.of_last_step(self._state.memory, name, len(rows) - 1)
+        if earlier is None:
+            return False
+        pair = np.array([latest, earlier]) * (self._fields.labels == field)
+        (first, both), (_, second) = reduce_sum(comm, pair @ pair.T)
+        if both >= _TURNED * math.sqrt(first * second):
+            return False
+        if max(orders) - min(orders) > _STABLE_ORDER:
+            return True
+        # Under lower orders, only a matrix that is not symmetric can carry such a wave.
+        product = self._system.linear.matrix.product
+        pair = np.array([latest, earlier])
+        pair[:, self._system.conditions.dofs] = 0.0
+        table = reduce_sum(comm, pair @ np.transpose([product(x) for x in pair]))
+        return bool(abs(table[0, 1] - table[1, 0]) > _SKEW * np.abs(table).max())
+
     def _rounding(self, trial: Trial, names: list[str], sizes: Floats, span: Span) -> Floats:
         """Return the noise that a step adds, by link and field. No shorter step would help."""
-        factors = self._system.linearisation()[1].dot(span.horizon ** -np.array(trial.orders))
+
+        def factors() -> Floats:
+            return self._system.linearisation()[1].dot(span.horizon ** -np.array(trial.orders))
+
         in_u = self._system.linear.rounding_of_terms(factors, sizes[0])
-        return ROUNDING * sizes + [in_u * span.dt ** -LEVELS[name] for name in names]
+        per_u = [[span.dt ** -LEVELS[name]] for name in names]
+        return ROUNDING * sizes + (in_u if len(names) == 1 else in_u * per_u)
 
     def _silence(self, vectors: list[Floats], is_rounding: Floats) -> None:
         """Keep a field that is all rounding from being a source of the global error."""

@@ -12,7 +12,7 @@ from .interrupts import let_through
 from .temporal.local_error import Tolerance
 from .trail import Trail, chained
 
-_ACCEPTED, _AIM = 0.85, 0.5
+_ACCEPTED, _AIM = 0.9, 0.5
 """The estimates, in tolerances, that stand, and that a repeated run aims at."""
 _LEAST_AHEAD = 0.1
 """Errors go on growing, so the aim is the part of the run that is done, but at least this."""
@@ -90,7 +90,7 @@ class ErrorControl:
         state, memory = self._state, self._state.memory
         if state.control.lasting or memory.elapsed < _LASTING_STEPS * (memory.last_step or 0):
             return
-        if self._steps.global_error() > _LASTING_ERROR:
+        if self._steps.errors_can_last and self._steps.global_error() > _LASTING_ERROR:
             state.control.lasting = True
             if self._progress(end) < _EARLY:
                 self._go_back(state.control.tightening)

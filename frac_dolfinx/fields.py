@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from .arrays import Floats, Ints
+from .kernels.scans import labelled_maxima
 from .parallel import reduce_max, reduce_sum
 from .spaces import cell_dofs, leaf_spaces, owned_size
 
@@ -27,27 +28,20 @@ class Fields:
         for number, space in enumerate(self.spaces[1:], start=1):
             labels[cell_dofs(space)] = number
         self.labels: Ints = labels[: owned_size(V)]
-        self._by_field = np.argsort(self.labels, kind="stable")
-        self._present, self._starts = np.unique(self.labels[self._by_field], return_index=True)
 
     def __len__(self) -> int:
         return len(self.spaces)
 
-    def own_maxima(self, values: Floats) -> Floats:
-        """Return each field's largest absolute value on this rank, along the last axis."""
-        if len(self.spaces) == 1:
-            return np.maximum.reduce(np.abs(values), axis=-1, keepdims=True, initial=0.0)
-        ordered = np.abs(values.take(self._by_field, axis=-1))
-        if len(self._present) == len(self.spaces):
-            return np.maximum.reduceat(ordered, self._starts, axis=-1)
-        maxima = np.zeros((*values.shape[:-1], len(self.spaces)))
-        if len(self._present):
-            maxima[..., self._present] = np.maximum.reduceat(ordered, self._starts, axis=-1)
-        return maxima
-
     def maxima(self, *vectors: Floats) -> Floats:
         """Return a row for each vector, with each field's largest absolute value. Collective."""
-        return reduce_max(self.comm, self.own_maxima(np.array(vectors)))
+        return self.maxima_of_rows(np.array(vectors) if len(vectors) > 1 else vectors[0][None])
+
+    def maxima_of_rows(self, rows: Floats, dofs: Ints | None = None) -> Floats:
+        """Return the same for the rows of an array, at all dofs or at some. NaN is infinity."""
+        labels = self.labels
+        if dofs is not None:
+            rows, labels = rows.take(dofs, axis=1), labels.take(dofs)
+        return reduce_max(self.comm, labelled_maxima(rows, labels, len(self.spaces)))
 
     def sums(self, values: Floats) -> Floats:
         """Return the sum over each field. Collective."""

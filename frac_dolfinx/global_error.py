@@ -15,8 +15,8 @@ from .temporal.memory import Memory
 
 _DEGREE = 2
 """The highest that is A-stable. No control keeps an instability of the estimate in check."""
-_SOLVE_RTOL = 1e-3
-"""The accuracy of a solve for the error, whose own errors add up over many oscillations."""
+_SOLVE_RTOL = 1e-2
+"""The accuracy of an increment of the error. Its extrapolation is often better already."""
 
 
 def advance_error(

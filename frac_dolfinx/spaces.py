@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from .arrays import Floats, Ints, Mask
+from .kernels.scans import differ
 from .parallel import on_any_rank, shared_errors
 
 
@@ -151,12 +152,12 @@ class StillMesh:
     """Notices when the nodes of a mesh are moved, after matrices were assembled on it."""
 
     def __init__(self, msh: mesh.Mesh) -> None:
-        self._comm, self._nodes = msh.comm, msh.geometry.x
+        self._comm, self._nodes = msh.comm, msh.geometry.x.reshape(-1)
         self._seen = self._nodes.copy()
 
     def check(self, user: object) -> None:
         """Refuse a mesh that has moved. Collective."""
-        if on_any_rank(self._comm, np.count_nonzero(self._nodes != self._seen)):
+        if on_any_rank(self._comm, differ(self._nodes, self._seen)):
             raise ValueError(
                 f"The mesh has moved since {user} assembled its matrices. Move it back, or build "
                 "operators and steppers after the move. The memory cannot follow a moving mesh."

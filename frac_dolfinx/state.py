@@ -14,6 +14,7 @@ from .clock import Clock, Instant
 from .errors import NonFiniteDataError
 from .field_sizes import operators_by_field
 from .fields import Fields
+from .kernels.scans import differ
 from .language.equation import Equation
 from .language.time_operators import variable_order
 from .parallel import on_any_rank, reduce_max, shared_errors
@@ -96,10 +97,8 @@ class State:
         if memory.last_step is None:
             self._start()
             return
-        pushed = self.velocity and np.count_nonzero(
-            self.velocity.values != memory["velocity"].value
-        )
-        edits = self.clock.was_moved, bool(pushed), np.count_nonzero(value != memory["u"].value)
+        pushed = self.velocity and differ(self.velocity.values, memory["velocity"].value)
+        edits = self.clock.was_moved, bool(pushed), differ(value, memory["u"].value)
         if not on_any_rank(self._comm, any(edits)):
             return
         t_edited, velocity_edited, u_edited = reduce_max(self._comm, np.array(edits, dtype=float))

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from ..arrays import Floats
 from ..errors import NonFiniteDataError
+from ..kernels.scans import differ
 from ..parallel import on_any_rank
 from ..spaces import checked_conditions, constrained_mask
 from .components import Component
@@ -52,7 +53,7 @@ class Conditions:
     def values(self, u: Floats) -> Floats:
         """Return the present values at the fixed dofs; `u` tells what size is rounding."""
         values = self.given()
-        if on_any_rank(self._comm, np.count_nonzero(values != self._accepted)):
+        if on_any_rank(self._comm, differ(values, self._accepted)):
             if on_any_rank(self._comm, not np.isfinite(values).all()):
                 raise NonFiniteDataError("The Dirichlet values hold NaN or infinity.")
             whole = np.where(self.fixed, self._work[: len(u)], u)

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -132,13 +132,12 @@ class LinearSolver:
         self._stale_rtol = KRYLOV_RTOL
         self._fresh_iterations, self._extra_iterations = 1, 0
         self._is_certified = False
+        self._passes_probe: bool | None = None
 
     @functools.cached_property
     def _gmres(self) -> ScaledGmres:
         products = self._products
-        return ScaledGmres(
-            self._fields, products.matrix, products.preconditioner, self.rounding, self.failures
-        )
+        return ScaledGmres(self._fields, products.matrix, products.preconditioner, self.rounding)
 
     @property
     def stale(self) -> bool:
@@ -195,6 +194,7 @@ class LinearSolver:
         self._settings.set_preconditioner(self._default_preconditioner())
         self._settings.set_up(self.operator)
         self._built_for, self._extra_iterations, self._is_certified = self._current, 0, False
+        self._passes_probe = None
         self.rounding.forget()
         self._rounding_of_terms.forget()
         self._statistics.factorizations += 1
@@ -281,12 +281,14 @@ class LinearSolver:
         finally:
             self.matrix.terms, self._products.assembled = terms, assembled
 
-    def rounding_of_terms(self, factors: Floats, sizes: Floats) -> Floats:
+    def rounding_of_terms(self, factors: Callable[[], Floats], sizes: Floats) -> Floats:
         """Return what rounding in Σ factor · block adds to a solution, for fields of these sizes.
 
         It is measured once for each preconditioner.
         """
-        with self.with_factors(factors):
+        if self._rounding_of_terms.is_measured:
+            return self._rounding_of_terms.from_all(sizes)
+        with self.with_factors(factors()):
             return self._rounding_of_terms.from_all(sizes)
 
     def _estimate(self, load: Floats, rtol: float, beside: Floats | None) -> Floats:
@@ -353,7 +355,7 @@ class LinearSolver:
         """Check each solve by its residual, and each factorisation by a step of refinement."""
         outcome, checks = self._products.solve(load), self._checks
         x = outcome.x
-        if outcome.reason < 0:
+        if outcome.reason < 0 or self._holds_for_any_load():
             return outcome
         residual = load - self._products.matrix(x)
         if self._is_certified and checks.is_stable(load, x, residual):
@@ -375,6 +377,17 @@ class LinearSolver:
             return outcome._replace(reason=SINGULAR)
         self.doubt = error if error >= DOUBTFUL else 0.0
         return outcome._replace(x=x)
+
+    def _holds_for_any_load(self) -> bool:
+        """Return whether a factorisation that is used again has passed a random probe.
+
+        With several fields, what counts as small depends on the load, so each solve is checked.
+        """
+        if self._is_certified and self._passes_probe is None and len(self._fields) == 1:
+            load = self._products.of_any(self._fields.rough[0])
+            x = self._products.preconditioner(load)
+            self._passes_probe = self._checks.is_stable(load, x, load - self._products.matrix(x))
+        return bool(self._passes_probe)
 
     def _has_safer_factorisation(self) -> bool:
         may_balance = len(self._fields) > 1 and not self._balances

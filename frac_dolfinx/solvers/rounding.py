@@ -38,6 +38,11 @@ class Rounding:
         """Measure again when next asked."""
         self._gains = None
 
+    @property
+    def is_measured(self) -> bool:
+        """Whether the next answer needs no products."""
+        return self._gains is not None
+
     def _measured_gains(self) -> Floats:
         """Return [f, j]: the size of field f, if the terms of a unit field j had random signs."""
         if self._gains is None:

@@ -1,7 +1,8 @@
 """GMRES that converges in every field, whatever its units.
 
 It solves S⁻¹ P⁻¹ A S y = S⁻¹ P⁻¹ b. The preconditioner P takes out the units of the equations, and
-the fields' sizes S those of the unknowns.
+the fields' sizes S those of the unknowns. PETSc's GMRES has no such norm, and its callbacks would
+cost a small problem more than its products.
 """
 
 import math
@@ -14,15 +15,17 @@ import numpy as np
 
 from ..arrays import Floats
 from ..fields import Fields
-from ..linalg.callbacks import Failures
-from ..linalg.matrices import ArrayVector, shell
+from ..kernels.jit import compiled
 from ..parallel import reduce_sum
 from .method import GMRES_RESTART, MAX_ITERATIONS
 from .rounding import Rounding
 
+Reason = PETSc.KSP.ConvergedReason
+
 _SCALE_ERROR = 100.0
 """A solve is repeated if a field came out this much smaller than its scale, or another larger."""
 _MAX_SCALINGS = 4
+_FIRST_ROOM = 8
 
 
 class Outcome(NamedTuple):
@@ -33,19 +36,8 @@ class Outcome(NamedTuple):
     reason: int
 
 
-class _ScaledOperator:
-    def __init__(self, failures: Failures) -> None:
-        self._failures = failures
-        self.apply: Callable[[Floats], Floats] | None = None
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        with self._failures.as_nan_in(y):
-            assert self.apply is not None
-            y.array_w[:] = self.apply(x.array_r)
-
-
 class ScaledGmres:
-    """A KSP of its own, around the products of a matrix and of a preconditioner."""
+    """Iterates with the products of a matrix and of a preconditioner."""
 
     def __init__(
         self,
@@ -53,66 +45,131 @@ class ScaledGmres:
         product: Callable[[Floats], Floats],
         inverse: Callable[[Floats], Floats],
         rounding: Rounding,
-        failures: Failures,
     ) -> None:
-        self._fields, self._rounding = fields, rounding
+        self._fields, self._comm, self._rounding = fields, fields.comm, rounding
         self._product, self._inverse = product, inverse
-        self._operator = _ScaledOperator(failures)
-        self._load, self._solution = ArrayVector(fields.V), ArrayVector(fields.V)
-        self._ksp = PETSc.KSP().create(fields.comm)
-        self._ksp.setOperators(shell(fields.V, self._operator))
-        self._ksp.setType("gmres")
-        self._ksp.setGMRESRestart(GMRES_RESTART)
-        self._ksp.getPC().setType("none")
 
     def solve(self, load: Floats, rtol: float, beside: Floats | float = 0.0) -> Outcome:
         """Solve for x, with an error of `rtol` relative to each field of `beside` + x."""
-        x, iterations = np.zeros_like(load), 0
-        correction = self._inverse(load)
+        x: Floats | float = 0.0
+        correction, iterations, scalings = self._inverse(load), 0, 0
         scales = self._scales(beside + correction, rtol)
-        for _ in range(_MAX_SCALINGS):
-            if not np.isfinite(scales).all():
-                return Outcome(x, iterations, PETSc.KSP.ConvergedReason.DIVERGED_NANORINF)
-            step = self._iterate(correction, beside + x + correction, scales, rtol)
+        while True:
+            step = self._cycle(correction, beside + x + correction, scales, rtol)
             x, iterations = x + step.x, iterations + step.iterations
-            if step.reason < 0 or len(scales) == 1:
-                break
-            used, scales = scales, self._scales(beside + x, rtol)
-            if _are_alike(used, scales):
-                break
+            if step.reason == Reason.CONVERGED_RTOL and len(scales) > 1:
+                used, scales, scalings = scales, self._scales(beside + x, rtol), scalings + 1
+                if _are_alike(used, scales) or scalings == _MAX_SCALINGS:
+                    return Outcome(x, iterations, step.reason)
+            elif step.reason != Reason.DIVERGED_MAX_IT or iterations >= MAX_ITERATIONS:
+                return Outcome(x, iterations, step.reason)
             correction = self._inverse(load - self._product(x))
-        return Outcome(x, iterations, step.reason)
 
-    def _scales(self, estimate: Floats, rtol: float) -> Floats:
+    def _scales(self, estimate: Floats, rtol: float) -> list[float]:
         sizes = self._fields.maxima(estimate)[0]
-        return np.maximum(sizes, self._rounding.from_others(sizes) / rtol)
+        if len(sizes) > 1 and math.isfinite(sum(sizes.tolist())):
+            sizes = np.maximum(sizes, self._rounding.from_others(sizes) / rtol)
+        return sizes.tolist()
 
-    def _iterate(self, first: Floats, estimate: Floats, scales: Floats, rtol: float) -> Outcome:
+    def _cycle(self, first: Floats, estimate: Floats, scales: list[float], rtol: float) -> Outcome:
         """Solve for what is missing, of which the preconditioner's guess is `first`."""
-        largest = scales.max() or 1.0
+        if not math.isfinite(sum(scales)):
+            return Outcome(first, 1, Reason.DIVERGED_NANORINF)
         # A field without a size stays zero, or else its size calls for another round.
-        scale = (
-            np.where(scales > 0, scales, largest)[self._fields.labels]
-            if len(scales) > 1
-            else largest
-        )
-        scaled, whole = first / scale, estimate / scale
-        squares = reduce_sum(self._fields.comm, np.array([scaled.dot(scaled), whole.dot(whole)]))
+        scale: Floats | float = max(scales) or 1.0
+        if len(scales) > 1:
+            scale = np.array([own or scale for own in scales]).take(self._fields.labels)
+        start, whole = first / scale, estimate / scale
+        squares = reduce_sum(self._comm, np.array((start.dot(start), whole.dot(whole)))).tolist()
         if squares[0] <= rtol**2 * squares[1]:
-            return Outcome(first, 1, PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
-        self._ksp.setTolerances(rtol, rtol * math.sqrt(squares[1]), max_it=MAX_ITERATIONS)
-        # PETSc holds the operator out of the garbage collector's sight: no cycle may stay in it.
-        self._operator.apply = lambda y: self._inverse(self._product(scale * y)) / scale
-        self._ksp.solve(self._load.holding(scaled), self._solution.vector)
-        self._operator.apply = None
-        reason, iterations = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
-        return Outcome(scale * self._solution.values, iterations, reason)
+            return Outcome(first, 1, Reason.CONVERGED_RTOL)
+
+        def operator(y: Floats) -> Floats:
+            return self._inverse(self._product(scale * y)) / scale
+
+        norm, target = math.sqrt(squares[0]), rtol * math.sqrt(max(squares))
+        y, iterations, reason = self._minimise(operator, start / norm, target / norm)
+        return Outcome(y * (scale * norm), iterations, reason)
+
+    def _minimise(
+        self, operator: Callable[[Floats], Floats], load: Floats, target: float
+    ) -> Outcome:
+        """Take the steps of GMRES up to a restart, for a load of norm 1."""
+        basis = np.empty((_FIRST_ROOM, len(load)))
+        basis[0], problem = load, _LeastSquares()
+        reason, count = Reason.DIVERGED_MAX_IT, 0
+        while count < GMRES_RESTART and reason == Reason.DIVERGED_MAX_IT:
+            count += 1
+            if count == len(basis):
+                basis = np.concatenate([basis, np.empty_like(basis)])
+            basis[count] = operator(basis[count - 1])
+            column = self._orthogonalise(basis[: count + 1])
+            if not problem.add(column):
+                return Outcome(load, count, Reason.DIVERGED_BREAKDOWN)
+            if problem.residual <= target:
+                reason = Reason.CONVERGED_RTOL
+        return Outcome(np.dot(problem.solution(), basis[:count]), count, reason)
+
+    def _orthogonalise(self, basis: Floats) -> list[float]:
+        """Make the last vector orthonormal to the others, and return its parts along all."""
+        vector, others = basis[-1], basis[:-1]
+        # A good preconditioner leaves little of the vector, so one pass would not do.
+        first = reduce_sum(self._comm, others.dot(vector))
+        vector -= first.dot(others)
+        second = reduce_sum(self._comm, basis.dot(vector))
+        return _finish_orthogonalising(basis, first, second).tolist()
 
 
-def _are_alike(used: Floats, found: Floats) -> bool:
-    if not (present := found > 0).any():
+@compiled
+def _finish_orthogonalising(basis: Floats, first: Floats, second: Floats) -> Floats:
+    """Take the second pass's parts out of the last vector, whose square is the last of them."""
+    last, square = len(first), second[-1]
+    for k in range(last):
+        square -= second[k] ** 2
+        for dof in range(basis.shape[1]):
+            basis[last, dof] -= second[k] * basis[k, dof]
+        second[k] += first[k]
+    second[last] = math.sqrt(square) if not square < 0 else 0.0
+    for dof in range(basis.shape[1] if square > 0 else 0):
+        basis[last, dof] /= second[last]
+    return second
+
+
+class _LeastSquares:
+    """The Hessenberg matrix of GMRES, kept triangular by Givens rotations."""
+
+    def __init__(self) -> None:
+        self._columns: list[list[float]] = []
+        self._rotations: list[tuple[float, float]] = []
+        self._right = [1.0]
+
+    @property
+    def residual(self) -> float:
+        return abs(self._right[-1])
+
+    def add(self, column: list[float]) -> bool:
+        """Take a new column, and return whether it is finite and independent."""
+        for k, (cos, sin) in enumerate(self._rotations):
+            upper, lower = column[k : k + 2]
+            column[k : k + 2] = cos * upper + sin * lower, cos * lower - sin * upper
+        radius = math.hypot(*column[-2:])
+        if not 0 < radius < math.inf:
+            return False
+        cos, sin = column[-2] / radius, column[-1] / radius
+        self._rotations.append((cos, sin))
+        self._columns.append([*column[:-2], radius])
+        self._right[-1:] = cos * self._right[-1], -sin * self._right[-1]
         return True
-    if not used[present].all():
-        return False
-    ratios = found[present] / used[present]
-    return bool(ratios.max() <= _SCALE_ERROR * ratios.min())
+
+    def solution(self) -> list[float]:
+        y = self._right[:-1]
+        for k, column in reversed(list(enumerate(self._columns))):
+            y[k] /= column[k]
+            for row in range(k):
+                y[row] -= column[row] * y[k]
+        return y
+
+
+def _are_alike(used: list[float], found: list[float]) -> bool:
+    ratios = [new / old if old else math.inf for old, new in zip(used, found, strict=True) if new]
+    return not ratios or max(ratios) <= _SCALE_ERROR * min(ratios) < math.inf

@@ -146,6 +146,8 @@ class System:
     def load(self) -> Floats:
         """Return the part of the residual that does not depend on u, for the present data."""
         self._watcher.look()
+        if not self._loads:
+            return np.zeros(self._load_rows.shape[1])
         for row, (_, load) in zip(self._load_rows, self._loads, strict=True):
             load.refresh(row)
         return np.array([factor() for factor, _ in self._loads]).dot(self._load_rows)

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ..arrays import Floats
 from ..errors import NonFiniteDataError
+from ..kernels.scans import differ
 from ..language.time_operators import NOT_LINEAR
 from ..parallel import on_any_rank, reduce_max
 from ..spaces import owned
@@ -43,7 +44,7 @@ class Watcher:
             if key is None:
                 key = len(self._items)
                 self._items.append(item)
-                self._arrays.append(_values(item))
+                self._arrays.append(_values(item).reshape(-1))
                 self._seen.append(np.full_like(self._arrays[-1], np.nan))
                 self._changes.append(0)
             keys.append(key)
@@ -59,7 +60,7 @@ class Watcher:
             return
         states = np.zeros(len(self._items))
         for key, (array, seen) in enumerate(zip(self._arrays, self._seen, strict=True)):
-            if np.count_nonzero(array != seen):
+            if differ(array, seen):
                 states[key] = 1 if np.isfinite(array).all() else 2
         states[:] = reduce_max(self._comm, states)
         for key in states.nonzero()[0].tolist():

@@ -30,8 +30,8 @@ _WORTH_SWITCHING = 1.1
 _SMOOTH_DECAY, _ROUGH_PENALTY = 0.35, 1.2
 """In a resolved solution each degree lowers the error by the first. If not, it loses the second."""
 _NOISY_DECAY, _NOISE_STANDS_OUT = 0.15, 5.0
-"""Noise: the top degree leaves over the first part of the error, and the second times degree 2's."""
-_UNSTABLE_STEPS, _CALM_STEP = 10.0, 0.25
+"""In noise the top degree leaves this part of the error, and this multiple of degree 2's part."""
+_UNSTABLE_STEPS, _CALM_STEP = 8.0, 0.2
 """A kink makes up to six steps look noisy. Each calm step takes this much off the count."""
 _FALLEN, _PEAK_FADING = 0.6, 0.99
 """Noise matters once the step is below this part of its peak, which fades with each step."""
@@ -101,13 +101,13 @@ class Evidence(NamedTuple):
 
     Attributes:
         errors: Those of degree 0, 1, ..., where 1 is what a step may leave.
-        order: The order in [0, 1] under which errors fade most slowly.
-        alternates: Tells whether the highest difference changes sign from step to step.
+        power: That of degree k grows as dt^(k + power).
+        oscillates: Tells whether the highest difference turns from step to step, as a wave can.
     """
 
     errors: list[float]
-    order: float
-    alternates: Callable[[], bool]
+    power: float
+    oscillates: Callable[[], bool]
 
 
 class Proposal(NamedTuple):
@@ -168,7 +168,7 @@ class StepController:
                 error * (look_ahead.ERROR_LEFT if k in look_ahead.WEIGHTS else 1)
                 for k, error in enumerate(errors)
             ]
-        gains = _gains(errors, evidence.order, self.state.looks_ahead)
+        gains = _gains(errors, evidence.power, self.state.looks_ahead)
         # Until there is one value more than the stencil needs, the degree below stands in.
         own = min(degree, len(errors) - 1)
         missed = errors[own] > 1
@@ -186,8 +186,8 @@ class StepController:
         state.peak = max(dt, _PEAK_FADING * state.peak)
         if state.looks_ahead:
             return
-        if dt < _FALLEN * state.peak and _is_noisy(evidence.errors) and evidence.alternates():
-            state.unstable += 1
+        if dt < _FALLEN * state.peak and _is_noisy(evidence.errors):
+            state.unstable += evidence.oscillates()
         else:
             state.unstable = max(state.unstable - _CALM_STEP, 0)
         state.looks_ahead = state.unstable >= _UNSTABLE_STEPS
@@ -231,10 +231,10 @@ def _is_noisy(errors: list[float]) -> bool:
     return errors[-1] > errors[-2] * max(_NOISY_DECAY, _NOISE_STANDS_OUT * errors[2] / errors[1])
 
 
-def _gains(errors: list[float], order: float, is_stable: bool) -> list[float]:
+def _gains(errors: list[float], power: float, is_stable: bool) -> list[float]:
     """Return how far each degree could stretch the step."""
     gains = [
-        (_TARGET / max(error, 1e-30)) ** (1 / max(degree + 1 - order, 1))
+        (_TARGET / max(error, 1e-30)) ** (1 / max(degree + power, 1))
         for degree, error in enumerate(errors)
     ]
     # Above degree 2, an oscillation that the step barely resolves is kept alive by the scheme.

@@ -55,6 +55,7 @@ class History:
         self._widths = np.concatenate([widths, np.zeros(spare)])
         self._stencils = np.concatenate([stencils, np.zeros((spare, MAX_DEGREE, MAX_DEGREE))])
         self.last_step = float(widths[-1]) if self._steps else None
+        self._ratios: tuple[float, tuple[float, ...]] = 0.0, ()
 
     def _past(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the masses' ages, and the steps' widths, end ages and stencils."""
@@ -83,8 +84,10 @@ class History:
 
     def ratios(self, dt: float, count: int) -> tuple[float, ...]:
         """Return up to `count` of the last steps over `dt`, newest first."""
-        widths = self._widths[max(self._steps - count, 0) : self._steps].tolist()
-        return tuple([width / dt for width in reversed(widths)])
+        if self._ratios[0] != dt:
+            widths = self._widths[max(self._steps - _KEPT, 0) : self._steps].tolist()
+            self._ratios = dt, tuple([width / dt for width in reversed(widths)])
+        return self._ratios[1][:count]
 
     def weights(self, orders: Floats, dt: float, stencil: Floats) -> tuple[Floats, Floats]:
         """Return the weights of the new increment and of `rows`, as `operator_weights` has them."""
@@ -104,6 +107,8 @@ class History:
         self._ages[: used - 1] += dt
         self._widths[step], self._stencils[step] = dt, stencil
         self._steps, self.elapsed, self.last_step = step + 1, self.elapsed + dt, dt
+        if self._ratios != (dt, (1.0,) * _KEPT):
+            self._ratios = 0.0, ()
         if self.tol is None and self._steps >= 2 * _KEPT:
             self._replace_past(np.zeros(0), np.zeros((0, 0)), _KEPT)
         elif self.tol and self._steps >= _FOLD_AT:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..fields import Fields
-from ..parallel import reduce_max
+from ..kernels.jit import compiled
 from .backward_interpolation import LEVELS, links
 from .memory import Memory, Plan
 from .scheme import Orders
@@ -27,6 +27,9 @@ _MAX_SHARE = 0.1
 """The first steps are nearly as long as the time, and their errors are the hardest to estimate."""
 _LEAST_OF_U = {"u": 1.0, "velocity": 0.03, "integral": 1e-3, "second_integral": 1e-3}
 """A link that starts from zero is measured against this part of what u would give it."""
+_TINY = 1e-200
+_BLOCK = 1024
+"""So many dofs of all rows fit in the cache."""
 _BOUNDARY_REACH = 4.0
 """Through the mass matrix, a free dof feels at most this multiple of a Dirichlet dof's velocity."""
 
@@ -53,20 +56,42 @@ def differences(
     count = len(stencils)
     rows = np.empty((len(plan.updates), count + 1, len(delta)))
     for own, (name, update) in zip(rows, plan.updates.items(), strict=True):
-        history, increment = memory[name], update.increment(delta)
-        np.matmul(stencils[:, :0:-1], history.newest_increments(count - 1), out=own[:count])
-        own[:count] += stencils[:, :1] * increment
-        np.add(history.value, increment, out=own[count])
-    maxima = reduce_max(fields.comm, fields.own_maxima(rows))
+        history = memory[name]
+        earlier = history.newest_increments(count - 1)
+        _fill(own, stencils, update.increment(delta), earlier, history.value)
+    shape = (*rows.shape[:2], len(fields))
+    maxima = fields.maxima_of_rows(rows.reshape(shape[0] * shape[1], len(delta))).reshape(shape)
     if "velocity" in plan.updates:
         # The velocity of a Dirichlet value is a difference of given numbers, rounding and all.
         # Its errors do not add up, and the values themselves are controlled in u.
         link = list(plan.updates).index("velocity")
-        on_boundary = np.zeros((count, len(delta)))
-        on_boundary[:, fixed] = rows[link, :count][:, fixed]
-        excused = _BOUNDARY_REACH * reduce_max(fields.comm, fields.own_maxima(on_boundary))
+        excused = _BOUNDARY_REACH * fields.maxima_of_rows(rows[link, :count], fixed)
         maxima[link, :count] = np.maximum(maxima[link, :count] - excused, 0)
     return Differences(list(rows[:, :count]), maxima[:, :count], maxima[:, count])
+
+
+@compiled
+def _fill(rows: Floats, stencils: Floats, newest: Floats, earlier: Floats, value: Floats) -> None:
+    """Set a row for each stencil, and the last to the new value."""
+    for start in range(0, len(value), _BLOCK):
+        dofs = range(np.uint64(start), np.uint64(min(start + _BLOCK, len(value))))
+        for degree in range(len(stencils)):
+            for dof in dofs:
+                rows[degree, dof] = stencils[degree, 0] * newest[dof]
+            for lag in range(1, degree + 1):
+                weight, increment = stencils[degree, lag], earlier[len(earlier) - lag]
+                for dof in dofs:
+                    rows[degree, dof] += weight * increment[dof]
+        for dof in dofs:
+            rows[-1, dof] = value[dof] + newest[dof]
+
+
+def of_last_step(memory: Memory, name: str, degree: int) -> Floats | None:
+    """Return a link's local error of this degree in the last step, if the past reaches."""
+    ratios = memory["u"].ratios(memory.last_step or 1.0, degree + 1)[1:]
+    if len(ratios) < degree:
+        return None
+    return error_stencils(ratios)[degree, ::-1].dot(memory[name].newest_increments(degree + 1))
 
 
 def of_degree(memory: Memory, plan: Plan, delta: Floats, degree: int) -> dict[str, Floats]:
@@ -114,33 +139,82 @@ class Tolerance:
         return self.atol * per_u + self.rtol * np.maximum(sizes, least)
 
 
+class Weighed(NamedTuple):
+    """The worst errors of all links and fields.
+
+    Attributes:
+        errors: Those of degree 0, 1, ..., where 1 is what a step may leave.
+        power: That of degree k grows as dt^(k + power).
+        link: The link that has the worst one of the highest degree.
+        field: Its field.
+    """
+
+    errors: list[float]
+    power: float
+    link: int
+    field: int
+
+
 class Fading(NamedTuple):
     """How errors last, by link and field.
 
     Attributes:
-        counts: Whether the field uses the link.
-        orders: The order in [0, 1] that tells how slowly an error fades.
+        orders: The order in [0, 1] that tells how slowly an error fades; NaN on an unused link.
         slowest: The highest of those.
         unmeasured: By field, infinity if it uses no link, and otherwise next to nothing.
     """
 
-    counts: Floats
     orders: Floats
     slowest: float
     unmeasured: Floats
 
-    def weights(self, span: Span, lasting: bool) -> Floats:
-        """Return what a unit error counts against the tolerance.
+    def weigh(
+        self,
+        errors: Floats,
+        allowed: Floats,
+        rounding: Floats,
+        span: Span,
+        tightening: float,
+        lasting: bool,
+    ) -> Weighed:
+        """Compare errors with what a step may leave of the tolerance, or with its rounding.
 
         If errors are `lasting`, as in an oscillation, all times share the tolerance evenly.
         """
         dt, now, horizon, end = span
-        share = max(dt / end, _MIN_LASTING_SHARE) if lasting else max(dt / now, _MIN_SHARE)
-        share = min(share, _MAX_SHARE)
-        exponents = 1 - self.orders
-        on_average = (dt / horizon) ** exponents / share
-        at_target = (dt / max(horizon - now + dt, dt)) ** exponents
-        return np.maximum(on_average, at_target)
+        part, least = (dt / end, _MIN_LASTING_SHARE) if lasting else (dt / now, _MIN_SHARE)
+        share, to_target = min(max(part, least), _MAX_SHARE), max(horizon - now + dt, dt)
+        fractions = dt / horizon, dt / to_target
+        worst, link, field = _worst(
+            errors, allowed, rounding, self.orders, *fractions, share, tightening
+        )
+        return Weighed(worst.tolist(), 1 - self.slowest + (share != part), link, field)
+
+
+@compiled
+def _worst(
+    errors: Floats,
+    allowed: Floats,
+    rounding: Floats,
+    orders: Floats,
+    of_horizon: float,
+    of_remaining: float,
+    share: float,
+    tightening: float,
+) -> tuple[Floats, int, int]:
+    worst, where = np.zeros(errors.shape[1]), (0, 0)
+    for link in range(orders.shape[0]):
+        for field in range(orders.shape[1]):
+            exponent = 1 - orders[link, field]
+            if np.isnan(exponent):
+                continue
+            left = max(of_horizon**exponent / share, of_remaining**exponent)
+            limit = max(tightening * allowed[link, field] / left, rounding[link, field], _TINY)
+            if errors[link, -1, field] / limit > worst[-1]:
+                where = link, field
+            for degree in range(len(worst)):
+                worst[degree] = max(worst[degree], errors[link, degree, field] / limit)
+    return worst, where[0], where[1]
 
 
 @functools.lru_cache(maxsize=16)
@@ -158,6 +232,4 @@ def fading(
             top = max(chain, key=LEVELS.__getitem__)
             for name, remaining in chain.items():
                 table[names.index(name), field] = np.nanmax(remaining) if name == top else 1.0
-    counts = ~np.isnan(table)
-    unmeasured = np.where(counts[0], 1e-200, np.inf)
-    return Fading(1.0 * counts, np.nan_to_num(table), float(np.nanmax(table)), unmeasured)
+    return Fading(table, float(np.nanmax(table)), np.where(np.isnan(table[0]), np.inf, _TINY))

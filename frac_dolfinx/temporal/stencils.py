@@ -5,45 +5,82 @@ earlier steps over the new one, newest first, and increment m is the one m steps
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
+from ..kernels.jit import compiled
 
 MAX_DEGREE = 5
 
 
-@functools.lru_cache(maxsize=64)
-def _newton_form(ratios: tuple[float, ...]) -> tuple[Floats, Floats]:
-    """Return the nodes σ, and the divided differences of order 1, 2, ... of each increment."""
-    widths = np.array([1.0, *ratios])
-    nodes = np.concatenate([[0.0], np.cumsum(widths)])
-    table = np.diag(1 / widths)
-    differences = [table[0]]
-    for span in range(2, len(nodes)):
-        table = np.diff(table, axis=0) / np.convolve(widths, np.ones(span), "valid")[:, None]
-        differences.append(table[0])
-    return nodes, np.array(differences)
+class _Stencils(NamedTuple):
+    """What the functions below return."""
+
+    slope: Floats
+    errors: Floats
+    prediction: Floats
+    bubble: Floats
+
+
+@compiled
+def _newton_form(widths: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    count = len(widths)
+    slope, errors = np.zeros((MAX_DEGREE + 1, MAX_DEGREE + 1)), np.zeros((count, count))
+    table, basis = np.zeros((count, count)), np.zeros(count + 2)
+    for m in range(count):
+        table[m, m] = 1 / widths[m]
+    basis[1], node, product, weight = 1.0, 0.0, 1.0, 0.0
+    for k in range(count):
+        # Here table[0] is the divided difference of order k + 1, and basis is Π (σ - node).
+        for m in range(count):
+            errors[k, m] = table[0, m] * (product / weight if k else 1.0)
+            for q in range(k + 1):
+                slope[q, m] += (q + 1) * basis[q + 1] * table[0, m]
+        node += widths[k]
+        product, weight = product * node, weight + 1 / node
+        for q in range(k + 2, 0, -1):
+            basis[q] = basis[q - 1] - node * basis[q]
+        for row in range(count - k - 1):
+            span = 0.0
+            for m in range(row, row + k + 2):
+                span += widths[m]
+            for m in range(count):
+                table[row, m] = (table[row + 1, m] - table[row, m]) / span
+    prediction, bubble = np.zeros(count - 1), np.zeros(count + 1)
+    for m in range(1, count):
+        prediction[count - 1 - m] = -table[0, m] / table[0, 0]
+    for q in range(count + 1):
+        bubble[q] = (q + 1) * basis[q + 1] * weight / product
+    return slope, errors, prediction, bubble
 
 
 @functools.lru_cache(maxsize=64)
+def _stencils(ratios: tuple[float, ...]) -> _Stencils:
+    slope, *others = _newton_form(np.array((1.0, *ratios)))
+    return _Stencils(slope[:MAX_DEGREE, :MAX_DEGREE].copy(), *others)
+
+
 def slope_stencil(ratios: tuple[float, ...]) -> Floats:
     """Return C with dt p'(σ) = Σ C[q, m] σ^q increment_m, for p of degree len(ratios) + 1."""
-    nodes, differences = _newton_form(ratios)
-    stencil = np.zeros((MAX_DEGREE, MAX_DEGREE))
-    basis = np.ones(1)
-    for node, difference in zip(nodes, differences, strict=False):
-        basis = np.convolve(basis, [-node, 1.0])
-        slope = basis[1:] * np.arange(1, len(basis))
-        stencil[: len(slope), : len(difference)] += np.outer(slope, difference)
-    return stencil
+    return _stencils(ratios).slope if ratios else LINEAR_STENCIL
 
 
-@functools.lru_cache(maxsize=64)
+LINEAR_STENCIL = np.pad([[1.0]], (0, MAX_DEGREE - 1))
+
+
+def error_stencils(ratios: tuple[float, ...]) -> Floats:
+    """Return rows that turn increments into the local error of degree 0, 1, ... len(ratios).
+
+    The error of degree k is the next term of Newton's form, over the new value's weight.
+    """
+    return _stencils(ratios).errors
+
+
 def prediction_stencil(ratios: tuple[float, ...]) -> Floats:
     """Return the weights of the earlier increments, oldest first, that extrapolate the new one."""
-    highest = _newton_form(ratios)[1][-1]
-    return -highest[:0:-1] / highest[0]
+    return _stencils(ratios).prediction
 
 
 def bubble_slope(ratios: tuple[float, ...]) -> Floats:
@@ -51,20 +88,4 @@ def bubble_slope(ratios: tuple[float, ...]) -> Floats:
 
     The term has the size at which `error_stencils` gives 1.
     """
-    nodes = np.cumsum([0.0, 1.0, *ratios])
-    basis = np.ones(1)
-    for node in nodes:
-        basis = np.convolve(basis, [-node, 1.0])
-    return basis[1:] * np.arange(1, len(basis)) * np.sum(1 / nodes[1:]) / np.prod(nodes[1:])
-
-
-@functools.lru_cache(maxsize=64)
-def error_stencils(ratios: tuple[float, ...]) -> Floats:
-    """Return rows that turn increments into the local error of degree 0, 1, ... len(ratios).
-
-    The error of degree k is the next term of Newton's form, over the new value's weight.
-    """
-    nodes, differences = _newton_form(ratios)
-    inner = nodes[1:-1]
-    factors = np.concatenate([[1.0], np.cumprod(inner) / np.cumsum(1 / inner)])
-    return factors[:, None] * differences
+    return _stencils(ratios).bubble
