@@ -74,7 +74,7 @@ class Attempts:
         state.frozen.check()
         orders = state.orders()
         plan = scheme.plan(memory, orders, dt)
-        boundary_values = system.conditions.values(value)
+        boundary_values = system.conditions.values()
         load = self._mean_load(plan) if plan.load_rule else None
         if plan.holds_at != 1:
             clock.show(clock.now + plan.holds_at * dt)

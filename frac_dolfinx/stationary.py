@@ -61,7 +61,7 @@ def _solution(F: Any, u: fem.Function, bcs: Any, options: SolverOptions) -> Floa
         raise NonFiniteDataError("u, where Newton's method starts, holds NaN or infinity.")
     plan = Plan(0.0, np.ones(1))
     plan.add_known(plan.weights, start)
-    boundary_values = system.conditions.values(start)
+    boundary_values = system.conditions.values()
     solution = start + system.solve(plan, start, boundary_values)
     solution[system.conditions.dofs] = boundary_values
     return solution

@@ -46,6 +46,15 @@ def point():
     return fem.functionspace(mesh.create_unit_interval(COMM, 1), ("DG", 0))
 
 
+def mixed(msh, *families):
+    """Return the space of fields that are each given as (family, degree, *shape)."""
+    parts = [
+        basix.ufl.element(family, msh.basix_cell(), degree, shape=tuple(shape) or None)
+        for family, degree, *shape in families
+    ]
+    return fem.functionspace(msh, parts[0] if len(parts) == 1 else basix.ufl.mixed_element(parts))
+
+
 def mesh_from(x, cells):
     x, cells = np.asarray(x, dtype=float).reshape(len(x), -1), np.asarray(cells, dtype=np.int64)
     name = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]

@@ -59,3 +59,8 @@ def test_plot_draws_the_function(build, tmp_path):
         frac.plot(unknowns(V, values)[0], tmp_path / "pictures" / f"{name}.png")
         pictures.append(imread(tmp_path / "pictures" / f"{name}.png"))
     assert np.abs(pictures[0] - pictures[1]).mean() > 1e-3
+
+
+def test_a_crouzeix_raviart_space_has_a_dof_on_each_boundary_facet():
+    V = fem.functionspace(square(4).mesh, ("CR", 1))
+    assert len(frac.zero_boundary(V).dof_indices()[0]) == 16

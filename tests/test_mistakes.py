@@ -153,6 +153,12 @@ MISTAKES = {
     "side": (lambda p: frac.RiemannLiouville(p.V, 1.5, side="up"), "left"),
     "format": (lambda p: frac.FractionalLaplacian(p.V, 0.5, format="H2"), "hierarchical"),
     "norm": (lambda p: frac.errornorm(p.u, 0, "L1"), "H1"),
+    "complex number": (lambda p: p.stepper(p.F + 1j * p.u * p.v * dx), "complex.*two real fields"),
+    "complex factor": (lambda p: 1j * laplacian(p)(p.u, p.v), "real number"),
+    "derivative of A": (lambda p: ufl.derivative(laplacian(p)(p.u, p.v), p.u), "A.matrix"),
+    "A in a plain form": (lambda p: fem.form(p.F + laplacian(p)(p.u, p.v)), "A.matrix"),
+    "derivative of Dt": (lambda p: fem.form(ufl.derivative(p.F, p.u)), "finds the Jacobian"),
+    "on_step as a number": (lambda p: p.stepper(p.F, on_step=1), "function of the time"),
     "complex function": (
         lambda p: frac.solve(p.F, fem.Function(p.V, dtype=np.complex128)),
         "real float64",

@@ -3,6 +3,8 @@ import json
 import pytest
 from problems import ROOT, mpirun
 
+NAMES = ("test_mistakes.py", "test_restart.py", "test_interrupts.py", "solvers/test_checks.py")
+
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
@@ -28,7 +30,7 @@ def test_a_run_saved_on_two_ranks_continues_like_the_unbroken_one(results, ranks
 
 
 def test_every_error_is_raised_on_all_ranks():
-    files = [ROOT / "tests" / name for name in ("test_mistakes.py", "test_restart.py")]
+    files = [ROOT / "tests" / name for name in NAMES]
     output = mpirun(
         3, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not serial", *files, cwd=ROOT
     )

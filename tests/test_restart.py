@@ -1,6 +1,7 @@
 """Saving and loading. test_parallel.py runs this under MPI, and changes the number of ranks."""
 
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -61,8 +62,9 @@ def test_a_new_stepper_continues_with_an_edit_that_was_made_before_saving(
     shared_path, options, stop
 ):
     (u, _, stepper), (w, _, resumed) = heat(interval(5), **options), heat(interval(5), **options)
-    stepper.run(TIMES[: stop + 1])
-    u.x.array[:] *= 2
+    for _ in range(stop):
+        stepper.step(TIMES[1])
+    u.x.array[:] *= 1.01
     stepper.save(shared_path / "new folder" / "run: 1")
     resumed.load(str(shared_path / "new folder" / "run: 1"))
     for each in (stepper, resumed):
@@ -126,7 +128,7 @@ def with_reaction():
         (lambda data: data[:-8], None, "truncated"),
         (lambda data: flipped(data, 100), None, "damaged"),
         (lambda data: flipped(data, -3), None, "damaged"),
-        (lambda data: data[:8] + b"\2" + data[9:], None, "format 2"),
+        (lambda data: data[:8] + b"\3" + data[9:], None, "format 3"),
         (None, lambda: heat(interval(6)), "another mesh"),
         (None, lambda: heat(lagrange(line_through(np.linspace(0, 1, 6) ** 2))), "another mesh"),
         (None, lambda: heat(interval(5, 2)), "another space"),
@@ -164,6 +166,38 @@ def test_swapped_operators_and_changed_factors_inside_dt_are_another_equation(sh
     for arguments in [(1.5, 0.5, 1.0), (0.5, 1.5, 5.0)]:
         with pytest.raises(ValueError, match="another equation"):
             build(*arguments).load(shared_path / "run")
+
+
+def test_another_element_and_another_function_inside_dt_are_refused(shared_path):
+    def build(family, density):
+        u, v, t = unknowns(fem.functionspace(square(3).mesh, (family, 1)))
+        rho = unknowns(square(3), density)[0]
+        return frac.TimeStepper((ufl.inner(frac.Dt(rho * u, 0.5), v) - v[0]) * ufl.dx, u, t)
+
+    build("N1curl", lambda x: 1 + x[0]).save(shared_path / "run")
+    build("N1curl", lambda x: 1 + x[0]).load(shared_path / "run")
+    with pytest.raises(ValueError, match="another element"):
+        build("RT", lambda x: 1 + x[0]).load(shared_path / "run")
+    for density in (lambda x: 2 + x[0], lambda x: 2 - x[0], lambda x: 1 + x[1]):
+        with pytest.raises(ValueError, match="Function inside Dt"):
+            build("N1curl", density).load(shared_path / "run")
+
+
+def test_a_failed_write_is_explained_and_keeps_the_earlier_file(shared_path):
+    _, t, stepper = heat(interval(500))
+    stepper.save(shared_path / "run")
+    stepper.run(TIMES[:20])
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"could not be written.*unchanged"):
+            stepper.save(shared_path / "run")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    COMM.barrier()
+    assert os.listdir(shared_path) == ["run"]
+    stepper.load(shared_path / "run")
+    assert t.value == 0
 
 
 def test_a_bad_path_raises_on_all_ranks(shared_path):

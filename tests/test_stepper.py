@@ -104,6 +104,7 @@ def test_changed_parameters_reach_cached_matrices_and_loads():
     assert results[0] == pytest.approx(results[1], rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:An edit to u is far larger")
 @pytest.mark.parametrize(
     ("scheme", "order", "integral"),
     [(None, 0.5, 1.5), (None, 1.5, 0.5), (frac.SymmetricDifference(), 2, 1.1)],

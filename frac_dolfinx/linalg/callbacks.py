@@ -11,6 +11,13 @@ import numpy as np
 from ..parallel import shared_errors
 
 
+def unwrapped(error: BaseException) -> BaseException:
+    """Return the exception in a user's shell that PETSc has wrapped in `error`, or else that."""
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
 class Failures:
     """Keeps the first exception in a callback until PETSc has returned."""
 
@@ -31,10 +38,8 @@ class Failures:
             result.array_w.fill(np.nan)
 
     def keep(self, error: BaseException) -> None:
-        """Keep `error`, or the exception in a user's shell that PETSc has wrapped in it."""
-        if self._error is None:
-            is_wrapped = isinstance(error, PETSc.Error) and error.__cause__ is not None
-            self._error = error.__cause__ if is_wrapped else error
+        """Keep `error`, unless there is an earlier one."""
+        self._error = self._error or unwrapped(error)
 
     def raise_any(self) -> None:
         """Raise on all ranks what any has kept. Collective."""

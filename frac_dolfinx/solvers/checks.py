@@ -75,11 +75,11 @@ class Checks:
         share = np.divide(right, terms, out=np.zeros_like(terms), where=terms > 0).max()
         return bool((left <= tol * np.maximum(right, min(share, 1) * terms)).all())
 
-    def relative_error(self, correction: Floats, x: Floats) -> float | None:
-        """Return the error that a step of refinement shows, or None if there is no solution yet."""
+    def relative_error(self, correction: Floats, x: Floats) -> float:
+        """Return the error that a step of refinement shows."""
         errors, sizes = self._fields.maxima(correction, x).tolist()
         if not any(sizes):
-            return None
+            return 0.0
         if not math.isfinite(sum(errors) + sum(sizes)):
             return math.inf
         error = max(e / max(s, e) for e, s in zip(errors, sizes, strict=True) if e or s)

@@ -27,7 +27,7 @@ class Conditions:
         self.fixed = constrained_mask(V, self._bcs)
         self.dofs = self.fixed.nonzero()[0]
         self._work = np.zeros_like(u.x.array)
-        self._accepted = np.zeros(len(self.dofs))
+        self._accepted, self._are_new = np.zeros(len(self.dofs)), False
         self._operands: list[tuple[Any, Component]] = []
 
     def require(self, operator: Any, rows: Component, columns: Component | None = None) -> None:
@@ -50,14 +50,19 @@ class Conditions:
             bc.set(self._work)
         return self._work[self.dofs]
 
-    def values(self, u: Floats) -> Floats:
-        """Return the present values at the fixed dofs; `u` tells what size is rounding."""
+    def values(self) -> Floats:
+        """Return the present values at the fixed dofs."""
         values = self.given()
-        if on_any_rank(self._comm, differ(values, self._accepted)):
-            if on_any_rank(self._comm, not np.isfinite(values).all()):
-                raise NonFiniteDataError("The Dirichlet values hold NaN or infinity.")
-            whole = np.where(self.fixed, self._work[: len(u)], u)
+        self._are_new = on_any_rank(self._comm, differ(values, self._accepted))
+        if self._are_new and on_any_rank(self._comm, not np.isfinite(values).all()):
+            raise NonFiniteDataError("The Dirichlet values hold NaN or infinity.")
+        return values
+
+    def check_operands(self, values: Floats, u: Floats, delta: Floats) -> None:
+        """Refuse values that an operator cannot take. The solution tells what size is rounding."""
+        if self._are_new:
+            whole = np.maximum(np.abs(u), np.abs(u + delta)) if self._operands else u
             for operator, component in self._operands:
+                whole[self.dofs] = values
                 operator._check_operand(component.restrict(whole))
             self._accepted = values
-        return values

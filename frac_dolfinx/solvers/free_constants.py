@@ -132,11 +132,13 @@ class FreeConstants:
             modes = np.array([unit - solve(self._matrix.product(unit)) for unit in self._units])
         return x - np.linalg.solve(self._total(means @ modes.T), self._total(means @ x)) @ modes
 
+    def without_means(self, x: Floats) -> Floats:
+        """Return `x` with zero mean in each free field."""
+        return x - self._total(self._means() @ x) @ self._constants if self.free else x
+
     def centred(self, x: Floats) -> Floats:
-        """Return `x` with zero means, if that is known to change no equation."""
-        if not (self.free and self._in_columns):
-            return x
-        return x - self._total(self._means() @ x) @ self._constants
+        """Return the same, if that is known to change no equation."""
+        return self.without_means(x) if self._in_columns else x
 
     def imbalance(self, old: Floats, new: Floats) -> float:
         """Return the largest share of a load that the solve for the values `new` has dropped."""

@@ -35,6 +35,8 @@ _STALE_ITERATIONS = 60
 """A factorisation costs about as much as this many Krylov iterations."""
 _DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
 """How far the factors of the sum may drift apart before an old preconditioner is given up."""
+_COMMON_DRIFT = 100.0
+"""A common factor costs no iterations, but what is known of rounding would go out of date."""
 _MAX_REFINEMENTS = 4
 
 _REASONS = {
@@ -182,7 +184,8 @@ class LinearSolver:
         return (
             self._extra_iterations <= _STALE_ITERATIONS
             and len(ratios) > 0
-            and 0 < max(ratios) <= _DRIFT[self._method] * min(ratios)
+            and max(ratios) <= _DRIFT[self._method] * min(ratios)
+            and 1 / _COMMON_DRIFT <= max(ratios) <= _COMMON_DRIFT
         )
 
     def _build(self) -> None:
@@ -363,11 +366,9 @@ class LinearSolver:
         for _ in range(_MAX_REFINEMENTS):
             correction = self._products.preconditioner(residual)
             error = checks.relative_error(correction, x)
-            if error is None:
-                return outcome
             is_sound = checks.is_accurate(error) or checks.is_stable(load, x, residual)
             if is_sound and error < DOUBTFUL:
-                self._is_certified, self.doubt = True, 0.0
+                self._is_certified, self.doubt = on_any_rank(self._comm, x.any()), 0.0
                 return outcome._replace(x=x + correction)
             if is_sound or self._has_safer_factorisation():
                 break

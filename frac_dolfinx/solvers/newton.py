@@ -4,6 +4,7 @@ Both look at corrections, field by field (Deuflhard, 2004). The norm of the resi
 a poor guess, a penalty term or one large equation hides all the rest.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -28,6 +29,8 @@ _ESCAPING = 4.0
 _LAST_BITS = 4 * EPSILON
 _DAMPING_RTOL = 0.05
 """The accuracy of a solve that only has to tell progress from none."""
+_SHIFTS, _NOTICEABLE_GAIN = 10.0 ** np.arange(-30, 31), 1e-3
+"""A constant of unknown units is sought over all decades, until it changes the balance."""
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -196,13 +199,15 @@ class DampedNewton:
         constants, base = self._problem.linear.constants, self._problem.base
         if constants.is_balanced(base, base + delta):
             return None
-        before = np.abs(self._fields.sums(residual))
-        for size in 10.0 ** np.arange(-30, 31):
-            for field in constants.free:
-                for shift in np.outer([size, -size], self._fields.labels == field):
-                    after = self._fields.sums(self._problem.residual(delta + shift))
-                    if abs(after[field]) < 0.999 * before[field]:
-                        return shift
+        before = self._fields.sums(residual)
+        for size, field, sign in itertools.product(_SHIFTS, constants.free, (1, -1)):
+            shift = sign * size * (self._fields.labels == field)
+            shifted = self._problem.residual(delta + shift)
+            gain = abs(before[field]) - abs(self._fields.sums(shifted)[field])
+            # A huge shift makes huge terms, whose rounding alone changes the sum.
+            rounding = _STALLED_SIZE * self._fields.sums(np.abs(shifted))[field]
+            if gain > max(_NOTICEABLE_GAIN * abs(before[field]), rounding):
+                return shift
         return None
 
 

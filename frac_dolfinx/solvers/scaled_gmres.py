@@ -51,11 +51,11 @@ class ScaledGmres:
 
     def solve(self, load: Floats, rtol: float, beside: Floats | float = 0.0) -> Outcome:
         """Solve for x, with an error of `rtol` relative to each field of `beside` + x."""
-        x: Floats | float = 0.0
+        x = np.zeros(len(load))
         correction, iterations, scalings = self._inverse(load), 0, 0
         scales = self._scales(beside + correction, rtol)
         while True:
-            step = self._cycle(correction, beside + x + correction, scales, rtol)
+            step = self._cycle(correction, beside + x, scales, rtol)
             x, iterations = x + step.x, iterations + step.iterations
             if step.reason == Reason.CONVERGED_RTOL and len(scales) > 1:
                 used, scales, scalings = scales, self._scales(beside + x, rtol), scalings + 1
@@ -71,33 +71,37 @@ class ScaledGmres:
             sizes = np.maximum(sizes, self._rounding.from_others(sizes) / rtol)
         return sizes.tolist()
 
-    def _cycle(self, first: Floats, estimate: Floats, scales: list[float], rtol: float) -> Outcome:
-        """Solve for what is missing, of which the preconditioner's guess is `first`."""
+    def _cycle(self, first: Floats, known: Floats, scales: list[float], rtol: float) -> Outcome:
+        """Solve for what `known` lacks, of which the preconditioner's guess is `first`."""
         if not math.isfinite(sum(scales)):
             return Outcome(first, 1, Reason.DIVERGED_NANORINF)
         # A field without a size stays zero, or else its size calls for another round.
         scale: Floats | float = max(scales) or 1.0
         if len(scales) > 1:
             scale = np.array([own or scale for own in scales]).take(self._fields.labels)
-        start, whole = first / scale, estimate / scale
+        start, whole = first / scale, known / scale
         squares = reduce_sum(self._comm, np.array((start.dot(start), whole.dot(whole)))).tolist()
-        if squares[0] <= rtol**2 * squares[1]:
+        if not squares[0]:
             return Outcome(first, 1, Reason.CONVERGED_RTOL)
 
         def operator(y: Floats) -> Floats:
             return self._inverse(self._product(scale * y)) / scale
 
-        norm, target = math.sqrt(squares[0]), rtol * math.sqrt(max(squares))
-        y, iterations, reason = self._minimise(operator, start / norm, target / norm)
+        norm, beside = map(math.sqrt, squares)
+        y, iterations, reason = self._minimise(operator, start / norm, beside / norm, rtol)
         return Outcome(y * (scale * norm), iterations, reason)
 
     def _minimise(
-        self, operator: Callable[[Floats], Floats], load: Floats, target: float
+        self, operator: Callable[[Floats], Floats], load: Floats, beside: float, rtol: float
     ) -> Outcome:
-        """Take the steps of GMRES up to a restart, for a load of norm 1."""
+        """Take the steps of GMRES up to a restart, for a load of norm 1.
+
+        An old preconditioner may be off by any factor, so the error is taken to be the relative
+        residual times the solution's own size.
+        """
         basis = np.empty((_FIRST_ROOM, len(load)))
         basis[0], problem = load, _LeastSquares()
-        reason, count = Reason.DIVERGED_MAX_IT, 0
+        reason, count, size = Reason.DIVERGED_MAX_IT, 0, 1.0
         while count < GMRES_RESTART and reason == Reason.DIVERGED_MAX_IT:
             count += 1
             if count == len(basis):
@@ -106,8 +110,10 @@ class ScaledGmres:
             column = self._orthogonalise(basis[: count + 1])
             if not problem.add(column):
                 return Outcome(load, count, Reason.DIVERGED_BREAKDOWN)
-            if problem.residual <= target:
-                reason = Reason.CONVERGED_RTOL
+            if count == 1 or problem.residual * size <= rtol * max(beside, size):
+                size = max(math.hypot(*problem.solution()), 1.0)
+                if problem.residual * size <= rtol * max(beside, size):
+                    reason = Reason.CONVERGED_RTOL
         return Outcome(np.dot(problem.solution(), basis[:count]), count, reason)
 
     def _orthogonalise(self, basis: Floats) -> list[float]:

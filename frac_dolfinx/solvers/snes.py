@@ -67,6 +67,7 @@ class NonlinearSolver:
         snes, failures = self.snes, problem.linear.failures
         if snes.getType() == "python" and self._is_customised():
             snes.setType("newtonls")
+            snes.setLineSearch(self._search)
         is_own = snes.getType() == "python"
         self._relay.targets = self._own_method(problem) if is_own else self._petscs(problem)
         try:

@@ -16,6 +16,7 @@ from ..errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..fields import Fields
 from ..language.equation import Equation, take_apart
 from ..language.scalars import Scalar
+from ..linalg.callbacks import unwrapped
 from ..linalg.matrices import ArrayVector
 from ..linalg.options import SolverOptions
 from ..parallel import limit_threads, on_any_rank
@@ -185,7 +186,9 @@ class System:
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
 
         # The linear terms at the start: one product for each matrix.
-        start, knowns = np.zeros(len(u)) if guess is None else guess.copy(), self._knowns[:count]
+        start, knowns = np.zeros(len(u)), self._knowns[:count]
+        if guess is not None:
+            start += self.linear.constants.without_means(guess)
         moves = start[dofs] = boundary_values - u[dofs]
         plan.known(table, knowns)
         if guess is not None:
@@ -194,8 +197,8 @@ class System:
             knowns[:, dofs] += np.outer(factors[:count], moves)
         for block in self.blocks:
             block.refresh()
-        residual = self._add_products(load, knowns)
         try:
+            residual = self._add_products(load, knowns)
             if self._newton and self._nonlinear:
                 self._nonlinear.start(plan, start)
                 problem = self._problem(residual, factors, u, start, stale_rtol)
@@ -207,8 +210,9 @@ class System:
             self.linear.forget()
             if getattr(error, "ierr", None) in _NOT_CONVERGED:
                 raise ConvergenceError(f"The solver failed:\n{error}") from error
-            raise
+            raise unwrapped(error)  # noqa: B904
         delta[dofs] = moves
+        self.conditions.check_operands(boundary_values, u, delta)
         self._report_doubts(u, delta)
         return delta
 
@@ -263,7 +267,7 @@ class System:
     def respond(self, plan: Plan, rtol: float, guess: Floats) -> Floats:
         """Return the increment that solves the last solve's linearised equation, without loads."""
         plan.known(self._table, self._knowns)
-        factors = self._table.dot(plan.weights)
+        factors, guess = self._table.dot(plan.weights), self.linear.constants.without_means(guess)
         self._knowns += factors[:, None] * guess
         load = self._add_products(0.0, self._knowns)
         with self.linear.with_factors(factors):

@@ -74,7 +74,7 @@ class FractionalLaplacian(NonlocalOperator):
         on_boundary = largest(comm, values[self._traits.fixed])
         # A function like (1 - |x|²)^s turns the rounding of a coordinate into its s-th power.
         rounding = min(max(1e-14 ** self._parameters["s"], 1e-10), 0.05)
-        if on_boundary > max(rounding * largest(comm, values), 1e-14):
+        if on_boundary > rounding * largest(comm, values):
             raise ValueError(
                 f"{self} got the value {on_boundary:.3g} on the boundary of the mesh, where it "
                 "needs 0. Its data live outside the domain, not on the boundary: mesh a collar "

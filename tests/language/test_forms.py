@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import COMM, diffusion, interval, sine, square, unknowns
+from problems import COMM, diffusion, interval, mixed, sine, square, unknowns
 from support.exact import integral
 
 import basix.ufl
@@ -50,14 +50,6 @@ def stokes(w, z, t, D):
     return (inner(D(u), v) - p * ufl.div(v) - q * ufl.div(u) - t * v[0]) * dx + diffusion(u, v)
 
 
-def element(cell, *families):
-    parts = [
-        basix.ufl.element(family, cell, degree, shape=tuple(shape) or None)
-        for family, degree, *shape in families
-    ]
-    return parts[0] if len(parts) == 1 else basix.ufl.mixed_element(parts)
-
-
 @pytest.mark.parametrize(
     ("write", "cell", "families"),
     [
@@ -76,7 +68,7 @@ def test_order_one_with_l1_is_backward_euler(write, cell, families):
         "tetrahedron": lambda: mesh.create_unit_cube(COMM, 2, 2, 2),
     }
     msh = build.get(cell, lambda: mesh.create_unit_square(COMM, 4, 4, cell_type))()
-    V = fem.functionspace(msh, element(cell, *families))
+    V = mixed(msh, *families)
     (u, v, t), old, dt = unknowns(V), fem.Function(V), fem.Constant(msh, 1.0)
     u.x.array[:] = old.x.array[:] = np.random.default_rng(0).normal(size=len(u.x.array))
 
@@ -179,7 +171,7 @@ def test_views_into_a_nested_mixed_space_are_the_right_components():
 
 def test_twin_spaces_that_number_their_dofs_differently_are_never_confused():
     msh = square(3).mesh
-    W = fem.functionspace(msh, element("triangle", ("P", 2, 2), ("P", 1)))
+    W = mixed(msh, ("P", 2, 2), ("P", 1))
     collapsed, V = W.sub(0).collapse()[0], fem.functionspace(msh, ("P", 2, (2,)))
     assert (collapsed.dofmap.list != V.dofmap.list).any()
     (u, v, t), f = unknowns(V), unknowns(collapsed, lambda x: x[:2] ** 2)[0]

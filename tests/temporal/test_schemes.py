@@ -94,7 +94,8 @@ def test_a_long_step_after_a_resolved_jump_does_not_overshoot():
     stepper.run([0.1, 0.2, 0.2 + 1e-9])
     u.x.array[:] *= 2
     size = u.x.array.max()
-    stepper.step(0.1)
+    with pytest.warns(UserWarning, match="jump"):
+        stepper.step(0.1)
     assert 0 < u.x.array.max() < size
 
 

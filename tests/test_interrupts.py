@@ -1,0 +1,113 @@
+"""An interrupt at any moment loses nothing. test_parallel.py runs this under MPI."""
+
+import signal
+import time
+
+import numpy as np
+import pytest
+from problems import COMM, diffusion, heat, interval, square, unknowns
+
+import frac_dolfinx as frac
+import ufl
+
+
+@pytest.fixture
+def interrupt_after():
+    """Raise KeyboardInterrupt on the last rank after some seconds, as Ctrl-C would."""
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+
+    def arm(seconds):
+        if COMM.rank == COMM.size - 1:
+            signal.setitimer(signal.ITIMER_REAL, seconds)
+
+    yield arm
+    arm(0)
+    signal.signal(signal.SIGALRM, previous)
+
+
+RUNS = {
+    "linear": (lambda u: 0, np.linspace(0, 1, 101), None),
+    "nonlinear": (lambda u: u**3, np.linspace(0, 1, 31), None),
+    "rtol": (lambda u: 0, np.array([0.5, 1]), 1e-3),
+    "repeated": (lambda u: -32 * u, np.array([0.3, 0.7]), 1e-3),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_runs_that_are_interrupted_at_random_resume_to_the_unbroken_result(name, interrupt_after):
+    (reaction, times, rtol), rng = RUNS[name], np.random.default_rng(0)
+    u, v, t = unknowns(V := square(4))
+    F = (frac.Dt(u, 0.5) - 10 + reaction(u)) * v * ufl.dx + diffusion(u, v)
+    bcs, armed = [frac.zero_boundary(V)], []
+
+    def arm_once(_):
+        # The timer starts inside the run, and the last check of a run is for all ranks.
+        if armed:
+            interrupt_after(armed.pop())
+
+    def new():
+        u.x.array[:], t.value = 0, 0
+        return frac.TimeStepper(F, u, t, bcs=bcs, on_time=arm_once)
+
+    def finish(stepper):
+        stepper.run(times[times > float(t)], rtol=rtol)
+        return u.x.array.copy(), stepper.statistics.steps
+
+    finish(new())
+    stepper, start = new(), time.perf_counter()
+    expected, steps = finish(stepper)
+    duration, interrupts = COMM.bcast(time.perf_counter() - start), 0
+    if name == "repeated":
+        assert stepper.statistics.rejected_steps > steps / 4
+    while interrupts < (50 if COMM.size == 1 else 4):
+        stepper = new()
+        for _ in range(5):
+            armed[:] = [rng.uniform(0.001, 0.15) * duration]
+            try:
+                finish(stepper)
+                interrupt_after(0)
+            except KeyboardInterrupt:
+                interrupts += 1
+        armed.clear()
+        values, count = finish(stepper)
+        assert values == pytest.approx(expected, rel=1e-9)
+        assert count == steps
+
+
+@pytest.mark.parametrize("callback", ["on_time", "on_step"])
+def test_an_interrupt_in_a_callback_on_one_rank_reaches_all(callback):
+    def interrupt(time):
+        if COMM.rank == COMM.size - 1 and 0.25 < time < 0.35 and not stopped:
+            stopped.append(time)
+            raise KeyboardInterrupt
+
+    stopped = []
+    (u, t, stepper), (expected, _, unbroken) = (
+        heat(interval(4), **{callback: interrupt}),
+        heat(interval(4)),
+    )
+    times = np.arange(1, 6) / 10
+    with pytest.raises(KeyboardInterrupt):
+        stepper.run(times)
+    assert t.value == (0.2 if callback == "on_time" else 0.3)
+    stepper.run(times[times > float(t)])
+    unbroken.run(times)
+    assert u.x.array == pytest.approx(expected.x.array, abs=1e-14)
+
+
+@pytest.mark.serial
+def test_a_second_signal_ends_a_step_at_once():
+    def insist(time):
+        if time > 0.15 and not reached:
+            for _ in range(2):
+                reached.append(time)
+                signal.raise_signal(signal.SIGINT)
+            reached.append("never")
+
+    reached = []
+    _, t, stepper = heat(interval(4), on_time=insist)
+    with pytest.raises(KeyboardInterrupt):
+        stepper.run([0.1, 0.2])
+    assert (reached, t.value) == ([0.2, 0.2], 0.1)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    stepper.step(0.1)
