@@ -246,6 +246,22 @@ def work_precision():
     }
 
 
+def overhead():
+    from overhead import CASES, measure
+
+    return {name: measure(name) for name in CASES}
+
+
+def coupled():
+    from coupled import SYSTEMS, most_iterations
+
+    sizes = [(1, 124), (1, 14_999), (2, 11), (2, 39), (2, 121)]
+    return {
+        name: [[most_iterations(name, *size, s) for s in (0.3, 0.75)] for size in sizes]
+        for name in SYSTEMS
+    }
+
+
 if __name__ == "__main__":
     figures = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     if COMM.rank == 0:

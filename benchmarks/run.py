@@ -323,15 +323,33 @@ def control():
     )
 
 
+def overhead():
+    rows = [
+        [name, f"{run['old']:.2f}", f"{run['new']:.2f}", f"{run['ratio']:.2f}"]
+        for name, run in measure("overhead").items()
+    ]
+    return table(["Run", "First release, s", "Now, s", "Ratio"], rows)
+
+
+def coupled():
+    runs = measure("coupled")
+    dofs = [f"{pair[0][0]:,}" for pair in next(iter(runs.values()))]
+    header = ["System", *(f"{1 if k < 2 else 2}D, {size}" for k, size in enumerate(dofs))]
+    rows = [[name, *(f"{a[1]} / {b[1]}" for a, b in pairs)] for name, pairs in runs.items()]
+    return table(header, rows)
+
+
 SECTIONS = [
     hardware,
     stepping,
     control,
+    overhead,
     ranks,
     scaling,
     distribution,
     accuracy,
     iterations,
+    coupled,
     assembly,
     compilation,
     peer,

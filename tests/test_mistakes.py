@@ -140,7 +140,6 @@ MISTAKES = {
         lambda p: frac.MatrixOperator(interval(3), laplacian(p).matrix),
         "layout",
     ),
-    "Dt in a plain form": (lambda p: fem.form(frac.Dt(p.u, 0.5) * dx), "TimeStepper"),
     "boundary of a DG space": (
         lambda p: frac.zero_boundary(fem.functionspace(p.V.mesh, ("DG", 1))),
         "weakly",
@@ -157,7 +156,6 @@ MISTAKES = {
     "complex factor": (lambda p: 1j * laplacian(p)(p.u, p.v), "real number"),
     "derivative of A": (lambda p: ufl.derivative(laplacian(p)(p.u, p.v), p.u), "A.matrix"),
     "A in a plain form": (lambda p: fem.form(p.F + laplacian(p)(p.u, p.v)), "A.matrix"),
-    "derivative of Dt": (lambda p: fem.form(ufl.derivative(p.F, p.u)), "finds the Jacobian"),
     "on_step as a number": (lambda p: p.stepper(p.F, on_step=1), "function of the time"),
     "complex function": (
         lambda p: frac.solve(p.F, fem.Function(p.V, dtype=np.complex128)),
@@ -174,6 +172,14 @@ def test_a_mistake_is_explained_and_changes_nothing(name, p):
         make(p)
     assert (p.u.x.array == before).all()
     assert p.t.value == 0
+
+
+@pytest.mark.serial
+def test_dt_is_refused_in_a_form_of_the_users_own(p):
+    """Under MPI, DOLFINx compiles on one rank, and wraps the error in one of its own."""
+    for form in (p.F, ufl.derivative(p.F, p.u)):
+        with pytest.raises(TypeError, match="TimeStepper, which finds the Jacobian"):
+            fem.form(form)
 
 
 def test_conditions_that_the_spectral_laplacian_was_not_given_are_pointed_out(p):

@@ -3,7 +3,11 @@ import json
 import pytest
 from problems import ROOT, mpirun
 
-NAMES = ("test_mistakes.py", "test_restart.py", "test_interrupts.py", "solvers/test_checks.py")
+# On two cores, three ranks are too slow for long runs.
+FILES = {
+    2: ("test_interrupts.py", "solvers/test_checks.py"),
+    3: ("test_mistakes.py", "test_restart.py"),
+}
 
 
 @pytest.fixture(scope="module")
@@ -29,9 +33,8 @@ def test_a_run_saved_on_two_ranks_continues_like_the_unbroken_one(results, ranks
         )
 
 
-def test_every_error_is_raised_on_all_ranks():
-    files = [ROOT / "tests" / name for name in NAMES]
-    output = mpirun(
-        3, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not serial", *files, cwd=ROOT
-    )
-    assert output.count(" passed") == 3
+@pytest.mark.parametrize(("ranks", "names"), FILES.items())
+def test_every_error_and_interrupt_reaches_all_ranks(ranks, names):
+    options = ["-q", "-p", "no:cacheprovider", "-m", "not serial"]
+    output = mpirun(ranks, "-m", "pytest", *options, *names, cwd=ROOT / "tests")
+    assert output.count(" passed") == ranks

@@ -25,6 +25,8 @@ _SHRINK_ACCEPTED, _SHRINK_REJECTED = (0.2, 0.8), (0.1, 0.7)
 """The range of factors: an estimate is not to be trusted far, and a small change wastes a step."""
 _SHRINK_FIRST, _SHRINK_FAILED = 1e-3, 0.1
 """The first trial is a blind guess. After a failed solve there is no estimate at all."""
+_FIRST_STEP_CAUTION = 30.0
+"""The first step's error is missing from the global one, so it has to be negligible."""
 _WORTH_SWITCHING = 1.1
 """Another degree must allow a step that is this much longer."""
 _SMOOTH_DECAY, _ROUGH_PENALTY = 0.35, 1.2
@@ -168,6 +170,7 @@ class StepController:
                 error * (look_ahead.ERROR_LEFT if k in look_ahead.WEIGHTS else 1)
                 for k, error in enumerate(errors)
             ]
+        errors = [_FIRST_STEP_CAUTION * errors[0], *errors[1:]]
         gains = _gains(errors, evidence.power, self.state.looks_ahead)
         # Until there is one value more than the stencil needs, the degree below stands in.
         own = min(degree, len(errors) - 1)

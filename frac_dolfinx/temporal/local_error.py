@@ -23,7 +23,7 @@ ROUNDING = 1e-14
 """Errors below this fraction of a field's size, and steps below it of the time, are rounding."""
 _MIN_SHARE, _MIN_LASTING_SHARE = 1e-4, 3e-5
 """Any step may spend this much of the tolerance, or none could cross a kink in the data."""
-_MAX_SHARE = 0.1
+_MAX_SHARE, _MAX_SHARE_AFTER_MISS = 0.1, 0.01
 """The first steps are nearly as long as the time, and their errors are the hardest to estimate."""
 _LEAST_OF_U = {"u": 1.0, "velocity": 0.03, "integral": 1e-3, "second_integral": 1e-3}
 """A link that starts from zero is measured against this part of what u would give it."""
@@ -183,7 +183,8 @@ class Fading(NamedTuple):
         """
         dt, now, horizon, end = span
         part, least = (dt / end, _MIN_LASTING_SHARE) if lasting else (dt / now, _MIN_SHARE)
-        share, to_target = min(max(part, least), _MAX_SHARE), max(horizon - now + dt, dt)
+        most = _MAX_SHARE if tightening == 1 else _MAX_SHARE_AFTER_MISS
+        share, to_target = min(max(part, least), most), max(horizon - now + dt, dt)
         fractions = dt / horizon, dt / to_target
         worst, link, field = _worst(
             errors, allowed, rounding, self.orders, *fractions, share, tightening

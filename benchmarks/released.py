@@ -1,0 +1,23 @@
+"""The first release under another name, so that both versions can be timed in one process."""
+
+import importlib
+import io
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+COMMIT = "dc901c4"
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def first_release():
+    """Return the package as it was, from this clone's history."""
+    folder = ROOT / "build" / COMMIT
+    if not (folder / "frac_released").exists():
+        command = ["git", "archive", "--prefix=frac_released/", f"{COMMIT}:frac_dolfinx"]
+        archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    sys.path.insert(0, str(folder))
+    return importlib.import_module("frac_released")
