@@ -17,21 +17,21 @@ if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"frac_dolfinx needs DOLFINx 0.11, but {_dolfinx.__version__} is installed.")
 
 from . import meshes
-from .clock import graded_times
-from .errors import AccuracyWarning, ConvergenceError
+from .common.errors import AccuracyWarning, ConvergenceError
 from .helpers import errornorm, zero_boundary
 from .language.time_operators import Dt, Jt
 from .plotting import plot
-from .spatial.directional import RiemannLiouville, Riesz
-from .spatial.laplacian import FractionalLaplacian
+from .solvers.stationary import solve
+from .spatial.directional.derivatives import RiemannLiouville, Riesz
 from .spatial.operator import MatrixOperator
-from .spatial.spectral import SpectralLaplacian
-from .stationary import solve
-from .stepper import TimeStepper
-from .temporal.backward_interpolation import L1, BackwardInterpolation
-from .temporal.continuous_galerkin import ContinuousGalerkin
-from .temporal.li_wu_ding import LiWuDing
-from .temporal.symmetric_difference import SymmetricDifference
+from .spatial.radial.laplacian import FractionalLaplacian
+from .spatial.spectral.laplacian import SpectralLaplacian
+from .stepping.clock import graded_times
+from .stepping.stepper import TimeStepper
+from .temporal.schemes.backward_interpolation import L1, BackwardInterpolation
+from .temporal.schemes.continuous_galerkin import ContinuousGalerkin
+from .temporal.schemes.li_wu_ding import LiWuDing
+from .temporal.schemes.symmetric_difference import SymmetricDifference
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,7 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from .spaces import as_whole_function, boundary_dofs, check_space, interpolate
+from .spaces.dofs import as_whole_function, boundary_dofs, check_space, interpolate
 
 
 def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:

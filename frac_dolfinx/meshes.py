@@ -12,9 +12,9 @@ import basix.ufl
 import ufl
 from dolfinx import mesh
 
-from .arrays import Floats, Ints
-from .errors import integer_in, number_in
-from .parallel import shared_errors
+from .common.arrays import Floats, Ints
+from .common.errors import integer_in, number_in
+from .common.parallel import shared_errors
 
 __all__ = ["ball", "disc"]
 

@@ -10,9 +10,9 @@ import basix
 import ufl
 from dolfinx import fem
 
-from .arrays import Floats
-from .parallel import shared_errors
-from .spaces import as_whole_function
+from .common.arrays import Floats
+from .common.parallel import shared_errors
+from .spaces.dofs import as_whole_function
 
 
 def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = None) -> None:

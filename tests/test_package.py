@@ -1,6 +1,7 @@
 """The shape of the package, and the manual's code."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -10,27 +11,33 @@ from problems import ROOT
 
 import frac_dolfinx as frac
 
-# Each part may import only those before it.
-LAYERS = [
-    {"arrays", "errors", "statistics", "zolotarev"},
-    {"parallel"},
-    {"kernels", "language", "spaces"},
-    {"linalg", "temporal"},
-    {"spatial"},
-    {"solvers", "checkpoint"},
-]
+PACKAGE = ROOT / "frac_dolfinx"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FOLDERS = sorted({path.parent for path in PACKAGE.rglob("*.py")})
 
 
-@pytest.mark.parametrize("part", sorted(set().union(*LAYERS[1:])))
-def test_imports_run_one_way(part):
-    rank = next(number for number, layer in enumerate(LAYERS) if part in layer)
-    allowed, folder = set().union(*LAYERS[:rank]), ROOT / "frac_dolfinx"
-    for path in [*folder.glob(f"{part}.py"), *folder.glob(f"{part}/*.py")]:
-        depth = len(path.relative_to(folder).parts)
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == depth:
-                assert node.module.split(".")[0] in allowed, path
+def imported_files(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            files = (base / f"{name.name}.py" for name in node.names)
+            yield from files if base.is_dir() else [base.with_suffix(".py")]
+
+
+def test_imports_run_one_way():
+    """In any folder, no two of its files and subfolders depend on each other, even indirectly."""
+    for folder in FOLDERS:
+        graph = {}
+        for path in folder.rglob("*.py"):
+            inside = (other for other in imported_files(path) if other.is_relative_to(folder))
+            own, *others = (each.relative_to(folder).parts[0] for each in (path, *inside))
+            graph.setdefault(own, set()).update(set(others) - {own})
+        assert list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_folder_is_crowded():
+    for folder in FOLDERS:
+        assert len(list(folder.glob("*.py"))) <= (7 if folder == PACKAGE else 12), folder
 
 
 def test_every_public_name_is_documented():

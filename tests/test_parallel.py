@@ -5,8 +5,8 @@ from problems import ROOT, mpirun
 
 # On two cores, three ranks are too slow for long runs.
 FILES = {
-    2: ("test_interrupts.py", "solvers/test_checks.py"),
-    3: ("test_mistakes.py", "test_restart.py"),
+    2: ("stepping/test_interrupts.py", "solvers/test_checks.py"),
+    3: ("test_mistakes.py", "stepping/test_restart.py"),
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import ufl
 
-from ..errors import real_number
+from ..common.errors import real_number
 from .scalars import is_uniform
 
 

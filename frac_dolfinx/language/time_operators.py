@@ -7,7 +7,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.domain import extract_unique_domain
 
-from ..errors import number_in, real_number
+from ..common.errors import number_in, real_number
 from .linearity import LINEAR, Dependence
 
 NOT_LINEAR = (

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import Floats, Mask
-from ..fields import Fields
+from ..common.arrays import Floats, Mask
+from ..spaces.fields import Fields
 from .matrices import ArrayVector, as_sparse, from_rows
 from .sparse_solvers import auxiliary_solver
 

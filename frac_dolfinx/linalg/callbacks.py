@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..parallel import shared_errors
+from ..common.parallel import shared_errors
 
 
 def unwrapped(error: BaseException) -> BaseException:

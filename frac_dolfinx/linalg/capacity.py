@@ -9,8 +9,8 @@ from petsc4py import PETSc
 import numpy as np
 import psutil
 
-from ..errors import TooLargeError
-from ..parallel import on_any_rank
+from ..common.errors import TooLargeError
+from ..common.parallel import on_any_rank
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

@@ -14,10 +14,10 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from ..arrays import Floats, Ints, Mask
-from ..fields import Fields
-from ..parallel import on_any_rank
-from ..spaces import layout
+from ..common.arrays import Floats, Ints, Mask
+from ..common.parallel import on_any_rank
+from ..spaces.dofs import layout
+from ..spaces.fields import Fields
 
 _Structure = PETSc.Mat.Structure
 # On one rank PETSc can take over the arrays of a matrix this large, which spares a copy.

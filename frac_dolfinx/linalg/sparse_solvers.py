@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from ..spaces import layout
+from ..spaces.dofs import layout
 
 # The sizes up to which a factorisation fits a workstation and repays its cost, by dimension.
 _DIRECT_LIMITS = {1: float("inf"), 2: 2_000_000, 3: 80_000}

@@ -11,25 +11,25 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..arrays import Floats
-from ..errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
-from ..fields import Fields
+from ..common.arrays import Floats
+from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
+from ..common.parallel import limit_threads, on_any_rank
+from ..common.statistics import Statistics
 from ..language.equation import Equation, take_apart
 from ..language.scalars import Scalar
 from ..linalg.callbacks import unwrapped
 from ..linalg.matrices import ArrayVector
 from ..linalg.options import SolverOptions
-from ..parallel import limit_threads, on_any_rank
-from ..spaces import StillMesh, check_function, owned_size, same_space
-from ..statistics import Statistics
+from ..spaces.dofs import StillMesh, check_function, owned_size, same_space
+from ..spaces.fields import Fields
 from ..temporal.memory import Plan
-from . import blocks
-from .conditions import Conditions
-from .linear import LinearSolver
-from .newton import NonlinearProblem
-from .nonlinear_terms import NonlinearTerms
-from .snes import NonlinearSolver
-from .watched import Watcher
+from .assembly import blocks
+from .assembly.conditions import Conditions
+from .assembly.watched import Watcher
+from .linear.solver import LinearSolver
+from .nonlinear.newton import NonlinearProblem
+from .nonlinear.snes import NonlinearSolver
+from .nonlinear.terms import NonlinearTerms
 
 # PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
 _NOT_CONVERGED = (71, 81, 82, 91)

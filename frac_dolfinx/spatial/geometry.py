@@ -12,11 +12,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..arrays import Floats, Ints, Mask
-from ..kernels.facets import volumes
-from ..kernels.shadows import crosses
-from ..parallel import on_any_rank
-from ..spaces import bounding_box, cell_vertices, global_dofs, owned_size
+from ..common.arrays import Floats, Ints, Mask
+from ..common.parallel import on_any_rank
+from ..spaces.dofs import bounding_box, cell_vertices, global_dofs, owned_size
+from .directional.shadows import crosses
+from .facets import volumes
 
 
 def check_lagrange(V: fem.FunctionSpace, name: str) -> None:

@@ -9,14 +9,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..arrays import Floats, Mask
-from ..errors import NonFiniteDataError
+from ..common.arrays import Floats, Mask
+from ..common.errors import NonFiniteDataError
+from ..common.parallel import limit_threads, on_any_rank
 from ..language.nonlocal_terms import NonlocalTerm, Residual
 from ..language.operands import read_combination
 from ..linalg.matrices import combine, mass_matrix, new_vector
 from ..linalg.sparse_solvers import mass_solver
-from ..parallel import limit_threads, on_any_rank
-from ..spaces import StillMesh, assign, check_function, check_space, layout, owned, owned_size
+from ..spaces.dofs import StillMesh, assign, check_function, check_space, layout, owned, owned_size
 
 
 class Power(NamedTuple):

@@ -1,1 +1,1 @@
-"""Time schemes, their memory and step control. NumPy only, and no communication."""
+"""The memory of the time operators, the schemes, and the formulas of error control."""

@@ -7,8 +7,8 @@ times. So neither the order, nor the end time, nor the steps to come have to be 
 
 import numpy as np
 
-from ..arrays import Floats
-from ..zolotarev import nodes_and_poles, points_needed
+from ..common.arrays import Floats
+from ..numerics.zolotarev import nodes_and_poles, points_needed
 
 # Masses are moved many times in their life, and each move spends some of the tolerance.
 _SAFETY = 0.01

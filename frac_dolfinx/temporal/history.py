@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..kernels.time_weights import as_masses, operator_weights
+from ..common.arrays import Floats
 from .compression import merge_masses
 from .stencils import MAX_DEGREE
+from .weights import as_masses, operator_weights
 
 # Steps stay exact until this many have piled up; all but the newest few are then folded at once.
 _FOLD_AT = 32

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Mask
+from ..common.arrays import Floats, Mask
 from .history import History
 from .stencils import MAX_DEGREE, slope_stencil
 

@@ -6,7 +6,7 @@ Operators are told by a signed order: a for Dt(u, a), 0 for u itself, and -b for
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from ..arrays import Floats
+from ..common.arrays import Floats
 from .history import History
 from .memory import Memory, Plan
 

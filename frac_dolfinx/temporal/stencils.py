@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
-from ..kernels.jit import compiled
+from ..common.arrays import Floats
+from ..numerics.jit import compiled
 
 MAX_DEGREE = 5
 

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from frac_dolfinx.linalg import sparse_solvers
 from frac_dolfinx.linalg.matrices import shell, stiffness_matrix
-from frac_dolfinx.solvers.blocks import LocalBlock
+from frac_dolfinx.solvers.assembly.blocks import LocalBlock
 
 
 def test_matrices_are_assembled_once_and_factorised_once_for_each_step_size(monkeypatch):

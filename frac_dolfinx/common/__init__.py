@@ -1,0 +1,1 @@
+"""What every part needs: errors, array types, collectives and interrupts."""

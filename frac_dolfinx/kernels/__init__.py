@@ -1,1 +1,0 @@
-"""Singular integrals, quadrature and cluster trees, on plain arrays."""

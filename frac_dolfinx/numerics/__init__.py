@@ -1,0 +1,1 @@
+"""Compilation, and numerical tools that know nothing of meshes."""

@@ -1,0 +1,39 @@
+"""Passes over arrays that NumPy would make with temporaries, at several microseconds a call."""
+
+import numpy as np
+
+from ..common.arrays import Floats, Ints
+from .jit import compiled
+
+_UNSIGNED, _INFINITY = 2**63 - 1, 0x7FF << 52
+_FEW_LABELS = 4
+"""Up to this many, a vectorised pass for each label is faster than one pass for all."""
+
+
+@compiled
+def differ(first: Floats, second: Floats) -> bool:
+    """Return whether two flat arrays of one length differ anywhere, or hold NaN."""
+    count = 0
+    for index in range(len(first)):
+        count += first[index] != second[index]
+    return count > 0
+
+
+@compiled
+def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
+    """Return each row's largest absolute value among the columns of each label. NaN is infinity."""
+    # The bits of positive numbers are ordered like the numbers, and integer maxima vectorise.
+    bits, result = rows.view(np.int64), np.zeros((len(rows), count), np.int64)
+    for row in range(len(rows)):
+        if count > _FEW_LABELS:
+            for column, label in enumerate(labels):
+                size = min(bits[row, column] & _UNSIGNED, _INFINITY)
+                result[row, label] = max(result[row, label], size)
+            continue
+        for label in range(count):
+            highest = 0
+            for column in range(len(labels)):
+                size = bits[row, column] & _UNSIGNED
+                highest = max(highest, size if labels[column] == label else 0)
+            result[row, label] = min(highest, _INFINITY)
+    return result.view(np.float64)

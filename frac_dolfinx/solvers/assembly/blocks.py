@@ -1,0 +1,175 @@
+"""The matrices and vectors of an equation, assembled again only when their data change."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+
+from ...common.arrays import Floats, Mask
+from ...common.parallel import on_any_rank
+from ...language.equation import Coupling, KnownAction
+from ...linalg.matrices import is_assembled, is_symmetric, new_vector
+from ...spaces.dofs import owned
+from ...spaces.fields import Fields
+from .components import Component, embed
+from .watched import Watcher
+
+
+def form_key(form: ufl.Form) -> Any:
+    """Return a key that is equal for forms that assemble to the same thing."""
+    markers = [(i.subdomain_id(), id(i.subdomain_data())) for i in form.integrals()]
+    return form.signature(), *map(id, (*form.coefficients(), *form.constants())), *markers
+
+
+def form_data(form: ufl.Form) -> list[Any]:
+    """Return the `Function`s and `Constant`s of a form."""
+    return [*form.coefficients(), *form.constants()]
+
+
+def assemble_owned(forms: list[fem.Form], vector: la.Vector) -> Floats:
+    """Assemble a sum of linear forms into `vector`, and return a view of the owned values."""
+    vector.array.fill(0.0)
+    for form in forms:
+        fem.assemble_vector(vector.array, form)
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local * vector.block_size]
+
+
+class Block:
+    """One matrix of the system. `version` changes whenever its values do, alike on all ranks."""
+
+    matrix: PETSc.Mat
+    version: int = -1
+
+    def refresh(self) -> None:
+        """Bring the matrix up to date."""
+        raise NotImplementedError
+
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
+        """Return whether the matrix is known to be symmetric on the free dofs."""
+        return is_assembled(self.matrix) and is_symmetric(self.matrix, fields, fixed)
+
+
+class LocalBlock(Block):
+    """The matrix of a bilinear form."""
+
+    def __init__(self, form: ufl.Form, watcher: Watcher) -> None:
+        self._watcher, self._keys = watcher, watcher.watch(form_data(form))
+        self._form = fem.form(form)
+        self.matrix = petsc.create_matrix(self._form)
+
+    def refresh(self) -> None:
+        """Assemble the matrix if its data have changed."""
+        version = self._watcher.version(self._keys)
+        if version != self.version:
+            self._assemble()
+            self.version = version
+
+    def _assemble(self) -> None:
+        self.matrix.zeroEntries()
+        petsc.assemble_matrix(self.matrix, self._form)
+        self.matrix.assemble()
+
+
+class JacobianBlock(LocalBlock):
+    """The matrix of a form that depends on the iterate, so that it is never up to date."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._form = fem.form(form)
+        self.matrix = petsc.create_matrix(self._form)
+
+    def refresh(self) -> None:
+        """Assemble the matrix."""
+        self._assemble()
+        self.version += 1
+
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
+        """Return False: symmetry at one iterate says nothing about the next."""
+        return False
+
+
+class NonlocalBlock(Block):
+    """The matrix of a nonlocal operator, between two components of `V`."""
+
+    def __init__(self, V: fem.FunctionSpace, coupling: Coupling) -> None:
+        self.operator = coupling.operator
+        self.traits = self.operator._traits
+        self.rows = Component(V, coupling.rows, self.operator.V)
+        self.columns = Component(V, coupling.columns, self.operator.V)
+        self.on_diagonal = coupling.rows == coupling.columns
+        self._state: int | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Follow a change in the user's own matrix."""
+        state = self.operator.matrix.stateGet()
+        if on_any_rank(self.operator.V.mesh.comm, state != self._state):
+            self.matrix = embed(self.operator.matrix, self.rows, self.columns)
+            self._state, self.version = state, self.version + 1
+
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
+        """Return whether the matrix is known to be symmetric on the free dofs."""
+        if self.traits.symmetric is None:
+            return super().is_symmetric(fields, fixed)
+        return self.traits.symmetric and self.on_diagonal
+
+
+class Load:
+    """A vector that is computed again only when its data change."""
+
+    def __init__(self, data: list[Any], watcher: Watcher) -> None:
+        self._watcher, self._keys = watcher, watcher.watch(data)
+        self._version = -1
+
+    def refresh(self, values: Floats) -> None:
+        """Bring the owned values, which the caller keeps, up to date."""
+        version = self._watcher.version(self._keys)
+        if version != self._version:
+            values[:] = self._compute()
+            self._version = version
+
+    def _compute(self) -> Floats:
+        raise NotImplementedError
+
+
+class LocalLoad(Load):
+    """The vector of a linear form."""
+
+    def __init__(self, V: fem.FunctionSpace, form: ufl.Form, watcher: Watcher) -> None:
+        super().__init__(form_data(form), watcher)
+        self._form, self._vector = fem.form(form), fem.create_vector(V)
+
+    def _compute(self) -> Floats:
+        return assemble_owned([self._form], self._vector)
+
+
+class NonlocalLoad(Load):
+    """A nonlocal operator applied to a known function."""
+
+    def __init__(self, V: fem.FunctionSpace, action: KnownAction, watcher: Watcher) -> None:
+        super().__init__([action.function], watcher)
+        self.operator, rows, columns = action.coupling
+        self._function = action.function
+        if len(self._function.function_space.component()):
+            raise ValueError(
+                f"{self.operator} cannot take f.sub(i) of a known function: use ufl.split(f)[i]."
+            )
+        self.rows = Component(V, rows, self.operator.V)
+        self._columns = Component(self._function.function_space, columns, self.operator.V)
+
+    def refresh(self, values: Floats) -> None:
+        """Bring the owned values, which the caller keeps, up to date."""
+        # The user's own matrix may change while the function does not.
+        if not self.operator._traits.symbol:
+            self._version = -1
+        super().refresh(values)
+
+    def _compute(self) -> Floats:
+        x, product = new_vector(self.operator.V), new_vector(self.operator.V)
+        x.array[:] = self._columns.restrict(owned(self._function))
+        self.operator._check_operand(x.array_r)
+        self.operator.matrix.mult(x, product)
+        return self.rows.extend(product.array.copy())

@@ -1,0 +1,68 @@
+"""Dirichlet conditions, and what the nonlocal operators ask of them."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx import fem
+
+from ...common.arrays import Floats
+from ...common.errors import NonFiniteDataError
+from ...common.parallel import on_any_rank
+from ...numerics.scans import differ
+from ...spaces.dofs import checked_conditions, constrained_mask
+from .components import Component
+
+
+class Conditions:
+    """The Dirichlet conditions of one problem.
+
+    Attributes:
+        fixed: Which owned dofs are constrained.
+    """
+
+    def __init__(self, u: fem.Function, bcs: Any) -> None:
+        V = u.function_space
+        self._comm, self._bcs = V.mesh.comm, checked_conditions(V, bcs)
+        self.fixed = constrained_mask(V, self._bcs)
+        self.dofs = self.fixed.nonzero()[0]
+        self._work = np.zeros_like(u.x.array)
+        self._accepted, self._are_new = np.zeros(len(self.dofs)), False
+        self._operands: list[tuple[Any, Component]] = []
+
+    def require(self, operator: Any, rows: Component, columns: Component | None = None) -> None:
+        """Make sure that the operator has the conditions it needs on these components."""
+        needed = operator._traits.fixed
+        for component in filter(None, (rows, columns)):
+            present = component.restrict(self.fixed.astype(float)) > 0
+            if missing := self._comm.allreduce(int((needed & ~present).sum())):
+                raise ValueError(
+                    f"A Dirichlet boundary condition is missing at {missing} dofs. "
+                    f"{operator} {operator._traits.missing_condition}"
+                )
+        if columns is not None:
+            operator._check_conditions(columns.restrict(self.fixed.astype(float)) > 0)
+            self._operands.append((operator, columns))
+
+    def given(self) -> Floats:
+        """Return the present values at the fixed dofs, unchecked."""
+        for bc in self._bcs:
+            bc.set(self._work)
+        return self._work[self.dofs]
+
+    def values(self) -> Floats:
+        """Return the present values at the fixed dofs."""
+        values = self.given()
+        self._are_new = on_any_rank(self._comm, differ(values, self._accepted))
+        if self._are_new and on_any_rank(self._comm, not np.isfinite(values).all()):
+            raise NonFiniteDataError("The Dirichlet values hold NaN or infinity.")
+        return values
+
+    def check_operands(self, values: Floats, u: Floats, delta: Floats) -> None:
+        """Refuse values that an operator cannot take. The solution tells what size is rounding."""
+        if self._are_new:
+            whole = np.maximum(np.abs(u), np.abs(u + delta)) if self._operands else u
+            for operator, component in self._operands:
+                whole[self.dofs] = values
+                operator._check_operand(component.restrict(whole))
+            self._accepted = values

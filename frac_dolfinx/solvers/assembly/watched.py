@@ -1,0 +1,97 @@
+"""Notice when the `Constant`s and `Function`s of a form change."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx import fem
+
+from ...common.arrays import Floats
+from ...common.errors import NonFiniteDataError
+from ...common.parallel import on_any_rank, reduce_max
+from ...language.time_operators import NOT_LINEAR
+from ...numerics.scans import differ
+from ...spaces.dofs import owned
+
+
+def _values(item: Any) -> Floats:
+    if not isinstance(item, fem.Function | fem.Constant):
+        raise TypeError(f"F holds {item}, which is neither a fem.Function nor a fem.Constant.")
+    values = item.x.array if isinstance(item, fem.Function) else item.value
+    if values.dtype != np.float64:
+        raise TypeError(f"{item} in F is {values.dtype}; frac_dolfinx needs real float64 values.")
+    return values
+
+
+class Watcher:
+    """Counts the changes of some data, alike on all ranks."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._items: list[Any] = []
+        self._arrays: list[Floats] = []
+        self._seen: list[Floats] = []
+        self._changes: list[int] = []
+
+    def watch(self, items: Iterable[Any]) -> list[int]:
+        """Start to watch `items`, and return their keys."""
+        keys = []
+        for item in items:
+            key = next((k for k, known in enumerate(self._items) if known is item), None)
+            if key is None:
+                key = len(self._items)
+                self._items.append(item)
+                self._arrays.append(_values(item).reshape(-1))
+                self._seen.append(np.full_like(self._arrays[-1], np.nan))
+                self._changes.append(0)
+            keys.append(key)
+        return keys
+
+    def version(self, keys: list[int]) -> int:
+        """Return a number that grows whenever one of these items is seen to change."""
+        return sum([self._changes[key] for key in keys]) if keys else 0
+
+    def look(self) -> None:
+        """Compare all items with what they were. Collective."""
+        if not self._items:
+            return
+        states = np.zeros(len(self._items))
+        for key, (array, seen) in enumerate(zip(self._arrays, self._seen, strict=True)):
+            if differ(array, seen):
+                states[key] = 1 if np.isfinite(array).all() else 2
+        states[:] = reduce_max(self._comm, states)
+        for key in states.nonzero()[0].tolist():
+            item = self._items[key]
+            if states[key] == 2:
+                raise NonFiniteDataError(f"The {type(item).__name__} {item} holds NaN or infinity.")
+            if isinstance(item, fem.Function) and self._comm.size > 1:
+                item.x.scatter_forward()
+            self._seen[key][...] = self._arrays[key]
+            self._changes[key] += 1
+
+
+class FrozenData:
+    """The `Constant`s and `Function`s inside a Dt or a Jt, each with its term."""
+
+    def __init__(self, comm: MPI.Comm, terms: dict[Any, Any]) -> None:
+        self._comm, self._terms = comm, terms
+        self.remember()
+
+    @staticmethod
+    def _own_values(item: Any) -> Floats:
+        return owned(item) if isinstance(item, fem.Function) else _values(item)
+
+    def remember(self) -> None:
+        """Take the present values as those that hold for all time."""
+        self._at_start = [self._own_values(item).copy() for item in self._terms]
+
+    def check(self) -> None:
+        """Refuse a change, which would call for a product rule that does not exist."""
+        for (item, term), start in zip(self._terms.items(), self._at_start, strict=True):
+            if on_any_rank(
+                self._comm, not np.array_equal(self._own_values(item), start, equal_nan=True)
+            ):
+                raise ValueError(f"{item} has changed. " + NOT_LINEAR.format(term=term))

@@ -1,0 +1,1 @@
+"""Linear solves: the choice of method, preconditioners, and the checks on them."""

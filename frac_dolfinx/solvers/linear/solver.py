@@ -1,0 +1,426 @@
+"""Solve with a sum of matrices, check the result, and reuse a factorisation while it pays."""
+
+import contextlib
+import copy
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ...common.arrays import Floats, Mask
+from ...common.errors import ConvergenceError, NonFiniteDataError
+from ...common.parallel import on_any_rank
+from ...common.statistics import Statistics
+from ...linalg import matrices, sparse_solvers
+from ...linalg.balanced import BalancedSolver
+from ...linalg.callbacks import Failures
+from ...linalg.capacity import require_sparse_room
+from ...linalg.options import SolverOptions
+from ...spaces.dofs import layout
+from ...spaces.fields import Fields
+from ..assembly.blocks import Block, NonlocalBlock
+from .block_sum import BlockSum
+from .checks import DOUBTFUL, SINGULAR, Checks
+from .free_constants import FreeConstants
+from .method import KRYLOV_RTOL, Method, Settings
+from .preconditioner import TangentPreconditioner
+from .rounding import Rounding
+from .scaled_gmres import Outcome, ScaledGmres
+
+_STALE_ITERATIONS = 60
+"""A factorisation costs about as much as this many Krylov iterations."""
+_DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
+"""How far the factors of the sum may drift apart before an old preconditioner is given up."""
+_COMMON_DRIFT = 100.0
+"""A common factor costs no iterations, but what is known of rounding would go out of date."""
+_MAX_REFINEMENTS = 4
+
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
+}
+
+
+class _State(NamedTuple):
+    """What tells one sum of the blocks from another."""
+
+    factors: list[float]
+    versions: list[int]
+
+
+class _Products:
+    """The products of a KSP's matrix and preconditioner with arrays that vanish where fixed."""
+
+    def __init__(self, fields: Fields, matrix: BlockSum, ksp: PETSc.KSP) -> None:
+        self._matrix, self._ksp = matrix, ksp
+        self._input, self._output = (matrices.ArrayVector(fields.V) for _ in range(2))
+        self.assembled: PETSc.Mat | None = None
+
+    def matrix(self, x: Floats) -> Floats:
+        if self.assembled is None:
+            return self._matrix.free_product(x)
+        self.assembled.mult(self._input.holding(x), self._output.vector)
+        return self._output.values.copy()
+
+    def of_any(self, x: Floats) -> Floats:
+        return self.matrix(np.where(self._matrix.fixed, 0.0, x))
+
+    def preconditioner(self, x: Floats) -> Floats:
+        self._ksp.getPC().apply(self._input.holding(x), self._output.vector)
+        result = self._output.values.copy()
+        result[self._matrix.fixed_dofs] = 0.0
+        return result
+
+    def rough_inverse(self, x: Floats) -> Floats:
+        # Without a preconditioner the result would have the wrong units.
+        return 0 * x if self._ksp.getPC().getType() == "none" else self.preconditioner(x)
+
+    def solve(self, load: Floats) -> Outcome:
+        ksp = self._ksp
+        ksp.solve(self._input.holding(load), self._output.vector)
+        x = self._output.values.copy()
+        return Outcome(x, ksp.getIterationNumber(), ksp.getConvergedReason())
+
+
+class LinearSolver:
+    """A KSP for Σ factor · block on the free dofs.
+
+    Attributes:
+        matrix: The sum, by its products.
+        operator: The KSP's matrix.
+        constants: The constants that the sum leaves free.
+        rounding: How much of each field is rounding.
+        failures: Exceptions from inside PETSc's solvers.
+        doubt: The relative error that rounding may have left in the last solution, if it is large.
+    """
+
+    def __init__(
+        self,
+        fields: Fields,
+        blocks: list[Block],
+        fixed: Mask,
+        options: SolverOptions,
+        ksp: PETSc.KSP,
+        statistics: Statistics,
+    ) -> None:
+        self.ksp, self._settings = ksp, Settings(ksp, options)
+        self._V, self._comm, self._fields = fields.V, fields.comm, fields
+        self._blocks, self._fixed, self._statistics = blocks, fixed, statistics
+        self._settings.look()
+        self._method = self._settings.method(self._V, blocks)
+
+        self.failures = Failures(self._comm)
+        self.matrix = BlockSum(self._V, fixed, self.failures)
+        self.operator = self._shell = matrices.shell(self._V, self.matrix)
+        self.constants = FreeConstants(fields, self.matrix)
+        self._products = _Products(fields, self.matrix, ksp)
+        self.rounding = Rounding(fields, self._products.of_any, self._products.rough_inverse)
+        self._rounding_of_terms = copy.copy(self.rounding)
+        self._checks = Checks(fields, self._products.matrix, self.rounding)
+        self._tangents = TangentPreconditioner(fields)
+        self.doubt = 0.0
+
+        # What may be assumed of the matrix, until a check says otherwise.
+        self._symmetric, self._definite = True, True
+        self._pivots, self._balances = False, False
+        self._checked_versions: list[int | None] = [None] * len(blocks)
+        self._sparse: list[PETSc.Mat] = []
+        self._is_small = False
+        self._current: _State | None = None
+        self._built_for: _State | None = None
+        self._stale_rtol = KRYLOV_RTOL
+        self._fresh_iterations, self._extra_iterations = 1, 0
+        self._is_certified = False
+        self._passes_probe: bool | None = None
+
+    @functools.cached_property
+    def _gmres(self) -> ScaledGmres:
+        products = self._products
+        return ScaledGmres(self._fields, products.matrix, products.preconditioner, self.rounding)
+
+    @property
+    def stale(self) -> bool:
+        """Whether the preconditioner was built for another matrix than the present one."""
+        return self._built_for != self._current
+
+    def forget(self) -> None:
+        """Have the next update build the preconditioner anew."""
+        self._built_for = None
+
+    def update(self, factors: Floats, stale_rtol: float | None) -> None:
+        """Set the factors. With `stale_rtol`, an old factorisation may precondition a solve."""
+        if self._settings.look():
+            self._method = self._settings.method(self._V, self._blocks)
+            self._built_for = None
+        state = _State(factors.tolist(), [block.version for block in self._blocks])
+        if not on_any_rank(self._comm, state != self._built_for or state != self._current):
+            return
+        if on_any_rank(self._comm, state != self._current):
+            self._take_over(state)
+        if on_any_rank(self._comm, self.stale and not self._may_lag(stale_rtol)):
+            self._build()
+        self._stale_rtol = stale_rtol or KRYLOV_RTOL
+        is_assembled = self._method.needs_entries and not self.stale
+        self._products.assembled = self.operator if is_assembled else None
+
+    def _take_over(self, state: _State) -> None:
+        self._current = state
+        self.matrix.terms = list(zip(state.factors, self._blocks, strict=True))
+        self._shell.stateIncrease()
+        if self.constants.look():
+            self.matrix.fix(self._fixed | self.constants.pins)
+            self._built_for, self._sparse = None, []
+
+    def _may_lag(self, stale_rtol: float | None) -> bool:
+        if self._built_for is None or self._current is None or self._method not in _DRIFT:
+            return False
+        if self._method is Method.DIRECT and (stale_rtol is None or self._settings.is_tuned):
+            return False
+        pairs = list(zip(self._built_for.factors, self._current.factors, strict=True))
+        ratios = [new / old if old else -1.0 for old, new in pairs if old or new]
+        return (
+            self._extra_iterations <= _STALE_ITERATIONS
+            and len(ratios) > 0
+            and max(ratios) <= _DRIFT[self._method] * min(ratios)
+            and 1 / _COMMON_DRIFT <= max(ratios) <= _COMMON_DRIFT
+        )
+
+    def _build(self) -> None:
+        self._built_for = None
+        self._check_blocks()
+        self.operator = self._assemble() if self._method.needs_entries else self._shell
+        self._products.assembled = self.operator if self._method.needs_entries else None
+        self._settings.set_krylov(self._method, self._symmetric and self._definite)
+        self._settings.set_preconditioner(self._default_preconditioner())
+        self._settings.set_up(self.operator)
+        self._built_for, self._extra_iterations, self._is_certified = self._current, 0, False
+        self._passes_probe = None
+        self.rounding.forget()
+        self._rounding_of_terms.forget()
+        self._statistics.factorizations += 1
+
+    def _default_preconditioner(self) -> object:
+        if self._method is Method.TANGENTS:
+            self._tangents.build(self.matrix.terms, self.matrix.fixed, self._symmetric)
+            return self._tangents
+        if self._method is Method.DIRECT and self._balances:
+            fixed = self.matrix.fixed
+            return BalancedSolver(self._fields, self.operator.copy(), fixed, self._symmetric)
+        if self._method is Method.DIRECT:
+            return sparse_solvers.factorisation(
+                self._comm, self._is_small, self._symmetric, self._pivots
+            )
+        return "gamg"
+
+    def _check_blocks(self) -> None:
+        """Look for NaN and for lost symmetry in the matrices that are new."""
+        for index, block in enumerate(self._blocks):
+            if on_any_rank(self._comm, block.version != self._checked_versions[index]):
+                ours = isinstance(block, NonlocalBlock) and block.traits.symbol
+                may_be_spoiled = not ours and matrices.is_assembled(block.matrix)
+                if may_be_spoiled and not math.isfinite(block.matrix.norm()):
+                    raise NonFiniteDataError("A coefficient of F gives NaN or infinity.")
+                self._symmetric = self._symmetric and block.is_symmetric(self._fields, self._fixed)
+                self._checked_versions[index] = block.version
+                if isinstance(block, NonlocalBlock):
+                    self._sparse = []
+
+    def _assemble(self) -> PETSc.Mat:
+        reusable = self.operator if self._sparse and self.operator is not self._shell else None
+        if not self._sparse:
+            if not all(matrices.is_sparse(block.matrix) for block in self._blocks):
+                rows, columns = layout(self._V)
+                what = f"Factorising a full matrix of {columns} dofs"
+                require_sparse_room(self._comm, rows * columns, what, "Leave pc_type out.")
+            self._sparse = [matrices.as_sparse(block.matrix) for block in self._blocks]
+        terms = [(f, m) for (f, _), m in zip(self.matrix.terms, self._sparse, strict=True)]
+        assembled = matrices.combine(self._V, terms, self.matrix.fixed, reusable)
+        if reusable is None:
+            assembled.setBlockSize(self._V.dofmap.index_map_bs)
+            self._is_small = sparse_solvers.is_small(assembled)
+        return assembled
+
+    def count(self, iterations: int) -> None:
+        """Record the iterations of one solve."""
+        self._statistics.linear_iterations += iterations
+        if self.stale:
+            self._extra_iterations += max(iterations - self._fresh_iterations, 0)
+        else:
+            self._fresh_iterations = iterations
+
+    def solve(self, load: Floats, beside: Floats | None = None) -> Floats:
+        """Return the solution for a load that is zero at the fixed dofs, or raise.
+
+        Args:
+            load: The owned values of the right-hand side.
+            beside: What the solution corrects. The tolerance is relative to the sum of both.
+        """
+        if self.constants.free:
+            return self.constants.solve(load, self._solve)
+        return self._solve(load, beside)
+
+    def estimate(self, load: Floats, rtol: float, beside: Floats | None = None) -> Floats:
+        """Return a rough solution with the matrix that was just solved with, or NaN."""
+        solve = functools.partial(self._estimate, rtol=rtol, beside=beside)
+        if not self.constants.free:
+            return solve(load)
+        dropped = self.constants.dropped
+        x = self.constants.solve(load, solve)
+        self.constants.dropped = dropped
+        return x
+
+    @contextlib.contextmanager
+    def with_factors(self, factors: Floats) -> Iterator[None]:
+        """Give the blocks other factors for some estimates, and keep the preconditioner."""
+        terms, assembled = self.matrix.terms, self._products.assembled
+        if self._current and factors.tolist() != self._current.factors:
+            self.matrix.terms = list(zip(factors.tolist(), self._blocks, strict=True))
+            self._products.assembled = None
+        try:
+            yield
+        finally:
+            self.matrix.terms, self._products.assembled = terms, assembled
+
+    def rounding_of_terms(self, factors: Callable[[], Floats], sizes: Floats) -> Floats:
+        """Return what rounding in Σ factor · block adds to a solution, for fields of these sizes.
+
+        It is measured once for each preconditioner.
+        """
+        if self._rounding_of_terms.is_measured:
+            return self._rounding_of_terms.from_all(sizes)
+        with self.with_factors(factors()):
+            return self._rounding_of_terms.from_all(sizes)
+
+    def _estimate(self, load: Floats, rtol: float, beside: Floats | None) -> Floats:
+        is_built_for = self._products.assembled is not None
+        if self._method is Method.USERS and is_built_for:
+            outcome = self._products.solve(load)
+        elif self._method is Method.DIRECT and is_built_for:
+            outcome = Outcome(self._products.preconditioner(load), 1, 0)
+        else:
+            outcome = self._gmres.solve(load, rtol, 0.0 if beside is None else beside)
+        self._statistics.linear_iterations += outcome.iterations
+        if outcome.reason < 0:
+            self.failures.raise_any()
+            return np.full_like(load, np.nan)
+        return outcome.x
+
+    def _solve(self, load: Floats, beside: Floats | None = None) -> Floats:
+        """Solve, and assume less of the matrix for as long as that fails."""
+        while True:
+            is_direct = self.ksp.getType() == "preonly" and not self.stale
+            outcome = self._solve_directly(load) if is_direct else self._iterate(load, beside)
+            self.count(outcome.iterations)
+            if outcome.reason >= 0:
+                return outcome.x
+            self.failures.raise_any()
+            if not self._assume_less():
+                raise self._failure(outcome)
+            self._build()
+
+    def _iterate(self, load: Floats, beside: Floats | None) -> Outcome:
+        reference = 0.0 if beside is None else beside
+        if self._method is Method.DIRECT and self.stale:
+            return self._gmres.solve(load, self._stale_rtol, reference)
+        if not self._settings.is_tuned and (len(self._fields) > 1 or beside is not None):
+            outcome = self._gmres.solve(load, min(KRYLOV_RTOL, 10 * self._stale_rtol), reference)
+            self.ksp.setIterationNumber(outcome.iterations)
+            self.ksp.setConvergedReason(outcome.reason)
+        else:
+            outcome = self._products.solve(load)
+            if outcome.reason >= 0 and len(self._fields) > 1:
+                outcome = self._finish_hidden_fields(load, outcome)
+        if outcome.reason >= 0 and not self._is_certified and beside is None:
+            tol, inverse = self._loosest_residual(), self._products.preconditioner
+            if not self._checks.has_converged(load, outcome.x, tol, inverse):
+                return outcome._replace(reason=SINGULAR)
+            self._is_certified = True
+        return outcome
+
+    def _loosest_residual(self) -> float:
+        """Return the relative residual that the KSP's own tolerances can explain."""
+        rtol, atol, *_ = self.ksp.getTolerances()
+        is_unchecked = self.ksp.getNormType() == PETSc.KSP.NormType.NONE
+        return math.inf if atol or is_unchecked else 1e3 * rtol
+
+    def _finish_hidden_fields(self, load: Floats, outcome: Outcome) -> Outcome:
+        """Go on with the fields that a large one has hidden from the user's stopping test."""
+        residual = load - self._products.matrix(outcome.x)
+        if self._checks.is_stable(load, outcome.x, residual, self._loosest_residual()):
+            return outcome
+        rest = self._gmres.solve(residual, self.ksp.getTolerances()[0], outcome.x)
+        return Outcome(outcome.x + rest.x, outcome.iterations + rest.iterations, rest.reason)
+
+    def _solve_directly(self, load: Floats) -> Outcome:
+        """Check each solve by its residual, and each factorisation by a step of refinement."""
+        outcome, checks = self._products.solve(load), self._checks
+        x = outcome.x
+        if outcome.reason < 0 or self._holds_for_any_load():
+            return outcome
+        residual = load - self._products.matrix(x)
+        if self._is_certified and checks.is_stable(load, x, residual):
+            return outcome
+        for _ in range(_MAX_REFINEMENTS):
+            correction = self._products.preconditioner(residual)
+            error = checks.relative_error(correction, x)
+            is_sound = checks.is_accurate(error) or checks.is_stable(load, x, residual)
+            if is_sound and error < DOUBTFUL:
+                self._is_certified, self.doubt = on_any_rank(self._comm, x.any()), 0.0
+                return outcome._replace(x=x + correction)
+            if is_sound or self._has_safer_factorisation():
+                break
+            x = x + correction
+            residual = load - self._products.matrix(x)
+        if self._has_safer_factorisation() or not checks.is_solved(load, x, error):
+            return outcome._replace(reason=SINGULAR)
+        self.doubt = error if error >= DOUBTFUL else 0.0
+        return outcome._replace(x=x)
+
+    def _holds_for_any_load(self) -> bool:
+        """Return whether a factorisation that is used again has passed a random probe.
+
+        With several fields, what counts as small depends on the load, so each solve is checked.
+        """
+        if self._is_certified and self._passes_probe is None and len(self._fields) == 1:
+            load = self._products.of_any(self._fields.rough[0])
+            x = self._products.preconditioner(load)
+            self._passes_probe = self._checks.is_stable(load, x, load - self._products.matrix(x))
+        return bool(self._passes_probe)
+
+    def _has_safer_factorisation(self) -> bool:
+        may_balance = len(self._fields) > 1 and not self._balances
+        return self._method is Method.DIRECT and (
+            self._symmetric or not self._pivots or may_balance
+        )
+
+    def _assume_less(self) -> bool:
+        """Give up one shortcut, and return whether there was one."""
+        if self.stale:
+            return True
+        if self._has_safer_factorisation():
+            if not self._pivots and self.ksp.getPC().getFactorSolverType() == "petsc":
+                self._pivots = True
+            elif len(self._fields) > 1 and not self._balances:
+                self._pivots = self._balances = True
+            else:
+                self._pivots, self._symmetric = True, False
+            return True
+        if self.ksp.getType() == "cg" and not self._settings.chosen_krylov:
+            self._definite = False
+            return True
+        return False
+
+    def _failure(self, outcome: Outcome) -> ConvergenceError:
+        if outcome.reason == SINGULAR or self.ksp.getType() == "preonly":
+            return ConvergenceError(
+                "The solve does not satisfy the equation, so the matrix is singular or gives NaN. "
+                "Is a boundary condition missing?"
+            )
+        return ConvergenceError(
+            f"The linear solver failed with {_REASONS.get(outcome.reason, outcome.reason)} after "
+            f"{outcome.iterations} iterations. Is the problem well posed? If so, try a smaller "
+            "step or other petsc_options."
+        )

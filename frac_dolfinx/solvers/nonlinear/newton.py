@@ -1,0 +1,217 @@
+"""Newton's method, with a damping and a stopping test that do not depend on units.
+
+Both look at corrections, field by field (Deuflhard, 2004). The norm of the residual will not do:
+a poor guess, a penalty term or one large equation hides all the rest.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ...common.errors import ConvergenceError, NonFiniteDataError
+from ...spaces.fields import Fields
+from ..linear.rounding import EPSILON
+from ..linear.solver import LinearSolver
+
+Reason = PETSc.SNES.ConvergedReason
+
+_STALLED = 0.9
+"""Corrections that shrink by less than this factor are rounding, if they are small."""
+_STALLED_SIZE = 1e-8
+"""Small enough for that: half of the digits."""
+_ESCAPING = 4.0
+"""Corrections that grow faster are leaving a point where the slope is nearly infinite."""
+_LAST_BITS = 4 * EPSILON
+_DAMPING_RTOL = 0.05
+"""The accuracy of a solve that only has to tell progress from none."""
+_SHIFTS, _NOTICEABLE_GAIN = 10.0 ** np.arange(-30, 31), 1e-3
+"""A constant of unknown units is sought over all decades, until it changes the balance."""
+_TINY = float(np.finfo(float).tiny)
+
+
+@dataclass
+class NonlinearProblem:
+    """F(δ) = 0, where δ adds to `base`.
+
+    Attributes:
+        base: The owned values at δ = 0.
+        beside: The part of `base` that already belongs to the step's increment.
+        residual: Returns F(δ), with zeros at the Dirichlet dofs.
+        linearise: Updates `linear` to the Jacobian at δ.
+        linear: The solver for the corrections.
+    """
+
+    base: Floats
+    beside: Floats
+    residual: Callable[[Floats], Floats]
+    linearise: Callable[[Floats], None]
+    linear: LinearSolver
+
+
+class Corrections:
+    """Judges convergence by the size of successive corrections."""
+
+    def __init__(self, fields: Fields, problem: NonlinearProblem) -> None:
+        self._fields, self._problem = fields, problem
+        self._start = fields.maxima(problem.base - problem.beside)[0]
+        self._previous: Floats | None = None
+
+    def are_negligible(self, correction: Floats, delta: Floats, tol: float) -> bool:
+        """Return whether the error that this correction leaves is below `tol`, or is rounding."""
+        latest, sizes = self._fields.maxima(correction, self._problem.base + delta)
+        sizes = np.maximum(sizes, self._start) + _TINY
+        previous, self._previous = self._previous, latest
+        relative = latest / np.maximum(sizes, latest)
+        if previous is None:
+            # One small correction may only mean a huge slope.
+            done, contraction = relative <= _LAST_BITS, np.zeros_like(latest)
+        else:
+            contraction = latest / np.maximum(previous, _TINY + 1e-10 * latest)
+            left = relative * np.clip(contraction, relative, 1)
+            stalled = (contraction > _STALLED) & (relative <= _STALLED_SIZE)
+            done = ((left <= tol) | stalled) & (contraction < _ESCAPING) | (relative <= _LAST_BITS)
+        if done.all() or not done.any():
+            return bool(done.all())
+        may_vanish = (relative > 1e-3) | (contraction > _STALLED / 2)
+        if not (done | may_vanish).all():
+            return False
+        return bool((done | (latest <= self._problem.linear.rounding.from_others(sizes))).all())
+
+
+class DampedNewton:
+    """One solve, with the tolerances, the monitors and the counts of a SNES."""
+
+    def __init__(self, snes: PETSc.SNES, fields: Fields, problem: NonlinearProblem) -> None:
+        self._snes, self._fields, self._problem = snes, fields, problem
+        self._was_damped = False
+
+    def solve(self) -> tuple[Floats, int]:
+        """Return δ and PETSc's reason for stopping."""
+        try:
+            delta, reason = self._iterate(damp=True)
+            if reason > 0 or not self._was_damped:
+                return delta, reason
+        except ConvergenceError:
+            if not self._was_damped:
+                raise
+        # At a kink, as in a penalty term, full steps succeed where careful ones creep.
+        return self._iterate(damp=False)
+
+    def _iterate(self, damp: bool) -> tuple[Floats, int]:
+        snes, problem = self._snes, self._problem
+        rtol, atol, stol, max_it = snes.getTolerances()
+        corrections, delta = Corrections(self._fields, problem), np.zeros_like(problem.base)
+        residual = problem.residual(delta)
+        norms = self._norms(residual)
+        if not np.isfinite(norms).all():
+            raise NonFiniteDataError("The nonlinear terms of F give NaN or infinity at the old u.")
+        small_norm = max(atol, rtol * np.hypot.reduce(norms))
+        self._report(0, norms)
+        for iteration in range(1, max_it + 1):
+            problem.linearise(delta)
+            if iteration == 1 and np.hypot.reduce(norms) <= small_norm:
+                problem.linear.constants.dropped = np.zeros(len(problem.linear.constants.free))
+                return delta, Reason.CONVERGED_FNORM_ABS
+            beside = problem.beside + delta if damp else None
+            correction = problem.linear.solve(-residual, beside)
+            is_last = corrections.are_negligible(correction, delta + correction, stol)
+            found = self._search(delta, correction, norms, damp and not is_last)
+            if found is None:
+                return delta, Reason.DIVERGED_LINE_SEARCH
+            fraction, residual, norms = found
+            delta = delta + fraction * correction
+            self._report(iteration, norms)
+            if np.hypot.reduce(norms) <= small_norm and not problem.linear.constants.free:
+                return delta, Reason.CONVERGED_FNORM_RELATIVE
+            if is_last and (fraction == 1 or self._is_small(correction, delta, stol)):
+                if (shift := self._shift_to_balance(delta, residual)) is None:
+                    return delta, Reason.CONVERGED_SNORM_RELATIVE
+                delta = delta + shift
+                norms = self._norms(residual := problem.residual(delta))
+        return delta, Reason.DIVERGED_MAX_IT
+
+    def _norms(self, residual: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.sqrt(self._fields.sums(residual * residual))
+
+    def _report(self, iteration: int, norms: Floats) -> None:
+        norm = float(np.hypot.reduce(norms))
+        self._snes.setIterationNumber(iteration)
+        self._snes.setFunctionNorm(norm)
+        self._snes.logConvergenceHistory(norm, self._snes.ksp.getIterationNumber())
+        self._snes.monitor(iteration, norm)
+
+    def _is_small(self, correction: Floats, delta: Floats, tol: float) -> bool:
+        latest, sizes = self._fields.maxima(correction, self._problem.base + delta)
+        return bool((latest <= tol * sizes).all())
+
+    def _search(
+        self, delta: Floats, correction: Floats, norms: Floats, damp: bool
+    ) -> tuple[float, Floats, Floats] | None:
+        """Return the fraction of the correction to take, with the residual and its norms there."""
+        first_finite = None
+        for fraction in _fractions():
+            residual = self._problem.residual(delta + fraction * correction)
+            new_norms = self._norms(residual)
+            if not np.isfinite(new_norms).all():
+                continue
+            found = fraction, residual, new_norms
+            first_finite = first_finite or found
+            falls = (new_norms <= (1 - fraction / 100) * norms).all()
+            if not damp or falls or self._contracts(delta, correction, fraction, residual):
+                self._was_damped = self._was_damped or found is not first_finite
+                return found
+        # Where rounding fills the residual, or the slope is wrong, no fraction can lower it.
+        return first_finite
+
+    def _contracts(
+        self, delta: Floats, correction: Floats, fraction: float, residual: Floats
+    ) -> bool:
+        """Return whether the same Jacobian would ask for less at the new point."""
+        linear, start = self._problem.linear, self._problem.base + delta
+        following = linear.estimate(-residual, _DAMPING_RTOL)
+        after, before, *sizes = self._fields.maxima(
+            following, correction, start, start + correction
+        )
+        scales = np.maximum(*sizes)
+        if not (np.isfinite(after).all() and scales.any()):
+            return False
+        for _ in range(2):
+            known = scales > 0
+            with np.errstate(over="ignore"):
+                left, right = ((values[known] / scales[known]).max() for values in (after, before))
+            if left <= (1 - fraction / 100) * right or left <= _STALLED_SIZE:
+                return True
+            # A field that should vanish is not to hold up the others.
+            scales = np.maximum(scales, linear.rounding.from_others(scales) / _STALLED_SIZE)
+        return False
+
+    def _shift_to_balance(self, delta: Floats, residual: Floats) -> Floats | None:
+        """Return a constant that brings the loads nearer to balance, if they need one.
+
+        The Jacobian of -Δu + u³ leaves a constant free at u = 0, although the equation does not.
+        """
+        constants, base = self._problem.linear.constants, self._problem.base
+        if constants.is_balanced(base, base + delta):
+            return None
+        before = self._fields.sums(residual)
+        for size, field, sign in itertools.product(_SHIFTS, constants.free, (1, -1)):
+            shift = sign * size * (self._fields.labels == field)
+            shifted = self._problem.residual(delta + shift)
+            gain = abs(before[field]) - abs(self._fields.sums(shifted)[field])
+            # A huge shift makes huge terms, whose rounding alone changes the sum.
+            rounding = _STALLED_SIZE * self._fields.sums(np.abs(shifted))[field]
+            if gain > max(_NOTICEABLE_GAIN * abs(before[field]), rounding):
+                return shift
+        return None
+
+
+def _fractions() -> Iterator[float]:
+    """Yield ever smaller parts of a correction: an exponential may overshoot by many decades."""
+    yield from (1.0, 0.5, 0.25)
+    yield from (10.0**-power for power in range(1, 17))

@@ -1,0 +1,162 @@
+"""The SNES that users see: it runs `DampedNewton`, or the method of PETSc's that they ask for."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ...common.errors import ConvergenceError
+from ...linalg.matrices import ArrayVector
+from ...linalg.options import SolverOptions
+from ...spaces.fields import Fields
+from .newton import Corrections, DampedNewton, NonlinearProblem, Reason
+
+_REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIV")}
+_OWN_OPTIONS = tuple(
+    f"snes_{name}"
+    for name in ("rtol", "atol", "stol", "max_it", "monitor", "view", "converged_reason", "error_")
+)
+"""The options that `DampedNewton` honours. Any other asks for PETSc's own Newton method."""
+_CORRECTION_TOL, _MAX_ITERATIONS = 1e-12, 100
+_RESIDUAL_RTOL = 1e-11
+"""For those of PETSc's methods that only look at the residual."""
+
+
+class _Relay:
+    """The SNES's callbacks, which hold a solve's objects only while it runs.
+
+    PETSc keeps them out of the garbage collector's sight, so a cycle would never be freed.
+    """
+
+    def __init__(self) -> None:
+        self.targets: dict[str, Callable[..., object]] = {}
+
+    def to(self, name: str) -> Callable[..., object]:
+        return lambda *arguments: self.targets[name](*arguments)
+
+    def solve(self, *arguments: object) -> None:
+        self.targets["solve"](*arguments)
+
+
+class NonlinearSolver:
+    """Solves nonlinear problems with one SNES, and keeps the user's settings on it."""
+
+    def __init__(self, fields: Fields, options: SolverOptions) -> None:
+        self._fields, self._relay = fields, _Relay()
+        self._delta = ArrayVector(fields.V)
+        snes = self.snes = PETSc.SNES().create(fields.comm)
+        snes.setOptionsPrefix(options.prefix)
+        snes.setTolerances(rtol=0.0, atol=0.0, stol=_CORRECTION_TOL, max_it=_MAX_ITERATIONS)
+        snes.setFunction(self._relay.to("residual"), self._delta.vector.duplicate())
+        names = [name for name in options if name.startswith(("snes_", "npc_"))]
+        snes.setType("python" if all(n.startswith(_OWN_OPTIONS) for n in names) else "newtonls")
+        if snes.getType() == "python":
+            snes.setPythonContext(self._relay)
+        self._search = snes.getLineSearch()
+        self._search.setType("bt")
+        # The KSP's defaults are not the SNES's to choose.
+        snes.ksp.setType("none")
+        with options.visible():
+            snes.setFromOptions()
+        self._options = options
+
+    def solve(self, problem: NonlinearProblem) -> Floats:
+        """Return δ, or raise `ConvergenceError`."""
+        snes, failures = self.snes, problem.linear.failures
+        if snes.getType() == "python" and self._is_customised():
+            snes.setType("newtonls")
+            snes.setLineSearch(self._search)
+        is_own = snes.getType() == "python"
+        self._relay.targets = self._own_method(problem) if is_own else self._petscs(problem)
+        try:
+            snes.solve(None, self._delta.holding(0.0))
+        except PETSc.Error:
+            failures.raise_any()
+            raise
+        finally:
+            self._relay.targets = {}
+        if (reason := snes.getConvergedReason()) < 0:
+            failures.raise_any()
+            raise ConvergenceError(
+                f"Newton's method failed with {_REASONS.get(reason, reason)} after "
+                f"{snes.getIterationNumber()} iterations. Try a smaller step or a better guess."
+            )
+        delta = self._delta.values.copy()
+        if is_own:
+            return delta
+        # PETSc's solves went unchecked. This one finds a singular matrix, or an unbalanced load.
+        problem.linear.solve(-problem.residual(delta))
+        return problem.linear.constants.centred(delta)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether every linear solve goes through `LinearSolver`."""
+        return self.snes.getType() == "python" and not self._is_customised()
+
+    def _is_customised(self) -> bool:
+        snes = self.snes
+        return (
+            self._search.getType() != "bt"
+            or snes.getUseEW()
+            or snes.getUseMF()
+            or snes.getConvergenceTest() is not None
+            or snes.getUpdate() is not None
+            or snes.hasNPC()
+        )
+
+    def _own_method(self, problem: NonlinearProblem) -> dict[str, Callable[..., object]]:
+        def solve(snes: PETSc.SNES, _: PETSc.Vec, x: PETSc.Vec) -> None:
+            try:
+                x.array_w[:], reason = DampedNewton(snes, self._fields, problem).solve()
+            except BaseException as error:
+                problem.linear.failures.keep(error)
+                reason = Reason.DIVERGED_INNER
+            snes.setConvergedReason(reason)
+
+        return {"solve": solve}
+
+    def _petscs(self, problem: NonlinearProblem) -> dict[str, Callable[..., object]]:
+        """Prepare the SNES for one of PETSc's methods, and return its callbacks."""
+        snes, linear, failures = self.snes, problem.linear, problem.linear.failures
+        corrections, first_norm = Corrections(self._fields, problem), 0.0
+
+        def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
+            with failures.as_nan_in(out):
+                values = np.where(linear.matrix.fixed, 0.0, x.array_r)
+                out.array_w[:] = np.where(linear.matrix.fixed, x.array_r, problem.residual(values))
+            if failures:
+                out.array_w.fill(np.nan)
+
+        def jacobian(_: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, __: PETSc.Mat) -> None:
+            try:
+                if snes.getIterationNumber():
+                    linear.count(snes.ksp.getIterationNumber())
+                    problem.linearise(x.array_r)
+                if operator != linear.operator:
+                    operator.assemble()
+            except BaseException as error:
+                failures.keep(error)
+
+        def converged(_: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+            nonlocal first_norm
+            rtol, atol, stol, max_it = snes.getTolerances()
+            first_norm = first_norm if iteration else norms[2]
+            if norms[2] <= max(atol, rtol * first_norm):
+                return Reason.CONVERGED_FNORM_RELATIVE
+            if iteration and corrections.are_negligible(
+                snes.getSolutionUpdate().array_r, self._delta.values, stol
+            ):
+                return Reason.CONVERGED_SNORM_RELATIVE
+            return Reason.DIVERGED_MAX_IT if iteration >= max_it else Reason.ITERATING
+
+        problem.linearise(np.zeros_like(problem.base))
+        is_matrix_free = snes.getUseMF() or "snes_mf_operator" in self._options
+        operator = None if is_matrix_free else linear.operator
+        snes.setJacobian(self._relay.to("jacobian"), operator, linear.operator)
+        if snes.getType() != "newtonls":
+            snes.setTolerances(rtol=snes.getTolerances()[0] or _RESIDUAL_RTOL)
+        elif snes.getConvergenceTest() is None:
+            snes.setConvergenceTest(self._relay.to("converged"))
+        return {"residual": residual, "jacobian": jacobian, "converged": converged}

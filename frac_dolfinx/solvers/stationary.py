@@ -1,0 +1,67 @@
+"""Equations without time."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx import fem
+
+from ..common.arrays import Floats
+from ..common.errors import NonFiniteDataError
+from ..common.interrupts import HeldInterrupts
+from ..common.parallel import on_any_rank
+from ..linalg.options import SolverOptions
+from ..spaces.dofs import assign, check_function, owned
+from ..spaces.fields import Fields
+from ..temporal.memory import Plan
+from .system import System, read_equation
+
+
+def solve(
+    F: Any,
+    u: fem.Function,
+    *,
+    bcs: Iterable[fem.DirichletBC] = (),
+    petsc_options: Mapping[str, Any] | None = None,
+) -> fem.Function:
+    """Solve F(u; v) = 0 for all test functions v, and fill and return `u`.
+
+    If `F` is nonlinear, Newton's method starts from `u`. A field that `F` fixes only up to a
+    constant gets zero mean, or keeps that of `u` under Newton's method.
+
+    Args:
+        F: A UFL form, with or without nonlocal terms.
+        u: The unknown, as it stands in `F`.
+        bcs: Dirichlet conditions.
+        petsc_options: Options for the KSP, or for the SNES if `F` is nonlinear.
+
+    Raises:
+        ConvergenceError: The solve diverged or gave NaN. `u` is then unchanged.
+    """
+    check_function("u", u)
+    comm = u.function_space.mesh.comm
+    # On one rank there is nothing that an interrupt could break.
+    with HeldInterrupts(comm) if comm.size > 1 else contextlib.nullcontext():
+        assign(u, _solution(F, u, bcs, SolverOptions(petsc_options, None)))
+    return u
+
+
+def _solution(F: Any, u: fem.Function, bcs: Any, options: SolverOptions) -> Floats:
+    equation = read_equation(F, u)
+    if len(equation.orders) > 1:
+        raise ValueError(
+            "F holds Dt or Jt, and solve is for equations without time: use "
+            "TimeStepper(F, u, t).run(times)."
+        )
+    system = System(equation, u, Fields(u.function_space), bcs, options)
+    start = np.zeros_like(owned(u)) if system.is_linear else owned(u).copy()
+    if on_any_rank(u.function_space.mesh.comm, not np.isfinite(start).all()):
+        raise NonFiniteDataError("u, where Newton's method starts, holds NaN or infinity.")
+    plan = Plan(0.0, np.ones(1))
+    plan.add_known(plan.weights, start)
+    boundary_values = system.conditions.values()
+    solution = start + system.solve(plan, start, boundary_values)
+    solution[system.conditions.dofs] = boundary_values
+    return solution

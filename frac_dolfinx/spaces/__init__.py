@@ -1,0 +1,1 @@
+"""Questions about DOLFINx spaces, functions and conditions."""

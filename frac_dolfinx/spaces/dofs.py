@@ -1,0 +1,198 @@
+"""Questions about DOLFINx function spaces, functions and boundary conditions."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx import fem, mesh
+
+from ..common.arrays import Floats, Ints, Mask
+from ..common.parallel import on_any_rank, shared_errors
+from ..numerics.scans import differ
+
+
+def check_space(V: Any, user: str) -> None:
+    """Refuse what is not a whole function space in real double precision."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"{user} needs a dolfinx.fem.FunctionSpace, got {type(V).__name__}.")
+    if len(V.component()):
+        raise ValueError(f"{user} needs a whole space, not a subspace: use V.sub(i).collapse()[0].")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise TypeError(
+            f"This PETSc is built for {np.dtype(PETSc.ScalarType)}, and frac_dolfinx needs a real "
+            "float64 build. Switch to one, and write a complex equation as a system of two."
+        )
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise TypeError(f"The mesh is {V.mesh.geometry.x.dtype}: create it with dtype=np.float64.")
+
+
+def check_function(name: str, function: Any, V: fem.FunctionSpace | None = None) -> None:
+    """Refuse what is not a real double-precision `Function`, or not one in `V`."""
+    if not isinstance(function, fem.Function):
+        raise TypeError(f"{name} must be a dolfinx.fem.Function, got {type(function).__name__}.")
+    check_space(function.function_space, name)
+    if function.dtype != np.float64:
+        raise TypeError(f"{name} is {function.dtype}, and frac_dolfinx needs real float64 values.")
+    if V is not None and not same_space(function.function_space, V):
+        raise ValueError(
+            f"{name} is on another mesh or in another space. Interpolate it into this one."
+        )
+
+
+def as_whole_function(u: Any) -> fem.Function:
+    """Return `u`, collapsed if it is a component of another function."""
+    if isinstance(u, fem.Function) and len(u.function_space.component()):
+        u = u.collapse()
+    check_function("u", u)
+    return u
+
+
+def same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
+    """Return whether two spaces have one mesh and element, and number their dofs alike."""
+    return _same_dofs(V._cpp_object, W._cpp_object, V.mesh.comm)
+
+
+def _same_dofs(V: Any, W: Any, comm: MPI.Comm) -> bool:
+    """Compare two C++ spaces. A collapsed subspace may number its dofs unlike a new twin."""
+    if V is W:
+        return True
+    if V.mesh is not W.mesh or V.element.signature != W.element.signature:
+        return False
+    alike = V.dofmap.bs == W.dofmap.bs and np.array_equal(V.dofmap.map(), W.dofmap.map())
+    return not on_any_rank(comm, not alike)
+
+
+def owned_size(V: fem.FunctionSpace) -> int:
+    """Return the number of scalar dofs that this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def layout(V: fem.FunctionSpace) -> tuple[int, int]:
+    """Return the owned and the global number of scalar dofs, as PETSc takes them."""
+    return owned_size(V), V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+
+
+def owned(function: fem.Function) -> Floats:
+    """Return a view of the values that this rank owns."""
+    return function.x.array[: owned_size(function.function_space)]
+
+
+def assign(function: fem.Function, values: Floats) -> None:
+    """Set the owned values and update the ghosts."""
+    function.x.array[: len(values)] = values
+    function.x.scatter_forward()
+
+
+def interpolate(function: fem.Function, formula: Callable[[Floats], Any]) -> None:
+    """Interpolate a callable of x, which may return one number. Errors reach all ranks."""
+
+    def values(x: Floats) -> Floats:
+        result = np.asarray(formula(x), dtype=float)
+        return np.full(x.shape[1], result) if result.ndim == 0 else result
+
+    with shared_errors(function.function_space.mesh.comm):
+        function.interpolate(values)
+
+
+def global_dofs(V: fem.FunctionSpace, dofs: Ints) -> Ints:
+    """Return the global numbers of local scalar dofs."""
+    blocks, within = np.divmod(dofs.ravel(), V.dofmap.index_map_bs)
+    first = V.dofmap.index_map.local_to_global(blocks.astype(np.int32)) * V.dofmap.index_map_bs
+    return (first + within).reshape(dofs.shape)
+
+
+def cell_dofs(V: fem.FunctionSpace) -> Ints:
+    """Return the scalar dofs of each local cell. For a subspace they are its parent's."""
+    blocks, size = V.dofmap.list, V.dofmap.bs
+    return (blocks[:, :, None] * size + np.arange(size)).reshape(
+        len(blocks), blocks.shape[1] * size
+    )
+
+
+def leaf_spaces(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    """Yield the subspaces that have none of their own."""
+    if not V.num_sub_spaces:
+        yield V
+    for index in range(V.num_sub_spaces):
+        yield from leaf_spaces(V.sub(index))
+
+
+def field_dofs(V: fem.FunctionSpace) -> list[Ints | slice]:
+    """Return the owned dofs of each field of a mixed space; any other space is one field."""
+    if not V.ufl_element().is_mixed:
+        return [slice(None)]
+    return [owned_dofs_of(V, V.sub(index)) for index in range(V.num_sub_spaces)]
+
+
+def owned_dofs_of(V: fem.FunctionSpace, subspace: fem.FunctionSpace) -> Ints:
+    """Return the owned dofs of `V` that belong to a subspace."""
+    dofs = np.unique(cell_dofs(subspace))
+    return dofs[dofs < owned_size(V)]
+
+
+def cell_vertices(msh: mesh.Mesh) -> Floats:
+    """Return the three coordinates of each vertex of each local cell."""
+    corners = msh.ufl_cell().num_vertices
+    return msh.geometry.x[msh.geometry.dofmaps[0][:, :corners]]
+
+
+def bounding_box(msh: mesh.Mesh) -> tuple[Floats, Floats]:
+    """Return the lower and the upper corner of the whole mesh."""
+    x = msh.geometry.x
+    corners = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    msh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    return -corners[0], corners[1]
+
+
+class StillMesh:
+    """Notices when the nodes of a mesh are moved, after matrices were assembled on it."""
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        self._comm, self._nodes = msh.comm, msh.geometry.x.reshape(-1)
+        self._seen = self._nodes.copy()
+
+    def check(self, user: object) -> None:
+        """Refuse a mesh that has moved. Collective."""
+        if on_any_rank(self._comm, differ(self._nodes, self._seen)):
+            raise ValueError(
+                f"The mesh has moved since {user} assembled its matrices. Move it back, or build "
+                "operators and steppers after the move. The memory cannot follow a moving mesh."
+            )
+
+
+def boundary_dofs(msh: mesh.Mesh, V: Any) -> Any:
+    """Return the dofs on the boundary, of a space or a pair, as `fem.dirichletbc` takes them."""
+    topology = msh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+
+
+def checked_conditions(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC, ...]:
+    """Return `bcs` as a tuple, after making sure that they are Dirichlet conditions on `V`."""
+    conditions = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (bcs,)
+    for bc in conditions:
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(f"bcs must hold dolfinx.fem.DirichletBC objects, got {bc!r}.")
+        space = bc.function_space
+        is_own = V._cpp_object.contains(space) or (
+            not space.component() and _same_dofs(V._cpp_object, space, V.mesh.comm)
+        )
+        if not is_own:
+            raise ValueError(
+                "A boundary condition is on another space or mesh. Build it on the unknown's "
+                "space, or for a component on V.sub(i) rather than on the collapsed space."
+            )
+    return conditions
+
+
+def constrained_mask(V: fem.FunctionSpace, bcs: Iterable[fem.DirichletBC]) -> Mask:
+    """Return which owned dofs have a Dirichlet condition."""
+    mask = np.zeros(owned_size(V), dtype=bool)
+    for bc in bcs:
+        dofs, first_ghost = bc.dof_indices()
+        mask[dofs[:first_ghost]] = True
+    return mask

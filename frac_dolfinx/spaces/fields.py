@@ -1,0 +1,55 @@
+"""The components of the unknown. Each has units of its own, so each is measured by itself."""
+
+import functools
+
+import numpy as np
+
+from dolfinx import fem
+
+from ..common.arrays import Floats, Ints
+from ..common.parallel import reduce_max, reduce_sum
+from ..numerics.scans import labelled_maxima
+from .dofs import cell_dofs, leaf_spaces, owned_size
+
+
+class Fields:
+    """Measures owned values in a space, field by field. A field is a subspace without any.
+
+    Attributes:
+        spaces: The fields' subspaces.
+        labels: The field of each owned dof.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V, self.comm = V, V.mesh.comm
+        self.spaces = list(leaf_spaces(V))
+        dofs = V.dofmap.index_map
+        labels = np.zeros((dofs.size_local + dofs.num_ghosts) * V.dofmap.index_map_bs, np.intp)
+        for number, space in enumerate(self.spaces[1:], start=1):
+            labels[cell_dofs(space)] = number
+        self.labels: Ints = labels[: owned_size(V)]
+
+    def __len__(self) -> int:
+        return len(self.spaces)
+
+    def maxima(self, *vectors: Floats) -> Floats:
+        """Return a row for each vector, with each field's largest absolute value. Collective."""
+        return self.maxima_of_rows(np.array(vectors) if len(vectors) > 1 else vectors[0][None])
+
+    def maxima_of_rows(self, rows: Floats, dofs: Ints | None = None) -> Floats:
+        """Return the same for the rows of an array, at all dofs or at some. NaN is infinity."""
+        labels = self.labels
+        if dofs is not None:
+            rows, labels = rows.take(dofs, axis=1), labels.take(dofs)
+        return reduce_max(self.comm, labelled_maxima(rows, labels, len(self.spaces)))
+
+    def sums(self, values: Floats) -> Floats:
+        """Return the sum over each field. Collective."""
+        return reduce_sum(self.comm, np.bincount(self.labels, values, len(self.spaces)))
+
+    @functools.cached_property
+    def rough(self) -> Floats:
+        """Two vectors of size about 1, whose products with a matrix's rows do not cancel."""
+        generator = np.random.default_rng(self.comm.rank)
+        shape = 2, len(self.labels)
+        return generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)

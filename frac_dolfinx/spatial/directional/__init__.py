@@ -1,0 +1,1 @@
+"""The Riesz and the Riemann-Liouville derivatives."""

@@ -1,0 +1,145 @@
+"""The Riesz and the Riemann-Liouville derivatives along coordinate axes."""
+
+import math
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+
+from ...common.arrays import Mask
+from ...common.errors import integer_in, number_in
+from ...linalg.capacity import require_sparse_room
+from ...linalg.matrices import advection_matrix, from_rows, stiffness_matrix, transposed_rows
+from ...spaces.dofs import check_space
+from ..antiderivatives import antiderivatives
+from ..geometry import check_simplices, crossed_boundary, gather, gather_mesh
+from ..interval.matrix import interval_matrix, require_dense_room
+from ..operator import NonlocalOperator, Power, Traits
+from .rows import estimate_entries, find_tubes, left_rows
+from .shadows import make_shadows
+
+_MISSING = (
+    "takes u as zero outside the mesh, so it needs one wherever its axis crosses the boundary. "
+    "Pass bcs=[zero_boundary(V)], or other Dirichlet values there."
+)
+_SIDES = {"left": (1.0, 0.0), "right": (0.0, 1.0), "both": (1.0, 1.0)}
+
+
+class _Directional(NonlocalOperator):
+    """A sum over axes of the left derivative, the right one, or Riesz's mean of both."""
+
+    def __init__(self, V: fem.FunctionSpace, order: Any, side: str, axis: Any) -> None:
+        name = type(self).__name__
+        check_space(V, name)
+        order = number_in(f"The order of {name}", order, 0, 2, "(]")
+        if axis is not None:
+            axis = integer_in("axis", axis, 0, V.mesh.geometry.dim - 1)
+        is_local = order == 2 or (order == 1 and side != "both")
+        self._axes = check_simplices(V, name, any_degree=is_local)
+        if axis is not None and axis not in self._axes:
+            raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
+        super().__init__(V, order=order, **({} if side == "both" else {"side": side}), axis=axis)
+
+        along = self._axes if axis is None else [axis]
+        if side == "both":
+            # Σ |ξ_k|^a lies within a constant of |ξ|^a.
+            size = len(along) ** ((2 - order) / 4)
+            symbol = Power(order, -size, axis=axis if len(self._axes) > 1 else None)
+        else:
+            angle = math.pi * order / 2
+            symbol = Power(
+                order, math.cos(angle), math.sin(angle) * (1 if side == "left" else -1), axis
+            )
+        fixed = crossed_boundary(V, self._axes, along)
+        self._traits = Traits(fixed, (symbol,), side == "both" or order == 2, _MISSING)
+
+        if order == 2:
+            self._matrix = -stiffness_matrix(V, axis)
+        elif is_local:
+            left = advection_matrix(V, axis)
+            self._matrix = left if side == "left" else left.transpose(PETSc.Mat())
+        elif len(self._axes) == 1:
+            require_dense_room(
+                V,
+                "Use a coarser mesh, or in place of Riesz the hierarchical format of "
+                "-FractionalLaplacian(V, order / 2).",
+            )
+            self._matrix = interval_matrix(V, self._axes, order, _SIDES[side], fixed)
+        else:
+            self._matrix = self._sparse_matrix(order, side, along)
+
+    def _dofs_without_tests(self) -> Mask:
+        return crossed_boundary(self.V, self._axes, self._axes)
+
+    def _sparse_matrix(self, order: float, side: str, along: list[int]) -> PETSc.Mat:
+        V, comm = self.V, self.V.mesh.comm
+        whole = gather_mesh(V, self._axes)
+        owned = whole.is_owned()
+        views = [make_shadows(whole.x, whole.cells, self._axes.index(axis)) for axis in along]
+        tubes = [find_tubes(shadows, owned) for shadows in views]
+        entries = sum(map(estimate_entries, views, tubes)) * sum(_SIDES[side])
+        require_sparse_room(
+            comm, entries, f"{self} on {len(owned)} dofs", "Use a coarser mesh or more nodes."
+        )
+
+        G, total = antiderivatives(order, riesz=side == "both"), None
+        for axis, shadows, own_tubes in zip(along, views, tubes, strict=True):
+            crossing = gather(comm, crossed_boundary(V, self._axes, [axis]))
+            x = whole.x[:, self._axes.index(axis)].copy()
+            rows = left_rows(shadows, G, own_tubes, x, crossing, whole.rows)
+            rows.sort_indices()
+            total = rows if total is None else total + rows
+        assert total is not None
+        total.data *= whole.length ** (len(self._axes) - order)
+        del rows
+        if side != "left":
+            total = (
+                transposed_rows(comm, total) + total
+                if side == "both"
+                else transposed_rows(comm, total)
+            )
+        return from_rows(V, V, total.indptr, total.indices, total.data)
+
+
+class Riesz(_Directional):
+    """The Riesz derivative along an axis, which is negative definite.
+
+    A(w, v) = (∂^a w / ∂|x|^a, v) with ∂^a / ∂|x|^a = -(D_left^a + D_right^a) / (2 cos(πa / 2)), and
+    w = 0 outside the mesh. Its Fourier symbol is -|ξ_axis|^a. In 1D it is minus
+    `FractionalLaplacian(V, a / 2)`; in 2D and 3D the sum over the axes is another operator.
+
+    It needs Dirichlet conditions, zero or not, wherever the axis crosses the boundary.
+
+    Args:
+        V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
+        order: a, in (0, 2].
+        axis: The coordinate, or None for the sum over all.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, order: float, *, axis: int | None = None) -> None:
+        super().__init__(V, order, "both", axis)
+
+
+class RiemannLiouville(_Directional):
+    """The one-sided Riemann-Liouville derivative along an axis.
+
+    A(w, v) = (D^a w, v), where on the left D^a w(x) = (d/dx)^m ∫ (x - y)^(m - 1 - a) w(y) dy /
+    Γ(m - a) over y < x, with m = ⌈a⌉ and w = 0 outside the mesh. The right one is its mirror image
+    and its transpose. Their symbols are (±iξ_axis)^a.
+
+    It needs Dirichlet conditions, zero or not, wherever the axis crosses the boundary.
+
+    Args:
+        V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
+        order: a, in (0, 2].
+        side: "left" or "right".
+        axis: The coordinate.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, order: float, *, side: str = "left", axis: int = 0
+    ) -> None:
+        if side not in ("left", "right"):
+            raise ValueError(f'side must be "left" or "right", got {side!r}. For both use Riesz.')
+        super().__init__(V, order, side, integer_in("axis", axis, 0, 2))

@@ -1,0 +1,204 @@
+"""One-sided derivatives along an axis, between pairs of facets in 2D and 3D.
+
+On each line along the axis a P1 function is piecewise linear, with jumps s of its slope at the
+facets, and jumps v of its value at the boundary. With z = x_test - x_trial, an entry is the sum of
+
+    s_test s_trial G_4(z) + (s_test v_trial - v_test s_trial) G_3(z),
+
+integrated over the lines that cross both facets: the overlap of their shadows. There z is
+linear, so the integral has a closed form.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Floats, Ints
+from ...numerics.jit import helper, inlined, larger, smaller
+from ..antiderivatives import Antiderivatives, clustered_means, simplex_mean, taylor_mean
+from .shadows import Shadows
+
+
+class Pieces(NamedTuple):
+    """The overlaps of one facet with others, cut into segments or triangles.
+
+    Attributes:
+        owners: Which of the others each piece belongs to.
+        sizes: Each piece's length or area.
+        heights: [corner, piece]: z.
+        places: [piece, corner, coordinate], from the other's vertex 0.
+        means: The mean of G_4 on each piece.
+        polygon: Room for clipping.
+        values: Room for a divided difference.
+    """
+
+    owners: Ints
+    sizes: Floats
+    heights: Floats
+    places: Floats
+    means: Floats
+    polygon: Floats
+    values: Floats
+
+
+def make_pieces(facets: int) -> Pieces:
+    """Return room for the overlaps with this many facets."""
+    room = 7 * facets + 8
+    arrays = np.empty(room), np.ones((3, room)), np.empty((room, 3, 2)), np.empty(room)
+    return Pieces(np.empty(room, np.uint32), *arrays, np.zeros((2, 32, 2)), np.zeros((2, 4)))
+
+
+@inlined
+def _is_outside(corners: Floats, planes: Floats, inner: int, outer: int) -> bool:
+    """Return whether one side of the triangle `outer` has all of `inner` beyond it."""
+    first = second = third = -np.inf
+    for vertex in range(3):
+        x = corners[inner, vertex, 0] - corners[outer, 0, 0]
+        y = corners[inner, vertex, 1] - corners[outer, 0, 1]
+        a = planes[outer, 0, 0] * x + planes[outer, 0, 1] * y
+        b = planes[outer, 1, 0] * x + planes[outer, 1, 1] * y
+        first, second, third = larger(first, a), larger(second, b), larger(third, 1 - a - b)
+    return smaller(smaller(first, second), third) < 1e-14
+
+
+@inlined
+def _clip(polygon: Floats, old: int, count: int, gx: float, gy: float, constant: float) -> np.int64:
+    """Keep, in the other half of `polygon`, where constant + g · y >= 0 (Sutherland-Hodgman)."""
+    kept, new = np.uint64(0), 1 - old
+    px, py = polygon[old, np.uint64(count - 1), 0], polygon[old, np.uint64(count - 1), 1]
+    before = constant + gx * px + gy * py
+    for n in range(count):
+        qx, qy = polygon[old, n, 0], polygon[old, n, 1]
+        level = constant + gx * qx + gy * qy
+        if before * level < 0:
+            t = before / (before - level)
+            polygon[new, kept, 0], polygon[new, kept, 1] = px + t * (qx - px), py + t * (qy - py)
+            kept += np.uint64(1)
+        if level >= 0:
+            polygon[new, kept, 0], polygon[new, kept, 1] = qx, qy
+            kept += np.uint64(1)
+        px, py, before = qx, qy, level
+    return np.int64(kept)
+
+
+@inlined
+def _cut_segments(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> int:
+    corners, planes = shadows.corners, shadows.planes
+    owners, sizes, heights, places = pieces.owners, pieces.sizes, pieces.heights, pieces.places
+    start, end, level, slope = corners[e, 0, 0], corners[e, 1, 0], corners[e, 0, 2], planes[e, 2, 0]
+    for n in range(len(others)):
+        f = others[n]
+        origin, other_end = corners[f, 0, 0], corners[f, 1, 0]
+        low = larger(smaller(start, end), smaller(origin, other_end))
+        high = smaller(larger(start, end), larger(origin, other_end))
+        for corner, y in enumerate((low, high)):
+            rise = slope * (y - start) - planes[f, 2, 0] * (y - origin)
+            heights[corner, n] = larger(rise + (level - corners[f, 0, 2]), 0.0)
+            places[n, corner, 0], places[n, corner, 1] = y - origin, 0.0
+        owners[n], sizes[n] = n, larger(high - low, 0.0) if f != e else 0.0
+    return len(others)
+
+
+@inlined
+def _cut_triangles(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> np.int64:
+    corners, planes, polygon, found = shadows.corners, shadows.planes, pieces.polygon, np.uint64(0)
+    owners, sizes, heights, places = pieces.owners, pieces.sizes, pieces.heights, pieces.places
+    for n in range(len(others)):
+        f = others[n]
+        if (f == e) | _is_outside(corners, planes, e, f) | _is_outside(corners, planes, f, e):
+            continue
+        for vertex in range(3):
+            for axis in range(2):
+                polygon[0, vertex, axis] = corners[e, vertex, axis] - corners[f, 0, axis]
+        sx, sy = polygon[0, 0, 0], polygon[0, 0, 1]
+        ax, ay, bx, by = planes[f, 0, 0], planes[f, 0, 1], planes[f, 1, 0], planes[f, 1, 1]
+        count = _clip(polygon, np.int64(0), np.int64(3), ax, ay, 0.0)
+        count = _clip(polygon, np.int64(1), count, bx, by, 0.0) if count else 0
+        count = _clip(polygon, np.int64(0), count, -ax - bx, -ay - by, 1.0) if count else 0
+        for p in range(count):
+            x, y = polygon[1, p, 0], polygon[1, p, 1]
+            rise = planes[e, 2, 0] * (x - sx) + planes[e, 2, 1] * (y - sy)
+            rise -= planes[f, 2, 0] * x + planes[f, 2, 1] * y
+            polygon[0, p, 0] = larger(rise + (corners[e, 0, 2] - corners[f, 0, 2]), 0.0)
+        smallest = 1e-14 * smaller(shadows.sizes[e], shadows.sizes[f])
+        for p in range(count - 2):
+            for corner, point in enumerate((0, p + 1, p + 2)):
+                heights[corner, found] = polygon[0, np.uint64(point), 0]
+                for axis in range(2):
+                    places[found, corner, axis] = polygon[1, np.uint64(point), axis]
+            x, y = polygon[1, 0, 0], polygon[1, 0, 1]
+            twice = (polygon[1, p + 1, 0] - x) * (polygon[1, p + 2, 1] - y)
+            area = abs(twice - (polygon[1, p + 1, 1] - y) * (polygon[1, p + 2, 0] - x)) / 2
+            owners[found], sizes[found] = n, area if area > smallest else 0.0
+            found += np.uint64(1)
+    return np.int64(found)
+
+
+@helper
+def _piece_mean(
+    G: Antiderivatives, pieces: Pieces, dim: int, p: int, corner: int, centre: float
+) -> float:
+    """Return the mean of G_4, or for a `corner` >= 0 of G_3 times its barycentric coordinate."""
+    z, weighted = pieces.values[0], np.int64(corner >= 0)
+    for m in range(dim):
+        z[m] = pieces.heights[m, p]
+    # The weight is the same as repeating that corner.
+    z[dim] = z[corner]
+    if centre:
+        mean = taylor_mean(G, 4 - weighted, z, np.int64(0), dim + weighted, centre, 4 - weighted)
+    else:
+        mean = simplex_mean(G, 4 - weighted, z, dim + weighted, pieces.values[1])
+    return mean / dim if weighted else mean
+
+
+@helper
+def pair_integrals(
+    shadows: Shadows,
+    G: Antiderivatives,
+    e: int,
+    others: Ints,
+    centre: float,
+    pieces: Pieces,
+    out: Floats,
+) -> None:
+    """Fill out[n] for the test facet e and the trial facet others[n].
+
+    Entry 0 is ∫ G_4. If either is on the boundary, entries 1 to 3 are ∫ v G_3 for the vertices of
+    e, and 4 to 6 for the other's. The cubic Taylor polynomial about a `centre` is left out.
+    """
+    corners, planes, entering, dim = (
+        shadows.corners,
+        shadows.planes,
+        shadows.entering,
+        shadows.dofs.shape[1] - 2,
+    )
+    owners, sizes, means, on_boundary = pieces.owners, pieces.sizes, pieces.means, entering[e] != 0
+    for n in range(len(others)):
+        out[n, 0] = 0.0
+        for m in range(1, 7 if on_boundary or entering[others[n]] else 0):
+            out[n, m] = 0.0
+    count = (
+        _cut_segments(shadows, e, others, pieces)
+        if dim == 2
+        else _cut_triangles(shadows, e, others, pieces)
+    )
+    clustered_means(G, pieces.heights, dim, count, pieces.means)
+    for p in range(count):
+        if centre or np.isnan(means[p]):
+            means[p] = _piece_mean(G, pieces, dim, p, np.int64(-1), centre) if sizes[p] else 0.0
+    for p in range(count):
+        out[owners[p], 0] += sizes[p] * means[p]
+    for p in range(count):
+        n, f = owners[p], others[owners[p]]
+        if not ((on_boundary or entering[f]) and sizes[p]):
+            continue
+        for corner in range(dim):
+            integral = pieces.sizes[p] * _piece_mean(G, pieces, dim, p, corner, centre)
+            for facet, first in ((np.int64(e), 1), (np.int64(f), 4)):
+                x = pieces.places[p, corner, 0] + (corners[f, 0, 0] - corners[facet, 0, 0])
+                y = pieces.places[p, corner, 1] + (corners[f, 0, 1] - corners[facet, 0, 1])
+                out[n, first] += entering[facet] * integral
+                for vertex in range(dim - 1):
+                    share = planes[facet, vertex, 0] * x + planes[facet, vertex, 1] * y
+                    out[n, first + 1 + vertex] += entering[facet] * integral * share
+                    out[n, first] -= entering[facet] * integral * share

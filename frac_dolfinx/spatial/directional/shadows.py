@@ -1,0 +1,75 @@
+"""The facets of a mesh as seen along an axis, and the jumps of P1 functions across them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Floats, Ints, Mask
+from ..facets import collect_facets, gradients, incidence
+
+
+class Shadows(NamedTuple):
+    """The facets that lines along the axis cross.
+
+    Attributes:
+        dofs: As in `Facets`.
+        slopes: The jump of each dof's derivative along the axis.
+        entering: 1 where a line enters the mesh, -1 where it leaves it, and 0 inside.
+        corners: [facet, vertex]: the two coordinates across the axis, then the one along it.
+        planes: [facet, function]: gradients, in the shadow, of the barycentric coordinates of
+            the vertices 1 and 2, and of the coordinate along the axis.
+        boxes: [lowest or highest, coordinate, facet].
+        sizes: The shadows' lengths or areas.
+        facets_of: Each dof's facets, as compressed rows.
+    """
+
+    dofs: Ints
+    slopes: Floats
+    entering: Floats
+    corners: Floats
+    planes: Floats
+    boxes: Floats
+    sizes: Floats
+    facets_of: tuple[Ints, Ints]
+
+
+def crosses(corners: Floats, axis: int) -> Mask:
+    """Return which facets are not parallel to the axis, beyond the rounding of their corners."""
+    if corners.shape[2] == 1:
+        return np.ones(len(corners), dtype=bool)
+    edges = corners[:, 1:] - corners[:, :1]
+    lengths = np.abs(edges).max(axis=(1, 2), initial=0)
+    rounding = 1e-12 * lengths + 4e-15 * np.abs(corners).max(axis=(1, 2), initial=0)
+    shadow = np.abs(np.linalg.det(np.delete(edges, axis, axis=2)))
+    return shadow > rounding * lengths ** (corners.shape[2] - 2)
+
+
+def make_shadows(x: Floats, cells: Ints, axis: int) -> Shadows:
+    """Return the facets of a mesh, seen along an axis."""
+    dim, cells = x.shape[1], np.sort(cells, axis=1)
+    derivatives = gradients(x, cells)[:, :, axis]
+    # A cell lies beyond a facet if the function of the opposite vertex rises along the axis.
+    dofs, slopes = collect_facets(cells, np.sign(derivatives)[:, :, None] * derivatives[:, None, :])
+    on_boundary = dofs[:, -1] < 0
+    keep = crosses(x[dofs[:, :dim]], axis)
+    dofs, slopes, on_boundary = dofs[keep], slopes[keep], on_boundary[keep]
+
+    across = np.delete(x, axis, axis=1)
+    corners = np.zeros((len(dofs), 3, 3))
+    corners[:, :dim, : dim - 1], corners[:, :dim, 2] = across[dofs[:, :dim]], x[dofs[:, :dim], axis]
+    corners[:, dim:] = corners[:, :1]
+    edges = corners[:, 1:dim] - corners[:, :1]
+    planes = np.zeros((len(dofs), 3, 2))
+    planes[:, : dim - 1, : dim - 1] = np.linalg.inv(edges[:, :, : dim - 1]).transpose(0, 2, 1)
+    planes[:, 2] = np.einsum("fv,fvc->fc", edges[:, :, 2], planes[:, : dim - 1])
+    sizes = np.abs(np.linalg.det(edges[:, :, : dim - 1])) / (dim - 1)
+
+    to_opposite = np.zeros((len(dofs), 2))
+    to_opposite[:, : dim - 1] = across[dofs[:, dim]] - corners[:, 0, : dim - 1]
+    height = x[dofs[:, dim], axis] - corners[:, 0, 2] - (planes[:, 2] * to_opposite).sum(axis=1)
+    boxes = np.ascontiguousarray([corners.min(axis=1).T, corners.max(axis=1).T])
+    entering = np.sign(height) * on_boundary
+    starts, lists = incidence(dofs, len(x))
+    return Shadows(
+        dofs, slopes, entering, corners, planes, boxes, sizes, (starts, lists.astype(np.uint32))
+    )

@@ -1,0 +1,1 @@
+"""The entries of any fractional derivative in 1D."""

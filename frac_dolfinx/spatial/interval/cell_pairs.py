@@ -1,0 +1,225 @@
+"""Fractional derivatives in 1D, for polynomials of any degree on cells of any size.
+
+An entry is a sum over pairs of cells of ∫∫ φ_i(x) G_0(x - y) φ_j(y). Cells that are apart use
+Gauss rules, on panels that double in length away from the gap. Where cells touch, integration
+by parts gives the finite part; what it drops cancels because the functions are continuous. No
+step takes a difference of large numbers, so the cells may span any number of decades.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy.special import roots_sh_legendre
+
+from ...common.arrays import Floats, Ints
+from ...numerics.jit import allocating_helper, compiled, helper
+from ...numerics.power import Kernel, evaluate
+from ..antiderivatives import Antiderivatives, antiderivative
+
+_MAX_POINTS = 12
+
+
+class Line(NamedTuple):
+    """Cells on a line, and their basis.
+
+    Attributes:
+        ends: The lower and the upper end of each cell.
+        dofs: Each cell's dofs, from its lower end to its upper one.
+        shapes: [derivative, function, power]: the basis on [0, 1], in the order of `dofs`.
+        points: Gauss points on [0, 1], by their number.
+        weights: Their weights.
+        reach: How many lengths away a singularity must be for each number of points.
+        tabulated: [number, point, function]: weight times basis, for a whole cell.
+    """
+
+    ends: Floats
+    dofs: Ints
+    shapes: Floats
+    points: Floats
+    weights: Floats
+    reach: Floats
+    tabulated: Floats
+
+
+def make_line(x: Floats, cells: Ints, nodes: Floats) -> Line:
+    """Return the line with these dof coordinates, cell dofs, and nodes of the basis on [0, 1]."""
+    size = len(nodes)
+    dofs = cells[:, np.argsort(nodes)]
+    dofs = np.where((x[cells[:, 0]] < x[cells[:, 1]])[:, None], dofs, dofs[:, ::-1])
+    shapes = np.zeros((size, size, size))
+    shapes[0] = np.linalg.inv(polynomial.polyvander(np.sort(nodes), size - 1)).T
+    for m in range(1, size):
+        shapes[m, :, :-1] = shapes[m - 1, :, 1:] * np.arange(1, size)
+    points, weights = np.zeros((2, _MAX_POINTS + 1, _MAX_POINTS))
+    reach = np.full(_MAX_POINTS + 1, np.inf)
+    for n in range(size, _MAX_POINTS + 1):
+        points[n, :n], weights[n, :n] = roots_sh_legendre(n)
+        reach[n] = (np.cosh(np.log(1e13) / (2 * n - size + 1)) - 1) / 2
+    tabulated = weights[:, :, None] * (polynomial.polyvander(points, size - 1) @ shapes[0].T)
+    ends = np.ascontiguousarray(x[dofs[:, [0, -1]]])
+    return Line(ends, np.ascontiguousarray(dofs), shapes, points, weights, reach, tabulated)
+
+
+@helper
+def _shape(shapes: Floats, derivative: int, function: int, x: float) -> float:
+    value = 0.0
+    for power in range(shapes.shape[2] - 1, -1, -1):
+        value = value * x + shapes[derivative, function, power]
+    return value
+
+
+@helper
+def _add_corner(
+    shapes: Floats,
+    G: Antiderivatives,
+    z: float,
+    sign: float,
+    upper: tuple[float, float],
+    lower: tuple[float, float],
+    block: Floats,
+) -> None:
+    """Add one corner's boundary terms. Each side gives its place in its cell, and the length."""
+    size = len(block)
+    for m in range(size):
+        for n in range(size):
+            factor = sign * antiderivative(G, m + n + 2, z) / ((-upper[1]) ** m * (-lower[1]) ** n)
+            for i in range(size):
+                row = factor * _shape(shapes, m, i, upper[0])
+                for j in range(size):
+                    block[i, j] += row * _shape(shapes, n, j, lower[0])
+
+
+@helper
+def _panel_rule(
+    line: Line, start: float, end: float, length: float, distance: float, rule: Floats
+) -> int:
+    """Fill rule[point] with the position, then weight times each function; return the count."""
+    width, count = end - start, len(line.shapes)
+    while count < _MAX_POINTS and distance < line.reach[count] * width:
+        count += 1
+    for q in range(count):
+        rule[q, 0] = start + width * line.points[count, q]
+        for i in range(len(line.shapes)):
+            if width == length:
+                rule[q, i + 1] = width * line.tabulated[count, q, i]
+            else:
+                value = _shape(line.shapes, 0, i, rule[q, 0] / length)
+                rule[q, i + 1] = width * line.weights[count, q] * value
+    return count
+
+
+@helper
+def _panel_end(start: float, gap: float, first: float, length: float) -> float:
+    end = 2 * start + gap if start else first
+    return length if length - start <= 1.3 * (end - start) else end
+
+
+@allocating_helper
+def _cell_blocks(
+    line: Line, G: Antiderivatives, sides: tuple[float, float], cell: int, others: Ints, out: Floats
+) -> None:
+    """Set out[m] to the block of `cell` and others[m], for sides[0] · left + sides[1] · right."""
+    size, shapes = len(line.shapes), line.shapes
+    kernel = Kernel(G.exponent - 2, G.factors[0], 0.0, 0.0)
+    block = np.empty((size, size))
+    rule_up, rule_down = np.empty((_MAX_POINTS, size + 1)), np.empty((_MAX_POINTS, size + 1))
+    z, values = np.empty(_MAX_POINTS**2), np.empty(_MAX_POINTS**2)
+    for m in range(len(others)):
+        is_above = line.ends[cell, 0] >= line.ends[others[m], 0]
+        upper, lower = (cell, others[m]) if is_above else (others[m], cell)
+        # In `block`, both cells count their functions and positions away from the gap.
+        up, down = (
+            line.ends[upper, 1] - line.ends[upper, 0],
+            line.ends[lower, 1] - line.ends[lower, 0],
+        )
+        gap = line.ends[upper, 0] - line.ends[lower, 1]
+        left = sides[0] if is_above else 0.0
+        right = sides[1] if upper == lower or not is_above else 0.0
+        for i in range(size):
+            for j in range(size):
+                block[i, j] = 0.0
+        a = 0.0 if (left or right) and upper != lower else up
+        if upper == lower:
+            _add_corner(shapes, G, up, 1.0, (1.0, up), (1.0, down), block)
+        first = gap if gap > 0 else min(up, down)
+        while a < up:
+            a_end, b = _panel_end(a, gap, first, up), 0.0
+            while b < down:
+                b_end, distance = _panel_end(b, gap, first, down), gap + a + b
+                if distance <= 0:
+                    for x, y, sign in ((a_end, b_end, 1.0), (a_end, 0.0, -1.0), (0.0, b_end, -1.0)):
+                        _add_corner(shapes, G, x + y, sign, (x / up, up), (y / down, down), block)
+                else:
+                    n_up = _panel_rule(line, a, a_end, up, distance, rule_up)
+                    n_down = _panel_rule(line, b, b_end, down, distance, rule_down)
+                    for p in range(n_up):
+                        for q in range(n_down):
+                            z[p * n_down + q] = gap + rule_up[p, 0] + rule_down[q, 0]
+                    evaluate(kernel, z, values, n_up * n_down)
+                    for p in range(n_up):
+                        for j in range(size):
+                            total = 0.0
+                            for q in range(n_down):
+                                total += values[p * n_down + q] * rule_down[q, j + 1]
+                            for i in range(size):
+                                block[i, j] += rule_up[p, i + 1] * total
+                b = b_end
+            a = a_end
+        for i in range(size):
+            for j in range(size):
+                out[m, i, j] = left * block[i, size - 1 - j] + right * block[j, size - 1 - i]
+
+
+@compiled
+def fill_dense(
+    line: Line, G: Antiderivatives, sides: tuple[float, float], first_row: int, columns: Floats
+) -> None:
+    """Add the entry (i, j) to columns[j, i - first_row], for the rows that `columns` holds."""
+    count, size = line.dofs.shape
+    everyone, blocks = np.arange(count), np.empty((count, size, size))
+    for cell in range(count):
+        computed = False
+        for i in range(size):
+            row = line.dofs[cell, i] - first_row
+            if 0 <= row < columns.shape[1]:
+                if not computed:
+                    _cell_blocks(line, G, sides, cell, everyone, blocks)
+                    computed = True
+                for other in range(count):
+                    for j in range(size):
+                        columns[line.dofs[other, j], row] += blocks[other, i, j]
+
+
+@compiled
+def fill_sparse(
+    line: Line,
+    G: Antiderivatives,
+    cells_of: tuple[Ints, Ints],
+    starts: Ints,
+    columns: Ints,
+    values: Floats,
+) -> None:
+    """Add half of left + right to compressed rows: adding the transpose completes it."""
+    count, size = line.dofs.shape
+    seen, others = np.full(count, -1), np.empty(count, dtype=np.int64)
+    blocks, sums = np.empty((count, size, size)), np.zeros(len(starts) - 1)
+    for cell in range(count):
+        found = 0
+        for i in range(size):
+            for k in range(starts[line.dofs[cell, i]], starts[line.dofs[cell, i] + 1]):
+                for n in range(cells_of[0][columns[k]], cells_of[0][columns[k] + 1]):
+                    other = cells_of[1][n]
+                    if seen[other] != cell and line.ends[other, 0] <= line.ends[cell, 0]:
+                        seen[other], others[found] = cell, other
+                        found += 1
+        _cell_blocks(line, G, (1.0, 0.0), cell, others[:found], blocks)
+        for i in range(size):
+            row = line.dofs[cell, i]
+            for k in range(starts[row], starts[row + 1]):
+                sums[columns[k]] = 0.0
+            for m in range(found):
+                for j in range(size):
+                    sums[line.dofs[others[m], j]] += blocks[m, i, j]
+            for k in range(starts[row], starts[row + 1]):
+                values[k] += sums[columns[k]]

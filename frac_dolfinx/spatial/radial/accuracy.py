@@ -1,0 +1,88 @@
+"""How fine each approximation in the fractional Laplacian must be for a given `tol`.
+
+The rates are those of the methods. The constants are measured: the accuracy section of
+benchmarks/run.py compares the result with a far tighter tolerance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ..hierarchical.entries import FarAccuracy
+
+DEFAULT_TOL = {1: 1e-5, 2: 1e-5, 3: 1e-3}
+
+_BOX_WIDTH = {1: 2.9, 2: 2.7, 3: 2.3}
+"""Wider boxes move work from the far field to the near one. These balance the two."""
+_MARGIN = 1.45
+"""Supports stick out of their boxes, so the polynomials live on a box this much wider."""
+_DEGREES_A_DIGIT, _DEGREE_OFFSET = {1: 1.3, 2: 1.5, 3: 1.5}, {1: 1.0, 2: -1.6, 3: -1.6}
+"""The far field converges geometrically. This line follows the degree that each digit needs."""
+_LEAST_DEGREE = 3
+_MORE_FOR_ROW_SUMS = {2: 4, 3: 2}
+"""Row sums cancel, and so need more degrees than entries."""
+_EXTRA_TIGHTNESS = 0.35
+"""Below the default `tol`, errors that the rates leave out call for this power of the ratio."""
+_LEAST_REACH, _LEAST_REACH_GROWTH = {2: 5.5, 3: 2.1}, {2: 1 / 6, 3: 1 / 16}
+"""No rule on a whole support is used within so many radii, times this power of the tightness."""
+_RULE_CONSTANT = {2: (0.3, 0.3), 3: (0.17, 0.1)}
+"""A rule with n points an axis errs by (constant / distance²)^n: for n = 2, and for more."""
+_WORTH_MORE_POINTS, _MOST_POINTS = 3.5, 5
+"""Only in 3D, and only beyond this reach, do the facets cost more than rules above 3 points."""
+_FACET_PARTS = {2: (0.1, 1.0), 3: (0.04, 0.6)}
+"""The parts of the tolerance at which rules on segments and on triangles are accepted."""
+
+
+class FacetErrors(NamedTuple):
+    """The convergence factors at which rules on facets are accepted."""
+
+    segments: float
+    triangles: float
+
+
+class Accuracy(NamedTuple):
+    """The parameters of assembly.
+
+    Attributes:
+        facet_errors: Those of the close entries.
+        reach: Beyond how many support radii the rules with 2, 3, ... points an axis are used.
+            Closer than the last, entries come from the facets.
+        far: Those of the hierarchical format.
+    """
+
+    facet_errors: FacetErrors
+    reach: Floats
+    far: FarAccuracy
+
+
+def accuracy_for(dim: int, s: float, tol: float, dofs: int) -> Accuracy:
+    """Return the parameters that give a solution the relative accuracy `tol`."""
+    # An error in the entries at distance r is (size / r)^(2s) times larger in a smooth solution.
+    gain = dofs ** (2 * s / dim)
+    far = _far_accuracy(dim, tol, gain)
+    if dim == 1:
+        return Accuracy(FacetErrors(0.0, 0.0), np.zeros(1), far)
+    tight = tol * min(tol / DEFAULT_TOL[dim], 1) ** _EXTRA_TIGHTNESS
+    facet_errors = FacetErrors(*(part * tight for part in _FACET_PARTS[dim]))
+    return Accuracy(facet_errors, _reach(dim, s, tight, gain), far)
+
+
+def _far_accuracy(dim: int, tol: float, gain: float) -> FarAccuracy:
+    degree = math.ceil(_DEGREES_A_DIGIT[dim] * -math.log10(tol) + _DEGREE_OFFSET[dim])
+    degree = max(degree, _LEAST_DEGREE)
+    # In 1D the gain has so many digits that the row sums have to follow it.
+    more = math.ceil(math.log10(gain)) + 1 if dim == 1 else _MORE_FOR_ROW_SUMS[dim]
+    return FarAccuracy(_BOX_WIDTH[dim], degree, degree + more, _MARGIN)
+
+
+def _reach(dim: int, s: float, tol: float, gain: float) -> Floats:
+    least = _LEAST_REACH[dim] * max(DEFAULT_TOL[dim] / tol, 1) ** _LEAST_REACH_GROWTH[dim]
+    reach: list[float] = []
+    for points in range(2, _MOST_POINTS + 1):
+        if points > 3 and (dim == 2 or reach[-1] <= _WORTH_MORE_POINTS):
+            break
+        constant = _RULE_CONSTANT[dim][points > 2]
+        reach.append(max((constant**points * gain / tol) ** (1 / (2 * points + 2 * s)), least))
+    return np.array(reach)

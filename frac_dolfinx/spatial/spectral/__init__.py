@@ -1,0 +1,1 @@
+"""The spectral fractional Laplacian."""

@@ -1,0 +1,57 @@
+"""Rational approximation of x^(-a) with a uniform relative error."""
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.optimize import nnls
+
+from ...common.arrays import Floats
+from ...numerics.zolotarev import nodes_and_poles, points_needed
+
+
+def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats, Floats]:
+    """Return weights w > 0 and shifts y >= 0 with x^(-a) = Σ w / (x + y) on [low, high].
+
+    0 < a <= 1. A shift of infinity stands for the constant term w.
+    """
+    # The fit is made on an interval centred on 1, where it is best conditioned.
+    middle, reach = np.sqrt(low * high), np.sqrt(high / low)
+    needed = points_needed(1 / reach, reach, tol)
+    samples = nodes_and_poles(1 / reach, reach, 12 * needed)[0]
+    attempts = [
+        (_hermite_shifts, count) for count in range(max(needed // 2 - 2, 1), needed // 2 + 4)
+    ]
+    attempts += [(_fixed_shifts, needed + 2), (_fixed_shifts, 2 * needed)]
+    for choose, count in attempts:
+        try:
+            shifts = choose(a, reach, count)
+        except np.linalg.LinAlgError:
+            continue
+        table = np.column_stack([1 / (samples[:, None] + shifts), np.ones(len(samples))])
+        table *= samples[:, None] ** a
+        scale = table.max(axis=0)
+        weights = nnls(table / scale, np.ones(len(samples)), maxiter=200 * count)[0] / scale
+        if np.abs(table @ weights - 1).max() <= tol:
+            weights *= middle**-a * np.append(np.full(len(shifts), middle), 1.0)
+            return weights[weights > 0], np.append(middle * shifts, np.inf)[weights > 0]
+    raise ValueError(f"No rational approximation reaches tol={tol:g} on this mesh: raise tol.")
+
+
+def _hermite_shifts(a: float, reach: float, count: int) -> Floats:
+    """Return the poles of the function that matches x^(-a) and its slope at Zolotarev's nodes.
+
+    They are the eigenvalues of a Loewner pencil, and give twice the accuracy of fixed poles.
+    """
+    nodes = nodes_and_poles(1 / reach, reach, count)[0]
+    logs = np.log(nodes[:, None] / nodes) / 2 + 1e-20
+    # Divided differences of x^(-a) and of x^(1 - a), scaled so that the first has a unit diagonal.
+    gram = np.sinh(a * logs) / np.sinh(logs) / a
+    shifted = np.sinh((1 - a) * logs) / np.sinh(logs) / a * np.sqrt(np.outer(nodes, nodes))
+    # Each form of the pencil is accurate for its large eigenvalues only.
+    large, inverse_of_small = eigh(shifted, gram)[0], eigh(gram, shifted)[0][::-1]
+    return np.where(large > 1, large, 1 / np.maximum(inverse_of_small, 1))
+
+
+def _fixed_shifts(a: float, reach: float, count: int) -> Floats:
+    """Return Zolotarev's poles, which serve where rounding spoils the pencil."""
+    poles = nodes_and_poles(1 / reach, reach, count)[1]
+    return np.concatenate([[poles[0] * min(1 - a, 1e-3)], poles])

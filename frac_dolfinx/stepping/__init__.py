@@ -1,0 +1,1 @@
+"""The stepper, with its clock and its state."""

@@ -1,0 +1,112 @@
+"""What a restart file says of its equation, and whether that is this one."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+
+from ...language.equation import Equation, as_residual
+from ...language.fingerprint import fingerprint
+from ...spaces.dofs import bounding_box, layout, leaf_spaces
+from ...temporal.scheme import Scheme
+from ...temporal.schemes.backward_interpolation import BackwardInterpolation
+from . import keys
+
+_SAME_DATA = 1e-9
+"""Integrals of a `Function` differ by far less between partitions."""
+
+
+class Identity:
+    """Describes an equation in terms that no new version of a dependency can change."""
+
+    def __init__(self, F: Any, u: fem.Function, equation: Equation, scheme: Scheme) -> None:
+        self._F, self._u, self._V, self._scheme = F, u, u.function_space, scheme
+        self._orders = equation.orders
+        self._frozen = [item for item in equation.frozen if isinstance(item, fem.Function)]
+
+    def describe(self, grid: dict[str, Any]) -> dict[str, Any]:
+        """Return the fields of the header."""
+        return {
+            "identity": self._exact(grid),
+            "form": {"ufl": ufl.__version__, "digest": fingerprint(self._F, self._u)},
+            "frozen": self._frozen_moments(),
+        }
+
+    def check(self, header: dict[str, Any], path: str | os.PathLike[str]) -> None:
+        """Refuse a header of another equation. Format 1 lacks the elements and the data."""
+        for name, own in self._exact(header["grid"]).items():
+            if (saved := header["identity"].get(name, own)) != own:
+                detail = "" if name == "mesh" else f": it has {saved}, and this stepper {own}"
+                what = f"equation, with other {name}" if name.endswith("s") else name
+                raise ValueError(f"{path} was saved for another {what}{detail}.")
+        # Another version of UFL may build another tree from the same text.
+        form = header["form"]
+        if form["ufl"] == ufl.__version__ and form["digest"] != fingerprint(self._F, self._u):
+            raise ValueError(
+                f"{path} was saved for another equation: the terms of F differ. A number that is "
+                "to change at a restart must be a fem.Constant."
+            )
+        if "frozen" in header and not _match(header["frozen"], self._frozen_moments()):
+            raise ValueError(
+                f"{path} was saved for another equation: a Function inside Dt or Jt has other "
+                "values. Set it before loading."
+            )
+
+    def _exact(self, grid: dict[str, Any]) -> dict[str, Any]:
+        # The degree may change on the way, as it does under error control.
+        backward = isinstance(self._scheme, BackwardInterpolation)
+        operators = {term.operator for term in as_residual(self._F).terms}
+        orders = [
+            float(f"{o:.12g}") if isinstance(o, float) else "variable" for o in self._orders[1:]
+        ]
+        leaves = list(leaf_spaces(self._V))
+        return {
+            "mesh": keys.mesh_digest(self._V, grid),
+            "space": [layout(self._V)[1], [leaf.element.space_dimension for leaf in leaves]],
+            "element": [_element_name(leaf.ufl_element()) for leaf in leaves],
+            "scheme": "BackwardInterpolation" if backward else type(self._scheme).__name__,
+            "orders": sorted(orders, key=str),
+            "operators": sorted((operator._identity() for operator in operators), key=str),
+        }
+
+    def _frozen_moments(self) -> list[list[float]]:
+        return [_moments(function) for function in self._frozen]
+
+
+def _element_name(element: Any) -> str:
+    variant = getattr(getattr(element, "lagrange_variant", None), "name", "unset")
+    # Up to degree 2 the variants of a continuous Lagrange element are all the same.
+    is_plain = element.family_name == "P" and element.degree <= (0 if element.discontinuous else 2)
+    kind = f"{'discontinuous ' * element.discontinuous}{element.family_name} {element.degree}"
+    return kind if is_plain or variant == "unset" else f"{kind} {variant}"
+
+
+def _moments(function: fem.Function) -> list[float]:
+    """Return the root mean square and a lopsided mean, which no symmetry of the mesh keeps."""
+    msh = function.function_space.mesh
+    function.x.scatter_forward()
+    (lower, upper), dim = bounding_box(msh), msh.geometry.dim
+    slopes = np.sqrt([2, 3, 5])[:dim] / (upper - lower).max()
+    place = ufl.SpatialCoordinate(msh) - fem.Constant(msh, lower[:dim])
+    weight = (1 + ufl.dot(fem.Constant(msh, slopes), place)) ** 2
+    components = [function[index] for index in np.ndindex(function.ufl_shape)]
+    lopsided = sum(math.sqrt(k + 1) * part for k, part in enumerate(components))
+    volume, square, mean = (
+        msh.comm.allreduce(fem.assemble_scalar(fem.form(weight * integrand * ufl.dx)))
+        for integrand in (1, ufl.inner(function, function), lopsided)
+    )
+    return [math.sqrt(square / volume), mean / volume]
+
+
+def _match(saved: list[list[float]], own: list[list[float]]) -> bool:
+    """Return whether the moments are the same, in any order of the functions."""
+
+    def is_among(moments: list[float], others: list[list[float]]) -> bool:
+        tolerance = _SAME_DATA * moments[0]
+        return any(np.allclose(moments, other, rtol=0, atol=tolerance) for other in others)
+
+    return all(is_among(m, own) for m in saved) and all(is_among(m, saved) for m in own)

@@ -1,0 +1,182 @@
+"""The stepper's time: the user's `Constant`, the requested times, and rounding."""
+
+import contextlib
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from tqdm import tqdm
+
+from dolfinx import fem
+
+from ..common.arrays import Floats
+from ..common.errors import integer_in, number_in
+from ..common.parallel import reduce_max, shared_errors
+
+
+def graded_times(T: float, n: int, grading: float) -> Floats:
+    """Return the n + 1 times T (j / n)^grading, which crowd towards 0.
+
+    A solution that starts like t^a needs a grading of about (order of the scheme) / a.
+    """
+    fractions = np.arange(integer_in("n", n, 1) + 1) / n
+    return number_in("T", T, 0) * fractions ** number_in("grading", grading, 1, ends="[)")
+
+
+class Instant(NamedTuple):
+    """A time, and what rounding has dropped from it, so that many small steps add up."""
+
+    time: float
+    carry: float = 0.0
+
+
+# The time that any stepper last reached, for each `t`.
+_REACHED: weakref.WeakKeyDictionary[Any, list[float]] = weakref.WeakKeyDictionary()
+
+
+class Clock:
+    """Moves the user's `t`, and tells `on_time`.
+
+    Attributes:
+        now: The time of the last result.
+        carry: What rounding has dropped from `now`.
+    """
+
+    def __init__(self, comm: MPI.Comm, t: Any, on_time: Callable[[float], object] | None) -> None:
+        if not isinstance(t, fem.Constant) or t.ufl_shape or t.dtype != np.float64:
+            raise TypeError(f"t must be a real scalar such as fem.Constant(mesh, 0.0), got {t!r}.")
+        if not (on_time is None or callable(on_time)):
+            raise TypeError(f"on_time must be a function of the time, got {on_time!r}.")
+        self._comm, self._value, self._on_time = comm, t.value, on_time
+        self.now, self.carry = float(self._value), 0.0
+        self._reached = _REACHED.setdefault(t, [math.nan])
+        self._built_at, self._idle_at = self.now, math.inf
+
+    def start(self) -> None:
+        """Take the present value of `t` as the start."""
+        with shared_errors(self._comm):
+            now = number_in("t", self._value, -math.inf)
+        self.agree("t", now)
+        self.now, self.carry = now, 0.0
+
+    @property
+    def has_callback(self) -> bool:
+        """Whether moving `t` runs the user's code."""
+        return self._on_time is not None
+
+    @property
+    def was_moved(self) -> bool:
+        """Whether somebody else has set `t`."""
+        return float(self._value) != self.now
+
+    def refusal(self) -> ValueError:
+        """Return the error for a `t` that somebody else has set."""
+        return ValueError(
+            f"t was changed, but this stepper stands at t = {self.now}. A stepper moves t itself, "
+            "so each needs a Constant of its own. Set t back, or start again with a new stepper."
+        )
+
+    def refuse_skipping(self) -> None:
+        """Refuse a first request that takes no step only because `t` was moved to its time."""
+        by_another_stepper = self._built_at < self.now == self._reached[0]
+        if by_another_stepper or self._idle_at < self.now:
+            raise ValueError(
+                f"t was changed to {self.now}, the time that this stepper is asked to reach, so it "
+                "would never take a step. A stepper moves t itself, and each needs a Constant of "
+                "its own."
+            )
+        self._idle_at = self.now
+
+    def arrive(self, instant: Instant) -> None:
+        """Take this as the time of the last result."""
+        self.now, self.carry = instant
+        self._reached[0] = self.now
+
+    def show(self, time: float) -> None:
+        """Set `t`, without taking it for the time of a result."""
+        self._value[()] = time
+        if self._on_time is not None:
+            with shared_errors(self._comm):
+                self._on_time(time)
+
+    def show_now(self) -> None:
+        """Set `t` back after a failure, which must stay the error that the user sees."""
+        with contextlib.suppress(Exception, KeyboardInterrupt, SystemExit):
+            self.show(self.now)
+
+    def after(self, dt: float) -> Instant:
+        """Return the end of a step."""
+        time = self.now + (dt + self.carry)
+        return Instant(time, dt + self.carry - (time - self.now))
+
+    def agree(self, name: str, *values: float) -> None:
+        """Refuse numbers that differ between the ranks."""
+        if self._comm.size > 1:
+            own = np.array(values)
+            highest, lowest = reduce_max(self._comm, np.array([own, -own]))
+            if (highest != -lowest).any():
+                raise ValueError(f"{name} differs between the ranks: pass the same on all.")
+
+    def checked_times(self, times: Any, last_step: float | None) -> Floats:
+        """Return the requested times as an array, with a first that is `now` made exactly so."""
+        with shared_errors(self._comm):
+            if not np.iterable(times) or isinstance(times, str):
+                raise TypeError(
+                    f"times must be a sequence of times, got {times!r}. For an end time T use "
+                    "np.linspace(0, T, n + 1), graded_times(T, n, grading), or [T] with rtol."
+                )
+            values = np.array(times if isinstance(times, np.ndarray) else list(times))
+            if values.ndim != 1 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+                raise ValueError(f"times must be a flat sequence of finite numbers, got {values}.")
+            values = values.astype(float)
+            rounding = max(
+                2 * math.ulp(self.now), min(1e-12 * abs(self.now), 1e-6 * (last_step or 0))
+            )
+            if len(values) and abs(values[0] - self.now) <= rounding:
+                values[0] = self.now
+            path = np.concatenate([[self.now], values])
+            for index in (np.diff(path) < 0).nonzero()[0][:1]:
+                raise ValueError(
+                    f"times must not go back, but {path[index + 1]} follows {path[index]}"
+                    f"{'' if index else ', the present time'}. To start again, build a new stepper."
+                )
+        self.agree("times", len(values), values.sum())
+        return values
+
+
+def snapped(dt: float, time: float, *earlier: float | None) -> float:
+    """Return the first of the `earlier` steps that differs from `dt` only by rounding, or `dt`.
+
+    A step that is the same to the last bit lets the factorisation be reused.
+    """
+    rounding = min(4 * math.ulp(abs(time) + dt), 1e-4 * dt)
+    for step in earlier:
+        if step and abs(step - dt) <= rounding:
+            return step
+    return dt
+
+
+@contextlib.contextmanager
+def progress_bar(
+    comm: MPI.Comm, progress: bool | None, start: float, end: float
+) -> Iterator[Callable[[float], object]]:
+    """Yield a function that shows the time reached; by default only for long runs on a terminal."""
+    if comm.rank or end <= start or not (progress is None or progress):
+        yield lambda _: None
+        return
+    with tqdm(
+        total=1.0,
+        disable=None if progress is None else False,
+        delay=2 if progress is None else 0,
+        bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
+    ) as bar:
+
+        def show(time: float) -> None:
+            if not bar.disable:
+                bar.update(max(min((time - start) / (end - start), 1.0) - bar.n, 0))
+
+        yield show

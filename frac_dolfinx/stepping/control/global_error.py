@@ -1,0 +1,52 @@
+"""The error of a whole run, from the linearised equation with the steps' errors as its source.
+
+The error at the steps follows backward interpolation, with each operator's value on the bubbles of
+u added: a deferred correction. So it costs one rough solve, with the step's own preconditioner.
+"""
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ...solvers.system import System
+from ...temporal.control.bubbles import plan_with_bubbles
+from ...temporal.memory import Memory
+from ...temporal.schemes.backward_interpolation import predicted, spans
+from ..attempt import Trial
+
+_DEGREE = 2
+"""The highest that is A-stable. No control keeps an instability of the estimate in check."""
+_SOLVE_RTOL = 1e-2
+"""The accuracy of an increment of the error. Its extrapolation is often better already."""
+
+
+def advance_error(
+    error: Memory,
+    system: System,
+    trial: Trial,
+    degree: int,
+    local_errors: dict[str, Floats],
+    allowed_for: dict[str, Floats],
+) -> Floats:
+    """Take the step that `system` has just solved, and return the exact u less the computed one.
+
+    Args:
+        error: The memory of the error, with the same steps as that of u.
+        system: The equation.
+        trial: The step of u.
+        degree: Its degree.
+        local_errors: By link, a row for each degree as far as it can be trusted.
+        allowed_for: By link, the part of the local error that the step has made up for.
+    """
+    dt, dofs, history = trial.plan.dt, system.conditions.dofs, error["u"]
+    ratios, sources = spans(error, dt, degree), {}
+    for name, rows in local_errors.items():
+        if (own := len(ratios[name]) + 1) < len(rows):
+            sources[name] = rows[own] - allowed_for[name] if allowed_for else rows[own]
+    plan, shift = plan_with_bubbles(error, trial.orders, dt, ratios, sources, _DEGREE)
+    if (guess := predicted(error, dt, _DEGREE)) is None:
+        guess = np.zeros_like(trial.delta)
+    guess[dofs] = (shift - history.value)[dofs]
+    # In a chaotic problem the estimate may overflow, which then says enough.
+    with np.errstate(all="ignore"):
+        error.commit(plan, system.respond(plan, _SOLVE_RTOL, guess))
+        return history.value - shift

@@ -1,0 +1,280 @@
+"""The one stepper for every equation in time."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx import fem
+
+from ..common.arrays import Floats
+from ..common.errors import AccuracyWarning, number_in
+from ..common.interrupts import HeldInterrupts
+from ..common.parallel import on_any_rank, shared_errors
+from ..common.statistics import Statistics
+from ..linalg.options import SolverOptions
+from ..solvers.system import System, read_equation
+from ..spaces.fields import Fields
+from ..temporal.control.local_error import Tolerance
+from ..temporal.scheme import Scheme
+from ..temporal.schemes.backward_interpolation import BackwardInterpolation
+from ..temporal.stencils import MAX_DEGREE
+from .attempt import Attempts
+from .checkpoint.identity import Identity
+from .checkpoint.restart import Contents, Restart
+from .clock import Clock, Instant, progress_bar, snapped
+from .control.controlled_step import Parts
+from .control.error_control import ErrorControl
+from .control.field_sizes import SharedSizes
+from .control.inputs import Inputs
+from .state import State
+
+
+class TimeStepper:
+    """Advances F(u, D^a u, J^b u, t; v) = 0 in time.
+
+    The memory starts at the values of `t` and `u` when the first step is taken. A `Constant` or a
+    `Function` that changes between steps is picked up. An edit to `u` is an impulse under whole
+    orders; under a fractional one it replaces the result of the last step, unless `jump` is
+    called. After any exception, Ctrl-C included, the stepper stands at its last accepted step.
+
+    Args:
+        F: The residual: a UFL form with `Dt`, `Jt` and nonlocal terms. It may be nonlinear.
+        u: The unknown, holding the initial value.
+        t: The time, a scalar `fem.Constant`.
+        bcs: Dirichlet conditions. They hold at the end of each step.
+        velocity: u_t at the start, for orders above 1: a `Function`, or a callable of x to
+            interpolate. The default is zero.
+        scheme: The time scheme. The default is `BackwardInterpolation(degree=2)`.
+        history_tol: Relative accuracy of the compressed memory. 0 keeps every step.
+        on_time: Called with the time whenever the stepper moves `t`.
+        on_step: Called with the time after every accepted step.
+        petsc_options: Options for `solver`.
+        petsc_options_prefix: The prefix of those options in PETSc's database.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        u: fem.Function,
+        t: fem.Constant,
+        *,
+        bcs: Iterable[fem.DirichletBC] = (),
+        velocity: Any = None,
+        scheme: Scheme | None = None,
+        history_tol: float = 1e-9,
+        on_time: Callable[[float], object] | None = None,
+        on_step: Callable[[float], object] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        equation = read_equation(F, u, t)
+        self._V, self._comm = u.function_space, u.function_space.mesh.comm
+        self._clock = Clock(self._comm, t, on_time)
+        self._history_tol = number_in("history_tol", history_tol, 0, 0.1, "[]", "0 is exact.")
+        self._scheme = BackwardInterpolation() if scheme is None else scheme
+        if not isinstance(self._scheme, Scheme):
+            raise TypeError(f"scheme must be a scheme object such as L1(), got {scheme!r}.")
+        self._equation, fields = equation, Fields(self._V)
+        self._state = State(
+            equation, u, fields, self._clock, velocity, self._scheme, self._history_tol
+        )
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        self._system = System(equation, u, fields, bcs, options)
+        self._attempts = Attempts(self._state, self._system, on_step)
+        self._restart = Restart(self._V, Identity(F, u, equation, self._scheme))
+
+    @property
+    def velocity(self) -> fem.Function | None:
+        """A `Function` that holds u_t if some order exceeds 1, and otherwise None."""
+        return self._state.velocity.function if self._state.velocity else None
+
+    @property
+    def statistics(self) -> Statistics:
+        """The counts of steps, factorisations, iterations and stored vectors, as of now."""
+        memories = filter(None, (self._state.memory, self._state.error))
+        return replace(self._system.statistics, history_vectors=sum(m.vectors for m in memories))
+
+    @property
+    def solver(self) -> PETSc.KSP | PETSc.SNES:
+        """The PETSc KSP, or the SNES if `F` is nonlinear. It solves for the increment of `u`."""
+        return self._system.solver
+
+    def step(self, dt: float) -> None:
+        """Take one step of size `dt`, and update `u` and `t`."""
+        with HeldInterrupts(self._comm):
+            with shared_errors(self._comm):
+                dt = number_in("dt", dt, 0)
+            self._clock.agree("dt", dt)
+            self._state.catch_up()
+            end = self._clock.after(dt)
+            self._step(snapped(dt, end.time, self._state.memory.last_step), end)
+
+    def jump(self) -> None:
+        """Declare the edit just made to `u` an impulse: it stays, and does not enter the memory."""
+        with HeldInterrupts(self._comm):
+            self._state.catch_up(is_jump=True)
+
+    def steps(
+        self,
+        times: Iterable[float],
+        *,
+        rtol: float | None = None,
+        atol: float | None = None,
+        progress: bool | None = None,
+    ) -> Iterator[float]:
+        """Return an iterator that reaches and yields each of `times`.
+
+        Args:
+            times: Times that do not decrease. One that equals the present time takes no step.
+            rtol: Without it, one step is taken for each interval. With it, the stepper chooses
+                steps and degrees so that the error at `times` is below rtol · max|u| + atol in
+                each field, or it warns with `AccuracyWarning`.
+            atol: The absolute part of that tolerance. The default is 0.
+            progress: Whether rank 0 shows a bar. By default it does so on a terminal, once the
+                run has taken two seconds.
+        """
+        with HeldInterrupts(self._comm):
+            arrivals = self._plan_run(times, rtol, atol, progress)
+
+        def advance() -> Iterator[float]:
+            while True:
+                with HeldInterrupts(self._comm):
+                    time = next(arrivals, None)
+                if time is None:
+                    return
+                yield time
+
+        return advance()
+
+    def run(
+        self,
+        times: Iterable[float],
+        *,
+        rtol: float | None = None,
+        atol: float | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Go through all of `times` at once. The arguments are those of `steps`."""
+        with HeldInterrupts(self._comm):
+            for _ in self._plan_run(times, rtol, atol, progress):
+                pass
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `u`, `t` and the memory to one file, which replaces any earlier one atomically."""
+        with HeldInterrupts(self._comm):
+            state, counts = self._state, self._system.statistics
+            state.catch_up()
+            snapshot = state.snapshot(counts.steps, copied=False)
+            self._restart.save(path, Contents(snapshot, counts.rejected_steps, state.trail))
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Continue from a file that `save` wrote for this equation and mesh, on any ranks.
+
+        A file that is damaged or does not belong raises `ValueError`, and changes nothing.
+        """
+        with HeldInterrupts(self._comm):
+            state, counts = self._state, self._system.statistics
+            snapshot, rejected_steps, trail = self._restart.load(path, state.new_memory)
+            state.restore(snapshot)
+            counts.steps, counts.rejected_steps, state.trail = snapshot.steps, rejected_steps, trail
+            state.frozen.remember()
+
+    @functools.cached_property
+    def _controlled_parts(self) -> Parts:
+        state, system = self._state, self._system
+        matrices = [op.matrix for op in system.operators if not op._traits.symbol]
+        inputs = Inputs(self._V, self._equation.data, matrices, system.conditions.dofs)
+        return Parts(state, system, self._attempts, inputs, SharedSizes(system))
+
+    def _error_control(self, rtol: float | None, atol: float | None) -> ErrorControl | None:
+        if rtol is None:
+            if atol is not None:
+                raise ValueError("atol needs rtol, which is what turns error control on.")
+            return None
+        with shared_errors(self._comm):
+            rtol = number_in("rtol", rtol, 1e-12, 1, "[)")
+            atol = 0.0 if atol is None else number_in("atol", atol, 0, ends="[)")
+        self._clock.agree("The tolerance", rtol, atol)
+        if not isinstance(self._scheme, BackwardInterpolation):
+            raise ValueError(
+                f"{self._scheme} has no error control. Use BackwardInterpolation() with rtol."
+            )
+        if rtol < self._history_tol / 10:
+            raise ValueError(
+                f"rtol={rtol:g} is out of reach with history_tol={self._history_tol:g}: build the "
+                "stepper with a history_tol of at most rtol."
+            )
+        degree = 1 if self._scheme.degree == 1 else MAX_DEGREE
+        parts = self._controlled_parts
+        return ErrorControl(parts, Tolerance(rtol, atol), degree, self._history_tol)
+
+    def _plan_run(
+        self, times: Any, rtol: float | None, atol: float | None, progress: bool | None
+    ) -> Iterator[float]:
+        """Check a request at once, and return the iterator that carries it out."""
+        control = self._error_control(rtol, atol)
+        self._state.catch_up()
+        last_step = self._state.memory.last_step
+        targets = self._clock.checked_times(times, last_step)
+        ends = np.unique(np.append(targets, self._clock.now))
+        if last_step is None and len(ends) == 1 and len(targets):
+            self._clock.refuse_skipping()
+        even_step = float(ends[-1] - ends[0]) / max(len(ends) - 1, 1)
+        if self._scheme.uniform_steps:
+            self._check_steps(ends, even_step)
+        if last_step is None and len(ends) == 2 and not control and len(self._equation.orders) > 1:
+            warnings.warn(
+                f"This run goes from t = {ends[0]:g} to {ends[1]:g} in a single step. Give rtol, "
+                "or all the times, as np.linspace does. For one step on purpose, use step(dt).",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        return self._reach(targets.tolist(), float(ends[0]), even_step, control, progress)
+
+    def _check_steps(self, ends: Floats, even_step: float) -> None:
+        previous = self._state.memory.last_step
+        for dt in np.diff(ends):
+            dt = snapped(dt, np.abs(ends[[0, -1]]).max(), previous, even_step)
+            self._scheme.check_step(previous, dt)
+            previous = dt
+
+    def _reach(
+        self,
+        targets: list[float],
+        start: float,
+        even_step: float,
+        control: ErrorControl | None,
+        progress: bool | None,
+    ) -> Iterator[float]:
+        clock, state, end = self._clock, self._state, max(targets, default=start)
+        with progress_bar(self._comm, progress, start, end) as show_progress:
+            for target in targets:
+                # Before the first step, a moved t would silently become the start.
+                if state.memory.last_step is None and on_any_rank(self._comm, clock.was_moved):
+                    raise clock.refusal()
+                state.catch_up()
+                if target < clock.now:
+                    clock.checked_times([target], None)
+                elif control and target > clock.now:
+                    control.reach(target, end, show_progress)
+                elif target > clock.now:
+                    dt, scale = target - clock.now, max(abs(start), abs(target))
+                    self._step(
+                        snapped(dt, scale, state.memory.last_step, even_step), Instant(target)
+                    )
+                show_progress(target)
+                yield target
+
+    def _step(self, dt: float, end: Instant) -> None:
+        """Take a step that the user has chosen. No error is estimated across it."""
+        self._scheme.check_step(self._state.memory.last_step, dt)
+        self._attempts.accept(self._attempts.solve(self._scheme, dt, end))
+        self._state.error = self._state.trail = None
+        self._attempts.announce()

@@ -1,0 +1,34 @@
+"""The velocity u_t that a stepper takes at the start and shows after each step."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx import fem
+
+from ..common.arrays import Floats
+from ..spaces.dofs import assign, check_function, interpolate, owned
+
+
+class Velocity:
+    """A `Function` of the stepper's own, so that the user's initial velocity is left as it is."""
+
+    def __init__(self, V: fem.FunctionSpace, initial: Any) -> None:
+        self.function = fem.Function(V, name="velocity")
+        self.values = owned(self.function)
+        self._initial: fem.Function | None = None
+        if callable(initial) and not hasattr(initial, "ufl_shape"):
+            interpolate(self.function, initial)
+        elif initial is not None:
+            check_function("velocity", initial, V)
+            self._initial = initial
+            assign(self.function, owned(initial))
+        self._copied = self.values.copy()
+
+    def at_start(self) -> Floats:
+        """Return the owned values, with any edit that the argument has had since it was given."""
+        if self._initial is not None:
+            given = owned(self._initial)
+            assign(self.function, np.where(given != self._copied, given, self.values))
+            self._copied = given.copy()
+        return self.values

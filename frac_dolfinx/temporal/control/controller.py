@@ -1,0 +1,248 @@
+"""Choose each step's size and degree from the errors of the last one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ..memory import Memory
+from ..schemes.backward_interpolation import safe_ratios
+from . import look_ahead
+from .local_error import ROUNDING, Span
+
+_TARGET = 0.4
+"""The fraction of the allowed error that a new step size aims at."""
+_FIRST_TRIAL, _FEWEST_STEPS = 100, 20
+"""While nothing happens there is no error to limit the step, and it would leap over a pulse."""
+_WORTH_GROWING, _WORTH_SHRINKING = 1.4, 0.85
+"""A new step size changes the matrix, so gains between these are left unused."""
+_MOST_GROWTH_AT_DEGREE_1, _MOST_GROWTH = 8, 2
+"""Backward differences above degree 1 lose their stability on steps that grow faster."""
+_SHRINK_ACCEPTED, _SHRINK_REJECTED = (0.2, 0.8), (0.1, 0.7)
+"""The range of factors: an estimate is not to be trusted far, and a small change wastes a step."""
+_SHRINK_FIRST, _SHRINK_FAILED = 1e-3, 0.1
+"""The first trial is a blind guess. After a failed solve there is no estimate at all."""
+_FIRST_STEP_CAUTION = 30.0
+"""The first step's error is missing from the global one, so it has to be negligible."""
+_WORTH_SWITCHING = 1.1
+"""Another degree must allow a step that is this much longer."""
+_SMOOTH_DECAY, _ROUGH_PENALTY = 0.35, 1.2
+"""In a resolved solution each degree lowers the error by the first. If not, it loses the second."""
+_NOISY_DECAY, _NOISE_STANDS_OUT = 0.15, 5.0
+"""In noise the top degree leaves this part of the error, and this multiple of degree 2's part."""
+_UNSTABLE_STEPS, _CALM_STEP = 8.0, 0.2
+"""A kink makes up to six steps look noisy. Each calm step takes this much off the count."""
+_FALLEN, _PEAK_FADING = 0.6, 0.99
+"""Noise matters once the step is below this part of its peak, which fades with each step."""
+_MAX_FORCED = 50
+"""Smallest steps in a row that may miss the tolerance: a jump takes a few, a blow-up no end."""
+_SIZE_FADING = 4
+"""The solution's size is remembered with the weight (then / now)^4, to bridge its zeros."""
+_SIZE_OF_TRIAL = 0.1
+"""A solution that starts from zero has no size yet. It borrows this much of a rejected trial's."""
+
+
+@dataclass
+class ControlState:
+    """What error control carries from one step to the next. Restart files store it.
+
+    Attributes:
+        step: The next step, or infinity before the first trial.
+        degree: The next degree.
+        held: The steps since either changed.
+        forced: The smallest steps in a row that have missed the tolerance.
+        sizes_until: The time since the start up to which `sizes` do not fade.
+        sizes: The remembered size of each field, by link.
+        tightening: The factor on the steps' tolerance that the global error has called for.
+        conceded: The global error, in tolerances, that going back has failed to remove.
+        lasting: Whether errors have been seen to add up rather than fade.
+        peak: The longest step of late.
+        unstable: A count of recent steps at which a high degree has looked unstable.
+        looks_ahead: Whether that has called for the stable formulas of `look_ahead`.
+    """
+
+    step: float = math.inf
+    degree: int = 1
+    held: int = 0
+    forced: int = 0
+    sizes_until: float = 0.0
+    sizes: dict[str, list[float]] = field(default_factory=dict)
+    tightening: float = 1.0
+    conceded: float = 0.0
+    lasting: bool = False
+    peak: float = 0.0
+    unstable: float = 0.0
+    looks_ahead: bool = False
+
+    def remembered(self, names: list[str], new: Floats, span: Span) -> Floats:
+        """Return the sizes by link and field, if the step that gave the `new` ones stands."""
+        if not self.sizes:
+            return new
+        before, after = max(span.now - span.dt, self.sizes_until), max(span.now, self.sizes_until)
+        return np.maximum(new, (before / after) ** _SIZE_FADING * self._sizes(names))
+
+    def _sizes(self, names: list[str]) -> Floats:
+        return np.array([self.sizes[name] for name in names])
+
+    def keep_sizes(self, names: list[str], sizes: Floats) -> None:
+        """Take these sizes as those of the last step."""
+        self.sizes = dict(zip(names, sizes.tolist(), strict=True))
+
+    def borrow_sizes(self, names: list[str], trial: Floats, span: Span) -> None:
+        """Learn from a rejected trial how large the fields are about to be."""
+        known = self._sizes(names) if self.sizes else 0.0
+        self.keep_sizes(names, np.maximum(known, _SIZE_OF_TRIAL * trial))
+        self.sizes_until = max(self.sizes_until, span.now)
+
+
+class Evidence(NamedTuple):
+    """What is known of a trial.
+
+    Attributes:
+        errors: Those of degree 0, 1, ..., where 1 is what a step may leave.
+        power: That of degree k grows as dt^(k + power).
+        oscillates: Tells whether the highest difference turns from step to step, as a wave can.
+    """
+
+    errors: list[float]
+    power: float
+    oscillates: Callable[[], bool]
+
+
+class Proposal(NamedTuple):
+    """A step to try."""
+
+    dt: float
+    degree: int
+
+
+@dataclass
+class StepController:
+    """Proposes steps, and judges them by their errors in units of what each may leave.
+
+    Attributes:
+        state: Changed in place, so that a later controller can go on from it.
+        max_degree: The highest degree to use.
+    """
+
+    state: ControlState
+    max_degree: int
+
+    @property
+    def stuck(self) -> bool:
+        """Whether even the smallest step keeps missing the tolerance."""
+        return self.state.forced > _MAX_FORCED
+
+    @property
+    def _top_degree(self) -> int:
+        if self.state.looks_ahead:
+            return min(self.max_degree, max(look_ahead.WEIGHTS))
+        return self.max_degree
+
+    def propose(self, memory: Memory, remaining: float) -> Proposal:
+        """Return a step that divides the time left into equal parts."""
+        state = self.state
+        if state.step == math.inf:
+            state.step = remaining / _FIRST_TRIAL
+        horizon = memory.elapsed + remaining
+        step = min(max(state.step, ROUNDING * horizon), horizon / _FEWEST_STEPS)
+        dt = remaining / math.ceil(remaining / step * (1 - 1e-9))
+        # The estimate of a degree's error needs one smooth step more than its polynomial.
+        degree = min(state.degree, self._top_degree, max(memory.smooth_steps, 1))
+        return Proposal(dt, 1 + len(safe_ratios(memory, dt, degree)))
+
+    def retry_after_failure(self, span: Span) -> bool:
+        """Shorten the step after a failed solve, and return whether that is still possible."""
+        if _is_smallest(span):
+            self.state.step = math.inf
+            return False
+        self.state.step, self.state.held = span.dt * _SHRINK_FAILED, 0
+        return True
+
+    def judge(self, evidence: Evidence, degree: int, span: Span) -> bool:
+        """Return whether to accept a step of this degree, and choose the next."""
+        errors = evidence.errors
+        if self.state.looks_ahead:
+            errors = [
+                error * (look_ahead.ERROR_LEFT if k in look_ahead.WEIGHTS else 1)
+                for k, error in enumerate(errors)
+            ]
+        errors = [_FIRST_STEP_CAUTION * errors[0], *errors[1:]]
+        gains = _gains(errors, evidence.power, self.state.looks_ahead)
+        # Until there is one value more than the stencil needs, the degree below stands in.
+        own = min(degree, len(errors) - 1)
+        missed = errors[own] > 1
+        if missed and not _is_smallest(span):
+            self._shrink(span.dt, own, gains)
+            return False
+        self.state.forced = self.state.forced + 1 if missed else 0
+        self._watch_stability(evidence, span.dt)
+        self._adapt(span.dt, degree, own, gains)
+        return True
+
+    def _watch_stability(self, evidence: Evidence, dt: float) -> None:
+        """Turn to the stable formulas if an oscillating noise keeps the steps short."""
+        state = self.state
+        state.peak = max(dt, _PEAK_FADING * state.peak)
+        if state.looks_ahead:
+            return
+        if dt < _FALLEN * state.peak and _is_noisy(evidence.errors):
+            state.unstable += evidence.oscillates()
+        else:
+            state.unstable = max(state.unstable - _CALM_STEP, 0)
+        state.looks_ahead = state.unstable >= _UNSTABLE_STEPS
+
+    def _shrink(self, dt: float, own: int, gains: list[float]) -> None:
+        if own > 1 and gains[own - 1] > gains[own]:
+            own -= 1
+        least, most = _SHRINK_REJECTED
+        factor = min(max(gains[own], least if own else _SHRINK_FIRST), most)
+        self.state.step, self.state.degree, self.state.held = dt * factor, max(own, 1), 0
+
+    def _adapt(self, dt: float, degree: int, own: int, gains: list[float]) -> None:
+        """Choose what follows an accepted step."""
+        state = self.state
+        state.held += 1
+        if gains[own] < _WORTH_SHRINKING:
+            least, most = _SHRINK_ACCEPTED
+            state.step, state.held = dt * min(max(gains[own], least), most), 0
+        # High degrees are stable only if the step then rests for a while.
+        if state.held < degree - 1:
+            return
+        candidates = range(max(own - 1, 1), min(own + 1, self._top_degree, len(gains) - 1) + 1)
+        best = max(
+            candidates, key=lambda k: gains[k] * (_WORTH_SWITCHING if k == own else 1), default=own
+        )
+        if best != degree and best:
+            state.degree, state.held = best, 0
+        if gains[best] >= _WORTH_GROWING:
+            limit = _MOST_GROWTH_AT_DEGREE_1 if best == 1 else _MOST_GROWTH
+            state.step, state.held = dt * min(gains[best], limit), 0
+
+
+def _is_smallest(span: Span) -> bool:
+    return span.dt <= 1.5 * ROUNDING * span.horizon
+
+
+def _is_noisy(errors: list[float]) -> bool:
+    """Return whether the high degrees see something that the low ones do not."""
+    if len(errors) < 4 or not errors[1]:
+        return False
+    return errors[-1] > errors[-2] * max(_NOISY_DECAY, _NOISE_STANDS_OUT * errors[2] / errors[1])
+
+
+def _gains(errors: list[float], power: float, is_stable: bool) -> list[float]:
+    """Return how far each degree could stretch the step."""
+    gains = [
+        (_TARGET / max(error, 1e-30)) ** (1 / max(degree + power, 1))
+        for degree, error in enumerate(errors)
+    ]
+    # Above degree 2, an oscillation that the step barely resolves is kept alive by the scheme.
+    # Its differences shrink slowly with the degree, and only a lower degree damps it out.
+    for degree in range(3, len(errors)):
+        if not is_stable and errors[degree] > _SMOOTH_DECAY * errors[degree - 1]:
+            gains[degree] = min(gains[degree], gains[degree - 1] / _ROUGH_PENALTY)
+    return gains

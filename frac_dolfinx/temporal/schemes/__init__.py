@@ -1,0 +1,1 @@
+"""The time schemes, one in each file."""

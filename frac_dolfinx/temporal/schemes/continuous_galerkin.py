@@ -1,0 +1,49 @@
+"""The scheme of Lai and Liu (2021), for waves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ..history import History
+from ..memory import Memory, Plan, Update
+from ..scheme import Orders, Scheme
+
+_GAUSS_RULE = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 4 / 9), (0.5 + 0.15**0.5, 5 / 18))
+
+
+@dataclass(frozen=True)
+class ContinuousGalerkin(Scheme):
+    """Piecewise linear u, tested with its own velocity V = (u^(n+1) - u^n) / dt.
+
+    Each step solves (V^(n+1) - V^n) / dt + B (u^(n+1) + u^n) / 2 = the mean of f over the step,
+    taken by three-point Gauss quadrature. Coefficients are read in the middle of the step. It
+    needs order 2, takes any steps, and its error is O(dt).
+    """
+
+    takes = "only Dt of order 2"
+
+    def handles(self, orders: Orders) -> bool:
+        """Return whether the only operator is the second derivative."""
+        return set(orders) == {0, 2}
+
+    def accuracy(self, *orders: float) -> float:
+        """Return 1."""
+        return 1
+
+    def histories(
+        self, orders: Orders, value: Floats, velocity: Floats, tol: float
+    ) -> dict[str, History]:
+        """Return the histories of u and of its velocity."""
+        return {"u": History(value, None), "velocity": History(velocity, None)}
+
+    def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
+        """Return the substitution for the next step."""
+        is_value = (np.array(orders) == 0).astype(float)
+        is_acceleration = 1 - is_value
+        velocity = memory["velocity"].value
+        plan = Plan(dt, is_value / 2 + is_acceleration / dt**2, holds_at=0.5, load_rule=_GAUSS_RULE)
+        plan.add_known(is_value, memory["u"].value)
+        plan.add_known(-is_acceleration / dt, velocity)
+        plan.updates = {"u": Update(), "velocity": Update(1 / dt, -velocity)}
+        return plan

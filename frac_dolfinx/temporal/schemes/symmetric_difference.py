@@ -1,0 +1,68 @@
+"""The scheme of Zhao, Zheng and Zeng (2022), for waves with a memory integral."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ..history import History
+from ..memory import Memory, Plan, Update
+from ..scheme import Orders, Scheme
+
+
+@dataclass(frozen=True)
+class SymmetricDifference(Scheme):
+    """Central differences about t_n, with u replaced by û = (u^(n+1) + 2 u^n + u^(n-1)) / 4.
+
+    u_tt is (u^(n+1) - 2 u^n + u^(n-1)) / dt², and `Jt` is the product trapezoidal rule on û. The
+    first step takes u^(-1) = u^1 - 2 dt u_t(0). It needs order 2 and uniform steps, and its
+    error is O(dt²). For u_tt + B u = 0 it conserves |u^(n+1) - u^n|² / dt² + B(m, m), where
+    m = (u^(n+1) + u^n) / 2.
+    """
+
+    uniform_steps = True
+    takes = "only Dt of order 2, with any Jt"
+
+    def handles(self, orders: Orders) -> bool:
+        """Return whether the only derivative has order 2."""
+        return {order for order in orders if order > 0} == {2}
+
+    def accuracy(self, *orders: float) -> float:
+        """Return 2."""
+        return 2
+
+    def histories(
+        self, orders: Orders, value: Floats, velocity: Floats, tol: float
+    ) -> dict[str, History]:
+        """Return the histories of u, of its velocity, and under `Jt` of û."""
+        histories = {"u": History(value, None), "velocity": History(velocity, None)}
+        if min(orders) < 0:
+            histories["average"] = History(value, tol, from_zero=True)
+        return histories
+
+    def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
+        """Return the substitution for the next step."""
+        u, velocity = memory["u"], memory["velocity"].value
+        started = memory.last_step is not None
+        # The second difference is factor (δ - expected).
+        factor, expected = (1, u.newest_increments(1)[0]) if started else (2, dt * velocity)
+        signed = np.array(orders)
+        is_value = (signed == 0).astype(float)
+        weights = factor * ((signed == 2) / dt**2 + is_value / 4)
+        plan = Plan(dt, weights, holds_at=0.0)
+        plan.add_known(is_value, u.value)
+        plan.add_known(-weights, expected)
+
+        gain = (1 + factor / 2) / dt
+        plan.updates["u"] = Update()
+        plan.updates["velocity"] = Update(gain, -factor / 2 * expected / dt - velocity)
+
+        if started and "average" in memory.histories:
+            average = memory["average"]
+            offset = u.value - expected / 4 - average.value
+            update = plan.updates["average"] = Update(1 / 4, offset)
+            new, old = average.weights(np.where(signed < 0, signed, np.nan), dt, update.stencil)
+            plan.weights = weights + update.gain * new
+            plan.parts.append((old, average.rows))
+            plan.add_known(new, offset)
+        return plan
