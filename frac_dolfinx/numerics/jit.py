@@ -1,17 +1,44 @@
-"""How the kernels are compiled.
+"""How the loops are compiled, and cached on disk without ever going stale."""
 
-Numba's disk cache notices a change only in the file of the cached function. After editing a
-helper in another file, delete the __pycache__ folder here.
-"""
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numba
 
 # Only fused multiply-add is allowed: reordering sums would undo the rounding tricks in `power`.
 _COMMON = {"fastmath": {"contract"}, "error_model": "numpy"}
 _INTERNAL = _COMMON | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
-compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_COMMON)
-"""For functions that Python calls. Their cache holds the helpers too."""
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. Its cache holds its helpers and constants too.
+
+    Numba notices a change only in the function's own file. So the cache is named for the contents
+    of that file and of all that it imports from this package.
+    """
+    source = Path(function.__code__.co_filename)
+    if not source.is_file():
+        return numba.njit(no_cfunc_wrapper=True, **_COMMON)(function)
+    function.__qualname__ += f"_{_digest(source)}"
+    return numba.njit(cache=True, no_cfunc_wrapper=True, **_COMMON)(function)
+
+
+@functools.cache
+def _digest(source: Path) -> str:
+    """Return a hash of a module and, as imports run one way, of all that it depends on."""
+    text = source.read_text(encoding="utf-8")
+    parts = [text]
+    for dots, module, names in _RELATIVE_IMPORT.findall(text):
+        base = source.parents[len(dots) - 1].joinpath(*module.split("."))
+        files = [base.with_suffix(".py"), *(base / f"{n}.py" for n in re.findall(r"\w+", names))]
+        parts += [_digest(file) for file in files if file.is_file()]
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:12]
+
 
 allocating_helper = numba.njit(**_INTERNAL)
 """For functions that only compiled code calls."""
