@@ -47,6 +47,11 @@ elif python=$(first_python "$has_dolfinx" "$@") && [ -n "$python" ]; then
     "$python" -c "import os, sys
 for path in filter(os.path.isdir, sys.path):
     print(f'import site; site.addsitedir({path!r})')" >"$packages/own_dolfinx.pth"
+    # mpi4py's wheel looks for MPI under the running environment's prefix, which is now .venv.
+    "$python" -c "import glob, sys
+for library in sorted(glob.glob(f'{sys.prefix}/lib/libmpi.so*'))[-1:]:
+    print(f'import os; os.environ.setdefault(\"MPI4PY_LIBMPI\", {library!r})')" \
+        >>"$packages/own_dolfinx.pth"
     folder=$("$python" -c "import os, sys; print(os.path.dirname(sys.executable))")
     mpirun=$(PATH="$folder:$PATH" command -v mpirun) || fail "mpirun is not on the PATH."
     printf '#!/bin/sh\nexec "%s" "$@"\n' "$mpirun" >.venv/bin/mpirun
@@ -62,4 +67,5 @@ else
     "$python" -m venv --clear .venv || fail "On Debian and Ubuntu, install python3-venv."
 fi
 
-.venv/bin/python -m pip install --quiet --editable ".[$extras]"
+.venv/bin/python -m pip install --quiet --no-compile --editable ".[$extras]"
+.venv/bin/python -c "$has_dolfinx" || fail "DOLFINx does not load in .venv: see docs/installing.md."
