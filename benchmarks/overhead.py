@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-from released import first_release
+from first_release import first_release
 
 import frac_dolfinx
 import ufl

@@ -1,12 +1,14 @@
 """Boundary conditions and error norms in one line."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import basix.ufl
 import ufl
 from dolfinx import fem
 
+from .common.arrays import Floats
+from .language.vocabulary import Expr
 from .spaces.dofs import as_whole_function, boundary_dofs, check_space, interpolate
 
 
@@ -23,7 +25,9 @@ def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
     return fem.dirichletbc(fem.Function(V), boundary_dofs(V.mesh, V))
 
 
-def errornorm(u: fem.Function, exact: Any, norm: str = "L2") -> float:
+def errornorm(
+    u: fem.Function, exact: Expr | float | Callable[[Floats], Floats], norm: str = "L2"
+) -> float:
     """Return the norm of e = u - exact over the whole mesh, the same on every rank.
 
     Args:

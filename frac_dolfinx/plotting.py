@@ -68,6 +68,8 @@ def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> 
         surface = Triangulation(flat[:, spanned[0]], flat[:, spanned[1]], triangles)
         figure.colorbar(axes.tripcolor(surface, flat[:, -1], shading="gouraud", rasterized=True))
         axes.set(aspect="equal", ylabel="xyz"[spanned[1]])
+        # An equal aspect narrows the axes after Matplotlib has counted the labels that fit.
+        axes.locator_params(nbins=5)
     axes.set_title(title or "")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)

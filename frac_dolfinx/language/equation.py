@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import ufl
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import (
     expand_derivatives,
@@ -22,12 +23,13 @@ from .nonlocal_terms import Residual
 from .operands import Operand, read_combination, value_size
 from .separation import Separator
 from .time_operators import NOT_LINEAR, TimeTerm
+from .vocabulary import Data, Expr, Operator, Order
 
 
 class Coupling(NamedTuple):
     """A nonlocal operator between two subspaces, each given by its path."""
 
-    operator: Any
+    operator: Operator
     rows: tuple[int, ...]
     columns: tuple[int, ...]
 
@@ -36,7 +38,22 @@ class KnownAction(NamedTuple):
     """A nonlocal operator applied to a known function."""
 
     coupling: Coupling
-    function: Any
+    function: Expr
+
+
+class LinearTerm(NamedTuple):
+    """A factor, times a matrix, times the time operator with this number applied to u."""
+
+    factor: Expr
+    operator: int
+    source: ufl.Form | Coupling
+
+
+class LoadTerm(NamedTuple):
+    """A factor times a vector."""
+
+    factor: Expr
+    source: ufl.Form | KnownAction
 
 
 @dataclass
@@ -46,8 +63,8 @@ class Equation:
     Attributes:
         orders: The signed order of each operator. The first is 0, for u itself.
         symbols: The coefficient that stands for each operator applied to u.
-        linear: Triples (factor, k, bilinear form or `Coupling`).
-        loads: Pairs (factor, linear form or `KnownAction`).
+        linear: The terms that are linear in u.
+        loads: The terms without u.
         nonlinear: The rest, in terms of `symbols`.
         frozen: The data inside a Dt or Jt, which must not change, each with its term.
         expressions: All integrands and nonlocal operands, in terms of `symbols`.
@@ -57,20 +74,20 @@ class Equation:
         zero: A coefficient that stands for u = 0 in the loads.
     """
 
-    orders: list[Any]
-    symbols: list[Any]
-    zero: Any
-    linear: list[tuple[Any, int, Any]] = field(default_factory=list)
-    loads: list[tuple[Any, Any]] = field(default_factory=list)
+    orders: list[Order]
+    symbols: list[ufl.Coefficient]
+    zero: ufl.Coefficient
+    linear: list[LinearTerm] = field(default_factory=list)
+    loads: list[LoadTerm] = field(default_factory=list)
     nonlinear: ufl.Form = field(default_factory=lambda: ufl.Form([]))
-    frozen: dict[Any, TimeTerm] = field(default_factory=dict)
-    expressions: list[Any] = field(default_factory=list)
-    test_spaces: list[Any] = field(default_factory=list)
-    data: list[Any] = field(default_factory=list)
-    operators: list[Any] = field(default_factory=list)
+    frozen: dict[Data, TimeTerm] = field(default_factory=dict)
+    expressions: list[Expr] = field(default_factory=list)
+    test_spaces: list[fem.FunctionSpace] = field(default_factory=list)
+    data: list[Data] = field(default_factory=list)
+    operators: list[Operator] = field(default_factory=list)
 
 
-def as_residual(F: Any) -> Residual:
+def as_residual(F: ufl.Form) -> Residual:
     """Return `F` as a form plus nonlocal terms."""
     if isinstance(F, Residual):
         return F
@@ -82,7 +99,9 @@ def as_residual(F: Any) -> Residual:
     )
 
 
-def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> Equation:
+def take_apart(
+    F: ufl.Form, u: fem.Function, t: fem.Constant | None, is_view_of_u: Callable[[Expr], bool]
+) -> Equation:
     """Return the parts of the residual `F` for the unknown `u`.
 
     Args:
@@ -132,7 +151,7 @@ def take_apart(F: Any, u: Any, t: Any, is_view_of_u: Callable[[Any], bool]) -> E
     return equation
 
 
-def _check_real(parts: Iterable[Any]) -> None:
+def _check_real(parts: Iterable[Expr]) -> None:
     for part in parts:
         for number in extract_type(part, classes.ComplexValue):
             raise TypeError(
@@ -141,7 +160,7 @@ def _check_real(parts: Iterable[Any]) -> None:
             )
 
 
-def _check_arguments(parts: Iterable[Any], V: Any) -> None:
+def _check_arguments(parts: Iterable[Expr], V: fem.FunctionSpace) -> None:
     for argument in {argument for part in parts for argument in extract_arguments(part)}:
         if argument.number() != 0:
             raise ValueError(
@@ -156,7 +175,7 @@ def _check_arguments(parts: Iterable[Any], V: Any) -> None:
             )
 
 
-def _check_mesh(parts: list[Any], residual: Residual, V: Any) -> None:
+def _check_mesh(parts: list[Expr], residual: Residual, V: fem.FunctionSpace) -> None:
     domain = V.ufl_domain()
     for part in parts:
         for function in extract_coefficients(part):
@@ -176,7 +195,7 @@ def _check_mesh(parts: list[Any], residual: Residual, V: Any) -> None:
         )
 
 
-def _component(u: Any, view: Any) -> Any:
+def _component(u: fem.Function, view: fem.Function) -> Expr:
     """Return the UFL expression for the part of `u` that `view` shows."""
     element, domain, offset = u.ufl_element(), u.ufl_function_space().ufl_domain(), 0
     for index in view.ufl_function_space().component():
@@ -208,7 +227,9 @@ def operators_by_component(equation: Equation) -> dict[int, set[int]]:
     return operators
 
 
-def _resolve(equation: Equation, term: TimeTerm, operand: Any, u: Any, t: Any) -> Any:
+def _resolve(
+    equation: Equation, term: TimeTerm, operand: Expr, u: fem.Function, t: fem.Constant | None
+) -> Expr:
     """Return the operand's linear map, applied to the symbol of the term's operator."""
     data = [*extract_constants(operand), *extract_coefficients(operand)]
     if any(item is t for item in data) or Dependence([u])(expand_derivatives(operand)) - {LINEAR}:
@@ -224,10 +245,10 @@ def _resolve(equation: Equation, term: TimeTerm, operand: Any, u: Any, t: Any) -
     return ufl.replace(operand, {u: equation.symbols[-1]})
 
 
-def _add_local_terms(equation: Equation, form: ufl.Form, V: Any) -> None:
+def _add_local_terms(equation: Equation, form: ufl.Form, V: fem.FunctionSpace) -> None:
     separate = Separator(equation.symbols)
-    linear: dict[Any, list[Any]] = {}
-    loads: dict[Any, list[Any]] = {}
+    linear: dict[Expr, list[Expr]] = {}
+    loads: dict[Expr, list[Expr]] = {}
     nonlinear = []
     at_zero = dict.fromkeys(equation.symbols, equation.zero)
     for integral in settled_integrals(expand_derivatives(form)):
@@ -248,21 +269,25 @@ def _add_local_terms(equation: Equation, form: ufl.Form, V: Any) -> None:
 
     equation.nonlinear = ufl.Form(nonlinear)
     for factor, integrals in loads.items():
-        equation.loads += [(factor, load) for load in compilable(integrals)]
+        equation.loads += [LoadTerm(factor, load) for load in compilable(integrals)]
     for factor, integrals in linear.items():
         group = ufl.Form(integrals)
         for k, symbol in enumerate(equation.symbols):
             if symbol in group.coefficients():
                 matrix = expand_derivatives(ufl.derivative(group, symbol, ufl.TrialFunction(V)))
-                equation.linear += [(factor, k, part) for part in compilable(matrix.integrals())]
+                equation.linear += [
+                    LinearTerm(factor, k, part) for part in compilable(matrix.integrals())
+                ]
 
 
 def _add_nonlocal_term(
-    equation: Equation, operator: Any, factor: Any, operand: Operand, test: Operand
+    equation: Equation, operator: Operator, factor: Expr, operand: Operand, test: Operand
 ) -> None:
     factor = factor * operand.factor * test.factor
     coupling = Coupling(operator, test.path, operand.path)
     if operand.function in equation.symbols:
-        equation.linear.append((factor, equation.symbols.index(operand.function), coupling))
+        equation.linear.append(
+            LinearTerm(factor, equation.symbols.index(operand.function), coupling)
+        )
     else:
-        equation.loads.append((factor, KnownAction(coupling, operand.function)))
+        equation.loads.append(LoadTerm(factor, KnownAction(coupling, operand.function)))

@@ -5,25 +5,28 @@ Restart files store this digest, so it may change only with a new file format.
 """
 
 import hashlib
-from typing import Any
+from collections.abc import Sequence
 
+import ufl
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_constants
 
 from .equation import as_residual
 from .time_operators import TimeTerm
+from .vocabulary import Expr
 
 
-def fingerprint(F: Any, u: Any) -> str:
+def fingerprint(F: ufl.Form, u: fem.Function) -> str:
     """Return a digest that ignores the order of the terms, and data that may change."""
-    digests: dict[Any, str] = {}
+    digests: dict[Expr, str] = {}
 
-    def digest(expr: Any) -> str:
+    def digest(expr: Expr) -> str:
         if expr not in digests:
             digests[expr] = _hash(describe(expr))
         return digests[expr]
 
-    def describe(expr: Any) -> list[Any]:
+    def describe(expr: Expr) -> Sequence[object]:
         if isinstance(expr, TimeTerm):
             order = f"{expr.order:.12g}" if isinstance(expr.order, float) else "variable"
             # Constants inside a time operator may never change, so their values count.
@@ -52,17 +55,17 @@ def fingerprint(F: Any, u: Any) -> str:
         for term in _summands(integral.integrand())
     ]
     terms += [
-        _hash([*term.operator._identity(), *map(digest, (term.factor, term.operand, term.test))])
+        _hash([*term.operator.identity(), *map(digest, (term.factor, term.operand, term.test))])
         for term in residual.terms
     ]
     return _hash(sorted(terms))
 
 
-def _summands(expr: Any) -> list[Any]:
+def _summands(expr: Expr) -> list[Expr]:
     if isinstance(expr, classes.Sum):
         return [term for operand in expr.ufl_operands for term in _summands(operand)]
     return [expr]
 
 
-def _hash(items: list[Any]) -> str:
+def _hash(items: Sequence[object]) -> str:
     return hashlib.sha256(repr(items).encode()).hexdigest()

@@ -5,9 +5,10 @@ A derivative cannot tell: that of sign(u) is zero. Expressions must have passed 
 """
 
 from collections.abc import Collection
-from typing import Any
 
 from ufl import classes
+
+from .vocabulary import Expr
 
 KNOWN, LINEAR, NONLINEAR = 0, 1, 2
 
@@ -28,17 +29,17 @@ LINEAR_IN_FIRST_OPERAND = (
 class Dependence:
     """Maps an expression to the kinds of term that it holds: KNOWN, LINEAR and NONLINEAR."""
 
-    def __init__(self, unknowns: Collection[Any]) -> None:
+    def __init__(self, unknowns: Collection[Expr]) -> None:
         self._unknowns = unknowns
-        self._kinds: dict[Any, set[int]] = {}
+        self._kinds: dict[Expr, set[int]] = {}
 
-    def __call__(self, expr: Any) -> set[int]:
+    def __call__(self, expr: Expr) -> set[int]:
         """Return the kinds of term in `expr`."""
         if expr not in self._kinds:
             self._kinds[expr] = self._classify(expr)
         return self._kinds[expr]
 
-    def _classify(self, expr: Any) -> set[int]:
+    def _classify(self, expr: Expr) -> set[int]:
         if isinstance(expr, classes.Zero):
             return set()
         if expr._ufl_is_terminal_:

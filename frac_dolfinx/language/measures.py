@@ -16,6 +16,8 @@ from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.utils.sorting import canonicalize_metadata
 
+from .vocabulary import Expr
+
 _KEEP_POLYNOMIALS = (
     classes.ComponentTensor,
     classes.Conj,
@@ -147,7 +149,7 @@ def _is_integrated_exactly(integral: ufl.Integral) -> bool:
     )
 
 
-def _keeps_polynomials(node: Any) -> bool:
+def _keeps_polynomials(node: Expr) -> bool:
     """Return whether the node is a polynomial on an affine cell, if its operands are."""
     if isinstance(node, _KEEP_POLYNOMIALS):
         return True

@@ -1,7 +1,6 @@
 """Residuals that hold nonlocal terms beside a UFL form."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -9,16 +8,17 @@ import ufl
 
 from ..common.errors import real_number
 from .scalars import is_uniform
+from .vocabulary import Expr, Operator
 
 
 @dataclass(frozen=True, eq=False)
 class NonlocalTerm:
     """The term factor · A(operand, test)."""
 
-    operator: Any
-    operand: Any
-    test: Any
-    factor: Any
+    operator: Operator
+    operand: Expr
+    test: Expr
+    factor: Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Residual(ufl.Form):
 
     __hash__ = object.__hash__
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name not in ufl.Form.__slots__:
             raise AttributeError(name)
         raise TypeError(
@@ -49,7 +49,7 @@ class Residual(ufl.Form):
         terms = [f"{t.factor} * {t.operator}({t.operand}, {t.test})" for t in self.terms]
         return "\n  +  ".join([*map(str, self.form.integrals()), *terms])
 
-    def __add__(self, other: Any) -> "Residual":
+    def __add__(self, other: "ufl.Form | float") -> "Residual":
         if isinstance(other, Residual):
             return Residual(self.form + other.form, self.terms + other.terms)
         if isinstance(other, ufl.Form):
@@ -66,24 +66,24 @@ class Residual(ufl.Form):
     def __neg__(self) -> "Residual":
         return self * -1
 
-    def __sub__(self, other: Any) -> "Residual":
+    def __sub__(self, other: "ufl.Form | float") -> "Residual":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Residual":
+    def __rsub__(self, other: "ufl.Form | float") -> "Residual":
         return -self + other
 
-    def __mul__(self, factor: Any) -> "Residual":
+    def __mul__(self, factor: Expr) -> "Residual":
         factor = _uniform_factor(factor)
         form = ufl.Form([i.reconstruct(factor * i.integrand()) for i in self.form.integrals()])
         return Residual(form, tuple(replace(t, factor=factor * t.factor) for t in self.terms))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "Residual":
+    def __truediv__(self, divisor: Expr) -> "Residual":
         return self * (1 / _uniform_factor(divisor))
 
 
-def _uniform_factor(factor: Any) -> Any:
+def _uniform_factor(factor: Expr) -> Expr:
     if isinstance(factor, ufl.Measure):
         raise TypeError("A(w, v) is already integrated: add it to the form without a measure.")
     if not isinstance(factor, ufl.core.expr.Expr):

@@ -2,26 +2,29 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+import ufl
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_type
 
 from .separation import Separator
+from .vocabulary import Element, Expr
 
 
 class Operand(NamedTuple):
     """A factor times the part of a function that lies in the subspace V.sub(path[0]).sub(...)."""
 
-    factor: Any
-    function: Any
+    factor: Expr
+    function: Expr
     path: tuple[int, ...]
 
 
-def value_size(element: Any, domain: Any) -> int:
+def value_size(element: Element, domain: ufl.Mesh) -> int:
     """Return the components that UFL gives an element.
 
     On a surface, and for a symmetric tensor, they are more than those of the reference cell.
@@ -29,7 +32,7 @@ def value_size(element: Any, domain: Any) -> int:
     return math.prod(element.pullback.physical_value_shape(element, domain))
 
 
-def read_combination(expr: Any, V: Any) -> list[Operand]:
+def read_combination(expr: Expr, V: fem.FunctionSpace) -> list[Operand]:
     """Write `expr` as a sum of functions, or of their components, that have `V`'s element."""
     refusal = ValueError(
         f"A nonlocal operator cannot take {expr}. It takes u, a Function in its own space, or a "
@@ -65,7 +68,7 @@ def read_combination(expr: Any, V: Any) -> list[Operand]:
     return operands
 
 
-def _subspace_path(parent: Any, V: Any, offset: int) -> tuple[int, ...] | None:
+def _subspace_path(parent: Element, V: fem.FunctionSpace, offset: int) -> tuple[int, ...] | None:
     """Return the way from `parent` to `V`'s element, with components that start at `offset`."""
     if offset == 0 and parent == V.ufl_element():
         return ()

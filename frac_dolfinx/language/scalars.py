@@ -13,6 +13,8 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from .vocabulary import Expr
+
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
 # UFL's own evaluation raises on an overflow, where a compiled form goes on with infinity.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -30,14 +32,14 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
-def is_uniform(expr: Any) -> bool:
+def is_uniform(expr: Expr) -> bool:
     """Return whether `expr` is a scalar that is the same everywhere in space."""
     return not (expr.ufl_shape or expr.ufl_free_indices) and all(
         isinstance(terminal, _UNIFORM_TERMINALS) for terminal in traverse_unique_terminals(expr)
     )
 
 
-def _as_function(expr: Any) -> Callable[[], Any]:
+def _as_function(expr: Expr) -> Callable[[], Any]:
     if isinstance(expr, classes.ConstantValue):
         number = np.float64(float(expr))
         return lambda: number
@@ -55,7 +57,7 @@ def _as_function(expr: Any) -> Callable[[], Any]:
 class Scalar:
     """A uniform expression. Calling it gives its present value, or NaN where it has none."""
 
-    def __init__(self, expr: Any) -> None:
+    def __init__(self, expr: Expr) -> None:
         expr = expand_indices(expand_derivatives(ufl.as_ufl(expr)))
         self._evaluate = _as_function(expr)
         self._constants = [constant.value for constant in extract_constants(expr)]

@@ -5,7 +5,6 @@ once, and terms that differ only in such a factor share it.
 """
 
 from collections.abc import Collection
-from typing import Any
 
 import ufl
 from ufl import classes
@@ -14,8 +13,9 @@ from ufl.algorithms.analysis import extract_constants
 
 from .linearity import KNOWN, LINEAR_IN_FIRST_OPERAND, NONLINEAR, Dependence
 from .scalars import is_uniform
+from .vocabulary import Expr
 
-Pieces = list[tuple[Any, Any]]
+Pieces = list[tuple[Expr, Expr]]
 
 _ONE = ufl.as_ufl(1)
 # Every piece costs a compilation, so a long sum of data is better assembled as a whole.
@@ -25,20 +25,20 @@ _MAX_DATA_PIECES = 6
 class Separator:
     """Maps an expanded expression to pairs (factor, rest) whose products add up to it."""
 
-    def __init__(self, unknowns: Collection[Any]) -> None:
+    def __init__(self, unknowns: Collection[Expr]) -> None:
         self.dependence = Dependence(unknowns)
-        self._pieces: dict[Any, Pieces] = {}
+        self._pieces: dict[Expr, Pieces] = {}
 
-    def __call__(self, expr: Any) -> Pieces:
+    def __call__(self, expr: Expr) -> Pieces:
         """Return the pieces of `expr`."""
         if expr not in self._pieces:
             self._pieces[expr] = self._separate(expr)
         return self._pieces[expr]
 
-    def _is_known(self, expr: Any) -> bool:
+    def _is_known(self, expr: Expr) -> bool:
         return self.dependence(expr) <= {KNOWN}
 
-    def _separate(self, expr: Any) -> Pieces:
+    def _separate(self, expr: Expr) -> Pieces:
         if is_uniform(expr):
             return [(expr, _ONE)]
         if self.dependence(expr) == {NONLINEAR}:
@@ -59,11 +59,11 @@ class Separator:
             return [(f, expr._ufl_expr_reconstruct_(rest, *others)) for f, rest in self(first)]
         return [(_ONE, expr)]
 
-    def _sum(self, expr: Any) -> Pieces:
+    def _sum(self, expr: Expr) -> Pieces:
         is_data = self._is_known(expr) and not extract_arguments(expr)
         if is_data and not extract_constants(expr):
             return [(_ONE, expr)]
-        factors: dict[Any, Any] = {}
+        factors: dict[Expr, Expr] = {}
         for factor, rest in self(expr.ufl_operands[0]) + self(expr.ufl_operands[1]):
             factors[rest] = factors[rest] + factor if rest in factors else factor
         # In x - c the parts may nearly cancel, and apart they would get different quadrature rules.
@@ -71,7 +71,7 @@ class Separator:
             return [(_ONE, expr)]
         return [(factor, rest) for rest, factor in factors.items()]
 
-    def _product(self, first: Any, second: Any) -> Pieces:
+    def _product(self, first: Expr, second: Expr) -> Pieces:
         if self._is_known(first):
             first, second = second, first
         if not self._is_known(second):

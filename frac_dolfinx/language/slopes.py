@@ -1,14 +1,14 @@
 """The derivative of a nonlinear form, kept finite where the form itself is."""
 
-from typing import Any
-
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.corealg.traversal import unique_post_traversal
 
+from .vocabulary import Expr
 
-def finite_derivative(form: ufl.Form, symbol: Any, unknowns: list[Any]) -> ufl.Form:
+
+def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Expr]) -> ufl.Form:
     """Return the bilinear form ∂form/∂symbol, with the slope 0 wherever it would be infinite.
 
     √u at u = 0 has no slope, and that of |∇u| ∇u comes out as 0 / 0. Newton's method leaves such
@@ -21,8 +21,8 @@ def finite_derivative(form: ufl.Form, symbol: Any, unknowns: list[Any]) -> ufl.F
     )
 
 
-def _guarded(integrand: Any, unknowns: set[Any]) -> Any:
-    rebuilt: dict[Any, Any] = {}
+def _guarded(integrand: Expr, unknowns: set[Expr]) -> Expr:
+    rebuilt: dict[Expr, Expr] = {}
     for node in unique_post_traversal(integrand):
         operands = [rebuilt[operand] for operand in node.ufl_operands]
         if _may_have_pole(node, unknowns):
@@ -34,7 +34,7 @@ def _guarded(integrand: Any, unknowns: set[Any]) -> Any:
     return rebuilt[integrand]
 
 
-def _may_have_pole(node: Any, unknowns: set[Any]) -> bool:
+def _may_have_pole(node: Expr, unknowns: set[Expr]) -> bool:
     if isinstance(node, classes.Power):
         exponent = node.ufl_operands[1]
         if isinstance(exponent, classes.RealValue) and float(exponent) >= 0:
@@ -45,7 +45,7 @@ def _may_have_pole(node: Any, unknowns: set[Any]) -> bool:
     return not unknowns.isdisjoint(extract_coefficients(argument))
 
 
-def _zero_at_pole(node: Any, operands: list[Any]) -> Any:
+def _zero_at_pole(node: Expr, operands: list[Expr]) -> Expr:
     if isinstance(node, classes.Division):
         numerator, denominator = operands
         inverse = ufl.conditional(ufl.eq(denominator, 0), 0, 1 / denominator)

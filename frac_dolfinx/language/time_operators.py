@@ -1,14 +1,14 @@
 """The Caputo derivative and the Riemann-Liouville integral, as UFL expressions."""
 
-from typing import Any
-
 import basix.ufl
 import ufl
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.domain import extract_unique_domain
 
 from ..common.errors import number_in, real_number
 from .linearity import LINEAR, Dependence
+from .vocabulary import Expr, Order
 
 NOT_LINEAR = (
     "{term} is not supported: the operand must be the unknown, a component of it, or a linear map "
@@ -28,11 +28,11 @@ class TimeTerm(ufl.Coefficient):
         order: Negative for an integral, and a `Constant` for a variable order.
     """
 
-    def __new__(cls, *_: Any) -> "TimeTerm":
+    def __new__(cls, *_: object) -> "TimeTerm":
         """Skip UFL's choice between primal and dual coefficients."""
         return object.__new__(cls)
 
-    def __init__(self, operand: Any, order: Any) -> None:
+    def __init__(self, operand: Expr, order: Order) -> None:
         domain = extract_unique_domain(operand)
         # Any degree above 0 does: it only keeps UFL from setting derivatives to zero.
         element = basix.ufl.element(
@@ -41,7 +41,7 @@ class TimeTerm(ufl.Coefficient):
         super().__init__(ufl.FunctionSpace(domain, element))
         self.operand, self.order = operand, order
 
-    def _ufl_signature_data_(self, renumbering: Any) -> Any:
+    def _ufl_signature_data_(self, renumbering: object) -> object:
         # Whoever compiles a form asks for this, also if a derivative has silently lost the term.
         raise TypeError(
             f"{self} has a value and a derivative only inside the residual of a TimeStepper, which "
@@ -54,7 +54,7 @@ class TimeTerm(ufl.Coefficient):
         return f"Dt({self.operand}, {self.order})"
 
 
-def Dt(expr: Any, order: Any = 1) -> Any:
+def Dt(expr: Expr, order: Order = 1) -> Expr:
     """Return the Caputo derivative of `expr` in time.
 
     D^a u(t) = ∫ (t - τ)^(m - 1 - a) u^(m)(τ) dτ / Γ(m - a), from the start to t, with m = ⌈a⌉.
@@ -83,7 +83,7 @@ def Dt(expr: Any, order: Any = 1) -> Any:
     return _apply(expr, number_in("The order of Dt", order, 0, 2, "(]", hint))
 
 
-def Jt(expr: Any, order: float) -> Any:
+def Jt(expr: Expr, order: float) -> Expr:
     """Return the Riemann-Liouville integral of `expr` in time.
 
     J^b u(t) = ∫ (t - τ)^(b - 1) u(τ) dτ / Γ(b), from the start to t.
@@ -101,13 +101,13 @@ def Jt(expr: Any, order: float) -> Any:
     return _apply(expr, -number_in("The order of Jt", order, 0, 2, "(]", hint))
 
 
-def variable_order(constant: Any) -> float:
+def variable_order(constant: fem.Constant) -> float:
     """Return the present value of an order that is a `Constant`."""
     hint = "Give an order above 1 as a plain number."
     return number_in("A variable order of Dt", constant.value, 0, 1, "(]", hint)
 
 
-def _apply(expr: Any, order: Any) -> Any:
+def _apply(expr: Expr, order: Order) -> Expr:
     if not isinstance(expr, ufl.core.expr.Expr):
         raise TypeError(
             f"Dt and Jt take a UFL expression of the unknown, got {type(expr).__name__}. "

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats
@@ -15,12 +16,12 @@ from ..common.parallel import on_any_rank
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import assign, check_function, owned
 from ..spaces.fields import Fields
-from ..temporal.memory import Plan
+from .substitution import StartingFrom
 from .system import System, read_equation
 
 
 def solve(
-    F: Any,
+    F: ufl.Form,
     u: fem.Function,
     *,
     bcs: Iterable[fem.DirichletBC] = (),
@@ -48,7 +49,9 @@ def solve(
     return u
 
 
-def _solution(F: Any, u: fem.Function, bcs: Any, options: SolverOptions) -> Floats:
+def _solution(
+    F: ufl.Form, u: fem.Function, bcs: Iterable[fem.DirichletBC], options: SolverOptions
+) -> Floats:
     equation = read_equation(F, u)
     if len(equation.orders) > 1:
         raise ValueError(
@@ -59,9 +62,7 @@ def _solution(F: Any, u: fem.Function, bcs: Any, options: SolverOptions) -> Floa
     start = np.zeros_like(owned(u)) if system.is_linear else owned(u).copy()
     if on_any_rank(u.function_space.mesh.comm, not np.isfinite(start).all()):
         raise NonFiniteDataError("u, where Newton's method starts, holds NaN or infinity.")
-    plan = Plan(0.0, np.ones(1))
-    plan.add_known(plan.weights, start)
     boundary_values = system.conditions.values()
-    solution = start + system.solve(plan, start, boundary_values)
+    solution = start + system.solve(StartingFrom(start), start, boundary_values)
     solution[system.conditions.dofs] = boundary_values
     return solution

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -15,14 +16,14 @@ from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.parallel import limit_threads, on_any_rank
 from ..common.statistics import Statistics
-from ..language.equation import Equation, take_apart
+from ..language.equation import Coupling, Equation, KnownAction, take_apart
 from ..language.scalars import Scalar
+from ..language.vocabulary import Expr
 from ..linalg.callbacks import unwrapped
 from ..linalg.matrices import ArrayVector
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import StillMesh, check_function, owned_size, same_space
 from ..spaces.fields import Fields
-from ..temporal.memory import Plan
 from .assembly import blocks
 from .assembly.conditions import Conditions
 from .assembly.watched import Watcher
@@ -30,17 +31,18 @@ from .linear.solver import LinearSolver
 from .nonlinear.newton import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
 from .nonlinear.terms import NonlinearTerms
+from .substitution import Substitution
 
 # PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
 _NOT_CONVERGED = (71, 81, 82, 91)
 
 
-def read_equation(F: Any, u: Any, t: Any = None) -> Equation:
+def read_equation(F: ufl.Form, u: fem.Function, t: fem.Constant | None = None) -> Equation:
     """Check the unknown, and take the residual apart."""
     check_function("u", u)
     vector = u._cpp_object.x
 
-    def is_view_of_u(function: Any) -> bool:
+    def is_view_of_u(function: Expr) -> bool:
         shares = isinstance(function, fem.Function) and function._cpp_object.x is vector
         return shares and function is not u
 
@@ -53,12 +55,20 @@ def read_equation(F: Any, u: Any, t: Any = None) -> Equation:
     return equation
 
 
+class _Term(NamedTuple):
+    """A factor, and the numbers of a block and of the time operator that it multiplies."""
+
+    factor: Scalar
+    block: int
+    operator: int
+
+
 class System:
     """Solves an equation in which each time operator is weight δ + known.
 
     Attributes:
         blocks: The distinct matrices of the linear terms.
-        terms: Triples (factor, index of the block, index of the operator).
+        terms: Their factors and operators.
         conditions: The Dirichlet conditions.
         statistics: Counts the work.
         fields: The components of the unknown.
@@ -67,7 +77,12 @@ class System:
     """
 
     def __init__(
-        self, equation: Equation, u: fem.Function, fields: Fields, bcs: Any, options: SolverOptions
+        self,
+        equation: Equation,
+        u: fem.Function,
+        fields: Fields,
+        bcs: Iterable[fem.DirichletBC],
+        options: SolverOptions,
     ) -> None:
         V = self._V = u.function_space
         self._comm = V.mesh.comm
@@ -80,7 +95,7 @@ class System:
         self.operators = equation.operators
         self.is_linear = equation.nonlinear.empty()
         self.blocks: list[blocks.Block] = []
-        self.terms: list[tuple[Scalar, int, int]] = []
+        self.terms: list[_Term] = []
         self._collect_terms(equation)
         self._loads = self._collect_loads(equation)
         self._load_rows = np.zeros((len(self._loads), owned_size(V)))
@@ -112,37 +127,40 @@ class System:
         return self._newton.snes if self._newton else self.linear.ksp
 
     def _collect_terms(self, equation: Equation) -> None:
-        indices: dict[Any, int] = {}
+        indices: dict[object, int] = {}
         for factor, operator, source in equation.linear:
-            is_local = isinstance(source, ufl.Form)
-            key = blocks.form_key(source) if is_local else source
+            key = source if isinstance(source, Coupling) else blocks.form_key(source)
             if key not in indices:
                 indices[key] = len(self.blocks)
-                if is_local:
-                    self.blocks.append(blocks.LocalBlock(source, self._watcher))
-                else:
-                    block = blocks.NonlocalBlock(self._V, source)
-                    self.conditions.require(block.operator, block.rows, block.columns)
-                    self.blocks.append(block)
-            self.terms.append((Scalar(factor), indices[key], operator))
+                self.blocks.append(self._block(source))
+            self.terms.append(_Term(Scalar(factor), indices[key], operator))
         self._shape = len(self.blocks), len(equation.orders)
 
+    def _block(self, source: ufl.Form | Coupling) -> blocks.Block:
+        if not isinstance(source, Coupling):
+            return blocks.LocalBlock(source, self._watcher)
+        block = blocks.NonlocalBlock(self._V, source)
+        self.conditions.require(block.operator, block.rows, block.columns)
+        return block
+
     def _collect_loads(self, equation: Equation) -> list[tuple[Scalar, blocks.Load]]:
-        loads: dict[Any, tuple[Any, blocks.Load]] = {}
+        factors: dict[object, Expr] = {}
+        loads: dict[object, blocks.Load] = {}
         for factor, source in equation.loads:
-            is_local = isinstance(source, ufl.Form)
-            key = blocks.form_key(source) if is_local else source
-            if key in loads:
-                loads[key] = loads[key][0] + factor, loads[key][1]
-            elif is_local:
-                if equation.zero in source.coefficients():
-                    source = ufl.replace(source, {equation.zero: fem.Function(self._V)})
-                loads[key] = factor, blocks.LocalLoad(self._V, source, self._watcher)
-            else:
-                load = blocks.NonlocalLoad(self._V, source, self._watcher)
-                self.conditions.require(load.operator, load.rows)
-                loads[key] = factor, load
-        return [(Scalar(factor), load) for factor, load in loads.values()]
+            key = source if isinstance(source, KnownAction) else blocks.form_key(source)
+            factors[key] = factors[key] + factor if key in factors else factor
+            if key not in loads:
+                loads[key] = self._load(source, equation.zero)
+        return [(Scalar(factors[key]), load) for key, load in loads.items()]
+
+    def _load(self, source: ufl.Form | KnownAction, zero: ufl.Coefficient) -> blocks.Load:
+        if isinstance(source, KnownAction):
+            load = blocks.NonlocalLoad(self._V, source, self._watcher)
+            self.conditions.require(load.operator, load.rows)
+            return load
+        if zero in source.coefficients():
+            source = ufl.replace(source, {zero: fem.Function(self._V)})
+        return blocks.LocalLoad(self._V, source, self._watcher)
 
     def load(self) -> Floats:
         """Return the part of the residual that does not depend on u, for the present data."""
@@ -166,7 +184,7 @@ class System:
 
     def solve(
         self,
-        plan: Plan,
+        substitution: Substitution,
         u: Floats,
         boundary_values: Floats,
         load: Floats | None = None,
@@ -181,7 +199,7 @@ class System:
         self._check_mesh()
         count, dofs = len(self.blocks), self.conditions.dofs
         table = self._table[:count] = self.factors()
-        factors = self._table.dot(plan.weights)
+        factors = self._table.dot(substitution.weights)
         if on_any_rank(self._comm, not math.isfinite(sum(factors.tolist()) + np.add.reduce(load))):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
 
@@ -190,7 +208,7 @@ class System:
         if guess is not None:
             start += self.linear.constants.without_means(guess)
         moves = start[dofs] = boundary_values - u[dofs]
-        plan.known(table, knowns)
+        substitution.known(table, knowns)
         if guess is not None:
             knowns += factors[:count, None] * start
         elif np.count_nonzero(moves):
@@ -200,7 +218,7 @@ class System:
         try:
             residual = self._add_products(load, knowns)
             if self._newton and self._nonlinear:
-                self._nonlinear.start(plan, start)
+                self._nonlinear.start(substitution, start)
                 problem = self._problem(residual, factors, u, start, stale_rtol)
                 delta = start + self._newton.solve(problem)
             else:
@@ -219,7 +237,7 @@ class System:
     def _check_mesh(self) -> None:
         if self._mesh is None:
             for operator in self.operators:
-                operator._mesh.check(operator)
+                operator.check_mesh()
             self._mesh = StillMesh(self._V.mesh)
         self._mesh.check("the stepper")
 
@@ -264,10 +282,13 @@ class System:
                 stacklevel=3,
             )
 
-    def respond(self, plan: Plan, rtol: float, guess: Floats) -> Floats:
+    def respond(self, substitution: Substitution, rtol: float, guess: Floats) -> Floats:
         """Return the increment that solves the last solve's linearised equation, without loads."""
-        plan.known(self._table, self._knowns)
-        factors, guess = self._table.dot(plan.weights), self.linear.constants.without_means(guess)
+        substitution.known(self._table, self._knowns)
+        factors, guess = (
+            self._table.dot(substitution.weights),
+            self.linear.constants.without_means(guess),
+        )
         self._knowns += factors[:, None] * guess
         load = self._add_products(0.0, self._knowns)
         with self.linear.with_factors(factors):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
-from ..common.arrays import Floats, Ints
+from ..common.arrays import Floats, Ints, Mask
 
 
 def incidence(table: Ints, size: int) -> tuple[Ints, Ints]:
@@ -29,6 +29,17 @@ def gradients(x: Floats, cells: Ints) -> Floats:
     """Return the gradient of each vertex's basis function in each cell."""
     inverse = np.linalg.inv(x[cells[:, 1:]] - x[cells[:, :1]]).transpose(0, 2, 1)
     return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+
+
+def crosses(corners: Floats, axis: int) -> Mask:
+    """Return which facets are not parallel to the axis, beyond the rounding of their corners."""
+    if corners.shape[2] == 1:
+        return np.ones(len(corners), dtype=bool)
+    edges = corners[:, 1:] - corners[:, :1]
+    lengths = np.abs(edges).max(axis=(1, 2), initial=0)
+    rounding = 1e-12 * lengths + 4e-15 * np.abs(corners).max(axis=(1, 2), initial=0)
+    shadow = np.abs(np.linalg.det(np.delete(edges, axis, axis=2)))
+    return shadow > rounding * lengths ** (corners.shape[2] - 2)
 
 
 class Facets(NamedTuple):

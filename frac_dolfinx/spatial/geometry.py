@@ -15,8 +15,7 @@ from dolfinx import fem, mesh
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank
 from ..spaces.dofs import bounding_box, cell_vertices, global_dofs, owned_size
-from .directional.shadows import crosses
-from .facets import volumes
+from .facets import crosses, volumes
 
 
 def check_lagrange(V: fem.FunctionSpace, name: str) -> None:

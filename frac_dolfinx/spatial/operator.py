@@ -1,7 +1,5 @@
 """What all nonlocal operators share."""
 
-from typing import Any, NamedTuple
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -14,43 +12,26 @@ from ..common.errors import NonFiniteDataError
 from ..common.parallel import limit_threads, on_any_rank
 from ..language.nonlocal_terms import NonlocalTerm, Residual
 from ..language.operands import read_combination
+from ..language.vocabulary import Expr, Power, Traits
 from ..linalg.matrices import combine, mass_matrix, new_vector
 from ..linalg.sparse_solvers import mass_solver
 from ..spaces.dofs import StillMesh, assign, check_function, check_space, layout, owned, owned_size
 
-
-class Power(NamedTuple):
-    """One term (even + i odd sign ξ) |ξ|^order of a Fourier symbol, along an axis or radial."""
-
-    order: float
-    even: float
-    odd: float = 0.0
-    axis: int | None = None
-
-
-class Traits(NamedTuple):
-    """What a solver needs to know about an operator.
-
-    Attributes:
-        fixed: The owned dofs that need a Dirichlet condition.
-        symbol: The Fourier symbol, roughly; empty if it is unknown.
-        symmetric: Whether the matrix is symmetric on the other dofs; None if it is unknown.
-        missing_condition: What to tell a user who leaves one of `fixed` free.
-    """
-
-    fixed: Mask
-    symbol: tuple[Power, ...] = ()
-    symmetric: bool | None = None
-    missing_condition: str = ""
+__all__ = ["MatrixOperator", "NonlocalOperator", "Power", "Traits"]
 
 
 class NonlocalOperator:
-    """A bilinear form A(w, v) on `V` that is held as a PETSc matrix."""
+    """A bilinear form A(w, v) on `V` that is held as a PETSc matrix.
 
+    A subclass passes its space and its parameters on, which name it in messages and restart files,
+    and then calls `define`.
+    """
+
+    # Subclasses of the first release set these two themselves.
     _matrix: PETSc.Mat
     _traits: Traits
 
-    def __init__(self, V: fem.FunctionSpace, **parameters: Any) -> None:
+    def __init__(self, V: fem.FunctionSpace, **parameters: object) -> None:
         check_space(V, type(self).__name__)
         limit_threads()
         PETSc.garbage_cleanup(V.mesh.comm)
@@ -62,7 +43,11 @@ class NonlocalOperator:
         parameters = "".join(f", {name}={value!r}" for name, value in self._parameters.items())
         return f"{type(self).__name__}(V{parameters})"
 
-    def _identity(self) -> list[Any]:
+    def define(self, matrix: PETSc.Mat, traits: Traits) -> None:
+        """Set the matrix, in `V`'s layout, and what solvers need to know of it."""
+        self._matrix, self._traits = matrix, traits
+
+    def identity(self) -> list[object]:
         """Return the name and the parameters, as restart files store them."""
         values = self._parameters.values()
         return [
@@ -80,7 +65,12 @@ class NonlocalOperator:
         """The matrix A(φ_j, φ_i) in `V`'s layout. Rows are test functions."""
         return self._matrix
 
-    def __call__(self, w: Any, v: Any) -> Residual:
+    @property
+    def traits(self) -> Traits:
+        """The dofs that need a condition, the symbol and the symmetry."""
+        return self._traits
+
+    def __call__(self, w: Expr, v: Expr) -> Residual:
         """Return the term A(w, v), to be added to a form.
 
         Args:
@@ -113,11 +103,11 @@ class NonlocalOperator:
         conditions. For the operators that take w = 0 outside, they vanish on the whole boundary.
         """
         check_function("w", w, self.V)
-        self._mesh.check(self)
+        self.check_mesh()
         if on_any_rank(self.V.mesh.comm, not np.isfinite(owned(w)).all()):
             raise NonFiniteDataError("w holds NaN or infinity.")
-        self._check_operand(owned(w))
-        fixed = self._dofs_without_tests()
+        self.check_operand(owned(w))
+        fixed = self.dofs_without_tests()
         if self._mass_solver is None:
             self._mass_solver = mass_solver(combine(self.V, [(1.0, mass_matrix(self.V))], fixed))
         x, load = new_vector(self.V), new_vector(self.V)
@@ -129,14 +119,18 @@ class NonlocalOperator:
         assign(result, x.array)
         return result
 
-    def _dofs_without_tests(self) -> Mask:
+    def dofs_without_tests(self) -> Mask:
         """Return the owned dofs at which `apply` gives zero. Collective."""
-        return self._traits.fixed
+        return self.traits.fixed
 
-    def _check_conditions(self, fixed: Mask) -> None:
+    def check_mesh(self) -> None:
+        """Refuse a mesh that has moved since the matrix was assembled. Collective."""
+        self._mesh.check(self)
+
+    def check_conditions(self, fixed: Mask) -> None:
         """Object to a solver that constrains these owned dofs, if need be. Collective."""
 
-    def _check_operand(self, values: Floats) -> None:
+    def check_operand(self, values: Floats) -> None:
         """Refuse owned values that the operator cannot act on. Collective."""
 
 
@@ -160,5 +154,4 @@ class MatrixOperator(NonlocalOperator):
             )
         if on_any_rank(V.mesh.comm, not (matrix.assembled or matrix.getType() == "python")):
             raise ValueError("The matrix is not assembled: call matrix.assemble() first.")
-        self._matrix = matrix
-        self._traits = Traits(np.zeros(owned_size(V), dtype=bool))
+        self.define(matrix, Traits(np.zeros(owned_size(V), dtype=bool)))

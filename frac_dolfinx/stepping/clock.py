@@ -35,7 +35,7 @@ class Instant(NamedTuple):
 
 
 # The time that any stepper last reached, for each `t`.
-_REACHED: weakref.WeakKeyDictionary[Any, list[float]] = weakref.WeakKeyDictionary()
+_REACHED: weakref.WeakKeyDictionary[fem.Constant, list[float]] = weakref.WeakKeyDictionary()
 
 
 class Clock:
@@ -46,7 +46,9 @@ class Clock:
         carry: What rounding has dropped from `now`.
     """
 
-    def __init__(self, comm: MPI.Comm, t: Any, on_time: Callable[[float], object] | None) -> None:
+    def __init__(
+        self, comm: MPI.Comm, t: fem.Constant, on_time: Callable[[float], object] | None
+    ) -> None:
         if not isinstance(t, fem.Constant) or t.ufl_shape or t.dtype != np.float64:
             raise TypeError(f"t must be a real scalar such as fem.Constant(mesh, 0.0), got {t!r}.")
         if not (on_time is None or callable(on_time)):

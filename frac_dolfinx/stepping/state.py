@@ -3,7 +3,6 @@
 import copy
 import functools
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from ..temporal.scheme import Orders, Scheme
 from .clock import Clock, Instant
 from .control.field_sizes import operators_by_field
 from .trail import Snapshot, Trail
-from .velocity import Velocity
+from .velocity import InitialVelocity, Velocity
 
 _FAR_LARGER = 10.0
 """An edit of this many increments is no correction of the step: clipping undoes at most one."""
@@ -51,7 +50,7 @@ class State:
         u: fem.Function,
         fields: Fields,
         clock: Clock,
-        velocity: Any,
+        velocity: InitialVelocity,
         scheme: Scheme,
         history_tol: float,
     ) -> None:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats
@@ -34,6 +35,7 @@ from .control.error_control import ErrorControl
 from .control.field_sizes import SharedSizes
 from .control.inputs import Inputs
 from .state import State
+from .velocity import InitialVelocity
 
 
 class TimeStepper:
@@ -61,12 +63,12 @@ class TimeStepper:
 
     def __init__(
         self,
-        F: Any,
+        F: ufl.Form,
         u: fem.Function,
         t: fem.Constant,
         *,
         bcs: Iterable[fem.DirichletBC] = (),
-        velocity: Any = None,
+        velocity: InitialVelocity = None,
         scheme: Scheme | None = None,
         history_tol: float = 1e-9,
         on_time: Callable[[float], object] | None = None,
@@ -189,7 +191,7 @@ class TimeStepper:
     @functools.cached_property
     def _controlled_parts(self) -> Parts:
         state, system = self._state, self._system
-        matrices = [op.matrix for op in system.operators if not op._traits.symbol]
+        matrices = [op.matrix for op in system.operators if not op.traits.symbol]
         inputs = Inputs(self._V, self._equation.data, matrices, system.conditions.dofs)
         return Parts(state, system, self._attempts, inputs, SharedSizes(system))
 
@@ -216,7 +218,7 @@ class TimeStepper:
         return ErrorControl(parts, Tolerance(rtol, atol), degree, self._history_tol)
 
     def _plan_run(
-        self, times: Any, rtol: float | None, atol: float | None, progress: bool | None
+        self, times: Iterable[float], rtol: float | None, atol: float | None, progress: bool | None
     ) -> Iterator[float]:
         """Check a request at once, and return the iterator that carries it out."""
         control = self._error_control(rtol, atol)

@@ -1,6 +1,6 @@
 """The velocity u_t that a stepper takes at the start and shows after each step."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from dolfinx import fem
 from ..common.arrays import Floats
 from ..spaces.dofs import assign, check_function, interpolate, owned
 
+type InitialVelocity = fem.Function | Callable[[Floats], Floats] | None
+
 
 class Velocity:
     """A `Function` of the stepper's own, so that the user's initial velocity is left as it is."""
 
-    def __init__(self, V: fem.FunctionSpace, initial: Any) -> None:
+    def __init__(self, V: fem.FunctionSpace, initial: InitialVelocity) -> None:
         self.function = fem.Function(V, name="velocity")
         self.values = owned(self.function)
         self._initial: fem.Function | None = None

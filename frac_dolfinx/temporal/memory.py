@@ -102,7 +102,7 @@ class Memory:
         """Record a solved step."""
         for name, update in plan.updates.items():
             self.histories[name].append(plan.dt, update.increment(delta), update.stencil)
-            self._gains[name] = float(update.gain)
+        self._gains = {name: float(update.gain) for name, update in plan.updates.items()}
         self.smooth_steps += 1
 
     def revise(self, value: Floats, is_impulse: Mask) -> None:
@@ -116,7 +116,6 @@ class Memory:
         """Return a memory that can take other steps than this one."""
         twin = copy.copy(self)
         twin.histories = {name: history.copy() for name, history in self.histories.items()}
-        twin._gains = dict(self._gains)
         return twin
 
     def zeros(self, tol: float) -> "Memory":

@@ -1,6 +1,6 @@
 """The matrices and vectors of an equation, assembled again only when their data change."""
 
-from typing import Any
+from collections.abc import Hashable
 
 from petsc4py import PETSc
 
@@ -11,6 +11,7 @@ from dolfinx.fem import petsc
 from ...common.arrays import Floats, Mask
 from ...common.parallel import on_any_rank
 from ...language.equation import Coupling, KnownAction
+from ...language.vocabulary import Data
 from ...linalg.matrices import is_assembled, is_symmetric, new_vector
 from ...spaces.dofs import owned
 from ...spaces.fields import Fields
@@ -18,13 +19,13 @@ from .components import Component, embed
 from .watched import Watcher
 
 
-def form_key(form: ufl.Form) -> Any:
+def form_key(form: ufl.Form) -> Hashable:
     """Return a key that is equal for forms that assemble to the same thing."""
     markers = [(i.subdomain_id(), id(i.subdomain_data())) for i in form.integrals()]
     return form.signature(), *map(id, (*form.coefficients(), *form.constants())), *markers
 
 
-def form_data(form: ufl.Form) -> list[Any]:
+def form_data(form: ufl.Form) -> list[Data]:
     """Return the `Function`s and `Constant`s of a form."""
     return [*form.coefficients(), *form.constants()]
 
@@ -96,7 +97,7 @@ class NonlocalBlock(Block):
 
     def __init__(self, V: fem.FunctionSpace, coupling: Coupling) -> None:
         self.operator = coupling.operator
-        self.traits = self.operator._traits
+        self.traits = self.operator.traits
         self.rows = Component(V, coupling.rows, self.operator.V)
         self.columns = Component(V, coupling.columns, self.operator.V)
         self.on_diagonal = coupling.rows == coupling.columns
@@ -120,7 +121,7 @@ class NonlocalBlock(Block):
 class Load:
     """A vector that is computed again only when its data change."""
 
-    def __init__(self, data: list[Any], watcher: Watcher) -> None:
+    def __init__(self, data: list[Data], watcher: Watcher) -> None:
         self._watcher, self._keys = watcher, watcher.watch(data)
         self._version = -1
 
@@ -163,13 +164,13 @@ class NonlocalLoad(Load):
     def refresh(self, values: Floats) -> None:
         """Bring the owned values, which the caller keeps, up to date."""
         # The user's own matrix may change while the function does not.
-        if not self.operator._traits.symbol:
+        if not self.operator.traits.symbol:
             self._version = -1
         super().refresh(values)
 
     def _compute(self) -> Floats:
         x, product = new_vector(self.operator.V), new_vector(self.operator.V)
         x.array[:] = self._columns.restrict(owned(self._function))
-        self.operator._check_operand(x.array_r)
+        self.operator.check_operand(x.array_r)
         self.operator.matrix.mult(x, product)
         return self.rows.extend(product.array.copy())

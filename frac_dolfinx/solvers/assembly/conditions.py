@@ -1,6 +1,6 @@
 """Dirichlet conditions, and what the nonlocal operators ask of them."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dolfinx import fem
 from ...common.arrays import Floats
 from ...common.errors import NonFiniteDataError
 from ...common.parallel import on_any_rank
+from ...language.vocabulary import Operator
 from ...numerics.scans import differ
 from ...spaces.dofs import checked_conditions, constrained_mask
 from .components import Component
@@ -21,27 +22,29 @@ class Conditions:
         fixed: Which owned dofs are constrained.
     """
 
-    def __init__(self, u: fem.Function, bcs: Any) -> None:
+    def __init__(self, u: fem.Function, bcs: Iterable[fem.DirichletBC]) -> None:
         V = u.function_space
         self._comm, self._bcs = V.mesh.comm, checked_conditions(V, bcs)
         self.fixed = constrained_mask(V, self._bcs)
         self.dofs = self.fixed.nonzero()[0]
         self._work = np.zeros_like(u.x.array)
         self._accepted, self._are_new = np.zeros(len(self.dofs)), False
-        self._operands: list[tuple[Any, Component]] = []
+        self._operands: list[tuple[Operator, Component]] = []
 
-    def require(self, operator: Any, rows: Component, columns: Component | None = None) -> None:
+    def require(
+        self, operator: Operator, rows: Component, columns: Component | None = None
+    ) -> None:
         """Make sure that the operator has the conditions it needs on these components."""
-        needed = operator._traits.fixed
+        needed = operator.traits.fixed
         for component in filter(None, (rows, columns)):
             present = component.restrict(self.fixed.astype(float)) > 0
             if missing := self._comm.allreduce(int((needed & ~present).sum())):
                 raise ValueError(
                     f"A Dirichlet boundary condition is missing at {missing} dofs. "
-                    f"{operator} {operator._traits.missing_condition}"
+                    f"{operator} {operator.traits.missing_condition}"
                 )
         if columns is not None:
-            operator._check_conditions(columns.restrict(self.fixed.astype(float)) > 0)
+            operator.check_conditions(columns.restrict(self.fixed.astype(float)) > 0)
             self._operands.append((operator, columns))
 
     def given(self) -> Floats:
@@ -64,5 +67,5 @@ class Conditions:
             whole = np.maximum(np.abs(u), np.abs(u + delta)) if self._operands else u
             for operator, component in self._operands:
                 whole[self.dofs] = values
-                operator._check_operand(component.restrict(whole))
+                operator.check_operand(component.restrict(whole))
             self._accepted = values

@@ -1,7 +1,6 @@
 """Notice when the `Constant`s and `Function`s of a form change."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,12 +11,13 @@ from dolfinx import fem
 from ...common.arrays import Floats
 from ...common.errors import NonFiniteDataError
 from ...common.parallel import on_any_rank, reduce_max
-from ...language.time_operators import NOT_LINEAR
+from ...language.time_operators import NOT_LINEAR, TimeTerm
+from ...language.vocabulary import Data
 from ...numerics.scans import differ
 from ...spaces.dofs import owned
 
 
-def _values(item: Any) -> Floats:
+def _values(item: Data) -> Floats:
     if not isinstance(item, fem.Function | fem.Constant):
         raise TypeError(f"F holds {item}, which is neither a fem.Function nor a fem.Constant.")
     values = item.x.array if isinstance(item, fem.Function) else item.value
@@ -31,12 +31,12 @@ class Watcher:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
-        self._items: list[Any] = []
+        self._items: list[Data] = []
         self._arrays: list[Floats] = []
         self._seen: list[Floats] = []
         self._changes: list[int] = []
 
-    def watch(self, items: Iterable[Any]) -> list[int]:
+    def watch(self, items: Iterable[Data]) -> list[int]:
         """Start to watch `items`, and return their keys."""
         keys = []
         for item in items:
@@ -76,12 +76,12 @@ class Watcher:
 class FrozenData:
     """The `Constant`s and `Function`s inside a Dt or a Jt, each with its term."""
 
-    def __init__(self, comm: MPI.Comm, terms: dict[Any, Any]) -> None:
+    def __init__(self, comm: MPI.Comm, terms: dict[Data, TimeTerm]) -> None:
         self._comm, self._terms = comm, terms
         self.remember()
 
     @staticmethod
-    def _own_values(item: Any) -> Floats:
+    def _own_values(item: Data) -> Floats:
         return owned(item) if isinstance(item, fem.Function) else _values(item)
 
     def remember(self) -> None:

@@ -1,6 +1,7 @@
 """Choose the linear method, and give a KSP the defaults that the user has left open."""
 
 import enum
+from dataclasses import dataclass
 
 from petsc4py import PETSc
 
@@ -36,6 +37,38 @@ class Method(enum.Enum):
     def needs_entries(self) -> bool:
         """Whether the sum of the blocks has to be assembled."""
         return self not in (Method.TANGENTS, Method.USERS_WITHOUT_ENTRIES)
+
+
+@dataclass
+class Assumptions:
+    """What is taken for granted of a matrix, until a check says otherwise.
+
+    Attributes:
+        may_balance: Whether it has several fields, whose units have not been taken out yet.
+        must_balance: Whether they have to be.
+        symmetric: Whether Cholesky and CG apply, as far as probes can tell.
+        definite: Whether CG is worth a try.
+        needs_no_pivots: Whether PETSc's own LU is.
+    """
+
+    may_balance: bool
+    must_balance: bool = False
+    symmetric: bool = True
+    definite: bool = True
+    needs_no_pivots: bool = True
+
+    @property
+    def in_factorising(self) -> bool:
+        """Whether there is a safer factorisation than the present one."""
+        return self.needs_no_pivots or self.may_balance or self.symmetric
+
+    def factorise_more_safely(self, package: str | None) -> None:
+        """Pivot if `package` did not, or else balance the fields, or else give up symmetry."""
+        had_pivoted, self.needs_no_pivots = package != "petsc" or not self.needs_no_pivots, False
+        if had_pivoted and self.may_balance:
+            self.may_balance, self.must_balance = False, True
+        elif had_pivoted:
+            self.symmetric = False
 
 
 class Settings:

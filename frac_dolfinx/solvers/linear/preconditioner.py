@@ -8,11 +8,11 @@ from dolfinx import fem
 
 from ...common.arrays import Floats, Mask
 from ...common.parallel import largest, reduce_sum
+from ...language.vocabulary import Power
 from ...linalg import matrices
 from ...linalg.balanced import BalancedSolver
 from ...spaces.dofs import bounding_box
 from ...spaces.fields import Fields
-from ...spatial.operator import Power
 from ..assembly.blocks import Block, NonlocalBlock
 from ..assembly.components import Component, embed
 from .tangents import MASS, STIFFNESS, Base, Entry, Symbol, fit_tangents

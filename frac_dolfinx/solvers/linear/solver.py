@@ -24,12 +24,14 @@ from ...spaces.dofs import layout
 from ...spaces.fields import Fields
 from ..assembly.blocks import Block, NonlocalBlock
 from .block_sum import BlockSum
-from .checks import DOUBTFUL, SINGULAR, Checks
+from .checked_solves import CheckedSolves
+from .checks import SINGULAR
 from .free_constants import FreeConstants
-from .method import KRYLOV_RTOL, Method, Settings
+from .method import KRYLOV_RTOL, Assumptions, Method, Settings
 from .preconditioner import TangentPreconditioner
+from .products import Products
 from .rounding import Rounding
-from .scaled_gmres import Outcome, ScaledGmres
+from .scaled_gmres import Outcome
 
 _STALE_ITERATIONS = 60
 """A factorisation costs about as much as this many Krylov iterations."""
@@ -37,7 +39,6 @@ _DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
 """How far the factors of the sum may drift apart before an old preconditioner is given up."""
 _COMMON_DRIFT = 100.0
 """A common factor costs no iterations, but what is known of rounding would go out of date."""
-_MAX_REFINEMENTS = 4
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
@@ -51,40 +52,6 @@ class _State(NamedTuple):
     versions: list[int]
 
 
-class _Products:
-    """The products of a KSP's matrix and preconditioner with arrays that vanish where fixed."""
-
-    def __init__(self, fields: Fields, matrix: BlockSum, ksp: PETSc.KSP) -> None:
-        self._matrix, self._ksp = matrix, ksp
-        self._input, self._output = (matrices.ArrayVector(fields.V) for _ in range(2))
-        self.assembled: PETSc.Mat | None = None
-
-    def matrix(self, x: Floats) -> Floats:
-        if self.assembled is None:
-            return self._matrix.free_product(x)
-        self.assembled.mult(self._input.holding(x), self._output.vector)
-        return self._output.values.copy()
-
-    def of_any(self, x: Floats) -> Floats:
-        return self.matrix(np.where(self._matrix.fixed, 0.0, x))
-
-    def preconditioner(self, x: Floats) -> Floats:
-        self._ksp.getPC().apply(self._input.holding(x), self._output.vector)
-        result = self._output.values.copy()
-        result[self._matrix.fixed_dofs] = 0.0
-        return result
-
-    def rough_inverse(self, x: Floats) -> Floats:
-        # Without a preconditioner the result would have the wrong units.
-        return 0 * x if self._ksp.getPC().getType() == "none" else self.preconditioner(x)
-
-    def solve(self, load: Floats) -> Outcome:
-        ksp = self._ksp
-        ksp.solve(self._input.holding(load), self._output.vector)
-        x = self._output.values.copy()
-        return Outcome(x, ksp.getIterationNumber(), ksp.getConvergedReason())
-
-
 class LinearSolver:
     """A KSP for Σ factor · block on the free dofs.
 
@@ -94,7 +61,6 @@ class LinearSolver:
         constants: The constants that the sum leaves free.
         rounding: How much of each field is rounding.
         failures: Exceptions from inside PETSc's solvers.
-        doubt: The relative error that rounding may have left in the last solution, if it is large.
     """
 
     def __init__(
@@ -116,16 +82,13 @@ class LinearSolver:
         self.matrix = BlockSum(self._V, fixed, self.failures)
         self.operator = self._shell = matrices.shell(self._V, self.matrix)
         self.constants = FreeConstants(fields, self.matrix)
-        self._products = _Products(fields, self.matrix, ksp)
+        self._products = Products(fields, self.matrix, ksp)
         self.rounding = Rounding(fields, self._products.of_any, self._products.rough_inverse)
         self._rounding_of_terms = copy.copy(self.rounding)
-        self._checks = Checks(fields, self._products.matrix, self.rounding)
+        self._solves = CheckedSolves(fields, self._settings, self._products, self.rounding)
         self._tangents = TangentPreconditioner(fields)
-        self.doubt = 0.0
 
-        # What may be assumed of the matrix, until a check says otherwise.
-        self._symmetric, self._definite = True, True
-        self._pivots, self._balances = False, False
+        self._assumed = Assumptions(may_balance=len(fields) > 1)
         self._checked_versions: list[int | None] = [None] * len(blocks)
         self._sparse: list[PETSc.Mat] = []
         self._is_small = False
@@ -133,13 +96,11 @@ class LinearSolver:
         self._built_for: _State | None = None
         self._stale_rtol = KRYLOV_RTOL
         self._fresh_iterations, self._extra_iterations = 1, 0
-        self._is_certified = False
-        self._passes_probe: bool | None = None
 
-    @functools.cached_property
-    def _gmres(self) -> ScaledGmres:
-        products = self._products
-        return ScaledGmres(self._fields, products.matrix, products.preconditioner, self.rounding)
+    @property
+    def doubt(self) -> float:
+        """The relative error that rounding may have left in the last solution, if it is large."""
+        return self._solves.doubt
 
     @property
     def stale(self) -> bool:
@@ -193,25 +154,30 @@ class LinearSolver:
         self._check_blocks()
         self.operator = self._assemble() if self._method.needs_entries else self._shell
         self._products.assembled = self.operator if self._method.needs_entries else None
-        self._settings.set_krylov(self._method, self._symmetric and self._definite)
+        self._settings.set_krylov(self._method, self._assumed.symmetric and self._assumed.definite)
         self._settings.set_preconditioner(self._default_preconditioner())
         self._settings.set_up(self.operator)
-        self._built_for, self._extra_iterations, self._is_certified = self._current, 0, False
-        self._passes_probe = None
+        self._built_for, self._extra_iterations = self._current, 0
+        self._solves.forget()
         self.rounding.forget()
         self._rounding_of_terms.forget()
         self._statistics.factorizations += 1
 
     def _default_preconditioner(self) -> object:
         if self._method is Method.TANGENTS:
-            self._tangents.build(self.matrix.terms, self.matrix.fixed, self._symmetric)
+            self._tangents.build(self.matrix.terms, self.matrix.fixed, self._assumed.symmetric)
             return self._tangents
-        if self._method is Method.DIRECT and self._balances:
+        if self._method is Method.DIRECT and self._assumed.must_balance:
             fixed = self.matrix.fixed
-            return BalancedSolver(self._fields, self.operator.copy(), fixed, self._symmetric)
+            return BalancedSolver(
+                self._fields, self.operator.copy(), fixed, self._assumed.symmetric
+            )
         if self._method is Method.DIRECT:
             return sparse_solvers.factorisation(
-                self._comm, self._is_small, self._symmetric, self._pivots
+                self._comm,
+                self._is_small,
+                self._assumed.symmetric,
+                not self._assumed.needs_no_pivots,
             )
         return "gamg"
 
@@ -223,7 +189,9 @@ class LinearSolver:
                 may_be_spoiled = not ours and matrices.is_assembled(block.matrix)
                 if may_be_spoiled and not math.isfinite(block.matrix.norm()):
                     raise NonFiniteDataError("A coefficient of F gives NaN or infinity.")
-                self._symmetric = self._symmetric and block.is_symmetric(self._fields, self._fixed)
+                self._assumed.symmetric = self._assumed.symmetric and block.is_symmetric(
+                    self._fields, self._fixed
+                )
                 self._checked_versions[index] = block.version
                 if isinstance(block, NonlocalBlock):
                     self._sparse = []
@@ -301,7 +269,7 @@ class LinearSolver:
         elif self._method is Method.DIRECT and is_built_for:
             outcome = Outcome(self._products.preconditioner(load), 1, 0)
         else:
-            outcome = self._gmres.solve(load, rtol, 0.0 if beside is None else beside)
+            outcome = self._solves.gmres.solve(load, rtol, 0.0 if beside is None else beside)
         self._statistics.linear_iterations += outcome.iterations
         if outcome.reason < 0:
             self.failures.raise_any()
@@ -311,8 +279,7 @@ class LinearSolver:
     def _solve(self, load: Floats, beside: Floats | None = None) -> Floats:
         """Solve, and assume less of the matrix for as long as that fails."""
         while True:
-            is_direct = self.ksp.getType() == "preonly" and not self.stale
-            outcome = self._solve_directly(load) if is_direct else self._iterate(load, beside)
+            outcome = self._try(load, beside)
             self.count(outcome.iterations)
             if outcome.reason >= 0:
                 return outcome.x
@@ -321,95 +288,26 @@ class LinearSolver:
                 raise self._failure(outcome)
             self._build()
 
-    def _iterate(self, load: Floats, beside: Floats | None) -> Outcome:
-        reference = 0.0 if beside is None else beside
+    def _try(self, load: Floats, beside: Floats | None) -> Outcome:
         if self._method is Method.DIRECT and self.stale:
-            return self._gmres.solve(load, self._stale_rtol, reference)
-        if not self._settings.is_tuned and (len(self._fields) > 1 or beside is not None):
-            outcome = self._gmres.solve(load, min(KRYLOV_RTOL, 10 * self._stale_rtol), reference)
-            self.ksp.setIterationNumber(outcome.iterations)
-            self.ksp.setConvergedReason(outcome.reason)
-        else:
-            outcome = self._products.solve(load)
-            if outcome.reason >= 0 and len(self._fields) > 1:
-                outcome = self._finish_hidden_fields(load, outcome)
-        if outcome.reason >= 0 and not self._is_certified and beside is None:
-            tol, inverse = self._loosest_residual(), self._products.preconditioner
-            if not self._checks.has_converged(load, outcome.x, tol, inverse):
-                return outcome._replace(reason=SINGULAR)
-            self._is_certified = True
-        return outcome
-
-    def _loosest_residual(self) -> float:
-        """Return the relative residual that the KSP's own tolerances can explain."""
-        rtol, atol, *_ = self.ksp.getTolerances()
-        is_unchecked = self.ksp.getNormType() == PETSc.KSP.NormType.NONE
-        return math.inf if atol or is_unchecked else 1e3 * rtol
-
-    def _finish_hidden_fields(self, load: Floats, outcome: Outcome) -> Outcome:
-        """Go on with the fields that a large one has hidden from the user's stopping test."""
-        residual = load - self._products.matrix(outcome.x)
-        if self._checks.is_stable(load, outcome.x, residual, self._loosest_residual()):
-            return outcome
-        rest = self._gmres.solve(residual, self.ksp.getTolerances()[0], outcome.x)
-        return Outcome(outcome.x + rest.x, outcome.iterations + rest.iterations, rest.reason)
-
-    def _solve_directly(self, load: Floats) -> Outcome:
-        """Check each solve by its residual, and each factorisation by a step of refinement."""
-        outcome, checks = self._products.solve(load), self._checks
-        x = outcome.x
-        if outcome.reason < 0 or self._holds_for_any_load():
-            return outcome
-        residual = load - self._products.matrix(x)
-        if self._is_certified and checks.is_stable(load, x, residual):
-            return outcome
-        for _ in range(_MAX_REFINEMENTS):
-            correction = self._products.preconditioner(residual)
-            error = checks.relative_error(correction, x)
-            is_sound = checks.is_accurate(error) or checks.is_stable(load, x, residual)
-            if is_sound and error < DOUBTFUL:
-                self._is_certified, self.doubt = on_any_rank(self._comm, x.any()), 0.0
-                return outcome._replace(x=x + correction)
-            if is_sound or self._has_safer_factorisation():
-                break
-            x = x + correction
-            residual = load - self._products.matrix(x)
-        if self._has_safer_factorisation() or not checks.is_solved(load, x, error):
-            return outcome._replace(reason=SINGULAR)
-        self.doubt = error if error >= DOUBTFUL else 0.0
-        return outcome._replace(x=x)
-
-    def _holds_for_any_load(self) -> bool:
-        """Return whether a factorisation that is used again has passed a random probe.
-
-        With several fields, what counts as small depends on the load, so each solve is checked.
-        """
-        if self._is_certified and self._passes_probe is None and len(self._fields) == 1:
-            load = self._products.of_any(self._fields.rough[0])
-            x = self._products.preconditioner(load)
-            self._passes_probe = self._checks.is_stable(load, x, load - self._products.matrix(x))
-        return bool(self._passes_probe)
-
-    def _has_safer_factorisation(self) -> bool:
-        may_balance = len(self._fields) > 1 and not self._balances
-        return self._method is Method.DIRECT and (
-            self._symmetric or not self._pivots or may_balance
-        )
+            return self._solves.gmres.solve(
+                load, self._stale_rtol, 0.0 if beside is None else beside
+            )
+        if self.ksp.getType() == "preonly" and not self.stale:
+            has_fallback = self._method is Method.DIRECT and self._assumed.in_factorising
+            return self._solves.directly(load, has_fallback)
+        # Each iteration of a nonlocal operator costs more than one of an old factorisation.
+        return self._solves.iteratively(load, beside, min(KRYLOV_RTOL, 10 * self._stale_rtol))
 
     def _assume_less(self) -> bool:
         """Give up one shortcut, and return whether there was one."""
         if self.stale:
             return True
-        if self._has_safer_factorisation():
-            if not self._pivots and self.ksp.getPC().getFactorSolverType() == "petsc":
-                self._pivots = True
-            elif len(self._fields) > 1 and not self._balances:
-                self._pivots = self._balances = True
-            else:
-                self._pivots, self._symmetric = True, False
+        if self._method is Method.DIRECT and self._assumed.in_factorising:
+            self._assumed.factorise_more_safely(self.ksp.getPC().getFactorSolverType())
             return True
         if self.ksp.getType() == "cg" and not self._settings.chosen_krylov:
-            self._definite = False
+            self._assumed.definite = False
             return True
         return False
 

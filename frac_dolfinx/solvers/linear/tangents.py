@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ...common.arrays import Floats
-from ...spatial.operator import Power
+from ...language.vocabulary import Power
 
 # The local operators that tangents are made of: a derivative's order, and its axis.
 Base = tuple[int, int | None]

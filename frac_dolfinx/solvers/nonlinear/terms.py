@@ -10,9 +10,9 @@ from ...language.equation import Equation
 from ...language.measures import compilable
 from ...language.slopes import finite_derivative
 from ...spaces.dofs import assign, owned_size
-from ...temporal.memory import Plan
 from ..assembly.blocks import JacobianBlock, assemble_owned, form_data
 from ..assembly.watched import Watcher
+from ..substitution import Substitution
 
 
 class NonlinearTerms:
@@ -44,10 +44,10 @@ class NonlinearTerms:
         self._known = np.zeros((len(symbols), owned_size(V)))
         self._weights = np.zeros(len(symbols))
 
-    def start(self, plan: Plan, offset: Floats) -> None:
+    def start(self, substitution: Substitution, offset: Floats) -> None:
         """Take over a step's substitution. From here on, δ counts from `offset`."""
-        self._weights = self._selection.dot(plan.weights)
-        plan.known(self._selection, self._known)
+        self._weights = self._selection.dot(substitution.weights)
+        substitution.known(self._selection, self._known)
         self._known += self._weights[:, None] * offset
 
     def move_to(self, delta: Floats) -> None:

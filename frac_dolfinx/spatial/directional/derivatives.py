@@ -1,7 +1,6 @@
 """The Riesz and the Riemann-Liouville derivatives along coordinate axes."""
 
 import math
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -29,7 +28,7 @@ _SIDES = {"left": (1.0, 0.0), "right": (0.0, 1.0), "both": (1.0, 1.0)}
 class _Directional(NonlocalOperator):
     """A sum over axes of the left derivative, the right one, or Riesz's mean of both."""
 
-    def __init__(self, V: fem.FunctionSpace, order: Any, side: str, axis: Any) -> None:
+    def __init__(self, V: fem.FunctionSpace, order: float, side: str, axis: int | None) -> None:
         name = type(self).__name__
         check_space(V, name)
         order = number_in(f"The order of {name}", order, 0, 2, "(]")
@@ -52,24 +51,24 @@ class _Directional(NonlocalOperator):
                 order, math.cos(angle), math.sin(angle) * (1 if side == "left" else -1), axis
             )
         fixed = crossed_boundary(V, self._axes, along)
-        self._traits = Traits(fixed, (symbol,), side == "both" or order == 2, _MISSING)
 
         if order == 2:
-            self._matrix = -stiffness_matrix(V, axis)
+            matrix = -stiffness_matrix(V, axis)
         elif is_local:
-            left = advection_matrix(V, axis)
-            self._matrix = left if side == "left" else left.transpose(PETSc.Mat())
+            left = advection_matrix(V, along[0])
+            matrix = left if side == "left" else left.transpose(PETSc.Mat())
         elif len(self._axes) == 1:
             require_dense_room(
                 V,
                 "Use a coarser mesh, or in place of Riesz the hierarchical format of "
                 "-FractionalLaplacian(V, order / 2).",
             )
-            self._matrix = interval_matrix(V, self._axes, order, _SIDES[side], fixed)
+            matrix = interval_matrix(V, self._axes, order, _SIDES[side], fixed)
         else:
-            self._matrix = self._sparse_matrix(order, side, along)
+            matrix = self._sparse_matrix(order, side, along)
+        self.define(matrix, Traits(fixed, (symbol,), side == "both" or order == 2, _MISSING))
 
-    def _dofs_without_tests(self) -> Mask:
+    def dofs_without_tests(self) -> Mask:
         return crossed_boundary(self.V, self._axes, self._axes)
 
     def _sparse_matrix(self, order: float, side: str, along: list[int]) -> PETSc.Mat:

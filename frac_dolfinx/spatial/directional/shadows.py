@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Floats, Ints, Mask
-from ..facets import collect_facets, gradients, incidence
+from ...common.arrays import Floats, Ints
+from ..facets import collect_facets, crosses, gradients, incidence
 
 
 class Shadows(NamedTuple):
@@ -31,17 +31,6 @@ class Shadows(NamedTuple):
     boxes: Floats
     sizes: Floats
     facets_of: tuple[Ints, Ints]
-
-
-def crosses(corners: Floats, axis: int) -> Mask:
-    """Return which facets are not parallel to the axis, beyond the rounding of their corners."""
-    if corners.shape[2] == 1:
-        return np.ones(len(corners), dtype=bool)
-    edges = corners[:, 1:] - corners[:, :1]
-    lengths = np.abs(edges).max(axis=(1, 2), initial=0)
-    rounding = 1e-12 * lengths + 4e-15 * np.abs(corners).max(axis=(1, 2), initial=0)
-    shadow = np.abs(np.linalg.det(np.delete(edges, axis, axis=2)))
-    return shadow > rounding * lengths ** (corners.shape[2] - 2)
 
 
 def make_shadows(x: Floats, cells: Ints, axis: int) -> Shadows:

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from ...common.arrays import Floats, Ints, Mask
-from .entries import Entries
 from . import expansions
+from .entries import Entries
 from .moments import legendre_moments
 
 

@@ -27,7 +27,28 @@ from .simplex_pairs import (
     tier_for,
 )
 
-Tools = tuple[Kernel, Rules, Workspace, Batch]
+
+class _Tools(NamedTuple):
+    """What integrates over a pair of facets."""
+
+    kernel: Kernel
+    rules: Rules
+    work: Workspace
+    batch: Batch
+
+
+class _Shapes(NamedTuple):
+    """Each facet's nine corner coordinates, and its centre, bounding radius and half its extent."""
+
+    corners: Floats
+    balls: Floats
+
+
+class _Lists(NamedTuple):
+    """Compressed rows: list i is items[starts[i]:starts[i + 1]]."""
+
+    starts: Ints
+    items: Ints
 
 
 def facet_kernel(dim: int, s: float) -> Kernel:
@@ -70,14 +91,16 @@ def add_close_entries(
     centres = corners[:, :dim].mean(axis=1)
     bounds = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     radii = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1) / 2
-    shapes = corners.reshape(-1, 9), np.column_stack([centres, bounds, radii])
+    shapes = _Shapes(corners.reshape(-1, 9), np.column_stack([centres, bounds, radii]))
 
     rules, count = make_rules(errors), len(corners)
-    tools = facet_kernel(dim, s), rules, make_workspace(), make_batch(rules.weights.shape[2])
+    tools = _Tools(
+        facet_kernel(dim, s), rules, make_workspace(), make_batch(rules.weights.shape[2])
+    )
     # A boundary facet's missing neighbour becomes a spare dof, whose row is empty.
     dofs = np.where(facets.dofs < 0, len(x), facets.dofs).astype(np.uint32)
     starts, lists = incidence(facets.dofs, len(x))
-    rows = (
+    rows = _Lists(
         np.append(pattern.starts, pattern.starts[-1]).view(np.uint64),
         pattern.columns.view(np.uint32),
     )
@@ -89,7 +112,7 @@ def add_close_entries(
         np.empty((rules.reach.shape[1] + 1, count + 1), np.uint32),
         np.zeros(rules.reach.shape[1], np.uint64),
     )
-    facets_of = starts.view(np.uint64), lists.astype(np.uint32)
+    facets_of = _Lists(starts.view(np.uint64), lists.astype(np.uint32))
     _add_facet_products(
         Facets(dofs, facets.jumps), facets_of, shapes, tools, scratch, rows, close, values
     )
@@ -117,7 +140,7 @@ class _Scratch(NamedTuple):
 
 @inlined
 def _sort_into_tiers(
-    shapes: tuple[Floats, Floats], dim: int, tools: Tools, scratch: _Scratch, e: int, found: int
+    shapes: _Shapes, dim: int, tools: _Tools, scratch: _Scratch, e: int, found: int
 ) -> None:
     """List each needed facet under its rule, or integrate it at once if no rule will do."""
     (corners, balls), (kernel, rules, work, _) = shapes, tools
@@ -178,7 +201,7 @@ def _add_gauss_defect(
 
 @inlined
 def _integrate_tier(
-    corners: Floats, dim: int, tools: Tools, scratch: _Scratch, e: int, tier: int
+    corners: Floats, dim: int, tools: _Tools, scratch: _Scratch, e: int, tier: int
 ) -> None:
     """Set the means for the facets listed under one rule."""
     kernel, rules, work, batch = tools
@@ -218,11 +241,11 @@ def _integrate_tier(
 @compiled
 def _add_facet_products(
     facets: Facets,
-    facets_of: tuple[Ints, Ints],
-    shapes: tuple[Floats, Floats],
-    tools: Tools,
+    facets_of: _Lists,
+    shapes: _Shapes,
+    tools: _Tools,
     scratch: _Scratch,
-    rows: tuple[Ints, Ints],
+    rows: _Lists,
     close: Mask,
     values: Floats,
 ) -> None:
@@ -244,7 +267,7 @@ def _add_facet_products(
                         facet_seen[f] = e
         _sort_into_tiers(shapes, width - 3, tools, scratch, e, found)
         for tier in range(len(counts)):
-            _integrate_tier(shapes[0], width - 3, tools, scratch, e, tier)
+            _integrate_tier(shapes.corners, width - 3, tools, scratch, e, tier)
         means[e] /= 2
         for n in range(found):
             f, mean = needed[n], means[needed[n]]

@@ -46,6 +46,21 @@ class DofRules(NamedTuple):
     reach: Floats
 
 
+class Supports(NamedTuple):
+    """Each dof's place, and the radius of its basis function's support."""
+
+    x: Floats
+    radii: Floats
+
+
+class Tools(NamedTuple):
+    """What integrates over a pair of supports."""
+
+    kernel: Kernel
+    rules: DofRules
+    batch: Batch
+
+
 def make_dof_rules(patches: Patches, radii: Floats, dofs: Ints, reach: Floats) -> DofRules:
     """Return the rules of `dofs`, with one tier for each reach."""
     dim, sizes = patches.x.shape[1], range(2, len(reach) + 2)
@@ -90,15 +105,15 @@ def _tier(x: Floats, radii: Floats, reach: Floats, i: int, j: int) -> int:
 
 @allocating_helper
 def _row(
-    geometry: tuple[Floats, Floats],
-    tools: tuple[Kernel, DofRules, Batch],
+    supports: Supports,
+    tools: Tools,
     i: int,
     others: Ints,
     by_tier: Ints,
     out: Floats,
 ) -> None:
     """Set out[n] to the entry between the dofs i and others[n]."""
-    (x, radii), (kernel, rules, batch), dim = geometry, tools, geometry[0].shape[1]
+    (x, radii), (kernel, rules, batch), dim = supports, tools, supports.x.shape[1]
     own_frames, all_weights, reach = rules.frames, rules.weights, rules.reach
     frames, sums = batch.frames, batch.sums
     counts = np.zeros(len(reach), dtype=np.int64)
@@ -137,44 +152,45 @@ def _row(
 
 @compiled
 def add_distant_entries(
-    geometry: tuple[Floats, Floats],
-    tools: tuple[Kernel, DofRules, Batch],
+    supports: Supports,
+    tools: Tools,
     pattern: Pattern,
     close: Mask,
     values: Floats,
 ) -> None:
     """Set the entries above the diagonal that are not `close`."""
-    (starts, columns), size = pattern, len(geometry[0])
+    (starts, columns), size = pattern, len(supports.x)
     others, places, entries = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
-    by_tier = np.empty((len(tools[1].reach), size), dtype=np.int64)
+    by_tier = np.empty((len(tools.rules.reach), size), dtype=np.int64)
     for i in range(size):
         found = 0
         for k in range(starts[i], starts[i + 1]):
             others[found], places[found] = columns[k], k
             found += columns[k] > i and not close[k]
-        _row(geometry, tools, i, others[:found], by_tier, entries)
+        _row(supports, tools, i, others[:found], by_tier, entries)
         for n in range(found):
             values[places[n]] = entries[n]
 
 
 @compiled
 def fill_columns(
-    geometry: tuple[Floats, Floats],
-    tools: tuple[Kernel, DofRules, Batch],
-    close: tuple[Pattern, Floats],
+    supports: Supports,
+    tools: Tools,
+    pattern: Pattern,
+    values: Floats,
     position: Ints,
     active: Mask,
     local_row: Ints,
     out: Floats,
 ) -> None:
-    """Set out[column, row] for the owned rows, taking the `close` entries as they are.
+    """Set out[column, row] for the owned rows, taking the `values` of the pattern as they are.
 
     `position` is the dof of each column, and `local_row` each dof's row, or -1.
     """
-    ((starts, columns), values), size = close, len(position)
+    (starts, columns), size = pattern, len(position)
     rows = np.nonzero((local_row >= 0) & active)[0]
     others, entries, seen = np.empty(size + 1, np.int64), np.empty(size), np.full(size, -1)
-    by_tier = np.empty((len(tools[1].reach), size), dtype=np.int64)
+    by_tier = np.empty((len(tools.rules.reach), size), dtype=np.int64)
     for number in range(size):
         j, found = position[number], 0
         if not active[j]:
@@ -185,6 +201,6 @@ def fill_columns(
         for i in rows:
             others[found] = i
             found += seen[i] != j
-        _row(geometry, tools, j, others[:found], by_tier, entries)
+        _row(supports, tools, j, others[:found], by_tier, entries)
         for n in range(found):
             out[number, local_row[others[n]]] = entries[n]

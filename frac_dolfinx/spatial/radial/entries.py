@@ -8,7 +8,6 @@ from dolfinx import fem
 
 from ...common.arrays import Floats, Ints, Mask
 from ...linalg.matrices import from_columns, from_rows
-from ...numerics.power import Kernel
 from ..antiderivatives import antiderivatives
 from ..geometry import gather, gather_mesh
 from ..hierarchical.moments import make_patches
@@ -17,7 +16,7 @@ from ..interval import cell_pairs
 from ..interval.matrix import has_end_entries
 from . import distant_entries, patterns
 from .accuracy import accuracy_for
-from .batches import Batch, make_batch
+from .batches import make_batch
 from .close_entries import add_close_entries
 
 
@@ -62,7 +61,7 @@ class LaplacianEntries:
         self._on_boundary = gather(V.mesh.comm, fixed)[order]
         self.active = ~self._on_boundary | (dim == 1)
         self._radii = np.sqrt(squares[order])
-        self.owned_dofs = self.position[whole.rows.start : whole.rows.stop]
+        self.owned_dofs: Ints = self.position[whole.rows.start : whole.rows.stop]
 
     def dense(self) -> PETSc.Mat:
         """Return the whole matrix, in 2D or 3D."""
@@ -71,9 +70,9 @@ class LaplacianEntries:
         values = self._close_entries(pattern, close)
         patterns.add_transpose(pattern, values)
         columns = np.zeros((size, len(self.owned_dofs)))
-        geometry, tools = self._distant_tools(self.active)
+        supports, tools = self._distant_tools(self.active)
         distant_entries.fill_columns(
-            geometry, tools, (pattern, values), self.position, self.active, self.local_row, columns
+            supports, tools, pattern, values, self.position, self.active, self.local_row, columns
         )
         columns *= self.scale
         return from_columns(self.V, columns)
@@ -85,8 +84,8 @@ class LaplacianEntries:
             values = self._interval_entries(pattern)
         else:
             values = self._close_entries(pattern, close)
-            geometry, tools = self._distant_tools(np.diff(pattern.starts) > 0)
-            distant_entries.add_distant_entries(geometry, tools, pattern, close, values)
+            supports, tools = self._distant_tools(np.diff(pattern.starts) > 0)
+            distant_entries.add_distant_entries(supports, tools, pattern, close, values)
         patterns.add_transpose(pattern, values)
         values *= self.scale
         starts = np.concatenate([[0], np.cumsum(np.diff(pattern.starts)[self.owned_dofs])])
@@ -110,12 +109,11 @@ class LaplacianEntries:
         )
         return values
 
-    def _distant_tools(
-        self, dofs: Mask
-    ) -> tuple[tuple[Floats, Floats], tuple[Kernel, distant_entries.DofRules, Batch]]:
+    def _distant_tools(self, dofs: Mask) -> tuple[distant_entries.Supports, distant_entries.Tools]:
         reach = self.accuracy.reach
         rules = distant_entries.make_dof_rules(self.patches, self._radii, dofs.nonzero()[0], reach)
-        return (self.patches.x, self._radii), (self.kernel, rules, make_batch(len(rules.nodes)))
+        tools = distant_entries.Tools(self.kernel, rules, make_batch(len(rules.nodes)))
+        return distant_entries.Supports(self.patches.x, self._radii), tools
 
     def _interval_entries(self, pattern: patterns.Pattern) -> Floats:
         patches, values = self.patches, np.zeros(len(pattern.columns))

@@ -50,30 +50,31 @@ class FractionalLaplacian(NonlocalOperator):
         if format == "auto":
             format = "dense" if layout(V)[1] <= _DENSE_LIMITS[dim] else "hierarchical"
         super().__init__(V, s=s)
-        self._format = format
+        self._format, self._s = format, s
 
         fixed = crossed_boundary(V, axes, axes)
         missing = "needs u = 0 on the whole boundary of the mesh: pass bcs=[zero_boundary(V)]."
-        self._traits = Traits(fixed, (Power(2 * s, 1.0),), True, missing)
         if s == 1:
-            self._matrix = stiffness_matrix(V)
+            matrix = stiffness_matrix(V)
         elif format == "hierarchical":
-            self._matrix = shell(V, HierarchicalMatrix(LaplacianEntries(V, axes, s, tol, fixed)))
+            matrix = shell(V, HierarchicalMatrix(LaplacianEntries(V, axes, s, tol, fixed)))
         elif dim == 1:
-            self._matrix = interval_matrix(V, axes, 2 * s, (-1.0, -1.0), fixed)
+            matrix = interval_matrix(V, axes, 2 * s, (-1.0, -1.0), fixed)
         else:
-            self._matrix = LaplacianEntries(V, axes, s, tol, fixed).dense()
+            matrix = LaplacianEntries(V, axes, s, tol, fixed).dense()
+        self.define(matrix, Traits(fixed, (Power(2 * s, 1.0),), True, missing))
 
     @property
     def format(self) -> str:
         """The format in use, "dense" or "hierarchical". At s = 1 the matrix is sparse in both."""
         return self._format
 
-    def _check_operand(self, values: Floats) -> None:
+    def check_operand(self, values: Floats) -> None:
+        """Refuse values that do not vanish on the boundary."""
         comm = self.V.mesh.comm
-        on_boundary = largest(comm, values[self._traits.fixed])
+        on_boundary = largest(comm, values[self.traits.fixed])
         # A function like (1 - |x|²)^s turns the rounding of a coordinate into its s-th power.
-        rounding = min(max(1e-14 ** self._parameters["s"], 1e-10), 0.05)
+        rounding = min(max(1e-14**self._s, 1e-10), 0.05)
         if on_boundary > rounding * largest(comm, values):
             raise ValueError(
                 f"{self} got the value {on_boundary:.3g} on the boundary of the mesh, where it "

@@ -57,13 +57,16 @@ class SpectralLaplacian(NonlocalOperator):
         fixed = constrained_mask(V, checked_conditions(V, bcs))
         super().__init__(V, s=s)
         missing = "was built with Dirichlet conditions there: pass the same bcs to the solver."
-        self._traits = Traits(fixed, (Power(2 * s, 1.0),), True, missing)
-        self._matrix = shell(V, _RationalPower(V, s, tol, fixed))
+        self.define(
+            shell(V, _RationalPower(V, s, tol, fixed)),
+            Traits(fixed, (Power(2 * s, 1.0),), True, missing),
+        )
 
-    def _check_conditions(self, fixed: Mask) -> None:
+    def check_conditions(self, fixed: Mask) -> None:
+        """Warn of Dirichlet conditions that the operator was not given."""
         dofs = boundary_dofs(self.V.mesh, self.V)
         dofs = dofs[dofs < len(fixed)]
-        if on_any_rank(self.V.mesh.comm, (fixed & ~self._traits.fixed)[dofs].any()):
+        if on_any_rank(self.V.mesh.comm, (fixed & ~self.traits.fixed)[dofs].any()):
             warnings.warn(
                 f"{self} has Neumann conditions where the solver has Dirichlet ones, which is "
                 "another operator than the Dirichlet one. Pass it the same bcs if that is meant.",

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ...language.equation import Equation, as_residual
 from ...language.fingerprint import fingerprint
+from ...language.vocabulary import Element
 from ...spaces.dofs import bounding_box, layout, leaf_spaces
 from ...temporal.scheme import Scheme
 from ...temporal.schemes.backward_interpolation import BackwardInterpolation
@@ -23,7 +24,7 @@ _SAME_DATA = 1e-9
 class Identity:
     """Describes an equation in terms that no new version of a dependency can change."""
 
-    def __init__(self, F: Any, u: fem.Function, equation: Equation, scheme: Scheme) -> None:
+    def __init__(self, F: ufl.Form, u: fem.Function, equation: Equation, scheme: Scheme) -> None:
         self._F, self._u, self._V, self._scheme = F, u, u.function_space, scheme
         self._orders = equation.orders
         self._frozen = [item for item in equation.frozen if isinstance(item, fem.Function)]
@@ -70,14 +71,14 @@ class Identity:
             "element": [_element_name(leaf.ufl_element()) for leaf in leaves],
             "scheme": "BackwardInterpolation" if backward else type(self._scheme).__name__,
             "orders": sorted(orders, key=str),
-            "operators": sorted((operator._identity() for operator in operators), key=str),
+            "operators": sorted((operator.identity() for operator in operators), key=str),
         }
 
     def _frozen_moments(self) -> list[list[float]]:
         return [_moments(function) for function in self._frozen]
 
 
-def _element_name(element: Any) -> str:
+def _element_name(element: Element) -> str:
     variant = getattr(getattr(element, "lagrange_variant", None), "name", "unset")
     # Up to degree 2 the variants of a continuous Lagrange element are all the same.
     is_plain = element.family_name == "P" and element.degree <= (0 if element.discontinuous else 2)

@@ -2,7 +2,8 @@
 
 import functools
 import zlib
-from typing import Any
+
+from petsc4py import PETSc
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dolfinx import fem
 
 from ...common.arrays import Floats, Ints
 from ...common.parallel import on_any_rank
+from ...language.vocabulary import Data
 from ...spaces.dofs import owned, owned_size
 from ..checkpoint import keys
 
@@ -27,7 +29,7 @@ class Inputs:
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, data: list[Any], matrices: list[Any], fixed: Ints
+        self, V: fem.FunctionSpace, data: list[Data], matrices: list[PETSc.Mat], fixed: Ints
     ) -> None:
         self._comm, self._matrices = V.mesh.comm, matrices
         self._constants = [item.value for item in data if isinstance(item, fem.Constant)]

@@ -1,0 +1,69 @@
+"""The types that a residual is made of."""
+
+from typing import NamedTuple, Protocol
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem
+
+from ..common.arrays import Floats, Mask
+
+type Expr = ufl.core.expr.Expr
+type Element = ufl.AbstractFiniteElement
+type Data = fem.Function | fem.Constant
+type Order = float | fem.Constant
+"""Signed: negative for an integral. A `Constant` is read at every step."""
+
+
+class Power(NamedTuple):
+    """One term (even + i odd sign ξ) |ξ|^order of a Fourier symbol, along an axis or radial."""
+
+    order: float
+    even: float
+    odd: float = 0.0
+    axis: int | None = None
+
+
+class Traits(NamedTuple):
+    """What a solver needs to know about an operator.
+
+    Attributes:
+        fixed: The owned dofs that need a Dirichlet condition.
+        symbol: The Fourier symbol, roughly; empty if it is unknown.
+        symmetric: Whether the matrix is symmetric on the other dofs; None if it is unknown.
+        missing_condition: What to tell a user who leaves one of `fixed` free.
+    """
+
+    fixed: Mask
+    symbol: tuple[Power, ...] = ()
+    symmetric: bool | None = None
+    missing_condition: str = ""
+
+
+class Operator(Protocol):
+    """What residuals and solvers ask of a nonlocal operator. `NonlocalOperator` provides it."""
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The function space."""
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The matrix, with test functions as rows."""
+
+    @property
+    def traits(self) -> Traits:
+        """What a solver needs to know."""
+
+    def identity(self) -> list[object]:
+        """Return the name and the parameters, as restart files store them."""
+
+    def check_mesh(self) -> None:
+        """Refuse a mesh that has moved."""
+
+    def check_conditions(self, fixed: Mask) -> None:
+        """Object to a solver that constrains these owned dofs, if need be."""
+
+    def check_operand(self, values: Floats) -> None:
+        """Refuse owned values that the operator cannot act on."""
