@@ -10,6 +10,7 @@ import pytest
 from problems import ROOT
 
 import frac_dolfinx as frac
+from frac_dolfinx import extend
 
 PACKAGE = ROOT / "frac_dolfinx"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,11 +41,33 @@ def test_no_folder_is_crowded():
         assert len(list(folder.glob("*.py"))) <= (7 if folder == PACKAGE else 12), folder
 
 
+def test_the_architecture_page_shows_every_folder_in_the_order_of_the_imports():
+    page, shown = (ROOT / "docs" / "architecture.md").read_text(), []
+    for indent, name in re.findall(r"^(  +)(\w+)/ ", page, re.MULTILINE):
+        parent = PACKAGE if len(indent) == 2 else PACKAGE / shown[-1].relative_to(PACKAGE).parts[0]
+        shown.append(parent / name)
+    assert sorted(shown) == FOLDERS[1:]
+    for number, folder in enumerate(shown):
+        later = [other for other in shown[number:] if other.parent == folder.parent][1:]
+        for path in folder.rglob("*.py"):
+            assert not any(f.is_relative_to(d) for f in imported_files(path) for d in later), path
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", page):
+        assert (PACKAGE / name).is_file()
+
+
+def test_the_manual_imports_only_public_names():
+    for snippet in (snippet for page in PAGES for snippet in snippets(page)):
+        assert set(re.findall(r"frac_dolfinx\.(\w+)", snippet)) <= {"extend", "meshes"}
+        assert not re.search(r"\._[a-z]", snippet)
+
+
 def test_every_public_name_is_documented():
     interface = (ROOT / "docs" / "interface.md").read_text()
     for name in frac.__all__:
         assert getattr(frac, name).__doc__
         assert name in interface
+    extending = (ROOT / "docs" / "extending.md").read_text()
+    assert all(f"`{name}" in extending for name in extend.__all__)
 
 
 def test_the_import_explains_a_missing_dolfinx():
