@@ -21,7 +21,7 @@ from ..temporal.control.controller import ControlState
 from ..temporal.memory import Memory
 from ..temporal.scheme import Orders, Scheme
 from .clock import Clock, Instant
-from .control.field_sizes import operators_by_field
+from .field_operators import operators_by_field
 from .trail import Snapshot, Trail
 from .velocity import InitialVelocity, Velocity
 
