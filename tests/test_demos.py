@@ -110,7 +110,14 @@ def check_paper_wave(output):
     assert final_rates(output)[4:6] == approx([1, 1], abs=0.02)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "demos").glob("*.py")))
+DEMOS = [
+    pytest.param(path.stem, marks=[] if path.stem == "time_space_fractional" else pytest.mark.slow)
+    for path in sorted((ROOT / "demos").glob("*.py"))
+]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", DEMOS)
 def test_demo(name, tmp_path):
     globals()[f"check_{name}"](mpirun(2, ROOT / "demos" / f"{name}.py", cwd=tmp_path))
     assert any(path.stat().st_size > 1000 for path in (tmp_path / "output").iterdir())

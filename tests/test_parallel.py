@@ -3,6 +3,8 @@ import json
 import pytest
 from problems import ROOT, mpirun
 
+pytestmark = [pytest.mark.ranks, pytest.mark.slow]
+
 # On two cores, three ranks are too slow for long runs.
 FILES = {
     2: ("stepping/test_interrupts.py", "solvers/test_checks.py"),

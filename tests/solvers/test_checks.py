@@ -87,8 +87,9 @@ def test_a_neumann_problem_has_zero_mean_or_no_solution(wind, nonlinear):
     assert (u.x.array == before).all()
 
 
-def test_a_constant_that_only_the_first_jacobian_leaves_free_is_found():
-    u, v, _ = unknowns(square(4))
+@pytest.mark.parametrize("cells", [3, 4, 5, 7])
+def test_a_constant_that_only_the_first_jacobian_leaves_free_is_found(cells):
+    u, v, _ = unknowns(square(cells))
     assert frac.solve(diffusion(u, v) + (u**3 - 8) * v * dx, u).x.array == pytest.approx(2)
 
 

@@ -38,9 +38,10 @@ def test_runs_that_are_interrupted_at_random_resume_to_the_unbroken_result(name,
     (reaction, times, rtol), rng = RUNS[name], np.random.default_rng(0)
     u, v, t = unknowns(V := square(4))
     F = (frac.Dt(u, 0.5) - 10 + reaction(u)) * v * ufl.dx + diffusion(u, v)
-    bcs, armed = [frac.zero_boundary(V)], []
+    bcs, armed, shown = [frac.zero_boundary(V)], [], []
 
-    def arm_once(_):
+    def arm_once(now):
+        shown.append(now)
         # The timer starts inside the run, and the last check of a run is for all ranks.
         if armed:
             interrupt_after(armed.pop())
@@ -54,11 +55,12 @@ def test_runs_that_are_interrupted_at_random_resume_to_the_unbroken_result(name,
         return u.x.array.copy(), stepper.statistics.steps
 
     finish(new())
+    shown.clear()
     stepper, start = new(), time.perf_counter()
     expected, steps = finish(stepper)
     duration, interrupts = COMM.bcast(time.perf_counter() - start), 0
     if name == "repeated":
-        assert stepper.statistics.rejected_steps > steps / 4
+        assert (np.array(shown) < np.maximum.accumulate(shown) / 100).sum() > steps / 20
     while interrupts < (50 if COMM.size == 1 else 4):
         stepper = new()
         for _ in range(5):

@@ -136,6 +136,7 @@ def test_clipping_u_keeps_a_reaction_bounded():
     assert 1 < before < 1.25
 
 
+@pytest.mark.slow
 def test_a_thousand_steppers_need_no_more_memory_and_no_compilation(monkeypatch):
     V, modules, compile_form = interval(16), set(), jit.ffcx_jit
 

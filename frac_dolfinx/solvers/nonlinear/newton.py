@@ -128,11 +128,14 @@ class DampedNewton:
             self._report(iteration, norms)
             if np.hypot.reduce(norms) <= small_norm and not problem.linear.constants.free:
                 return delta, Reason.CONVERGED_FNORM_RELATIVE
-            if is_last and (fraction == 1 or self._is_small(correction, delta, stol)):
-                if (shift := self._shift_to_balance(delta, residual)) is None:
-                    return delta, Reason.CONVERGED_SNORM_RELATIVE
+            is_last = is_last and (fraction == 1 or self._is_small(correction, delta, stol))
+            # After the first correction, rounding in δ would hide that a constant was free.
+            shift = self._shift_to_balance(delta, residual) if is_last or iteration == 1 else None
+            if shift is not None:
                 delta = delta + shift
                 norms = self._norms(residual := problem.residual(delta))
+            elif is_last:
+                return delta, Reason.CONVERGED_SNORM_RELATIVE
         return delta, Reason.DIVERGED_MAX_IT
 
     def _norms(self, residual: Floats) -> Floats:
