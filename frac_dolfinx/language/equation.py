@@ -17,11 +17,11 @@ from ufl.algorithms import (
 )
 from ufl.algorithms.analysis import extract_constants, extract_type
 
-from .linearity import KNOWN, LINEAR, NONLINEAR, Dependence
-from .measures import compilable, settled_integrals
+from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
+from .algebra.measures import compilable, settled_integrals
+from .algebra.separation import Separator
 from .nonlocal_terms import Residual
 from .operands import Operand, read_combination, value_size
-from .separation import Separator
 from .time_operators import NOT_LINEAR, TimeTerm
 from .vocabulary import Data, Expr, Operator, Order
 

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from ..common.errors import real_number
-from .scalars import is_uniform
+from .algebra.scalars import is_uniform
 from .vocabulary import Expr, Operator
 
 

@@ -12,7 +12,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_type
 
-from .separation import Separator
+from .algebra.separation import Separator
 from .vocabulary import Element, Expr
 
 

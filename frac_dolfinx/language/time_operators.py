@@ -7,7 +7,7 @@ from ufl.algorithms import expand_derivatives, extract_arguments, extract_coeffi
 from ufl.domain import extract_unique_domain
 
 from ..common.errors import number_in, real_number
-from .linearity import LINEAR, Dependence
+from .algebra.linearity import LINEAR, Dependence
 from .vocabulary import Expr, Order
 
 NOT_LINEAR = (

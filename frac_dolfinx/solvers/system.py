@@ -16,8 +16,8 @@ from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.parallel import limit_threads, on_any_rank
 from ..common.statistics import Statistics
+from ..language.algebra.scalars import Scalar
 from ..language.equation import Coupling, Equation, KnownAction, take_apart
-from ..language.scalars import Scalar
 from ..language.vocabulary import Expr
 from ..linalg.callbacks import unwrapped
 from ..linalg.matrices import ArrayVector

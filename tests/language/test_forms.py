@@ -12,7 +12,7 @@ import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-from frac_dolfinx.language.scalars import Scalar
+from frac_dolfinx.language.algebra.scalars import Scalar
 from frac_dolfinx.linalg.matrices import mass_matrix, stiffness_matrix
 from ufl import dS, ds, dx, grad, inner
 

@@ -6,9 +6,9 @@ import ufl
 from dolfinx import fem
 
 from ...common.arrays import Floats
+from ...language.algebra.measures import compilable
+from ...language.algebra.slopes import finite_derivative
 from ...language.equation import Equation
-from ...language.measures import compilable
-from ...language.slopes import finite_derivative
 from ...spaces.dofs import assign, owned_size
 from ..assembly.blocks import JacobianBlock, assemble_owned, form_data
 from ..assembly.watched import Watcher

@@ -5,7 +5,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.corealg.traversal import unique_post_traversal
 
-from .vocabulary import Expr
+from ..vocabulary import Expr
 
 
 def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Expr]) -> ufl.Form:

@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .vocabulary import Expr
+from ..vocabulary import Expr
 
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
 # UFL's own evaluation raises on an overflow, where a compiled form goes on with infinity.

@@ -11,9 +11,9 @@ from ufl import classes
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_constants
 
+from ..vocabulary import Expr
 from .linearity import KNOWN, LINEAR_IN_FIRST_OPERAND, NONLINEAR, Dependence
 from .scalars import is_uniform
-from .vocabulary import Expr
 
 Pieces = list[tuple[Expr, Expr]]
 
