@@ -2,40 +2,94 @@
 
 A time operator integrates age^(-a) against the slope of u. Rational interpolation in the age
 moves that slope onto Zolotarev's nodes, with one relative error for all orders and all later
-times. So neither the order, nor the end time, nor the steps to come have to be known.
+times. So neither the order, nor the end time, nor the steps to come have to be known. Any other
+kernel that is smooth in the logarithm of the age takes more nodes, and its error is measured.
 """
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Floats
 from ..numerics.zolotarev import nodes_and_poles, points_needed
+from .kernels.kernel import Kernel
 
 # Masses are moved many times in their life, and each move spends some of the tolerance.
 _SAFETY = 0.01
 # Poles sent to infinity make 1, age and age² exact, which the growing kernels of Jt need.
 _POLYNOMIALS = 3
+_MEASURED_SAFETY, _LEAST_MEASURED = 0.1, 1e-12
+"""The part of the tolerance for a measured error, down to the noise in a kernel's table."""
+_MORE_MASSES, _MOST_MASSES = 4, 140
+_DELAYS_IN_OCTAVE, _FAR_DELAY = 3, 16
+"""From this multiple of the oldest age on, one delay in two octaves is enough."""
 
 
-def merge_masses(ages: Floats, oldest: float, tol: float) -> tuple[Floats, Floats]:
-    """Return fewer ages, and the matrix that moves masses at `ages` onto them.
+class Interpolation(NamedTuple):
+    """Nodes, with the weights of the barycentric formula."""
 
-    `oldest` is the age of the start. Masses stand for all of the past, and nodes that reached
-    back only to the oldest mass would extrapolate a little more at every merge.
+    nodes: Floats
+    weights: Floats
+
+    def moves(self, ages: Floats) -> Floats:
+        """Return the matrix that moves masses at `ages` onto the nodes."""
+        distances = ages - self.nodes[:, None]
+        on_node = distances == 0
+        basis = self.weights[:, None] / np.where(on_node, 1.0, distances)
+        if on_node.any():
+            basis = np.where(on_node.any(axis=0), on_node, basis)
+        return basis / basis.sum(axis=0)
+
+
+def choose_masses(
+    low: float, oldest: float, tol: float, kernels: Collection[Kernel], present: int
+) -> Interpolation | None:
+    """Return the ages of masses for the past from `low` on, or None if a kernel needs too many.
+
+    Args:
+        low: The youngest age to be replaced.
+        oldest: The age of the start. Nodes that reached back only to the oldest mass would
+            extrapolate a little more at every merge.
+        tol: The accuracy.
+        kernels: Those that the masses have to serve beside the powers.
+        present: The number of masses so far, from which the search goes on.
     """
-    low = float(ages.min())
-    high = max(oldest, float(ages.max()), 2 * low)
+    high = max(oldest, 2 * low)
     count = points_needed(low, high, max(_SAFETY * tol, 1e-15)) + _POLYNOMIALS
-    nodes, poles = nodes_and_poles(low, high, count)
+    if not kernels:
+        return _interpolation(low, high, count)
+    allowed = max(_MEASURED_SAFETY * tol, _LEAST_MEASURED)
+    for more in range(max(count, present), _MOST_MASSES, _MORE_MASSES):
+        masses = _interpolation(low, high, more)
+        if all(_serves(masses, kernel, low, oldest, allowed) for kernel in kernels):
+            return masses
+    return None
 
+
+def _interpolation(low: float, high: float, count: int) -> Interpolation:
+    nodes, poles = nodes_and_poles(low, high, count)
     # Each factor of the barycentric weights is paired with a pole, so that nothing overflows.
     gaps = nodes[:, None] - nodes
     np.fill_diagonal(gaps, nodes)
     numerators = nodes[:, None] + poles
     numerators[:, -_POLYNOMIALS:] = high
-    weights = nodes * np.prod(numerators / gaps, axis=1)
+    return Interpolation(nodes, nodes * np.prod(numerators / gaps, axis=1))
 
-    distances = ages - nodes[:, None]
-    on_node = distances == 0
-    basis = weights[:, None] / np.where(on_node, 1.0, distances)
-    basis = np.where(on_node.any(axis=0), on_node, basis)
-    return nodes, basis / basis.sum(axis=0)
+
+def _serves(masses: Interpolation, kernel: Kernel, low: float, oldest: float, tol: float) -> bool:
+    """Return whether the error stays below `tol` of the kernel's mean, at all times to come."""
+    nodes, end = masses.nodes, kernel.smooth_ages(oldest)[1]
+    if nodes[-1] > end:
+        return False
+    far = math.log2(_FAR_DELAY * oldest / low)
+    powers = np.arange(0, far, 1 / _DELAYS_IN_OCTAVE), np.arange(far, math.log2(end / low), 2)
+    latest = end - max(oldest, nodes[-1])
+    delays = low * (2 ** np.concatenate(powers) - 1)
+    delays = np.append(delays[delays < latest], latest)
+    # The error is largest at the ends, and about halfway between two nodes.
+    ages = np.concatenate([[low], np.sqrt(nodes[1:] * nodes[:-1]), [oldest]])
+    errors = kernel.values(nodes, delays) @ masses.moves(ages) - kernel.values(ages, delays)
+    later = ages + delays[:, None]
+    return bool((np.abs(errors) * later <= tol * kernel.size(later)).all())

@@ -1,14 +1,17 @@
 """The past of one vector, and the weights that apply a time operator to it."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
 
 from ..common.arrays import Floats
-from .compression import merge_masses
+from .compression import choose_masses
+from .kernels import integrals
+from .kernels.kernel import Kernel
 from .stencils import MAX_DEGREE
-from .weights import as_masses, operator_weights
+from .weights import as_masses, newest_moments, operator_weights
 
 # Steps stay exact until this many have piled up; all but the newest few are then folded at once.
 _FOLD_AT = 32
@@ -27,6 +30,8 @@ class History:
     Attributes:
         elapsed: The time since the start.
         last_step: The size of the last step, if there was one.
+        tempering: The rate at which the past fades, under every operator.
+        kernels: By the number of an operator, the kernel that it has in place of a power.
 
     Args:
         value: The value at the start.
@@ -36,7 +41,8 @@ class History:
 
     def __init__(self, value: Floats, tol: float | None, from_zero: bool = False) -> None:
         self.tol = tol
-        self.elapsed = 0.0
+        self.elapsed = self._since_masses = self.tempering = 0.0
+        self.kernels: dict[int, Kernel] = {}
         self._storage = np.tile(value, (1 + from_zero, 1))
         self._set_past(
             np.zeros(int(from_zero)),
@@ -92,8 +98,21 @@ class History:
     def weights(self, orders: Floats, dt: float, stencil: Floats) -> tuple[Floats, Floats]:
         """Return the weights of the new increment and of `rows`, as `operator_weights` has them."""
         mass_ages, widths, end_ages, stencils = self._past()
-        weights = operator_weights(orders, dt, stencil, mass_ages, end_ages, widths, stencils)
+        past = dt, stencil, mass_ages, end_ages, widths, stencils
+        if self.kernels:
+            orders = orders.copy()
+            orders[list(self.kernels)] = np.nan
+        weights = operator_weights(orders, *past, self.tempering, self._since_masses)
+        for k, kernel in self.kernels.items():
+            kernel.cover(dt, self.elapsed + dt)
+            integrals.set_weights(weights[k], *kernel.table, *past)
         return weights[:, -1], weights[:, :-1]
+
+    def newest_moments(self, k: int, order: float, dt: float) -> Floats:
+        """Return operator k's integrals of σ^q over a new step, and then its kernel at `dt`."""
+        if k in self.kernels:
+            return integrals.newest_moments(*self.kernels[k].table, dt)
+        return newest_moments(order, dt, self.tempering, integrals.POWERS)
 
     def append(self, dt: float, increment: Floats, stencil: Floats) -> None:
         """Record a step."""
@@ -107,11 +126,12 @@ class History:
         self._ages[: used - 1] += dt
         self._widths[step], self._stencils[step] = dt, stencil
         self._steps, self.elapsed, self.last_step = step + 1, self.elapsed + dt, dt
+        self._since_masses += dt
         if self._ratios != (dt, (1.0,) * _KEPT):
             self._ratios = 0.0, ()
         if self.tol is None and self._steps >= 2 * _KEPT:
             self._replace_past(np.zeros(0), np.zeros((0, 0)), _KEPT)
-        elif self.tol and self._steps >= _FOLD_AT:
+        elif self.tol and self._steps >= _FOLD_AT and _is_round(self._steps):
             self._fold(self.tol)
 
     def revise(self, change: Floats) -> None:
@@ -126,20 +146,31 @@ class History:
         self._storage = storage
 
     def _fold(self, tol: float) -> None:
-        """Turn all but the newest steps into masses, and merge them with the earlier masses."""
+        """Turn the old steps into masses, and merge them with the earlier masses."""
         mass_ages, widths, end_ages, stencils = self._past()
-        ages, of_steps = as_masses(end_ages[:-_KEPT], widths[:-_KEPT], stencils[:-_KEPT])
-        new_ages, moves = merge_masses(np.concatenate([mass_ages, ages]), self.elapsed, tol)
-        matrix = np.hstack([moves[:, : self._masses], moves[:, self._masses :] @ of_steps])
+        # A step stays until it has passed every kink and oscillation of a kernel.
+        rough = max((k.smooth_ages(self.elapsed)[0] for k in self.kernels.values()), default=0.0)
+        old = min(self._steps - _KEPT, int((end_ages >= rough).sum()))
+        if old < _FOLD_AT // 2:
+            return
+        ages, of_steps = as_masses(end_ages[:old], widths[:old], stencils[:old], self.tempering)
+        ages = np.concatenate([mass_ages, ages])
+        oldest = max(self.elapsed, float(ages.max()))
+        masses = choose_masses(float(ages.min()), oldest, tol, self.kernels.values(), self._masses)
+        if masses is None:
+            return
+        of_masses, of_points = np.hsplit(masses.moves(ages), [self._masses])
+        fading = math.exp(-self.tempering * self._since_masses)
+        matrix = np.hstack([fading * of_masses, of_points @ of_steps])
         # The kept steps' stencils reach back to a few folded increments, whose rows must stay.
-        stencils[:-_KEPT] = 0
-        self._replace_past(new_ages, matrix, _KEPT + MAX_DEGREE - 1)
+        stencils[:old], self._since_masses = 0, 0.0
+        self._replace_past(masses.nodes, matrix, self._steps - old + MAX_DEGREE - 1)
 
     def _replace_past(self, mass_ages: Floats, matrix: Floats, steps: int) -> None:
         """Set the masses to `matrix` times the rows after the value, and keep `steps` steps."""
         used, first = len(self.rows), 1 + len(mass_ages)
         if first + steps > len(self._storage):
-            self._reserve(first + _FOLD_AT)
+            self._reserve(first + max(steps, _FOLD_AT))
         # Column blocks stay in the cache, and spare a second copy of the whole memory.
         for start in range(0, self._storage.shape[1], _FOLD_COLUMNS):
             block = self._storage[:, start : start + _FOLD_COLUMNS]
@@ -158,13 +189,21 @@ class History:
     def zeros(self, tol: float) -> "History":
         """Return the history of a vector that was zero at all these steps."""
         history = History(self.value, None if self.tol is None else tol)
+        history.tempering, history.kernels = self.tempering, self.kernels
         history.restore(self.describe(), np.zeros_like(self.rows))
         return history
+
+    def start_late(self, other: "History") -> None:
+        """Take over the newest steps of another history, as steps in which nothing changed."""
+        self._set_past(np.zeros(0), *(array[-_KEPT:] for array in other._past()[1:]))
+        self._storage = np.zeros((1 + self._steps, self._storage.shape[1]))
+        self.elapsed = other.elapsed
 
     def describe(self) -> dict[str, Any]:
         """Return all but `rows`, as plain lists."""
         lists = [array.tolist() for array in self._past()]
-        return {"elapsed": self.elapsed, **dict(zip(_PAST, lists, strict=True))}
+        times = {"elapsed": self.elapsed, "since_masses": self._since_masses}
+        return times | dict(zip(_PAST, lists, strict=True))
 
     def restore(self, description: dict[str, Any], rows: Floats) -> None:
         """Take over the state that `describe` and `rows` gave."""
@@ -172,3 +211,9 @@ class History:
         mass_ages, widths, end_ages = ages_and_widths
         self._set_past(mass_ages, widths, end_ages, stencils.reshape(-1, MAX_DEGREE, MAX_DEGREE))
         self.elapsed, self._storage = description["elapsed"], rows
+        self._since_masses = description.get("since_masses", 0.0)
+
+
+def _is_round(steps: int) -> bool:
+    """Return whether the count has three leading bits at most: a fold that failed can wait."""
+    return not steps % (1 << (steps.bit_length() - 3))

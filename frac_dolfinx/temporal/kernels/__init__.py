@@ -1,0 +1,1 @@
+"""The kernels of `Convolution`, which are known only by their values."""
