@@ -19,7 +19,7 @@ if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) < (0, 11):
 from . import meshes
 from .common.errors import AccuracyWarning, ConvergenceError
 from .helpers import errornorm, zero_boundary
-from .language.time_operators import Dt, Jt
+from .language.time_operators import Convolution, Dt, Jt
 from .plotting import plot
 from .solvers.stationary import solve
 from .spatial.directional.derivatives import RiemannLiouville, Riesz
@@ -31,6 +31,7 @@ from .stepping.stepper import TimeStepper
 from .temporal.schemes.backward_interpolation import L1, BackwardInterpolation
 from .temporal.schemes.continuous_galerkin import ContinuousGalerkin
 from .temporal.schemes.li_wu_ding import LiWuDing
+from .temporal.schemes.midpoint import Midpoint
 from .temporal.schemes.symmetric_difference import SymmetricDifference
 
 __version__ = "0.1.0"
@@ -41,11 +42,13 @@ __all__ = [
     "BackwardInterpolation",
     "ContinuousGalerkin",
     "ConvergenceError",
+    "Convolution",
     "Dt",
     "FractionalLaplacian",
     "Jt",
     "LiWuDing",
     "MatrixOperator",
+    "Midpoint",
     "RiemannLiouville",
     "Riesz",
     "SpectralLaplacian",

@@ -37,6 +37,10 @@ def laplacian(p):
     return frac.FractionalLaplacian(p.V, 0.5)
 
 
+def with_term(p, term, **options):
+    return p.stepper(p.F + term * p.v * dx, **options)
+
+
 def wave(p):
     return frac.Dt(p.u, 2) * p.v * dx + diffusion(p.u, p.v)
 
@@ -54,15 +58,32 @@ MISTAKES = {
     "order too high": (lambda p: frac.Riesz(p.V, 2.5), r"\(0, 2\], got 2.5"),
     "order NaN": (lambda p: frac.Jt(p.u, np.nan), "got nan"),
     "order as text": (lambda p: frac.Dt(p.u, "0.5"), "real number"),
-    "variable order above 1": (lambda p: frac.Dt(p.u, fem.Constant(p.V.mesh, 1.5)), r"\(0, 1\]"),
-    "order as an expression": (lambda p: frac.Dt(p.u, 1 - p.t), "on_time"),
-    "chain rule": (lambda p: frac.Dt(p.u**2, 0.5), r"Dt\(.*\*\* 2, 0.5\).*chain rule"),
-    "product rule": (lambda p: p.stepper(frac.Dt(p.t * p.u, 0.5) * p.v * dx), r"Dt\(.*product"),
-    "Dt of data": (
-        lambda p: p.stepper(p.F + frac.Dt(p.u.copy()) * p.v * dx),
-        "must be the unknown",
+    "variable order above 2": (lambda p: frac.Dt(p.u, fem.Constant(p.V.mesh, 2.5)), r"\(0, 2\]"),
+    "order leaves its range": (lambda p: with_term(p, frac.Dt(p.u, 1 + p.t)).step(1), r"\(0, 1\]"),
+    "order too high somewhere": (
+        lambda p: with_term(p, frac.Dt(p.u, 2 * ufl.SpatialCoordinate(p.V.mesh)[0])).step(1),
+        r"\(0, 1\], got 1",
     ),
-    "nested": (lambda p: frac.Dt(frac.Dt(p.u)), "nested"),
+    "order of the unknown": (lambda p: with_term(p, frac.Dt(p.u, p.u)), "depend on the unknown"),
+    "negative tempering": (lambda p: frac.Dt(p.u, 0.5, tempering=-1), r"tempering must lie in"),
+    "nested beyond order 2": (lambda p: with_term(p, frac.Dt(frac.Dt(p.u, 2))), "more than 2"),
+    "unknown initial slope": (
+        lambda p: with_term(p, frac.Dt(frac.Convolution(p.u, np.exp), 1.5)),
+        "initial slope",
+    ),
+    "operand without a start": (
+        lambda p: with_term(p, frac.Jt(p.u / p.t, 0.5)).step(1),
+        "NaN or infinity at the start",
+    ),
+    "kernel in UFL": (lambda p: frac.Convolution(p.u, ufl.exp(-p.t)), "Python function"),
+    "kernel with another scheme": (
+        lambda p: with_term(p, frac.Convolution(frac.Dt(p.u), np.exp), scheme=frac.LiWuDing()),
+        "no Convolution.*BackwardInterpolation",
+    ),
+    "Midpoint on subdiffusion": (
+        lambda p: p.stepper(p.F, scheme=frac.Midpoint()),
+        "order 1.*BackwardInterpolation",
+    ),
     "end time": (lambda p: p.stepper(p.F).run(1.0), "sequence of times.*linspace"),
     "times go back": (lambda p: p.stepper(p.F).steps([0, 0.2, 0.1]), "0.1 follows 0.2"),
     "NaN in times": (lambda p: p.stepper(p.F).run([0.1, np.nan]), "finite"),
@@ -105,8 +126,12 @@ MISTAKES = {
     ),
     "Dt in solve": (lambda p: frac.solve(p.F, p.u, bcs=p.bcs), "TimeStepper"),
     "measure on A": (lambda p: laplacian(p)(p.u, p.v) * dx, "already integrated"),
-    "field times A": (lambda p: p.u * laplacian(p)(p.u, p.v), "only by numbers"),
-    "nonlinear under A": (lambda p: p.stepper(p.F + laplacian(p)(p.u**2, p.v)), "cannot take"),
+    "vector times A": (lambda p: ufl.grad(p.u) * laplacian(p)(p.u, p.v), "must be a scalar"),
+    "derivative under A": (lambda p: laplacian(p)(frac.Dt(p.u.dx(0)), p.v), "a derivative"),
+    "no condition, expression": (
+        lambda p: p.stepper(p.F + laplacian(p)(p.u**2, p.v), bcs=[]).step(1),
+        "missing at 2 dofs",
+    ),
     "needless velocity": (lambda p: p.stepper(p.F, velocity=p.u), "order above 1"),
     "scheme as a class": (lambda p: p.stepper(p.F, scheme=frac.L1), r"L1\(\)"),
     "degree": (lambda p: frac.BackwardInterpolation(6), r"\[1, 5\]"),
@@ -269,12 +294,12 @@ def test_an_error_in_on_time_on_one_rank_reaches_all():
 
 
 def test_what_the_memory_cannot_follow_is_refused(p):
-    modulus = fem.Constant(p.V.mesh, 1.0)
-    stepper = p.stepper(wave(p) + frac.Dt(modulus * p.u, 0.5) * p.v * dx)
+    rate = np.ones(1)
+    stepper = p.stepper(wave(p) + frac.Convolution(p.u, lambda age: np.exp(-rate * age)) * p.v * dx)
     stepper.step(0.1)
     for values, message in [
         (p.t.value, "t was changed"),
-        (modulus.value, "has changed"),
+        (rate, "kernel .* has changed"),
         (stepper.velocity.x.array, "velocity"),
     ]:
         kept = values.copy()

@@ -1,6 +1,6 @@
 """Take a residual apart into matrices, loads and a nonlinear remainder."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,21 +9,21 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import (
-    expand_derivatives,
-    expand_indices,
-    extract_arguments,
-    extract_coefficients,
-)
-from ufl.algorithms.analysis import extract_constants, extract_type
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 
+from . import checks
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
 from .algebra.measures import compilable, settled_integrals
 from .algebra.separation import Separator
-from .nonlocal_terms import Residual
-from .operands import Operand, read_combination, value_size
-from .time_operators import NOT_LINEAR, TimeTerm
-from .vocabulary import Data, Expr, Operator, Order
+from .nonlocal_terms import NonlocalTerm, Residual, as_residual
+from .operands import Operand, component_of, read_combination
+from .paths import Path, find_paths, tracks_with_a_rate
+from .resolution import Resolver, without_memory
+from .samples import Sample, nodes_of, site_of
+from .time_operators import Law, TimeTerm, all_time_terms, time_terms
+from .tracks import Family, Track
+from .vocabulary import Data, Expr, Operator
 
 
 class Coupling(NamedTuple):
@@ -58,49 +58,76 @@ class LoadTerm(NamedTuple):
 
 @dataclass
 class Equation:
-    """F = Σ factor · matrix · (operator k of u) + Σ factor · load + nonlinear.
+    """F = Σ factor · matrix · (operator k of u) + Σ factor · load + rest.
 
     Attributes:
-        orders: The signed order of each operator. The first is 0, for u itself.
-        symbols: The coefficient that stands for each operator applied to u.
+        unknown: The tracks in the space of u. Its outputs are the operators k, and 0 is u itself.
+        samples: The operands that are evaluated point by point.
+        frozen: The terms that act on the dofs of u, each with the data of its linear map.
+        zero: A coefficient that stands for u = 0 in the loads.
         linear: The terms that are linear in u.
         loads: The terms without u.
-        nonlinear: The rest, in terms of `symbols`.
-        frozen: The data inside a Dt or Jt, which must not change, each with its term.
-        expressions: All integrands and nonlocal operands, in terms of `symbols`.
+        rest: The terms that are nonlinear, or hold the result of a sample.
+        paths: How the time operators are nested.
+        with_rate: The tracks whose derivative at the start is needed.
         test_spaces: The spaces of the test functions.
+        time: The `Constant` for t.
         data: The `Constant`s and `Function`s of F, but for the unknown and the time.
         operators: The nonlocal operators.
-        zero: A coefficient that stands for u = 0 in the loads.
     """
 
-    orders: list[Order]
-    symbols: list[ufl.Coefficient]
+    unknown: Family
+    samples: list[Sample]
+    frozen: dict[TimeTerm, list[Data]]
     zero: ufl.Coefficient
+    time: fem.Constant | None
     linear: list[LinearTerm] = field(default_factory=list)
     loads: list[LoadTerm] = field(default_factory=list)
-    nonlinear: ufl.Form = field(default_factory=lambda: ufl.Form([]))
-    frozen: dict[Data, TimeTerm] = field(default_factory=dict)
-    expressions: list[Expr] = field(default_factory=list)
+    rest: ufl.Form = field(default_factory=lambda: ufl.Form([]))
+    paths: list[Path] = field(default_factory=list)
+    with_rate: set[Track] = field(default_factory=set)
     test_spaces: list[fem.FunctionSpace] = field(default_factory=list)
     data: list[Data] = field(default_factory=list)
     operators: list[Operator] = field(default_factory=list)
 
+    @property
+    def symbols(self) -> list[ufl.Coefficient]:
+        """The coefficient that stands for each operator of u."""
+        return [operator.symbol for operator in self.unknown.outputs]
 
-def as_residual(F: ufl.Form) -> Residual:
-    """Return `F` as a form plus nonlocal terms."""
-    if isinstance(F, Residual):
-        return F
-    if isinstance(F, ufl.Form):
-        return Residual(F, ())
-    raise TypeError(
-        f"F must be a residual that is to vanish, such as u*v*dx + A(u, v) - f*v*dx, got "
-        f"{type(F).__name__}. Give every local term a measure, and write a == L as a - L."
-    )
+    @property
+    def families(self) -> list[Family]:
+        """The tracks of u, and of each sample that is remembered."""
+        return [self.unknown, *(s.reader for s in self.samples if isinstance(s.reader, Family))]
+
+    @property
+    def has_time(self) -> bool:
+        """Whether there is any time operator."""
+        return len(self.symbols) > 1 or len(self.families) > 1
+
+    @property
+    def unknowns(self) -> list[ufl.Coefficient]:
+        """The symbols that depend on u."""
+        symbols = self.symbols
+        for sample in self.samples:
+            symbols += sample.symbols if set(symbols) & set(sample.inputs) else []
+        return symbols
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether one linear solve is enough."""
+        dependence = Dependence(self.unknowns)
+        parts = [integral.integrand() for integral in self.rest.integrals()]
+        parts += [part for sample in self.samples for part in sample.components]
+        return not any(NONLINEAR in dependence(part) for part in parts)
 
 
 def take_apart(
-    F: ufl.Form, u: fem.Function, t: fem.Constant | None, is_view_of_u: Callable[[Expr], bool]
+    F: ufl.Form,
+    u: fem.Function,
+    t: fem.Constant | None,
+    is_view_of_u: Callable[[Expr], bool],
+    at_start: Mapping[Data, Data],
 ) -> Equation:
     """Return the parts of the residual `F` for the unknown `u`.
 
@@ -109,157 +136,121 @@ def take_apart(
         u: The unknown.
         t: The time, or None.
         is_view_of_u: Tells whether a function is some `u.sub(i)`.
+        at_start: Empty, or else copies of the frozen data from before they changed.
     """
     residual, V = as_residual(F), u.ufl_function_space()
-    parts = [integral.integrand() for integral in residual.form.integrals()]
-    parts += [part for term in residual.terms for part in (term.operand, term.test)]
-    functions = dict.fromkeys(f for part in parts for f in extract_coefficients(part))
-    time_terms = [f for f in functions if isinstance(f, TimeTerm)]
-    parts += [term.operand for term in time_terms]
-    scalars = [term.factor for term in residual.terms]
-    scalars += [term.order for term in time_terms if not isinstance(term.order, float)]
-    _check_real(parts + scalars)
-    _check_arguments(parts, V)
-    _check_mesh(parts, residual, V)
-
+    parts = _checked_parts(residual, V, lambda function: function is u or is_view_of_u(function))
+    items = dict.fromkeys(
+        x for p in parts for x in (*extract_constants(p), *extract_coefficients(p))
+    )
     # Functions from u.sub(i) would otherwise be taken for known data.
-    views = {f: _component(u, f) for p in parts for f in extract_coefficients(p) if is_view_of_u(f)}
-    equation = Equation([0.0], [ufl.Coefficient(V)], ufl.Coefficient(V))
-    mapping = {f: ufl.replace(e, {u: equation.symbols[0]}) for f, e in ({u: u} | views).items()}
-    for marker in time_terms:
-        mapping[marker] = _resolve(equation, marker, ufl.replace(marker.operand, views), u, t)
-
-    data = (x for p in parts + scalars for x in (*extract_constants(p), *extract_coefficients(p)))
-    equation.data = [x for x in dict.fromkeys(data) if x not in mapping and x is not t]
-    equation.operators = list(dict.fromkeys(term.operator for term in residual.terms))
-
-    form = ufl.replace(residual.form, mapping)
-    _add_local_terms(equation, form, V)
-    equation.expressions = [integral.integrand() for integral in form.integrals()]
-    equation.test_spaces = [
-        a.ufl_function_space() for part in parts for a in extract_arguments(part)
+    views = {item: component_of(u, item) for item in items if is_view_of_u(item)}
+    resolver = Resolver(u, t, views, at_start)
+    equation = Equation(resolver.unknown, resolver.samples, resolver.frozen, ufl.Coefficient(V), t)
+    equation.data = [
+        x for x in items if not (x is u or x is t or x in views or isinstance(x, TimeTerm))
     ]
-    for term in residual.terms:
-        equation.expressions.append(ufl.replace(term.operand, mapping))
-        for test in read_combination(term.test, term.operator.V):
-            for operand in read_combination(equation.expressions[-1], term.operator.V):
-                _add_nonlocal_term(equation, term.operator, term.factor, operand, test)
-    if not equation.linear and equation.nonlinear.empty():
+    equation.operators = list(dict.fromkeys(term.operator for term in residual.terms))
+    equation.test_spaces = [a.ufl_function_space() for p in parts for a in extract_arguments(p)]
+    _add_terms(equation, residual, resolver)
+    if not equation.linear and set(equation.unknowns).isdisjoint(equation.rest.coefficients()):
         raise ValueError(
             "F does not depend on the unknown: pass the Function that F is written in."
         )
     return equation
 
 
-def _check_real(parts: Iterable[Expr]) -> None:
-    for part in parts:
-        for number in extract_type(part, classes.ComplexValue):
-            raise TypeError(
-                f"F holds the complex number {number}, and frac_dolfinx is real. Write u = a + i b "
-                "as two real fields in one space, with an equation for each part."
-            )
-
-
-def _check_arguments(parts: Iterable[Expr], V: fem.FunctionSpace) -> None:
-    for argument in {argument for part in parts for argument in extract_arguments(part)}:
-        if argument.number() != 0:
-            raise ValueError(
-                "F holds a trial function. Write it as a residual, with the fem.Function u in "
-                "place of the trial function; a linear problem is still solved as one."
-            )
-        space = argument.ufl_function_space()
-        if space.ufl_domain() != V.ufl_domain() or space.ufl_element() != V.ufl_element():
-            raise ValueError(
-                "The test function is on another mesh or space than the unknown: use "
-                "ufl.TestFunction(u.function_space)."
-            )
-
-
-def _check_mesh(parts: list[Expr], residual: Residual, V: fem.FunctionSpace) -> None:
-    domain = V.ufl_domain()
-    for part in parts:
-        for function in extract_coefficients(part):
-            if function.ufl_function_space().ufl_domain() != domain:
-                raise ValueError(
-                    f"The Function {function} is on another mesh than the unknown. Interpolate it "
-                    "onto the unknown's mesh first, with Function.interpolate_nonmatching."
-                )
-    used = [d for part in parts for d in ufl.domain.extract_domains(part)]
-    used += [constant.ufl_domain() for part in parts for constant in extract_constants(part)]
-    used += [integral.ufl_domain() for integral in residual.form.integrals()]
-    used += [term.operator.V.ufl_domain() for term in residual.terms]
-    if any(other != domain for other in used):
+def _checked_parts(
+    residual: Residual, V: fem.FunctionSpace, is_unknown: Callable[[Expr], bool]
+) -> list[Expr]:
+    """Return all expressions of the residual, those inside its time operators too."""
+    parts = [integral.integrand() for integral in residual.form.integrals()]
+    parts += [part for term in residual.terms for part in (term.operand, term.test)]
+    terms = dict.fromkeys(term for part in parts for term in all_time_terms(part))
+    orders = [term.law.order for term in terms if not isinstance(term.law.order, float)]
+    if any(is_unknown(function) for order in orders for function in extract_coefficients(order)):
         raise ValueError(
-            "F holds a Constant, a coordinate, a measure or an operator of another mesh than the "
-            "unknown's. Build them all on one mesh."
+            "The order of Dt cannot depend on the unknown. To let it lag by one step, make it a "
+            "Function of its own, and set that in on_step."
         )
+    parts += [term.operand for term in terms] + [term.factor for term in residual.terms] + orders
+    checks.check_real(parts)
+    checks.check_arguments(parts, V)
+    checks.check_mesh(parts, residual, V)
+    return parts
 
 
-def _component(u: fem.Function, view: fem.Function) -> Expr:
-    """Return the UFL expression for the part of `u` that `view` shows."""
-    element, domain, offset = u.ufl_element(), u.ufl_function_space().ufl_domain(), 0
-    for index in view.ufl_function_space().component():
-        if element.is_symmetric:
-            raise ValueError("F cannot take u.sub(i) of a symmetric tensor: use u[i, j].")
-        offset += sum(value_size(child, domain) for child in element.sub_elements[:index])
-        element = element.sub_elements[index]
-    components = np.empty(view.ufl_shape, dtype=object)
-    for position, index in enumerate(np.ndindex(view.ufl_shape), start=offset):
-        components[index] = u[tuple(map(int, np.unravel_index(position, u.ufl_shape)))]
-    return ufl.as_tensor(components.tolist()) if view.ufl_shape else components[()]
+def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> None:
+    form = resolver.on_dofs(residual.form)
+    integrals = [
+        own.reconstruct(resolver.at_points(own.integrand(), site_of(own)))
+        if time_terms(own.integrand())
+        else own
+        for own in settled_integrals(expand_derivatives(form), without_memory)
+    ]
+    plain: list[tuple[NonlocalTerm, Operand, Operand]] = []
+    for term in residual.terms:
+        operand, test = resolver.on_dofs(term.operand), resolver.on_dofs(term.test)
+        operands, tests = (read_combination(part, term.operator.V) for part in (operand, test))
+        if operands is None or tests is None:
+            site, product = nodes_of(term.operator), resolver.action(term.operator, operand)
+            integrand = resolver.at_points(term.factor * ufl.inner(product, test), site)
+            integrals += (integrand * site.measure).integrals()
+        else:
+            plain += [(term, operand, test) for test in tests for operand in operands]
+
+    expressions = [integral.integrand() for integral in integrals]
+    expressions += [_part(operand, term.operator) for term, operand, _ in plain]
+    # A term counts even if its derivative vanishes, as restart files have it.
+    _settle_tracks(equation, expressions, set(form.coefficients()))
+    _add_local_terms(equation, integrals)
+    for term, operand, test in plain:
+        _add_nonlocal_term(equation, term, operand, test)
 
 
-def operators_by_component(equation: Equation) -> dict[int, set[int]]:
-    """Return the operators that act on each flat component of an unknown that has several."""
-    operators: dict[int, set[int]] = {}
-    shape = equation.symbols[0].ufl_shape
-    for expr in equation.expressions:
-        for index in np.ndindex(expr.ufl_shape):
-            for node in extract_type(
-                expand_indices(expand_derivatives(expr[index])), classes.Indexed
-            ):
-                base, position = node.ufl_operands
-                while isinstance(base, classes.Grad | classes.Restricted):
-                    base = base.ufl_operands[0]
-                if base in equation.symbols:
-                    flat = int(np.ravel_multi_index([*map(int, position)][: len(shape)], shape))
-                    operators.setdefault(flat, set()).add(equation.symbols.index(base))
-    return operators
+def _part(operand: Operand, operator: Operator) -> Expr:
+    """Return the components of its function that an operand takes."""
+    function, size = operand.function, operator.V.value_size
+    indices = list(np.ndindex(function.ufl_shape))[operand.offset : operand.offset + size]
+    return ufl.as_vector([function[index] for index in indices])
 
 
-def _resolve(
-    equation: Equation, term: TimeTerm, operand: Expr, u: fem.Function, t: fem.Constant | None
-) -> Expr:
-    """Return the operand's linear map, applied to the symbol of the term's operator."""
-    data = [*extract_constants(operand), *extract_coefficients(operand)]
-    if any(item is t for item in data) or Dependence([u])(expand_derivatives(operand)) - {LINEAR}:
-        raise ValueError(NOT_LINEAR.format(term=term))
-    equation.frozen |= {item: term for item in data if item is not u}
-    for order, symbol in zip(equation.orders, equation.symbols, strict=True):
-        if order is term.order or (
-            type(order) is type(term.order) is float and order == term.order
-        ):
-            return ufl.replace(operand, {u: symbol})
-    equation.orders.append(term.order)
-    equation.symbols.append(ufl.Coefficient(u.ufl_function_space()))
-    return ufl.replace(operand, {u: equation.symbols[-1]})
+def _settle_tracks(equation: Equation, expressions: list[Expr], used: set[Expr]) -> None:
+    """Drop what no expression needs, and follow the rest from u to the residual."""
+    used |= {symbol for expr in expressions for symbol in extract_coefficients(expr)}
+    for sample in equation.samples[::-1]:
+        if isinstance(sample.reader, Family):
+            sample.reader.keep(used)
+        if used.isdisjoint(sample.symbols):
+            equation.samples.remove(sample)
+        else:
+            used |= set(sample.inputs)
+    head = equation.unknown.tracks[0]
+    equation.unknown.keep(used | {equation.unknown.value.symbol})
+    equation.paths = find_paths(expressions, equation.unknown, equation.samples)
+    equation.with_rate = tracks_with_a_rate(equation.paths)
+    if head in equation.with_rate and max(operator.nominal for operator in head.operators) <= 1:
+        # No term uses this one. It has the scheme keep the velocity.
+        head.operator(Law(2.0))
 
 
-def _add_local_terms(equation: Equation, form: ufl.Form, V: fem.FunctionSpace) -> None:
-    separate = Separator(equation.symbols)
+def _add_local_terms(equation: Equation, integrals: list[ufl.Integral]) -> None:
+    symbols, V = equation.symbols, equation.unknown.space
+    sampled = {symbol for sample in equation.samples for symbol in sample.symbols}
+    separate = Separator([*symbols, *sampled])
     linear: dict[Expr, list[Expr]] = {}
     loads: dict[Expr, list[Expr]] = {}
-    nonlinear = []
-    at_zero = dict.fromkeys(equation.symbols, equation.zero)
-    for integral in settled_integrals(expand_derivatives(form)):
+    others = []
+    at_zero = dict.fromkeys(symbols, equation.zero)
+    for integral in integrals:
         for factor, rest in separate(integral.integrand()):
             if isinstance(factor, classes.Zero):
                 continue
             if not extract_arguments(rest):
                 raise ValueError(f"A term of F has no test function: multiply {rest} by v.")
             kinds = separate.dependence(rest)
-            if NONLINEAR in kinds:
-                nonlinear.append(integral.reconstruct(factor * rest))
+            if NONLINEAR in kinds or not sampled.isdisjoint(extract_coefficients(rest)):
+                others.append(integral.reconstruct(factor * rest))
                 continue
             if LINEAR in kinds:
                 linear.setdefault(factor, []).append(integral.reconstruct(rest))
@@ -267,12 +258,12 @@ def _add_local_terms(equation: Equation, form: ufl.Form, V: fem.FunctionSpace) -
                 known = integral.reconstruct(ufl.replace(rest, at_zero))
                 loads.setdefault(factor, []).append(known)
 
-    equation.nonlinear = ufl.Form(nonlinear)
-    for factor, integrals in loads.items():
-        equation.loads += [LoadTerm(factor, load) for load in compilable(integrals)]
-    for factor, integrals in linear.items():
-        group = ufl.Form(integrals)
-        for k, symbol in enumerate(equation.symbols):
+    equation.rest = ufl.Form(others)
+    for factor, own in loads.items():
+        equation.loads += [LoadTerm(factor, load) for load in compilable(own)]
+    for factor, own in linear.items():
+        group = ufl.Form(own)
+        for k, symbol in enumerate(symbols):
             if symbol in group.coefficients():
                 matrix = expand_derivatives(ufl.derivative(group, symbol, ufl.TrialFunction(V)))
                 equation.linear += [
@@ -281,10 +272,10 @@ def _add_local_terms(equation: Equation, form: ufl.Form, V: fem.FunctionSpace) -
 
 
 def _add_nonlocal_term(
-    equation: Equation, operator: Operator, factor: Expr, operand: Operand, test: Operand
+    equation: Equation, term: NonlocalTerm, operand: Operand, test: Operand
 ) -> None:
-    factor = factor * operand.factor * test.factor
-    coupling = Coupling(operator, test.path, operand.path)
+    factor = term.factor * operand.factor * test.factor
+    coupling = Coupling(term.operator, test.path, operand.path)
     if operand.function in equation.symbols:
         equation.linear.append(
             LinearTerm(factor, equation.symbols.index(operand.function), coupling)

@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import ufl
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms.analysis import extract_type
 
 from ..common.errors import real_number
 from .algebra.scalars import is_uniform
+from .time_operators import all_time_terms
 from .vocabulary import Expr, Operator
 
 
@@ -19,6 +22,13 @@ class NonlocalTerm:
     operand: Expr
     test: Expr
     factor: Expr
+
+    def times(self, factor: Expr) -> "NonlocalTerm":
+        """Return the product. A factor that varies in space goes with the test function."""
+        if is_uniform(factor):
+            return replace(self, factor=factor * self.factor)
+        check_pointwise(factor, "The factor of a nonlocal term")
+        return replace(self, test=factor * self.test)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +83,29 @@ class Residual(ufl.Form):
         return -self + other
 
     def __mul__(self, factor: Expr) -> "Residual":
-        factor = _uniform_factor(factor)
+        factor = _checked_factor(factor)
         form = ufl.Form([i.reconstruct(factor * i.integrand()) for i in self.form.integrals()])
-        return Residual(form, tuple(replace(t, factor=factor * t.factor) for t in self.terms))
+        return Residual(form, tuple(term.times(factor) for term in self.terms))
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Expr) -> "Residual":
-        return self * (1 / _uniform_factor(divisor))
+        return self * (1 / _checked_factor(divisor))
 
 
-def _uniform_factor(factor: Expr) -> Expr:
+def as_residual(F: ufl.Form) -> Residual:
+    """Return `F` as a form plus nonlocal terms."""
+    if isinstance(F, Residual):
+        return F
+    if isinstance(F, ufl.Form):
+        return Residual(F, ())
+    raise TypeError(
+        f"F must be a residual that is to vanish, such as u*v*dx + A(u, v) - f*v*dx, got "
+        f"{type(F).__name__}. Give every local term a measure, and write a == L as a - L."
+    )
+
+
+def _checked_factor(factor: Expr) -> Expr:
     if isinstance(factor, ufl.Measure):
         raise TypeError("A(w, v) is already integrated: add it to the form without a measure.")
     if not isinstance(factor, ufl.core.expr.Expr):
@@ -91,9 +113,19 @@ def _uniform_factor(factor: Expr) -> Expr:
         if not np.isfinite(number):
             raise ValueError(f"The factor of a nonlocal term must be finite, got {number}.")
         return ufl.as_ufl(number)
-    if not is_uniform(factor):
+    if factor.ufl_shape or factor.ufl_free_indices or extract_arguments(factor):
         raise ValueError(
-            f"A nonlocal term scales only by numbers and scalar Constants, not by {factor}. For a "
-            "coefficient that varies in space, divide the other terms of the equation by it."
+            f"The factor of a nonlocal term must be a scalar without a test function, got {factor}."
         )
     return factor
+
+
+def check_pointwise(expr: Expr, name: str) -> None:
+    """Refuse an expression that has no single value at a node."""
+    for part in (expr, *(term.operand for term in all_time_terms(expr))):
+        kinds = ufl.classes.Grad, ufl.classes.Restricted, ufl.classes.GeometricFacetQuantity
+        if extract_type(expand_derivatives(part), kinds):
+            raise ValueError(
+                f"{name} is interpolated, so it cannot take a derivative or a facet's value, got "
+                f"{expr}. Add that as an unknown of a mixed space, or interpolate known data first."
+            )

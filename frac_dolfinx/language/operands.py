@@ -13,15 +13,20 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_type
 
 from .algebra.separation import Separator
+from .time_operators import time_terms
 from .vocabulary import Element, Expr
 
 
 class Operand(NamedTuple):
-    """A factor times the part of a function that lies in the subspace V.sub(path[0]).sub(...)."""
+    """A factor times the part of a function that lies in the subspace V.sub(path[0]).sub(...).
+
+    That part starts with the flat component `offset`.
+    """
 
     factor: Expr
     function: Expr
     path: tuple[int, ...]
+    offset: int
 
 
 def value_size(element: Element, domain: ufl.Mesh) -> int:
@@ -32,15 +37,13 @@ def value_size(element: Element, domain: ufl.Mesh) -> int:
     return math.prod(element.pullback.physical_value_shape(element, domain))
 
 
-def read_combination(expr: Expr, V: fem.FunctionSpace) -> list[Operand]:
-    """Write `expr` as a sum of functions, or of their components, that have `V`'s element."""
-    refusal = ValueError(
-        f"A nonlocal operator cannot take {expr}. It takes u, a Function in its own space, or a "
-        "combination of those, Dt(u, a) and Jt(u, b) with constant factors, and the plain test "
-        "function. On a mixed space use components, and the collapsed subspace for the operator."
-    )
-    if expr.ufl_free_indices:
-        raise refusal
+def read_combination(expr: Expr, V: fem.FunctionSpace) -> list[Operand] | None:
+    """Write `expr` as a sum of functions, or of their components, that have `V`'s element.
+
+    The result is None if it has to be interpolated instead.
+    """
+    if time_terms(expr):
+        return None
     separate = Separator(extract_type(expr, classes.FormArgument))
     starts = []
     for position, index in enumerate(itertools.product(*map(range, expr.ufl_shape))):
@@ -53,18 +56,18 @@ def read_combination(expr: Expr, V: fem.FunctionSpace) -> list[Operand]:
                 function, component = rest.ufl_operands
                 offset = int(np.ravel_multi_index(tuple(map(int, component)), function.ufl_shape))
             if not isinstance(function, classes.FormArgument):
-                raise refusal
+                return None
             start[function, offset - position] = factor
         starts.append(start)
     if any(start != starts[0] for start in starts):
-        raise refusal
+        return None
 
     operands = []
     for (function, offset), factor in starts[0].items():
         path = _subspace_path(function.ufl_element(), V, offset)
         if path is None or len(starts) != V.value_size:
-            raise refusal
-        operands.append(Operand(factor, function, path))
+            return None
+        operands.append(Operand(factor, function, path, offset))
     return operands
 
 
@@ -79,3 +82,31 @@ def _subspace_path(parent: Element, V: fem.FunctionSpace, offset: int) -> tuple[
             return None if path is None else (index, *path)
         offset -= size
     return None
+
+
+def component_of(u: fem.Function, view: fem.Function) -> Expr:
+    """Return the UFL expression for the part of `u` that `view` shows."""
+    element, domain, offset = u.ufl_element(), u.ufl_function_space().ufl_domain(), 0
+    for index in view.ufl_function_space().component():
+        if element.is_symmetric:
+            raise ValueError("F cannot take u.sub(i) of a symmetric tensor: use u[i, j].")
+        offset += sum(value_size(child, domain) for child in element.sub_elements[:index])
+        element = element.sub_elements[index]
+    components = np.empty(view.ufl_shape, dtype=object)
+    for position, index in enumerate(np.ndindex(view.ufl_shape), start=offset):
+        components[index] = u[tuple(map(int, np.unravel_index(position, u.ufl_shape)))]
+    return ufl.as_tensor(components.tolist()) if view.ufl_shape else components[()]
+
+
+def components_in(expr: Expr) -> dict[Expr, set[int]]:
+    """Return the flat components that an expression uses of each function that has several."""
+    components: dict[Expr, set[int]] = {}
+    for index in np.ndindex(expr.ufl_shape):
+        for node in extract_type(expand_indices(expand_derivatives(expr[index])), classes.Indexed):
+            base, position = node.ufl_operands
+            while isinstance(base, classes.Grad | classes.Restricted):
+                base = base.ufl_operands[0]
+            if isinstance(base, classes.Coefficient) and (shape := base.ufl_shape):
+                flat = int(np.ravel_multi_index([*map(int, position)][: len(shape)], shape))
+                components.setdefault(base, set()).add(flat)
+    return components

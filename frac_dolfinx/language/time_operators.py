@@ -1,20 +1,50 @@
-"""The Caputo derivative and the Riemann-Liouville integral, as UFL expressions."""
+"""The Caputo derivative, the Riemann-Liouville integral and convolutions, as UFL expressions."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import basix.ufl
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
-from ufl.domain import extract_unique_domain
+from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
+from ufl.domain import extract_domains
 
+from ..common.arrays import Floats
 from ..common.errors import number_in, real_number
-from .algebra.linearity import LINEAR, Dependence
 from .vocabulary import Expr, Order
 
-NOT_LINEAR = (
-    "{term} is not supported: the operand must be the unknown, a component of it, or a linear map "
-    "of it that does not change in time. Fractional operators have no product or chain rule. Move "
-    "the factor outside, or add the operand as an unknown of a mixed space."
-)
+CONVOLUTION = -0.5
+"""A convolution counts as an integral of this order: it weighs the increments of J¹."""
+
+
+class Law(NamedTuple):
+    """How a time operator weighs the past.
+
+    Attributes:
+        order: Negative for an integral, and an expression if it varies.
+        tempering: The rate at which the past fades.
+        kernel: The function that takes the place of the power of the age.
+        shift: What is added to an order that varies.
+        by_order: How many times the operator is differentiated by its order.
+    """
+
+    order: Order
+    tempering: float = 0.0
+    kernel: Callable[[Floats], Floats] | None = None
+    shift: float = 0.0
+    by_order: int = 0
+
+    def after_first_derivative(self) -> "Law | None":
+        """Return the single law that does what this one does to a first derivative, if any."""
+        order = self.order
+        if not isinstance(order, float) or self.tempering:
+            return None
+        is_plain = order == CONVOLUTION if self.kernel is not None else 0 < order <= 1
+        return self._replace(order=order + 1) if is_plain else None
+
+
+VALUE, RATE = Law(0.0), Law(1.0)
 
 
 class TimeTerm(ufl.Coefficient):
@@ -25,21 +55,26 @@ class TimeTerm(ufl.Coefficient):
 
     Attributes:
         operand: What the operator acts on.
-        order: Negative for an integral, and a `Constant` for a variable order.
+        law: What it does.
+        label: For a term that was derived from the user's, what restart files call its operand.
     """
 
     def __new__(cls, *_: object) -> "TimeTerm":
         """Skip UFL's choice between primal and dual coefficients."""
         return object.__new__(cls)
 
-    def __init__(self, operand: Expr, order: Order) -> None:
-        domain = extract_unique_domain(operand)
+    def __init__(self, operand: Expr, law: Law, domain: ufl.Mesh, label: str = "") -> None:
         # Any degree above 0 does: it only keeps UFL from setting derivatives to zero.
         element = basix.ufl.element(
             "Lagrange", domain.ufl_cell().cellname, 1, shape=operand.ufl_shape or None
         )
         super().__init__(ufl.FunctionSpace(domain, element))
-        self.operand, self.order = operand, order
+        self.operand, self.law, self.label = operand, law, label
+
+    def like(self, operand: Expr, suffix: str = "", **changes: object) -> "TimeTerm":
+        """Return the same operator, or one with these changes, on another operand."""
+        law, domain = self.law._replace(**changes), self.ufl_function_space().ufl_domain()  # type: ignore[arg-type]
+        return TimeTerm(operand, law, domain, self.label + suffix)
 
     def _ufl_signature_data_(self, renumbering: object) -> object:
         # Whoever compiles a form asks for this, also if a derivative has silently lost the term.
@@ -49,90 +84,123 @@ class TimeTerm(ufl.Coefficient):
         )
 
     def __str__(self) -> str:
-        if isinstance(self.order, float) and self.order < 0:
-            return f"Jt({self.operand}, {-self.order})"
-        return f"Dt({self.operand}, {self.order})"
+        order, tempering, kernel, *_ = self.law
+        if kernel is not None:
+            operand = self.operand if order == CONVOLUTION else f"Dt({self.operand})"
+            return f"Convolution({operand}, {getattr(kernel, '__name__', 'kernel')})"
+        name, order = ("Jt", -order) if isinstance(order, float) and order < 0 else ("Dt", order)
+        return f"{name}({self.operand}, {order}{f', tempering={tempering:g}' * bool(tempering)})"
 
 
-def Dt(expr: Expr, order: Order = 1) -> Expr:
+def time_terms(expr: Expr | ufl.Form) -> list[TimeTerm]:
+    """Return the outermost time operators of an expression."""
+    return [term for term in extract_coefficients(expr) if isinstance(term, TimeTerm)]
+
+
+def all_time_terms(expr: Expr) -> Iterator[TimeTerm]:
+    """Yield the time operators of an expression at every depth, inner ones first."""
+    for term in time_terms(expr):
+        yield from all_time_terms(term.operand)
+        yield term
+
+
+def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
     """Return the Caputo derivative of `expr` in time.
 
     D^a u(t) = ∫ (t - τ)^(m - 1 - a) u^(m)(τ) dτ / Γ(m - a), from the start to t, with m = ⌈a⌉.
     Orders 1 and 2 are the ordinary derivatives.
 
     Args:
-        expr: The unknown, a component of it, or a fixed linear map of it such as `sym(grad(u))`.
-        order: A number in (0, 2], or a `fem.Constant` in (0, 1] that is read at every step.
+        expr: Any expression of the unknown, x, t, data and other time operators.
+        order: A number in (0, 2]; a `fem.Constant` that stays within (0, 1] or within (1, 2]; or a
+            `Function` or an expression of x and t with values in (0, 1]. An order that varies is
+            read at every step, and applies to the whole past.
+        tempering: With a rate λ, the operator is e^(-λt) D^a (e^(λt) expr).
     """
-    if isinstance(order, ufl.Constant):
-        if order.ufl_shape:
-            raise ValueError(f"The order of Dt must be a scalar, got shape {order.ufl_shape}.")
-        variable_order(order)
-        return _apply(expr, order)
+    if isinstance(order, ufl.classes.RealValue):
+        order = float(order)
     if isinstance(order, ufl.core.expr.Expr):
-        raise TypeError(
-            f"The order of Dt must be a number or a fem.Constant, got the expression {order}. "
-            "For an order that depends on time, set a Constant in on_time."
-        )
+        _check_variable(order)
+        return _apply(expr, Law(order, _rate(tempering)))
     hint = "For a fractional integral use Jt, and for u itself no operator."
     if real_number("The order of Dt", order) > 2:
         hint = (
             "Write it as a system: add the unknown w = u_tt, with the equation w - Dt(u, 2) = 0, "
             f"and put Dt(w, {order - 2:g}) in its place."
         )
-    return _apply(expr, number_in("The order of Dt", order, 0, 2, "(]", hint))
+    return _apply(
+        expr, Law(number_in("The order of Dt", order, 0, 2, "(]", hint), _rate(tempering))
+    )
 
 
-def Jt(expr: Expr, order: float) -> Expr:
+def Jt(expr: Expr, order: float, *, tempering: float = 0) -> Expr:
     """Return the Riemann-Liouville integral of `expr` in time.
 
     J^b u(t) = ∫ (t - τ)^(b - 1) u(τ) dτ / Γ(b), from the start to t.
 
     Args:
-        expr: The unknown, a component of it, or a fixed linear map of it such as `grad(u)`.
+        expr: Any expression of the unknown, x, t, data and other time operators.
         order: A number in (0, 2].
+        tempering: With a rate λ, the operator is e^(-λt) J^b (e^(λt) expr).
     """
     hint = "For a derivative use Dt."
     if real_number("The order of Jt", order) > 2:
-        hint = (
-            "Write it as a system: add the unknown w, with the equation w - Jt(u, 2) = 0, and put "
-            f"Jt(w, {order - 2:g}) in its place."
+        hint = f"Nest two of them: Jt(Jt(u, 2), {order - 2:g})."
+    order = number_in("The order of Jt", order, 0, 2, "(]", hint)
+    return _apply(expr, Law(-order, _rate(tempering)))
+
+
+def Convolution(expr: Expr, kernel: Callable[[Floats], Floats]) -> Expr:
+    """Return ∫ kernel(t - τ) expr(τ) dτ, from the start to t.
+
+    `Convolution(Dt(u), kernel)` is the Caputo derivative with that kernel.
+
+    Args:
+        expr: Any expression of the unknown, x, t, data and other time operators.
+        kernel: Maps an array of positive ages to an array. It may have an integrable singularity
+            at 0, and must not change during a run.
+    """
+    if isinstance(kernel, ufl.core.expr.Expr) or not callable(kernel):
+        raise TypeError(
+            "The kernel of Convolution must be a Python function of an array of ages, such as "
+            f"lambda age: np.exp(-age), got {type(kernel).__name__}."
         )
-    return _apply(expr, -number_in("The order of Jt", order, 0, 2, "(]", hint))
+    return _apply(expr, Law(CONVOLUTION, kernel=kernel))
 
 
-def variable_order(constant: fem.Constant) -> float:
-    """Return the present value of an order that is a `Constant`."""
-    hint = "Give an order above 1 as a plain number."
-    return number_in("A variable order of Dt", constant.value, 0, 1, "(]", hint)
+def _rate(tempering: float) -> float:
+    return number_in("tempering", tempering, 0, ends="[)")
 
 
-def _apply(expr: Expr, order: Order) -> Expr:
+def _check_variable(order: Expr) -> None:
+    if order.ufl_shape or order.ufl_free_indices:
+        raise ValueError(f"The order of Dt must be a scalar, got shape {order.ufl_shape}.")
+    if extract_arguments(order) or time_terms(order):
+        raise ValueError(f"The order of Dt may depend only on x, t and data, got {order}.")
+    if isinstance(order, fem.Constant):
+        number_in("The order of Dt", order.value, 0, 2, "(]")
+
+
+def _apply(expr: Expr, law: Law) -> Expr:
     if not isinstance(expr, ufl.core.expr.Expr):
         raise TypeError(
-            f"Dt and Jt take a UFL expression of the unknown, got {type(expr).__name__}. "
-            "With a nonlocal operator, put them inside: A(Jt(u, b), v)."
+            f"A time operator takes a UFL expression, got {type(expr).__name__}. Make a number a "
+            "fem.Constant. With a nonlocal operator, put it inside: A(Jt(u, b), v)."
         )
     if extract_arguments(expr):
         raise ValueError(
-            f"Dt and Jt cannot take the trial or test function in {expr}: write the equation "
-            "with the fem.Function u in place of a trial function."
+            f"A time operator cannot take the trial or test function in {expr}: write the "
+            "equation with the fem.Function u in place of a trial function."
         )
-    functions = extract_coefficients(expr)
-    if not functions:
-        raise ValueError(f"Dt and Jt act on the unknown Function, and there is none in {expr}.")
-    if any(isinstance(function, TimeTerm) for function in functions):
-        raise ValueError(
-            f"Dt and Jt cannot be nested around {expr}: add the inner one as an unknown of a mixed "
-            "space, with an equation that defines it."
-        )
-
+    if isinstance(expr, ufl.classes.Zero):
+        return expr
+    if isinstance(expr, TimeTerm) and expr.law == RATE and (both := law.after_first_derivative()):
+        expr, law = expr.operand, both
+    domains = [*extract_domains(expr), *(c.ufl_domain() for c in extract_constants(expr))]
+    if not domains:
+        raise ValueError(f"A time operator needs a mesh, and {expr} has none: use a fem.Constant.")
     indices = tuple(ufl.Index(count) for count in expr.ufl_free_indices)
     if indices and expr.ufl_shape:
-        return ufl.as_tensor([_apply(part, order) for part in expr])
-    term = TimeTerm(ufl.as_tensor(expr, indices) if indices else expr, order)
-    # Which function is the unknown is not known yet, but most mistakes are linear in none.
-    expanded = expand_derivatives(term.operand)
-    if all(Dependence(group)(expanded) - {LINEAR} for group in [functions, *zip(functions)]):
-        raise ValueError(NOT_LINEAR.format(term=term))
+        return ufl.as_tensor([_apply(part, law) for part in expr])
+    term = TimeTerm(ufl.as_tensor(expr, indices) if indices else expr, law, domains[0])
     return term[indices] if indices else term

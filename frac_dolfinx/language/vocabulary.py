@@ -12,8 +12,8 @@ from ..common.arrays import Floats, Mask
 type Expr = ufl.core.expr.Expr
 type Element = ufl.AbstractFiniteElement
 type Data = fem.Function | fem.Constant
-type Order = float | fem.Constant
-"""Signed: negative for an integral. A `Constant` is read at every step."""
+type Order = float | Expr
+"""Signed: negative for an integral. An expression is read at every step."""
 
 
 class Power(NamedTuple):

@@ -125,6 +125,25 @@ class ArrayVector:
         return self.vector
 
 
+def product(matrix: PETSc.Mat, values: Floats) -> Floats:
+    """Return the owned values of the product with a vector that has these. Collective."""
+    x, y = matrix.createVecs()
+    x.array[:] = values
+    matrix.mult(x, y)
+    result = y.array.copy()
+    x.destroy()
+    y.destroy()
+    return result
+
+
+def pruned(rows: fem.FunctionSpace, columns: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy of a sparse matrix without the zeros that it stores."""
+    starts, indices, values = matrix.getValuesCSR()
+    kept = values != 0
+    starts = np.concatenate([[0], np.cumsum(kept)])[starts]
+    return from_rows(rows, columns, starts, indices[kept], values[kept])
+
+
 def is_sparse(matrix: PETSc.Mat) -> bool:
     """Return whether the matrix is stored as compressed rows."""
     return "aij" in matrix.getType()

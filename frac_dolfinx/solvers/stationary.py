@@ -53,9 +53,9 @@ def _solution(
     F: ufl.Form, u: fem.Function, bcs: Iterable[fem.DirichletBC], options: SolverOptions
 ) -> Floats:
     equation = read_equation(F, u)
-    if len(equation.orders) > 1:
+    if equation.has_time:
         raise ValueError(
-            "F holds Dt or Jt, and solve is for equations without time: use "
+            "F holds a time operator, and solve is for equations without time: use "
             "TimeStepper(F, u, t).run(times)."
         )
     system = System(equation, u, Fields(u.function_space), bcs, options)

@@ -1,16 +1,43 @@
 """What a solve needs to know of the time operators."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..common.arrays import Floats
+from ..language.tracks import Family
+
+
+class SampledStep(NamedTuple):
+    """Writes each operator of a sampled operand as weight · increment + known.
+
+    Attributes:
+        previous: What the increment counts from.
+        weights: One for each operator: an array if its order varies in space.
+        known: A row for each operator.
+    """
+
+    previous: Floats
+    weights: list[Floats | float]
+    known: Floats
+
+    def results(self, values: Floats) -> list[Floats]:
+        """Return the operators' results, if the operand has these values after the step."""
+        increment = values - self.previous
+        return [w * increment + known for w, known in zip(self.weights, self.known, strict=True)]
 
 
 class Substitution(Protocol):
     """Writes each operator, u itself first, as weight δ + known, with δ the increment of u."""
 
-    weights: Floats
+    @property
+    def weights(self) -> Floats:
+        """One for each operator."""
+
+    @property
+    def sampled(self) -> Mapping[Family, SampledStep]:
+        """The same for each operand that is sampled."""
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set out[b] to the sum over the operators of mixtures[b, k] times their known part."""
@@ -21,7 +48,23 @@ class StartingFrom:
 
     def __init__(self, start: Floats) -> None:
         self.weights, self._start = np.ones(1), start
+        self.sampled: dict[Family, SampledStep] = {}
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set each row of `out` to its multiple of the start."""
         out[:] = mixtures * self._start
+
+
+class WithoutPast:
+    """Another substitution's weights, with nothing known: what an increment alone does."""
+
+    def __init__(self, substitution: Substitution) -> None:
+        self.weights = substitution.weights
+        self.sampled = {
+            family: SampledStep(0 * step.previous, step.weights, 0 * step.known)
+            for family, step in substitution.sampled.items()
+        }
+
+    def known(self, mixtures: Floats, out: Floats) -> None:
+        """Set `out` to zero."""
+        out.fill(0.0)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -18,7 +18,8 @@ from ..common.parallel import limit_threads, on_any_rank
 from ..common.statistics import Statistics
 from ..language.algebra.scalars import Scalar
 from ..language.equation import Coupling, Equation, KnownAction, take_apart
-from ..language.vocabulary import Expr
+from ..language.tracks import Family
+from ..language.vocabulary import Data, Expr
 from ..linalg.callbacks import unwrapped
 from ..linalg.matrices import ArrayVector
 from ..linalg.options import SolverOptions
@@ -30,15 +31,21 @@ from .assembly.watched import Watcher
 from .linear.solver import LinearSolver
 from .nonlinear.newton import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
-from .nonlinear.terms import NonlinearTerms
+from .rest.samples import Samples
+from .rest.terms import RestTerms
 from .substitution import Substitution
 
 # PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
 _NOT_CONVERGED = (71, 81, 82, 91)
 
 
-def read_equation(F: ufl.Form, u: fem.Function, t: fem.Constant | None = None) -> Equation:
-    """Check the unknown, and take the residual apart."""
+def read_equation(
+    F: ufl.Form,
+    u: fem.Function,
+    t: fem.Constant | None = None,
+    at_start: Mapping[Data, Data] | None = None,
+) -> Equation:
+    """Check the unknown, and take the residual apart as `take_apart` does."""
     check_function("u", u)
     vector = u._cpp_object.x
 
@@ -46,7 +53,7 @@ def read_equation(F: ufl.Form, u: fem.Function, t: fem.Constant | None = None) -
         shares = isinstance(function, fem.Function) and function._cpp_object.x is vector
         return shares and function is not u
 
-    equation = take_apart(F, u, t, is_view_of_u)
+    equation = take_apart(F, u, t, is_view_of_u, at_start or {})
     if not all(same_space(u.function_space, space) for space in equation.test_spaces):
         raise ValueError(
             "The test function's space numbers its dofs unlike the unknown's: use "
@@ -90,36 +97,42 @@ class System:
         PETSc.garbage_cleanup(V.mesh.comm)
         self.statistics, self.fields = Statistics(), fields
         self.conditions = Conditions(u, bcs)
-        self._watcher = Watcher(V.mesh.comm)
         self._mesh: StillMesh | None = None
+        self.is_linear, self._total, self._operand = equation.is_linear, *map(ArrayVector, (V, V))
+        self._newton = None if self.is_linear else NonlinearSolver(self.fields, options)
+        self._compile(equation)
+        if self._newton:
+            ksp = self._newton.snes.ksp
+        else:
+            ksp = PETSc.KSP().create(V.mesh.comm)
+            ksp.setOptionsPrefix(options.prefix)
+        fixed = self.conditions.fixed
+        self.linear = LinearSolver(fields, self._all_blocks, fixed, options, ksp, self.statistics)
+
+    def _compile(self, equation: Equation) -> None:
+        self._watcher, size = Watcher(self._comm), owned_size(self._V)
         self.operators = equation.operators
-        self.is_linear = equation.nonlinear.empty()
         self.blocks: list[blocks.Block] = []
         self.terms: list[_Term] = []
         self._collect_terms(equation)
         self._loads = self._collect_loads(equation)
-        self._load_rows = np.zeros((len(self._loads), owned_size(V)))
-
-        self._newton: NonlinearSolver | None = None
-        self._nonlinear: NonlinearTerms | None = None
-        self._all_blocks = list(self.blocks)
-        if self.is_linear:
-            ksp = PETSc.KSP().create(V.mesh.comm)
-            ksp.setOptionsPrefix(options.prefix)
-        else:
-            self._nonlinear = NonlinearTerms(V, equation, self._watcher)
-            self._newton = NonlinearSolver(self.fields, options)
-            ksp = self._newton.snes.ksp
-            self._all_blocks += self._nonlinear.jacobians
-        fixed = self.conditions.fixed
-        self.linear = LinearSolver(
-            self.fields, self._all_blocks, fixed, options, ksp, self.statistics
+        self._load_rows = np.zeros((len(self._loads), size))
+        self._rest = (
+            None if equation.rest.empty() else RestTerms(self.fields, equation, self._watcher)
         )
-        self._total, self._operand = ArrayVector(V), ArrayVector(V)
-        self._knowns = np.zeros((len(self._all_blocks), owned_size(V)))
-        self._table = np.zeros((len(self._all_blocks), len(equation.orders)))
-        if self._nonlinear:
-            self._table[len(self.blocks) :] = self._nonlinear.table
+        self._all_blocks = self.blocks + (self._rest.jacobians if self._rest else [])
+        self._knowns = np.zeros((len(self._all_blocks), size))
+        self._table = np.zeros((len(self._all_blocks), len(equation.symbols)))
+
+    def rewrite(self, equation: Equation) -> None:
+        """Take over the same residual, taken apart in another way. The solver stays."""
+        self._compile(equation)
+        self.linear.take_blocks(self._all_blocks)
+
+    @property
+    def samples(self) -> Samples | None:
+        """The sampled operands, if any is remembered."""
+        return self._rest.samples if self._rest and self._rest.samples.remembered else None
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
@@ -134,7 +147,7 @@ class System:
                 indices[key] = len(self.blocks)
                 self.blocks.append(self._block(source))
             self.terms.append(_Term(Scalar(factor), indices[key], operator))
-        self._shape = len(self.blocks), len(equation.orders)
+        self._shape = len(self.blocks), len(equation.symbols)
 
     def _block(self, source: ufl.Form | Coupling) -> blocks.Block:
         if not isinstance(source, Coupling):
@@ -199,6 +212,8 @@ class System:
         self._check_mesh()
         count, dofs = len(self.blocks), self.conditions.dofs
         table = self._table[:count] = self.factors()
+        if self._rest:
+            self._table[count:] = self._rest.table(substitution)
         factors = self._table.dot(substitution.weights)
         if on_any_rank(self._comm, not math.isfinite(sum(factors.tolist()) + np.add.reduce(load))):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
@@ -217,11 +232,13 @@ class System:
             block.refresh()
         try:
             residual = self._add_products(load, knowns)
-            if self._newton and self._nonlinear:
-                self._nonlinear.start(substitution, start)
+            if self._rest:
+                self._rest.start(substitution, start)
+            if self._newton:
                 problem = self._problem(residual, factors, u, start, stale_rtol)
                 delta = start + self._newton.solve(problem)
             else:
+                residual = self._with_linear_rest(residual)
                 self.linear.update(factors, stale_rtol)
                 delta = start - self.linear.solve(residual, None if guess is None else -start)
         except BaseException as error:
@@ -231,8 +248,22 @@ class System:
             raise unwrapped(error)  # noqa: B904
         delta[dofs] = moves
         self.conditions.check_operands(boundary_values, u, delta)
+        if self._rest and self._rest.samples.nodes:
+            self._rest.move_to(delta - start)
+            self._rest.check_conditions(self.conditions)
         self._report_doubts(u, delta)
         return delta
+
+    def _with_linear_rest(self, residual: Floats) -> Floats:
+        """Add the rest of a linear equation at the start of a solve, and update its matrices."""
+        if not self._rest:
+            return residual
+        self._rest.move_to(np.zeros_like(residual))
+        residual = np.where(self.conditions.fixed, 0.0, residual + self._rest.residual())
+        if on_any_rank(self._comm, not np.isfinite(residual).all()):
+            raise NonFiniteDataError("An operand in F gives NaN or infinity.")
+        self._rest.linearise()
+        return residual
 
     def _check_mesh(self) -> None:
         if self._mesh is None:
@@ -253,7 +284,7 @@ class System:
     def _problem(
         self, linear_part: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None
     ) -> NonlinearProblem:
-        terms, linear, count = self._nonlinear, self.linear, len(self.blocks)
+        terms, linear, count = self._rest, self.linear, len(self.blocks)
         assert terms is not None and self._newton is not None
         stale_rtol = rtol if self._newton.is_own else None
 
@@ -265,8 +296,7 @@ class System:
 
         def linearise(delta: Floats) -> None:
             terms.move_to(delta)
-            for block in terms.jacobians:
-                block.refresh()
+            terms.linearise()
             linear.update(factors, stale_rtol)
 
         return NonlinearProblem(u + start, start, residual, linearise, linear)
@@ -284,12 +314,32 @@ class System:
 
     def respond(self, substitution: Substitution, rtol: float, guess: Floats) -> Floats:
         """Return the increment that solves the last solve's linearised equation, without loads."""
-        substitution.known(self._table, self._knowns)
-        factors, guess = (
-            self._table.dot(substitution.weights),
-            self.linear.constants.without_means(guess),
+        rest, table, direct = self._rest, self._table, len(self._all_blocks)
+        if rest and rest.samples.nodes:
+            table = np.vstack([table[: len(self.blocks)], rest.table(substitution)])
+            direct = len(self.blocks) + len(rest.direct)
+        factors, knowns = table.dot(substitution.weights), self._knowns[:direct]
+        delta = self.linear.constants.without_means(guess)
+        # Weights that vary in space are part of the matrices, which are those of the last solve.
+        steps = substitution.sampled.values()
+        for _ in range(1 + any(np.ndim(weight) for step in steps for weight in step.weights)):
+            substitution.known(table[:direct], knowns)
+            knowns += factors[:direct, None] * delta
+            load = (
+                rest.respond(substitution, delta).residual if rest and rest.samples.nodes else 0.0
+            )
+            load = self._add_products(load, knowns)
+            with self.linear.with_factors(factors):
+                delta = delta - self.linear.estimate(load, rtol, -delta)
+        return delta
+
+    def operand_changes(self, substitution: Substitution, delta: Floats) -> dict[Family, Floats]:
+        """Return the sampled operands' values in the linearised equation, for this increment."""
+        return (
+            self._rest.respond(substitution, delta).operands if self._rest and self.samples else {}
         )
-        self._knowns += factors[:, None] * guess
-        load = self._add_products(0.0, self._knowns)
-        with self.linear.with_factors(factors):
-            return guess - self.linear.estimate(load, rtol, -guess)
+
+    def prepare_responses(self) -> None:
+        """Complete the last solve's linearisation, for `respond` and `operand_changes`."""
+        if self._rest:
+            self._rest.linearise_fully()

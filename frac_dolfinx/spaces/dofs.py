@@ -81,6 +81,23 @@ def owned(function: fem.Function) -> Floats:
     return function.x.array[: owned_size(function.function_space)]
 
 
+def values_of(item: fem.Function | fem.Constant) -> Floats:
+    """Return a view of all values of some data in a form, or refuse it."""
+    if not isinstance(item, fem.Function | fem.Constant):
+        raise TypeError(f"F holds {item}, which is neither a fem.Function nor a fem.Constant.")
+    values = item.x.array if isinstance(item, fem.Function) else item.value
+    if values.dtype != np.float64:
+        raise TypeError(f"{item} in F is {values.dtype}; frac_dolfinx needs real float64 values.")
+    return values
+
+
+def copy_of(item: fem.Function | fem.Constant) -> fem.Function | fem.Constant:
+    """Return data with the same values, which do not follow later changes."""
+    if isinstance(item, fem.Constant):
+        return fem.Constant(item.ufl_domain(), item.value.copy())
+    return item.copy()
+
+
 def assign(function: fem.Function, values: Floats) -> None:
     """Set the owned values and update the ghosts."""
     function.x.array[: len(values)] = values

@@ -10,8 +10,7 @@ from dolfinx import fem
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import limit_threads, on_any_rank
-from ..language.nonlocal_terms import NonlocalTerm, Residual
-from ..language.operands import read_combination
+from ..language.nonlocal_terms import NonlocalTerm, Residual, check_pointwise
 from ..language.vocabulary import Expr, Power, Traits
 from ..linalg.matrices import combine, mass_matrix, new_vector
 from ..linalg.sparse_solvers import mass_solver
@@ -74,9 +73,9 @@ class NonlocalOperator:
         """Return the term A(w, v), to be added to a form.
 
         Args:
-            w: The unknown, a known `Function`, or a linear combination of those, `Dt(u, a)` and
-                `Jt(u, b)`. On a mixed space, a component.
-            v: The test function, or a component of it.
+            w: Any expression of the unknown, its time operators, x, t and data, without
+                derivatives in space. It is interpolated into `V`.
+            v: The test function, or a component of it, times such an expression.
         """
         for name, expr, is_test in (("first", w, False), ("second", v, True)):
             if not isinstance(expr, ufl.core.expr.Expr):
@@ -93,7 +92,13 @@ class NonlocalOperator:
                 raise ValueError(
                     f"Call {self} as A(u, v): the function first, then the test function."
                 )
-        read_combination(v, self.V)
+            if expr.ufl_free_indices or expr.ufl_shape != self.V.value_shape:
+                raise ValueError(
+                    f"{self} cannot take {expr}, which has not the shape {self.V.value_shape} of "
+                    "its space. On a mixed or vector space use components, and the collapsed "
+                    "subspace for the operator."
+                )
+            check_pointwise(expr, f"The {name} argument of {self}")
         return Residual(ufl.Form([]), (NonlocalTerm(self, w, v, ufl.as_ufl(1)),))
 
     def apply(self, w: fem.Function) -> fem.Function:

@@ -11,19 +11,50 @@ from ..common.parallel import shared_errors
 from ..solvers.system import System
 from ..solvers.well_posedness import warn_if_growing
 from ..temporal.memory import Memory, Plan
-from ..temporal.scheme import Orders, Scheme
+from ..temporal.scheme import Scheme
 from .clock import Instant
 from .state import State
+from .tracks.joint_plan import JointPlan
+from .tracks.orders import Reading
+
+_ROUNDING = 1e-14
+"""The accuracy of a step whose errors would add up in an invariant."""
 
 
 class Trial(NamedTuple):
-    """A solved step: its plan, the increment of u, and what it was given."""
+    """A solved step.
 
-    plan: Plan
-    delta: Floats
+    Attributes:
+        joint: Its plan.
+        increments: Those of u and of the other tracks.
+        results: Those of the operators inside sampled operands, by their histories' names.
+        end: Its end.
+        reading: Its orders.
+        boundary_values: Its Dirichlet values.
+    """
+
+    joint: JointPlan
+    increments: list[Floats]
+    results: dict[str, Floats]
     end: Instant
-    orders: Orders
+    reading: Reading
     boundary_values: Floats
+
+    @property
+    def plan(self) -> Plan:
+        """The plan of u alone."""
+        return self.joint.of_u
+
+    @property
+    def delta(self) -> Floats:
+        """The increment of u."""
+        return self.increments[0]
+
+    def commit(self, memory: Memory) -> None:
+        """Make it part of a memory."""
+        self.joint.commit(memory, self.increments)
+        for name, values in self.results.items():
+            memory[name].value[:] = values
 
 
 class Attempts:
@@ -37,7 +68,7 @@ class Attempts:
         self._state, self._system, self.on_step = state, system, on_step
         self._comm = system.fields.comm
         self._abortable = Abortable(self._comm)
-        self._warned = warn_if_growing(system, state.orders())
+        self._warned = warn_if_growing(system, state.nesting.total_orders(state.orders.nominal))
 
     def solve(
         self,
@@ -69,21 +100,25 @@ class Attempts:
         memory: Memory,
     ) -> Trial:
         state, system = self._state, self._system
-        clock, value = state.clock, memory["u"].value
+        clock, value, is_first = state.clock, memory["u"].value, state.memory.last_step is None
         clock.show(end.time)
-        state.frozen.check()
-        orders = state.orders()
-        plan = scheme.plan(memory, orders, dt)
-        boundary_values = system.conditions.values()
+        state.read_data(memory)
+        reading = state.orders(dt, memory.elapsed)
+        joint = JointPlan(scheme.plan, state.operands.families, memory, reading, dt)
+        plan, boundary_values = joint.of_u, system.conditions.values()
         load = self._mean_load(plan) if plan.load_rule else None
         if plan.holds_at != 1:
             clock.show(clock.now + plan.holds_at * dt)
-        delta = system.solve(plan, value, boundary_values, load, stale_rtol, guess)
+        if scheme.conserves:
+            stale_rtol, guess = _ROUNDING, np.zeros_like(value)
+        delta = system.solve(joint, value, boundary_values, load, stale_rtol, guess)
         if plan.holds_at != 1:
             clock.show(end.time)
-        if state.memory.last_step is None and not self._warned:
-            self._warned = warn_if_growing(system, orders)
-        return Trial(plan, delta, end, orders, boundary_values)
+        if is_first and not self._warned:
+            self._warned = warn_if_growing(system, state.nesting.total_orders(reading))
+        increments = joint.increments(delta, state.operands.newest_values())
+        results = state.operands.inner_results(joint, delta)
+        return Trial(joint, increments, results, end, reading, boundary_values)
 
     def _mean_load(self, plan: Plan) -> Floats:
         clock, load = self._state.clock, np.zeros_like(self._state.memory["u"].value)
@@ -95,7 +130,8 @@ class Attempts:
     def accept(self, trial: Trial) -> None:
         """Make a solved step part of the memory."""
         state = self._state
-        state.memory.commit(trial.plan, trial.delta)
+        trial.commit(state.memory)
+        state.settle()
         state.memory["u"].value[self._system.conditions.dofs] = trial.boundary_values
         state.clock.arrive(trial.end)
         self._system.statistics.steps += 1

@@ -42,6 +42,7 @@ class Clock:
     """Moves the user's `t`, and tells `on_time`.
 
     Attributes:
+        comm: The ranks.
         now: The time of the last result.
         carry: What rounding has dropped from `now`.
     """
@@ -53,14 +54,14 @@ class Clock:
             raise TypeError(f"t must be a real scalar such as fem.Constant(mesh, 0.0), got {t!r}.")
         if not (on_time is None or callable(on_time)):
             raise TypeError(f"on_time must be a function of the time, got {on_time!r}.")
-        self._comm, self._value, self._on_time = comm, t.value, on_time
+        self.comm, self._value, self._on_time = comm, t.value, on_time
         self.now, self.carry = float(self._value), 0.0
         self._reached = _REACHED.setdefault(t, [math.nan])
         self._built_at, self._idle_at = self.now, math.inf
 
     def start(self) -> None:
         """Take the present value of `t` as the start."""
-        with shared_errors(self._comm):
+        with shared_errors(self.comm):
             now = number_in("t", self._value, -math.inf)
         self.agree("t", now)
         self.now, self.carry = now, 0.0
@@ -69,6 +70,11 @@ class Clock:
     def has_callback(self) -> bool:
         """Whether moving `t` runs the user's code."""
         return self._on_time is not None
+
+    @property
+    def shown(self) -> float:
+        """The value of `t`."""
+        return float(self._value)
 
     @property
     def was_moved(self) -> bool:
@@ -102,7 +108,7 @@ class Clock:
         """Set `t`, without taking it for the time of a result."""
         self._value[()] = time
         if self._on_time is not None:
-            with shared_errors(self._comm):
+            with shared_errors(self.comm):
                 self._on_time(time)
 
     def show_now(self) -> None:
@@ -117,15 +123,15 @@ class Clock:
 
     def agree(self, name: str, *values: float) -> None:
         """Refuse numbers that differ between the ranks."""
-        if self._comm.size > 1:
+        if self.comm.size > 1:
             own = np.array(values)
-            highest, lowest = reduce_max(self._comm, np.array([own, -own]))
+            highest, lowest = reduce_max(self.comm, np.array([own, -own]))
             if (highest != -lowest).any():
                 raise ValueError(f"{name} differs between the ranks: pass the same on all.")
 
     def checked_times(self, times: Any, last_step: float | None) -> Floats:
         """Return the requested times as an array, with a first that is `now` made exactly so."""
-        with shared_errors(self._comm):
+        with shared_errors(self.comm):
             if not np.iterable(times) or isinstance(times, str):
                 raise TypeError(
                     f"times must be a sequence of times, got {times!r}. For an end time T use "

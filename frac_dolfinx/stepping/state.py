@@ -1,8 +1,8 @@
 """Keep a stepper's memory in step with the user's `u`, `t` and velocity."""
 
 import copy
-import functools
 import warnings
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -10,18 +10,21 @@ from dolfinx import fem
 
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
-from ..common.parallel import on_any_rank, reduce_max, shared_errors
+from ..common.parallel import on_any_rank, reduce_max
 from ..language.equation import Equation
-from ..language.time_operators import variable_order
+from ..language.vocabulary import Data
 from ..numerics.scans import differ
-from ..solvers.assembly.watched import FrozenData
+from ..solvers.system import System
 from ..spaces.dofs import owned
-from ..spaces.fields import Fields
 from ..temporal.control.controller import ControlState
-from ..temporal.memory import Memory
-from ..temporal.scheme import Orders, Scheme
+from ..temporal.kernels.kernel import Kernel
+from ..temporal.memory import ERROR_HISTORY_TOL, Memory
+from ..temporal.scheme import Scheme
 from .clock import Clock, Instant
-from .field_operators import operators_by_field
+from .tracks.frozen import FrozenData
+from .tracks.nesting import Nesting
+from .tracks.operands import Operands
+from .tracks.orders import OrderReader
 from .trail import Snapshot, Trail
 from .velocity import InitialVelocity, Velocity
 
@@ -41,54 +44,105 @@ class State:
         error: The histories of the estimated error, while steps are controlled.
         trail: The controlled steps that could be taken again.
         velocity: The velocity, if some order exceeds 1.
-        frozen: The data inside Dt and Jt.
+        frozen: The data in the linear maps inside time operators.
+        kernels: The tables of the convolutions' kernels.
+        operands: The tracks' values.
+        orders: Reads the orders.
+        nesting: What those add up to.
+
+    Args:
+        read_equation: Takes the residual apart, given the `at_start` of `frozen`.
     """
 
     def __init__(
         self,
         equation: Equation,
+        read_equation: Callable[[Mapping[Data, Data]], Equation],
         u: fem.Function,
-        fields: Fields,
+        system: System,
         clock: Clock,
         velocity: InitialVelocity,
         scheme: Scheme,
         history_tol: float,
     ) -> None:
-        self._u, self._values, self._fields, self._comm = u, owned(u), fields, fields.comm
-        self._equation, self._scheme, self._history_tol = equation, scheme, history_tol
-        self._orders = equation.orders
-        self._is_variable = not all(isinstance(order, float) for order in self._orders)
-        self.clock = clock
-        scheme.check_orders(orders := self.orders())
-        if velocity is not None and max(orders) <= 1:
+        self._u, self._values, self._fields = u, owned(u), system.fields
+        self._read_equation, self._system, self._comm = read_equation, system, clock.comm
+        self.clock, self._scheme, self._history_tol = clock, scheme, history_tol
+        laws = (operator.law for family in equation.families for operator in family.operators)
+        functions = {id(law.kernel): law.kernel for law in laws if law.kernel is not None}
+        self.kernels = {key: Kernel(function, history_tol) for key, function in functions.items()}
+        self._follow(equation)
+        has_velocity = max(self.orders.nominal.orders[equation.unknown.tracks[0]]) > 1
+        if velocity is not None and not has_velocity:
             raise ValueError("velocity is for equations with an order above 1: leave it out.")
-        self.velocity = Velocity(u.function_space, velocity) if max(orders) > 1 else None
-        self.frozen = FrozenData(self._comm, equation.frozen)
-        self.memory, self.control = self.new_memory(), ControlState()
+        self.velocity = Velocity(u.function_space, velocity) if has_velocity else None
+        self.frozen = FrozenData(self._comm, equation)
+        self.memory, self.control = self.blank_memory(), ControlState()
         self.error: Memory | None = None
         self.trail: Trail | None = None
 
-    @functools.cached_property
-    def operators(self) -> tuple[tuple[int, ...], ...]:
-        """The time operators on each field."""
-        return operators_by_field(self._u.function_space, self._equation)
+    def _follow(self, equation: Equation) -> None:
+        samples = self._system.samples
+        self.orders = OrderReader(equation, self._scheme, self.clock, samples)
+        self.operands = Operands(equation, self._fields, samples, self.kernels)
+        self.nesting = Nesting(self._u.function_space, equation, self.operands)
 
-    def orders(self) -> Orders:
-        """Return the present signed order of each operator."""
-        if not self._is_variable:
-            return tuple(self._orders)
-        with shared_errors(self._comm):
-            orders = tuple(o if isinstance(o, float) else variable_order(o) for o in self._orders)
-        self.clock.agree("An order", *orders)
-        self._scheme.check_orders(orders)
-        return orders
+    def rewrite(self, at_start: dict[Data, Data]) -> None:
+        """Take the residual apart for frozen data that have changed from these, or not at all."""
+        if at_start or self.frozen.at_start:
+            equation = self._read_equation(at_start)
+            self._system.rewrite(equation)
+            self._follow(equation)
+            self.frozen.at_start = at_start
 
-    def new_memory(self) -> Memory:
-        """Return a memory that starts at the present `u` and velocity."""
-        # A variable order needs the memory of a fractional one, even if it starts at 1.
-        orders = tuple(order if isinstance(order, float) else 0.5 for order in self._orders)
+    def blank_memory(self) -> Memory:
+        """Return a memory with all the histories that the equation needs."""
+        return self.operands.blank_memory(self._scheme, self._history_tol)
+
+    def read_data(self, memory: Memory) -> None:
+        """Take in the data at the end of the step after `memory`, which `t` shows."""
+        self.thaw_if_changed(memory)
+        for kernel in self.kernels.values():
+            kernel.check_unchanged()
+        if self.operands.samples:
+            self.operands.samples.read_data()
+            if self.memory.last_step is None:
+                self.operands.check_first_step()
+
+    def thaw_if_changed(self, memory: Memory) -> None:
+        """Give what changed data add to the linear maps a history, from zero."""
+        if not self.frozen.have_changed():
+            return
+        is_first, end = self.memory.last_step is None, self.clock.shown
+        if is_first:
+            # Only on_time can have changed them, and it has not been asked about the start.
+            self.clock.show(self.clock.now)
+            self.frozen.remember()
+            self.clock.show(end)
+            if not self.frozen.have_changed():
+                return
+        self.rewrite(self.frozen.copies())
+        states: list[State | Snapshot] = [self, self.trail.origin] if self.trail else [self]
+        for own in (memory, *(state.memory for state in states)):
+            own.add_missing(self.blank_memory())
+        for own in filter(None, (state.error for state in states)):
+            own.add_missing(self.blank_memory().zeros(ERROR_HISTORY_TOL))
+        if is_first:
+            self.clock.show(self.clock.now)
+            self.memory.histories |= self._first_memory().histories
+            self.clock.show(end)
+
+    def _first_memory(self) -> Memory:
         velocity = self.velocity.at_start() if self.velocity else np.zeros_like(self._values)
-        return Memory(self._scheme.histories(orders, self._values, velocity, self._history_tol))
+        self._require_finite(self._values, velocity)
+        return self.operands.memory_from(self._values, velocity, self._scheme, self._history_tol)
+
+    def settle(self) -> None:
+        """Let the scheme mend the fields without a time operator, after a step."""
+        if type(self._scheme).settle is not Scheme.settle and not self.nesting.has_operators.all():
+            self._scheme.settle(
+                self.memory.of(""), ~self.nesting.has_operators[self._fields.labels]
+            )
 
     def catch_up(self, is_jump: bool = False) -> None:
         """Take in what the user has done to `u` and `t` since the last step."""
@@ -111,24 +165,27 @@ class State:
 
     def _start(self) -> None:
         self.clock.start()
-        self.memory, self.control = self.new_memory(), ControlState()
-        self.error = self.trail = None
+        if self.operands.samples and self.operands.samples.has_data:
+            self.clock.show(self.clock.now)
         self.frozen.remember()
-        self._require_finite(*(history.value for history in self.memory.histories.values()))
+        self.rewrite({})
+        for kernel in self.kernels.values():
+            kernel.forget()
+        self.memory, self.control = self._first_memory(), ControlState()
+        self.error = self.trail = None
 
     def _take_edit(self, is_jump: bool) -> None:
         """Take an edit as an impulse, or under a fractional order as the last step's result."""
         self._require_finite(self._values)
-        history, orders = self.memory["u"], self.orders()
+        history = self.memory["u"]
         change = self._values - history.value
         edit, increment, size = self._fields.maxima(
             change, history.newest_increments(1)[0], history.value
         )
-        has_operators = np.array([bool(own) for own in self.operators])
+        has_operators = self.nesting.has_operators
         is_large = has_operators & (edit > np.maximum(_FAR_LARGER * increment, _NOTICEABLE * size))
-        is_impulse = np.array(
-            [is_jump or all(orders[k] % 1 == 0 for k in own) for own in self.operators]
-        )
+        reading = self.orders(self.memory.last_step or 1.0, self.memory.elapsed)
+        is_impulse = is_jump | self.nesting.are_whole(reading)
         if (is_large & ~is_impulse).any():
             warnings.warn(
                 "An edit to u is far larger than the last step's increment. Under a fractional "
@@ -136,17 +193,29 @@ class State:
                 "For a reset or a kick, call stepper.jump() after the edit.",
                 stacklevel=4,
             )
-        self.memory.revise(self._values, is_impulse[self._fields.labels])
+        self._revise(is_impulse[self._fields.labels])
         if (is_large & is_impulse).any():
             self.break_off()
         self._forget_error_at(change != 0)
         self.publish()
 
+    def _revise(self, is_impulse: Mask) -> None:
+        """Make the edited u the newest value, and let the operands follow."""
+        memory, before = self.memory, self.memory["u"].value.copy()
+        between = np.where(is_impulse, before, self._values)
+        stages = ((before, between, False), (between, self._values, True))
+        changes = [(self.operands.changes(memory, old, new), kind) for old, new, kind in stages]
+        memory.of("").revise(self._values, is_impulse)
+        for by_track, kind in changes:
+            for track, change in by_track.items():
+                own = memory.of(track.prefix)
+                own.revise(own["u"].value + change, kind)
+
     def _forget_error_at(self, edited: Mask) -> None:
         """Take the edited values as exact. What led to them cannot be repeated."""
         self.trail = None
         if self.error:
-            self.error.revise(np.where(edited, 0.0, self.error["u"].value), edited)
+            self.error.of("").revise(np.where(edited, 0.0, self.error["u"].value), edited)
 
     def break_off(self) -> None:
         """Keep the next steps' polynomials from reaching back across a jump."""

@@ -47,7 +47,7 @@ class TimeStepper:
     called. After any exception, Ctrl-C included, the stepper stands at its last accepted step.
 
     Args:
-        F: The residual: a UFL form with `Dt`, `Jt` and nonlocal terms. It may be nonlinear.
+        F: The residual: a UFL form with time operators and nonlocal terms. It may be nonlinear.
         u: The unknown, holding the initial value.
         t: The time, a scalar `fem.Constant`.
         bcs: Dirichlet conditions. They hold at the end of each step.
@@ -83,14 +83,21 @@ class TimeStepper:
         self._scheme = BackwardInterpolation() if scheme is None else scheme
         if not isinstance(self._scheme, Scheme):
             raise TypeError(f"scheme must be a scheme object such as L1(), got {scheme!r}.")
-        self._equation, fields = equation, Fields(self._V)
-        self._state = State(
-            equation, u, fields, self._clock, velocity, self._scheme, self._history_tol
-        )
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        self._system = System(equation, u, fields, bcs, options)
+        self._equation = equation
+        self._system = System(equation, u, Fields(self._V), bcs, options)
+        self._state = State(
+            equation,
+            functools.partial(read_equation, F, u, t),
+            u,
+            self._system,
+            self._clock,
+            velocity,
+            self._scheme,
+            self._history_tol,
+        )
         self._attempts = Attempts(self._state, self._system, on_step)
-        self._restart = Restart(self._V, Identity(F, u, equation, self._scheme))
+        self._restart = Restart(self._V, Identity(F, u, equation, self._scheme), self._state)
 
     @property
     def velocity(self) -> fem.Function | None:
@@ -173,6 +180,7 @@ class TimeStepper:
         with HeldInterrupts(self._comm):
             state, counts = self._state, self._system.statistics
             state.catch_up()
+            state.thaw_if_changed(state.memory)
             snapshot = state.snapshot(counts.steps, copied=False)
             self._restart.save(path, Contents(snapshot, counts.rejected_steps, state.trail))
 
@@ -183,10 +191,8 @@ class TimeStepper:
         """
         with HeldInterrupts(self._comm):
             state, counts = self._state, self._system.statistics
-            snapshot, rejected_steps, trail = self._restart.load(path, state.new_memory)
-            state.restore(snapshot)
+            snapshot, rejected_steps, trail = self._restart.load(path)
             counts.steps, counts.rejected_steps, state.trail = snapshot.steps, rejected_steps, trail
-            state.frozen.remember()
 
     @functools.cached_property
     def _controlled_parts(self) -> Parts:
@@ -231,7 +237,7 @@ class TimeStepper:
         even_step = float(ends[-1] - ends[0]) / max(len(ends) - 1, 1)
         if self._scheme.uniform_steps:
             self._check_steps(ends, even_step)
-        if last_step is None and len(ends) == 2 and not control and len(self._equation.orders) > 1:
+        if last_step is None and len(ends) == 2 and not control and self._equation.has_time:
             warnings.warn(
                 f"This run goes from t = {ends[0]:g} to {ends[1]:g} in a single step. Give rtol, "
                 "or all the times, as np.linspace does. For one step on purpose, use step(dt).",

@@ -1,7 +1,7 @@
 """What a scheme remembers, and what it makes of one step."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -71,17 +71,36 @@ class Plan:
 class Memory:
     """The histories of u and of the vectors that a scheme derives from it, by name.
 
+    Those of any other operand have a prefix, which ends with a slash. A scheme sees them in turn.
+
     Attributes:
         smooth_steps: The steps since the start or the last jump.
+        prefix: That of the operand whose histories these are.
     """
 
     def __init__(self, histories: dict[str, History]) -> None:
         self.histories = histories
-        self.smooth_steps = 0
+        self.smooth_steps, self.prefix = 0, ""
         self._gains: dict[str, float] = {}
 
     def __getitem__(self, name: str) -> History:
         return self.histories[name]
+
+    def of(self, prefix: str) -> "Memory":
+        """Return a view of the histories of one operand, under their plain names."""
+        if "/" not in next(reversed(self.histories)):
+            return self
+        view = Memory(_under(prefix, self.histories))
+        view.smooth_steps, view.prefix = self.smooth_steps, prefix
+        view._gains = _under(prefix, self._gains)
+        return view
+
+    def add_missing(self, blank: "Memory") -> None:
+        """Take over the histories that this memory lacks, as having been zero at all its steps."""
+        for name, history in blank.histories.items():
+            if name not in self.histories:
+                self.histories[name] = history
+                history.start_late(self["u"])
 
     @property
     def elapsed(self) -> float:
@@ -99,13 +118,21 @@ class Memory:
         return sum(len(history.rows) for history in self.histories.values())
 
     def commit(self, plan: Plan, delta: Floats) -> None:
-        """Record a solved step."""
-        for name, update in plan.updates.items():
-            self.histories[name].append(plan.dt, update.increment(delta), update.stencil)
-        self._gains = {name: float(update.gain) for name, update in plan.updates.items()}
+        """Record a solved step of u."""
+        self.commit_all([("", plan, delta)])
+
+    def commit_all(self, steps: Iterable[tuple[str, Plan, Floats]]) -> None:
+        """Record a solved step, given each operand's prefix, plan and increment."""
+        self._gains = {}
+        for prefix, plan, delta in steps:
+            for name, update in plan.updates.items():
+                self.histories[prefix + name].append(
+                    plan.dt, update.increment(delta), update.stencil
+                )
+                self._gains[prefix + name] = float(update.gain)
         self.smooth_steps += 1
 
-    def revise(self, value: Floats, is_impulse: Mask) -> None:
+    def revise(self, value: Floats, is_impulse: Mask | bool) -> None:
         """Make `value` the newest: by an impulse, or else as the result of the last step."""
         change = np.where(is_impulse, 0.0, value - self["u"].value)
         for name, gain in self._gains.items():
@@ -124,20 +151,23 @@ class Memory:
         memory.smooth_steps = self.smooth_steps
         return memory
 
-    def describe(self) -> tuple[dict[str, Any], list[Floats]]:
-        """Return the state as plain data, and the vectors."""
+    def describe(self) -> dict[str, Any]:
+        """Return all but the histories' rows, as plain data."""
         histories = [
             {"name": name, "vectors": len(history.rows), **history.describe()}
             for name, history in self.histories.items()
         ]
-        vectors = [row for history in self.histories.values() for row in history.rows]
-        return {"gains": self._gains, "smooth": self.smooth_steps, "histories": histories}, vectors
+        return {"gains": self._gains, "smooth": self.smooth_steps, "histories": histories}
 
-    def restore(self, description: dict[str, Any], vectors: Iterator[Floats]) -> None:
-        """Take over the state that `describe` gave, and its share of the vectors."""
+    def restore(self, description: dict[str, Any], rows: Callable[[str, int], Floats]) -> None:
+        """Take over the state that `describe` gave. `rows` gives so many rows of each history."""
         self._gains = description["gains"]
         for history in description["histories"]:
-            rows = np.array([next(vectors) for _ in range(history["vectors"])])
-            self[history["name"]].restore(history, rows)
+            self[history["name"]].restore(history, rows(history["name"], history["vectors"]))
         # Format 1 knows no jumps.
         self.smooth_steps = description.get("smooth", len(self["u"].ratios(1.0, MAX_DEGREE)))
+
+
+def _under[T](prefix: str, items: dict[str, T]) -> dict[str, T]:
+    own = ((name[len(prefix) :], item) for name, item in items.items() if name.startswith(prefix))
+    return {name: item for name, item in own if "/" not in name}

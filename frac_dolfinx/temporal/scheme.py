@@ -6,7 +6,7 @@ Operators are told by a signed order: a for Dt(u, a), 0 for u itself, and -b for
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, Mask
 from .history import History
 from .memory import Memory, Plan
 
@@ -30,6 +30,12 @@ class Scheme(ABC):
     takes: ClassVar[str] = "every order"
     """The orders that the scheme handles, in words."""
 
+    takes_kernels: ClassVar[bool] = False
+    """Whether it takes `Convolution`, tempering and nested operators."""
+
+    conserves: ClassVar[bool] = False
+    """Whether it keeps invariants exactly, so that its steps are to be solved to rounding."""
+
     def handles(self, orders: Orders) -> bool:
         """Return whether the scheme applies to an equation with these operators."""
         return True
@@ -47,6 +53,9 @@ class Scheme(ABC):
     @abstractmethod
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
         """Return the substitution for the next step, and change nothing."""
+
+    def settle(self, memory: Memory, is_algebraic: Mask) -> None:  # noqa: B027
+        """Mend the newest values after a step, at the dofs that no time operator acts on."""
 
     def check_orders(self, orders: Orders) -> None:
         """Refuse an equation that the scheme does not handle."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import COMM, diffusion, interval, square, unknowns
+from problems import COMM, diffusion, interval, mittag_leffler, point, square, unknowns
 from support.exact import integral
 
 import basix.ufl
@@ -106,11 +106,9 @@ def test_the_system_that_is_advised_for_an_order_above_two_works():
     assert w.x.array == pytest.approx([8, 12], rel=2e-6)
 
 
-def test_the_system_that_is_advised_for_an_integral_above_two_works():
-    """U + J³ u = 1 + t³ / 6 is solved by 1."""
-    w, z, t = unknowns(fem.functionspace(interval(1).mesh, ("DG", 0, (2,))), [1.0, 0.0])
-    with pytest.raises(ValueError, match=r"w - Jt\(u, 2\) = 0.*Jt\(w, 1\)"):
-        frac.Jt(w[0], 3)
-    F = ((w[0] + frac.Jt(w[1], 1) - 1 - t**3 / 6) * z[0] + (w[1] - frac.Jt(w[0], 2)) * z[1]) * dx
-    frac.TimeStepper(F, w, t).run([2.0], rtol=1e-6)
-    assert w.x.array == pytest.approx([1, 2], rel=2e-6)
+def test_the_nesting_that_is_advised_for_an_integral_above_two_works():
+    u, v, t = unknowns(point(), 1.0)
+    with pytest.raises(ValueError, match=r"Jt\(Jt\(u, 2\), 1\)"):
+        frac.Jt(u, 3)
+    frac.TimeStepper((u - 1 + frac.Jt(frac.Jt(u, 2), 1)) * v * dx, u, t).run([2.0], rtol=1e-6)
+    assert u.x.array == pytest.approx(mittag_leffler(-8, 3), abs=1e-6)

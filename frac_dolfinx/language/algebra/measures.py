@@ -4,7 +4,7 @@ UFL estimates a degree for whatever it is given. The halves of h (u - c) v would
 rules, and no longer cancel, and a Jacobian would not be the derivative of its residual.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import basix
@@ -18,6 +18,7 @@ from ufl.utils.sorting import canonicalize_metadata
 
 from ..vocabulary import Expr
 
+_STANDARD = basix.PolysetType.standard
 _KEEP_POLYNOMIALS = (
     classes.ComponentTensor,
     classes.Conj,
@@ -36,8 +37,11 @@ _KEEP_POLYNOMIALS = (
 )
 
 
-def settled_integrals(form: ufl.Form) -> list[ufl.Integral]:
-    """Return the integrals of an expanded form, each with one subdomain, its tags and its rule."""
+def settled_integrals(form: ufl.Form, stand_in: Callable[[Expr], Expr]) -> list[ufl.Integral]:
+    """Return the integrals of an expanded form, each with one subdomain, its tags and its rule.
+
+    The rule is that of the integrands which `stand_in` makes of them.
+    """
     integrals = [
         integral.reconstruct(subdomain_id=subdomain, subdomain_data=_tags(integral, form))
         for integral in form.integrals()
@@ -45,7 +49,7 @@ def settled_integrals(form: ufl.Form) -> list[ufl.Integral]:
     ]
     settled = []
     for group in _sharing_a_rule(integrals):
-        rule = _rule(group)
+        rule = _rule([own.reconstruct(stand_in(own.integrand())) for own in group])
         settled += [integral.reconstruct(metadata=rule) for integral in group]
     return settled
 
@@ -154,7 +158,8 @@ def _keeps_polynomials(node: Expr) -> bool:
     if isinstance(node, _KEEP_POLYNOMIALS):
         return True
     if isinstance(node, classes.FormArgument):
-        return node.ufl_element().polyset_type == basix.PolysetType.standard
+        element = node.ufl_element()
+        return not element.has_custom_quadrature and element.polyset_type == _STANDARD
     if isinstance(node, classes.Division):
         return is_cellwise_constant(node.ufl_operands[1])
     if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.IntValue):

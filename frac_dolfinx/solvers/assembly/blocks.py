@@ -11,8 +11,8 @@ from dolfinx.fem import petsc
 from ...common.arrays import Floats, Mask
 from ...common.parallel import on_any_rank
 from ...language.equation import Coupling, KnownAction
-from ...language.vocabulary import Data
-from ...linalg.matrices import is_assembled, is_symmetric, new_vector
+from ...language.vocabulary import Data, Operator, Traits
+from ...linalg.matrices import as_sparse, is_assembled, is_sparse, is_symmetric, new_vector
 from ...spaces.dofs import owned
 from ...spaces.fields import Fields
 from .components import Component, embed
@@ -49,6 +49,20 @@ class Block:
         """Bring the matrix up to date."""
         raise NotImplementedError
 
+    @property
+    def has_entries(self) -> bool:
+        """Whether `entries` can be given."""
+        return is_assembled(self.matrix)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether those are few."""
+        return is_sparse(self.matrix)
+
+    def entries(self) -> PETSc.Mat:
+        """Return the block as a sparse matrix."""
+        return as_sparse(self.matrix)
+
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
         """Return whether the matrix is known to be symmetric on the free dofs."""
         return is_assembled(self.matrix) and is_symmetric(self.matrix, fields, fixed)
@@ -57,9 +71,12 @@ class Block:
 class LocalBlock(Block):
     """The matrix of a bilinear form."""
 
-    def __init__(self, form: ufl.Form, watcher: Watcher) -> None:
+    is_fixed = True
+    """Whether it does not depend on the iterate."""
+
+    def __init__(self, form: ufl.Form, watcher: Watcher, compiled: fem.Form | None = None) -> None:
         self._watcher, self._keys = watcher, watcher.watch(form_data(form))
-        self._form = fem.form(form)
+        self._form = compiled or fem.form(form)
         self.matrix = petsc.create_matrix(self._form)
 
     def refresh(self) -> None:
@@ -78,8 +95,10 @@ class LocalBlock(Block):
 class JacobianBlock(LocalBlock):
     """The matrix of a form that depends on the iterate, so that it is never up to date."""
 
-    def __init__(self, form: ufl.Form) -> None:
-        self._form = fem.form(form)
+    is_fixed = False
+
+    def __init__(self, compiled: fem.Form) -> None:
+        self._form = compiled
         self.matrix = petsc.create_matrix(self._form)
 
     def refresh(self) -> None:
@@ -92,7 +111,18 @@ class JacobianBlock(LocalBlock):
         return False
 
 
-class NonlocalBlock(Block):
+class OperatorBlock(Block):
+    """A block that holds a nonlocal operator."""
+
+    operator: Operator
+    traits: Traits
+
+    def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the block with a sparse matrix in place of the operator's."""
+        raise NotImplementedError
+
+
+class NonlocalBlock(OperatorBlock):
     """The matrix of a nonlocal operator, between two components of `V`."""
 
     def __init__(self, V: fem.FunctionSpace, coupling: Coupling) -> None:
@@ -110,6 +140,10 @@ class NonlocalBlock(Block):
         if on_any_rank(self.operator.V.mesh.comm, state != self._state):
             self.matrix = embed(self.operator.matrix, self.rows, self.columns)
             self._state, self.version = state, self.version + 1
+
+    def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the block with a sparse matrix in place of the operator's."""
+        return embed(matrix, self.rows, self.columns)
 
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
         """Return whether the matrix is known to be symmetric on the free dofs."""

@@ -2,17 +2,23 @@
 
 from collections.abc import Iterable
 
+from petsc4py import PETSc
+
 import numpy as np
 
 from dolfinx import fem
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, Mask
 from ...common.errors import NonFiniteDataError
-from ...common.parallel import on_any_rank
+from ...common.parallel import largest, on_any_rank
 from ...language.vocabulary import Operator
+from ...linalg.matrices import product
 from ...numerics.scans import differ
 from ...spaces.dofs import checked_conditions, constrained_mask
 from .components import Component
+
+_ROUNDING = 1e-13
+"""A coefficient such as sin(πx) vanishes on the boundary only up to this."""
 
 
 class Conditions:
@@ -30,6 +36,7 @@ class Conditions:
         self._work = np.zeros_like(u.x.array)
         self._accepted, self._are_new = np.zeros(len(self.dofs)), False
         self._operands: list[tuple[Operator, Component]] = []
+        self._consulted: list[Operator] = []
 
     def require(
         self, operator: Operator, rows: Component, columns: Component | None = None
@@ -38,14 +45,37 @@ class Conditions:
         needed = operator.traits.fixed
         for component in filter(None, (rows, columns)):
             present = component.restrict(self.fixed.astype(float)) > 0
-            if missing := self._comm.allreduce(int((needed & ~present).sum())):
-                raise ValueError(
-                    f"A Dirichlet boundary condition is missing at {missing} dofs. "
-                    f"{operator} {operator.traits.missing_condition}"
-                )
+            self._refuse(operator, needed & ~present)
         if columns is not None:
             operator.check_conditions(columns.restrict(self.fixed.astype(float)) > 0)
             self._operands.append((operator, columns))
+
+    def require_of_tests(self, operator: Operator, left: PETSc.Mat) -> None:
+        """Make sure of the same, given the transposed interpolation of the test functions."""
+        free, _ = self._reach(left.transpose(PETSc.Mat()))
+        self._refuse(operator, operator.traits.fixed & free)
+
+    def require_of_operand(self, operator: Operator, right: PETSc.Mat) -> None:
+        """Make sure of the same, given the slope of an interpolated operand."""
+        free, fixed = self._reach(right)
+        self._refuse(operator, operator.traits.fixed & free)
+        if operator not in self._consulted:
+            self._consulted.append(operator)
+            operator.check_conditions(fixed & ~free)
+
+    def _reach(self, matrix: PETSc.Mat) -> tuple[Mask, Mask]:
+        """Return the rows that the free dofs reach, and those that the fixed ones do."""
+        probe = np.random.default_rng(0).uniform(1, 2, len(self.fixed))
+        free, fixed = (np.abs(product(matrix, probe * own)) for own in (~self.fixed, self.fixed))
+        rounding = _ROUNDING * largest(self._comm, free + fixed)
+        return free > rounding, fixed > rounding
+
+    def _refuse(self, operator: Operator, lacking: Mask) -> None:
+        if missing := self._comm.allreduce(int(lacking.sum())):
+            raise ValueError(
+                f"A Dirichlet boundary condition is missing at {missing} dofs. "
+                f"{operator} {operator.traits.missing_condition}"
+            )
 
     def given(self) -> Floats:
         """Return the present values at the fixed dofs, unchecked."""

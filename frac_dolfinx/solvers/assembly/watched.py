@@ -10,20 +10,10 @@ from dolfinx import fem
 
 from ...common.arrays import Floats
 from ...common.errors import NonFiniteDataError
-from ...common.parallel import on_any_rank, reduce_max
-from ...language.time_operators import NOT_LINEAR, TimeTerm
+from ...common.parallel import reduce_max
 from ...language.vocabulary import Data
 from ...numerics.scans import differ
-from ...spaces.dofs import owned
-
-
-def _values(item: Data) -> Floats:
-    if not isinstance(item, fem.Function | fem.Constant):
-        raise TypeError(f"F holds {item}, which is neither a fem.Function nor a fem.Constant.")
-    values = item.x.array if isinstance(item, fem.Function) else item.value
-    if values.dtype != np.float64:
-        raise TypeError(f"{item} in F is {values.dtype}; frac_dolfinx needs real float64 values.")
-    return values
+from ...spaces.dofs import values_of
 
 
 class Watcher:
@@ -44,7 +34,7 @@ class Watcher:
             if key is None:
                 key = len(self._items)
                 self._items.append(item)
-                self._arrays.append(_values(item).reshape(-1))
+                self._arrays.append(values_of(item).reshape(-1))
                 self._seen.append(np.full_like(self._arrays[-1], np.nan))
                 self._changes.append(0)
             keys.append(key)
@@ -71,27 +61,3 @@ class Watcher:
                 item.x.scatter_forward()
             self._seen[key][...] = self._arrays[key]
             self._changes[key] += 1
-
-
-class FrozenData:
-    """The `Constant`s and `Function`s inside a Dt or a Jt, each with its term."""
-
-    def __init__(self, comm: MPI.Comm, terms: dict[Data, TimeTerm]) -> None:
-        self._comm, self._terms = comm, terms
-        self.remember()
-
-    @staticmethod
-    def _own_values(item: Data) -> Floats:
-        return owned(item) if isinstance(item, fem.Function) else _values(item)
-
-    def remember(self) -> None:
-        """Take the present values as those that hold for all time."""
-        self._at_start = [self._own_values(item).copy() for item in self._terms]
-
-    def check(self) -> None:
-        """Refuse a change, which would call for a product rule that does not exist."""
-        for (item, term), start in zip(self._terms.items(), self._at_start, strict=True):
-            if on_any_rank(
-                self._comm, not np.array_equal(self._own_values(item), start, equal_nan=True)
-            ):
-                raise ValueError(f"{item} has changed. " + NOT_LINEAR.format(term=term))

@@ -16,9 +16,9 @@ import numpy as np
 from ...common.arrays import Floats, Mask
 from ...common.errors import AccuracyWarning, NoSolutionError
 from ...common.parallel import reduce_sum
-from ...linalg.matrices import ArrayVector, integrals_of_basis, is_assembled
+from ...linalg.matrices import ArrayVector, integrals_of_basis
 from ...spaces.fields import Fields
-from ..assembly.blocks import Block, NonlocalBlock
+from ..assembly.blocks import Block, OperatorBlock
 from .block_sum import BlockSum
 
 _CANCELLED = 1e-13
@@ -83,9 +83,9 @@ class FreeConstants:
         return True
 
     def _annihilates(self, block: Block, field: int, transposed: bool) -> bool:
-        symbol = block.traits.symbol if isinstance(block, NonlocalBlock) else ()
+        symbol = block.traits.symbol if isinstance(block, OperatorBlock) else ()
         # A user's shell need not have a transposed product.
-        if transposed and not (symbol or is_assembled(block.matrix)):
+        if transposed and not (symbol or block.has_entries):
             return False
         multiply = PETSc.Mat.multTranspose if transposed else PETSc.Mat.mult
 

@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from ...linalg import matrices, sparse_solvers
+from ...linalg import sparse_solvers
 from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
-from ..assembly.blocks import Block, NonlocalBlock
+from ..assembly.blocks import Block, OperatorBlock
 
 KRYLOV_RTOL = 1e-10
 MAX_ITERATIONS = 1000
@@ -125,12 +125,11 @@ class Settings:
 
     def method(self, V: fem.FunctionSpace, blocks: list[Block]) -> Method:
         """Return the method for these blocks, or refuse a choice that cannot work."""
-        assembled = all(matrices.is_assembled(block.matrix) for block in blocks)
+        assembled = all(block.has_entries for block in blocks)
         full = [
             block
             for block in blocks
-            if isinstance(block, NonlocalBlock)
-            and (block.traits.symbol or not matrices.is_sparse(block.matrix))
+            if isinstance(block, OperatorBlock) and (block.traits.symbol or not block.is_sparse)
         ]
         chosen = self.chosen_preconditioner
         if (full and chosen in _WITHOUT_ENTRIES) or (chosen == "python" and not assembled):

@@ -8,16 +8,18 @@ from dolfinx import fem
 
 from ...common.arrays import Floats, Mask
 from ...common.parallel import largest, reduce_sum
-from ...language.vocabulary import Power
 from ...linalg import matrices
 from ...linalg.balanced import BalancedSolver
 from ...spaces.dofs import bounding_box
 from ...spaces.fields import Fields
-from ..assembly.blocks import Block, NonlocalBlock
+from ..assembly.blocks import Block, NonlocalBlock, OperatorBlock
 from ..assembly.components import Component, embed
-from .tangents import MASS, STIFFNESS, Base, Entry, Symbol, fit_tangents
+from ..assembly.sandwich import SandwichBlock
+from .tangents import MASS, STIFFNESS, Base, Entry, Power, Symbol, fit_tangents
 
 Terms = list[tuple[float, PETSc.Mat]]
+_PLAIN = -1
+"""The owner of the powers that stand between two fields as they are."""
 
 
 class _Family:
@@ -25,7 +27,10 @@ class _Family:
 
     def __init__(self, fields: Fields, V: fem.FunctionSpace) -> None:
         self._V = V
-        alike = [space for space in fields.spaces if space.ufl_element() == V.ufl_element()]
+        self._alike = [
+            k for k, own in enumerate(fields.spaces) if own.ufl_element() == V.ufl_element()
+        ]
+        alike = [fields.spaces[k] for k in self._alike]
         self._paths = [tuple(map(int, space.component())) for space in alike]
         self._components = [Component(fields.V, path, V) for path in self._paths]
         self._plain: dict[Base, PETSc.Mat] = {}
@@ -35,11 +40,28 @@ class _Family:
         """Return where a block stands among these fields."""
         return self._paths.index(block.rows.path), self._paths.index(block.columns.path)
 
+    def place(self, block: SandwichBlock) -> tuple[Entry, float]:
+        """Return where a block with coefficients mainly stands, and the largest of those.
+
+        The tangents then cover all wavenumbers at which the operator matters anywhere.
+        """
+        strengths = block.strengths()
+        among = strengths[np.ix_(self._alike, self._alike)]
+        if not among.any():
+            return (0, 0), float(strengths.flat[np.abs(strengths).argmax()])
+        sizes = np.abs(among) * (np.eye(len(among)) if among.diagonal().any() else 1)
+        row, column = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
+        return (row, column), float(among[row, column])
+
+    def inside(self, block: SandwichBlock, base: Base) -> PETSc.Mat:
+        """Return a block with a local operator in place of its nonlocal one."""
+        return block.around(self._local(base, 1.0 * ~block.traits.fixed))
+
     def matrix(self, entry: Entry, base: Base, fixed: Mask) -> PETSc.Mat:
         """Return a local operator between two of the fields, as a matrix on the whole space."""
         if (entry, base) not in self._embedded:
             rows, columns = (self._components[index] for index in entry)
-            plain = self._bilaplacian(base, columns, fixed) if base[0] == 4 else self._on_V(base)
+            plain = self._local(base, columns.restrict(1.0 * ~fixed))
             self._embedded[entry, base] = embed(plain, rows, columns)
         return self._embedded[entry, base]
 
@@ -54,15 +76,19 @@ class _Family:
                 self._plain[base] = matrices.advection_matrix(self._V, axis)
         return self._plain[base]
 
-    def _bilaplacian(self, base: Base, columns: Component, fixed: Mask) -> PETSc.Mat:
+    def _local(self, base: Base, is_free: Floats) -> PETSc.Mat:
+        if base[0] < 4:
+            return self._on_V(base)
         stiffness, inverse = self._on_V((2, base[1])), self._on_V(MASS).getDiagonal()
-        inverse.array[:] = columns.restrict((~fixed).astype(float)) / inverse.array
+        inverse.array[:] = is_free / inverse.array
         scaled = stiffness.copy()
         scaled.diagonalScale(L=inverse)
         return stiffness.matMult(scaled)
 
     def symbol(self, local: Terms, powers: dict[Entry, list[Power]]) -> Symbol:
         """Return the powers plus the local terms' symbol, read off a flat and a rough function."""
+        if not self._alike:
+            return Symbol(np.zeros((1, 1)), np.zeros((1, 1)), powers, *self._wavenumbers())
         comm, size = self._V.mesh.comm, matrices.layout(self._V)[0]
         probes = np.array([np.ones(size), np.random.default_rng(comm.rank).choice([-1, 1], size)])
         energies = []
@@ -90,13 +116,17 @@ class _Family:
 
 
 def _product(terms: Terms, x: Floats) -> Floats:
-    total = np.zeros_like(x)
-    for factor, matrix in terms:
-        operand, product = matrix.createVecs()
-        operand.array[:] = x
-        matrix.mult(operand, product)
-        total += factor * product.array_r
-    return total
+    return sum((factor * matrices.product(matrix, x) for factor, matrix in terms), np.zeros_like(x))
+
+
+def _stand_in(block: Block) -> list[PETSc.Mat]:
+    """Return a block without a symbol if it is sparse, or else its diagonal if that is known."""
+    if block.is_sparse:
+        return [block.entries()]
+    if not (isinstance(block, OperatorBlock) and matrices.is_assembled(block.operator.matrix)):
+        return []
+    diagonal = matrices.diagonal_matrix(block.operator.V, block.operator.matrix.getDiagonal().array)
+    return [block.around(diagonal)]
 
 
 class TangentPreconditioner:
@@ -110,15 +140,17 @@ class TangentPreconditioner:
 
     def build(self, terms: list[tuple[float, Block]], fixed: Mask, symmetric: bool) -> None:
         """Fit and factorise the preconditioner for Σ factor · block."""
-        local, powers = self._sort(terms)
+        local, powers, owners = self._sort(terms)
         coupled = any(row != column for own in powers.values() for row, column in own)
         self._release()
         symbols = [family.symbol(local, own) for family, own in powers.items()]
         for weight, tangents in fit_tangents(symbols) if symbols else [(1.0, [])]:
             parts = local + [
                 (factor, family.matrix(entry, base, fixed))
+                if owner == _PLAIN
+                else (factor / owners[owner][1], family.inside(owners[owner][0], base))
                 for family, tangent in zip(powers, tangents, strict=True)
-                for (entry, base), factor in tangent.items()
+                for (entry, base, owner), factor in tangent.items()
             ]
             # A shell of the user's with nothing beside it leaves only the mass matrix to go by.
             parts = parts or [(1.0, matrices.mass_matrix(self._V))]
@@ -130,25 +162,28 @@ class TangentPreconditioner:
 
     def _sort(
         self, terms: list[tuple[float, Block]]
-    ) -> tuple[Terms, dict[_Family, dict[Entry, list[Power]]]]:
-        """Return the terms that stay as they are, and the powers that stand for the others."""
+    ) -> tuple[Terms, dict[_Family, dict[Entry, list[Power]]], list[tuple[SandwichBlock, float]]]:
+        """Return the terms that stay as they are, the powers of the others, and their owners."""
         local: Terms = []
         powers: dict[_Family, dict[Entry, list[Power]]] = {}
+        owners: list[tuple[SandwichBlock, float]] = []
         for factor, block in terms:
-            if isinstance(block, NonlocalBlock) and block.traits.symbol:
-                if factor:
-                    family = self._family(block.operator.V)
-                    powers.setdefault(family, {}).setdefault(family.entry(block), []).extend(
-                        p._replace(even=factor * p.even, odd=factor * p.odd)
-                        for p in block.traits.symbol
-                    )
-            elif matrices.is_sparse(block.matrix):
-                local.append((factor, matrices.as_sparse(block.matrix)))
-            elif isinstance(block, NonlocalBlock) and matrices.is_assembled(block.operator.matrix):
-                diagonal = block.operator.matrix.getDiagonal().array
-                matrix = matrices.diagonal_matrix(block.operator.V, diagonal)
-                local.append((factor, embed(matrix, block.rows, block.columns)))
-        return local, powers
+            if not (isinstance(block, NonlocalBlock | SandwichBlock) and block.traits.symbol):
+                local += [(factor, matrix) for matrix in _stand_in(block)]
+                continue
+            family, owner = self._family(block.operator.V), _PLAIN
+            if isinstance(block, SandwichBlock):
+                entry, strength = family.place(block)
+                factor, owner = factor * strength, len(owners)
+                owners.append((block, strength))
+            else:
+                entry = family.entry(block)
+            if factor:
+                powers.setdefault(family, {}).setdefault(entry, []).extend(
+                    Power(p.order, factor * p.even, factor * p.odd, p.axis, owner)
+                    for p in block.traits.symbol
+                )
+        return local, powers, owners
 
     def _family(self, V: fem.FunctionSpace) -> _Family:
         if V.ufl_element() not in self._families:

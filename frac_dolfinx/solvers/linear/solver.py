@@ -22,7 +22,7 @@ from ...linalg.capacity import require_sparse_room
 from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
 from ...spaces.fields import Fields
-from ..assembly.blocks import Block, NonlocalBlock
+from ..assembly.blocks import Block, OperatorBlock
 from .block_sum import BlockSum
 from .checked_solves import CheckedSolves
 from .checks import SINGULAR
@@ -74,9 +74,8 @@ class LinearSolver:
     ) -> None:
         self.ksp, self._settings = ksp, Settings(ksp, options)
         self._V, self._comm, self._fields = fields.V, fields.comm, fields
-        self._blocks, self._fixed, self._statistics = blocks, fixed, statistics
+        self._fixed, self._statistics = fixed, statistics
         self._settings.look()
-        self._method = self._settings.method(self._V, blocks)
 
         self.failures = Failures(self._comm)
         self.matrix = BlockSum(self._V, fixed, self.failures)
@@ -89,6 +88,11 @@ class LinearSolver:
         self._tangents = TangentPreconditioner(fields)
 
         self._assumed = Assumptions(may_balance=len(fields) > 1)
+        self.take_blocks(blocks)
+
+    def take_blocks(self, blocks: list[Block]) -> None:
+        """Set the blocks of the sum, and forget all that was built for others."""
+        self._blocks, self._method = blocks, self._settings.method(self._V, blocks)
         self._checked_versions: list[int | None] = [None] * len(blocks)
         self._sparse: list[PETSc.Mat] = []
         self._is_small = False
@@ -185,7 +189,7 @@ class LinearSolver:
         """Look for NaN and for lost symmetry in the matrices that are new."""
         for index, block in enumerate(self._blocks):
             if on_any_rank(self._comm, block.version != self._checked_versions[index]):
-                ours = isinstance(block, NonlocalBlock) and block.traits.symbol
+                ours = isinstance(block, OperatorBlock) and block.traits.symbol
                 may_be_spoiled = not ours and matrices.is_assembled(block.matrix)
                 if may_be_spoiled and not math.isfinite(block.matrix.norm()):
                     raise NonFiniteDataError("A coefficient of F gives NaN or infinity.")
@@ -193,17 +197,17 @@ class LinearSolver:
                     self._fields, self._fixed
                 )
                 self._checked_versions[index] = block.version
-                if isinstance(block, NonlocalBlock):
+                if isinstance(block, OperatorBlock):
                     self._sparse = []
 
     def _assemble(self) -> PETSc.Mat:
         reusable = self.operator if self._sparse and self.operator is not self._shell else None
         if not self._sparse:
-            if not all(matrices.is_sparse(block.matrix) for block in self._blocks):
+            if not all(block.is_sparse for block in self._blocks):
                 rows, columns = layout(self._V)
                 what = f"Factorising a full matrix of {columns} dofs"
                 require_sparse_room(self._comm, rows * columns, what, "Leave pc_type out.")
-            self._sparse = [matrices.as_sparse(block.matrix) for block in self._blocks]
+            self._sparse = [block.entries() for block in self._blocks]
         terms = [(f, m) for (f, _), m in zip(self.matrix.terms, self._sparse, strict=True)]
         assembled = matrices.combine(self._V, terms, self.matrix.fixed, reusable)
         if reusable is None:

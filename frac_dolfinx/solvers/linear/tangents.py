@@ -15,7 +15,6 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ...common.arrays import Floats
-from ...language.vocabulary import Power
 
 # The local operators that tangents are made of: a derivative's order, and its axis.
 Base = tuple[int, int | None]
@@ -23,7 +22,8 @@ MASS: Base = (0, None)
 STIFFNESS: Base = (2, None)
 # The field of a term's test function, and that of its operand.
 Entry = tuple[int, int]
-Tangent = dict[tuple[Entry, Base], float]
+# The last is the `owner` of the powers.
+Tangent = dict[tuple[Entry, Base, int], float]
 
 _SAMPLES = 60
 _GOOD_RIPPLE = 1.35
@@ -32,6 +32,16 @@ _MATTERS = 1 / 6
 """A power needs tangents only where it makes up this share of the determinant."""
 _WAVENUMBERS_PER_TANGENT = 6
 """One tangent serves a range of wavenumbers of about this ratio."""
+
+
+class Power(NamedTuple):
+    """A term of an operator's symbol, times its factor. Each owner has its own local operators."""
+
+    order: float
+    even: float
+    odd: float
+    axis: int | None
+    owner: int
 
 
 class Symbol(NamedTuple):
@@ -114,7 +124,8 @@ class _Model:
                 # Powers along different axes must touch at one size, not at one wavenumber.
                 contact = np.interp(level, np.log(sizes[power.axis]), np.log(self._radii))
                 for base, factor in _tangent(power, math.exp(contact)).items():
-                    ladder[rung][entry, base] = ladder[rung].get((entry, base), 0.0) + factor
+                    key = entry, base, power.owner
+                    ladder[rung][key] = ladder[rung].get(key, 0.0) + factor
         return ladder
 
     def _levels(self, entry: Entry, size: Floats, count: int) -> list[float]:
@@ -131,7 +142,7 @@ class _Model:
         No scaling of a field or of an equation changes it, nor the order of the equations.
         """
         local = self._local.astype(complex)
-        for (entry, (order, axis)), factor in tangent.items():
+        for (entry, (order, axis), _), factor in tangent.items():
             local[:, *entry] += factor * (1j if order == 1 else 1) * self._along(axis) ** order
         ratios = [
             (self._inverse(local, entry) * self._values[:, :, entry[1]]).sum(axis=1)

@@ -7,7 +7,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -39,13 +39,40 @@ def _as_os_errors() -> Iterator[None]:
         raise OSError(str(error)) from error
 
 
+class Section(NamedTuple):
+    """A key for each of this rank's values, and vectors of those values."""
+
+    keys: Ints
+    vectors: list[Floats]
+    is_portable: bool
+
+
+def _size(section: dict[str, Any]) -> int:
+    return int(8 * section["dofs"] * (section["vectors"] + 1))
+
+
+def _described(header: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the sections in their order. That of u has no name, and lies in the header itself."""
+    return {"": header} | header.get("sections", {})
+
+
 def write(
-    comm: MPI.Intracomm, path: Path, header: dict[str, Any], keys: Ints, vectors: list[Floats]
+    comm: MPI.Intracomm, path: Path, header: dict[str, Any], sections: dict[str, Section]
 ) -> None:
     """Write beside `path` and then rename, so that a crash leaves any earlier file whole."""
-    counts = comm.allgather(len(keys))
-    total, offset = sum(counts), sum(counts[: comm.rank])
-    sizes = {"dofs": total, "vectors": len(vectors), "checksum": _checksum(comm, keys, vectors)}
+    described, pieces, end = {}, [], 0
+    for name, (keys, vectors, is_portable) in sections.items():
+        counts = comm.allgather(len(keys))
+        total, offset = sum(counts), sum(counts[: comm.rank])
+        described[name] = {
+            "dofs": total,
+            "vectors": len(vectors),
+            "checksum": _checksum(comm, keys, vectors),
+            "portable": is_portable,
+        }
+        pieces += [(end + 8 * (k * total + offset), row) for k, row in enumerate([keys, *vectors])]
+        end += _size(described[name])
+    sizes = described.pop("") | {"sections": described}
     text = comm.bcast(json.dumps(header | sizes, allow_nan=False).encode())
     text += b" " * (-len(text) % 8)
     start = _PREAMBLE.size + len(text)
@@ -65,11 +92,9 @@ def write(
         handle = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
         try:
             with shared_errors(comm), _as_os_errors():
-                for row, values in enumerate([keys, *vectors]):
+                for position, values in pieces:
                     little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
-                    handle.Write_at(
-                        start + 8 * (row * total + offset), little_endian.view(np.uint8)
-                    )
+                    handle.Write_at(start + position, little_endian.view(np.uint8))
             with shared_errors(comm), _as_os_errors():
                 handle.Sync()
         finally:
@@ -77,7 +102,7 @@ def write(
                 handle.Close()
         with shared_errors(comm):
             if comm.rank == 0:
-                if partial.stat().st_size != start + 8 * total * (len(vectors) + 1):
+                if partial.stat().st_size != start + end:
                     raise OSError("only a part arrived")
                 os.replace(partial, path)
     except BaseException as error:
@@ -113,24 +138,39 @@ def read_header(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], int]:
         if zlib.crc32(text) != crc:
             raise damaged
         header, start = json.loads(text), _PREAMBLE.size + length
-        if size != start + 8 * header["dofs"] * (header["vectors"] + 1):
+        if size != start + sum(map(_size, _described(header).values())):
             raise damaged
     return header, start
 
 
+def is_portable(header: dict[str, Any], name: str) -> bool:
+    """Return whether the keys of a section hold on any partition."""
+    return bool(_described(header)[name]["portable"])
+
+
 def read_vectors(
-    comm: MPI.Comm, path: Path, header: dict[str, Any], start: int, keys: Ints
+    comm: MPI.Comm, path: Path, header: dict[str, Any], start: int, name: str, keys: Ints
 ) -> Floats:
-    """Return the values of the dofs with these keys, one vector in each row."""
+    """Return a section's values for these keys, one vector in each row."""
+    sections = _described(header)
+    start += sum(map(_size, list(sections.values())[: list(sections).index(name)]))
+    section, found = sections[name], np.zeros(len(keys), dtype=bool)
+    vectors = np.zeros((section["vectors"], len(keys)))
     with shared_errors(comm):
-        table = np.memmap(path, "<u8", "r", start, (header["vectors"] + 1, header["dofs"]))
-        order = np.argsort(table[0])
-        columns = order[np.minimum(np.searchsorted(table[0][order], keys), len(order) - 1)]
-        found = table[0][columns] == keys
-        vectors = np.ascontiguousarray(table[1:, columns].view("<f8"), dtype=float)
-    if on_any_rank(comm, not found.all()):
-        cause = "it is damaged" if header["portable"] else "it needs the partition that saved it"
+        if section["dofs"]:
+            table = np.memmap(path, "<u8", "r", start, (section["vectors"] + 1, section["dofs"]))
+            order = np.argsort(table[0])
+            columns = order[np.minimum(np.searchsorted(table[0][order], keys), len(order) - 1)]
+            found = table[0][columns] == keys
+            vectors = np.ascontiguousarray(table[1:, columns].view("<f8"), dtype=float)
+    if on_any_rank(comm, not found.all()) or comm.allreduce(len(keys)) != section["dofs"]:
+        if name:
+            raise ValueError(
+                f"The points at which {path} holds an operand are not those of this equation: its "
+                "tags or quadrature rules differ, or it needs the partition that saved it."
+            )
+        cause = "it is damaged" if section["portable"] else "it needs the partition that saved it"
         raise ValueError(f"The dofs in {path} are not those of this space: {cause}.")
-    if _checksum(comm, keys, vectors) != header["checksum"]:
+    if _checksum(comm, keys, vectors) != section["checksum"]:
         raise ValueError(f"The restart file {path} is damaged: its checksum does not match.")
     return vectors

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,21 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...language.equation import Equation, as_residual
+from ...language.digests import Digests
+from ...language.equation import Equation
 from ...language.fingerprint import fingerprint
-from ...language.vocabulary import Element
+from ...language.nonlocal_terms import as_residual
+from ...language.vocabulary import Data, Element
 from ...spaces.dofs import bounding_box, layout, leaf_spaces
+from ...temporal.kernels.kernel import Kernel
 from ...temporal.scheme import Scheme
 from ...temporal.schemes.backward_interpolation import BackwardInterpolation
 from . import keys
 
 _SAME_DATA = 1e-9
 """Integrals of a `Function` differ by far less between partitions."""
+_AGES = 0.3 ** np.arange(1, 9)
+"""The parts of the run at which a kernel is compared."""
 
 
 class Identity:
@@ -26,18 +32,29 @@ class Identity:
 
     def __init__(self, F: ufl.Form, u: fem.Function, equation: Equation, scheme: Scheme) -> None:
         self._F, self._u, self._V, self._scheme = F, u, u.function_space, scheme
-        self._orders = equation.orders
-        self._frozen = [item for item in equation.frozen if isinstance(item, fem.Function)]
+        tracks = (track for family in equation.families for track in family.tracks)
+        self._orders = [operator.law.order for track in tracks for operator in track.operators[1:]]
+        self._frozen = equation.frozen
 
-    def describe(self, grid: dict[str, Any]) -> dict[str, Any]:
-        """Return the fields of the header."""
+    def data_in_order(self) -> list[Data]:
+        """Return the frozen data, in an order that does not depend on that of F's terms."""
+        terms = sorted(self._frozen, key=Digests(self._u))
+        return list(dict.fromkeys(item for term in terms for item in self._frozen[term]))
+
+    def describe(
+        self, grid: dict[str, Any], have_changed: bool, kernels: Iterable[Kernel], elapsed: float
+    ) -> dict[str, Any]:
+        """Return the fields of the header, given whether the frozen data have changed."""
         return {
             "identity": self._exact(grid),
-            "form": {"ufl": ufl.__version__, "digest": fingerprint(self._F, self._u)},
-            "frozen": self._frozen_moments(),
+            "form": {"ufl": ufl.__version__, "digest": self._digest(have_changed)},
+            "frozen": [] if have_changed else self._frozen_moments(),
+            "kernels": {"elapsed": elapsed, "values": _values(kernels, elapsed)},
         }
 
-    def check(self, header: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    def check(
+        self, header: dict[str, Any], path: str | os.PathLike[str], kernels: Iterable[Kernel]
+    ) -> None:
         """Refuse a header of another equation. Format 1 lacks the elements and the data."""
         for name, own in self._exact(header["grid"]).items():
             if (saved := header["identity"].get(name, own)) != own:
@@ -45,25 +62,34 @@ class Identity:
                 what = f"equation, with other {name}" if name.endswith("s") else name
                 raise ValueError(f"{path} was saved for another {what}{detail}.")
         # Another version of UFL may build another tree from the same text.
-        form = header["form"]
-        if form["ufl"] == ufl.__version__ and form["digest"] != fingerprint(self._F, self._u):
+        form, have_changed = header["form"], "at_start" in header
+        if form["ufl"] == ufl.__version__ and form["digest"] != self._digest(have_changed):
             raise ValueError(
                 f"{path} was saved for another equation: the terms of F differ. A number that is "
                 "to change at a restart must be a fem.Constant."
             )
-        if "frozen" in header and not _match(header["frozen"], self._frozen_moments()):
+        if (saved := header.get("kernels")) and not _match(
+            saved["values"], _values(kernels, saved["elapsed"])
+        ):
+            raise ValueError(f"{path} was saved for another equation: a kernel has other values.")
+        if (
+            not have_changed
+            and "frozen" in header
+            and not _match(header["frozen"], self._frozen_moments())
+        ):
             raise ValueError(
                 f"{path} was saved for another equation: a Function inside Dt or Jt has other "
                 "values. Set it before loading."
             )
 
+    def _digest(self, have_changed: bool) -> str:
+        return fingerprint(self._F, self._u, () if have_changed else self._frozen)
+
     def _exact(self, grid: dict[str, Any]) -> dict[str, Any]:
         # The degree may change on the way, as it does under error control.
         backward = isinstance(self._scheme, BackwardInterpolation)
         operators = {term.operator for term in as_residual(self._F).terms}
-        orders = [
-            float(f"{o:.12g}") if isinstance(o, float) else "variable" for o in self._orders[1:]
-        ]
+        orders = [float(f"{o:.12g}") if isinstance(o, float) else "variable" for o in self._orders]
         leaves = list(leaf_spaces(self._V))
         return {
             "mesh": keys.mesh_digest(self._V, grid),
@@ -75,7 +101,13 @@ class Identity:
         }
 
     def _frozen_moments(self) -> list[list[float]]:
-        return [_moments(function) for function in self._frozen]
+        return [_moments(item) for item in self.data_in_order() if isinstance(item, fem.Function)]
+
+
+def _values(kernels: Iterable[Kernel], elapsed: float) -> list[list[float]]:
+    """Return each kernel's largest value at some ages, and then its values there."""
+    rows = [kernel.sample(elapsed * _AGES).tolist() for kernel in kernels] if elapsed else []
+    return [[max(map(abs, row)), *row] for row in rows]
 
 
 def _element_name(element: Element) -> str:

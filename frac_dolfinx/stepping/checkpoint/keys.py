@@ -15,6 +15,7 @@ from dolfinx import fem
 
 from ...common.arrays import Floats, Ints
 from ...common.parallel import on_any_rank
+from ...solvers.rest.samples import Node
 from ...spaces.dofs import (
     bounding_box,
     cell_dofs,
@@ -58,10 +59,14 @@ def choose_grid(V: fem.FunctionSpace) -> dict[str, Any]:
     return {"origin": lower.tolist(), "spacing": float(spacing)}
 
 
-def _vertex_hashes(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
-    cells = (cell_vertices(V.mesh) - grid["origin"]) / grid["spacing"] + _GRID_OFFSET
+def _point_hashes(x: Floats, grid: dict[str, Any]) -> Ints:
+    cells = (x - grid["origin"][: x.shape[-1]]) / grid["spacing"] + _GRID_OFFSET
     cells = np.floor(np.clip(cells, -(2.0**62), 2.0**62)).astype(np.int64)
-    return scramble(cells[..., 0], cells[..., 1], cells[..., 2])
+    return scramble(*np.moveaxis(cells, -1, 0))
+
+
+def _vertex_hashes(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
+    return _point_hashes(cell_vertices(V.mesh), grid)
 
 
 def mesh_digest(V: fem.FunctionSpace, grid: dict[str, Any]) -> int:
@@ -115,3 +120,17 @@ def place_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
             place += scramble(vertex[:, None], weight) * counts
         keys[cell_dofs(leaf)] = scramble(place, number)
     return keys[: owned_size(V)]
+
+
+def point_keys(node: Node, grid: dict[str, Any]) -> Ints:
+    """Return a key for each value of a sample, from its place and from the cells that it touches.
+
+    On an interior facet, a component and its mirror image trade keys if the sides are exchanged.
+    """
+    x, centres = node.points.places()
+    place, component = _point_hashes(x, grid), node.points.active % node.points.count
+    keys = scramble(place, component) * np.uint64(not centres)
+    for centre in centres:
+        keys += scramble(place, _point_hashes(centre, grid), component)
+        component = np.array(node.sample.mirrors)[component]
+    return keys

@@ -1,7 +1,9 @@
 """Try one step under error control: solve it, measure its errors, and accept or reject it."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +15,7 @@ from ...solvers.system import System
 from ...temporal.control import local_error, look_ahead
 from ...temporal.control.controller import ControlState, Evidence, StepController
 from ...temporal.control.local_error import ROUNDING, Span, Tolerance
-from ...temporal.memory import ERROR_HISTORY_TOL
-from ...temporal.scheme import Orders
+from ...temporal.memory import ERROR_HISTORY_TOL, Memory
 from ...temporal.schemes.backward_interpolation import LEVELS, BackwardInterpolation, predicted
 from ..attempt import Attempts, Trial
 from ..clock import Instant, snapped
@@ -22,6 +23,7 @@ from ..state import State
 from .field_sizes import SharedSizes
 from .global_error import advance_error
 from .inputs import Inputs
+from .operand_errors import OfUnknown, TrackErrors, measure_operands
 
 _SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-4, 1e-6, (1e-14, 1e-11)
 """An old factorisation is iterated to a part of rtol, within bounds. Its error is noise too."""
@@ -50,16 +52,12 @@ class _Measurement(NamedTuple):
 
     Attributes:
         evidence: What the controller goes by.
-        vectors: By link, a row for each degree.
-        new_sizes: Those of the trial itself, by link and field.
-        sizes: The same with the remembered ones.
+        tracks: The errors of u, and of each other operand.
         allowed: The tolerance of each field of u, or infinity if it is not measured.
     """
 
     evidence: Evidence
-    vectors: dict[str, Floats]
-    new_sizes: Floats
-    sizes: Floats
+    tracks: list[TrackErrors]
     allowed: Floats
 
 
@@ -115,15 +113,15 @@ class ControlledSteps:
         if not (self._state.control.looks_ahead and may_look):
             return trial, {}
         later = memory.copy()
-        later.commit(trial.plan, trial.delta)
+        trial.commit(later)
         bubbles = {}
         with contextlib.suppress(ConvergenceError):
             guess, time = predicted(later, dt, degree), Instant(end.time + dt)
             ahead = self._attempts.solve(scheme, dt, time, self._solve_rtol(), guess, later)
             scheme = look_ahead.corrected(
                 degree,
-                local_error.of_degree(memory, trial.plan, trial.delta, degree),
-                local_error.of_degree(later, ahead.plan, ahead.delta, degree),
+                _errors_of_degree(memory, trial, degree),
+                _errors_of_degree(later, ahead, degree),
             )
             bubbles = scheme.bubbles
         return self._solve_from(scheme, dt, end, trial.delta), bubbles
@@ -152,10 +150,10 @@ class ControlledSteps:
         span: Span,
     ) -> bool:
         """Accept a trial if its error allows, and return whether it did."""
-        state, names = self._state, list(trial.plan.updates)
-        measured = self._measure(trial, degree, span)
+        state, measured = self._state, self._measure(trial, degree, span)
         if not controller.judge(measured.evidence, degree, span):
-            state.control.borrow_sizes(names, measured.new_sizes, span)
+            for own in measured.tracks:
+                state.control.borrow_sizes(list(own.vectors), own.new_sizes, span)
             return False
         if controller.stuck:
             state.control = ControlState(tightening=state.control.tightening)
@@ -163,10 +161,13 @@ class ControlledSteps:
                 f"No step meets rtol={self._tolerance.rtol:g} at t = {state.clock.now}. Does the "
                 "solution blow up there?"
             )
-        state.control.keep_sizes(names, measured.sizes)
+        for own in measured.tracks:
+            state.control.keep_sizes(list(own.vectors), own.sizes)
         # A difference across a jump says nothing about the error.
         trusted = 0 if state.control.forced else state.memory.smooth_steps + 1
-        vectors = {name: rows[:trusted] for name, rows in measured.vectors.items()}
+        vectors = {
+            name: rows[:trusted] for own in measured.tracks for name, rows in own.vectors.items()
+        }
         state.error = state.error or state.memory.zeros(ERROR_HISTORY_TOL)
         self._error = advance_error(state.error, self._system, trial, degree, vectors, bubbles)
         self._allowed = measured.allowed
@@ -184,33 +185,45 @@ class ControlledSteps:
     def _measure(self, trial: Trial, degree: int, span: Span) -> _Measurement:
         state, system, names = self._state, self._system, list(trial.plan.updates)
         top_degree = min(degree + 1, max(self._max_degree, 2))
+        system.prepare_responses()
         vectors, errors, new_sizes = local_error.differences(
             state.memory, trial.plan, trial.delta, top_degree, self._fields, system.conditions.dofs
         )
         sizes = state.control.remembered(names, new_sizes, span)
-        shared = self._parts.shared_sizes(sizes, trial.orders, span.now)
+        gains = functools.partial(state.nesting.gains, trial.reading)
+        shared = self._parts.shared_sizes(sizes, lambda: gains(span.now))
         allowed = self._tolerance.of_links(names, shared, span)
-        rounding = self._rounding(trial, names, sizes, span)
+        rounding = self._rounding(gains, names, sizes, span)
         if len(self._fields) > 1:
             self._silence(vectors, new_sizes[0] <= _ROUNDING_ADDS_UP * rounding[0])
-        fading = local_error.fading(tuple(names), trial.orders, state.operators)
-        worst, power, link, field = fading.weigh(
-            errors, allowed, rounding, span, state.control.tightening, state.control.lasting
+        profile, control = (
+            state.nesting.profile(trial.reading, span.dt, span.horizon),
+            state.control,
         )
-        self.errors_can_last = fading.slowest >= _LASTING_ORDER
+        fading = local_error.fading(tuple(names), profile.of_fields)
+        weighed = fading.weigh(
+            errors, allowed, rounding, span, control.tightening, control.lasting, profile.start
+        )
+        by_name, (worst, power, link, field) = dict(zip(names, vectors, strict=True)), weighed
+        tracks = [TrackErrors(weighed, by_name, new_sizes, sizes, fading.slowest)]
+        if profile.of_tracks:
+            of_u = OfUnknown(self._tolerance, shared[0], rounding[0])
+            tracks += measure_operands(state, system, trial, profile, of_u, top_degree, span)
+            worst = np.max([own.weighed.errors for own in tracks], axis=0).tolist()
+            power = max(tracks, key=lambda own: own.weighed.errors[-1]).weighed.power
+        self.errors_can_last = max(own.slowest for own in tracks) >= _LASTING_ORDER
 
         def oscillates() -> bool:
-            return self._oscillates(trial.orders, names[link], field, vectors[link])
+            spread = state.nesting.spread(trial.reading, span.dt)
+            return self._oscillates(spread, names[link], field, vectors[link])
 
         return _Measurement(
             Evidence(worst[: self._max_degree + 1], power, oscillates),
-            dict(zip(names, vectors, strict=True)),
-            new_sizes,
-            sizes,
+            tracks,
             allowed[0] + _ROUNDING_ADDS_UP * rounding[0] + fading.unmeasured,
         )
 
-    def _oscillates(self, orders: Orders, name: str, field: int, rows: Floats) -> bool:
+    def _oscillates(self, spread: float, name: str, field: int, rows: Floats) -> bool:
         """Return whether the highest difference of a link behaves like a wave in this field."""
         latest, comm = rows[-1], self._fields.comm
         earlier = local_error.of_last_step(self._state.memory, name, len(rows) - 1)
@@ -220,7 +233,7 @@ class ControlledSteps:
         (first, both), (_, second) = reduce_sum(comm, pair @ pair.T)
         if both >= _TURNED * math.sqrt(first * second):
             return False
-        if max(orders) - min(orders) > _STABLE_ORDER:
+        if spread > _STABLE_ORDER:
             return True
         # Under lower orders, only a matrix that is not symmetric can carry such a wave.
         product = self._system.linear.matrix.product
@@ -229,11 +242,13 @@ class ControlledSteps:
         table = reduce_sum(comm, pair @ np.transpose([product(x) for x in pair]))
         return bool(abs(table[0, 1] - table[1, 0]) > _SKEW * np.abs(table).max())
 
-    def _rounding(self, trial: Trial, names: list[str], sizes: Floats, span: Span) -> Floats:
+    def _rounding(
+        self, gains: Callable[[float], Floats], names: list[str], sizes: Floats, span: Span
+    ) -> Floats:
         """Return the noise that a step adds, by link and field. No shorter step would help."""
 
         def factors() -> Floats:
-            return self._system.linearisation()[1].dot(span.horizon ** -np.array(trial.orders))
+            return self._system.linearisation()[1].dot(gains(span.horizon))
 
         in_u = self._system.linear.rounding_of_terms(factors, sizes[0])
         per_u = [[span.dt ** -LEVELS[name]] for name in names]
@@ -244,3 +259,10 @@ class ControlledSteps:
         if is_rounding.any():
             for rows in vectors:
                 rows[:, is_rounding[self._fields.labels]] = 0.0
+
+
+def _errors_of_degree(memory: Memory, trial: Trial, degree: int) -> dict[str, Floats]:
+    errors: dict[str, Floats] = {}
+    for step, increment in zip(trial.joint.steps, trial.increments, strict=True):
+        errors |= local_error.of_degree(memory.of(step.track.prefix), step.plan, increment, degree)
+    return errors

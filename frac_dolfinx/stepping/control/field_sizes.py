@@ -1,7 +1,7 @@
 """The size that each field's error is measured against."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from ...linalg.balanced import coupling_strengths
 from ...solvers.assembly.blocks import Block, LocalBlock
 from ...solvers.system import System
 from ...spaces.dofs import leaf_spaces
-from ...temporal.scheme import Orders
 
 _SMALL_COMPONENT = 0.3
 """A component above this part of its vector's size keeps its own without further ado."""
@@ -45,8 +44,8 @@ class SharedSizes:
         self._has_vectors = max(counts) > 1
         self._strengths: dict[Block, tuple[int, Floats]] = {}
 
-    def __call__(self, sizes: Floats, orders: Orders, elapsed: float) -> Floats:
-        """Return the sizes by link and field, given each field's own. Collective."""
+    def __call__(self, sizes: Floats, gains: Callable[[], Floats]) -> Floats:
+        """Return the sizes by link and field, given each field's own and each operator's."""
         if not self._has_vectors:
             return sizes
         of_vector = (sizes[:, None, :] * self._same_vector).max(axis=2)
@@ -54,7 +53,7 @@ class SharedSizes:
         if not is_small.any():
             return sizes
         blocks, table = self._system.linearisation()
-        factors = np.abs(table).dot(elapsed ** -np.array(orders))
+        factors = np.abs(table).dot(gains())
         strengths = np.zeros(self._same_vector.shape)
         for block, factor in zip(blocks, factors, strict=True):
             if isinstance(block, LocalBlock):

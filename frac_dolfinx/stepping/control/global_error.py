@@ -9,9 +9,11 @@ import numpy as np
 from ...common.arrays import Floats
 from ...solvers.system import System
 from ...temporal.control.bubbles import plan_with_bubbles
-from ...temporal.memory import Memory
+from ...temporal.memory import Memory, Plan
+from ...temporal.scheme import Orders
 from ...temporal.schemes.backward_interpolation import predicted, spans
 from ..attempt import Trial
+from ..tracks.joint_plan import JointPlan
 
 _DEGREE = 2
 """The highest that is A-stable. No control keeps an instability of the estimate in check."""
@@ -34,19 +36,27 @@ def advance_error(
         system: The equation.
         trial: The step of u.
         degree: Its degree.
-        local_errors: By link, a row for each degree as far as it can be trusted.
-        allowed_for: By link, the part of the local error that the step has made up for.
+        local_errors: By history, a row for each degree as far as it can be trusted.
+        allowed_for: By history, the part of the local error that the step has made up for.
     """
-    dt, dofs, history = trial.plan.dt, system.conditions.dofs, error["u"]
-    ratios, sources = spans(error, dt, degree), {}
-    for name, rows in local_errors.items():
-        if (own := len(ratios[name]) + 1) < len(rows):
-            sources[name] = rows[own] - allowed_for[name] if allowed_for else rows[own]
-    plan, shift = plan_with_bubbles(error, trial.orders, dt, ratios, sources, _DEGREE)
+    dt, dofs, history, shifts = trial.plan.dt, system.conditions.dofs, error["u"], []
+
+    def with_sources(own: Memory, orders: Orders, dt: float) -> Plan:
+        ratios, sources = spans(own, dt, degree), {}
+        for link, spanned in ratios.items():
+            rows = local_errors.get(name := own.prefix + link, ())
+            if (row := len(spanned) + 1) < len(rows):
+                sources[link] = rows[row] - allowed_for[name] if name in allowed_for else rows[row]
+        plan, shift = plan_with_bubbles(own, orders, dt, ratios, sources, _DEGREE)
+        shifts.append(shift)
+        return plan
+
+    joint = JointPlan(with_sources, trial.joint.families, error, trial.reading, dt)
     if (guess := predicted(error, dt, _DEGREE)) is None:
         guess = np.zeros_like(trial.delta)
-    guess[dofs] = (shift - history.value)[dofs]
+    guess[dofs] = (shifts[0] - history.value)[dofs]
     # In a chaotic problem the estimate may overflow, which then says enough.
     with np.errstate(all="ignore"):
-        error.commit(plan, system.respond(plan, _SOLVE_RTOL, guess))
-        return history.value - shift
+        delta = system.respond(joint, _SOLVE_RTOL, guess)
+        joint.commit(error, joint.increments(delta, system.operand_changes(joint, delta)))
+        return history.value - shifts[0]

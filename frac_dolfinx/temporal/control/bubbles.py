@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Floats
+from ..history import History
 from ..memory import Memory, Plan
 from ..scheme import Orders
 from ..schemes.backward_interpolation import Correction, chain_plan, chain_updates, links
@@ -48,6 +49,18 @@ def _bubble(
     return _Bubble(mean, slope[0] / dt, on_operators)
 
 
+def _with_kernels(
+    bubble: _Bubble, history: History, remaining: Floats, ratios: tuple[float, ...], dt: float
+) -> Floats:
+    """Return what a bubble adds to each operator, also to those that are no plain power."""
+    numbers = (remaining > 0).nonzero()[0].tolist() if history.tempering else history.kernels
+    result = bubble.on_operators.copy() if numbers else bubble.on_operators
+    for k in numbers:
+        slope, moments = bubble_slope(ratios), history.newest_moments(k, remaining[k], dt)
+        result[k] = moments[: len(slope)].dot(slope) - moments[-1] * bubble.mean
+    return result
+
+
 class BubblePlan(NamedTuple):
     """A step, and what the memory of u then holds beyond its value."""
 
@@ -77,7 +90,9 @@ def plan_with_bubbles(
     for name, size in local_errors.items():
         bubble = _bubble(ratios[name], dt, orders, name, memory[name].tol is not None)
         corrections[name] = Correction(bubble.slope, bubble.mean, size)
-        known.append((bubble.on_operators, size))
+        known.append(
+            (_with_kernels(bubble, memory[name], links(orders)[name], ratios[name], dt), size)
+        )
     spanned = {name: own[: degree - 1] for name, own in ratios.items()}
     plan = chain_plan(memory, orders, dt, chain_updates(memory, dt, spanned, corrections))
     for factors, size in known:

@@ -79,7 +79,7 @@ class ControlState:
 
     def remembered(self, names: list[str], new: Floats, span: Span) -> Floats:
         """Return the sizes by link and field, if the step that gave the `new` ones stands."""
-        if not self.sizes:
+        if names[0] not in self.sizes:
             return new
         before, after = max(span.now - span.dt, self.sizes_until), max(span.now, self.sizes_until)
         return np.maximum(new, (before / after) ** _SIZE_FADING * self._sizes(names))
@@ -89,11 +89,11 @@ class ControlState:
 
     def keep_sizes(self, names: list[str], sizes: Floats) -> None:
         """Take these sizes as those of the last step."""
-        self.sizes = dict(zip(names, sizes.tolist(), strict=True))
+        self.sizes |= dict(zip(names, sizes.tolist(), strict=True))
 
     def borrow_sizes(self, names: list[str], trial: Floats, span: Span) -> None:
         """Learn from a rejected trial how large the fields are about to be."""
-        known = self._sizes(names) if self.sizes else 0.0
+        known = self._sizes(names) if names[0] in self.sizes else 0.0
         self.keep_sizes(names, np.maximum(known, _SIZE_OF_TRIAL * trial))
         self.sizes_until = max(self.sizes_until, span.now)
 

@@ -7,15 +7,13 @@ the singular start have faded by then, which is what lets the first step have a 
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ...common.arrays import Floats, Ints
 from ...numerics.jit import compiled
-from ...spaces.fields import Fields
 from ..memory import Memory, Plan
-from ..scheme import Orders
 from ..schemes.backward_interpolation import LEVELS, links
 from ..stencils import error_stencils
 
@@ -34,6 +32,15 @@ _BOUNDARY_REACH = 4.0
 """Through the mass matrix, a free dof feels at most this multiple of a Dirichlet dof's velocity."""
 
 
+class Measured(Protocol):
+    """Tells the fields of a vector apart, as `Fields` does."""
+
+    def __len__(self) -> int: ...
+
+    def maxima_of_rows(self, rows: Floats, dofs: Ints | None = None) -> Floats:
+        """Return each field's largest absolute value in each row, at all dofs or at some."""
+
+
 class Differences(NamedTuple):
     """The next terms of Newton's form after a step, which estimate its error at each degree.
 
@@ -49,7 +56,7 @@ class Differences(NamedTuple):
 
 
 def differences(
-    memory: Memory, plan: Plan, delta: Floats, top_degree: int, fields: Fields, fixed: Ints
+    memory: Memory, plan: Plan, delta: Floats, top_degree: int, fields: Measured, fixed: Ints
 ) -> Differences:
     """Return the estimates up to `top_degree`, or as far as the past reaches. Collective."""
     stencils = error_stencils(memory["u"].ratios(plan.dt, top_degree))
@@ -98,7 +105,7 @@ def of_degree(memory: Memory, plan: Plan, delta: Floats, degree: int) -> dict[st
     """Return each link's local error in a step of this degree."""
     stencil = error_stencils(memory["u"].ratios(plan.dt, degree))[degree]
     return {
-        name: stencil[0] * update.increment(delta)
+        memory.prefix + name: stencil[0] * update.increment(delta)
         + stencil[:0:-1].dot(memory[name].newest_increments(degree))
         for name, update in plan.updates.items()
     }
@@ -176,16 +183,18 @@ class Fading(NamedTuple):
         span: Span,
         tightening: float,
         lasting: bool,
+        start: float,
     ) -> Weighed:
         """Compare errors with what a step may leave of the tolerance, or with its rounding.
 
         If errors are `lasting`, as in an oscillation, all times share the tolerance evenly.
+        A solution that may start like t^`start` forgets its early errors as under that order.
         """
         dt, now, horizon, end = span
         part, least = (dt / end, _MIN_LASTING_SHARE) if lasting else (dt / now, _MIN_SHARE)
         most = _MAX_SHARE if tightening == 1 else _MAX_SHARE_AFTER_MISS
         share, to_target = min(max(part, least), most), max(horizon - now + dt, dt)
-        fractions = dt / horizon, dt / to_target
+        fractions = dt / horizon, dt / to_target, min(now / horizon, 1.0), start
         worst, link, field = _worst(
             errors, allowed, rounding, self.orders, *fractions, share, tightening
         )
@@ -200,6 +209,8 @@ def _worst(
     orders: Floats,
     of_horizon: float,
     of_remaining: float,
+    progress: float,
+    start: float,
     share: float,
     tightening: float,
 ) -> tuple[Floats, int, int]:
@@ -210,6 +221,7 @@ def _worst(
             if np.isnan(exponent):
                 continue
             left = max(of_horizon**exponent / share, of_remaining**exponent)
+            left *= progress ** max(orders[link, field] - start, 0.0)
             limit = max(tightening * allowed[link, field] / left, rounding[link, field], _TINY)
             if errors[link, -1, field] / limit > worst[-1]:
                 where = link, field
@@ -218,19 +230,28 @@ def _worst(
     return worst, where[0], where[1]
 
 
-@functools.lru_cache(maxsize=16)
+class Acting(NamedTuple):
+    """The signed orders of the operators on a vector, and their highest sum with outer ones."""
+
+    own: tuple[float, ...]
+    total: float
+
+
+@functools.lru_cache(maxsize=64)
 def fading(
-    names: tuple[str, ...], orders: Orders, operators: tuple[tuple[int, ...], ...]
+    names: tuple[str, ...], acting: tuple[Acting | None, ...], is_operand: bool = False
 ) -> Fading:
     """Return the fading, given the operators on each field.
 
-    A field without any time operator follows from the others, and is left out.
+    A field without any time operator follows from the others, and is left out. So does the value
+    of an operand that is only integrated.
     """
-    table = np.full((len(names), len(operators)), np.nan)
-    for field, own in enumerate(operators):
-        if own or not any(operators):
-            chain = links((0.0, *(orders[k] for k in own)))
-            top = max(chain, key=LEVELS.__getitem__)
-            for name, remaining in chain.items():
-                table[names.index(name), field] = np.nanmax(remaining) if name == top else 1.0
+    table = np.full((len(names), len(acting)), np.nan)
+    for field, operators in enumerate(acting):
+        if operators or not any(acting):
+            own, total = operators or Acting((), 0.0)
+            *lower, top = sorted(links((0.0, *own)), key=LEVELS.__getitem__)
+            table[[names.index(name) for name in lower], field] = 1.0
+            if not is_operand or max(own) > 0:
+                table[names.index(top), field] = min(max(total - LEVELS[top], 0.0), 1.0)
     return Fading(table, float(np.nanmax(table)), np.where(np.isnan(table[0]), np.inf, _TINY))

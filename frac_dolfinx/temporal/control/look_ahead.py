@@ -21,14 +21,16 @@ ERROR_LEFT = 0.25
 
 @dataclass(frozen=True)
 class Corrected(BackwardInterpolation):
-    """A step with a given bubble on each link."""
+    """A step with a given bubble on each link of each operand."""
 
     bubbles: dict[str, Floats] = field(default_factory=dict)
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
         """Return the substitution for the next step."""
         ratios = spans(memory, dt, self.degree)
-        return plan_with_bubbles(memory, orders, dt, ratios, self.bubbles).plan
+        names = (name for name in ratios if memory.prefix + name in self.bubbles)
+        bubbles = {name: self.bubbles[memory.prefix + name] for name in names}
+        return plan_with_bubbles(memory, orders, dt, ratios, bubbles).plan
 
 
 def corrected(degree: int, first: dict[str, Floats], second: dict[str, Floats]) -> Corrected:

@@ -73,6 +73,7 @@ class BackwardInterpolation(Scheme):
     """
 
     degree: int = 2
+    takes_kernels = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", integer_in("degree", self.degree, 1, MAX_DEGREE))

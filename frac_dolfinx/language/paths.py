@@ -1,0 +1,73 @@
+"""The ways from what is remembered to the residual, through nested time operators."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import ufl
+from ufl.algorithms import extract_coefficients
+
+from .samples import Sample
+from .tracks import Family, TimeOperator, Track, chains
+from .vocabulary import Expr
+
+_HIGHEST_ORDER = 2 + 1e-12
+
+
+class Path(NamedTuple):
+    """Operators that act one after the other.
+
+    Attributes:
+        operators: From the innermost on.
+        entry: If they start from u, the last symbol in its space, and the expression that holds it.
+    """
+
+    operators: tuple[TimeOperator, ...]
+    entry: tuple[ufl.Coefficient, Expr] | None
+
+
+def find_paths(expressions: list[Expr], unknown: Family, samples: list[Sample]) -> list[Path]:
+    """Return all paths that end in these expressions."""
+    of_u = {operator.symbol: operator for operator in unknown.outputs}
+    sampled = {symbol: (own, k) for own in samples for k, symbol in enumerate(own.symbols)}
+
+    def into(expr: Expr) -> Iterator[Path]:
+        for symbol in extract_coefficients(expr):
+            if symbol in of_u:
+                yield from (Path(chain, (symbol, expr)) for chain in chains(of_u[symbol]))
+            elif symbol in sampled:
+                sample, index = sampled[symbol]
+                earlier = list(into(ufl.as_vector(sample.components))) or [Path((), None)]
+                reader = sample.reader
+                for chain in chains(reader.outputs[index]) if isinstance(reader, Family) else [()]:
+                    yield from (Path(operators + chain, entry) for operators, entry in earlier)
+
+    return [path for expr in expressions for path in into(expr)]
+
+
+def tracks_with_a_rate(paths: list[Path]) -> set[Track]:
+    """Return the tracks whose derivative at the start is needed, or refuse what has none."""
+    tracks = set()
+    for operators, _ in paths:
+        if sum(operator.nominal for operator in operators) > _HIGHEST_ORDER:
+            raise ValueError(
+                "The orders of nested time derivatives add up to more than 2. Write it as a "
+                "system: add the inner one as an unknown w, with an equation that defines it."
+            )
+        for position, operator in enumerate(operators):
+            is_differentiated = any(later.nominal > 0 for later in operators[position + 1 :])
+            if operator.nominal > 1 or (operator.nominal == 1 and is_differentiated):
+                tracks |= {operator.track, *_carrying_the_rate(operators[:position])}
+    return tracks
+
+
+def _carrying_the_rate(operators: tuple[TimeOperator, ...]) -> Iterator[Track]:
+    for operator in reversed(operators):
+        if operator.nominal > 0 or operator.law.kernel is not None:
+            raise ValueError(
+                "A time derivative of order above 1 needs the initial slope of its operand, and "
+                "that of a Dt or a Convolution is not known. Put the higher derivative inside, or "
+                "add the inner term as an unknown w, with an equation that defines it."
+            )
+        if operator.nominal:
+            return
+        yield operator.track

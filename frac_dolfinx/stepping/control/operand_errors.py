@@ -1,0 +1,112 @@
+"""The local errors of the operands that are not u itself, each against its own size."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...common.arrays import Floats, Ints
+from ...common.parallel import largest, reduce_max
+from ...numerics.scans import labelled_maxima
+from ...solvers.substitution import WithoutPast
+from ...solvers.system import System
+from ...temporal.control import local_error
+from ...temporal.control.local_error import ROUNDING, Span, Tolerance, Weighed
+from ...temporal.schemes.backward_interpolation import LEVELS
+from ..attempt import Trial
+from ..state import State
+from ..tracks.nesting import Profile
+
+
+class TrackErrors(NamedTuple):
+    """One track's errors in a trial.
+
+    Attributes:
+        weighed: The worst ones.
+        vectors: By history, a row for each degree.
+        new_sizes: Those of the trial itself, by history and field.
+        sizes: The same with the remembered ones.
+        slowest: The order that tells how slowly its errors fade.
+    """
+
+    weighed: Weighed
+    vectors: dict[str, Floats]
+    new_sizes: Floats
+    sizes: Floats
+    slowest: float
+
+
+class OfUnknown(NamedTuple):
+    """What the operands take over from u: its tolerance, and each field's size and noise."""
+
+    tolerance: Tolerance
+    sizes: Floats
+    noise: Floats
+
+
+class _AsOneField:
+    """Measures all values of a track together, but for those with the label 1."""
+
+    def __init__(self, comm: MPI.Comm, labels: Ints) -> None:
+        self._comm, self._labels = comm, labels
+
+    def __len__(self) -> int:
+        return 1
+
+    def maxima_of_rows(self, rows: Floats, dofs: Ints | None = None) -> Floats:
+        if dofs is not None:
+            return np.zeros((len(rows), 1))
+        return reduce_max(self._comm, labelled_maxima(rows, self._labels, 2)[:, :1])
+
+
+def measure_operands(
+    state: State,
+    system: System,
+    trial: Trial,
+    profile: Profile,
+    of_u: OfUnknown,
+    top_degree: int,
+    span: Span,
+) -> list[TrackErrors]:
+    """Return the errors of each operand that a time operator acts on. Collective."""
+    fields, control, results = system.fields, state.control, []
+    noise_in_u = of_u.noise[fields.labels] * fields.rough[0]
+    noises = system.operand_changes(WithoutPast(trial.joint), noise_in_u)
+    for (track, _, plan, follows), increment in zip(
+        trial.joint.steps, trial.increments, strict=True
+    ):
+        if track not in profile.of_tracks:
+            continue
+        used, links = state.nesting.fields_of(track), list(plan.updates)
+        if track.family in noises:
+            labels, noise = (
+                np.zeros(len(increment), np.intp),
+                largest(fields.comm, noises[track.family]),
+            )
+        else:
+            labels = (~used[fields.labels] | system.conditions.fixed).astype(np.intp)
+            noise = of_u.noise[used].max(initial=0.0)
+        whole, memory = _AsOneField(fields.comm, labels), state.memory.of(track.prefix)
+        vectors, errors, new_sizes = local_error.differences(
+            memory, plan, increment, top_degree, whole, labels[:0]
+        )
+        names = [track.prefix + link for link in links]
+        sizes = control.remembered(names, new_sizes, span)
+        allowed = _relative(of_u.tolerance, of_u.sizes[used]).of_links(links, sizes, span)
+        per_value = np.array([[span.dt ** -LEVELS[link]] for link in links])
+        rounding = ROUNDING * sizes + (abs(follows.gain) * noise + ROUNDING * sizes[0]) * per_value
+        fading = local_error.fading(tuple(links), (profile.of_tracks[track],), is_operand=True)
+        weighed = fading.weigh(
+            errors, allowed, rounding, span, control.tightening, control.lasting, profile.start
+        )
+        by_name = dict(zip(names, vectors, strict=True))
+        results.append(TrackErrors(weighed, by_name, new_sizes, sizes, fading.slowest))
+    return results
+
+
+def _relative(tolerance: Tolerance, sizes: Floats) -> Tolerance:
+    """Return a tolerance for another quantity, which is as loose as that of these fields."""
+    if not (tolerance.atol and len(sizes)):
+        return Tolerance(tolerance.rtol, 0.0)
+    return Tolerance(tolerance.rtol + tolerance.atol / max(sizes.max(), tolerance.atol), 0.0)

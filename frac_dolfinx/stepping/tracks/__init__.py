@@ -1,0 +1,1 @@
+"""Apply one scheme to every operand that is remembered, and join the results."""

@@ -1,0 +1,174 @@
+"""What the time operators add up to, on each field and on each operand."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx import fem
+
+from ...common.arrays import Floats, Mask
+from ...language.equation import Equation
+from ...language.operands import components_in
+from ...language.tracks import TimeOperator, Track, chains
+from ...spaces.dofs import leaf_spaces
+from ...temporal.control.local_error import Acting
+from .operands import Operands
+from .orders import Reading
+
+type _Path = tuple[TimeOperator, ...]
+
+_DIGITS, _LEAST_ORDER = 2, 0.01
+"""A kernel's order is only a rough guide. It stays inside (0, 1), and seldom changes if rounded."""
+
+
+class Profile(NamedTuple):
+    """What error control needs to know of the orders.
+
+    Attributes:
+        of_fields: The operators on each field of u, if there are any.
+        of_tracks: Those on each other track that has any.
+        start: The power of t that the solution may start with, if the orders do not tell it.
+    """
+
+    of_fields: tuple[Acting | None, ...]
+    of_tracks: dict[Track, Acting]
+    start: float
+
+
+class Nesting:
+    """Follows the paths from each field and each operand to the residual."""
+
+    def __init__(self, V: fem.FunctionSpace, equation: Equation, operands: Operands) -> None:
+        self._V, self._equation, self._operands = V, equation, operands
+        self._head = equation.unknown.tracks[0]
+        self._paths = [_acting(path.operators) for path in equation.paths]
+        self._kernels = [op for path in self._paths for op in path if op.law.kernel is not None]
+        self._latest: tuple[object, Profile] | None = None
+
+    @functools.cached_property
+    def _by_field(self) -> list[list[_Path]]:
+        """The paths with any time operator that start from each field."""
+        pairs = zip(self._paths, self._equation.paths, strict=True)
+        entries = [(path, own.entry) for path, own in pairs if path and own.entry]
+        if not self._V.num_sub_spaces:
+            return [[path for path, _ in entries]]
+        used = {expr: components_in(expr) for expr in {expr for _, (_, expr) in entries}}
+        return [
+            [p for p, (symbol, expr) in entries if set(own) & used[expr].get(symbol, set())]
+            for own in _components(self._V, 0)
+        ]
+
+    @functools.cached_property
+    def has_operators(self) -> Mask:
+        """Whether a time operator acts on each field."""
+        return np.array([bool(paths) for paths in self._by_field])
+
+    @functools.cache  # noqa: B019
+    def fields_of(self, track: Track) -> Mask:
+        """Return whether each field has a part in a track, and is used of it."""
+        return np.array([any(op.track is track for p in own for op in p) for own in self._by_field])
+
+    def are_whole(self, reading: Reading) -> Mask:
+        """Return whether all orders on each field are whole."""
+
+        def is_whole(operator: TimeOperator) -> bool:
+            is_plain = operator not in reading.fields and not operator.track.tempering
+            return is_plain and _order(reading, operator) % 1 == 0
+
+        return np.array([all(is_whole(op) for p in own for op in p) for own in self._by_field])
+
+    def total_orders(self, reading: Reading) -> tuple[float, ...]:
+        """Return the highest signed order in each operator of u."""
+        return tuple(
+            max(sum(_order(reading, own) for own in _acting(chain)) for chain in chains(operator))
+            for operator in self._equation.unknown.outputs
+        )
+
+    def gains(self, reading: Reading, time: float) -> Floats:
+        """Return the size of each operator of u, on a unit that changes within this time."""
+
+        def gain(operator: TimeOperator) -> float:
+            own = (1 / time + operator.track.tempering) ** _order(reading, operator)
+            if operator.law.kernel is not None:
+                own = float(self._operands.kernel(operator).size(time)) / time ** (
+                    operator.nominal > 0
+                )
+            terms = operator.track.terms
+            return own * (
+                sum(abs(factor) * gain(earlier) for factor, earlier in terms) if terms else 1
+            )
+
+        return np.array([gain(operator) for operator in self._equation.unknown.outputs])
+
+    def profile(self, reading: Reading, dt: float, horizon: float) -> Profile:
+        """Return what the orders amount to, on the ages from a step to the horizon."""
+        of_kernels = {own: self._order_of_kernel(own, dt, horizon) for own in self._kernels}
+        key = reading.orders, of_kernels
+        if self._latest is None or self._latest[0] != key:
+            orders = {op: of_kernels.get(op, _order(reading, op)) for p in self._paths for op in p}
+            lowest = {op: field.low - field.high for op, (field, _) in reading.fields.items()}
+            self._latest = key, self._profile(orders, lowest)
+        return self._latest[1]
+
+    def spread(self, reading: Reading, dt: float) -> float:
+        """Return the highest total order less the lowest, for what changes within a step."""
+        of_kernels = {own: self._order_of_kernel(own, dt, dt) for own in self._kernels}
+        totals = [sum(of_kernels.get(op, _order(reading, op)) for op in p) for p in self._paths]
+        return max(0.0, *totals) - min(0.0, *totals)
+
+    def _order_of_kernel(self, operator: TimeOperator, dt: float, horizon: float) -> float:
+        """Return the order of the power whose integral grows as much over those ages."""
+        longer = max(horizon, 2 * dt)
+        near, far = self._operands.kernel(operator).size(np.array([dt, longer]))
+        growth = math.log(far / near, longer / dt) if near else 1.0
+        order = min(max(round(1 - growth, _DIGITS), _LEAST_ORDER), 1 - _LEAST_ORDER)
+        return math.floor(operator.nominal) + order
+
+    def _profile(
+        self, orders: dict[TimeOperator, float], lowest: dict[TimeOperator, float]
+    ) -> Profile:
+        def total(path: _Path) -> float:
+            return sum(orders[operator] for operator in path)
+
+        def acting(track: Track, paths: list[_Path]) -> Acting:
+            own = {orders[path[0]] for path in paths if path[0].track is track}
+            return Acting(tuple(sorted(own)), max(0.0, *map(total, paths)))
+
+        rests = [path[k:] for path in self._paths for k in range(len(path))]
+        tracks = dict.fromkeys(rest[0].track for rest in rests if rest[0].track is not self._head)
+        highest = max(0.0, *map(total, self._paths))
+        # The derivative of J^b u is singular, and so is u under an order that is low somewhere.
+        starts = [1.0]
+        for path in self._paths:
+            for k, operator in enumerate(path):
+                if -1 < orders[operator] < 0 and any(orders[later] > 0 for later in path[k:]):
+                    starts += [-orders[operator], highest - total(path) or 1.0]
+        if lowest:
+            starts.append(max(total(p) + sum(lowest.get(op, 0) for op in p) for p in self._paths))
+        return Profile(
+            tuple(acting(self._head, paths) if paths else None for paths in self._by_field),
+            {own: acting(own, [rest for rest in rests if rest[0].track is own]) for own in tracks},
+            max(min(starts), 0.0),
+        )
+
+
+def _acting(operators: _Path) -> _Path:
+    return tuple(operator for operator in operators if operator.nominal)
+
+
+def _order(reading: Reading, operator: TimeOperator) -> float:
+    track = operator.track
+    return reading.orders[track][track.operators.index(operator)] if operator.nominal else 0.0
+
+
+def _components(V: fem.FunctionSpace, first: int) -> Iterator[range]:
+    """Yield the flat components of each field. A symmetric tensor's fields share all of its."""
+    if not V.num_sub_spaces or V.ufl_element().is_symmetric:
+        yield from (range(first, first + V.value_size) for _ in leaf_spaces(V))
+        return
+    for index in range(V.num_sub_spaces):
+        yield from _components(V.sub(index), first)
+        first += V.sub(index).value_size

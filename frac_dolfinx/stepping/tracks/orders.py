@@ -1,0 +1,109 @@
+"""Read the orders of an equation's time operators at a step, and check them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.errors import number_in
+from ...common.parallel import reduce_max, shared_errors
+from ...language.algebra.scalars import Scalar
+from ...language.equation import Equation
+from ...language.tracks import TimeOperator, Track
+from ...solvers.rest.samples import Samples
+from ...temporal.order_fields import OrderField
+from ...temporal.scheme import Orders, Scheme
+from ..clock import Clock
+
+_ALMOST_0 = -(2.0**-52)
+"""Under tempering, D^a needs J^(1 - a). That stays an integral when a variable order reaches 1."""
+_ROUNDING = 1e-13
+"""An order of 1 may come out of an expression, or of its sampling, this much higher."""
+
+
+class Reading(NamedTuple):
+    """The orders at one step.
+
+    Attributes:
+        orders: By track, the signed order of each operator, and then the nodes of the fields.
+            An order that varies in space counts by its highest value.
+        fields: Those orders, each with the position of its first node.
+    """
+
+    orders: dict[Track, Orders]
+    fields: dict[TimeOperator, tuple[OrderField, int]]
+
+
+class OrderReader:
+    """Gives the present orders, which the scheme must handle.
+
+    Attributes:
+        nominal: The orders that tell which histories are needed.
+    """
+
+    def __init__(
+        self, equation: Equation, scheme: Scheme, clock: Clock, samples: Samples | None
+    ) -> None:
+        self._scheme, self._clock, self._samples = scheme, clock, samples
+        tracks = [track for family in equation.families for track in family.tracks]
+        self.nominal = Reading({t: tuple(op.nominal for op in t.operators) for t in tracks}, {})
+        operators = [operator for track in tracks for operator in track.operators]
+        variable = [own for own in operators if not isinstance(own.law.order, float)]
+        self._in_space = [operator for operator in variable if operator.varies_in_space]
+        self._scalars = {own: Scalar(own.law.order) for own in variable if not own.varies_in_space}
+        is_nested = any(sum(bool(op.nominal) for op in p.operators) > 1 for p in equation.paths)
+        has_kernels = any(own.law.kernel is not None or own.track.tempering for own in operators)
+        if (is_nested or has_kernels) and not scheme.takes_kernels:
+            raise ValueError(
+                f"{scheme} takes no Convolution, tempering or nested time operators. Use "
+                "BackwardInterpolation() or L1(), which do."
+            )
+        self._check(self.nominal)
+
+    def _check(self, reading: Reading) -> None:
+        orders = (own[: len(track.operators)] for track, own in reading.orders.items())
+        self._scheme.check_orders(tuple(dict.fromkeys(order for own in orders for order in own)))
+
+    def __call__(self, dt: float, elapsed: float) -> Reading:
+        """Return the orders for a step that ends at the present time. Collective."""
+        if not (self._scalars or self._in_space):
+            return self.nominal
+        orders = {track: list(own) for track, own in self.nominal.orders.items()}
+        with shared_errors(self._clock.comm):
+            values = {own: _checked(own, scalar()) for own, scalar in self._scalars.items()}
+        self._clock.agree("An order", *values.values())
+        fields = {}
+        for operator in self._in_space:
+            field, own = self._field(operator, dt, elapsed), orders[operator.track]
+            values[operator], fields[operator] = field.high, (field, len(own))
+            own += [_shifted(operator, node) for node in field.nodes.tolist()]
+        for operator, value in values.items():
+            position = operator.track.operators.index(operator)
+            orders[operator.track][position] = _shifted(operator, value)
+        reading = Reading({track: tuple(own) for track, own in orders.items()}, fields)
+        self._check(reading)
+        return reading
+
+    def _field(self, operator: TimeOperator, dt: float, elapsed: float) -> OrderField:
+        assert self._samples is not None
+        values = self._samples.orders(operator)
+        extremes = np.array([(own.max(initial=-np.inf)) for own in (-values, values)])
+        negated, high = reduce_max(self._clock.comm, extremes).tolist()
+        # A subdomain may be empty.
+        low, high = (0.5, 0.5) if high == -np.inf else (-negated, high)
+        low, high = _checked(operator, low), _checked(operator, high)
+        return OrderField(np.minimum(values, 1.0), low, high, dt, elapsed)
+
+
+def _checked(operator: TimeOperator, value: float) -> float:
+    top = math.ceil(operator.nominal - operator.law.shift)
+    hint = (
+        "A Constant has to stay within (0, 1] or within (1, 2], where it is when the stepper is "
+        "built. Any other variable order needs (0, 1]: above that, write Dt(Dt(u), order - 1)."
+    )
+    value = float(top) if top < value <= top + _ROUNDING else value
+    return number_in("A variable order of Dt", value, top - 1, top, "(]", hint)
+
+
+def _shifted(operator: TimeOperator, value: float) -> float:
+    return value + operator.law.shift or _ALMOST_0

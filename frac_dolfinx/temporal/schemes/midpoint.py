@@ -1,0 +1,57 @@
+"""The implicit midpoint rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...common.arrays import Floats, Mask
+from ..history import History
+from ..memory import Memory, Plan, Update
+from ..scheme import Orders, Scheme
+
+
+@dataclass(frozen=True)
+class Midpoint(Scheme):
+    """The equation holds in the middle of each step, for u = (u^(n+1) + u^n) / 2.
+
+    There `Dt(f)` is (f^(n+1) - f^n) / dt. It needs order 1, takes any steps, and its error is
+    O(dt²). It keeps every quadratic invariant, such as the mass of a Schrödinger equation, and
+    damps nothing: rough data under diffusion make it oscillate.
+    """
+
+    takes = "only Dt of order 1"
+    conserves = True
+
+    def handles(self, orders: Orders) -> bool:
+        """Return whether the only operator is the first derivative."""
+        return set(orders) == {0, 1}
+
+    def accuracy(self, *orders: float) -> float:
+        """Return 2."""
+        return 2
+
+    def histories(
+        self, orders: Orders, value: Floats, velocity: Floats, tol: float
+    ) -> dict[str, History]:
+        """Return the histories of u, and of its values in the middle of the steps."""
+        return {"u": History(value, None), "middle": History(value, None)}
+
+    def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
+        """Return the substitution for the next step."""
+        is_value, value = np.array(orders) == 0, memory["u"].value
+        plan = Plan(dt, np.where(is_value, 0.5, 1 / dt), holds_at=0.5)
+        plan.add_known(1.0 * is_value, value)
+        plan.updates = {"u": Update(), "middle": Update(0.5, value - memory["middle"].value)}
+        return plan
+
+    def settle(self, memory: Memory, is_algebraic: Mask) -> None:
+        """Extrapolate a pressure or a potential from the last two middles.
+
+        The equation gives only those, and any error at the start would alternate for ever.
+        """
+        middle = memory["middle"]
+        ratios = middle.ratios(middle.last_step or 1.0, 2)
+        value = middle.value[is_algebraic]
+        if len(ratios) == 2:
+            value += middle.newest_increments(1)[0, is_algebraic] / sum(ratios)
+        memory["u"].value[is_algebraic] = value
