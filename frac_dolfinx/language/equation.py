@@ -1,5 +1,6 @@
 """Take a residual apart into matrices, loads and a nonlinear remainder."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from . import checks
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
 from .algebra.measures import compilable, settled_integrals
 from .algebra.separation import Separator
+from .algebra.signals import Signal, find_signals
 from .nonlocal_terms import NonlocalTerm, Residual, as_residual
 from .operands import Operand, component_of, read_combination
 from .paths import Path, find_paths, tracks_with_a_rate
@@ -68,6 +70,7 @@ class Equation:
         linear: The terms that are linear in u.
         loads: The terms without u.
         rest: The terms that are nonlinear, or hold the result of a sample.
+        integrands: Those of all local terms.
         paths: How the time operators are nested.
         with_rate: The tracks whose derivative at the start is needed.
         test_spaces: The spaces of the test functions.
@@ -84,6 +87,7 @@ class Equation:
     linear: list[LinearTerm] = field(default_factory=list)
     loads: list[LoadTerm] = field(default_factory=list)
     rest: ufl.Form = field(default_factory=lambda: ufl.Form([]))
+    integrands: list[Expr] = field(default_factory=list)
     paths: list[Path] = field(default_factory=list)
     with_rate: set[Track] = field(default_factory=set)
     test_spaces: list[fem.FunctionSpace] = field(default_factory=list)
@@ -112,6 +116,15 @@ class Equation:
         for sample in self.samples:
             symbols += sample.symbols if set(symbols) & set(sample.inputs) else []
         return symbols
+
+    @functools.cached_property
+    def signals(self) -> list[Signal]:
+        """The parts that are functions of the time alone, or of one component of u."""
+        parts = self.integrands + [part for own in self.samples for part in own.components]
+        parts += [term.factor for term in self.linear] + [term.factor for term in self.loads]
+        return find_signals(
+            parts, self.time, [self.unknown.value.symbol, self.unknown.newest.symbol]
+        )
 
     @property
     def is_linear(self) -> bool:
@@ -199,8 +212,10 @@ def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> No
         else:
             plain += [(term, operand, test) for test in tests for operand in operands]
 
-    expressions = [integral.integrand() for integral in integrals]
-    expressions += [_part(operand, term.operator) for term, operand, _ in plain]
+    equation.integrands = [integral.integrand() for integral in integrals]
+    expressions = equation.integrands + [
+        _part(operand, term.operator) for term, operand, _ in plain
+    ]
     # A term counts even if its derivative vanishes, as restart files have it.
     _settle_tracks(equation, expressions, set(form.coefficients()))
     _add_local_terms(equation, integrals)

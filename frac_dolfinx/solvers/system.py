@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, Ints
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.parallel import limit_threads, on_any_rank
 from ..common.statistics import Statistics
@@ -112,6 +112,7 @@ class System:
     def _compile(self, equation: Equation) -> None:
         self._watcher, size = Watcher(self._comm), owned_size(self._V)
         self.operators = equation.operators
+        self._outside: tuple[object, Ints] = None, np.zeros(0, np.intp)
         self.blocks: list[blocks.Block] = []
         self.terms: list[_Term] = []
         self._collect_terms(equation)
@@ -332,6 +333,30 @@ class System:
             with self.linear.with_factors(factors):
                 delta = delta - self.linear.estimate(load, rtol, -delta)
         return delta
+
+    def dofs_outside(self, operators: list[int]) -> Ints:
+        """Return owned dofs that no term with these operators is known to act on. Collective."""
+        own = {term.block for term in self.terms if term.operator in operators}
+        used = [self.blocks[index] for index in sorted(own)]
+        is_plain = all(isinstance(block, blocks.LocalBlock) for block in used)
+        if not (used and is_plain) or self._table[len(self.blocks) :, operators].any():
+            return np.zeros(0, np.intp)
+        if self._outside[0] != (key := [(block, block.version) for block in used]):
+            probe, reached = self._operand.holding(self.fields.rough[0]), 0.0
+            for block in used:
+                block.matrix.multTranspose(probe, self._total.vector)
+                reached = reached + np.abs(self._total.values)
+            self._outside = key, np.flatnonzero(reached == 0)
+        return self._outside[1]
+
+    def ignores(self, operator: int, change: Floats, tol: float) -> bool:
+        """Return whether the terms with this operator cancel on a change of u, in all free rows."""
+        factors, sizes = self._table[:, operator, None], self.fields.maxima(change)[0]
+        probe = sizes[self.fields.labels] * self.fields.rough[0]
+        left, typical = self.fields.maxima(
+            *(self._add_products(0.0, factors * own) for own in (change, probe))
+        )
+        return bool((left <= tol * typical).all())
 
     def operand_changes(self, substitution: Substitution, delta: Floats) -> dict[Family, Floats]:
         """Return the sampled operands' values in the linearised equation, for this increment."""

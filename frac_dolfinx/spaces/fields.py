@@ -1,6 +1,7 @@
 """The components of the unknown. Each has units of its own, so each is measured by itself."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -53,3 +54,13 @@ class Fields:
         generator = np.random.default_rng(self.comm.rank)
         shape = 2, len(self.labels)
         return generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)
+
+
+def field_components(V: fem.FunctionSpace, first: int = 0) -> Iterator[range]:
+    """Yield the flat components of each field. A symmetric tensor's fields share all of its."""
+    if not V.num_sub_spaces or V.ufl_element().is_symmetric:
+        yield from (range(first, first + V.value_size) for _ in leaf_spaces(V))
+        return
+    for index in range(V.num_sub_spaces):
+        yield from field_components(V.sub(index), first)
+        first += V.sub(index).value_size

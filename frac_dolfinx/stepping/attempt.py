@@ -13,6 +13,7 @@ from ..solvers.well_posedness import warn_if_growing
 from ..temporal.memory import Memory, Plan
 from ..temporal.scheme import Scheme
 from .clock import Instant
+from .drift import Drift
 from .state import State
 from .tracks.joint_plan import JointPlan
 from .tracks.orders import Reading
@@ -67,7 +68,7 @@ class Attempts:
             raise TypeError(f"on_step must be a function of the time, got {on_step!r}.")
         self._state, self._system, self.on_step = state, system, on_step
         self._comm = system.fields.comm
-        self._abortable = Abortable(self._comm)
+        self._abortable, self._drift = Abortable(self._comm), Drift(system.fields)
         self._warned = warn_if_growing(system, state.nesting.total_orders(state.orders.nominal))
 
     def solve(
@@ -106,6 +107,8 @@ class Attempts:
         reading = state.orders(dt, memory.elapsed)
         joint = JointPlan(scheme.plan, state.operands.families, memory, reading, dt)
         plan, boundary_values = joint.of_u, system.conditions.values()
+        if (jump := plan.updates["u"].offset) is not None:
+            value = value + jump
         load = self._mean_load(plan) if plan.load_rule else None
         if plan.holds_at != 1:
             clock.show(clock.now + plan.holds_at * dt)
@@ -130,12 +133,19 @@ class Attempts:
     def accept(self, trial: Trial) -> None:
         """Make a solved step part of the memory."""
         state = self._state
+        may_jump = state.memory.last_step is None or state.control.forced
         trial.commit(state.memory)
+        if state.velocity and may_jump:
+            self._drift.note(state.control, state.memory)
         state.settle()
         state.memory["u"].value[self._system.conditions.dofs] = trial.boundary_values
         state.clock.arrive(trial.end)
         self._system.statistics.steps += 1
         state.publish()
+
+    def check_drift(self, rtol: float | None) -> None:
+        """Warn if a jump has left more rounding than this tolerance, or than is plain to see."""
+        self._drift.check(self._state.control, self._state.memory, rtol)
 
     def announce(self) -> None:
         """Tell the user of the accepted step, and let waiting interrupts through."""

@@ -21,7 +21,7 @@ from ..common.parallel import on_any_rank, shared_errors
 from ..common.statistics import Statistics
 from ..linalg.options import SolverOptions
 from ..solvers.system import System, read_equation
-from ..spaces.fields import Fields
+from ..spaces.fields import Fields, field_components
 from ..temporal.control.local_error import Tolerance
 from ..temporal.scheme import Scheme
 from ..temporal.schemes.backward_interpolation import BackwardInterpolation
@@ -34,6 +34,7 @@ from .control.controlled_step import Parts
 from .control.error_control import ErrorControl
 from .control.field_sizes import SharedSizes
 from .control.inputs import Inputs
+from .control.peaks import PeaksInUnknown
 from .state import State
 from .velocity import InitialVelocity
 
@@ -199,7 +200,9 @@ class TimeStepper:
         state, system = self._state, self._system
         matrices = [op.matrix for op in system.operators if not op.traits.symbol]
         inputs = Inputs(self._V, self._equation.data, matrices, system.conditions.dofs)
-        return Parts(state, system, self._attempts, inputs, SharedSizes(system))
+        signals = self._equation.signals
+        peaks = PeaksInUnknown(signals, system.fields, list(field_components(self._V)))
+        return Parts(state, system, self._attempts, inputs, SharedSizes(system), signals, peaks)
 
     def _error_control(self, rtol: float | None, atol: float | None) -> ErrorControl | None:
         if rtol is None:
@@ -286,3 +289,4 @@ class TimeStepper:
         self._attempts.accept(self._attempts.solve(self._scheme, dt, end))
         self._state.error = self._state.trail = None
         self._attempts.announce()
+        self._attempts.check_drift(None)

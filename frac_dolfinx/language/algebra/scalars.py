@@ -1,7 +1,7 @@
 """Expressions of `Constant`s and numbers, which need no mesh to be evaluated."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ...common.arrays import Floats
 from ..vocabulary import Expr
 
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
@@ -28,7 +29,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "EQ": operator.eq, "NE": operator.ne, "LT": operator.lt, "LE": operator.le,
     "GT": operator.gt, "GE": operator.ge,
     "AndCondition": operator.and_, "OrCondition": operator.or_, "NotCondition": np.logical_not,
-    "Conditional": lambda condition, yes, no: yes if condition else no,
+    "Conditional": np.where,
 }  # fmt: skip
 
 
@@ -39,7 +40,9 @@ def is_uniform(expr: Expr) -> bool:
     )
 
 
-def _as_function(expr: Expr) -> Callable[[], Any]:
+def _as_function(expr: Expr, given: Mapping[Expr, Any]) -> Callable[[], Any]:
+    if expr in given:
+        return lambda: given[expr]
     if isinstance(expr, classes.ConstantValue):
         number = np.float64(float(expr))
         return lambda: number
@@ -48,10 +51,20 @@ def _as_function(expr: Expr) -> Callable[[], Any]:
         values, position = constant.value, tuple(map(int, index))
         return lambda: values[position]
     if isinstance(expr, classes.Variable | classes.Restricted | classes.CellAvg | classes.FacetAvg):
-        return _as_function(expr.ufl_operands[0])
+        return _as_function(expr.ufl_operands[0], given)
     function = _FUNCTIONS[type(expr).__name__]
-    operands = [_as_function(operand) for operand in expr.ufl_operands]
+    operands = [_as_function(operand, given) for operand in expr.ufl_operands]
     return lambda: function(*[operand() for operand in operands])
+
+
+def function_of(expr: Expr, variable: Expr) -> Callable[[Floats], Floats]:
+    """Return an expression without indices as a function of an array of one node's values."""
+
+    def evaluate(values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(_as_function(expr, {variable: values})(), dtype=float)
+
+    return evaluate
 
 
 class Scalar:
@@ -59,7 +72,7 @@ class Scalar:
 
     def __init__(self, expr: Expr) -> None:
         expr = expand_indices(expand_derivatives(ufl.as_ufl(expr)))
-        self._evaluate = _as_function(expr)
+        self._evaluate = _as_function(expr, {})
         self._constants = [constant.value for constant in extract_constants(expr)]
         self._inputs: list[Any] | None = None
         self._value = 0.0

@@ -11,8 +11,10 @@ import numpy as np
 from ...common.arrays import Floats
 from ...common.errors import ConvergenceError
 from ...common.parallel import reduce_sum
+from ...language.algebra.signals import Signal
 from ...solvers.system import System
 from ...temporal.control import local_error, look_ahead
+from ...temporal.control.after_jump import AfterJump
 from ...temporal.control.controller import ControlState, Evidence, StepController
 from ...temporal.control.local_error import ROUNDING, Span, Tolerance
 from ...temporal.memory import ERROR_HISTORY_TOL, Memory
@@ -24,6 +26,7 @@ from .field_sizes import SharedSizes
 from .global_error import advance_error
 from .inputs import Inputs
 from .operand_errors import OfUnknown, TrackErrors, measure_operands
+from .peaks import PeaksInUnknown, Pulses
 
 _SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-4, 1e-6, (1e-14, 1e-11)
 """An old factorisation is iterated to a part of rtol, within bounds. Its error is noise too."""
@@ -33,6 +36,12 @@ _LASTING_ORDER = 0.85
 """Under a lower order, errors fade too fast to add up."""
 _STABLE_ORDER = 1.68
 """Up to this order waves are damped enough for degree 4, which is stable within 73 degrees."""
+_OF_MOTION, _LEAST_MOTION = 0.03, 1e-8
+"""Errors stay below the first part of how far u has moved, down to the second of its size."""
+_EARLY = 0.02
+"""Up to this part of the time, errors that will fade are left large on purpose."""
+_UNFELT = 1e-9
+"""What a solve leaves of terms that cancel."""
 _TURNED, _SKEW = 0.7, 1e-3
 """The cosine below which a difference has turned, and the asymmetry that lets it do so."""
 
@@ -45,6 +54,8 @@ class Parts(NamedTuple):
     attempts: Attempts
     inputs: Inputs
     shared_sizes: SharedSizes
+    signals: list[Signal]
+    peaks: PeaksInUnknown
 
 
 class _Measurement(NamedTuple):
@@ -53,11 +64,13 @@ class _Measurement(NamedTuple):
     Attributes:
         evidence: What the controller goes by.
         tracks: The errors of u, and of each other operand.
+        increments: The largest one in each field of u.
         allowed: The tolerance of each field of u, or infinity if it is not measured.
     """
 
     evidence: Evidence
     tracks: list[TrackErrors]
+    increments: Floats
     allowed: Floats
 
 
@@ -73,6 +86,9 @@ class ControlledSteps:
         self._state, self._system, self._attempts = parts.state, parts.system, parts.attempts
         self._fields = parts.system.fields
         self.errors_can_last = False
+        self._pulses: Pulses | None = None
+        self._with_velocity: list[int] | None = None
+        parts.peaks.forget()
         self._error, self._allowed = np.zeros_like(self._fields.labels, float), np.ones(1)
 
     def global_error(self) -> float:
@@ -90,6 +106,8 @@ class ControlledSteps:
         instant = Instant(stop) if dt >= remaining else clock.after(dt)
         dt, elapsed = snapped(dt, stop, memory.last_step), memory.elapsed
         span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
+        if (top := self._next_pulse(dt, end)) and controller.shorten(span, top / dt):
+            return self.try_step(stop, end)
         try:
             trial, bubbles = self._solve(degree, instant, span)
         except ConvergenceError:
@@ -98,11 +116,30 @@ class ControlledSteps:
             return False
         is_accepted = False
         try:
-            is_accepted = self._judge(controller, trial, bubbles, degree, span)
+            if not self._leaps(controller, trial, span):
+                is_accepted = self._judge(controller, trial, bubbles, degree, span)
         finally:
             if not is_accepted:
                 clock.show_now()
         return is_accepted
+
+    def _next_pulse(self, dt: float, end: float) -> float | None:
+        """Return the time to a pulse in the data that a step would leap over."""
+        now = self._state.clock.now
+        if self._pulses is None or now < self._pulses.start:
+            self._pulses = Pulses(self._parts.signals, now, end)
+        return self._pulses.time_to_top(now, dt)
+
+    def _leaps(self, controller: StepController, trial: Trial, span: Span) -> bool:
+        """Shorten a trial in which u leaps over a peak in F, and return whether it does."""
+        state, peaks = self._state, self._parts.peaks
+        if not peaks:
+            return False
+        is_watched = (
+            state.nesting.has_operators[self._fields.labels] & ~self._system.conditions.fixed
+        )
+        part = peaks.part_before_peak(state.memory["u"].value, trial.delta, is_watched)
+        return part < 1 and controller.shorten(span, part)
 
     def _solve(self, degree: int, end: Instant, span: Span) -> tuple[Trial, dict[str, Floats]]:
         """Return the step, and the bubbles that it has allowed for."""
@@ -151,7 +188,9 @@ class ControlledSteps:
     ) -> bool:
         """Accept a trial if its error allows, and return whether it did."""
         state, measured = self._state, self._measure(trial, degree, span)
-        if not controller.judge(measured.evidence, degree, span):
+        is_accepted = controller.judge(measured.evidence, degree, span)
+        state.control.travel(measured.increments, is_accepted)
+        if not is_accepted:
             for own in measured.tracks:
                 state.control.borrow_sizes(list(own.vectors), own.new_sizes, span)
             return False
@@ -159,18 +198,25 @@ class ControlledSteps:
             state.control = ControlState(tightening=state.control.tightening)
             raise ConvergenceError(
                 f"No step meets rtol={self._tolerance.rtol:g} at t = {state.clock.now}. Does the "
-                "solution blow up there?"
+                "solution blow up there? If it only changes very fast, request a time soon after "
+                "that one: no step is shorter than 1e-14 of the time up to the next request."
             )
         for own in measured.tracks:
             state.control.keep_sizes(list(own.vectors), own.sizes)
+        if state.control.forced and state.velocity:
+            trial = self._without_impulse(trial)
         # A difference across a jump says nothing about the error.
         trusted = 0 if state.control.forced else state.memory.smooth_steps + 1
         vectors = {
             name: rows[:trusted] for own in measured.tracks for name, rows in own.vectors.items()
         }
-        state.error = state.error or state.memory.zeros(ERROR_HISTORY_TOL)
+        if state.error is None:
+            state.error, state.control.strayed = state.memory.zeros(ERROR_HISTORY_TOL), 0.0
         self._error = advance_error(state.error, self._system, trial, degree, vectors, bubbles)
         self._allowed = measured.allowed
+        if self.errors_can_last and not self._system.is_linear and span.now > _EARLY * span.horizon:
+            relative = min(self.global_error() * self._tolerance.rtol, 1.0)
+            state.control.strayed = max(state.control.strayed, relative)
         if state.trail:
             # Without on_time, nothing has run that could change the data.
             digest = state.trail.latest
@@ -182,12 +228,39 @@ class ControlledSteps:
             state.break_off()
         return True
 
+    def _without_impulse(self, trial: Trial) -> Trial:
+        """Take a step with a jump again, so that the jump stays out of the velocity if it may."""
+        state, system = self._state, self._system
+        for step in trial.joint.steps:
+            for link in step.plan.updates:
+                if link == "velocity":
+                    # What the trials of a jump have suggested is no size.
+                    name = step.track.prefix + link
+                    state.control.sizes[name] = [0.0] * len(state.control.sizes.get(name, []))
+        if any("velocity" in step.plan.updates for step in trial.joint.steps[1:]):
+            return trial
+        tol = max(self._tolerance.rtol / 10, _UNFELT)
+        if not all(system.ignores(k, trial.delta, tol) for k in self._above_1(trial)):
+            return trial
+        return self._attempts.solve(
+            AfterJump(trial.delta), trial.plan.dt, trial.end, self._solve_rtol()
+        )
+
+    def _above_1(self, trial: Trial) -> list[int]:
+        """Return the operators of u that hold its velocity."""
+        if self._with_velocity is None:
+            orders = self._state.nesting.total_orders(trial.reading)
+            self._with_velocity = [k for k, order in enumerate(orders) if order > 1]
+        return self._with_velocity
+
     def _measure(self, trial: Trial, degree: int, span: Span) -> _Measurement:
         state, system, names = self._state, self._system, list(trial.plan.updates)
         top_degree = min(degree + 1, max(self._max_degree, 2))
         system.prepare_responses()
+        fixed = system.conditions.dofs
+        idle = system.dofs_outside(self._above_1(trial)) if state.velocity else fixed[:0]
         vectors, errors, new_sizes = local_error.differences(
-            state.memory, trial.plan, trial.delta, top_degree, self._fields, system.conditions.dofs
+            state.memory, trial.plan, trial.delta, top_degree, self._fields, fixed, idle
         )
         sizes = state.control.remembered(names, new_sizes, span)
         gains = functools.partial(state.nesting.gains, trial.reading)
@@ -202,7 +275,13 @@ class ControlledSteps:
         )
         fading = local_error.fading(tuple(names), profile.of_fields)
         weighed = fading.weigh(
-            errors, allowed, rounding, span, control.tightening, control.lasting, profile.start
+            errors,
+            self._while_at_rest(allowed, shared[0], errors[0, 0]),
+            rounding,
+            span,
+            control.tightening,
+            control.lasting,
+            profile.start,
         )
         by_name, (worst, power, link, field) = dict(zip(names, vectors, strict=True)), weighed
         tracks = [TrackErrors(weighed, by_name, new_sizes, sizes, fading.slowest)]
@@ -220,8 +299,20 @@ class ControlledSteps:
         return _Measurement(
             Evidence(worst[: self._max_degree + 1], power, oscillates),
             tracks,
+            errors[0, 0],
             allowed[0] + _ROUNDING_ADDS_UP * rounding[0] + fading.unmeasured,
         )
+
+    def _while_at_rest(self, allowed: Floats, sizes: Floats, increments: Floats) -> Floats:
+        """Return a tolerance that does not hide all the motion so far.
+
+        Near an unstable state, long steps would damp what ought to grow, and show no error.
+        """
+        travelled = self._state.control.travelled or 0.0
+        motion = np.maximum(_OF_MOTION * (increments + travelled), _LEAST_MOTION * sizes)
+        if (allowed[0] <= motion).all():
+            return allowed
+        return np.vstack([np.minimum(allowed[0], self._tolerance.atol + motion), allowed[1:]])
 
     def _oscillates(self, spread: float, name: str, field: int, rows: Floats) -> bool:
         """Return whether the highest difference of a link behaves like a wave in this field."""

@@ -18,6 +18,8 @@ _LEAST_AHEAD = 0.1
 """Errors go on growing, so the aim is the part of the run that is done, but at least this."""
 _WARN_AT, _WARN_AGAIN = 3.0, 10.0
 """The estimate may be off by the first factor. A new warning needs an error the second larger."""
+_LINEAR_UP_TO = 0.2
+"""A relative error that the linearised equation can still follow."""
 _MOST_WORK = 30.0
 """One repetition may take this many times the steps."""
 _WORTH_REPEATING = 0.7
@@ -57,10 +59,19 @@ class ErrorControl:
             while state.clock.now < target:
                 self._try_step(target, end)
                 show_progress(state.clock.now)
-            error = self._steps.global_error()
+            error = self._trusted(self._steps.global_error())
             if not self._repeats(error, end):
                 break
         self._warn_if_missed(error)
+        self._attempts.check_drift(self._rtol)
+
+    def _trusted(self, error: float) -> float:
+        """Return the estimate, unless it has been so large on the way that it means nothing.
+
+        A chaotic run that has taken another turn can look accurate again afterwards.
+        """
+        excess = self._state.control.strayed / _LINEAR_UP_TO
+        return max(error, excess * _WARN_AT) if excess > 1 else error
 
     def _try_step(self, target: float, end: float) -> None:
         state, counts = self._state, self._system.statistics
@@ -173,6 +184,8 @@ class ErrorControl:
         way_out = "Errors grow in this problem: run it from the start with a smaller rtol."
         if rtol * _WARN_AT / error < self._least_rtol:
             way_out = "The problem is too sensitive for that, with this history_tol or at all."
+        if (strayed := self._state.control.strayed) > _LINEAR_UP_TO:
+            way_out = f"It may be far more: on the way it was {strayed:.0%}. {way_out}"
         warnings.warn(
             f"At t = {self._state.clock.now:g} the estimated error is {error * rtol:.1e}, "
             f"{error:.3g} times rtol={rtol:g}. {way_out}",

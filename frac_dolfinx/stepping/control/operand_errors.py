@@ -89,7 +89,7 @@ def measure_operands(
             noise = of_u.noise[used].max(initial=0.0)
         whole, memory = _AsOneField(fields.comm, labels), state.memory.of(track.prefix)
         vectors, errors, new_sizes = local_error.differences(
-            memory, plan, increment, top_degree, whole, labels[:0]
+            memory, plan, increment, top_degree, whole, labels[:0], labels[:0]
         )
         names = [track.prefix + link for link in links]
         sizes = control.remembered(names, new_sizes, span)

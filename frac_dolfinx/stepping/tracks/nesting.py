@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ...common.arrays import Floats, Mask
 from ...language.equation import Equation
 from ...language.operands import components_in
 from ...language.tracks import TimeOperator, Track, chains
-from ...spaces.dofs import leaf_spaces
+from ...spaces.fields import field_components
 from ...temporal.control.local_error import Acting
 from .operands import Operands
 from .orders import Reading
@@ -58,7 +57,7 @@ class Nesting:
         used = {expr: components_in(expr) for expr in {expr for _, (_, expr) in entries}}
         return [
             [p for p, (symbol, expr) in entries if set(own) & used[expr].get(symbol, set())]
-            for own in _components(self._V, 0)
+            for own in field_components(self._V)
         ]
 
     @functools.cached_property
@@ -162,13 +161,3 @@ def _acting(operators: _Path) -> _Path:
 def _order(reading: Reading, operator: TimeOperator) -> float:
     track = operator.track
     return reading.orders[track][track.operators.index(operator)] if operator.nominal else 0.0
-
-
-def _components(V: fem.FunctionSpace, first: int) -> Iterator[range]:
-    """Yield the flat components of each field. A symmetric tensor's fields share all of its."""
-    if not V.num_sub_spaces or V.ufl_element().is_symmetric:
-        yield from (range(first, first + V.value_size) for _ in leaf_spaces(V))
-        return
-    for index in range(V.num_sub_spaces):
-        yield from _components(V.sub(index), first)
-        first += V.sub(index).value_size

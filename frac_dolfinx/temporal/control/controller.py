@@ -62,6 +62,9 @@ class ControlState:
         peak: The longest step of late.
         unstable: A count of recent steps at which a high degree has looked unstable.
         looks_ahead: Whether that has called for the stable formulas of `look_ahead`.
+        travelled: How far each field has moved in controlled steps, or is about to.
+        strayed: The largest estimate of the relative error on the way, in a nonlinear problem.
+        drift: The velocity of each field that rounding may have left of a jump.
     """
 
     step: float = math.inf
@@ -76,6 +79,9 @@ class ControlState:
     peak: float = 0.0
     unstable: float = 0.0
     looks_ahead: bool = False
+    travelled: list[float] = field(default_factory=list)
+    strayed: float = 0.0
+    drift: list[float] = field(default_factory=list)
 
     def remembered(self, names: list[str], new: Floats, span: Span) -> Floats:
         """Return the sizes by link and field, if the step that gave the `new` ones stands."""
@@ -96,6 +102,14 @@ class ControlState:
         known = self._sizes(names) if names[0] in self.sizes else 0.0
         self.keep_sizes(names, np.maximum(known, _SIZE_OF_TRIAL * trial))
         self.sizes_until = max(self.sizes_until, span.now)
+
+    def travel(self, increments: Floats, is_accepted: bool) -> None:
+        """Take in the largest increment of each field in a trial."""
+        known = np.array(self.travelled or 0.0)
+        total = (
+            known + increments if is_accepted else np.maximum(known, _SIZE_OF_TRIAL * increments)
+        )
+        self.travelled = total.tolist()
 
 
 class Evidence(NamedTuple):
@@ -154,13 +168,18 @@ class StepController:
         degree = min(state.degree, self._top_degree, max(memory.smooth_steps, 1))
         return Proposal(dt, 1 + len(safe_ratios(memory, dt, degree)))
 
+    def shorten(self, span: Span, part: float) -> bool:
+        """Have the next trial take this part of a step, and return whether that is possible."""
+        if _is_smallest(span):
+            return False
+        self.state.step, self.state.held = span.dt * min(part, _SHRINK_REJECTED[1]), 0
+        return True
+
     def retry_after_failure(self, span: Span) -> bool:
         """Shorten the step after a failed solve, and return whether that is still possible."""
-        if _is_smallest(span):
+        if not self.shorten(span, _SHRINK_FAILED):
             self.state.step = math.inf
-            return False
-        self.state.step, self.state.held = span.dt * _SHRINK_FAILED, 0
-        return True
+        return self.state.step < math.inf
 
     def judge(self, evidence: Evidence, degree: int, span: Span) -> bool:
         """Return whether to accept a step of this degree, and choose the next."""

@@ -56,9 +56,18 @@ class Differences(NamedTuple):
 
 
 def differences(
-    memory: Memory, plan: Plan, delta: Floats, top_degree: int, fields: Measured, fixed: Ints
+    memory: Memory,
+    plan: Plan,
+    delta: Floats,
+    top_degree: int,
+    fields: Measured,
+    fixed: Ints,
+    without_inertia: Ints,
 ) -> Differences:
-    """Return the estimates up to `top_degree`, or as far as the past reaches. Collective."""
+    """Return the estimates up to `top_degree`, or as far as the past reaches. Collective.
+
+    The velocity does not count at the dofs `without_inertia`, where nothing integrates it.
+    """
     stencils = error_stencils(memory["u"].ratios(plan.dt, top_degree))
     count = len(stencils)
     rows = np.empty((len(plan.updates), count + 1, len(delta)))
@@ -66,6 +75,8 @@ def differences(
         history = memory[name]
         earlier = history.newest_increments(count - 1)
         _fill(own, stencils, update.increment(delta), earlier, history.value)
+        if name == "velocity" and len(without_inertia):
+            own[:, without_inertia] = 0.0
     shape = (*rows.shape[:2], len(fields))
     maxima = fields.maxima_of_rows(rows.reshape(shape[0] * shape[1], len(delta))).reshape(shape)
     if "velocity" in plan.updates:

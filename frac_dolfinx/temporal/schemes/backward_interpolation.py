@@ -138,8 +138,12 @@ def chain_updates(
     dt: float,
     ratios: dict[str, tuple[float, ...]],
     corrections: dict[str, Correction],
+    jump: Floats | None = None,
 ) -> dict[str, Update]:
-    """Return how each link follows from the increment of u, by backward differences."""
+    """Return how each link follows from the increment of u, by backward differences.
+
+    A `jump` adds to that increment, in all links but the velocity.
+    """
 
     def mismatch(link: str, derivative: str) -> Floats:
         """Return the link's backward difference less its derivative, if neither moves."""
@@ -153,7 +157,7 @@ def chain_updates(
         return result
 
     stencil = slope_stencil(ratios["u"])
-    updates = {"u": Update(stencil=stencil)}
+    updates = {"u": Update(1.0, jump, stencil)}
     if "velocity" in ratios:
         updates["velocity"] = Update(stencil[0, 0] / dt, mismatch("u", "velocity"), stencil)
     for name, integrand in (("integral", "u"), ("second_integral", "integral")):

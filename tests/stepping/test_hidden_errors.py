@@ -1,0 +1,125 @@
+"""What the ends of a step do not show: jumps under inertia, instabilities, pulses and peaks."""
+
+import numpy as np
+import pytest
+from problems import dense, diffusion, interval, mittag_leffler, point, unknowns
+from pytest import approx
+from scipy.integrate import quad, solve_ivp
+from scipy.linalg import eigh
+
+import frac_dolfinx as frac
+import ufl
+from dolfinx import fem
+from frac_dolfinx import Dt, Jt
+from frac_dolfinx.extend import mass_matrix, stiffness_matrix
+from ufl import dx
+
+
+def pair(*values):
+    return unknowns(fem.functionspace(point().mesh, ("DG", 0, (2,))), values)
+
+
+def struck_rod(order, damping=0):
+    """Return u and a stepper for a rod at rest, whose left end is set to 1."""
+    u, v, t = unknowns(V := interval(8))
+    bc = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] == 0), V)
+    F = Dt(u, order) * v * dx + diffusion(u + damping * Dt(u), v)
+    return u, frac.TimeStepper(F, u, t, bcs=[bc])
+
+
+def rod_modes(V):
+    """Return the free dofs, the eigenpairs, and the amplitudes of u - 1 after the jump."""
+    free, mass = V.tabulate_dof_coordinates()[:, 0] > 0, dense(mass_matrix(V))
+    values, vectors = eigh(dense(stiffness_matrix(V))[free][:, free], mass[free][:, free])
+    return free, values, vectors, -vectors.T @ mass.sum(axis=1)[free]
+
+
+@pytest.mark.parametrize("first", [1e-6, 1e-3, 0.7])
+@pytest.mark.parametrize("order", [1.2, 2])
+def test_a_boundary_jump_under_inertia_does_not_depend_on_the_first_time(order, first):
+    u, stepper = struck_rod(order)
+    stepper.run([first, 0.7], rtol=1e-5)
+    free, values, vectors, start = rod_modes(u.function_space)
+    expected = 1 + vectors @ (start * mittag_leffler(-values * 0.7**order, order))
+    assert u.x.array[free] == approx(expected, abs=3e-5)
+
+
+def test_a_viscous_term_turns_a_jump_into_a_kick():
+    u, stepper = struck_rod(2, 0.05)
+    stepper.run([1e-4, 0.7], rtol=1e-6)
+    free, values, vectors, start = rod_modes(u.function_space)
+    # The transform of each amplitude is start · z / (z² + 0.05 λ z + λ).
+    one, other = np.transpose([np.roots([1, 0.05 * value, value]) for value in values])
+    response = (one * np.exp(0.7 * one) - other * np.exp(0.7 * other)) / (one - other)
+    assert u.x.array[free] == approx(1 + vectors @ (start * response.real), abs=3e-6)
+
+
+def test_an_algebraic_field_may_jump_under_inertia():
+    u, v, t = pair(0.0, 0.0)
+    F = ((Dt(u[0] + 0.3 * u[1], 1.5) + u[0]) * v[0] + (u[1] - 1) * v[1]) * dx
+    frac.TimeStepper(F, u, t).run([1e-4, 1], rtol=1e-5)
+    assert u.x.array[0] == approx(-0.3 * mittag_leffler(-1, 1.5), rel=1e-5)
+
+
+def test_fixed_steps_warn_if_rounding_in_a_jump_takes_over():
+    with pytest.warns(frac.AccuracyWarning, match="jumped within a very short step"):
+        struck_rod(2)[1].run(frac.graded_times(0.7, 300, 7))
+    struck_rod(2)[1].run(frac.graded_times(0.7, 300, 3))
+
+
+def test_the_velocity_does_not_count_where_there_is_no_inertia():
+    u, v, t = unknowns(V := interval(6, 2))
+    right = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] > 0.5, 1, 0)
+    F = ((1 - right) * Dt(u, 0.5) + right * (Jt(u, 0.3) - 1)) * v * dx + diffusion(u, v)
+    stepper = frac.TimeStepper(F + Dt(u, 1.3) * v * ufl.ds, u, t)
+    stepper.run([0.01, 1, 3], rtol=1e-6)
+    assert stepper.statistics.steps < 1000
+
+
+def test_a_small_departure_from_an_unstable_focus_grows():
+    def rates(y):
+        return [1 - 4 * y[0] + y[0] ** 2 * y[1], 3 * y[0] - y[0] ** 2 * y[1]]
+
+    u, v, t = pair(1 + 1e-5, 3.0)
+    expected = solve_ivp(lambda _, y: rates(y), [0, 50], u.x.array, rtol=1e-12, atol=1e-14).y[:, -1]
+    frac.TimeStepper(ufl.dot(Dt(u) - ufl.as_vector(rates(u)), v) * dx, u, t).run([50], rtol=1e-3)
+    assert u.x.array == approx(expected, rel=3e-3)
+
+
+def test_a_small_departure_from_a_large_unstable_value_grows():
+    u, v, t = unknowns(point(), 300.001)
+    F = (Dt(u) - (u - 300) * (1 - ((u - 300) / 100) ** 2)) * v * dx
+    frac.TimeStepper(F, u, t).run([200], rtol=1e-3)
+    assert u.x.array == approx(400, rel=1e-3)
+
+
+@pytest.mark.parametrize("enthalpy", [False, True])
+def test_a_narrow_latent_heat_is_not_stepped_over(enthalpy):
+    u, v, t = unknowns(point(), 250.0)
+    storage = (2 + 330 * ufl.exp(-16 * (u - 273) ** 2) * 4 / np.sqrt(np.pi)) * Dt(u)
+    storage = Dt(2 * u + 165 * ufl.erf(4 * (u - 273))) if enthalpy else storage
+    frac.TimeStepper((storage - 1) * v * dx, u, t).run([600], rtol=1e-4)
+    assert u.x.array == approx(250 + (600 - 330) / 2, rel=3e-4)
+
+
+SOURCES = {
+    "daily": (lambda t, m: abs(m.cos(2 * np.pi * t)) - m.cos(2 * np.pi * t), np.arange(81) / 4),
+    "early": (lambda t, m: 1e6 * t * m.exp(-1e3 * t), [0, 1e-3, 0.05]),
+    "late": (lambda t, m: 100 * m.exp(-(((t - 13.37) / 0.005) ** 2)), [13.3, 13.37, 13.44]),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_a_pulse_that_is_written_in_t_is_found(name):
+    (source, breaks), (u, v, t) = SOURCES[name], unknowns(point(), 280.0)
+    frac.TimeStepper((Dt(u) + 0.01 * (u - 280) - source(t, ufl)) * v * dx, u, t).run(
+        [20], rtol=1e-5
+    )
+    gain = quad(
+        lambda s: source(s, np) * np.exp(0.01 * (s - 20)),
+        breaks[0],
+        breaks[-1],
+        points=breaks,
+        limit=200,
+    )[0]
+    assert u.x.array == approx(280 + gain, rel=1e-5)
