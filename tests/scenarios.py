@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from problems import COMM, diffusion, interval, lagrange, sine, square, steady, unknowns
+from problems import COMM, diffusion, interval, lagrange, mixed, sine, square, steady, unknowns
 from support.exact import integral
 
 import basix.ufl
@@ -105,6 +105,30 @@ def blocked():
     return u, frac.TimeStepper(ufl.dot(frac.Dt(u, 0.5), v) * ufl.dx + diffusion(u, v), u, t), None
 
 
+def remembering(V, rtol=None):
+    """Operands that are sampled in cells and on facets, with a kernel, tempering and an order field."""
+    u, v, t = unknowns(V, lambda x: x[0] ** 2 + x[1])
+    x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
+    density = unknowns(lagrange(V.mesh), 1.0)[0]
+
+    def on_time(time):
+        density.interpolate(lambda x: 1 + x[0] * max(time - 0.1, 0) ** 3)
+
+    F = (frac.Dt(density * u, 0.8, tempering=1) + frac.Dt(u**3, 0.3 + x[0] / 2)) * v * ufl.dx
+    F += diffusion(frac.Dt(frac.Jt(u, 0.7)), v) + frac.Jt(u * frac.Jt(u, 0.5), 0.5) * v * ufl.ds
+    slip = frac.Convolution(
+        ufl.jump(u) + ufl.jump(u) ** 3 + t * ufl.dot(x, n("+")), lambda s: np.exp(-s)
+    )
+    return u, frac.TimeStepper(F + slip * ufl.jump(v) * ufl.dS, u, t, on_time=on_time), rtol
+
+
+def under_an_operator():
+    u, v, t = unknowns(V := square(4), 0.0)
+    term = frac.Riesz(V, 1.5)(u + frac.Jt(u**2, 0.5), (1 + ufl.SpatialCoordinate(V.mesh)[0]) * v)
+    F = (frac.Dt(ufl.exp(u), 0.6) - 1) * v * ufl.dx - term
+    return u, frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)]), 1e-3
+
+
 def evolving(folder):
     runs = {
         "mixed": mixed_system,
@@ -112,6 +136,12 @@ def evolving(folder):
         "symmetric": lambda: wave(frac.SymmetricDifference()),
         "galerkin": lambda: wave(frac.ContinuousGalerkin()),
         "blocked": blocked,
+        "operands in 1D": lambda: remembering(mixed(interval(2).mesh, ("DG", 2))),
+        "operands in 2D": lambda: remembering(mixed(square(3).mesh, ("DG", 1))),
+        "operands in 3D": lambda: remembering(
+            mixed(mesh.create_unit_cube(COMM, 2, 2, 1), ("DG", 1))
+        ),
+        "under an operator": under_an_operator,
     }
     for name, build in runs.items():
         u, stepper, rtol = build()

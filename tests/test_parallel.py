@@ -29,7 +29,9 @@ def test_all_numbers_of_ranks_agree(results, ranks):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_a_run_saved_on_two_ranks_continues_like_the_unbroken_one(results, ranks):
-    for name in ("mixed", "controlled", "symmetric", "galerkin", "blocked"):
+    names = [name.removesuffix(", continued") for name in results[2] if "continued" in name]
+    assert len(names) > 8
+    for name in names:
         assert results[ranks][f"{name}, continued"] == pytest.approx(results[2][name], rel=1e-9), (
             name
         )

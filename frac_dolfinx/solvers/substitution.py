@@ -56,12 +56,15 @@ class StartingFrom:
 
 
 class WithoutPast:
-    """Another substitution's weights, with nothing known: what an increment alone does."""
+    """Another substitution's weights, with nothing known: what an increment alone does.
 
-    def __init__(self, substitution: Substitution) -> None:
+    The sampled operands then start from this `part` of their values.
+    """
+
+    def __init__(self, substitution: Substitution, part: float = 0.0) -> None:
         self.weights = substitution.weights
         self.sampled = {
-            family: SampledStep(0 * step.previous, step.weights, 0 * step.known)
+            family: SampledStep(part * step.previous, step.weights, 0 * step.known)
             for family, step in substitution.sampled.items()
         }
 

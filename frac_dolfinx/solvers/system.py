@@ -33,10 +33,12 @@ from .nonlinear.newton import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
 from .rest.samples import Samples
 from .rest.terms import RestTerms
-from .substitution import Substitution
+from .substitution import Substitution, WithoutPast
 
 # PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
 _NOT_CONVERGED = (71, 81, 82, 91)
+_OPERAND_ROUNDING = 1e-14
+"""A few units in the last place, as the high differences of a step magnify them."""
 
 
 def read_equation(
@@ -342,10 +344,11 @@ class System:
         if not (used and is_plain) or self._table[len(self.blocks) :, operators].any():
             return np.zeros(0, np.intp)
         if self._outside[0] != (key := [(block, block.version) for block in used]):
-            probe, reached = self._operand.holding(self.fields.rough[0]), 0.0
+            probe = self._operand.holding(self.fields.rough[0])
+            reached = np.zeros_like(self._total.values)
             for block in used:
                 block.matrix.multTranspose(probe, self._total.vector)
-                reached = reached + np.abs(self._total.values)
+                reached += np.abs(self._total.values)
             self._outside = key, np.flatnonzero(reached == 0)
         return self._outside[1]
 
@@ -363,6 +366,14 @@ class System:
         return (
             self._rest.respond(substitution, delta).operands if self._rest and self.samples else {}
         )
+
+    def rounding_of_operands(self, substitution: Substitution) -> Floats:
+        """Return what rounding in the sampled operands does to each field, as in Dt(1e6 + u)."""
+        assert self._rest is not None
+        noisy, zero = WithoutPast(substitution, _OPERAND_ROUNDING), np.zeros(owned_size(self._V))
+        load = np.where(self.conditions.fixed, 0.0, self._rest.respond(noisy, zero).residual)
+        noise = self.fields.maxima(self.linear.rough_inverse(load))[0]
+        return np.where(np.isfinite(noise), noise, 0.0)
 
     def prepare_responses(self) -> None:
         """Complete the last solve's linearisation, for `respond` and `operand_changes`."""

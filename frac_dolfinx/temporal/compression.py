@@ -20,9 +20,9 @@ from .kernels.kernel import Kernel
 _SAFETY = 0.01
 # Poles sent to infinity make 1, age and age² exact, which the growing kernels of Jt need.
 _POLYNOMIALS = 3
-_MEASURED_SAFETY, _LEAST_MEASURED = 0.1, 1e-12
+_MEASURED_SAFETY, _LEAST_MEASURED = 0.02, 1e-12
 """The part of the tolerance for a measured error, down to the noise in a kernel's table."""
-_MORE_MASSES, _MOST_MASSES = 4, 140
+_MORE_MASSES, _MOST_MASSES = 4, 150
 _DELAYS_IN_OCTAVE, _FAR_DELAY = 3, 16
 """From this multiple of the oldest age on, one delay in two octaves is enough."""
 

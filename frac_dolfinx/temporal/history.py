@@ -32,6 +32,7 @@ class History:
         last_step: The size of the last step, if there was one.
         tempering: The rate at which the past fades, under every operator.
         kernels: By the number of an operator, the kernel that it has in place of a power.
+        has_powers: Whether any other operator needs its distant past.
 
     Args:
         value: The value at the start.
@@ -43,6 +44,7 @@ class History:
         self.tol = tol
         self.elapsed = self._since_masses = self.tempering = 0.0
         self.kernels: dict[int, Kernel] = {}
+        self.has_powers = True
         self._storage = np.tile(value, (1 + from_zero, 1))
         self._set_past(
             np.zeros(int(from_zero)),
@@ -155,11 +157,15 @@ class History:
             return
         ages, of_steps = as_masses(end_ages[:old], widths[:old], stencils[:old], self.tempering)
         ages = np.concatenate([mass_ages, ages])
-        oldest = max(self.elapsed, float(ages.max()))
-        masses = choose_masses(float(ages.min()), oldest, tol, self.kernels.values(), self._masses)
+        youngest, oldest = float(ages.min()), max(self.elapsed, float(ages.max()))
+        if not self.has_powers:
+            gone = max(kernel.negligible_from(tol) for kernel in self.kernels.values())
+            oldest = min(oldest, max(gone, 2 * youngest))
+        masses = choose_masses(youngest, oldest, tol, self.kernels.values(), self._masses)
         if masses is None:
             return
-        of_masses, of_points = np.hsplit(masses.moves(ages), [self._masses])
+        moves = masses.moves(np.minimum(ages, oldest)) * (ages <= oldest)
+        of_masses, of_points = np.hsplit(moves, [self._masses])
         fading = math.exp(-self.tempering * self._since_masses)
         matrix = np.hstack([fading * of_masses, of_points @ of_steps])
         # The kept steps' stencils reach back to a few folded increments, whose rows must stay.
@@ -190,6 +196,7 @@ class History:
         """Return the history of a vector that was zero at all these steps."""
         history = History(self.value, None if self.tol is None else tol)
         history.tempering, history.kernels = self.tempering, self.kernels
+        history.has_powers = self.has_powers
         history.restore(self.describe(), np.zeros_like(self.rows))
         return history
 

@@ -13,6 +13,8 @@ from ..common.arrays import Floats
 
 _NARROWEST = 0.02
 """A range that is wide enough to differentiate by the order."""
+_AGES = 64
+"""The nodes serve until the past has grown by this factor."""
 _LEAST_POINTS, _POINTS_PER_EXPONENT, _OF_GAMMA = 10, 3, 2.0
 """They resolve e^(zx) on (-1, 1) to 1e-14. The last is the part of z that 1 / Γ(1 - a) adds."""
 
@@ -29,7 +31,9 @@ class OrderField:
         start = max(min(low, high - _NARROWEST), low / 2)
         end = max(high, min(start + _NARROWEST, 1.0))
         self._radius, middle = (end - start) / 2, (end + start) / 2
-        self._log_age = math.log(dt * (elapsed + dt)) / 2
+        # Even steps then keep their weights to the last bit, and the matrix its factorisation.
+        oldest = dt * _AGES ** math.ceil(math.log(elapsed / dt + 2, _AGES))
+        self._log_age = math.log(dt * oldest) / 2
         exponent = self._radius * (self._log_age - math.log(dt) + _OF_GAMMA)
         points = chebyshev.chebpts2(_LEAST_POINTS + math.ceil(_POINTS_PER_EXPONENT * exponent))
         self.nodes = np.clip(middle + self._radius * points, start, end)

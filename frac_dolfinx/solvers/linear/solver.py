@@ -244,6 +244,10 @@ class LinearSolver:
         self.constants.dropped = dropped
         return x
 
+    def rough_inverse(self, load: Floats) -> Floats:
+        """Return the preconditioner's idea of a solution, or zero if it has none."""
+        return self._products.rough_inverse(np.where(self.matrix.fixed, 0.0, load))
+
     @contextlib.contextmanager
     def with_factors(self, factors: Floats) -> Iterator[None]:
         """Give the blocks other factors for some estimates, and keep the preconditioner."""

@@ -103,8 +103,9 @@ class ControlledSteps:
         memory, controller = state.memory, StepController(state.control, self._max_degree)
         remaining = max(stop - clock.now - clock.carry, math.ulp(stop) / 4)
         dt, degree = controller.propose(memory, remaining)
-        instant = Instant(stop) if dt >= remaining else clock.after(dt)
+        arrives = dt >= remaining
         dt, elapsed = snapped(dt, stop, memory.last_step), memory.elapsed
+        instant = Instant(stop) if arrives else clock.after(dt)
         span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
         if (top := self._next_pulse(dt, end)) and controller.shorten(span, top / dt):
             return self.try_step(stop, end)
@@ -266,7 +267,7 @@ class ControlledSteps:
         gains = functools.partial(state.nesting.gains, trial.reading)
         shared = self._parts.shared_sizes(sizes, lambda: gains(span.now))
         allowed = self._tolerance.of_links(names, shared, span)
-        rounding = self._rounding(gains, names, sizes, span)
+        rounding = self._rounding(trial, gains, names, sizes, span)
         if len(self._fields) > 1:
             self._silence(vectors, new_sizes[0] <= _ROUNDING_ADDS_UP * rounding[0])
         profile, control = (
@@ -288,8 +289,10 @@ class ControlledSteps:
         if profile.of_tracks:
             of_u = OfUnknown(self._tolerance, shared[0], rounding[0])
             tracks += measure_operands(state, system, trial, profile, of_u, top_degree, span)
-            worst = np.max([own.weighed.errors for own in tracks], axis=0).tolist()
-            power = max(tracks, key=lambda own: own.weighed.errors[-1]).weighed.power
+            # Without any time operator on u, it only follows the operands.
+            judged = tracks if any(profile.of_fields) else tracks[1:]
+            worst = np.max([own.weighed.errors for own in judged], axis=0).tolist()
+            power = max(judged, key=lambda own: own.weighed.errors[-1]).weighed.power
         self.errors_can_last = max(own.slowest for own in tracks) >= _LASTING_ORDER
 
         def oscillates() -> bool:
@@ -334,7 +337,12 @@ class ControlledSteps:
         return bool(abs(table[0, 1] - table[1, 0]) > _SKEW * np.abs(table).max())
 
     def _rounding(
-        self, gains: Callable[[float], Floats], names: list[str], sizes: Floats, span: Span
+        self,
+        trial: Trial,
+        gains: Callable[[float], Floats],
+        names: list[str],
+        sizes: Floats,
+        span: Span,
     ) -> Floats:
         """Return the noise that a step adds, by link and field. No shorter step would help."""
 
@@ -342,6 +350,8 @@ class ControlledSteps:
             return self._system.linearisation()[1].dot(gains(span.horizon))
 
         in_u = self._system.linear.rounding_of_terms(factors, sizes[0])
+        if trial.joint.sampled:
+            in_u = in_u + self._system.rounding_of_operands(trial.joint)
         per_u = [[span.dt ** -LEVELS[name]] for name in names]
         return ROUNDING * sizes + (in_u if len(names) == 1 else in_u * per_u)
 

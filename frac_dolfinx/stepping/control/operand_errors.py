@@ -1,5 +1,6 @@
 """The local errors of the operands that are not u itself, each against its own size."""
 
+import math
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -17,6 +18,9 @@ from ...temporal.schemes.backward_interpolation import LEVELS
 from ..attempt import Trial
 from ..state import State
 from ..tracks.nesting import Profile
+
+_ULPS = 30
+"""The high differences of a step magnify a rounding by about this."""
 
 
 class TrackErrors(NamedTuple):
@@ -91,11 +95,18 @@ def measure_operands(
         vectors, errors, new_sizes = local_error.differences(
             memory, plan, increment, top_degree, whole, labels[:0], labels[:0]
         )
+        if "velocity" in links and not used.any():
+            # A given operand's velocity is only a difference, and has a kink wherever a step changes.
+            errors[links.index("velocity")] = errors[0] / span.dt
+        # An operand may hold t, which is rounded too.
+        noise = (
+            abs(follows.gain) * noise + _ULPS * math.ulp(trial.end.time) * errors[0, 0, 0] / span.dt
+        )
         names = [track.prefix + link for link in links]
         sizes = control.remembered(names, new_sizes, span)
         allowed = _relative(of_u.tolerance, of_u.sizes[used]).of_links(links, sizes, span)
         per_value = np.array([[span.dt ** -LEVELS[link]] for link in links])
-        rounding = ROUNDING * sizes + (abs(follows.gain) * noise + ROUNDING * sizes[0]) * per_value
+        rounding = ROUNDING * sizes + (noise + ROUNDING * sizes[0]) * per_value
         fading = local_error.fading(tuple(links), (profile.of_tracks[track],), is_operand=True)
         weighed = fading.weigh(
             errors, allowed, rounding, span, control.tightening, control.lasting, profile.start

@@ -127,13 +127,19 @@ class Operands:
             orders = tuple(operator.nominal for operator in track.operators)
             for name, history in scheme.histories(orders, value, rate, tol).items():
                 histories[track.prefix + name], history.tempering = history, track.tempering
-            for k, operator in enumerate(track.operators):
-                if operator.law.kernel is not None:
-                    link = next(name for name, own in links(orders).items() if own[k] > 0)
-                    histories[track.prefix + link].kernels[k] = self.kernel(operator)
+            if any(operator.law.kernel is not None for operator in track.operators):
+                for link, remaining in links(orders).items():
+                    self._give_kernels(histories[track.prefix + link], track, remaining)
         for name, operator in self._inner.items():
             histories[name] = History(np.zeros(self.size(operator.track.family)), None)
         return Memory(histories)
+
+    def _give_kernels(self, history: History, track: Track, remaining: Floats) -> None:
+        fractional = {k: track.operators[k] for k in (remaining % 1 > 0).nonzero()[0].tolist()}
+        history.kernels = {
+            k: self.kernel(op) for k, op in fractional.items() if op.law.kernel is not None
+        }
+        history.has_powers = len(history.kernels) < len(fractional)
 
     def kernel(self, operator: TimeOperator) -> Kernel:
         """Return the table of a convolution's kernel."""

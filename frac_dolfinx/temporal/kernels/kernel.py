@@ -20,6 +20,8 @@ _OCTAVES_AHEAD = 30
 """A kink beyond this many octaves would meet masses that span a billionth of its age."""
 _CROWDED = 1024
 """Looking ahead ends at an octave with this many panels: an oscillation would double them."""
+_NEGLIGIBLE = 1e-3
+"""Masses can be far larger than what they stand for, so dropping them needs this margin."""
 _SLACK = 1 + 1e-9
 """A run may end where the kernel does, although its steps add up with rounding."""
 
@@ -165,6 +167,8 @@ class Kernel:
             edges, panels.series, integrals.accumulate(edges, panels.series, self._tail)
         )
         self._sizes = abs(self._tail) + np.cumsum([0, *panels.sizes])
+        peaks = np.abs(panels.series).sum(axis=1) * panels.highs
+        self._above_mean = peaks / np.maximum(self._sizes[1:], np.finfo(float).tiny)
         self._errors = np.cumsum([0, *panels.errors])
         self._oldest, self._is_doubtful = float(edges[-1]), bool(self._errors[-1])
         self._rough_until = max(
@@ -192,6 +196,11 @@ class Kernel:
     def values(self, ages: Floats, delays: Floats) -> Floats:
         """Return the values at each age after each delay, with a row for each delay."""
         return integrals.values(self.table.edges, self.table.series, ages, delays)
+
+    def negligible_from(self, tol: float) -> float:
+        """Return the age from which the values are far below `tol` of the mean up to there."""
+        matters = (self._above_mean > _NEGLIGIBLE * tol).nonzero()[0]
+        return float(self.table.edges[matters[-1] + 1]) if len(matters) else 0.0
 
     def smooth_ages(self, elapsed: float) -> tuple[float, float]:
         """Return the ages between which the kernel is known to be smooth, far beyond `elapsed`."""
