@@ -252,6 +252,12 @@ def overhead():
     return {name: measure(name) for name in CASES}
 
 
+def memory():
+    from memory import MESHES, TERMS, measure
+
+    return {"terms": list(TERMS), "times": {name: measure(cells) for name, cells in MESHES.items()}}
+
+
 def coupled():
     from coupled import SYSTEMS, most_iterations
 

@@ -331,6 +331,14 @@ def overhead():
     return table(["Run", "First release, s", "Now, s", "Ratio"], rows)
 
 
+def memory():
+    terms, times = measure("memory").values()
+    columns = [
+        [f"{step * 1e3:.3g} ({step / own[0]:.2f})" for step in own] for own in times.values()
+    ]
+    return table(["Term", *times], zip(terms, *columns, strict=True))
+
+
 def coupled():
     runs = measure("coupled")
     dofs = [f"{pair[0][0]:,}" for pair in next(iter(runs.values()))]
@@ -342,6 +350,7 @@ def coupled():
 SECTIONS = [
     hardware,
     stepping,
+    memory,
     control,
     overhead,
     ranks,

@@ -74,6 +74,15 @@ def check_creep(output):
     assert after("creep curve", output) < 1e-3
 
 
+def check_infiltration(output):
+    # The inflow is 0.008 m/h over 0.2 m.
+    assert after("Water gained", output) == approx(0.0016 * 12**0.8 / math.gamma(1.8), rel=1e-3)
+
+
+def check_viscoelastic_waves(output):
+    assert after("relative error", output) < 3e-4
+
+
 def check_epidemic(output):
     assert after("changed by", output) < 1e-10
     # The endemic state is I = 3/4, on an area of 3 - 0.22² π.

@@ -1,11 +1,12 @@
 """Problems with memory from the literature, each as it stands on paper, under rtol."""
 
 import math
+import re
 
 import mpmath
 import numpy as np
 import pytest
-from problems import diffusion, interval, mittag_leffler, point, sine, unknowns
+from problems import ROOT, diffusion, interval, mittag_leffler, point, sine, unknowns
 from pytest import approx
 from scipy.interpolate import CubicSpline
 
@@ -149,3 +150,29 @@ def test_a_delay_equation_keeps_its_own_record(rtol):
     F = (Dt(y, 0.7) + delayed) * v * dx
     frac.TimeStepper(F, y, t, on_time=look_back, on_step=record).run(range(6), rtol=rtol)
     assert y.x.array == approx(0.0380242, rel=10 * rtol, abs=1e-7)
+
+
+NAMED = {
+    "Riemann-Liouville": lambda z, a: z**a,
+    "Hilfer, of type b": lambda z, a: z**a,
+    "Tempered Caputo": lambda z, a: (z + 2) ** a,
+    "Tempered Riemann-Liouville": lambda z, a: (z + 2) ** a,
+    "Caputo-Fabrizio": lambda z, a: z / ((1 - a) * z + a),
+    "Atangana-Baleanu": lambda z, a: z**a / ((1 - a) * z**a + a),
+    "Prabhakar": lambda z, a: z**a * (1 + z**-0.7) ** 0.8,
+}
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_the_manuals_line_for_a_named_derivative_has_its_symbol(name):
+    def P(z):
+        terms = [float(mpmath.binomial(0.8, k) / mpmath.gamma(0.7 * k + 0.4)) for k in range(99)]
+        return np.where(z > -3, np.polynomial.polynomial.polyval(-z, terms), np.nan)
+
+    page = (ROOT / "docs" / "definitions.md").read_text()
+    line = re.search(rf"^\| {name}[^`]*`([^`]*)`", page, re.MULTILINE)[1]
+    u, v, t = unknowns(point())
+    names = {"u": u, "a": 0.6, "b": 0.3, "lam": 2, "w": -1, "rho": 0.7, "P": P, "E": mittag_leffler}
+    F = (eval(line, globals() | names) + u - t) * v * dx
+    frac.TimeStepper(F, u, t).run([1.0], rtol=1e-6)
+    assert u.x.array == approx(inverse(lambda z: 1 / (z**2 * (NAMED[name](z, 0.6) + 1))), rel=3e-6)
