@@ -30,6 +30,7 @@ TERMS = {
     "`Convolution(Dt(u), k)`, Mittag-Leffler": lambda u, x: frac.Convolution(
         frac.Dt(u), relaxation
     ),
+    "`Dt(u) + Jt(u, 0.4)`": lambda u, x: frac.Dt(u) + frac.Jt(u, 0.4),
     "`Dt(u) + Convolution(u, k)`, Prony": lambda u, x: frac.Dt(u) + frac.Convolution(u, prony),
     "`Dt(u, 0.6, tempering=1)`": lambda u, x: frac.Dt(u, 0.6, tempering=1),
     "`Dt(Jt(u, 0.4))`": lambda u, x: frac.Dt(frac.Jt(u, 0.4)),

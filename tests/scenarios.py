@@ -106,7 +106,7 @@ def blocked():
 
 
 def remembering(V, rtol=None):
-    """Operands that are sampled in cells and on facets, with a kernel, tempering and an order field."""
+    """Operands in cells and on facets, with a kernel, tempering and an order field."""
     u, v, t = unknowns(V, lambda x: x[0] ** 2 + x[1])
     x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
     density = unknowns(lagrange(V.mesh), 1.0)[0]

@@ -4,6 +4,7 @@ A Python signal handler may raise between any two instructions, and on one rank 
 """
 
 import _signal
+import itertools
 import threading
 from collections.abc import Callable
 from types import FrameType
@@ -53,9 +54,9 @@ class HeldInterrupts:
         if threading.current_thread() is not threading.main_thread():
             return
         try:
-            for number in _SIGNALS:
-                handler = _signal.getsignal(number)
-                if callable(handler) and handler is not _HOLDER:
+            handlers = map(_signal.getsignal, _SIGNALS)
+            for number in itertools.compress(_SIGNALS, map(callable, handlers)):
+                if (handler := _signal.getsignal(number)) is not _HOLDER:
                     _HOLDER.handlers[number] = handler
                     self._taken.append(number)
                     _signal.signal(number, _HOLDER)

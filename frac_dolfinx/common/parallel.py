@@ -45,12 +45,16 @@ def largest(comm: MPI.Comm, values: Floats) -> float:
     return float(reduce_max(comm, np.array([np.abs(values).max(initial=0.0)]))[0])
 
 
-@contextlib.contextmanager
-def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+_ALONE = contextlib.nullcontext()
+
+
+def shared_errors(comm: MPI.Comm) -> contextlib.AbstractContextManager[None]:
     """Raise on all ranks what the block raises on any. The block must not communicate."""
-    if comm.size == 1:
-        yield
-        return
+    return _ALONE if comm.size == 1 else _shared_errors(comm)
+
+
+@contextlib.contextmanager
+def _shared_errors(comm: MPI.Comm) -> Iterator[None]:
     failure: BaseException | None = None
     try:
         yield

@@ -121,7 +121,8 @@ class Equation:
     def signals(self) -> list[Signal]:
         """The parts that are functions of the time alone, or of one component of u."""
         parts = self.integrands + [part for own in self.samples for part in own.components]
-        parts += [term.factor for term in self.linear] + [term.factor for term in self.loads]
+        factors = [term.factor for term in self.linear] + [term.factor for term in self.loads]
+        parts += [expand_derivatives(factor) for factor in factors if factor.ufl_operands]
         return find_signals(
             parts, self.time, [self.unknown.value.symbol, self.unknown.newest.symbol]
         )

@@ -1,13 +1,90 @@
-"""A digest of how a residual is written, by which a restart recognises its equation."""
+"""Digests of how a residual is written, by which a restart recognises it and its operands.
 
-from collections.abc import Collection
+UFL's own signature will not do: it depends on the order in which objects were created.
+Restart files store these digests, so they may change only with a new file format.
+"""
+
+import hashlib
+from collections.abc import Callable, Collection, Sequence
 
 import ufl
 from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_constants
 
-from .digests import Digests, long_hash, summands
 from .nonlocal_terms import as_residual
 from .time_operators import TimeTerm
+from .vocabulary import Expr
+
+
+class Digests:
+    """Maps an expression to a digest that ignores the order of terms, and the values of data.
+
+    Args:
+        u: The unknown.
+        is_frozen: Tells the terms whose `Constant`s may never change, so that their values count.
+    """
+
+    def __init__(
+        self, u: fem.Function, is_frozen: Callable[[TimeTerm], bool] = lambda _: False
+    ) -> None:
+        self._u, self._is_frozen = u, is_frozen
+        self._digests: dict[Expr, str] = {}
+
+    def __call__(self, expr: Expr) -> str:
+        """Return the digest."""
+        if expr not in self._digests:
+            self._digests[expr] = long_hash(self._describe(expr))
+        return self._digests[expr]
+
+    def _describe(self, expr: Expr) -> Sequence[object]:
+        if isinstance(expr, TimeTerm):
+            return self._describe_term(expr)
+        if isinstance(expr, classes.RealValue):
+            return [f"{float(expr):.10g}"]
+        if isinstance(expr, classes.MultiIndex):
+            return [int(i) if isinstance(i, classes.FixedIndex) else "free" for i in expr]
+        if expr._ufl_is_terminal_:
+            return ["unknown" if expr is self._u else expr._ufl_class_.__name__]
+        if isinstance(expr, classes.Sum):
+            return sorted(self(term) for term in summands(expr))
+        operands = [self(operand) for operand in expr.ufl_operands]
+        if isinstance(expr, classes.Inner | classes.Product):
+            operands.sort()
+        # UFL wraps an inner product in a conjugate whenever it swaps the operands.
+        if isinstance(expr, classes.Conj):
+            return self._describe(expr.ufl_operands[0])
+        return [expr._ufl_class_.__name__, *operands]
+
+    def _describe_term(self, term: TimeTerm) -> Sequence[object]:
+        order, tempering, kernel, *_ = term.law
+        if kernel is not None:
+            law = f"kernel {order}"
+        elif isinstance(order, float):
+            law = f"{order:.12g}"
+        else:
+            law = "variable" if isinstance(order, classes.Constant) else self(order)
+        law += f" tempered by {tempering:.10g}" * bool(tempering)
+        constants = extract_constants(term.operand) if self._is_frozen(term) else []
+        values = (value for constant in constants for value in constant.value.flat)
+        return [law, self(term.operand), *sorted(f"{value:.10g}" for value in values)]
+
+
+def summands(expr: Expr) -> list[Expr]:
+    """Return the terms of a sum, however it is bracketed."""
+    if isinstance(expr, classes.Sum):
+        return [term for operand in expr.ufl_operands for term in summands(operand)]
+    return [expr]
+
+
+def long_hash(items: Sequence[object]) -> str:
+    """Return a hash of strings and numbers."""
+    return hashlib.sha256(repr(items).encode()).hexdigest()
+
+
+def short_hash(items: Sequence[object]) -> str:
+    """Return a hash that is fit for a name."""
+    return long_hash(items)[:12]
 
 
 def fingerprint(F: ufl.Form, u: fem.Function, frozen: Collection[TimeTerm]) -> str:

@@ -18,7 +18,7 @@ from ufl.checks import is_cellwise_constant
 
 from .algebra.linearity import LINEAR, Dependence
 from .algebra.scalars import is_uniform
-from .digests import Digests, short_hash
+from .fingerprint import Digests, short_hash
 from .samples import Sample, Site, nodes_of
 from .time_operators import TimeTerm, time_terms
 from .tracks import Combination, Family

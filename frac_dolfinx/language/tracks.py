@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from .algebra.scalars import is_uniform
-from .digests import short_hash
+from .fingerprint import short_hash
 from .time_operators import RATE, VALUE, Law
 
 _ALMOST_1 = math.nextafter(1, 0)

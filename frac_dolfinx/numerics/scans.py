@@ -37,3 +37,10 @@ def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
                 highest = max(highest, size if labels[column] == label else 0)
             result[row, label] = min(highest, _INFINITY)
     return result.view(np.float64)
+
+
+@compiled
+def add_multiple(total: Floats, factor: float, values: Floats) -> None:
+    """Add factor times `values` to `total`."""
+    for index, value in enumerate(values):
+        total[index] += factor * value

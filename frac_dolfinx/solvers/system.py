@@ -1,5 +1,6 @@
 """An equation in space: its cached matrices and loads, and the solve for one substitution."""
 
+import functools
 import math
 import warnings
 from collections.abc import Iterable, Mapping
@@ -150,7 +151,10 @@ class System:
                 indices[key] = len(self.blocks)
                 self.blocks.append(self._block(source))
             self.terms.append(_Term(Scalar(factor), indices[key], operator))
-        self._shape = len(self.blocks), len(equation.symbols)
+        self._varying = [term for term in self.terms if term.factor.varies]
+        self._fixed_factors = np.zeros((len(self.blocks), len(equation.symbols)))
+        for factor, block, operator in self.terms:
+            self._fixed_factors[block, operator] += 0.0 if factor.varies else factor()
 
     def _block(self, source: ufl.Form | Coupling) -> blocks.Block:
         if not isinstance(source, Coupling):
@@ -189,8 +193,8 @@ class System:
 
     def factors(self) -> Floats:
         """Return the present factor of each block and operator."""
-        table = np.zeros(self._shape)
-        for factor, block, operator in self.terms:
+        table = self._fixed_factors.copy() if self._varying else self._fixed_factors
+        for factor, block, operator in self._varying:
             table[block, operator] += factor()
         return table
 
@@ -218,14 +222,15 @@ class System:
         if self._rest:
             self._table[count:] = self._rest.table(substitution)
         factors = self._table.dot(substitution.weights)
-        if on_any_rank(self._comm, not math.isfinite(sum(factors.tolist()) + np.add.reduce(load))):
+        total = sum(factors.tolist()) + (np.add.reduce(load) if self._loads else 0.0)
+        if on_any_rank(self._comm, not math.isfinite(total)):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
 
         # The linear terms at the start: one product for each matrix.
         start, knowns = np.zeros(len(u)), self._knowns[:count]
         if guess is not None:
             start += self.linear.constants.without_means(guess)
-        moves = start[dofs] = boundary_values - u[dofs]
+        moves = start[dofs] = boundary_values - u.take(dofs)
         substitution.known(table, knowns)
         if guess is not None:
             knowns += factors[:count, None] * start
@@ -239,6 +244,8 @@ class System:
                 self._rest.start(substitution, start)
             if self._newton:
                 problem = self._problem(residual, factors, u, start, stale_rtol)
+                if substitution.sampled:
+                    problem.noise = functools.partial(self.rounding_of_operands, substitution)
                 delta = start + self._newton.solve(problem)
             else:
                 residual = self._with_linear_rest(residual)
@@ -278,8 +285,8 @@ class System:
     def _add_products(self, load: Floats | float, operands: Floats) -> Floats:
         """Return the free rows of load + Σ block · operand, over as many blocks as operands."""
         total = self._total.holding(load)
-        for block, operand in zip(self._all_blocks, operands, strict=False):
-            block.matrix.multAdd(self._operand.holding(operand), total, total)
+        for row in range(len(operands)):
+            self._all_blocks[row].matrix.multAdd(self._operand.holding(operands[row]), total, total)
         result = self._total.values.copy()
         result[self.conditions.dofs] = 0.0
         return result
@@ -325,7 +332,9 @@ class System:
         delta = self.linear.constants.without_means(guess)
         # Weights that vary in space are part of the matrices, which are those of the last solve.
         steps = substitution.sampled.values()
-        for _ in range(1 + any(np.ndim(weight) for step in steps for weight in step.weights)):
+        for _ in range(
+            2 if steps and any(np.ndim(w) for step in steps for w in step.weights) else 1
+        ):
             substitution.known(table[:direct], knowns)
             knowns += factors[:direct, None] * delta
             load = (
@@ -370,6 +379,7 @@ class System:
     def rounding_of_operands(self, substitution: Substitution) -> Floats:
         """Return what rounding in the sampled operands does to each field, as in Dt(1e6 + u)."""
         assert self._rest is not None
+        self._rest.linearise_fully()
         noisy, zero = WithoutPast(substitution, _OPERAND_ROUNDING), np.zeros(owned_size(self._V))
         load = np.where(self.conditions.fixed, 0.0, self._rest.respond(noisy, zero).residual)
         noise = self.fields.maxima(self.linear.rough_inverse(load))[0]

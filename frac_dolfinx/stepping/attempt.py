@@ -119,8 +119,10 @@ class Attempts:
             clock.show(end.time)
         if is_first and not self._warned:
             self._warned = warn_if_growing(system, state.nesting.total_orders(reading))
-        increments = joint.increments(delta, state.operands.newest_values())
-        results = state.operands.inner_results(joint, delta)
+        increments, results = [delta], {}
+        if len(joint.steps) > 1:
+            increments = joint.increments(delta, state.operands.newest_values())
+            results = state.operands.inner_results(joint, delta)
         return Trial(joint, increments, results, end, reading, boundary_values)
 
     def _mean_load(self, plan: Plan) -> Floats:
@@ -145,7 +147,8 @@ class Attempts:
 
     def check_drift(self, rtol: float | None) -> None:
         """Warn if a jump has left more rounding than this tolerance, or than is plain to see."""
-        self._drift.check(self._state.control, self._state.memory, rtol)
+        if self._state.control.drift:
+            self._drift.check(self._state.control, self._state.memory, rtol)
 
     def announce(self) -> None:
         """Tell the user of the accepted step, and let waiting interrupts through."""

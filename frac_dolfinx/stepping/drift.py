@@ -28,8 +28,6 @@ class Drift:
 
     def check(self, control: ControlState, memory: Memory, rtol: float | None) -> None:
         """Warn, once, if it has added up to more than the tolerance. Collective."""
-        if not control.drift:
-            return
         reach = memory.elapsed / (_WARN_AT * (rtol or _WITHOUT_RTOL))
         if all(
             reach * speed <= size for speed, size in zip(control.drift, self._sizes, strict=True)

@@ -101,7 +101,8 @@ class State:
 
     def read_data(self, memory: Memory) -> None:
         """Take in the data at the end of the step after `memory`, which `t` shows."""
-        self.thaw_if_changed(memory)
+        if self.frozen.items:
+            self.thaw_if_changed(memory)
         for kernel in self.kernels.values():
             kernel.check_unchanged()
         if self.operands.samples:

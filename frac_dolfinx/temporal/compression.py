@@ -6,6 +6,7 @@ times. So neither the order, nor the end time, nor the steps to come have to be 
 kernel that is smooth in the logarithm of the age takes more nodes, and its error is measured.
 """
 
+import functools
 import math
 from collections.abc import Collection
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Floats
+from ..numerics.jit import compiled
 from ..numerics.zolotarev import nodes_and_poles, points_needed
 from .kernels.kernel import Kernel
 
@@ -22,6 +24,7 @@ _SAFETY = 0.01
 _POLYNOMIALS = 3
 _MEASURED_SAFETY, _LEAST_MEASURED = 0.02, 1e-12
 """The part of the tolerance for a measured error, down to the noise in a kernel's table."""
+_ENDS_IN_OCTAVE = 8
 _MORE_MASSES, _MOST_MASSES = 4, 150
 _DELAYS_IN_OCTAVE, _FAR_DELAY = 3, 16
 """From this multiple of the oldest age on, one delay in two octaves is enough."""
@@ -35,12 +38,18 @@ class Interpolation(NamedTuple):
 
     def moves(self, ages: Floats) -> Floats:
         """Return the matrix that moves masses at `ages` onto the nodes."""
-        distances = ages - self.nodes[:, None]
-        on_node = distances == 0
-        basis = self.weights[:, None] / np.where(on_node, 1.0, distances)
-        if on_node.any():
-            basis = np.where(on_node.any(axis=0), on_node, basis)
-        return basis / basis.sum(axis=0)
+        return _moves(self.nodes, self.weights, ages)
+
+
+@compiled
+def _moves(nodes: Floats, weights: Floats, ages: Floats) -> Floats:
+    basis, sums = np.empty((len(nodes), len(ages))), np.zeros(len(ages))
+    for row, node in enumerate(nodes):
+        for column, age in enumerate(ages):
+            # On a node, its term then outweighs all others.
+            basis[row, column] = weights[row] / (age - node if age != node else 1e-100 * node)
+            sums[column] += basis[row, column]
+    return basis / sums
 
 
 def choose_masses(
@@ -56,18 +65,20 @@ def choose_masses(
         kernels: Those that the masses have to serve beside the powers.
         present: The number of masses so far, from which the search goes on.
     """
-    high = max(oldest, 2 * low)
+    # With the ends rounded, most folds find the nodes of the last one, and their verdict.
+    low = 2 ** (math.floor(math.log2(low) * _ENDS_IN_OCTAVE) / _ENDS_IN_OCTAVE)
+    high = max(2 ** (math.ceil(math.log2(oldest) * _ENDS_IN_OCTAVE) / _ENDS_IN_OCTAVE), 2 * low)
     count = points_needed(low, high, max(_SAFETY * tol, 1e-15)) + _POLYNOMIALS
     if not kernels:
         return _interpolation(low, high, count)
     allowed = max(_MEASURED_SAFETY * tol, _LEAST_MEASURED)
     for more in range(max(count, present), _MOST_MASSES, _MORE_MASSES):
-        masses = _interpolation(low, high, more)
-        if all(_serves(masses, kernel, low, oldest, allowed) for kernel in kernels):
-            return masses
+        if all(_serves(low, high, more, kernel, allowed) for kernel in kernels):
+            return _interpolation(low, high, more)
     return None
 
 
+@functools.lru_cache(maxsize=32)
 def _interpolation(low: float, high: float, count: int) -> Interpolation:
     nodes, poles = nodes_and_poles(low, high, count)
     # Each factor of the barycentric weights is paired with a pole, so that nothing overflows.
@@ -78,14 +89,20 @@ def _interpolation(low: float, high: float, count: int) -> Interpolation:
     return Interpolation(nodes, nodes * np.prod(numerators / gaps, axis=1))
 
 
-def _serves(masses: Interpolation, kernel: Kernel, low: float, oldest: float, tol: float) -> bool:
+def _serves(low: float, high: float, count: int, kernel: Kernel, tol: float) -> bool:
+    if (key := (low, high, count, tol)) not in kernel.verdicts:
+        kernel.verdicts[key] = _meets(_interpolation(low, high, count), kernel, low, high, tol)
+    return kernel.verdicts[key]
+
+
+def _meets(masses: Interpolation, kernel: Kernel, low: float, oldest: float, tol: float) -> bool:
     """Return whether the error stays below `tol` of the kernel's mean, at all times to come."""
     nodes, end = masses.nodes, kernel.smooth_ages(oldest)[1]
-    if nodes[-1] > end:
+    if oldest > end:
         return False
     far = math.log2(_FAR_DELAY * oldest / low)
     powers = np.arange(0, far, 1 / _DELAYS_IN_OCTAVE), np.arange(far, math.log2(end / low), 2)
-    latest = end - max(oldest, nodes[-1])
+    latest = end - oldest
     delays = low * (2 ** np.concatenate(powers) - 1)
     delays = np.append(delays[delays < latest], latest)
     # The error is largest at the ends, and about halfway between two nodes.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..common.arrays import Floats
+from ..numerics.jit import compiled
 from .compression import choose_masses
 from .kernels import integrals
 from .kernels.kernel import Kernel
@@ -16,6 +17,7 @@ from .weights import as_masses, newest_moments, operator_weights
 # Steps stay exact until this many have piled up; all but the newest few are then folded at once.
 _FOLD_AT = 32
 _KEPT = 6
+_EVEN = (1.0,) * _KEPT
 _FOLD_COLUMNS = 4096
 _PAST = "mass_ages", "widths", "end_ages", "stencils"
 
@@ -103,7 +105,8 @@ class History:
         past = dt, stencil, mass_ages, end_ages, widths, stencils
         if self.kernels:
             orders = orders.copy()
-            orders[list(self.kernels)] = np.nan
+            for k in self.kernels:
+                orders[k] = np.nan
         weights = operator_weights(orders, *past, self.tempering, self._since_masses)
         for k, kernel in self.kernels.items():
             kernel.cover(dt, self.elapsed + dt)
@@ -118,18 +121,18 @@ class History:
 
     def append(self, dt: float, increment: Floats, stencil: Floats) -> None:
         """Record a step."""
+        if increment.shape != self._storage.shape[1:]:
+            increment = np.broadcast_to(increment, self._storage.shape[1:])
         step, used = self._steps, 1 + self._masses + self._steps
         if step == len(self._widths):
             self._set_past(*self._past())
         if used == len(self._storage):
             self._reserve(1 + len(self._ages))
-        self._storage[used] = increment
-        self._storage[0] += increment
-        self._ages[: used - 1] += dt
+        _record(self._storage, self._ages, used, increment, dt)
         self._widths[step], self._stencils[step] = dt, stencil
         self._steps, self.elapsed, self.last_step = step + 1, self.elapsed + dt, dt
         self._since_masses += dt
-        if self._ratios != (dt, (1.0,) * _KEPT):
+        if self._ratios != (dt, _EVEN):
             self._ratios = 0.0, ()
         if self.tol is None and self._steps >= 2 * _KEPT:
             self._replace_past(np.zeros(0), np.zeros((0, 0)), _KEPT)
@@ -164,8 +167,9 @@ class History:
         masses = choose_masses(youngest, oldest, tol, self.kernels.values(), self._masses)
         if masses is None:
             return
-        moves = masses.moves(np.minimum(ages, oldest)) * (ages <= oldest)
-        of_masses, of_points = np.hsplit(moves, [self._masses])
+        moves = masses.moves(np.minimum(ages, oldest))
+        moves[:, ages > oldest] = 0.0
+        of_masses, of_points = moves[:, : self._masses], moves[:, self._masses :]
         fading = math.exp(-self.tempering * self._since_masses)
         matrix = np.hstack([fading * of_masses, of_points @ of_steps])
         # The kept steps' stencils reach back to a few folded increments, whose rows must stay.
@@ -219,6 +223,15 @@ class History:
         self._set_past(mass_ages, widths, end_ages, stencils.reshape(-1, MAX_DEGREE, MAX_DEGREE))
         self.elapsed, self._storage = description["elapsed"], rows
         self._since_masses = description.get("since_masses", 0.0)
+
+
+@compiled
+def _record(rows: Floats, ages: Floats, used: int, increment: Floats, dt: float) -> None:
+    for dof, change in enumerate(increment):
+        rows[used, dof] = change
+        rows[0, dof] += change
+    for row in range(used - 1):
+        ages[row] += dt
 
 
 def _is_round(steps: int) -> bool:

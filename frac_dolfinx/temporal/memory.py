@@ -56,6 +56,9 @@ class Plan:
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set out[b] to the sum over the operators of mixtures[b, k] times their known part."""
+        if len(self.parts) == 1 and self.parts[0][1].size < _SMALL:
+            out[:] = mixtures.dot(self.parts[0][0]).dot(self.parts[0][1])
+            return
         out.fill(0.0)
         for coefficients, rows in self.parts:
             table = mixtures.dot(coefficients)
@@ -82,13 +85,14 @@ class Memory:
         self.histories = histories
         self.smooth_steps, self.prefix = 0, ""
         self._gains: dict[str, float] = {}
+        self._is_single = not any("/" in name for name in histories)
 
     def __getitem__(self, name: str) -> History:
         return self.histories[name]
 
     def of(self, prefix: str) -> "Memory":
         """Return a view of the histories of one operand, under their plain names."""
-        if "/" not in next(reversed(self.histories)):
+        if self._is_single:
             return self
         view = Memory(_under(prefix, self.histories))
         view.smooth_steps, view.prefix = self.smooth_steps, prefix
@@ -99,7 +103,7 @@ class Memory:
         """Take over the histories that this memory lacks, as having been zero at all its steps."""
         for name, history in blank.histories.items():
             if name not in self.histories:
-                self.histories[name] = history
+                self.histories[name], self._is_single = history, False
                 history.start_late(self["u"])
 
     @property
@@ -125,11 +129,10 @@ class Memory:
         """Record a solved step, given each operand's prefix, plan and increment."""
         self._gains = {}
         for prefix, plan, delta in steps:
-            for name, update in plan.updates.items():
-                self.histories[prefix + name].append(
-                    plan.dt, update.increment(delta), update.stencil
-                )
-                self._gains[prefix + name] = float(update.gain)
+            for link, update in plan.updates.items():
+                name = prefix + link
+                self.histories[name].append(plan.dt, update.increment(delta), update.stencil)
+                self._gains[name] = float(update.gain)
         self.smooth_steps += 1
 
     def revise(self, value: Floats, is_impulse: Mask | bool) -> None:

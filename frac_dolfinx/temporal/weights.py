@@ -104,6 +104,18 @@ def as_masses(
     return points[0], matrix
 
 
+@helper
+def degree_of(stencil: Floats, stencils: Floats) -> int:
+    """Return how many rows and columns of these stencils are in use."""
+    size = len(stencil)
+    while size > 1 and not stencil[size - 1, 0]:
+        for own in range(len(stencils)):
+            if stencils[own, size - 1, 0]:
+                return size
+        size -= 1
+    return size
+
+
 @compiled
 def operator_weights(
     orders: Floats,
@@ -121,9 +133,11 @@ def operator_weights(
     An order a gives ∫ age^(-a) / Γ(1 - a) d(value) after a further step `dt` with this stencil.
     Order 0 gives the new value, and NaN nothing. The masses have faded up to `since_masses` ago.
     """
-    first, steps, size = 1 + len(mass_ages), len(widths), len(stencil)
+    first, steps, size = 1 + len(mass_ages), len(widths), degree_of(stencil, stencils)
     weights = np.zeros((len(orders), first + steps + 1))
-    starts, points = _quadrature(end_ages, widths, dt, tempering)
+    # The past counts only under a fractional order.
+    past = steps if np.any((orders < 0) | (orders % 1 > 0)) else 0
+    starts, points = _quadrature(end_ages[:past], widths[:past], dt, tempering)
     fading = math.exp(-tempering * (since_masses + dt))
     values, moments = np.empty(starts[-1]), np.empty(size)
     for k in range(len(orders)):
@@ -133,10 +147,9 @@ def operator_weights(
         if a == 0 or math.isnan(a):
             continue
         scale = (1 - a) / math.gamma(2 - a)
-        for m in range(len(mass_ages)):
-            weights[k, 1 + m] = fading * scale * (mass_ages[m] + dt) ** -a
+        evaluate(Kernel(-a, fading * scale, 0.0, 0.0), mass_ages + dt, weights[k, 1:], first - 1)
         evaluate(Kernel(-a, scale, 0.0, 0.0), points[0], values, len(values))
-        for j in range(steps + 1):
+        for j in range(steps if a == 1 else 0, steps + 1):
             if j < steps:
                 for q in range(size):
                     total = 0.0

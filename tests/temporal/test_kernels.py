@@ -33,19 +33,28 @@ def integral_of_kinks(age):
 KERNELS = {
     "power": (lambda s: s**-0.9, lambda s: 10 * s**0.1),
     "logarithm": (lambda s: -np.log(s), lambda s: s - s * np.log(s)),
-    "tempered": (lambda s: np.exp(-3 * s) / np.sqrt(s), lambda s: gammainc(0.5, 3 * s) * (np.pi / 3) ** 0.5),
+    "tempered": (
+        lambda s: np.exp(-3 * s) / np.sqrt(s),
+        lambda s: gammainc(0.5, 3 * s) * (np.pi / 3) ** 0.5,
+    ),
     "Mittag-Leffler": (
         lambda s: mittag_leffler(-2 * s**0.6, 0.6),
         lambda s: s * mittag_leffler(-2 * s**0.6, 0.6, 2),
     ),
     "fast": (lambda s: np.exp(-100 * s), lambda s: -np.expm1(-100 * s) / 100),
     "far faster than a step": (lambda s: np.exp(-1e12 * s), lambda s: -np.expm1(-1e12 * s) / 1e12),
-    "damped cosine": (lambda s: np.exp(-s) * np.cos(s), lambda s: np.real(-np.expm1(-(1 + 1j) * s) / (1 + 1j))),
+    "damped cosine": (
+        lambda s: np.exp(-s) * np.cos(s),
+        lambda s: np.real(-np.expm1(-(1 + 1j) * s) / (1 + 1j)),
+    ),
     "cosine": (lambda s: np.cos(5 * s), lambda s: np.sin(5 * s) / 5),
     "table": (lambda s: np.interp(s, *KINKS), np.vectorize(integral_of_kinks)),
     "window": (lambda s: 1.0 * (s < 0.7), lambda s: np.minimum(s, 0.7)),
-    "late bump": (lambda s: 1 / (1 + (20 * (s - 6)) ** 2), lambda s: (np.arctan(20 * (s - 6)) + np.arctan(120)) / 20),
-}  # fmt: skip
+    "late bump": (
+        lambda s: 1 / (1 + (20 * (s - 6)) ** 2),
+        lambda s: (np.arctan(20 * (s - 6)) + np.arctan(120)) / 20,
+    ),
+}
 DECAYING = ["power", "tempered", "Mittag-Leffler", "fast", "damped cosine"]
 
 

@@ -74,6 +74,7 @@ class Scalar:
         expr = expand_indices(expand_derivatives(ufl.as_ufl(expr)))
         self._evaluate = _as_function(expr, {})
         self._constants = [constant.value for constant in extract_constants(expr)]
+        self.varies = bool(self._constants)
         self._inputs: list[Any] | None = None
         self._value = 0.0
 

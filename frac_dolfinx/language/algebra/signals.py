@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..vocabulary import Expr
@@ -25,7 +24,10 @@ class Signal(NamedTuple):
 
 
 def find_signals(expressions: Iterable[Expr], t: Expr, values: Iterable[Expr]) -> list[Signal]:
-    """Return the largest such parts that are no polynomials. `values` are the symbols of u."""
+    """Return the largest such parts of expanded expressions that are no polynomials.
+
+    `values` are the symbols of u.
+    """
     variables = {t: TIME}
     for symbol in values:
         variables |= {symbol[index]: k for k, index in enumerate(np.ndindex(symbol.ufl_shape))}
@@ -49,7 +51,7 @@ def find_signals(expressions: Iterable[Expr], t: Expr, values: Iterable[Expr]) -
                 visit(operand)
 
     for expr in expressions:
-        visit(expand_derivatives(expr))
+        visit(expr)
     return [signal for signal in found.values() if signal]
 
 

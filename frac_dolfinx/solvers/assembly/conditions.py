@@ -81,7 +81,7 @@ class Conditions:
         """Return the present values at the fixed dofs, unchecked."""
         for bc in self._bcs:
             bc.set(self._work)
-        return self._work[self.dofs]
+        return self._work.take(self.dofs)
 
     def values(self) -> Floats:
         """Return the present values at the fixed dofs."""

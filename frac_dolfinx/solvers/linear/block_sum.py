@@ -11,6 +11,7 @@ from dolfinx import fem
 from ...common.arrays import Floats, Mask
 from ...linalg.callbacks import Failures
 from ...linalg.matrices import ArrayVector
+from ...numerics.scans import add_multiple
 from ..assembly.blocks import Block
 
 
@@ -25,7 +26,7 @@ class BlockSum:
     def __init__(self, V: fem.FunctionSpace, fixed: Mask, failures: Failures) -> None:
         self.terms: list[tuple[float, Block]] = []
         self._failures = failures
-        self._input, self._part, self._total = (ArrayVector(V) for _ in range(3))
+        self._input, self._total = ArrayVector(V), ArrayVector(V)
         self.fix(fixed)
 
     def fix(self, fixed: Mask) -> None:
@@ -35,11 +36,11 @@ class BlockSum:
     def product(self, x: Floats, multiply: Callable[..., None] = PETSc.Mat.mult) -> Floats:
         """Return the product with all rows and columns, those of the fixed dofs too."""
         vector, total = self._input.holding(x), self._total.vector
-        total.zeroEntries()
+        result = np.zeros(len(x))
         for factor, block in self.terms:
-            multiply(block.matrix, vector, self._part.vector)
-            total.axpy(factor, self._part.vector)
-        return self._total.values.copy()
+            multiply(block.matrix, vector, total)
+            add_multiple(result, factor, self._total.values)
+        return result
 
     def free_product(self, x: Floats) -> Floats:
         """Return the free rows of the product, for an `x` that is zero at the fixed dofs."""

@@ -51,19 +51,18 @@ class ScaledGmres:
 
     def solve(self, load: Floats, rtol: float, beside: Floats | float = 0.0) -> Outcome:
         """Solve for x, with an error of `rtol` relative to each field of `beside` + x."""
-        x = np.zeros(len(load))
-        correction, iterations, scalings = self._inverse(load), 0, 0
+        correction, scalings = self._inverse(load), 0
         scales = self._scales(beside + correction, rtol)
+        x, iterations, _ = step = self._cycle(correction, beside, scales, rtol)
         while True:
-            step = self._cycle(correction, beside + x, scales, rtol)
-            x, iterations = x + step.x, iterations + step.iterations
             if step.reason == Reason.CONVERGED_RTOL and len(scales) > 1:
                 used, scales, scalings = scales, self._scales(beside + x, rtol), scalings + 1
                 if _are_alike(used, scales) or scalings == _MAX_SCALINGS:
                     return Outcome(x, iterations, step.reason)
             elif step.reason != Reason.DIVERGED_MAX_IT or iterations >= MAX_ITERATIONS:
                 return Outcome(x, iterations, step.reason)
-            correction = self._inverse(load - self._product(x))
+            step = self._cycle(self._inverse(load - self._product(x)), beside + x, scales, rtol)
+            x, iterations = x + step.x, iterations + step.iterations
 
     def _scales(self, estimate: Floats, rtol: float) -> list[float]:
         sizes = self._fields.maxima(estimate)[0]
@@ -71,7 +70,9 @@ class ScaledGmres:
             sizes = np.maximum(sizes, self._rounding.from_others(sizes) / rtol)
         return sizes.tolist()
 
-    def _cycle(self, first: Floats, known: Floats, scales: list[float], rtol: float) -> Outcome:
+    def _cycle(
+        self, first: Floats, known: Floats | float, scales: list[float], rtol: float
+    ) -> Outcome:
         """Solve for what `known` lacks, of which the preconditioner's guess is `first`."""
         if not math.isfinite(sum(scales)):
             return Outcome(first, 1, Reason.DIVERGED_NANORINF)
@@ -80,11 +81,15 @@ class ScaledGmres:
         if len(scales) > 1:
             scale = np.array([own or scale for own in scales]).take(self._fields.labels)
         start, whole = first / scale, known / scale
-        squares = reduce_sum(self._comm, np.array((start.dot(start), whole.dot(whole)))).tolist()
+        squares = reduce_sum(
+            self._comm, np.array((start.dot(start), np.dot(whole, whole)))
+        ).tolist()
         if not squares[0]:
             return Outcome(first, 1, Reason.CONVERGED_RTOL)
 
         def operator(y: Floats) -> Floats:
+            if len(scales) == 1:
+                return self._inverse(self._product(y))
             return self._inverse(self._product(scale * y)) / scale
 
         norm, beside = map(math.sqrt, squares)
@@ -101,9 +106,8 @@ class ScaledGmres:
         """
         basis = np.empty((_FIRST_ROOM, len(load)))
         basis[0], problem = load, _LeastSquares()
-        reason, count, size = Reason.DIVERGED_MAX_IT, 0, 1.0
-        while count < GMRES_RESTART and reason == Reason.DIVERGED_MAX_IT:
-            count += 1
+        size = 1.0
+        for count in range(1, GMRES_RESTART + 1):
             if count == len(basis):
                 basis = np.concatenate([basis, np.empty_like(basis)])
             basis[count] = operator(basis[count - 1])
@@ -111,10 +115,10 @@ class ScaledGmres:
             if not problem.add(column):
                 return Outcome(load, count, Reason.DIVERGED_BREAKDOWN)
             if count == 1 or problem.residual * size <= rtol * max(beside, size):
-                size = max(math.hypot(*problem.solution()), 1.0)
+                size = max(math.hypot(*(y := problem.solution())), 1.0)
                 if problem.residual * size <= rtol * max(beside, size):
-                    reason = Reason.CONVERGED_RTOL
-        return Outcome(np.dot(problem.solution(), basis[:count]), count, reason)
+                    return Outcome(np.dot(y, basis[:count]), count, Reason.CONVERGED_RTOL)
+        return Outcome(np.dot(problem.solution(), basis[:count]), count, Reason.DIVERGED_MAX_IT)
 
     def _orthogonalise(self, basis: Floats) -> list[float]:
         """Make the last vector orthonormal to the others, and return its parts along all."""

@@ -33,8 +33,8 @@ from .products import Products
 from .rounding import Rounding
 from .scaled_gmres import Outcome
 
-_STALE_ITERATIONS = 60
-"""A factorisation costs about as much as this many Krylov iterations."""
+_STALE_ITERATIONS, _STALE_ITERATIONS_IN_1D = 60, 30
+"""A factorisation costs about as much as this many Krylov iterations, unless it has no fill."""
 _DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
 """How far the factors of the sum may drift apart before an old preconditioner is given up."""
 _COMMON_DRIFT = 100.0
@@ -93,12 +93,14 @@ class LinearSolver:
     def take_blocks(self, blocks: list[Block]) -> None:
         """Set the blocks of the sum, and forget all that was built for others."""
         self._blocks, self._method = blocks, self._settings.method(self._V, blocks)
+        is_banded = self._V.mesh.topology.dim == 1 and all(block.is_sparse for block in blocks)
+        self._patience = _STALE_ITERATIONS_IN_1D if is_banded else _STALE_ITERATIONS
         self._checked_versions: list[int | None] = [None] * len(blocks)
         self._sparse: list[PETSc.Mat] = []
         self._is_small = False
         self._current: _State | None = None
         self._built_for: _State | None = None
-        self._stale_rtol = KRYLOV_RTOL
+        self._stale_rtol = self._krylov_rtol = KRYLOV_RTOL
         self._fresh_iterations, self._extra_iterations = 1, 0
 
     @property
@@ -128,6 +130,8 @@ class LinearSolver:
         if on_any_rank(self._comm, self.stale and not self._may_lag(stale_rtol)):
             self._build()
         self._stale_rtol = stale_rtol or KRYLOV_RTOL
+        # Each iteration of a nonlocal operator costs more than one of an old factorisation.
+        self._krylov_rtol = 10 * stale_rtol if stale_rtol else KRYLOV_RTOL
         is_assembled = self._method.needs_entries and not self.stale
         self._products.assembled = self.operator if is_assembled else None
 
@@ -147,7 +151,7 @@ class LinearSolver:
         pairs = list(zip(self._built_for.factors, self._current.factors, strict=True))
         ratios = [new / old if old else -1.0 for old, new in pairs if old or new]
         return (
-            self._extra_iterations <= _STALE_ITERATIONS
+            self._extra_iterations <= self._patience
             and len(ratios) > 0
             and max(ratios) <= _DRIFT[self._method] * min(ratios)
             and 1 / _COMMON_DRIFT <= max(ratios) <= _COMMON_DRIFT
@@ -304,8 +308,7 @@ class LinearSolver:
         if self.ksp.getType() == "preonly" and not self.stale:
             has_fallback = self._method is Method.DIRECT and self._assumed.in_factorising
             return self._solves.directly(load, has_fallback)
-        # Each iteration of a nonlocal operator costs more than one of an old factorisation.
-        return self._solves.iteratively(load, beside, min(KRYLOV_RTOL, 10 * self._stale_rtol))
+        return self._solves.iteratively(load, beside, self._krylov_rtol)
 
     def _assume_less(self) -> bool:
         """Give up one shortcut, and return whether there was one."""

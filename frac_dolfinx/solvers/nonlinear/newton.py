@@ -24,6 +24,8 @@ _STALLED = 0.9
 """Corrections that shrink by less than this factor are rounding, if they are small."""
 _STALLED_SIZE = 1e-8
 """Small enough for that: half of the digits."""
+_SLOW = 0.01
+"""Corrections that shrink by less may be rounding, which is then worth measuring."""
 _ESCAPING = 4.0
 """Corrections that grow faster are leaving a point where the slope is nearly infinite."""
 _LAST_BITS = 4 * EPSILON
@@ -44,6 +46,7 @@ class NonlinearProblem:
         residual: Returns F(δ), with zeros at the Dirichlet dofs.
         linearise: Updates `linear` to the Jacobian at δ.
         linear: The solver for the corrections.
+        noise: Returns what rounding in the operands does to each field, as in Dt(exp(u)) near 0.
     """
 
     base: Floats
@@ -51,6 +54,7 @@ class NonlinearProblem:
     residual: Callable[[Floats], Floats]
     linearise: Callable[[Floats], None]
     linear: LinearSolver
+    noise: Callable[[], Floats] | None = None
 
 
 class Corrections:
@@ -75,6 +79,8 @@ class Corrections:
             left = relative * np.clip(contraction, relative, 1)
             stalled = (contraction > _STALLED) & (relative <= _STALLED_SIZE)
             done = ((left <= tol) | stalled) & (contraction < _ESCAPING) | (relative <= _LAST_BITS)
+        if self._problem.noise and (contraction[~done] > _SLOW).any():
+            done |= latest <= self._problem.noise()
         if done.all() or not done.any():
             return bool(done.all())
         may_vanish = (relative > 1e-3) | (contraction > _STALLED / 2)

@@ -10,9 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...language.digests import Digests
 from ...language.equation import Equation
-from ...language.fingerprint import fingerprint
+from ...language.fingerprint import Digests, fingerprint
 from ...language.nonlocal_terms import as_residual
 from ...language.vocabulary import Data, Element
 from ...spaces.dofs import bounding_box, layout, leaf_spaces

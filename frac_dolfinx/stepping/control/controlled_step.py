@@ -19,6 +19,7 @@ from ...temporal.control.controller import ControlState, Evidence, StepControlle
 from ...temporal.control.local_error import ROUNDING, Span, Tolerance
 from ...temporal.memory import ERROR_HISTORY_TOL, Memory
 from ...temporal.schemes.backward_interpolation import LEVELS, BackwardInterpolation, predicted
+from ...temporal.stencils import MAX_DEGREE
 from ..attempt import Attempts, Trial
 from ..clock import Instant, snapped
 from ..state import State
@@ -28,8 +29,10 @@ from .inputs import Inputs
 from .operand_errors import OfUnknown, TrackErrors, measure_operands
 from .peaks import PeaksInUnknown, Pulses
 
-_SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-4, 1e-6, (1e-14, 1e-11)
-"""An old factorisation is iterated to a part of rtol, within bounds. Its error is noise too."""
+_SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-3, 1e-6, (1e-14, 1e-8)
+"""An increment is solved for to a part of rtol, within bounds. Its error is noise too."""
+_NEWTON_RTOL = 1e-11
+"""Looser solves would cost Newton's method more iterations than they save."""
 _ROUNDING_ADDS_UP = 100.0
 """The global error is not held against fewer than this many steps' rounding."""
 _LASTING_ORDER = 0.85
@@ -44,6 +47,7 @@ _UNFELT = 1e-9
 """What a solve leaves of terms that cancel."""
 _TURNED, _SKEW = 0.7, 1e-3
 """The cosine below which a difference has turned, and the asymmetry that lets it do so."""
+_SCHEMES = {degree: BackwardInterpolation(degree) for degree in range(1, MAX_DEGREE + 1)}
 
 
 class Parts(NamedTuple):
@@ -144,7 +148,7 @@ class ControlledSteps:
 
     def _solve(self, degree: int, end: Instant, span: Span) -> tuple[Trial, dict[str, Floats]]:
         """Return the step, and the bubbles that it has allowed for."""
-        memory, dt, scheme = self._state.memory, span.dt, BackwardInterpolation(degree)
+        memory, dt, scheme = self._state.memory, span.dt, _SCHEMES[degree]
         trial = self._solve_from(scheme, dt, end, predicted(memory, dt, degree))
         # The data need not exist beyond the last requested time.
         may_look = span.now + dt <= span.end * (1 + ROUNDING) and degree in look_ahead.WEIGHTS
@@ -177,6 +181,7 @@ class ControlledSteps:
     def _solve_rtol(self) -> float:
         control, (least, most) = self._state.control, _SOLVE_RTOL
         part = _LASTING_SOLVE_PART if control.lasting else _SOLVE_PART
+        most = most if self._system.is_linear else _NEWTON_RTOL
         return min(max(part * control.tightening * self._tolerance.rtol, least), most)
 
     def _judge(
@@ -311,10 +316,10 @@ class ControlledSteps:
 
         Near an unstable state, long steps would damp what ought to grow, and show no error.
         """
-        travelled = self._state.control.travelled or 0.0
-        motion = np.maximum(_OF_MOTION * (increments + travelled), _LEAST_MOTION * sizes)
-        if (allowed[0] <= motion).all():
+        travelled = self._state.control.travelled or [0.0]
+        if max(allowed[0].tolist()) <= _OF_MOTION * min(travelled):
             return allowed
+        motion = np.maximum(_OF_MOTION * (increments + travelled), _LEAST_MOTION * sizes)
         return np.vstack([np.minimum(allowed[0], self._tolerance.atol + motion), allowed[1:]])
 
     def _oscillates(self, spread: float, name: str, field: int, rows: Floats) -> bool:

@@ -96,7 +96,7 @@ def measure_operands(
             memory, plan, increment, top_degree, whole, labels[:0], labels[:0]
         )
         if "velocity" in links and not used.any():
-            # A given operand's velocity is only a difference, and has a kink wherever a step changes.
+            # A given operand's velocity is only a difference, with a kink wherever a step changes.
             errors[links.index("velocity")] = errors[0] / span.dt
         # An operand may hold t, which is rounded too.
         noise = (

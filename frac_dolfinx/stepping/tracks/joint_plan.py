@@ -51,12 +51,11 @@ class JointPlan:
         self, planner: Planner, families: list[Family], memory: Memory, reading: Reading, dt: float
     ) -> None:
         self.families, self._memory, self._reading = families, memory, reading
-        self._steps: dict[Track, TrackStep] = {}
+        self.steps: list[TrackStep] = []
         for track, orders in reading.orders.items():
             plan = planner(memory.of(track.prefix), orders, dt)
             follows = self._following(track, plan) if track.terms else _ITSELF
-            self._steps[track] = TrackStep(track, orders, plan, follows)
-        self.steps = list(self._steps.values())
+            self.steps.append(TrackStep(track, orders, plan, follows))
         unknown, self.of_u = families[0], self.steps[0].plan
         joint = self.of_u
         if unknown.outputs != unknown.tracks[0].operators:
@@ -64,10 +63,13 @@ class JointPlan:
         self.weights, self.known = joint.weights, joint.known
         self.sampled = {family: self._sampled(family) for family in families[1:]}
 
+    def _step_of(self, track: Track) -> TrackStep:
+        return next(step for step in self.steps if step.track is track)
+
     def _following(self, track: Track, plan: Plan) -> Update:
         gain, offset = 0.0, -self._known_part(track, plan, 0)
         for factor, operator in track.terms:
-            step, k = self._steps[operator.track], operator.track.operators.index(operator)
+            step, k = self._step_of(operator.track), operator.track.operators.index(operator)
             weight = step.plan.weights[k]
             gain += factor * weight * step.follows.gain
             offset += factor * self._known_part(step.track, step.plan, k)
@@ -82,7 +84,7 @@ class JointPlan:
 
     def _rows(self, operator: TimeOperator) -> Floats:
         """Return the mixtures of its track's orders that give an operator: one, or a series."""
-        step = self._steps[operator.track]
+        step = self._step_of(operator.track)
         if operator in self._reading.fields:
             field, first = self._reading.fields[operator]
             series = field.to_series(operator.law.by_order)
@@ -97,7 +99,7 @@ class JointPlan:
         owners = np.repeat(np.arange(len(outputs)), list(map(len, blocks)))
         joint = Plan(self.of_u.dt, np.zeros(len(owners)))
         for track in family.tracks:
-            _, orders, plan, (gain, offset, _) = self._steps[track]
+            _, orders, plan, (gain, offset, _) = self._step_of(track)
             mixtures = np.zeros((len(owners), len(orders)))
             for number, (operator, rows) in enumerate(zip(outputs, blocks, strict=True)):
                 if operator.track is track:
@@ -135,13 +137,15 @@ class JointPlan:
 
     def increments(self, delta: Floats, operands: Mapping[Family, Floats]) -> list[Floats]:
         """Return each track's increment, given that of u and the sampled operands' new values."""
+        if len(self.steps) == 1:
+            return [delta]
         heads = {family: own - self.sampled[family].previous for family, own in operands.items()}
         return [step.follows.increment(heads.get(step.track.family, delta)) for step in self.steps]
 
     def commit(self, memory: Memory, increments: list[Floats]) -> None:
         """Record the solved step."""
-        pairs = zip(self.steps, increments, strict=True)
-        memory.commit_all((step.track.prefix, step.plan, own) for step, own in pairs)
+        pairs = zip(self.steps, increments, strict=False)
+        memory.commit_all([(step.track.prefix, step.plan, own) for step, own in pairs])
 
 
 _ITSELF = Update()

@@ -54,7 +54,7 @@ def _with_kernels(
 ) -> Floats:
     """Return what a bubble adds to each operator, also to those that are no plain power."""
     numbers = (remaining > 0).nonzero()[0].tolist() if history.tempering else history.kernels
-    result = bubble.on_operators.copy() if numbers else bubble.on_operators
+    result = bubble.on_operators.copy()
     for k in numbers:
         slope, moments = bubble_slope(ratios), history.newest_moments(k, remaining[k], dt)
         result[k] = moments[: len(slope)].dot(slope) - moments[-1] * bubble.mean
@@ -90,9 +90,10 @@ def plan_with_bubbles(
     for name, size in local_errors.items():
         bubble = _bubble(ratios[name], dt, orders, name, memory[name].tol is not None)
         corrections[name] = Correction(bubble.slope, bubble.mean, size)
-        known.append(
-            (_with_kernels(bubble, memory[name], links(orders)[name], ratios[name], dt), size)
-        )
+        history, factors = memory[name], bubble.on_operators
+        if history.kernels or history.tempering:
+            factors = _with_kernels(bubble, history, links(orders)[name], ratios[name], dt)
+        known.append((factors, size))
     spanned = {name: own[: degree - 1] for name, own in ratios.items()}
     plan = chain_plan(memory, orders, dt, chain_updates(memory, dt, spanned, corrections))
     for factors, size in known:

@@ -1,5 +1,6 @@
 """Choose each step's size and degree from the errors of the last one."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -105,11 +106,8 @@ class ControlState:
 
     def travel(self, increments: Floats, is_accepted: bool) -> None:
         """Take in the largest increment of each field in a trial."""
-        known = np.array(self.travelled or 0.0)
-        total = (
-            known + increments if is_accepted else np.maximum(known, _SIZE_OF_TRIAL * increments)
-        )
-        self.travelled = total.tolist()
+        pairs = zip(self.travelled or itertools.repeat(0.0), increments.tolist(), strict=False)
+        self.travelled = [a + b if is_accepted else max(a, _SIZE_OF_TRIAL * b) for a, b in pairs]
 
 
 class Evidence(NamedTuple):

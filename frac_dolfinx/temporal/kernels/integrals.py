@@ -8,6 +8,7 @@ from scipy.special import roots_sh_legendre
 from ...common.arrays import Floats
 from ...numerics.jit import compiled, helper
 from ..stencils import MAX_DEGREE
+from ..weights import degree_of
 from .panels import TERMS
 
 POWERS = MAX_DEGREE + 1
@@ -124,7 +125,7 @@ def set_weights(
     stencils: Floats,
 ) -> None:
     """Set a row as `operator_weights` has it, for ∫ kernel(age) d(value)."""
-    first, steps, size = 1 + len(mass_ages), len(widths), len(stencil)
+    first, steps, size = 1 + len(mass_ages), len(widths), degree_of(stencil, stencils)
     weights[:], moments = 0.0, np.empty(size)
     for m in range(len(mass_ages)):
         age = mass_ages[m] + dt

@@ -22,6 +22,8 @@ _CROWDED = 1024
 """Looking ahead ends at an octave with this many panels: an oscillation would double them."""
 _NEGLIGIBLE = 1e-3
 """Masses can be far larger than what they stand for, so dropping them needs this margin."""
+_LOOK_EVERY = 8
+"""A call of the function can cost as much as a small step, so few steps check it for change."""
 _SLACK = 1 + 1e-9
 """A run may end where the kernel does, although its steps add up with rounding."""
 
@@ -35,6 +37,7 @@ class Kernel:
 
     Attributes:
         table: The kernel on the ages that `cover` has been given.
+        verdicts: What `compression` has measured on it.
     """
 
     table: Table
@@ -55,7 +58,8 @@ class Kernel:
         self._octaves: list[Octave] = []
         self._youngest, self._oldest, self._tail = math.inf, 0.0, 0.0
         self._failure: _UndefinedError | None = None
-        self._has_warned = False
+        self._has_warned, self._looks = False, 0
+        self.verdicts: dict[object, bool] = {}
 
     def sample(self, ages: Floats) -> Floats:
         """Return the function's own values, or raise `ValueError`."""
@@ -84,10 +88,11 @@ class Kernel:
 
     def check_unchanged(self) -> None:
         """Refuse a function that has changed since it was tabulated."""
-        if self._octaves:
+        self._looks += 1
+        if self._octaves and (self._looks <= _LOOK_EVERY or not self._looks % _LOOK_EVERY):
             ages, values = self._witness
             with np.errstate(all="ignore"):
-                if (np.asarray(self._function(ages.copy())) == values).all():
+                if self._function(ages.copy()) == values:
                     return
             raise ValueError(f"{self} has changed during the run. Build a new stepper for it.")
 
@@ -175,7 +180,7 @@ class Kernel:
             (o.panels.highs[-1] for o in self._octaves if o.is_rough), default=0
         )
         # Where half of the integral is reached, any parameter shows.
-        ages = np.interp(self._sizes[-1] * np.array([0.01, 0.5, 0.99]), self._sizes, edges)
+        ages = np.interp([self._sizes[-1] / 2], self._sizes, edges)
         self._witness = ages, self.sample(ages)
 
     def _warn_of_errors(self, oldest: float) -> None:

@@ -126,9 +126,11 @@ class Correction(NamedTuple):
 def spans(memory: Memory, dt: float, degree: int) -> dict[str, tuple[float, ...]]:
     """Return the earlier steps, over `dt`, that each link's polynomial spans."""
     ratios = safe_ratios(memory, dt, degree)
+    if degree > 1:
+        return dict.fromkeys(memory.histories, ratios)
     # At degree 1 an integral would be less accurate than L1's derivatives.
     return {
-        name: safe_ratios(memory, dt, 2) if degree == 1 and LEVELS[name] < 0 else ratios
+        name: safe_ratios(memory, dt, 2) if LEVELS[name] < 0 else ratios
         for name in memory.histories
     }
 
@@ -178,12 +180,17 @@ def predicted(memory: Memory, dt: float, degree: int) -> Floats | None:
 
 def chain_plan(memory: Memory, orders: Orders, dt: float, updates: dict[str, Update]) -> Plan:
     """Return the plan that applies each operator to its link, given how the links advance."""
-    plan = Plan(dt, np.zeros(len(orders)), updates=updates)
+    plan = None
     for name, remaining in links(orders).items():
         history, (gain, offset, stencil) = memory[name], updates[name]
         new, old = history.weights(remaining, dt, stencil)
-        plan.weights += gain * new
+        weights = new if gain == 1 else gain * new
+        if plan is None:
+            plan = Plan(dt, weights, [], updates)
+        else:
+            plan.weights = plan.weights + weights
         plan.parts.append((old, history.rows))
         if offset is not None:
             plan.add_known(new, offset)
+    assert plan is not None
     return plan

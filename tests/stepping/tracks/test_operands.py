@@ -24,8 +24,12 @@ def fading(age):
 def caputo(function, order, time, tempering=0.0):
     """Return ∫ e^(-λ age) age^-order / Γ(1 - order) function(time - age) d age."""
     faded = quad(
-        lambda age: np.exp(-tempering * age) * function(time - age), 0, time, weight="alg", wvar=(-order, 0)
-    )  # fmt: skip
+        lambda age: np.exp(-tempering * age) * function(time - age),
+        0,
+        time,
+        weight="alg",
+        wvar=(-order, 0),
+    )
     return faded[0] / gamma(1 - order) if time else 0.0
 
 
