@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import COMM, diffusion, interval, mittag_leffler, point, square, unknowns
+from problems import COMM, diffusion, interval, point, square, unknowns
 from support.exact import integral
 
 import basix.ufl
@@ -111,4 +111,5 @@ def test_the_nesting_that_is_advised_for_an_integral_above_two_works():
     with pytest.raises(ValueError, match=r"Jt\(Jt\(u, 2\), 1\)"):
         frac.Jt(u, 3)
     frac.TimeStepper((u - 1 + frac.Jt(frac.Jt(u, 2), 1)) * v * dx, u, t).run([2.0], rtol=1e-6)
-    assert u.x.array == pytest.approx(mittag_leffler(-8, 3), abs=1e-6)
+    expected = (np.exp(-2) + 2 * np.e * np.cos(np.sqrt(3))) / 3
+    assert u.x.array == pytest.approx(expected, abs=1e-6)

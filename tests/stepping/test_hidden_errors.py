@@ -123,3 +123,18 @@ def test_a_pulse_that_is_written_in_t_is_found(name):
         limit=200,
     )[0]
     assert u.x.array == approx(280 + gain, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("residual", "expected"),
+    [
+        (lambda u, t: Dt(Jt(u, 0.4)) + u - t, mittag_leffler(-1, 0.6, 2.6)),
+        (lambda u, t: Jt(u, 0.5) - t**2, 8 / (3 * np.sqrt(np.pi))),
+    ],
+)
+def test_an_equation_of_the_first_kind_does_not_chase_its_own_noise(residual, expected):
+    u, v, t = unknowns(point())
+    stepper = frac.TimeStepper(residual(u, t) * v * dx, u, t)
+    stepper.run([0.1, 1], rtol=1e-6)
+    assert u.x.array == approx(expected, rel=1e-6)
+    assert stepper.statistics.steps < 300

@@ -30,11 +30,13 @@ class Profile(NamedTuple):
         of_fields: The operators on each field of u, if there are any.
         of_tracks: Those on each other track that has any.
         start: The power of t that the solution may start with, if the orders do not tell it.
+        first_kind: The fields whose leading terms all take an integral of them first.
     """
 
     of_fields: tuple[Acting | None, ...]
     of_tracks: dict[Track, Acting]
     start: float
+    first_kind: list[int]
 
 
 class Nesting:
@@ -50,8 +52,12 @@ class Nesting:
     @functools.cached_property
     def _by_field(self) -> list[list[_Path]]:
         """The paths with any time operator that start from each field."""
+        return [[path for path in own if path] for own in self._all_by_field]
+
+    @functools.cached_property
+    def _all_by_field(self) -> list[list[_Path]]:
         pairs = zip(self._paths, self._equation.paths, strict=True)
-        entries = [(path, own.entry) for path, own in pairs if path and own.entry]
+        entries = [(path, own.entry) for path, own in pairs if own.entry]
         if not self._V.num_sub_spaces:
             return [[path for path, _ in entries]]
         used = {expr: components_in(expr) for expr in {expr for _, (_, expr) in entries}}
@@ -136,6 +142,10 @@ class Nesting:
             own = {orders[path[0]] for path in paths if path[0].track is track}
             return Acting(tuple(sorted(own)), max(0.0, *map(total, paths)))
 
+        def is_first_kind(paths: list[_Path]) -> bool:
+            leading = [path for path in paths if total(path) == max(map(total, paths))]
+            return bool(leading) and all(path and orders[path[0]] < 0 for path in leading)
+
         rests = [path[k:] for path in self._paths for k in range(len(path))]
         tracks = dict.fromkeys(rest[0].track for rest in rests if rest[0].track is not self._head)
         highest = max(0.0, *map(total, self._paths))
@@ -151,6 +161,7 @@ class Nesting:
             tuple(acting(self._head, paths) if paths else None for paths in self._by_field),
             {own: acting(own, [rest for rest in rests if rest[0].track is own]) for own in tracks},
             max(min(starts), 0.0),
+            [field for field, paths in enumerate(self._all_by_field) if is_first_kind(paths)],
         )
 
 
