@@ -112,6 +112,9 @@ class Attempts:
         load = self._mean_load(plan) if plan.load_rule else None
         if plan.holds_at != 1:
             clock.show(clock.now + plan.holds_at * dt)
+        if guess is None and state.velocity and state.operands.samples and not system.is_linear:
+            # An operand may hold Dt(u), which Newton's method would otherwise start at zero.
+            guess = dt * memory["velocity"].value
         if scheme.conserves:
             stale_rtol, guess = _ROUNDING, np.zeros_like(value)
         delta = system.solve(joint, value, boundary_values, load, stale_rtol, guess)

@@ -129,6 +129,8 @@ def test_a_pulse_that_is_written_in_t_is_found(name):
     ("residual", "expected"),
     [
         (lambda u, t: Dt(Jt(u, 0.4)) + u - t, mittag_leffler(-1, 0.6, 2.6)),
+        (lambda u, t: Dt(Jt(u, 0.5), 2) + u - 1, 1 - mittag_leffler(-1, 1.5)),
+        (lambda u, t: Dt(u) + u - Dt(ufl.exp(t), 2), np.sinh(1)),
         (lambda u, t: Jt(u, 0.5) - t**2, 8 / (3 * np.sqrt(np.pi))),
     ],
 )

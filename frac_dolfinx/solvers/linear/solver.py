@@ -326,7 +326,8 @@ class LinearSolver:
         if outcome.reason == SINGULAR or self.ksp.getType() == "preonly":
             return ConvergenceError(
                 "The solve does not satisfy the equation, so the matrix is singular or gives NaN. "
-                "Is a boundary condition missing?"
+                "Is a boundary condition missing, or does the slope of a nonlinear term vanish at "
+                "the present u?"
             )
         return ConvergenceError(
             f"The linear solver failed with {_REASONS.get(outcome.reason, outcome.reason)} after "

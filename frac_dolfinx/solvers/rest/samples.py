@@ -1,6 +1,7 @@
 """Evaluate the sampled operands of an equation, and their derivatives."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from ...common.arrays import Floats
+from ...common.parallel import largest
 from ...language.algebra.measures import compilable
 from ...language.algebra.slopes import finite_derivative
 from ...language.equation import Equation
@@ -22,6 +24,9 @@ from ...spaces.dofs import assign, copy_of, values_of
 from ..assembly.blocks import JacobianBlock, LocalBlock, form_data
 from ..assembly.watched import Watcher
 from .points import Domains, Points
+
+_LEAST_DELAY = 1e-100
+"""After t = 0: its powers do not underflow, and are nothing beside any other number."""
 
 
 class Slope(NamedTuple):
@@ -153,15 +158,34 @@ class Samples:
             self._orders[operator] = self.domains.compile(form)
         return points.values(self._orders[operator])
 
-    def rate(self, node: Node, rates: Mapping[ufl.Coefficient, Floats]) -> Floats:
-        """Return an operand's derivative in time, given those of its symbols. Collective."""
-        self.watcher.look()
-        for slope in node.slopes:
-            slope.block.refresh()
-        total = node.change({s: self.spread(s, rates[s]) for s, _ in node.slopes})
-        if node not in self._rates:
-            self._rates[node] = self._by_time(node.form)
-        return total if (form := self._rates[node]) is None else total + node.points.values(form)
+    def rate(
+        self, node: Node, starts: Mapping[ufl.Coefficient, tuple[Floats, Floats]], nudge: float
+    ) -> Floats:
+        """Return an operand's derivative in time, given the values and rates of its symbols.
+
+        It is taken `nudge` roundings later, which is on the right side of a kink. Collective.
+        """
+        time = values_of(self._copies[self._time]) if self._time in self._copies else np.zeros(())
+        now, comm = float(time), self.domains.mesh.comm
+        delay = nudge * max(math.ulp(now), _LEAST_DELAY)
+        try:
+            time[()] = now + delay
+            for symbol, (values, rates) in starts.items():
+                rounding, speed = math.ulp(largest(comm, values)), largest(comm, rates) or math.inf
+                self.assign(symbol, values + max(delay, nudge * rounding / speed) * rates)
+            self.watcher.look()
+            for slope in node.slopes:
+                slope.block.refresh()
+            total = node.change({s: self.spread(s, starts[s][1]) for s, _ in node.slopes})
+            if node not in self._rates:
+                self._rates[node] = self._by_time(node.form)
+            return (
+                total if (form := self._rates[node]) is None else total + node.points.values(form)
+            )
+        finally:
+            time[()] = now
+            for symbol, (values, _) in starts.items():
+                self.assign(symbol, values)
 
     def _by_time(self, form: ufl.Form) -> fem.Form | None:
         if self._time not in self._copies:

@@ -44,7 +44,7 @@ _OF_MOTION, _LEAST_MOTION = 0.03, 1e-8
 _EARLY = 0.02
 """Up to this part of the time, errors that will fade are left large on purpose."""
 _FIRST_KIND = 0.3
-"""A field that is found by differentiating its integral has this part of the next lower error."""
+"""A field found by differencing data or an integral has this much of the next lower error."""
 _UNFELT = 1e-9
 """What a solve leaves of terms that cancel."""
 _TURNED, _SKEW = 0.7, 1e-3
@@ -282,7 +282,7 @@ class ControlledSteps:
             state.control,
         )
         for field in profile.first_kind:
-            errors[0, 1:, field] = _FIRST_KIND * errors[0, :-1, field]
+            errors[:, 1:, field] = _FIRST_KIND * errors[:, :-1, field]
         fading = local_error.fading(tuple(names), profile.of_fields)
         weighed = fading.weigh(
             errors,

@@ -95,7 +95,7 @@ def measure_operands(
         vectors, errors, new_sizes = local_error.differences(
             memory, plan, increment, top_degree, whole, labels[:0], labels[:0]
         )
-        if "velocity" in links and not used.any():
+        if "velocity" in links and track in profile.given:
             # A given operand's velocity is only a difference, with a kink wherever a step changes.
             errors[links.index("velocity")] = errors[0] / span.dt
         # An operand may hold t, which is rounded too.

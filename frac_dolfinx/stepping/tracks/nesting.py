@@ -19,6 +19,8 @@ from .orders import Reading
 
 type _Path = tuple[TimeOperator, ...]
 
+_HARMLESS = 0.05
+"""A difference whose order exceeds a field's own by less hardly magnifies its error."""
 _DIGITS, _LEAST_ORDER = 2, 0.01
 """A kernel's order is only a rough guide. It stays inside (0, 1), and seldom changes if rounded."""
 
@@ -30,13 +32,15 @@ class Profile(NamedTuple):
         of_fields: The operators on each field of u, if there are any.
         of_tracks: Those on each other track that has any.
         start: The power of t that the solution may start with, if the orders do not tell it.
-        first_kind: The fields whose leading terms all take an integral of them first.
+        first_kind: The fields that take up the error of a difference without integrating it.
+        given: The tracks that are data or integrals, so that their velocity is only a difference.
     """
 
     of_fields: tuple[Acting | None, ...]
     of_tracks: dict[Track, Acting]
     start: float
     first_kind: list[int]
+    given: set[Track]
 
 
 class Nesting:
@@ -142,9 +146,19 @@ class Nesting:
             own = {orders[path[0]] for path in paths if path[0].track is track}
             return Acting(tuple(sorted(own)), max(0.0, *map(total, paths)))
 
+        # What is left of each path after data, or after an integral.
+        of_data = (
+            p for p, own in zip(self._paths, self._equation.paths, strict=True) if not own.entry
+        )
+        given = [
+            *of_data,
+            *(p[k + 1 :] for p in self._paths for k, op in enumerate(p) if orders[op] < 0),
+        ]
+        differences = max(map(total, given), default=-math.inf)
+
         def is_first_kind(paths: list[_Path]) -> bool:
-            leading = [path for path in paths if total(path) == max(map(total, paths))]
-            return bool(leading) and all(path and orders[path[0]] < 0 for path in leading)
+            highest = max(map(total, paths), default=0.0)
+            return differences > highest + _HARMLESS
 
         rests = [path[k:] for path in self._paths for k in range(len(path))]
         tracks = dict.fromkeys(rest[0].track for rest in rests if rest[0].track is not self._head)
@@ -162,6 +176,7 @@ class Nesting:
             {own: acting(own, [rest for rest in rests if rest[0].track is own]) for own in tracks},
             max(min(starts), 0.0),
             [field for field, paths in enumerate(self._all_by_field) if is_first_kind(paths)],
+            {rest[0].track for rest in given if rest},
         )
 
 

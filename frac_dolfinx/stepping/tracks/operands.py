@@ -6,7 +6,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.errors import NonFiniteDataError
-from ...common.parallel import on_any_rank
+from ...common.parallel import largest, on_any_rank
 from ...language.equation import Equation
 from ...language.time_operators import VALUE
 from ...language.tracks import Family, TimeOperator, Track
@@ -18,6 +18,9 @@ from ...temporal.memory import Memory
 from ...temporal.scheme import Scheme
 from ...temporal.schemes.backward_interpolation import links
 from .joint_plan import JointPlan
+
+_NUDGES, _FALLS = (32.0, 32e3), 1.05
+"""A slope that falls by the factor between these numbers of roundings is infinite at the start."""
 
 
 class Operands:
@@ -79,20 +82,20 @@ class Operands:
                 value if operator.is_first_integral else zero,
             )
 
-        rates: dict[object, Floats] = {}
+        symbols: dict[object, tuple[Floats, Floats]] = {}
         if self.samples:
             self.samples.read_data()
         for family in self.families:
             head, *others = family.tracks
             starts[head] = (
-                self._sampled_start(family, rates) if family in self._nodes else (u, velocity)
+                self._sampled_start(family, symbols) if family in self._nodes else (u, velocity)
             )
             for track in others:
                 terms = [factor * np.array(at_start(own)) for factor, own in track.terms]
                 value, rate = np.sum(terms, axis=0)
                 starts[track] = value, rate
             for operator in family.outputs:
-                value, rates[operator.symbol] = at_start(operator)
+                value, _ = symbols[operator.symbol] = at_start(operator)
                 if self.samples:
                     self.samples.assign(operator.symbol, value)
         self._data_at_start = [
@@ -103,14 +106,21 @@ class Operands:
         ]
         return self._memory(starts, scheme, tol)
 
-    def _sampled_start(self, family: Family, rates: dict[object, Floats]) -> tuple[Floats, Floats]:
+    def _sampled_start(
+        self, family: Family, symbols: dict[object, tuple[Floats, Floats]]
+    ) -> tuple[Floats, Floats]:
         assert self.samples is not None
-        node = self._nodes[family]
+        node, comm = self._nodes[family], self._fields.comm
         with np.errstate(all="ignore"):
             value = node.evaluate()
-            needs_rate = family.tracks[0] in self._with_rate
-            rate = self.samples.rate(node, rates) if needs_rate else np.zeros_like(value)
-        self._require_finite([value, rate], "at the start")
+            self._require_finite([value], "at the start")
+            if family.tracks[0] not in self._with_rate:
+                return value, np.zeros_like(value)
+            rate, later = (self.samples.rate(node, symbols, nudge) for nudge in _NUDGES)
+        if not largest(comm, rate) <= _FALLS * largest(comm, later) < np.inf:
+            raise NonFiniteDataError(
+                "The operand of a Dt of order above 1 has no finite slope at the start."
+            )
         return value, rate
 
     def _require_finite(self, vectors: list[Floats], when: str) -> None:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx import fem
+
 from ...common.errors import number_in
 from ...common.parallel import reduce_max, shared_errors
 from ...language.algebra.scalars import Scalar
@@ -58,11 +60,18 @@ class OrderReader:
                 f"{scheme} takes no Convolution, tempering or nested time operators. Use "
                 "BackwardInterpolation() or L1(), which do."
             )
-        self._check(self.nominal)
+        # The velocity that no term uses is no concern of the scheme's.
+        self._used = {operator for path in equation.paths for operator in path.operators}
+        constants = {
+            op: _shifted(op, scalar())
+            for op, scalar in self._scalars.items()
+            if isinstance(op.law.order, fem.Constant)
+        }
+        self._check({op: constants.get(op, op.nominal) for op in operators})
 
-    def _check(self, reading: Reading) -> None:
-        orders = (own[: len(track.operators)] for track, own in reading.orders.items())
-        self._scheme.check_orders(tuple(dict.fromkeys(order for own in orders for order in own)))
+    def _check(self, orders: dict[TimeOperator, float]) -> None:
+        used = (order for operator, order in orders.items() if operator in self._used)
+        self._scheme.check_orders(tuple(dict.fromkeys((0.0, *used))))
 
     def __call__(self, dt: float, elapsed: float) -> Reading:
         """Return the orders for a step that ends at the present time. Collective."""
@@ -81,7 +90,9 @@ class OrderReader:
             position = operator.track.operators.index(operator)
             orders[operator.track][position] = _shifted(operator, value)
         reading = Reading({track: tuple(own) for track, own in orders.items()}, fields)
-        self._check(reading)
+        self._check(
+            {op: own[k] for track, own in orders.items() for k, op in enumerate(track.operators)}
+        )
         return reading
 
     def _field(self, operator: TimeOperator, dt: float, elapsed: float) -> OrderField:

@@ -164,6 +164,39 @@ def test_the_velocity_starts_a_derivative_inside_an_operand():
     assert stepper.velocity.x.array == approx(1.75 / math.hypot(1, 1.75), rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    "operand",
+    [
+        lambda u, t: u + ufl.max_value(u, 0),
+        lambda u, t: u + abs(u),
+        lambda u, t: 3 * u - ufl.conditional(t > 0, t, 0) + t * ufl.sqrt(t) - t**1.5,
+    ],
+)
+def test_a_kink_at_the_start_has_the_slope_that_follows_it(operand):
+    u, v, t = unknowns(point())
+    frac.TimeStepper(Dt(operand(u, t), 1.5) * v * dx, u, t, velocity=lambda _: 1).run([0.5, 1])
+    assert u.x.array == approx(1)
+
+
+def test_an_infinite_slope_at_the_start_is_refused():
+    u, v, t = unknowns(point())
+    with pytest.raises(ValueError, match="no finite slope"):
+        frac.TimeStepper(Dt(u + ufl.sqrt(t), 1.5) * v * dx, u, t).step(0.1)
+
+
+def test_newtons_method_starts_from_the_velocity():
+    u, v, t = unknowns(point())
+    frac.TimeStepper((Dt(Dt(u) ** 3) - 1) * v * dx, u, t, velocity=lambda _: 2).run([1], rtol=1e-6)
+    assert u.x.array == approx(0.75 * (9 ** (4 / 3) - 16), rel=3e-6)
+
+
+def test_a_scheme_judges_a_constant_order_by_its_value():
+    u, v, t = unknowns(point(), 1.0)
+    F = (Dt(u, fem.Constant(point().mesh, 1.0)) + u) * v * dx
+    frac.TimeStepper(F, u, t, scheme=frac.Midpoint()).step(1.0)
+    assert u.x.array == approx(1 / 3)
+
+
 def test_the_velocity_gives_a_nonlinear_operand_its_slope():
     u, v, t = unknowns(point(), 1.0)
     F = (Dt(u**3 + t, 1.5) - 1) * v * dx
