@@ -1,4 +1,4 @@
-"""The unit disc and the unit ball, uniform or graded towards the boundary."""
+"""The unit disc and the unit ball, and any mesh graded towards its boundary."""
 
 import itertools
 from collections.abc import Callable
@@ -14,9 +14,44 @@ from dolfinx import mesh
 
 from .common.arrays import Floats, Ints
 from .common.errors import integer_in, number_in
-from .common.parallel import shared_errors
+from .common.parallel import on_any_rank, shared_errors
+from .linalg.capacity import require_memory
+from .spaces.grading import Grading
 
-__all__ = ["ball", "disc"]
+__all__ = ["ball", "disc", "graded"]
+
+_BYTES_PER_CELL = {1: 400, 2: 700, 3: 1300}
+"""At the peak, while DOLFINx refines."""
+_SMALLEST_CELL = 1e-13
+"""Of the mesh's extent. Smaller cells would be mostly rounding."""
+
+
+def graded(msh: mesh.Mesh, size: float, grading: float = 2) -> mesh.Mesh:
+    """Return `msh`, refined until no cell's diameter exceeds size · (dist / R)^(1 - 1 / grading).
+
+    dist is the distance of the cell's centre from the boundary, and R the largest such distance.
+    Grading 2 resolves the boundary layer of the fractional Laplacian. The cells keep their shape,
+    and the boundary stays as it is. Tags are not carried over.
+
+    Raises:
+        MemoryError: The mesh would not fit, and nothing was refined.
+    """
+    if not isinstance(msh, mesh.Mesh):
+        raise TypeError(f"graded needs a dolfinx.mesh.Mesh, got {type(msh).__name__}.")
+    comm, cells = msh.comm, msh.topology.index_map(msh.topology.dim)
+    with shared_errors(comm):
+        size, grading = number_in("size", size, 0), number_in("grading", grading, 1, ends="[)")
+    rule, way_out = Grading(msh, size, grading), "Raise size, or lower grading."
+    count, smallest = rule.forecast(msh)
+    needed = _BYTES_PER_CELL[msh.topology.dim] * count / comm.size
+    require_memory(comm, needed, f"A graded mesh of about {count:.1e} cells", way_out)
+    if smallest < _SMALLEST_CELL:
+        raise ValueError(f"The smallest cells would be {smallest:.0e} of the mesh. {way_out}")
+    has_ghosts = on_any_rank(comm, cells.num_ghosts) or comm.allreduce(cells.size_local > 0) == 1
+    ghosts = mesh.GhostMode.shared_facet if has_ghosts else mesh.GhostMode.none
+    while (edges := rule.long_edges(msh)) is not None:
+        msh = mesh.refine(msh, edges, mesh.create_cell_partitioner(ghosts, 2))[0]
+    return msh
 
 
 def disc(comm: MPI.Intracomm, rings: int, grading: float = 1) -> mesh.Mesh:

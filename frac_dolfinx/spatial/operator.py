@@ -3,16 +3,17 @@
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
 import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
-from ..common.parallel import limit_threads, on_any_rank
+from ..common.parallel import limit_threads, on_any_rank, shared_errors
 from ..language.nonlocal_terms import NonlocalTerm, Residual, check_pointwise
 from ..language.vocabulary import Expr, Power, Traits
-from ..linalg.matrices import combine, mass_matrix, new_vector
+from ..linalg.matrices import combine, from_columns, from_rows, mass_matrix, new_vector
 from ..linalg.sparse_solvers import mass_solver
 from ..spaces.dofs import StillMesh, assign, check_function, check_space, layout, owned, owned_size
 
@@ -146,12 +147,13 @@ class MatrixOperator(NonlocalOperator):
         V: Any function space.
         matrix: A `PETSc.Mat` in `V`'s parallel layout, with test functions as rows. It may be
             sparse, dense or a shell. New values that are assembled between steps are picked up.
+            Or this rank's rows, with all columns, as a NumPy or SciPy sparse array. That is copied.
     """
 
-    def __init__(self, V: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
+    def __init__(self, V: fem.FunctionSpace, matrix: PETSc.Mat | Floats | sparse.sparray) -> None:
         super().__init__(V)
         if not isinstance(matrix, PETSc.Mat):
-            raise TypeError(f"matrix must be a petsc4py PETSc.Mat, got {type(matrix).__name__}.")
+            matrix = _from_array(V, matrix)
         if on_any_rank(V.mesh.comm, not matrix or matrix.getSizes() != (layout(V), layout(V))):
             raise ValueError(
                 f"The matrix must have V's layout, here (local, global) = {layout(V)} for rows and "
@@ -160,3 +162,25 @@ class MatrixOperator(NonlocalOperator):
         if on_any_rank(V.mesh.comm, not (matrix.assembled or matrix.getType() == "python")):
             raise ValueError("The matrix is not assembled: call matrix.assemble() first.")
         self.define(matrix, Traits(np.zeros(owned_size(V), dtype=bool)))
+
+
+def _from_array(V: fem.FunctionSpace, rows: Floats | sparse.sparray) -> PETSc.Mat:
+    with shared_errors(V.mesh.comm):
+        if (
+            not (isinstance(rows, np.ndarray) or sparse.issparse(rows))
+            or rows.dtype.kind not in "fiub"
+        ):
+            raise TypeError(
+                "matrix must be a PETSc.Mat, or a real NumPy or SciPy sparse array, got "
+                f"{type(rows).__name__} {getattr(rows, 'dtype', '')}."
+            )
+        if rows.shape != layout(V):
+            raise ValueError(
+                f"The array must hold this rank's rows in V's layout, with all columns: the shape "
+                f"{layout(V)}, got {rows.shape}."
+            )
+    if not on_any_rank(V.mesh.comm, sparse.issparse(rows)):
+        return from_columns(V, np.array(rows.T, dtype=float, order="C"))
+    compressed = sparse.csr_array(rows, dtype=float, copy=True)
+    compressed.sum_duplicates()
+    return from_rows(V, V, compressed.indptr, compressed.indices, compressed.data)

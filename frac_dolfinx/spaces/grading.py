@@ -1,0 +1,106 @@
+"""Refine a mesh towards its boundary."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+import basix.ufl
+import ufl
+from dolfinx import geometry, mesh
+
+from ..common.arrays import Floats, Ints
+from ..common.parallel import largest, on_any_rank
+from .dofs import bounding_box, cell_vertices
+
+_SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+_CELLS_IN_CUBE = {1: 1.4, 2: 8.0, 3: 130.0}
+"""How many refined cells typically fill a cube whose side is their largest diameter."""
+_DIAMETER_OVER_DISTANCE = {1: 2.0, 2: 5.0, 3: 9.0}
+"""For a typical cell on the boundary."""
+_ROUNDING = 1 + 1e-12
+
+
+class Boundary:
+    """The boundary of a mesh of straight simplices, whole on every rank. Refining keeps it."""
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        topology = msh.topology
+        self.dim = topology.dim
+        if msh.ufl_cell().cellname != _SIMPLICES[self.dim] or msh.geometry.cmaps[0].degree > 1:
+            raise ValueError("graded refines straight intervals, triangles and tetrahedra only.")
+        topology.create_connectivity(self.dim - 1, self.dim)
+        nodes = mesh.entities_to_geometry(msh, self.dim - 1, mesh.exterior_facet_indices(topology))
+        own = msh.geometry.x[nodes].reshape(-1, self.dim, 3)
+        lower, upper = bounding_box(msh)
+        # DOLFINx's distances have absolute tolerances.
+        self._origin, self.extent = lower, float((upper - lower).max())
+        self._facets = (np.concatenate(msh.comm.allgather(own)) - lower) / self.extent
+        if not len(self._facets):
+            raise ValueError("The mesh has no boundary to be graded towards.")
+
+    @property
+    def size(self) -> float:
+        """Its area, its length, or its number of points."""
+        return float(volumes(self._facets * self.extent).sum())
+
+    def distances(self, points: Floats) -> Floats:
+        """Return how far each point is from it."""
+        points, dim = (points - self._origin) / self.extent, self.dim - 1
+        if not dim or not len(points):
+            gaps = np.linalg.norm(points[:, None] - self._facets[:, 0], axis=2)
+            return self.extent * gaps.min(axis=1)
+        x = self._facets.reshape(-1, 3)
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", _SIMPLICES[dim], 1, shape=(3,)))
+        facets = mesh.create_mesh(MPI.COMM_SELF, np.arange(len(x)).reshape(-1, dim + 1), domain, x)
+        numbers = np.arange(len(self._facets), dtype=np.int32)
+        trees = geometry.bb_tree(facets, dim), geometry.create_midpoint_tree(facets, dim, numbers)
+        nearest = geometry.compute_closest_entity(*trees, facets, points)
+        return self.extent * np.sqrt(geometry.squared_distance(facets, dim, nearest, points))
+
+
+def volumes(simplices: Floats) -> Floats:
+    """Return the measure of each simplex, given its vertices."""
+    edges = simplices[:, 1:] - simplices[:, :1]
+    return np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))) / math.factorial(
+        edges.shape[1]
+    )
+
+
+class Grading:
+    """The rule that a cell's diameter is at most size · (dist / R)^(1 - 1 / grading)."""
+
+    def __init__(self, msh: mesh.Mesh, size: float, grading: float) -> None:
+        self._boundary, self._size, self._grading = Boundary(msh), size, grading
+        self._power = 1 - 1 / grading
+
+    def _distances(self, msh: mesh.Mesh) -> tuple[Floats, float]:
+        distances = self._boundary.distances(cell_vertices(msh).mean(axis=1))
+        return distances, largest(msh.comm, distances)
+
+    def forecast(self, msh: mesh.Mesh) -> tuple[float, float]:
+        """Return about how many cells it takes, and their least diameter over the mesh's extent."""
+        dim, owned = self._boundary.dim, msh.topology.index_map(msh.topology.dim).size_local
+        volume = msh.comm.allreduce(volumes(cell_vertices(msh)[:owned]).sum())
+        # The body counts as a layer on the boundary. A coarse mesh's centres understate its depth.
+        depth = volume / self._boundary.size
+        reach = max(self._distances(msh)[1], depth)
+        nearest = reach * min(self._size / _DIAMETER_OVER_DISTANCE[dim] / reach, 1.0) ** self._grading
+        if nearest < np.finfo(float).eps * self._boundary.extent:
+            return math.inf, 0.0
+        levels = np.geomspace(min(nearest, depth), depth, 200)
+        densities = (self._size * (levels / reach) ** self._power) ** -dim
+        layers = np.diff(levels, prepend=0.0) @ densities
+        return _CELLS_IN_CUBE[dim] * self._boundary.size * layers, nearest / self._boundary.extent
+
+    def long_edges(self, msh: mesh.Mesh) -> Ints | None:
+        """Return the edges that break the rule in some cell, or None if no rank has one."""
+        distances, reach = self._distances(msh)
+        allowed, topology = self._size * (distances / reach) ** self._power, msh.topology
+        topology.create_connectivity(topology.dim, 1)
+        ends = np.array(basix.topology(msh.basix_cell())[1])
+        lengths = np.linalg.norm(np.diff(cell_vertices(msh)[:, ends], axis=2)[:, :, 0], axis=2)
+        edges = topology.connectivity(topology.dim, 1).array.reshape(lengths.shape)
+        marked = np.unique(edges[lengths > _ROUNDING * allowed[:, None]])
+        return marked if on_any_rank(msh.comm, len(marked)) else None
