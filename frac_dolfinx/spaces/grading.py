@@ -86,7 +86,9 @@ class Grading:
         # The body counts as a layer on the boundary. A coarse mesh's centres understate its depth.
         depth = volume / self._boundary.size
         reach = max(self._distances(msh)[1], depth)
-        nearest = reach * min(self._size / _DIAMETER_OVER_DISTANCE[dim] / reach, 1.0) ** self._grading
+        nearest = (
+            reach * min(self._size / _DIAMETER_OVER_DISTANCE[dim] / reach, 1.0) ** self._grading
+        )
         if nearest < np.finfo(float).eps * self._boundary.extent:
             return math.inf, 0.0
         levels = np.geomspace(min(nearest, depth), depth, 200)

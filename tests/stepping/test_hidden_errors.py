@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import dense, diffusion, interval, mittag_leffler, point, unknowns
+from problems import dense, diffusion, interval, mittag_leffler, point, square, unknowns
 from pytest import approx
 from scipy.integrate import quad, solve_ivp
 from scipy.linalg import eigh
@@ -140,3 +140,72 @@ def test_an_equation_of_the_first_kind_does_not_chase_its_own_noise(residual, ex
     stepper.run([0.1, 1], rtol=1e-6)
     assert u.x.array == approx(expected, rel=1e-6)
     assert stepper.statistics.steps < 300
+
+
+HEATERS = {
+    "branch": lambda t, x: ufl.conditional(ufl.And(t > 53, t < 53.1), 10 * x, 0),
+    "condition": lambda t, x: ufl.conditional(ufl.And(ufl.And(t > 53, x < 0.5), t < 53.1), 10, 0),
+    "exponent": lambda t, x: (
+        ufl.exp(-100 * (t - 53) ** 2 - x) * 5 / np.sqrt(np.pi) / (1 - 1 / np.e)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HEATERS)
+def test_a_pulse_is_found_although_it_is_entangled_with_x(name):
+    u, v, t = unknowns(V := interval(8), 1.0)
+    heat = HEATERS[name](t, ufl.SpatialCoordinate(V.mesh)[0])
+    frac.TimeStepper((Dt(u) - heat) * v * dx + diffusion(u, v), u, t).run([100], rtol=1e-5)
+    assert u.x.array == approx(1.5, rel=3e-5)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-8])
+@pytest.mark.parametrize("order", [0.2, 0.5, 0.9, 1.5])
+def test_a_time_soon_after_a_load_step_is_as_accurate_as_any(order, gap):
+    (u, v, t), load = unknowns(point(), 1.0), fem.Constant(point().mesh, 0.0)
+    stepper = frac.TimeStepper((Dt(u, order) + u - load) * v * dx, u, t)
+    stepper.run([1], rtol=1e-6)
+    load.value = 3
+    stepper.run([1 + gap], rtol=1e-6)
+    free, forced = (mittag_leffler(-(age**order), order) for age in (1 + gap, gap))
+    assert u.x.array == approx(free + 3 * (1 - forced), rel=3e-6)
+
+
+def test_a_low_order_on_a_part_of_the_mesh_rules_the_start():
+    u, v, t = unknowns(V := fem.functionspace(interval(2).mesh, ("DG", 0)), 1.0)
+    left = unknowns(V, lambda x: 1.0 * (x[0] < 0.5))[0]
+    frac.TimeStepper((left * Dt(u, 0.1) + (1 - left) * Dt(u) + u) * v * dx, u, t).run(
+        [1], rtol=1e-6
+    )
+    assert u.x.array == approx(
+        np.where(left.x.array, mittag_leffler(-1, 0.1), np.exp(-1)), rel=3e-6
+    )
+
+
+def test_a_weak_preconditioner_does_not_spoil_the_estimate():
+    u, v, t = unknowns(square(6), 1.0)
+    F = Dt(u, 0.8) * v * dx + 1e3 * diffusion(u, v) + u / 4 * v * ufl.ds
+    frac.TimeStepper(F, u, t, petsc_options={"pc_type": "jacobi"}).run([1, 100], rtol=1e-5)
+    assert u.x.array == approx(mittag_leffler(-(100**0.8), 0.8), rel=1e-3)
+
+
+def test_a_pulse_that_is_switched_on_between_two_times_is_found():
+    (u, v, t), height = unknowns(point(), 1.0), fem.Constant(point().mesh, 0.0)
+    F = (Dt(u) - ufl.conditional(abs(t - 53) < 0.05, height, 0)) * v * dx
+    for _ in frac.TimeStepper(F, u, t).steps([10, 100], rtol=1e-5):
+        height.value = 10
+    assert u.x.array == approx(2, rel=3e-5)
+
+
+def test_a_melting_point_may_be_a_function():
+    u, v, t = unknowns(V := fem.functionspace(interval(2).mesh, ("DG", 0)))
+    melting = unknowns(V, lambda x: 3.3 + 4 * x[0])[0]
+    capacity = 1 + 50 / np.sqrt(np.pi) * ufl.exp(-((50 * (u - melting)) ** 2))
+    frac.TimeStepper((capacity * Dt(u) - 1) * v * dx, u, t).run([10], rtol=1e-4)
+    assert u.x.array == approx(9, rel=3e-4)
+
+
+def test_a_steep_tanh_has_a_finite_slope():
+    u, v, t = unknowns(point(), 2.0)
+    frac.TimeStepper((Dt(u) + ufl.tanh(1e3 * u)) * v * dx, u, t).run([0.5, 1])
+    assert u.x.array == approx(1)

@@ -57,14 +57,10 @@ def _as_function(expr: Expr, given: Mapping[Expr, Any]) -> Callable[[], Any]:
     return lambda: function(*[operand() for operand in operands])
 
 
-def function_of(expr: Expr, variable: Expr) -> Callable[[Floats], Floats]:
-    """Return an expression without indices as a function of an array of one node's values."""
-
-    def evaluate(values: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.asarray(_as_function(expr, {variable: values})(), dtype=float)
-
-    return evaluate
+def evaluate(expr: Expr, given: Mapping[Expr, Floats | float]) -> Floats:
+    """Return the values of an expression without free indices, given arrays for what varies."""
+    with np.errstate(all="ignore"):
+        return np.asarray(_as_function(expr, given)(), dtype=float)
 
 
 class Scalar:

@@ -3,9 +3,13 @@
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..vocabulary import Expr
+
+_SATURATED = 20.0
+"""From here on, tanh is 1 to the last bit."""
 
 
 def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Expr]) -> ufl.Form:
@@ -15,10 +19,17 @@ def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Ex
     a point by the other terms, and its solution does not depend on the slopes.
     """
     trial = ufl.TrialFunction(symbol.ufl_function_space())
+    if bounded := {node: _bounded(node) for node in extract_type(form, classes.Tanh)}:
+        form = ufl.replace(form, bounded)
     derivative = expand_derivatives(ufl.derivative(form, symbol, trial))
     return ufl.Form(
         [i.reconstruct(_guarded(i.integrand(), set(unknowns))) for i in derivative.integrals()]
     )
+
+
+def _bounded(tanh: Expr) -> Expr:
+    """Return the same value, without a slope that UFL would write as cosh / cosh = ∞ / ∞."""
+    return ufl.tanh(ufl.max_value(ufl.min_value(tanh.ufl_operands[0], _SATURATED), -_SATURATED))
 
 
 def _guarded(integrand: Expr, unknowns: set[Expr]) -> Expr:

@@ -39,6 +39,8 @@ _DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
 """How far the factors of the sum may drift apart before an old preconditioner is given up."""
 _COMMON_DRIFT = 100.0
 """A common factor costs no iterations, but what is known of rounding would go out of date."""
+_WEAK_RTOL = 1e-8
+"""The user's preconditioner may hide the smooth part of an error until the residual is small."""
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
@@ -276,6 +278,8 @@ class LinearSolver:
 
     def _estimate(self, load: Floats, rtol: float, beside: Floats | None) -> Floats:
         is_built_for = self._products.assembled is not None
+        if self._method in (Method.USERS, Method.USERS_WITHOUT_ENTRIES):
+            rtol = min(rtol, _WEAK_RTOL)
         if self._method is Method.USERS and is_built_for:
             outcome = self._products.solve(load)
         elif self._method is Method.DIRECT and is_built_for:

@@ -27,7 +27,7 @@ from .field_sizes import SharedSizes
 from .global_error import advance_error
 from .inputs import Inputs
 from .operand_errors import OfUnknown, TrackErrors, measure_operands
-from .peaks import PeaksInUnknown, Pulses
+from .peaks import PeaksInUnknown, Pulses, parameters
 
 _SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-3, 1e-6, (1e-14, 1e-8)
 """An increment is solved for to a part of rtol, within bounds. Its error is noise too."""
@@ -94,8 +94,15 @@ class ControlledSteps:
         self.errors_can_last = False
         self._pulses: Pulses | None = None
         self._with_velocity: list[int] | None = None
-        parts.peaks.forget()
+        self._parameters = parameters(parts.signals)
+        self._scanned_for: object = None
         self._error, self._allowed = np.zeros_like(self._fields.labels, float), np.ones(1)
+
+    def look_at_parameters(self) -> None:
+        """Scan F anew if the user has changed a `Constant` that shapes its peaks."""
+        if (values := [own.tolist() for own in self._parameters]) != self._scanned_for:
+            self._scanned_for, self._pulses = values, None
+            self._parts.peaks.forget()
 
     def global_error(self) -> float:
         """Return the estimate after the last accepted step, in tolerances. Collective."""
@@ -134,7 +141,7 @@ class ControlledSteps:
         """Return the time to a pulse in the data that a step would leap over."""
         now = self._state.clock.now
         if self._pulses is None or now < self._pulses.start:
-            self._pulses = Pulses(self._parts.signals, now, end)
+            self._pulses = Pulses(self._parts.signals, self._fields.V.mesh, now, end)
         return self._pulses.time_to_top(now, dt)
 
     def _leaps(self, controller: StepController, trial: Trial, span: Span) -> bool:
@@ -291,7 +298,8 @@ class ControlledSteps:
             span,
             control.tightening,
             control.lasting,
-            profile.start,
+            profile.start_of(control),
+            state.memory["u"].ratios(span.dt, top_degree),
         )
         by_name, (worst, power, link, field) = dict(zip(names, vectors, strict=True)), weighed
         tracks = [TrackErrors(weighed, by_name, new_sizes, sizes, fading.slowest)]

@@ -54,6 +54,7 @@ class ErrorControl:
         """Step to `target`, on the way to `end`. Warn if the error there misses the tolerance."""
         state = self._state
         self._inputs.hand_over()
+        self._steps.look_at_parameters()
         self._resume_trail(target)
         while True:
             while state.clock.now < target:

@@ -75,6 +75,7 @@ def measure_operands(
 ) -> list[TrackErrors]:
     """Return the errors of each operand that a time operator acts on. Collective."""
     fields, control, results = system.fields, state.control, []
+    start, ratios = profile.start_of(control), state.memory["u"].ratios(span.dt, top_degree)
     noise_in_u = of_u.noise[fields.labels] * fields.rough[0]
     noises = system.operand_changes(WithoutPast(trial.joint), noise_in_u)
     for (track, _, plan, follows), increment in zip(
@@ -109,7 +110,7 @@ def measure_operands(
         rounding = ROUNDING * sizes + (noise + ROUNDING * sizes[0]) * per_value
         fading = local_error.fading(tuple(links), (profile.of_tracks[track],), is_operand=True)
         weighed = fading.weigh(
-            errors, allowed, rounding, span, control.tightening, control.lasting, profile.start
+            errors, allowed, rounding, span, control.tightening, control.lasting, start, ratios
         )
         by_name = dict(zip(names, vectors, strict=True))
         results.append(TrackErrors(weighed, by_name, new_sizes, sizes, fading.slowest))

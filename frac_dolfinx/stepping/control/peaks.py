@@ -8,16 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx import mesh
+from ufl import classes
+from ufl.algorithms.analysis import extract_constants
+
 from ...common.arrays import Floats, Mask
 from ...common.parallel import reduce_max
-from ...language.algebra.scalars import function_of
+from ...language.algebra.scalars import evaluate
 from ...language.algebra.signals import TIME, Signal
+from ...language.vocabulary import Expr
+from ...spaces.dofs import bounding_box, owned
 from ...spaces.fields import Fields
 
 _POINTS = 2**15
 """A peak narrower than this part of the range that is scanned may stay hidden."""
 _DECADES, _POINTS_NEAR_START = 12, 600
 """Time is also scanned on a logarithmic scale."""
+_PLACES = (0.5 + np.arange(7)[:, None] * np.sqrt([2, 3, 5])) % 1
+"""Where in the mesh's box a function that also holds x is scanned, on every fourth point."""
 _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
 _PROMINENCE = 1e-3
@@ -32,13 +40,12 @@ class _Peaks(NamedTuple):
     rights: Floats
 
 
-def _scan(signals: list[Signal], grid: Floats) -> _Peaks:
+def _scan(curves: list[tuple[Floats, Floats]]) -> _Peaks:
     # Importing it takes longer than many a run.
     from scipy.signal import find_peaks
 
     positions = [np.zeros((3, 0))]
-    for signal in signals:
-        values = function_of(signal.expr, signal.variable)(grid)
+    for grid, values in curves:
         finite = np.isfinite(values)
         values, least = values[finite], _PROMINENCE * np.ptp(values[finite]) if finite.any() else 0
         for sign in (1, -1) if least > 1e-13 * np.abs(values).max(initial=0) else ():
@@ -49,14 +56,44 @@ def _scan(signals: list[Signal], grid: Floats) -> _Peaks:
     return _Peaks(*table[:, np.argsort(table[0])])
 
 
+def _curves(signals: list[Signal], grid: Floats, msh: mesh.Mesh) -> list[tuple[Floats, Floats]]:
+    """Return the signals' values on a grid, at several places if they vary in space. Collective."""
+    curves = []
+    for signal in signals:
+        own = grid[::4] if signal.places else grid
+        given = {signal.variable: own} | {
+            node: _spread(node, msh)[:, None] for node in signal.places
+        }
+        curves += [(own, values) for values in np.atleast_2d(evaluate(signal.expr, given))]
+    return curves
+
+
+def _spread(node: Expr, msh: mesh.Mesh) -> Floats:
+    """Return some of the values that a coordinate or a `Function` takes."""
+    base = node.ufl_operands[0] if node.ufl_operands else node
+    if isinstance(base, classes.SpatialCoordinate):
+        axis, (lower, upper) = int(node.ufl_operands[1][0]), bounding_box(msh)
+        return lower[axis] + _PLACES[:, axis] * (upper - lower)[axis]
+    extremes = np.array([(sign * owned(base)).max(initial=-np.inf) for sign in (-1, 1)])
+    negated, highest = reduce_max(msh.comm, extremes)
+    return np.linspace(-negated, highest, len(_PLACES))
+
+
+def parameters(signals: list[Signal]) -> list[Floats]:
+    """Return the arrays that hold the values of the signals' `Constant`s, but for the time."""
+    held = ((own, signal) for signal in signals for own in extract_constants(signal.expr))
+    return [constant.value for constant, signal in held if constant is not signal.variable]
+
+
 class Pulses:
     """The peaks of the functions of t, between two times."""
 
-    def __init__(self, signals: list[Signal], start: float, end: float) -> None:
+    def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
         self.start, self._peaks = start, None
         if own := [signal for signal in signals if signal.component == TIME]:
             fractions = np.linspace(0, 1, _POINTS), np.logspace(-_DECADES, 0, _POINTS_NEAR_START)
-            self._peaks = _scan(own, np.unique(start + (end - start) * np.concatenate(fractions)))
+            grid = np.unique(start + (end - start) * np.concatenate(fractions))
+            self._peaks = _scan(_curves(own, grid, msh))
 
     def time_to_top(self, now: float, dt: float) -> float | None:
         """Return the time to the top of a peak that this step would leap over, if there is one."""
@@ -122,6 +159,7 @@ class PeaksInUnknown:
         # A wild trial must not leave a coarse scan behind.
         if peaks is None or lowest < start or highest > end or end - start > _MARGIN**4 * width:
             start, end = lowest - _MARGIN * width, highest + _MARGIN * width
-            peaks = _scan(self._signals[field], np.linspace(start, end, _POINTS // 4))
+            grid = np.linspace(start, end, _POINTS // 4)
+            peaks = _scan(_curves(self._signals[field], grid, self._fields.V.mesh))
             self._scanned[field] = start, end, peaks
         return peaks

@@ -13,6 +13,7 @@ from ...language.equation import Equation
 from ...language.operands import components_in
 from ...language.tracks import TimeOperator, Track, chains
 from ...spaces.fields import field_components
+from ...temporal.control.controller import ControlState
 from ...temporal.control.local_error import Acting
 from .operands import Operands
 from .orders import Reading
@@ -34,6 +35,7 @@ class Profile(NamedTuple):
         start: The power of t that the solution may start with, if the orders do not tell it.
         first_kind: The fields that take up the error of a difference without integrating it.
         given: The tracks that are data or integrals, so that their velocity is only a difference.
+        lowest: The lowest total order above 0. It rules where the higher ones do not act.
     """
 
     of_fields: tuple[Acting | None, ...]
@@ -41,6 +43,11 @@ class Profile(NamedTuple):
     start: float
     first_kind: list[int]
     given: set[Track]
+    lowest: float
+
+    def start_of(self, control: ControlState) -> float:
+        """Return that power, given what the first steps have shown."""
+        return min(self.start, self.lowest) if control.starts_roughly else self.start
 
 
 class Nesting:
@@ -177,6 +184,7 @@ class Nesting:
             max(min(starts), 0.0),
             [field for field, paths in enumerate(self._all_by_field) if is_first_kind(paths)],
             {rest[0].track for rest in given if rest},
+            min([1.0, *(order for order in map(total, self._paths) if order > 0)]),
         )
 
 

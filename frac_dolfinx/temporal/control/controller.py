@@ -38,7 +38,7 @@ _UNSTABLE_STEPS, _CALM_STEP = 8.0, 0.2
 """A kink makes up to six steps look noisy. Each calm step takes this much off the count."""
 _FALLEN, _PEAK_FADING = 0.6, 0.99
 """Noise matters once the step is below this part of its peak, which fades with each step."""
-_MAX_FORCED = 50
+_FORCED_BY_JUMP, _MAX_FORCED = 10, 50
 """Smallest steps in a row that may miss the tolerance: a jump takes a few, a blow-up no end."""
 _SIZE_FADING = 4
 """The solution's size is remembered with the weight (then / now)^4, to bridge its zeros."""
@@ -63,6 +63,7 @@ class ControlState:
         peak: The longest step of late.
         unstable: A count of recent steps at which a high degree has looked unstable.
         looks_ahead: Whether that has called for the stable formulas of `look_ahead`.
+        starts_roughly: Whether even the smallest steps have kept missing it at the start.
         travelled: How far each field has moved in controlled steps, or is about to.
         strayed: The largest estimate of the relative error on the way, in a nonlinear problem.
         drift: The velocity of each field that rounding may have left of a jump.
@@ -80,6 +81,7 @@ class ControlState:
     peak: float = 0.0
     unstable: float = 0.0
     looks_ahead: bool = False
+    starts_roughly: bool = False
     travelled: list[float] = field(default_factory=list)
     strayed: float = 0.0
     drift: list[float] = field(default_factory=list)
@@ -196,6 +198,8 @@ class StepController:
             self._shrink(span.dt, own, gains)
             return False
         self.state.forced = self.state.forced + 1 if missed else 0
+        if self.state.forced > _FORCED_BY_JUMP and span.now < 2 * _MAX_FORCED * span.dt:
+            self.state.starts_roughly = True
         self._watch_stability(evidence, span.dt)
         self._adapt(span.dt, degree, own, gains)
         return True

@@ -25,6 +25,8 @@ _MAX_SHARE, _MAX_SHARE_AFTER_MISS = 0.1, 0.01
 """The first steps are nearly as long as the time, and their errors are the hardest to estimate."""
 _LEAST_OF_U = {"u": 1.0, "velocity": 0.03, "integral": 1e-3, "second_integral": 1e-3}
 """A link that starts from zero is measured against this part of what u would give it."""
+_UNDILUTED = 2.0
+"""Earlier steps that are this much longer on average are usual when steps shrink."""
 _TINY = 1e-200
 _BLOCK = 1024
 """So many dofs of all rows fit in the cache."""
@@ -195,11 +197,13 @@ class Fading(NamedTuple):
         tightening: float,
         lasting: bool,
         start: float,
+        ratios: tuple[float, ...],
     ) -> Weighed:
         """Compare errors with what a step may leave of the tolerance, or with its rounding.
 
         If errors are `lasting`, as in an oscillation, all times share the tolerance evenly.
         A solution that may start like t^`start` forgets its early errors as under that order.
+        `ratios` are the earlier steps over this one, newest first.
         """
         dt, now, horizon, end = span
         part, least = (dt / end, _MIN_LASTING_SHARE) if lasting else (dt / now, _MIN_SHARE)
@@ -207,7 +211,7 @@ class Fading(NamedTuple):
         share, to_target = min(max(part, least), most), max(horizon - now + dt, dt)
         fractions = dt / horizon, dt / to_target, min(now / horizon, 1.0), start
         worst, link, field = _worst(
-            errors, allowed, rounding, self.orders, *fractions, share, tightening
+            errors, allowed, rounding, self.orders, *fractions, share, tightening, np.array(ratios)
         )
         return Weighed(worst.tolist(), 1 - self.slowest + (share != part), link, field)
 
@@ -224,6 +228,7 @@ def _worst(
     start: float,
     share: float,
     tightening: float,
+    ratios: Floats,
 ) -> tuple[Floats, int, int]:
     worst, where = np.zeros(errors.shape[1]), (0, 0)
     for link in range(orders.shape[0]):
@@ -231,13 +236,19 @@ def _worst(
             exponent = 1 - orders[link, field]
             if np.isnan(exponent):
                 continue
-            left = max(of_horizon**exponent / share, of_remaining**exponent)
-            left *= progress ** max(orders[link, field] - start, 0.0)
-            limit = max(tightening * allowed[link, field] / left, rounding[link, field], _TINY)
-            if errors[link, -1, field] / limit > worst[-1]:
-                where = link, field
+            early, span = progress ** max(orders[link, field] - start, 0.0), 1.0
+            overall, at_target = of_horizon**exponent / share, of_remaining**exponent
             for degree in range(len(worst)):
-                worst[degree] = max(worst[degree], errors[link, degree, field] / limit)
+                # A stencil that reaches back to far longer steps dilutes a singular onset, as
+                # after a jump in the data. Under a fractional order the error is there in full.
+                span += ratios[degree - 1] if degree else 0.0
+                dilution = max(span / (degree + 1) / _UNDILUTED, 1.0) if exponent else 1.0
+                left = early * max(overall, dilution * at_target)
+                limit = max(tightening * allowed[link, field] / left, rounding[link, field], _TINY)
+                error = errors[link, degree, field] / limit
+                if degree == len(worst) - 1 and error > worst[-1]:
+                    where = link, field
+                worst[degree] = max(worst[degree], error)
     return worst, where[0], where[1]
 
 
