@@ -13,16 +13,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..common.arrays import Floats, Ints
+from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.parallel import limit_threads, on_any_rank
 from ..common.statistics import Statistics
 from ..language.algebra.scalars import Scalar
 from ..language.equation import Coupling, Equation, KnownAction, take_apart
-from ..language.tracks import Family
 from ..language.vocabulary import Data, Expr
 from ..linalg.callbacks import unwrapped
-from ..linalg.matrices import ArrayVector
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import StillMesh, check_function, owned_size, same_space
 from ..spaces.fields import Fields
@@ -30,16 +28,15 @@ from .assembly import blocks
 from .assembly.conditions import Conditions
 from .assembly.watched import Watcher
 from .linear.solver import LinearSolver
+from .linearised import Linearised
 from .nonlinear.newton import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
 from .rest.samples import Samples
 from .rest.terms import RestTerms
-from .substitution import Substitution, WithoutPast
+from .substitution import Substitution
 
 # PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
 _NOT_CONVERGED = (71, 81, 82, 91)
-_OPERAND_ROUNDING = 1e-14
-"""A few units in the last place, as the high differences of a step magnify them."""
 
 
 def read_equation(
@@ -83,6 +80,7 @@ class System:
         statistics: Counts the work.
         fields: The components of the unknown.
         operators: The nonlocal operators.
+        linearised: The Jacobian of the last solve.
         is_linear: Whether one linear solve is enough.
     """
 
@@ -101,7 +99,7 @@ class System:
         self.statistics, self.fields = Statistics(), fields
         self.conditions = Conditions(u, bcs)
         self._mesh: StillMesh | None = None
-        self.is_linear, self._total, self._operand = equation.is_linear, *map(ArrayVector, (V, V))
+        self.is_linear = equation.is_linear
         self._newton = None if self.is_linear else NonlinearSolver(self.fields, options)
         self._compile(equation)
         if self._newton:
@@ -111,11 +109,11 @@ class System:
             ksp.setOptionsPrefix(options.prefix)
         fixed = self.conditions.fixed
         self.linear = LinearSolver(fields, self._all_blocks, fixed, options, ksp, self.statistics)
+        self.linearised = self._linearised()
 
     def _compile(self, equation: Equation) -> None:
         self._watcher, size = Watcher(self._comm), owned_size(self._V)
         self.operators = equation.operators
-        self._outside: tuple[object, Ints] = None, np.zeros(0, np.intp)
         self.blocks: list[blocks.Block] = []
         self.terms: list[_Term] = []
         self._collect_terms(equation)
@@ -132,6 +130,19 @@ class System:
         """Take over the same residual, taken apart in another way. The solver stays."""
         self._compile(equation)
         self.linear.take_blocks(self._all_blocks)
+        self.linearised = self._linearised()
+
+    def _linearised(self) -> Linearised:
+        terms = [(term.block, term.operator) for term in self.terms]
+        return Linearised(
+            self.fields,
+            self.linear,
+            self.conditions,
+            self._all_blocks,
+            self._table,
+            terms,
+            self._rest,
+        )
 
     @property
     def samples(self) -> Samples | None:
@@ -198,10 +209,6 @@ class System:
             table[block, operator] += factor()
         return table
 
-    def linearisation(self) -> tuple[list[blocks.Block], Floats]:
-        """Return the blocks of the last solve's Jacobian, and their factors for each operator."""
-        return self._all_blocks, self._table
-
     def solve(
         self,
         substitution: Substitution,
@@ -239,13 +246,15 @@ class System:
         for block in self.blocks:
             block.refresh()
         try:
-            residual = self._add_products(load, knowns)
+            residual = self.linearised.products(load, knowns)
             if self._rest:
                 self._rest.start(substitution, start)
             if self._newton:
                 problem = self._problem(residual, factors, u, start, stale_rtol)
                 if substitution.sampled:
-                    problem.noise = functools.partial(self.rounding_of_operands, substitution)
+                    problem.noise = functools.partial(
+                        self.linearised.rounding_of_operands, substitution
+                    )
                 delta = start + self._newton.solve(problem)
             else:
                 residual = self._with_linear_rest(residual)
@@ -282,15 +291,6 @@ class System:
             self._mesh = StillMesh(self._V.mesh)
         self._mesh.check("the stepper")
 
-    def _add_products(self, load: Floats | float, operands: Floats) -> Floats:
-        """Return the free rows of load + Σ block · operand, over as many blocks as operands."""
-        total = self._total.holding(load)
-        for row in range(len(operands)):
-            self._all_blocks[row].matrix.multAdd(self._operand.holding(operands[row]), total, total)
-        result = self._total.values.copy()
-        result[self.conditions.dofs] = 0.0
-        return result
-
     def _problem(
         self, linear_part: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None
     ) -> NonlinearProblem:
@@ -302,7 +302,7 @@ class System:
             terms.move_to(delta)
             with np.errstate(all="ignore"):
                 load = terms.residual() + linear_part
-                return self._add_products(load, factors[:count, None] * delta)
+                return self.linearised.products(load, factors[:count, None] * delta)
 
         def linearise(delta: Floats) -> None:
             terms.move_to(delta)
@@ -321,71 +321,3 @@ class System:
                 AccuracyWarning,
                 stacklevel=3,
             )
-
-    def respond(self, substitution: Substitution, rtol: float, guess: Floats) -> Floats:
-        """Return the increment that solves the last solve's linearised equation, without loads."""
-        rest, table, direct = self._rest, self._table, len(self._all_blocks)
-        if rest and rest.samples.nodes:
-            table = np.vstack([table[: len(self.blocks)], rest.table(substitution)])
-            direct = len(self.blocks) + len(rest.direct)
-        factors, knowns = table.dot(substitution.weights), self._knowns[:direct]
-        delta = self.linear.constants.without_means(guess)
-        # Weights that vary in space are part of the matrices, which are those of the last solve.
-        steps = substitution.sampled.values()
-        for _ in range(
-            2 if steps and any(np.ndim(w) for step in steps for w in step.weights) else 1
-        ):
-            substitution.known(table[:direct], knowns)
-            knowns += factors[:direct, None] * delta
-            load = (
-                rest.respond(substitution, delta).residual if rest and rest.samples.nodes else 0.0
-            )
-            load = self._add_products(load, knowns)
-            with self.linear.with_factors(factors):
-                delta = delta - self.linear.estimate(load, rtol, -delta)
-        return delta
-
-    def dofs_outside(self, operators: list[int]) -> Ints:
-        """Return owned dofs that no term with these operators is known to act on. Collective."""
-        own = {term.block for term in self.terms if term.operator in operators}
-        used = [self.blocks[index] for index in sorted(own)]
-        is_plain = all(isinstance(block, blocks.LocalBlock) for block in used)
-        if not (used and is_plain) or self._table[len(self.blocks) :, operators].any():
-            return np.zeros(0, np.intp)
-        if self._outside[0] != (key := [(block, block.version) for block in used]):
-            probe = self._operand.holding(self.fields.rough[0])
-            reached = np.zeros_like(self._total.values)
-            for block in used:
-                block.matrix.multTranspose(probe, self._total.vector)
-                reached += np.abs(self._total.values)
-            self._outside = key, np.flatnonzero(reached == 0)
-        return self._outside[1]
-
-    def ignores(self, operator: int, change: Floats, tol: float) -> bool:
-        """Return whether the terms with this operator cancel on a change of u, in all free rows."""
-        factors, sizes = self._table[:, operator, None], self.fields.maxima(change)[0]
-        probe = sizes[self.fields.labels] * self.fields.rough[0]
-        left, typical = self.fields.maxima(
-            *(self._add_products(0.0, factors * own) for own in (change, probe))
-        )
-        return bool((left <= tol * typical).all())
-
-    def operand_changes(self, substitution: Substitution, delta: Floats) -> dict[Family, Floats]:
-        """Return the sampled operands' values in the linearised equation, for this increment."""
-        return (
-            self._rest.respond(substitution, delta).operands if self._rest and self.samples else {}
-        )
-
-    def rounding_of_operands(self, substitution: Substitution) -> Floats:
-        """Return what rounding in the sampled operands does to each field, as in Dt(1e6 + u)."""
-        assert self._rest is not None
-        self._rest.linearise_fully()
-        noisy, zero = WithoutPast(substitution, _OPERAND_ROUNDING), np.zeros(owned_size(self._V))
-        load = np.where(self.conditions.fixed, 0.0, self._rest.respond(noisy, zero).residual)
-        noise = self.fields.maxima(self.linear.rough_inverse(load))[0]
-        return np.where(np.isfinite(noise), noise, 0.0)
-
-    def prepare_responses(self) -> None:
-        """Complete the last solve's linearisation, for `respond` and `operand_changes`."""
-        if self._rest:
-            self._rest.linearise_fully()

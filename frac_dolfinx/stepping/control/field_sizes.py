@@ -52,7 +52,7 @@ class SharedSizes:
         is_small = sizes < _SMALL_COMPONENT * of_vector
         if not is_small.any():
             return sizes
-        blocks, table = self._system.linearisation()
+        blocks, table = self._system.linearised.blocks, self._system.linearised.table
         factors = np.abs(table).dot(gains())
         strengths = np.zeros(self._same_vector.shape)
         for block, factor in zip(blocks, factors, strict=True):

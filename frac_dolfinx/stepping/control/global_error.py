@@ -57,6 +57,8 @@ def advance_error(
     guess[dofs] = (shifts[0] - history.value)[dofs]
     # In a chaotic problem the estimate may overflow, which then says enough.
     with np.errstate(all="ignore"):
-        delta = system.respond(joint, _SOLVE_RTOL, guess)
-        joint.commit(error, joint.increments(delta, system.operand_changes(joint, delta)))
+        delta = system.linearised.respond(joint, _SOLVE_RTOL, guess)
+        joint.commit(
+            error, joint.increments(delta, system.linearised.operand_changes(joint, delta))
+        )
         return history.value - shifts[0]

@@ -77,7 +77,7 @@ def measure_operands(
     fields, control, results = system.fields, state.control, []
     start, ratios = profile.start_of(control), state.memory["u"].ratios(span.dt, top_degree)
     noise_in_u = of_u.noise[fields.labels] * fields.rough[0]
-    noises = system.operand_changes(WithoutPast(trial.joint), noise_in_u)
+    noises = system.linearised.operand_changes(WithoutPast(trial.joint), noise_in_u)
     for (track, _, plan, follows), increment in zip(
         trial.joint.steps, trial.increments, strict=True
     ):

@@ -1,0 +1,117 @@
+"""An equation as its last solve has linearised it, and what error control asks of that."""
+
+import numpy as np
+
+from ..common.arrays import Floats, Ints
+from ..language.tracks import Family
+from ..linalg.matrices import ArrayVector
+from ..spaces.fields import Fields
+from .assembly.blocks import Block, LocalBlock
+from .assembly.conditions import Conditions
+from .linear.solver import LinearSolver
+from .rest.terms import RestTerms
+from .substitution import Substitution, WithoutPast
+
+_OPERAND_ROUNDING = 1e-14
+"""A few units in the last place, as the high differences of a step magnify them."""
+
+
+class Linearised:
+    """The sum of table[b, k] · block b · (operator k of u).
+
+    Attributes:
+        blocks: Those of the linear terms, and then the Jacobians of the rest.
+        table: Their factors, which each solve sets.
+
+    Args:
+        terms: The block and the operator of each linear term.
+    """
+
+    def __init__(
+        self,
+        fields: Fields,
+        linear: LinearSolver,
+        conditions: Conditions,
+        blocks: list[Block],
+        table: Floats,
+        terms: list[tuple[int, int]],
+        rest: RestTerms | None,
+    ) -> None:
+        self.blocks, self.table, self._terms = blocks, table, terms
+        self._fields, self._linear, self._fixed = fields, linear, conditions.dofs
+        self._sampling = rest if rest and rest.samples.nodes else None
+        self._first_jacobian = len(blocks) - (len(rest.jacobians) if rest else 0)
+        direct = self._first_jacobian + (len(rest.direct) if rest else 0)
+        self._knowns = np.zeros((direct, len(fields.labels)))
+        self._total, self._operand = ArrayVector(fields.V), ArrayVector(fields.V)
+        self._outside: tuple[object, Ints] = None, np.zeros(0, np.intp)
+
+    def products(self, load: Floats | float, operands: Floats) -> Floats:
+        """Return the free rows of load + Σ block · operand, over as many blocks as operands."""
+        total = self._total.holding(load)
+        for row in range(len(operands)):
+            self.blocks[row].matrix.multAdd(self._operand.holding(operands[row]), total, total)
+        result = self._total.values.copy()
+        result[self._fixed] = 0.0
+        return result
+
+    def complete(self) -> None:
+        """Add the slopes by operands without u, which a solve does not need."""
+        if self._sampling:
+            self._sampling.linearise_fully()
+
+    def respond(self, substitution: Substitution, rtol: float, guess: Floats) -> Floats:
+        """Return the increment that solves the equation without loads, for another substitution."""
+        rest, table, knowns, passes = self._sampling, self.table, self._knowns, 1
+        if rest:
+            table = np.vstack([table[: self._first_jacobian], rest.table(substitution)])
+            # Weights that vary in space are part of the matrices, which are the last solve's.
+            weights = (weight for step in substitution.sampled.values() for weight in step.weights)
+            passes += any(map(np.ndim, weights))
+        factors = table.dot(substitution.weights)
+        delta = self._linear.constants.without_means(guess)
+        for _ in range(passes):
+            substitution.known(table[: len(knowns)], knowns)
+            knowns += factors[: len(knowns), None] * delta
+            load = self.products(rest.respond(substitution, delta).residual if rest else 0, knowns)
+            with self._linear.with_factors(factors):
+                delta = delta - self._linear.estimate(load, rtol, -delta)
+        return delta
+
+    def operand_changes(self, substitution: Substitution, delta: Floats) -> dict[Family, Floats]:
+        """Return the sampled operands' values for this increment."""
+        return self._sampling.respond(substitution, delta).operands if self._sampling else {}
+
+    def rounding_of_operands(self, substitution: Substitution) -> Floats:
+        """Return what rounding in the sampled operands does to each field, as in Dt(1e6 + u)."""
+        assert self._sampling is not None
+        self.complete()
+        noisy, zero = (
+            WithoutPast(substitution, _OPERAND_ROUNDING),
+            np.zeros(len(self._total.values)),
+        )
+        load = self._sampling.respond(noisy, zero).residual
+        noise = self._fields.maxima(self._linear.rough_inverse(load))[0]
+        return np.where(np.isfinite(noise), noise, 0.0)
+
+    def dofs_outside(self, operators: list[int]) -> Ints:
+        """Return owned dofs that no term with these operators is known to act on. Collective."""
+        used = [self.blocks[b] for b in sorted({b for b, k in self._terms if k in operators})]
+        is_plain = used and all(isinstance(block, LocalBlock) for block in used)
+        if not is_plain or self.table[self._first_jacobian :, operators].any():
+            return np.zeros(0, np.intp)
+        if self._outside[0] != (key := [(block, block.version) for block in used]):
+            probe = self._operand.holding(self._fields.rough[0])
+            reached = np.zeros_like(self._total.values)
+            for block in used:
+                block.matrix.multTranspose(probe, self._total.vector)
+                reached += np.abs(self._total.values)
+            self._outside = key, np.flatnonzero(reached == 0)
+        return self._outside[1]
+
+    def ignores(self, operator: int, change: Floats, tol: float) -> bool:
+        """Return whether the terms with this operator cancel on a change of u, in all free rows."""
+        fields, factors = self._fields, self.table[:, operator, None]
+        probe = fields.maxima(change)[0][fields.labels] * fields.rough[0]
+        left, typical = fields.maxima(*(self.products(0.0, factors * x) for x in (change, probe)))
+        return bool((left <= tol * typical).all())

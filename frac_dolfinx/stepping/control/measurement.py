@@ -1,0 +1,192 @@
+"""Measure the local errors of a trial, in units of what a step may leave."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ...common.parallel import reduce_sum
+from ...solvers.system import System
+from ...temporal.control import local_error
+from ...temporal.control.controller import Evidence
+from ...temporal.control.local_error import ROUNDING, Span, Tolerance
+from ...temporal.schemes.backward_interpolation import LEVELS
+from ..attempt import Trial
+from ..state import State
+from ..tracks.nesting import Profile
+from .field_sizes import SharedSizes
+from .operand_errors import OfUnknown, TrackErrors, measure_operands
+
+_ROUNDING_ADDS_UP = 100.0
+"""The global error is not held against fewer than this many steps' rounding."""
+_LASTING_ORDER = 0.85
+"""Under a lower order, errors fade too fast to add up."""
+_STABLE_ORDER = 1.68
+"""Up to this order waves are damped enough for degree 4, which is stable within 73 degrees."""
+_OF_MOTION, _LEAST_MOTION = 0.03, 1e-8
+"""Errors stay below the first part of how far u has moved, down to the second of its size."""
+_FIRST_KIND = 0.3
+"""A field found by differencing data or an integral has this much of the next lower error."""
+_TURNED, _SKEW = 0.7, 1e-3
+"""The cosine below which a difference has turned, and the asymmetry that lets it do so."""
+
+
+class Measurement(NamedTuple):
+    """A trial's errors.
+
+    Attributes:
+        evidence: What the controller goes by.
+        tracks: The errors of u, and of each other operand.
+        increments: The largest one in each field of u.
+        allowed: The tolerance of each field of u, or infinity if it is not measured.
+        can_last: Whether the orders are near enough to whole ones for errors to add up.
+    """
+
+    evidence: Evidence
+    tracks: list[TrackErrors]
+    increments: Floats
+    allowed: Floats
+    can_last: bool
+
+
+class Measurer:
+    """Measures trials against one tolerance, at the degrees up to `max_degree`."""
+
+    def __init__(
+        self,
+        state: State,
+        system: System,
+        shared_sizes: SharedSizes,
+        tolerance: Tolerance,
+        max_degree: int,
+    ) -> None:
+        self._state, self._system, self._fields = state, system, system.fields
+        self._shared_sizes, self._tolerance, self._max_degree = shared_sizes, tolerance, max_degree
+        self._with_velocity: list[int] | None = None
+
+    def above_1(self, trial: Trial) -> list[int]:
+        """Return the operators of u that hold its velocity."""
+        if self._with_velocity is None:
+            orders = self._state.nesting.total_orders(trial.reading)
+            self._with_velocity = [k for k, order in enumerate(orders) if order > 1]
+        return self._with_velocity
+
+    def __call__(self, trial: Trial, degree: int, span: Span) -> Measurement:
+        """Return the errors of a trial of this degree. Collective."""
+        state, top_degree = self._state, min(degree + 1, max(self._max_degree, 2))
+        self._system.linearised.complete()
+        profile = state.nesting.profile(trial.reading, span.dt, span.horizon)
+        own, of_u, increments, allowed = self._of_unknown(trial, profile, top_degree, span)
+        tracks, (worst, power, link, field) = [own], own.weighed
+        if profile.of_tracks:
+            tracks += measure_operands(state, self._system, trial, profile, of_u, top_degree, span)
+            # Without any time operator on u, it only follows the operands.
+            judged = tracks if any(profile.of_fields) else tracks[1:]
+            worst = np.max([track.weighed.errors for track in judged], axis=0).tolist()
+            power = max(judged, key=lambda track: track.weighed.errors[-1]).weighed.power
+
+        def oscillates() -> bool:
+            name, spread = list(own.vectors)[link], state.nesting.spread(trial.reading, span.dt)
+            return self._oscillates(spread, name, field, own.vectors[name])
+
+        evidence = Evidence(worst[: self._max_degree + 1], power, oscillates)
+        can_last = max(track.slowest for track in tracks) >= _LASTING_ORDER
+        return Measurement(evidence, tracks, increments, allowed, can_last)
+
+    def _of_unknown(
+        self, trial: Trial, profile: Profile, top_degree: int, span: Span
+    ) -> tuple[TrackErrors, OfUnknown, Floats, Floats]:
+        """Return the errors of u, what the operands take over, its increments and its tolerance."""
+        state, control, names = self._state, self._state.control, list(trial.plan.updates)
+        fixed, linearised = self._system.conditions.dofs, self._system.linearised
+        idle = linearised.dofs_outside(self.above_1(trial)) if state.velocity else fixed[:0]
+        vectors, errors, new_sizes = local_error.differences(
+            state.memory, trial.plan, trial.delta, top_degree, self._fields, fixed, idle
+        )
+        for field in profile.first_kind:
+            errors[:, 1:, field] = _FIRST_KIND * errors[:, :-1, field]
+
+        sizes = control.remembered(names, new_sizes, span)
+        gains = functools.partial(state.nesting.gains, trial.reading)
+        shared = self._shared_sizes(sizes, lambda: gains(span.now))
+        allowed = self._tolerance.of_links(names, shared, span)
+        rounding = self._rounding(trial, gains, names, sizes, span)
+        if len(self._fields) > 1:
+            self._silence(vectors, new_sizes[0] <= _ROUNDING_ADDS_UP * rounding[0])
+
+        fading = local_error.fading(tuple(names), profile.of_fields)
+        weighed = fading.weigh(
+            errors,
+            self._while_at_rest(allowed, shared[0], errors[0, 0]),
+            rounding,
+            span,
+            control.tightening,
+            control.lasting,
+            profile.start_of(control),
+            state.memory["u"].ratios(span.dt, top_degree),
+        )
+        by_name = dict(zip(names, vectors, strict=True))
+        return (
+            TrackErrors(weighed, by_name, new_sizes, sizes, fading.slowest),
+            OfUnknown(self._tolerance, shared[0], rounding[0]),
+            errors[0, 0],
+            allowed[0] + _ROUNDING_ADDS_UP * rounding[0] + fading.unmeasured,
+        )
+
+    def _while_at_rest(self, allowed: Floats, sizes: Floats, increments: Floats) -> Floats:
+        """Return a tolerance that does not hide all the motion so far.
+
+        Near an unstable state, long steps would damp what ought to grow, and show no error.
+        """
+        travelled = self._state.control.travelled or [0.0]
+        if max(allowed[0].tolist()) <= _OF_MOTION * min(travelled):
+            return allowed
+        motion = np.maximum(_OF_MOTION * (increments + travelled), _LEAST_MOTION * sizes)
+        return np.vstack([np.minimum(allowed[0], self._tolerance.atol + motion), allowed[1:]])
+
+    def _oscillates(self, spread: float, name: str, field: int, rows: Floats) -> bool:
+        """Return whether the highest difference of a link behaves like a wave in this field."""
+        latest, comm = rows[-1], self._fields.comm
+        earlier = local_error.of_last_step(self._state.memory, name, len(rows) - 1)
+        if earlier is None:
+            return False
+        pair = np.array([latest, earlier]) * (self._fields.labels == field)
+        (first, both), (_, second) = reduce_sum(comm, pair @ pair.T)
+        if both >= _TURNED * math.sqrt(first * second):
+            return False
+        if spread > _STABLE_ORDER:
+            return True
+        # Under lower orders, only a matrix that is not symmetric can carry such a wave.
+        product = self._system.linear.matrix.product
+        pair = np.array([latest, earlier])
+        pair[:, self._system.conditions.dofs] = 0.0
+        table = reduce_sum(comm, pair @ np.transpose([product(x) for x in pair]))
+        return bool(abs(table[0, 1] - table[1, 0]) > _SKEW * np.abs(table).max())
+
+    def _rounding(
+        self,
+        trial: Trial,
+        gains: Callable[[float], Floats],
+        names: list[str],
+        sizes: Floats,
+        span: Span,
+    ) -> Floats:
+        """Return the noise that a step adds, by link and field. No shorter step would help."""
+
+        def factors() -> Floats:
+            return self._system.linearised.table.dot(gains(span.horizon))
+
+        in_u = self._system.linear.rounding_of_terms(factors, sizes[0])
+        if trial.joint.sampled:
+            in_u = in_u + self._system.linearised.rounding_of_operands(trial.joint)
+        per_u = [[span.dt ** -LEVELS[name]] for name in names]
+        return ROUNDING * sizes + (in_u if len(names) == 1 else in_u * per_u)
+
+    def _silence(self, vectors: list[Floats], is_rounding: Floats) -> None:
+        """Keep a field that is all rounding from being a source of the global error."""
+        if is_rounding.any():
+            for rows in vectors:
+                rows[:, is_rounding[self._fields.labels]] = 0.0
