@@ -71,6 +71,8 @@ CASES = {
 def measure(name, rounds=5):
     """Return the median times of both versions and their median ratio, from alternating runs."""
     case, versions = CASES[name], (first_release(), frac_dolfinx)
+    # Short runs scatter more.
+    rounds *= 3 if case.cells == (128,) else 1
     operators = [
         frac.FractionalLaplacian(case.V, 0.7) if case.term == "nonlocal" else None
         for frac in versions

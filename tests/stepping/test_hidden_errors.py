@@ -209,3 +209,22 @@ def test_a_steep_tanh_has_a_finite_slope():
     u, v, t = unknowns(point(), 2.0)
     frac.TimeStepper((Dt(u) + ufl.tanh(1e3 * u)) * v * dx, u, t).run([0.5, 1])
     assert u.x.array == approx(1)
+
+
+def test_a_valve_that_opens_only_on_the_crests_is_not_stepped_over():
+    def rate(t, u, m, positive):
+        return 1e3 * positive(325 * m.sin(100 * np.pi * t) - u) - 10 * u
+
+    u, v, t = unknowns(point())
+    F = (Dt(u) - rate(t, u, ufl, lambda x: ufl.max_value(x, 0))) * v * dx
+    frac.TimeStepper(F, u, t).run([0.2], rtol=1e-3)
+    expected = solve_ivp(
+        lambda t, u: rate(t, u, np, lambda x: x * (x > 0)), [0, 0.2], [0], rtol=1e-8, max_step=1e-4
+    )
+    assert u.x.array == approx(expected.y[0, -1], rel=3e-3)
+
+
+def test_a_slow_decay_that_is_lost_in_the_rounding_of_fast_diffusion_warns():
+    u, v, t = unknowns(square(4), 1.0)
+    with pytest.warns(frac.AccuracyWarning, match="rounding alone"):
+        frac.TimeStepper((Dt(u) + u) * v * dx + 1e12 * diffusion(u, v), u, t).run([1], rtol=1e-6)

@@ -266,6 +266,11 @@ class LinearSolver:
         finally:
             self.matrix.terms, self._products.assembled = terms, assembled
 
+    @property
+    def own_rounding(self) -> float:
+        """The relative error that a field gets from its own terms, in `rounding_of_terms`."""
+        return self._rounding_of_terms.own_error if self._rounding_of_terms.is_measured else 0.0
+
     def rounding_of_terms(self, factors: Callable[[], Floats], sizes: Floats) -> Floats:
         """Return what rounding in Σ factor · block adds to a solution, for fields of these sizes.
 

@@ -48,7 +48,7 @@ class ErrorControl:
         self._steps = ControlledSteps(parts, tolerance, max_degree)
         has_masses = any(history.tol for history in parts.state.memory.histories.values())
         self._least_rtol = max(_TIGHTEST, has_masses * _MEMORY_ERROR * history_tol)
-        self._warned_at = _WARN_AT / _WARN_AGAIN
+        self._warned_at, self._has_warned_of_rounding = _WARN_AT / _WARN_AGAIN, False
 
     def reach(self, target: float, end: float, show_progress: Callable[[float], object]) -> None:
         """Step to `target`, on the way to `end`. Warn if the error there misses the tolerance."""
@@ -64,6 +64,7 @@ class ErrorControl:
             if not self._repeats(error, end):
                 break
         self._warn_if_missed(error)
+        self._warn_of_rounding()
         self._attempts.check_drift(self._rtol)
 
     def _trusted(self, error: float) -> float:
@@ -177,6 +178,19 @@ class ErrorControl:
         finally:
             clock.show_now()
         return not self._differs(digest, trail.digest)
+
+    def _warn_of_rounding(self) -> None:
+        """Warn of the noise that the steps were excused, which the estimate does not hold."""
+        noise = self._system.linear.own_rounding
+        if noise > _WARN_AT * self._rtol and not self._has_warned_of_rounding:
+            self._has_warned_of_rounding = True
+            warnings.warn(
+                f"At t = {self._state.clock.now:g}, rounding alone leaves an error of {noise:.0e} "
+                f"in each step, above rtol={self._rtol:g}. Some terms are so much larger than the "
+                "others that those are lost: use a coarser mesh, or leave the fastest process out.",
+                AccuracyWarning,
+                stacklevel=5,
+            )
 
     def _warn_if_missed(self, error: float) -> None:
         if error <= _WARN_AGAIN * self._warned_at:

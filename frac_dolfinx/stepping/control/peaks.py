@@ -28,19 +28,21 @@ _PLACES = (0.5 + np.arange(7)[:, None] * np.sqrt([2, 3, 5])) % 1
 """Where in the mesh's box a function that also holds x is scanned, on every fourth point."""
 _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
+_DEPTH, _DEPTH_IN_TIME = 0.5, 0.03
+"""A peak ends this part of its height below the top. Only the crest of a wave opens a valve."""
 _PROMINENCE = 1e-3
 """A peak counts from this part of the function's range on."""
 
 
 class _Peaks(NamedTuple):
-    """Where each peak or dip has half of its height on the left, its top, and half on the right."""
+    """The left end, the top and the right end of each peak or dip."""
 
     lefts: Floats
     tops: Floats
     rights: Floats
 
 
-def _scan(curves: list[tuple[Floats, Floats]]) -> _Peaks:
+def _scan(curves: list[tuple[Floats, Floats]], depth: float) -> _Peaks:
     # Importing it takes longer than many a run.
     from scipy.signal import find_peaks
 
@@ -49,7 +51,7 @@ def _scan(curves: list[tuple[Floats, Floats]]) -> _Peaks:
         finite = np.isfinite(values)
         values, least = values[finite], _PROMINENCE * np.ptp(values[finite]) if finite.any() else 0
         for sign in (1, -1) if least > 1e-13 * np.abs(values).max(initial=0) else ():
-            tops, shape = find_peaks(sign * values, prominence=least, width=0)
+            tops, shape = find_peaks(sign * values, prominence=least, width=0, rel_height=depth)
             indices = [shape["left_ips"], tops, shape["right_ips"]]
             positions.append(np.interp(indices, np.arange(len(values)), grid[finite]))
     table = np.hstack(positions)
@@ -93,7 +95,7 @@ class Pulses:
         if own := [signal for signal in signals if signal.component == TIME]:
             fractions = np.linspace(0, 1, _POINTS), np.logspace(-_DECADES, 0, _POINTS_NEAR_START)
             grid = np.unique(start + (end - start) * np.concatenate(fractions))
-            self._peaks = _scan(_curves(own, grid, msh))
+            self._peaks = _scan(_curves(own, grid, msh), _DEPTH_IN_TIME)
 
     def time_to_top(self, now: float, dt: float) -> float | None:
         """Return the time to the top of a peak that this step would leap over, if there is one."""
@@ -160,6 +162,6 @@ class PeaksInUnknown:
         if peaks is None or lowest < start or highest > end or end - start > _MARGIN**4 * width:
             start, end = lowest - _MARGIN * width, highest + _MARGIN * width
             grid = np.linspace(start, end, _POINTS // 4)
-            peaks = _scan(_curves(self._signals[field], grid, self._fields.V.mesh))
+            peaks = _scan(_curves(self._signals[field], grid, self._fields.V.mesh), _DEPTH)
             self._scanned[field] = start, end, peaks
         return peaks
