@@ -98,12 +98,12 @@ def test_an_interrupt_in_a_callback_on_one_rank_reaches_all(callback):
 
 
 @pytest.mark.serial
-def test_a_second_signal_ends_a_step_at_once():
+def test_a_second_signal_ends_a_step_at_once(interrupt_after):
     def insist(time):
         if time > 0.15 and not reached:
             for _ in range(2):
                 reached.append(time)
-                signal.raise_signal(signal.SIGINT)
+                signal.raise_signal(signal.SIGALRM)
             reached.append("never")
 
     reached = []
@@ -111,5 +111,5 @@ def test_a_second_signal_ends_a_step_at_once():
     with pytest.raises(KeyboardInterrupt):
         stepper.run([0.1, 0.2])
     assert (reached, t.value) == ([0.2, 0.2], 0.1)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGALRM) is signal.default_int_handler
     stepper.step(0.1)
