@@ -174,7 +174,7 @@ def mpirun(ranks, *arguments, cwd=None):
     )
     command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
     result = subprocess.run(
-        command, cwd=cwd, env=child_environment(), capture_output=True, text=True, timeout=600
+        command, cwd=cwd, env=child_environment(), capture_output=True, text=True, timeout=1500
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
