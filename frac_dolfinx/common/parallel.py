@@ -45,6 +45,13 @@ def largest(comm: MPI.Comm, values: Floats) -> float:
     return float(reduce_max(comm, np.array([np.abs(values).max(initial=0.0)]))[0])
 
 
+def extremes(comm: MPI.Comm, values: Floats) -> tuple[float, float]:
+    """Return the lowest and the highest value on any rank, or ∞ and -∞ if there is none."""
+    own = np.array([(sign * values).max(initial=-np.inf) for sign in (-1, 1)])
+    negated, highest = reduce_max(comm, own).tolist()
+    return -negated, highest
+
+
 _ALONE = contextlib.nullcontext()
 
 

@@ -17,7 +17,6 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.checks import is_cellwise_constant
 
 from .algebra.linearity import LINEAR, Dependence
-from .algebra.scalars import is_uniform
 from .fingerprint import Digests, short_hash
 from .samples import Sample, Site, nodes_of
 from .time_operators import TimeTerm, time_terms
@@ -88,7 +87,11 @@ class Resolver:
             self._commuted[term] = None
             operand = self._commuted_inside(term.operand)
             sources = {operator.symbol: operator for operator in self.unknown.operators}
-            if operand is not None and _is_uniform(term) and self._is_fixed_map(operand, sources):
+            if (
+                operand is not None
+                and not term.law.varies_in_space
+                and self._is_fixed_map(operand, sources)
+            ):
                 items = (*extract_constants(operand), *extract_coefficients(operand))
                 self.frozen[term] = [item for item in items if item not in sources]
                 mapping = {
@@ -115,7 +118,7 @@ class Resolver:
     def _sampled(self, term: TimeTerm, site: Site, side: str) -> Expr:
         if side:
             order: Expr = term.law.order
-            order = order if _is_uniform(term) else order(side)
+            order = order if not term.law.varies_in_space else order(side)
             term = term.like(term.operand(side), side, order=order)
         own = self._components(term.operand, site)
         mirrored = self._components(_mirrored(term.operand), site) if site.has_two_sides else own
@@ -171,14 +174,10 @@ def without_memory(expr: Expr) -> Expr:
 
     def stand_in(term: TimeTerm) -> Expr:
         operand = without_memory(term.operand)
-        return operand if _is_uniform(term) else ufl.exp(term.law.order) * operand
+        return operand if not term.law.varies_in_space else ufl.exp(term.law.order) * operand
 
     mapping = {term: stand_in(term) for term in time_terms(expr)}
     return expand_derivatives(ufl.replace(expr, mapping)) if mapping else expr
-
-
-def _is_uniform(term: TimeTerm) -> bool:
-    return isinstance(term.law.order, float) or is_uniform(term.law.order)
 
 
 def _sum(terms: Combination) -> Expr:
@@ -227,7 +226,7 @@ def _with_gradients_inside(expr: Expr) -> Expr:
         result = ufl.zero(*node.ufl_shape)
         if not is_cellwise_constant(inner.operand):
             result = inner.like(ufl.grad(inner.operand), " grad")
-        if not _is_uniform(inner):
+        if inner.law.varies_in_space:
             by_order = inner.like(inner.operand, by_order=inner.law.by_order + 1)
             slope = ufl.grad(inner.law.order)
             result += ufl.outer(by_order, slope) if inner.ufl_shape else by_order * slope
@@ -241,7 +240,7 @@ def _mirrored(expr: Expr) -> Expr:
 
     def exchange(node: Expr, _: str) -> Expr | None:
         if isinstance(node, TimeTerm):
-            order = node.law.order if _is_uniform(node) else _mirrored(node.law.order)
+            order = node.law.order if not node.law.varies_in_space else _mirrored(node.law.order)
             return node.like(_mirrored(node.operand), " mirrored", order=order)
         if isinstance(node, classes.Restricted):
             return node.ufl_operands[0](_OTHER_SIDE[node.side()])

@@ -12,6 +12,7 @@ from ufl.domain import extract_domains
 
 from ..common.arrays import Floats
 from ..common.errors import number_in, real_number
+from .algebra.scalars import is_uniform
 from .vocabulary import Expr, Order
 
 CONVOLUTION = -0.5
@@ -34,6 +35,11 @@ class Law(NamedTuple):
     kernel: Callable[[Floats], Floats] | None = None
     shift: float = 0.0
     by_order: int = 0
+
+    @property
+    def varies_in_space(self) -> bool:
+        """Whether the order is a field."""
+        return not (isinstance(self.order, float) or is_uniform(self.order))
 
     def after_first_derivative(self) -> "Law | None":
         """Return the single law that does what this one does to a first derivative, if any."""

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import ufl
 from dolfinx import fem
 
-from .algebra.scalars import is_uniform
 from .fingerprint import short_hash
 from .time_operators import RATE, VALUE, Law
 
@@ -35,11 +34,6 @@ class TimeOperator:
     law: Law
     symbol: ufl.Coefficient
     nominal: float
-
-    @property
-    def varies_in_space(self) -> bool:
-        """Whether the order is a field."""
-        return not (isinstance(self.law.order, float) or is_uniform(self.law.order))
 
     @property
     def is_first_integral(self) -> bool:

@@ -12,7 +12,7 @@ from ...common.arrays import Floats, Mask
 from ...common.parallel import on_any_rank
 from ...language.equation import Coupling, KnownAction
 from ...language.vocabulary import Data, Operator, Traits
-from ...linalg.matrices import as_sparse, is_assembled, is_sparse, is_symmetric, new_vector
+from ...linalg.matrices import as_sparse, is_assembled, is_sparse, is_symmetric, product
 from ...spaces.dofs import owned
 from ...spaces.fields import Fields
 from .components import Component, embed
@@ -203,8 +203,6 @@ class NonlocalLoad(Load):
         super().refresh(values)
 
     def _compute(self) -> Floats:
-        x, product = new_vector(self.operator.V), new_vector(self.operator.V)
-        x.array[:] = self._columns.restrict(owned(self._function))
-        self.operator.check_operand(x.array_r)
-        self.operator.matrix.mult(x, product)
-        return self.rows.extend(product.array.copy())
+        values = self._columns.restrict(owned(self._function))
+        self.operator.check_operand(values)
+        return self.rows.extend(product(self.operator.matrix, values))

@@ -13,7 +13,7 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_constants
 
 from ...common.arrays import Floats, Mask
-from ...common.parallel import reduce_max
+from ...common.parallel import extremes, reduce_max
 from ...language.algebra.scalars import evaluate
 from ...language.algebra.signals import TIME, Signal
 from ...language.vocabulary import Expr
@@ -76,9 +76,7 @@ def _spread(node: Expr, msh: mesh.Mesh) -> Floats:
     if isinstance(base, classes.SpatialCoordinate):
         axis, (lower, upper) = int(node.ufl_operands[1][0]), bounding_box(msh)
         return lower[axis] + _PLACES[:, axis] * (upper - lower)[axis]
-    extremes = np.array([(sign * owned(base)).max(initial=-np.inf) for sign in (-1, 1)])
-    negated, highest = reduce_max(msh.comm, extremes)
-    return np.linspace(-negated, highest, len(_PLACES))
+    return np.linspace(*extremes(msh.comm, owned(base)), len(_PLACES))
 
 
 def parameters(signals: list[Signal]) -> list[Floats]:
@@ -152,12 +150,11 @@ class PeaksInUnknown:
         return part
 
     def _peaks(self, field: int, low: Floats, high: Floats) -> _Peaks:
-        extremes = np.array([(-low).max(initial=-np.inf), high.max(initial=-np.inf)])
-        negated, highest = reduce_max(self._fields.comm, extremes).tolist()
-        if highest <= -negated:
+        lowest, highest = extremes(self._fields.comm, np.concatenate([low, high]))
+        if highest <= lowest:
             return _Peaks(*np.zeros((3, 0)))
         start, end, peaks = self._scanned.get(field, (np.inf, -np.inf, None))
-        lowest, width = -negated, highest + negated
+        width = highest - lowest
         # A wild trial must not leave a coarse scan behind.
         if peaks is None or lowest < start or highest > end or end - start > _MARGIN**4 * width:
             start, end = lowest - _MARGIN * width, highest + _MARGIN * width

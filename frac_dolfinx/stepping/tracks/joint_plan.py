@@ -137,8 +137,6 @@ class JointPlan:
 
     def increments(self, delta: Floats, operands: Mapping[Family, Floats]) -> list[Floats]:
         """Return each track's increment, given that of u and the sampled operands' new values."""
-        if len(self.steps) == 1:
-            return [delta]
         heads = {family: own - self.sampled[family].previous for family, own in operands.items()}
         return [step.follows.increment(heads.get(step.track.family, delta)) for step in self.steps]
 

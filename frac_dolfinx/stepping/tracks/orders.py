@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...common.errors import number_in
-from ...common.parallel import reduce_max, shared_errors
+from ...common.parallel import extremes, shared_errors
 from ...language.algebra.scalars import Scalar
 from ...language.equation import Equation
 from ...language.tracks import TimeOperator, Track
@@ -51,8 +51,10 @@ class OrderReader:
         self.nominal = Reading({t: tuple(op.nominal for op in t.operators) for t in tracks}, {})
         operators = [operator for track in tracks for operator in track.operators]
         variable = [own for own in operators if not isinstance(own.law.order, float)]
-        self._in_space = [operator for operator in variable if operator.varies_in_space]
-        self._scalars = {own: Scalar(own.law.order) for own in variable if not own.varies_in_space}
+        self._in_space = [operator for operator in variable if operator.law.varies_in_space]
+        self._scalars = {
+            own: Scalar(own.law.order) for own in variable if not own.law.varies_in_space
+        }
         is_nested = any(sum(bool(op.nominal) for op in p.operators) > 1 for p in equation.paths)
         has_kernels = any(own.law.kernel is not None or own.track.tempering for own in operators)
         if (is_nested or has_kernels) and not scheme.takes_kernels:
@@ -98,10 +100,9 @@ class OrderReader:
     def _field(self, operator: TimeOperator, dt: float, elapsed: float) -> OrderField:
         assert self._samples is not None
         values = self._samples.orders(operator)
-        extremes = np.array([(own.max(initial=-np.inf)) for own in (-values, values)])
-        negated, high = reduce_max(self._clock.comm, extremes).tolist()
+        low, high = extremes(self._clock.comm, values)
         # A subdomain may be empty.
-        low, high = (0.5, 0.5) if high == -np.inf else (-negated, high)
+        low, high = (0.5, 0.5) if high == -np.inf else (low, high)
         low, high = _checked(operator, low), _checked(operator, high)
         return OrderField(np.minimum(values, 1.0), low, high, dt, elapsed)
 
