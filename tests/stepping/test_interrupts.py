@@ -1,5 +1,6 @@
 """An interrupt at any moment loses nothing. test_parallel.py runs this under MPI."""
 
+import contextlib
 import signal
 import time
 
@@ -74,6 +75,25 @@ def test_runs_that_are_interrupted_at_random_resume_to_the_unbroken_result(name,
         values, count = finish(stepper)
         assert values == pytest.approx(expected, rel=1e-9)
         assert count == steps
+
+
+@pytest.mark.serial
+def test_an_interrupt_on_arrival_does_not_skip_the_verdict_on_that_time(interrupt_after):
+    def interrupt_on_arrival(now):
+        if now == 0.3 and armed:
+            signal.raise_signal(armed.pop())
+
+    results = []
+    for armed in ([], [signal.SIGALRM]):
+        u, v, t = unknowns(V := square(4))
+        F = (frac.Dt(u, 0.5) - 10 - 32 * u) * v * ufl.dx + diffusion(u, v)
+        bcs, times = [frac.zero_boundary(V)], np.array([0.3, 0.4])
+        stepper = frac.TimeStepper(F, u, t, bcs=bcs, on_time=interrupt_on_arrival)
+        with pytest.raises(KeyboardInterrupt) if armed else contextlib.nullcontext():
+            stepper.run(times, rtol=1e-3)
+        stepper.run(times[times > float(t)], rtol=1e-3)
+        results.append((stepper.statistics.steps, u.x.array.max()))
+    assert results[1] == pytest.approx(results[0], rel=1e-9)
 
 
 @pytest.mark.parametrize("callback", ["on_time", "on_step"])

@@ -56,16 +56,22 @@ class ErrorControl:
         self._inputs.hand_over()
         self._steps.look_at_parameters()
         self._resume_trail(target)
-        while True:
-            while state.clock.now < target:
-                self._try_step(target, end)
-                show_progress(state.clock.now)
-            error = self._trusted(self._steps.global_error())
-            if not self._repeats(error, end):
-                break
-        self._warn_if_missed(error)
-        self._warn_of_rounding()
-        self._attempts.check_drift(self._rtol)
+        while state.clock.now < target:
+            if not self._try_step(target, end):
+                continue
+            try:
+                # Before any interrupt: a run that is resumed at the target would not judge it.
+                if state.clock.now >= target:
+                    error = self._trusted(self._steps.global_error())
+                    if not self._repeats(error, end):
+                        self._warn_if_missed(error)
+                        self._warn_of_rounding()
+                        self._attempts.check_drift(self._rtol)
+            finally:
+                self._attempts.announce()
+            if self._attempts.on_step is not None:
+                state.catch_up()
+            show_progress(state.clock.now)
 
     def _trusted(self, error: float) -> float:
         """Return the estimate, unless it has been so large on the way that it means nothing.
@@ -75,23 +81,22 @@ class ErrorControl:
         excess = self._state.control.strayed / _LINEAR_UP_TO
         return max(error, excess * _WARN_AT) if excess > 1 else error
 
-    def _try_step(self, target: float, end: float) -> None:
+    def _try_step(self, target: float, end: float) -> bool:
+        """Return whether the step was accepted."""
         state, counts = self._state, self._system.statistics
         stop = state.trail.next_stop(state.clock.now) if state.trail else target
         looked_ahead = state.control.looks_ahead
         if not self._steps.try_step(stop, end):
             counts.rejected_steps += 1
             let_through(self._comm)
-            return
+            return False
         if state.control.looks_ahead != looked_ahead and self._progress(end) < 1 - _EARLY:
             # The noise that has grown so far would keep all further steps short.
             state.control.lasting = True
             self._go_back(state.control.tightening)
         elif counts.steps % _LOOK_EVERY == 0 and state.clock.now < target:
             self._look_for_lasting_errors(end)
-        self._attempts.announce()
-        if self._attempts.on_step is not None:
-            state.catch_up()
+        return True
 
     def _progress(self, end: float) -> float:
         """Return the part of the time from the start to `end` that has passed."""
