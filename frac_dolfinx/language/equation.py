@@ -119,7 +119,7 @@ class Equation:
 
     @functools.cached_property
     def signals(self) -> list[Signal]:
-        """The parts that are functions of the time alone, or of one component of u."""
+        """The parts that are functions of one number, made of the time and of u."""
         parts = self.integrands + [part for own in self.samples for part in own.components]
         factors = [term.factor for term in self.linear] + [term.factor for term in self.loads]
         parts += [expand_derivatives(factor) for factor in factors if factor.ufl_operands]

@@ -21,7 +21,7 @@ from ..common.parallel import on_any_rank, shared_errors
 from ..common.statistics import Statistics
 from ..linalg.options import SolverOptions
 from ..solvers.system import System, read_equation
-from ..spaces.fields import Fields, field_components
+from ..spaces.fields import Fields
 from ..temporal.control.local_error import Tolerance
 from ..temporal.scheme import Scheme
 from ..temporal.schemes.backward_interpolation import BackwardInterpolation
@@ -201,7 +201,7 @@ class TimeStepper:
         matrices = [op.matrix for op in system.operators if not op.traits.symbol]
         inputs = Inputs(self._V, self._equation.data, matrices, system.conditions.dofs)
         signals = self._equation.signals
-        peaks = PeaksInUnknown(signals, system.fields, list(field_components(self._V)))
+        peaks = PeaksInUnknown(signals, system.fields)
         return Parts(state, system, self._attempts, inputs, SharedSizes(system), signals, peaks)
 
     def _error_control(self, rtol: float | None, atol: float | None) -> ErrorControl | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import dense, diffusion, interval, mittag_leffler, point, square, unknowns
+from problems import dense, diffusion, interval, mittag_leffler, mixed, point, square, unknowns
 from pytest import approx
 from scipy.integrate import quad, solve_ivp
 from scipy.linalg import eigh
@@ -224,7 +224,25 @@ def test_a_valve_that_opens_only_on_the_crests_is_not_stepped_over():
     assert u.x.array == approx(expected.y[0, -1], rel=3e-3)
 
 
-def test_a_slow_decay_that_is_lost_in_the_rounding_of_fast_diffusion_warns():
-    u, v, t = unknowns(square(4), 1.0)
+@pytest.mark.parametrize(("cells", "speed"), [(4, 1e12), (13, 1e9)])
+def test_a_slow_decay_that_is_lost_in_the_rounding_of_fast_diffusion_warns(cells, speed):
+    u, v, t = unknowns(square(cells), 1.0)
     with pytest.warns(frac.AccuracyWarning, match="rounding alone"):
-        frac.TimeStepper((Dt(u) + u) * v * dx + 1e12 * diffusion(u, v), u, t).run([1], rtol=1e-6)
+        frac.TimeStepper((Dt(u) + u) * v * dx + speed * diffusion(u, v), u, t).run([1], rtol=1e-7)
+    assert u.x.array != approx(np.exp(-1), rel=1e-7)
+
+
+@pytest.mark.parametrize("families", [[("DG", 0, 2)], [("P", 2), ("P", 1)], [("P", 1), ("DG", 0)]])
+def test_a_melting_point_may_depend_on_another_field(families):
+    u, v, t = unknowns(V := mixed(interval(3).mesh, *families), 1.0)
+    capacity = 1 + 50 / np.sqrt(np.pi) * ufl.exp(-((50 * (u[0] - 3.3 - 2 * u[1])) ** 2))
+    F = ((capacity * Dt(u[0]) - 1) * v[0] + Dt(u[1]) * v[1]) * dx(degree=4)
+    frac.TimeStepper(F, u, t).run([10], rtol=1e-4)
+    assert u.x.array[V.sub(0).dofmap.list] == approx(10, rel=3e-4)
+
+
+def test_a_set_point_that_sweeps_past_the_state_is_not_stepped_over():
+    u, v, t = pair(3.3, 1.0)
+    dose = 100 / np.sqrt(np.pi) * ufl.exp(-((100 * (t - u[0])) ** 2))
+    frac.TimeStepper((Dt(u[0]) * v[0] + (Dt(u[1]) - dose) * v[1]) * dx, u, t).run([20], rtol=1e-5)
+    assert u.x.array[1] == approx(2, rel=3e-5)

@@ -1,5 +1,6 @@
-"""The parts of a residual that are functions of one number: of t, or of one component of u."""
+"""The parts of a residual that are functions of one number, which is made of t and of u."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from dolfinx import fem
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 from ufl.sorting import sorted_expr
 
 from ..vocabulary import Expr
@@ -25,14 +25,19 @@ class Signal(NamedTuple):
     Attributes:
         expr: The expression.
         variable: That node.
-        component: `TIME`, or the flat component of u.
-        places: The coordinates and `Function`s that it also holds.
+        parts: What changes in that node, each with `TIME` or its flat component of u.
+        places: The coordinates and `Function`s that the expression also holds.
     """
 
     expr: Expr
     variable: Expr
-    component: int
-    places: tuple[Expr, ...] = ()
+    parts: Mapping[Expr, int]
+    places: tuple[Expr, ...]
+
+    @property
+    def is_of_time(self) -> bool:
+        """Whether it does not hold u."""
+        return set(self.parts.values()) == {TIME}
 
 
 def find_signals(expressions: Iterable[Expr], t: Expr, values: Iterable[Expr]) -> list[Signal]:
@@ -46,20 +51,26 @@ def find_signals(expressions: Iterable[Expr], t: Expr, values: Iterable[Expr]) -
     found: dict[Expr, Signal | None] = {}
     held: dict[Expr, set[Expr | None]] = {}
 
+    @functools.cache
+    def argument(node: Expr) -> Expr:
+        """Return the innermost node through which all that changes enters this one."""
+        inner = (o for o in node.ufl_operands if variables.keys() & _varying_in(o, variables, held))
+        arguments = set() if node in variables else set(map(argument, inner))
+        return arguments.pop() if len(arguments) == 1 else node
+
     def visit(node: Expr) -> None:
         if node in found or isinstance(node, classes.Terminal):
             return
         own, found[node] = _varying_in(node, variables, held), None
-        changing = [part for part in own if part in variables]
-        if len(changing) == 1 and None not in own:
-            (variable,), places = changing, tuple(sorted_expr(own - set(changing)))
+        parts = {part: variables[part] for part in sorted_expr(own & variables.keys())}
+        operands = node.ufl_operands if parts else ()
+        if parts and None not in own and (variable := argument(node)) is not node:
+            places = tuple(sorted_expr(own - parts.keys()))
             if not places:
-                if not _is_polynomial(node):
-                    found[node] = Signal(node, variable, variables[variable])
-                return
-            if not (isinstance(node, _POLYNOMIAL) or _is_polynomial(node)):
-                found[node] = Signal(node, variable, variables[variable], places)
-        for operand in node.ufl_operands if changing else ():
+                operands = (variable,)
+            if not (_is_polynomial(node, variable) or (places and isinstance(node, _POLYNOMIAL))):
+                found[node] = Signal(node, variable, parts, places)
+        for operand in operands:
             visit(operand)
 
     for expr in expressions:
@@ -92,13 +103,13 @@ def _varying_in(
     return own
 
 
-def _is_polynomial(expr: Expr) -> bool:
-    def keeps(node: Expr) -> bool:
-        if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.IntValue):
-            return int(node.ufl_operands[1]) >= 0
-        is_scaling = isinstance(node, classes.Division) and isinstance(
-            node.ufl_operands[1], classes.ConstantValue
-        )
-        return is_scaling or isinstance(node, _POLYNOMIAL)
-
-    return all(map(keeps, unique_pre_traversal(expr)))
+def _is_polynomial(node: Expr, variable: Expr) -> bool:
+    if node == variable:
+        return True
+    last = node.ufl_operands[-1] if node.ufl_operands else None
+    is_power = isinstance(node, classes.Power) and isinstance(last, classes.IntValue)
+    is_scaling = isinstance(node, classes.Division) and isinstance(last, classes.ConstantValue)
+    keeps = (is_power and int(node.ufl_operands[1]) >= 0) or is_scaling
+    return (keeps or isinstance(node, _POLYNOMIAL)) and all(
+        _is_polynomial(operand, variable) for operand in node.ufl_operands
+    )

@@ -5,11 +5,30 @@ from collections.abc import Callable
 import numpy as np
 
 from ...common.arrays import Floats
+from ...linalg.matrices import product
 from ...spaces.fields import Fields
+from .block_sum import BlockSum
 
 EPSILON = float(np.finfo(float).eps)
 _SAFETY = 30.0
 """Terms round several times each, and one random probe may come out small."""
+_CANCELLED = 1e-13
+"""A row sum that is this much below the row's entries should be zero."""
+
+
+def leakage(fields: Fields, matrix: BlockSum, inverse: Callable[[Floats], Floats]) -> float:
+    """Return the relative error from row sums that should vanish, as those of a diffusion.
+
+    On a regular mesh they all round the same way, so they add up far faster than random errors.
+    """
+    errors = []
+    for field in range(len(fields)):
+        constant, load = 1.0 * (fields.labels == field), np.zeros(len(fields.labels))
+        for factor, block in matrix.terms:
+            sums, sizes = (product(block.matrix, x) for x in (constant, constant * fields.rough[0]))
+            load += factor * np.where(np.abs(sums) < _CANCELLED * np.abs(sizes), sums, 0.0)
+        errors.append(fields.maxima(inverse(np.where(matrix.fixed, 0.0, load)))[0, field])
+    return max(filter(np.isfinite, errors), default=0.0)
 
 
 class Rounding:

@@ -30,7 +30,7 @@ from .free_constants import FreeConstants
 from .method import KRYLOV_RTOL, Assumptions, Method, Settings
 from .preconditioner import TangentPreconditioner
 from .products import Products
-from .rounding import Rounding
+from .rounding import Rounding, leakage
 from .scaled_gmres import Outcome
 
 _STALE_ITERATIONS, _STALE_ITERATIONS_IN_1D = 60, 30
@@ -41,6 +41,8 @@ _COMMON_DRIFT = 100.0
 """A common factor costs no iterations, but what is known of rounding would go out of date."""
 _WEAK_RTOL = 1e-8
 """The user's preconditioner may hide the smooth part of an error until the residual is small."""
+_PROBE_RTOL = 1e-3
+"""Enough to find the size of a slow mode."""
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
@@ -270,6 +272,16 @@ class LinearSolver:
     def own_rounding(self) -> float:
         """The relative error that a field gets from its own terms, in `rounding_of_terms`."""
         return self._rounding_of_terms.own_error if self._rounding_of_terms.is_measured else 0.0
+
+    def rounding_of_sum(self, factors: Floats) -> float:
+        """Return the relative error that rounding leaves in a solution with these factors."""
+
+        def inverse(load: Floats) -> Floats:
+            return self._solves.gmres.solve(load, _PROBE_RTOL).x
+
+        with self.with_factors(factors):
+            random = Rounding(self._fields, self._products.of_any, inverse).own_error
+            return max(random, leakage(self._fields, self.matrix, inverse))
 
     def rounding_of_terms(self, factors: Callable[[], Floats], sizes: Floats) -> Floats:
         """Return what rounding in Σ factor · block adds to a solution, for fields of these sizes.

@@ -186,12 +186,13 @@ class ErrorControl:
 
     def _warn_of_rounding(self) -> None:
         """Warn of the noise that the steps were excused, which the estimate does not hold."""
-        noise = self._system.linear.own_rounding
-        if noise > _WARN_AT * self._rtol and not self._has_warned_of_rounding:
+        if self._has_warned_of_rounding:
+            return
+        if (noise := self._steps.rounding()) > _WARN_AT * self._rtol:
             self._has_warned_of_rounding = True
             warnings.warn(
-                f"At t = {self._state.clock.now:g}, rounding alone leaves an error of {noise:.0e} "
-                f"in each step, above rtol={self._rtol:g}. Some terms are so much larger than the "
+                f"At t = {self._state.clock.now:g}, rounding alone may leave an error of "
+                f"{noise:.0e}, above rtol={self._rtol:g}. Some terms are so much larger than the "
                 "others that those are lost: use a coarser mesh, or leave the fastest process out.",
                 AccuracyWarning,
                 stacklevel=5,

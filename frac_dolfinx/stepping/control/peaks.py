@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from ufl import classes
 from ufl.algorithms.analysis import extract_constants
+from ufl.corealg.traversal import unique_pre_traversal
 
-from ...common.arrays import Floats, Mask
-from ...common.parallel import extremes, reduce_max
+from ...common.arrays import Floats, Ints, Mask
+from ...common.parallel import extremes
 from ...language.algebra.scalars import evaluate
 from ...language.algebra.signals import TIME, Signal
 from ...language.vocabulary import Expr
-from ...spaces.dofs import bounding_box, owned
-from ...spaces.fields import Fields
+from ...spaces.dofs import assign, bounding_box, cell_dofs, owned
+from ...spaces.fields import Fields, field_components
 
 _POINTS = 2**15
 """A peak narrower than this part of the range that is scanned may stay hidden."""
@@ -40,6 +41,9 @@ class _Peaks(NamedTuple):
     lefts: Floats
     tops: Floats
     rights: Floats
+
+
+_NO_PEAKS = _Peaks(*np.zeros((3, 0)))
 
 
 def _scan(curves: list[tuple[Floats, Floats]], depth: float) -> _Peaks:
@@ -82,7 +86,7 @@ def _spread(node: Expr, msh: mesh.Mesh) -> Floats:
 def parameters(signals: list[Signal]) -> list[Floats]:
     """Return the arrays that hold the values of the signals' `Constant`s, but for the time."""
     held = ((own, signal) for signal in signals for own in extract_constants(signal.expr))
-    return [constant.value for constant, signal in held if constant is not signal.variable]
+    return [constant.value for constant, signal in held if constant not in signal.parts]
 
 
 class Pulses:
@@ -90,7 +94,7 @@ class Pulses:
 
     def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
         self.start, self._peaks = start, None
-        if own := [signal for signal in signals if signal.component == TIME]:
+        if own := [signal for signal in signals if signal.is_of_time]:
             fractions = np.linspace(0, 1, _POINTS), np.logspace(-_DECADES, 0, _POINTS_NEAR_START)
             grid = np.unique(start + (end - start) * np.concatenate(fractions))
             self._peaks = _scan(_curves(own, grid, msh), _DEPTH_IN_TIME)
@@ -105,60 +109,90 @@ class Pulses:
         return float(inside.min()) - now if len(inside) else None
 
 
+class _Argument:
+    """A number that is made of u, at the nodes of its fields, and the peaks of its functions."""
+
+    def __init__(self, signals: list[Signal], dofs: dict[Expr, Ints], msh: mesh.Mesh) -> None:
+        self._signals, self._dofs, self._mesh = signals, dofs, msh
+        self._variable, parts = signals[0].variable, signals[0].parts
+        self._times = [node for node, component in parts.items() if component == TIME]
+        held = set(unique_pre_traversal(self._variable))
+        self._places = [node for node in signals[0].places if node in held]
+        self.forget()
+
+    def forget(self) -> None:
+        self._start, self._end, self._peaks = np.inf, -np.inf, _NO_PEAKS
+
+    def values(self, u: Floats, time: float) -> Floats:
+        given: dict[Expr, Floats | float] = {node: u[dofs] for node, dofs in self._dofs.items()}
+        given |= {node: _spread(node, self._mesh)[:, None] for node in self._places}
+        return evaluate(self._variable, given | dict.fromkeys(self._times, time)).ravel()
+
+    def part_before_peak(self, old: Floats, new: Floats) -> float:
+        is_watched = np.isfinite(old) & np.isfinite(new)
+        old, new = old[is_watched], new[is_watched]
+        low, high = np.minimum(old, new), np.maximum(old, new)
+        lefts, tops, rights = self._peaks_between(*extremes(self._mesh.comm, np.append(low, high)))
+        if not len(tops):
+            return 1.0
+        nearest = np.minimum(np.searchsorted(lefts, low, "right"), len(tops) - 1)
+        leaps = (low < lefts[nearest]) & (rights[nearest] < high)
+        parts = (tops[nearest] - old)[leaps] / (new - old)[leaps]
+        return min(extremes(self._mesh.comm, parts)[0], 1.0)
+
+    def _peaks_between(self, lowest: float, highest: float) -> _Peaks:
+        if (width := highest - lowest) <= 0:
+            return _NO_PEAKS
+        # A wild trial must not leave a coarse scan behind.
+        is_coarse = self._end - self._start > _MARGIN**4 * width
+        if lowest < self._start or highest > self._end or is_coarse:
+            self._start, self._end = lowest - _MARGIN * width, highest + _MARGIN * width
+            grid = np.linspace(self._start, self._end, _POINTS // 4)
+            self._peaks = _scan(_curves(self._signals, grid, self._mesh), _DEPTH)
+        return self._peaks
+
+
+def _shared_nodes(spaces: list[fem.FunctionSpace]) -> Ints:
+    """Return a row of dofs for each space, at the nodes that all have. Vertices come first."""
+    tables = [cell_dofs(space) for space in spaces]
+    counts = {table.shape[1] for table in tables} - {1}
+    count = spaces[0].mesh.ufl_cell().num_vertices if len(counts) > 1 else max(counts, default=1)
+    columns = [np.broadcast_to(table[:, :count], (len(table), count)).ravel() for table in tables]
+    return np.unique(columns, axis=1)
+
+
 class PeaksInUnknown:
-    """The peaks of the functions of each field, on the values that it has taken.
+    """The peaks of the functions of u, on the values that their arguments have taken."""
 
-    Args:
-        signals: The functions.
-        fields: The fields.
-        components: The flat components of u in each field.
-    """
-
-    def __init__(self, signals: list[Signal], fields: Fields, components: list[range]) -> None:
-        self._fields = fields
-        by_field = ([s for s in signals if [s.component] == list(own)] for own in components)
-        self._signals = {
-            field: own
-            for field, own in enumerate(by_field)
-            if own and fields.spaces[field].element.interpolation_ident
+    def __init__(self, signals: list[Signal], fields: Fields) -> None:
+        nodal = {
+            own[0]: space
+            for own, space in zip(field_components(fields.V), fields.spaces, strict=True)
+            if len(own) == 1 and space.element.interpolation_ident
         }
-        self._scanned: dict[int, tuple[float, float, _Peaks]] = {}
+        self._arguments, self._work = [], fem.Function(fields.V)
+        for variable, signal in {s.variable: s for s in signals if not s.is_of_time}.items():
+            parts = {node: own for node, own in signal.parts.items() if own != TIME}
+            if nodal.keys() >= set(parts.values()):
+                dofs = _shared_nodes([nodal[component] for component in parts.values()])
+                functions = [own for own in signals if own.variable == variable]
+                by_node = dict(zip(parts, dofs, strict=True))
+                self._arguments.append(_Argument(functions, by_node, fields.V.mesh))
 
     def __bool__(self) -> bool:
-        return bool(self._signals)
+        return bool(self._arguments)
 
     def forget(self) -> None:
         """Scan again, as a `Constant` may have changed."""
-        self._scanned.clear()
+        for argument in self._arguments:
+            argument.forget()
 
-    def part_before_peak(self, old: Floats, delta: Floats, is_watched: Mask) -> float:
-        """Return the part of an increment at which a dof tops a peak that it leaps over, or 1."""
-        part = 1.0
-        for field in self._signals:
-            own = is_watched & (self._fields.labels == field)
-            start, change = old[own], delta[own]
-            low, high = np.minimum(start, start + change), np.maximum(start, start + change)
-            peaks = self._peaks(field, low, high)
-            if len(peaks.tops):
-                nearest = np.minimum(
-                    np.searchsorted(peaks.lefts, low, "right"), len(peaks.tops) - 1
-                )
-                leaps = (low < peaks.lefts[nearest]) & (peaks.rights[nearest] < high)
-                parts = (peaks.tops[nearest] - start)[leaps] / change[leaps]
-                negated = np.array([-parts.min(initial=1.0)])
-                part = min(part, -float(reduce_max(self._fields.comm, negated)[0]))
-        return part
-
-    def _peaks(self, field: int, low: Floats, high: Floats) -> _Peaks:
-        lowest, highest = extremes(self._fields.comm, np.concatenate([low, high]))
-        if highest <= lowest:
-            return _Peaks(*np.zeros((3, 0)))
-        start, end, peaks = self._scanned.get(field, (np.inf, -np.inf, None))
-        width = highest - lowest
-        # A wild trial must not leave a coarse scan behind.
-        if peaks is None or lowest < start or highest > end or end - start > _MARGIN**4 * width:
-            start, end = lowest - _MARGIN * width, highest + _MARGIN * width
-            grid = np.linspace(start, end, _POINTS // 4)
-            peaks = _scan(_curves(self._signals[field], grid, self._fields.V.mesh), _DEPTH)
-            self._scanned[field] = start, end, peaks
-        return peaks
+    def part_before_peak(
+        self, old: Floats, delta: Floats, times: tuple[float, float], is_watched: Mask
+    ) -> float:
+        """Return the part of a step at which a node tops a peak that it leaps over, or 1."""
+        ends = []
+        for u, time in zip((old, old + delta), times, strict=True):
+            assign(self._work, np.where(is_watched, u, np.nan))
+            ends.append([own.values(self._work.x.array, time) for own in self._arguments])
+        return min(map(_Argument.part_before_peak, self._arguments, *ends))
