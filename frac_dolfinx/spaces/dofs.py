@@ -138,19 +138,6 @@ def leaf_spaces(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from leaf_spaces(V.sub(index))
 
 
-def field_dofs(V: fem.FunctionSpace) -> list[Ints | slice]:
-    """Return the owned dofs of each field of a mixed space; any other space is one field."""
-    if not V.ufl_element().is_mixed:
-        return [slice(None)]
-    return [owned_dofs_of(V, V.sub(index)) for index in range(V.num_sub_spaces)]
-
-
-def owned_dofs_of(V: fem.FunctionSpace, subspace: fem.FunctionSpace) -> Ints:
-    """Return the owned dofs of `V` that belong to a subspace."""
-    dofs = np.unique(cell_dofs(subspace))
-    return dofs[dofs < owned_size(V)]
-
-
 def cell_vertices(msh: mesh.Mesh) -> Floats:
     """Return the three coordinates of each vertex of each local cell."""
     corners = msh.ufl_cell().num_vertices

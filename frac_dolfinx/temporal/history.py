@@ -47,6 +47,7 @@ class History:
         self.elapsed = self._since_masses = self.tempering = 0.0
         self.kernels: dict[int, Kernel] = {}
         self.has_powers = True
+        self._local: tuple[object, dict[int, tuple[Floats, Floats]]] = None, {}
         self._storage = np.tile(value, (1 + from_zero, 1))
         self._set_past(
             np.zeros(int(from_zero)),
@@ -101,6 +102,18 @@ class History:
 
     def weights(self, orders: Floats, dt: float, stencil: Floats) -> tuple[Floats, Floats]:
         """Return the weights of the new increment and of `rows`, as `operator_weights` has them."""
+        if self.tol is not None or self._masses:
+            return self._weights(orders, dt, stencil)
+        # Whole orders see only the new step, so on even steps their weights come back.
+        if self._local[0] != (key := (dt, orders.tobytes(), stencil.tobytes())):
+            self._local = key, {}
+        if self._steps not in (known := self._local[1]):
+            if any(order % 1 > 0 or order < 0 for order in orders.tolist()):
+                return self._weights(orders, dt, stencil)
+            known[self._steps] = self._weights(orders, dt, stencil)
+        return known[self._steps]
+
+    def _weights(self, orders: Floats, dt: float, stencil: Floats) -> tuple[Floats, Floats]:
         mass_ages, widths, end_ages, stencils = self._past()
         past = dt, stencil, mass_ages, end_ages, widths, stencils
         if self.kernels:
@@ -111,6 +124,7 @@ class History:
         for k, kernel in self.kernels.items():
             kernel.cover(dt, self.elapsed + dt)
             integrals.set_weights(weights[k], *kernel.table, *past)
+        weights.flags.writeable = False
         return weights[:, -1], weights[:, :-1]
 
     def newest_moments(self, k: int, order: float, dt: float) -> Floats:
@@ -135,7 +149,7 @@ class History:
         if self._ratios != (dt, _EVEN):
             self._ratios = 0.0, ()
         if self.tol is None and self._steps >= 2 * _KEPT:
-            self._replace_past(np.zeros(0), np.zeros((0, 0)), _KEPT)
+            self._forget_old_steps()
         elif self.tol and self._steps >= _FOLD_AT and _is_round(self._steps):
             self._fold(self.tol)
 
@@ -149,6 +163,17 @@ class History:
         storage = np.empty((count, self._storage.shape[1]))
         storage[: len(self.rows)] = self.rows
         self._storage = storage
+
+    def _forget_old_steps(self) -> None:
+        masses, steps = self._masses, self._steps
+        for array, first in (
+            (self._storage[1:], masses),
+            (self._ages, masses),
+            (self._widths, 0),
+            (self._stencils, 0),
+        ):
+            array[:_KEPT] = array[first + steps - _KEPT : first + steps]
+        self._masses, self._steps, self._ages[_KEPT:] = 0, _KEPT, 0.0
 
     def _fold(self, tol: float) -> None:
         """Turn the old steps into masses, and merge them with the earlier masses."""

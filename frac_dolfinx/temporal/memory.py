@@ -121,11 +121,7 @@ class Memory:
         """The number of stored vectors."""
         return sum(len(history.rows) for history in self.histories.values())
 
-    def commit(self, plan: Plan, delta: Floats) -> None:
-        """Record a solved step of u."""
-        self.commit_all([("", plan, delta)])
-
-    def commit_all(self, steps: Iterable[tuple[str, Plan, Floats]]) -> None:
+    def commit(self, steps: Iterable[tuple[str, Plan, Floats]]) -> None:
         """Record a solved step, given each operand's prefix, plan and increment."""
         self._gains = {}
         for prefix, plan, delta in steps:

@@ -143,7 +143,7 @@ class JointPlan:
     def commit(self, memory: Memory, increments: list[Floats]) -> None:
         """Record the solved step."""
         pairs = zip(self.steps, increments, strict=False)
-        memory.commit_all([(step.track.prefix, step.plan, own) for step, own in pairs])
+        memory.commit([(step.track.prefix, step.plan, own) for step, own in pairs])
 
 
 _ITSELF = Update()
