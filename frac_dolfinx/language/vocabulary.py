@@ -25,6 +25,20 @@ class Power(NamedTuple):
     axis: int | None = None
 
 
+class LocalBase(NamedTuple):
+    """The local operator that stands for |ξ|² in a symbol, if that is not the Laplacian.
+
+    Attributes:
+        matrix: Its matrix.
+        wavenumbers: The roots of its least and its largest nonzero eigenvalue, roughly.
+        is_shifted: Whether it does not vanish on constants.
+    """
+
+    matrix: PETSc.Mat
+    wavenumbers: tuple[float, float]
+    is_shifted: bool
+
+
 class Traits(NamedTuple):
     """What a solver needs to know about an operator.
 
@@ -33,12 +47,14 @@ class Traits(NamedTuple):
         symbol: The Fourier symbol, roughly; empty if it is unknown.
         symmetric: Whether the matrix is symmetric on the other dofs; None if it is unknown.
         missing_condition: What to tell a user who leaves one of `fixed` free.
+        base: What the symbol is a power of, if the operator knows.
     """
 
     fixed: Mask
     symbol: tuple[Power, ...] = ()
     symmetric: bool | None = None
     missing_condition: str = ""
+    base: LocalBase | None = None
 
 
 class Operator(Protocol):
@@ -61,6 +77,9 @@ class Operator(Protocol):
 
     def check_mesh(self) -> None:
         """Refuse a mesh that has moved."""
+
+    def check_data(self) -> None:
+        """Refuse data that have changed since the matrix was built."""
 
     def check_conditions(self, fixed: Mask) -> None:
         """Object to a solver that constrains these owned dofs, if need be."""

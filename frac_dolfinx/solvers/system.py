@@ -223,7 +223,7 @@ class System:
             load = self.load()
         else:
             self._watcher.look()
-        self._check_mesh()
+        self._check_unchanged()
         count, dofs = len(self.blocks), self.conditions.dofs
         table = self._table[:count] = self.factors()
         if self._rest:
@@ -284,12 +284,14 @@ class System:
         self._rest.linearise()
         return residual
 
-    def _check_mesh(self) -> None:
+    def _check_unchanged(self) -> None:
         if self._mesh is None:
             for operator in self.operators:
                 operator.check_mesh()
             self._mesh = StillMesh(self._V.mesh)
         self._mesh.check("the stepper")
+        for operator in self.operators:
+            operator.check_data()
 
     def _problem(
         self, linear_part: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None

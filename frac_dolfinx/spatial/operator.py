@@ -110,6 +110,7 @@ class NonlocalOperator:
         """
         check_function("w", w, self.V)
         self.check_mesh()
+        self.check_data()
         if on_any_rank(self.V.mesh.comm, not np.isfinite(owned(w)).all()):
             raise NonFiniteDataError("w holds NaN or infinity.")
         self.check_operand(owned(w))
@@ -132,6 +133,9 @@ class NonlocalOperator:
     def check_mesh(self) -> None:
         """Refuse a mesh that has moved since the matrix was assembled. Collective."""
         self._mesh.check(self)
+
+    def check_data(self) -> None:
+        """Refuse data that have changed since the matrix was built. Collective."""
 
     def check_conditions(self, fixed: Mask) -> None:
         """Object to a solver that constrains these owned dofs, if need be. Collective."""

@@ -83,9 +83,9 @@ class FreeConstants:
         return True
 
     def _annihilates(self, block: Block, field: int, transposed: bool) -> bool:
-        symbol = block.traits.symbol if isinstance(block, OperatorBlock) else ()
+        traits = block.traits if isinstance(block, OperatorBlock) else None
         # A user's shell need not have a transposed product.
-        if transposed and not (symbol or block.has_entries):
+        if transposed and not ((traits and traits.symbol) or block.has_entries):
             return False
         multiply = PETSc.Mat.multTranspose if transposed else PETSc.Mat.mult
 
@@ -97,8 +97,13 @@ class FreeConstants:
         left, typical = self._fields.maxima(
             product(constant), product(constant * self._fields.rough[0])
         )
-        vanishes = symbol and all(power.order > 0 for power in symbol)
-        return bool((left <= (_CANCELLED_IN_SOLVES if vanishes else _CANCELLED) * typical).all())
+        tol = _CANCELLED
+        if traits and traits.base and traits.base.is_shifted:
+            # A high power can make the constant's eigenvalue any small part of the largest.
+            tol = 0.0
+        elif traits and traits.symbol and all(power.order > 0 for power in traits.symbol):
+            tol = _CANCELLED_IN_SOLVES
+        return bool((left <= tol * typical).all())
 
     @functools.cached_property
     def _integrals(self) -> Floats:

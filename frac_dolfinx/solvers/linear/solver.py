@@ -23,12 +23,12 @@ from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
 from ...spaces.fields import Fields
 from ..assembly.blocks import Block, OperatorBlock
+from ..preconditioners.tangent_sum import TangentPreconditioner
 from .block_sum import BlockSum
 from .checked_solves import CheckedSolves
 from .checks import SINGULAR
 from .free_constants import FreeConstants
 from .method import KRYLOV_RTOL, Assumptions, Method, Settings
-from .preconditioner import TangentPreconditioner
 from .products import Products
 from .rounding import Rounding, leakage
 from .scaled_gmres import Outcome
@@ -166,8 +166,10 @@ class LinearSolver:
         self._check_blocks()
         self.operator = self._assemble() if self._method.needs_entries else self._shell
         self._products.assembled = self.operator if self._method.needs_entries else None
-        self._settings.set_krylov(self._method, self._assumed.symmetric and self._assumed.definite)
-        self._settings.set_preconditioner(self._default_preconditioner())
+        preconditioner, assumed = self._default_preconditioner(), self._assumed
+        suits_cg = assumed.symmetric and assumed.definite and self._tangents.keeps_symmetry
+        self._settings.set_krylov(self._method, suits_cg)
+        self._settings.set_preconditioner(preconditioner)
         self._settings.set_up(self.operator)
         self._built_for, self._extra_iterations = self._current, 0
         self._solves.forget()

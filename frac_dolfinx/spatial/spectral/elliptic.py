@@ -1,0 +1,107 @@
+"""The operator -div(coefficient grad) + shift, whose power is taken."""
+
+import numbers
+
+from petsc4py import PETSc
+
+import numpy as np
+
+import basix
+import ufl
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
+
+from ...common.arrays import Floats
+from ...common.errors import number_in
+from ...common.parallel import extremes, largest, on_any_rank, reduce_sum, shared_errors
+from ...language.time_operators import time_terms
+from ...language.vocabulary import Expr
+from ...linalg.matrices import assemble, stiffness_matrix
+from ...numerics.scans import differ
+from ...spaces.dofs import values_of
+
+type Coefficient = float | Floats | Expr
+
+_ROUNDING = 1e-12
+"""Of the largest value: so much asymmetry or negativity is forgiven."""
+
+
+class Elliptic:
+    """The stiffness matrix, and what its coefficients tell of its spectrum.
+
+    Attributes:
+        matrix: That of (coefficient ∇u, ∇v) + (shift u, v).
+        typical: The mean of the coefficient's eigenvalues.
+        weakest: The least positive one.
+        mean_shift: The mean of the shift.
+        parameters: What names the operator, beside the Laplacian.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, coefficient: Coefficient, shift: Coefficient) -> None:
+        self._V, self._comm, dim = V, V.mesh.comm, V.mesh.geometry.dim
+        with shared_errors(self._comm):
+            c = self._expression("coefficient", coefficient, [(), (dim, dim)])
+            k = self._expression("shift", shift, [()])
+        given = {"coefficient": (coefficient, 1), "shift": (shift, 0)}
+        self.parameters = {
+            name: float(value) if isinstance(value, numbers.Real) else "given"
+            for name, (value, default) in given.items()
+            if not (isinstance(value, numbers.Real) and value == default)
+        }
+        data = [
+            item for own in (c, k) for item in (*extract_coefficients(own), *extract_constants(own))
+        ]
+        self._seen = [(values_of(item).reshape(-1), values_of(item).flatten()) for item in data]
+        self.typical, self.weakest, self.mean_shift = 1.0, 1.0, 0.0
+        self.matrix = self._checked_matrix(c, k) if self.parameters else stiffness_matrix(V)
+
+    def _expression(self, name: str, value: Coefficient, shapes: list[tuple[int, ...]]) -> Expr:
+        if isinstance(value, np.ndarray | list | tuple):
+            value = fem.Constant(self._V.mesh, np.array(value, dtype=float))
+        elif not isinstance(value, ufl.core.expr.Expr):
+            value = fem.Constant(self._V.mesh, number_in(name, value, 0, ends="[)"))
+        if value.ufl_shape not in shapes or value.ufl_free_indices:
+            allowed = " or ".join(map(str, shapes))
+            raise ValueError(f"{name} must have the shape {allowed}, got {value.ufl_shape}.")
+        if extract_arguments(value) or time_terms(value):
+            raise ValueError(f"{name} may hold x and data, but no test function or time operator.")
+        return value
+
+    def _checked_matrix(self, c: Expr, k: Expr) -> PETSc.Mat:
+        for function in extract_coefficients(c) + extract_coefficients(k):
+            function.x.scatter_forward()
+        self._seen = [(values, values.copy()) for values, _ in self._seen]
+        eigenvalues, shifts = self._eigenvalues("coefficient", c), self._eigenvalues("shift", k)
+        self.typical, self.mean_shift = self._mean(eigenvalues), self._mean(shifts)
+        if not self.typical:
+            raise ValueError("coefficient is zero everywhere: write shift**s * u * v * dx.")
+        self.weakest = extremes(self._comm, eigenvalues[eigenvalues > 0])[0]
+        u, v = ufl.TrialFunction(self._V), ufl.TestFunction(self._V)
+        return assemble((ufl.dot(c * ufl.grad(u), ufl.grad(v)) + k * u * v) * ufl.dx)
+
+    def _mean(self, values: Floats) -> float:
+        total, count = reduce_sum(self._comm, np.array([values.sum(), values.size]))
+        return float(total / count)
+
+    def _eigenvalues(self, name: str, expr: Expr) -> Floats:
+        """Return those at quadrature points of the owned cells, or refuse the expression."""
+        msh, size = self._V.mesh, expr.ufl_shape[0] if expr.ufl_shape else 1
+        points = basix.make_quadrature(msh.basix_cell(), 2 * self._V.ufl_element().degree)[0]
+        cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+        compiled = fem.Expression(expr, points, comm=self._comm)
+        values = compiled.eval(msh, cells).reshape(-1, size, size)
+        if on_any_rank(self._comm, not np.isfinite(values).all()):
+            raise ValueError(f"{name} gives NaN or infinity.")
+        rounding = _ROUNDING * largest(self._comm, values)
+        if largest(self._comm, values - values.swapaxes(1, 2)) > rounding:
+            raise ValueError(f"{name} must be a symmetric tensor.")
+        eigenvalues = np.linalg.eigvalsh(values)
+        if (lowest := extremes(self._comm, eigenvalues)[0]) < -rounding:
+            raise ValueError(f"{name} must not be negative, but reaches {lowest:g}.")
+        return np.maximum(eigenvalues, 0)
+
+    def has_changed(self) -> bool:
+        """Return whether the coefficients' data are no longer the same. Collective."""
+        return bool(self.parameters) and on_any_rank(
+            self._comm, any(differ(values, seen) for values, seen in self._seen)
+        )

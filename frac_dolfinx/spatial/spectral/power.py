@@ -1,0 +1,133 @@
+"""The products of a power of a stiffness matrix, by sparse solves."""
+
+import math
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx import fem
+
+from ...common.arrays import Mask
+from ...common.parallel import largest
+from ...linalg.matrices import combine, mass_matrix, new_vector
+from ...linalg.sparse_solvers import auxiliary_solver, mass_solver
+from ...spaces.dofs import bounding_box
+from .elliptic import Elliptic
+from .rational import inverse_power
+
+_POWER_STEPS = 8
+_BELOW, _ABOVE = 2.0, 3.0
+"""The power method's eigenvalues are widened by these factors."""
+
+
+class RationalPower:
+    """M (M⁻¹K)^s, written as (K M⁻¹)^(m - 1) M Σ w (K + y M)⁻¹ K, where m = ⌈s⌉.
+
+    The factor K on the right makes the zero eigenvalue of Neumann conditions exact, and lifts
+    Dirichlet values.
+
+    Attributes:
+        spectrum: About the least and the largest nonzero eigenvalue of M⁻¹K.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, elliptic: Elliptic, s: float, tol: float, fixed: Mask
+    ) -> None:
+        self._V, self._fixed, self._whole = V, fixed, math.ceil(s)
+        self._mass, self._stiffness = mass_matrix(V), elliptic.matrix
+        self._mass_solver = mass_solver(combine(V, [(1.0, self._mass)], fixed))
+        self._load, self._part, self._sum = new_vector(V), new_vector(V), new_vector(V)
+        self._terms, self.spectrum = [(1.0, self._mass_solver)], (1.0, 1.0)
+        if not V.mesh.comm.allreduce(int((~fixed).sum())):
+            return
+        lowest, highest = self.spectrum = self._lowest(elliptic), self._highest()
+        if s != self._whole:
+            # Whole powers of 2 keep rounding from changing the approximation between partitions.
+            low = 2.0 ** math.floor(math.log2(lowest / _BELOW))
+            high = 2.0 ** math.ceil(math.log2(_ABOVE * highest))
+            weights, shifts = inverse_power(self._whole - s, low, high, tol / 2)
+            self._terms = [(w, self._resolvent(y)) for w, y in zip(weights, shifts, strict=True)]
+
+    def _resolvent(self, shift: float) -> PETSc.KSP:
+        if shift == math.inf:
+            return self._mass_solver
+        terms = [(1.0, self._stiffness), (shift, self._mass)]
+        return auxiliary_solver(self._V, combine(self._V, terms, self._fixed))
+
+    def _solve(self, solver: PETSc.KSP, matrix: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        matrix.mult(x, self._load)
+        self._load.array[self._fixed] = 0.0
+        solver.solve(self._load, out)
+
+    def _dominant_eigenvalue(self, iterate: Callable[[PETSc.Vec], None]) -> float:
+        """Return the eigenvalue of M⁻¹K that the power method finds with this iteration."""
+        x, size = self._sum, len(self._fixed)
+        # The start is rough, but the same on every partition.
+        lower, upper = bounding_box(self._V.mesh)
+        places = (self._V.tabulate_dof_coordinates()[:size] - lower) / (upper - lower).max()
+        x.array[:] = np.sin(1 + places @ [12989.8, 78233.1, 37719.3]) * ~self._fixed
+        for _ in range(_POWER_STEPS):
+            iterate(x)
+            x.normalize()
+        self._stiffness.mult(x, self._load)
+        self._mass.mult(x, self._part)
+        return x.dot(self._load) / x.dot(self._part)
+
+    def _highest(self) -> float:
+        # The power method can miss a mode that lives in one cell, but a basis function cannot.
+        of_basis = self._stiffness.getDiagonal().array / self._mass.getDiagonal().array
+        found = self._dominant_eigenvalue(
+            lambda x: self._solve(self._mass_solver, self._stiffness, x, x)
+        )
+        return max(found, largest(self._V.mesh.comm, of_basis[~self._fixed]))
+
+    def _lowest(self, elliptic: Elliptic) -> float:
+        lower, upper = bounding_box(self._V.mesh)
+        of_gradient = elliptic.weakest / ((upper - lower) ** 2).sum()
+        shift = 0.1 * min(of_gradient, elliptic.mean_shift or math.inf)
+        # λ / (λ + shift)² is blind to the eigenvalue 0, and largest for the one nearest the shift.
+        for _ in range(4):
+            solver = self._resolvent(shift)
+
+            def iterate(x: PETSc.Vec, solver: PETSc.KSP = solver) -> None:
+                self._solve(solver, self._mass, x, x)
+                self._solve(solver, self._stiffness, x, x)
+
+            lowest = self._dominant_eigenvalue(iterate)
+            solver.destroy()
+            if lowest > 3 * shift:
+                break
+            shift /= 100
+        return max(shift, lowest)
+
+    def _rational(self, matrix: PETSc.Mat, x: PETSc.Vec) -> PETSc.Vec:
+        """Return Σ w (K + y M)⁻¹ times the product with a matrix."""
+        matrix.mult(x, self._load)
+        self._load.array[self._fixed] = 0.0
+        self._sum.zeroEntries()
+        for weight, solver in self._terms:
+            solver.solve(self._load, self._part)
+            self._sum.axpy(weight, self._part)
+        return self._sum
+
+    def _raised(self, x: PETSc.Vec) -> PETSc.Vec:
+        """Multiply by those factors M⁻¹K that are not at either end, in place."""
+        for _ in range(self._whole - 2):
+            self._solve(self._mass_solver, self._stiffness, x, x)
+        return x
+
+    @property
+    def _left(self) -> PETSc.Mat:
+        return self._stiffness if self._whole > 1 else self._mass
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the product with x."""
+        self._left.mult(self._raised(self._rational(self._stiffness, x)), y)
+        y.array[self._fixed] = 0.0
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the transpose's product with x."""
+        y.array[:] = x.array_r * ~self._fixed
+        self._stiffness.mult(self._raised(self._rational(self._left, y)), y)
