@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats
-from ..common.errors import NonFiniteDataError
+from ..common.errors import ConvergenceError, NonFiniteDataError
 from ..common.interrupts import HeldInterrupts
 from ..common.parallel import on_any_rank
 from ..linalg.options import SolverOptions
@@ -18,6 +18,8 @@ from ..spaces.dofs import assign, check_function, owned
 from ..spaces.fields import Fields
 from .substitution import StartingFrom
 from .system import System, read_equation
+
+_FAR_TOO_LARGE, _MOST_RESTARTS = 100.0, 3
 
 
 def solve(
@@ -62,6 +64,20 @@ def _solution(
     start = np.zeros_like(owned(u)) if system.is_linear else owned(u).copy()
     if on_any_rank(u.function_space.mesh.comm, not np.isfinite(start).all()):
         raise NonFiniteDataError("u, where Newton's method starts, holds NaN or infinity.")
+    solution = _from(system, start)
+    # Newton's tolerance and its rounding are relative to the start, too.
+    for _ in range(0 if system.is_linear else _MOST_RESTARTS):
+        before, after = system.fields.maxima(start, solution)
+        if not (before > _FAR_TOO_LARGE * after).any():
+            break
+        # A solution that is zero cannot be approached for ever.
+        with contextlib.suppress(ConvergenceError):
+            start = solution
+            solution = _from(system, start)
+    return solution
+
+
+def _from(system: System, start: Floats) -> Floats:
     boundary_values = system.conditions.values()
     solution = start + system.solve(StartingFrom(start), start, boundary_values)
     solution[system.conditions.dofs] = boundary_values

@@ -167,3 +167,11 @@ def test_another_snes_type_may_be_chosen():
     u, v, _ = unknowns(interval(4))
     frac.solve((ufl.exp(u) - 2) * v * ufl.dx, u, petsc_options={"snes_type": "newtontr"})
     assert u.x.array == pytest.approx(np.log(2))
+
+
+@pytest.mark.parametrize("guess", [1e26, 1e28])
+def test_a_guess_that_is_far_too_large_does_not_set_the_accuracy(guess):
+    u, v, _ = unknowns(interval(4), guess)
+    assert frac.solve((1e-10 * u * u - 1e22) * v * ufl.dx, u).x.array == pytest.approx(
+        1e16, rel=1e-11
+    )

@@ -246,3 +246,54 @@ def test_a_set_point_that_sweeps_past_the_state_is_not_stepped_over():
     dose = 100 / np.sqrt(np.pi) * ufl.exp(-((100 * (t - u[0])) ** 2))
     frac.TimeStepper((Dt(u[0]) * v[0] + (Dt(u[1]) - dose) * v[1]) * dx, u, t).run([20], rtol=1e-5)
     assert u.x.array[1] == approx(2, rel=3e-5)
+
+
+def after(t, start, value=1):
+    return ufl.conditional(t > start, value, 0)
+
+
+def soft(z):
+    return (1 + ufl.tanh(5 * z)) / 2
+
+
+WINDOWS = {
+    "nested": lambda u, v, t: ufl.conditional(t < 63, 0, ufl.conditional(t < 64, u, 0)) * v * dx,
+    "two integrals": lambda u, v, t: after(t, 63, u) * v * dx - after(t, 64) * u * v * dx,
+    "soft": lambda u, v, t: soft(t - 63) * u * v * dx - soft(t - 64) * u * v * dx,
+    "closed by u": lambda u, v, t: after(t, 63) * after(64 + 1e-9 * u, t) * u * v * dx,
+}
+
+
+@pytest.mark.parametrize("name", WINDOWS)
+def test_a_window_in_time_is_found_however_it_is_written(name):
+    u, v, t = unknowns(point(), 1.0)
+    frac.TimeStepper(Dt(u) * v * dx + WINDOWS[name](u, v, t), u, t).run([100], rtol=1e-4)
+    assert u.x.array == approx(np.exp(-1), rel=3e-4)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_peak_is_found_although_a_rate_stands_between_its_factors(sign):
+    u, v, t = unknowns(point(), 273.5 - sign * 23.5)
+    storage = Dt(u) + 150 * Dt(u) * soft(u - 273) * soft(274 - u)
+    frac.TimeStepper((storage - sign * 0.25) * v * dx, u, t).run([1e3], rtol=1e-4)
+    assert u.x.array == approx(273.5 + sign * 76.5, rel=3e-4)
+
+
+@pytest.mark.slow
+def test_a_latent_heat_between_solidus_and_liquidus_is_found():
+    u, v, t = pair(250.0, 0.1)
+    is_mushy = ufl.And(u[0] > 275 - 20 * u[1], u[0] < 275 - 10 * u[1])
+    storage = (1 + ufl.conditional(is_mushy, 150, 0)) * Dt(u[0])
+    frac.TimeStepper(((storage - 0.25) * v[0] + Dt(u[1]) * v[1]) * dx, u, t).run([1e3], rtol=1e-4)
+    assert u.x.array[0] == approx(350, rel=3e-4)
+
+
+@pytest.mark.slow
+def test_a_pulse_that_a_kernel_delays_is_found():
+    def bell(z, exp):
+        return exp(-((z / 2) ** 2)) / 2 / np.sqrt(np.pi)
+
+    u, v, t = unknowns(point(), 1.0)
+    inflow = frac.Convolution(bell(t - 20, ufl.exp), lambda age: bell(age - 620, np.exp))
+    frac.TimeStepper((Dt(u) - inflow) * v * dx, u, t).run([1e3], rtol=1e-4)
+    assert u.x.array == approx(2, rel=3e-4)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.sorting import sorted_expr
@@ -16,6 +17,15 @@ from .scalars import is_uniform
 _POLYNOMIAL = (classes.Sum, classes.Product, classes.Indexed, classes.Restricted, classes.Terminal)
 _TENSORS = (classes.Grad, classes.ListTensor, classes.ComponentTensor)
 _NO_VALUES = (classes.Label, classes.MultiIndex)
+_SWITCHES = (
+    classes.LT,
+    classes.LE,
+    classes.GT,
+    classes.GE,
+    classes.MaxValue,
+    classes.MinValue,
+    classes.Abs,
+)
 TIME = -1
 
 
@@ -58,6 +68,14 @@ def find_signals(expressions: Iterable[Expr], t: Expr, values: Iterable[Expr]) -
         arguments = set() if node in variables else set(map(argument, inner))
         return arguments.pop() if len(arguments) == 1 else node
 
+    def switch(gap: Expr) -> None:
+        """Record where a difference changes its sign."""
+        own, condition = _varying_in(gap, variables, held), ufl.lt(gap, 0)
+        parts = {part: variables[part] for part in sorted_expr(own & variables.keys())}
+        if parts and None not in own:
+            places = tuple(sorted_expr(own - parts.keys()))
+            found[condition] = Signal(condition, argument(gap), parts, places)
+
     def visit(node: Expr) -> None:
         if node in found or isinstance(node, classes.Terminal):
             return
@@ -70,12 +88,20 @@ def find_signals(expressions: Iterable[Expr], t: Expr, values: Iterable[Expr]) -
                 operands = (variable,)
             if not (_is_polynomial(node, variable) or (places and isinstance(node, _POLYNOMIAL))):
                 found[node] = Signal(node, variable, parts, places)
+        if parts and isinstance(node, _SWITCHES) and (gap := _gap(node)) is not None:
+            switch(gap)
         for operand in operands:
             visit(operand)
 
     for expr in expressions:
         visit(expr)
     return [signal for signal in found.values() if signal]
+
+
+def _gap(node: Expr) -> Expr | None:
+    """Return what a switch depends on, if that is a plain number."""
+    first, *other = node.ufl_operands
+    return None if first.ufl_shape or first.ufl_free_indices else first - sum(other)
 
 
 def _varying_in(

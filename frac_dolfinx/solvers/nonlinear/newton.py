@@ -33,6 +33,8 @@ _DAMPING_RTOL = 0.05
 """The accuracy of a solve that only has to tell progress from none."""
 _SHIFTS, _NOTICEABLE_GAIN = 10.0 ** np.arange(-30, 31), 1e-3
 """A constant of unknown units is sought over all decades, until it changes the balance."""
+_BLIND_STEPS, _CYCLE = 3, 1e-13
+"""Across a jump in F there may be no solution. Searches then fail, and full steps go to and fro."""
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -94,7 +96,7 @@ class DampedNewton:
 
     def __init__(self, snes: PETSc.SNES, fields: Fields, problem: NonlinearProblem) -> None:
         self._snes, self._fields, self._problem = snes, fields, problem
-        self._was_damped = False
+        self._was_damped, self._blind_steps = False, 0
 
     def solve(self) -> tuple[Floats, int]:
         """Return δ and PETSc's reason for stopping."""
@@ -118,6 +120,7 @@ class DampedNewton:
             raise NonFiniteDataError("The nonlinear terms of F give NaN or infinity at the old u.")
         small_norm = max(atol, rtol * np.hypot.reduce(norms))
         self._report(0, norms)
+        earlier = delta
         for iteration in range(1, max_it + 1):
             problem.linearise(delta)
             if iteration == 1 and np.hypot.reduce(norms) <= small_norm:
@@ -127,10 +130,10 @@ class DampedNewton:
             correction = problem.linear.solve(-residual, beside)
             is_last = corrections.are_negligible(correction, delta + correction, stol)
             found = self._search(delta, correction, norms, damp and not is_last)
-            if found is None:
+            if found is None or (damp and self._was_damped and self._blind_steps > _BLIND_STEPS):
                 return delta, Reason.DIVERGED_LINE_SEARCH
             fraction, residual, norms = found
-            delta = delta + fraction * correction
+            before, earlier, delta = earlier, delta, delta + fraction * correction
             self._report(iteration, norms)
             if np.hypot.reduce(norms) <= small_norm and not problem.linear.constants.free:
                 return delta, Reason.CONVERGED_FNORM_RELATIVE
@@ -142,6 +145,8 @@ class DampedNewton:
                 norms = self._norms(residual := problem.residual(delta))
             elif is_last:
                 return delta, Reason.CONVERGED_SNORM_RELATIVE
+            elif not damp and self._is_cycle(delta - before, correction):
+                return delta, Reason.DIVERGED_LINE_SEARCH
         return delta, Reason.DIVERGED_MAX_IT
 
     def _norms(self, residual: Floats) -> Floats:
@@ -158,6 +163,10 @@ class DampedNewton:
     def _is_small(self, correction: Floats, delta: Floats, tol: float) -> bool:
         latest, sizes = self._fields.maxima(correction, self._problem.base + delta)
         return bool((latest <= tol * sizes).all())
+
+    def _is_cycle(self, two_steps: Floats, correction: Floats) -> bool:
+        net, latest = self._fields.maxima(two_steps, correction)
+        return bool((net <= _CYCLE * latest).all())
 
     def _search(
         self, delta: Floats, correction: Floats, norms: Floats, damp: bool
@@ -176,6 +185,7 @@ class DampedNewton:
                 self._was_damped = self._was_damped or found is not first_finite
                 return found
         # Where rounding fills the residual, or the slope is wrong, no fraction can lower it.
+        self._blind_steps += 1
         return first_finite
 
     def _contracts(

@@ -108,7 +108,10 @@ class ControlledSteps:
         dt, elapsed = snapped(dt, stop, memory.last_step), memory.elapsed
         instant = Instant(stop) if arrives else clock.after(dt)
         span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
-        if (top := self._next_pulse(dt, end)) and controller.shorten(span, top / dt):
+        if self._pulses is None or clock.now < self._pulses.start:
+            self._pulses = Pulses(self._parts.signals, self._fields.V.mesh, clock.now, end)
+        part = min(self._pulses.part_before_pulse(clock.now, dt), self._part_within_echo(span))
+        if part < 1 and controller.shorten(span, part):
             return self.try_step(stop, end)
         try:
             trial, bubbles = self._solve(degree, instant, span)
@@ -118,21 +121,19 @@ class ControlledSteps:
             return False
         is_accepted = False
         try:
-            if not self._leaps(controller, trial, span):
+            if not self._leaps(controller, trial, span, self._pulses):
                 is_accepted = self._judge(controller, trial, bubbles, degree, span)
         finally:
             if not is_accepted:
                 clock.show_now()
         return is_accepted
 
-    def _next_pulse(self, dt: float, end: float) -> float | None:
-        """Return the time to a pulse in the data that a step would leap over."""
-        now = self._state.clock.now
-        if self._pulses is None or now < self._pulses.start:
-            self._pulses = Pulses(self._parts.signals, self._fields.V.mesh, now, end)
-        return self._pulses.time_to_top(now, dt)
+    def _part_within_echo(self, span: Span) -> float:
+        """Return the part of a step that cannot leap over a pulse that a kernel has delayed."""
+        widths = (kernel.echo(span.dt, span.now) for kernel in self._state.kernels.values())
+        return min(widths, default=math.inf) / span.dt
 
-    def _leaps(self, controller: StepController, trial: Trial, span: Span) -> bool:
+    def _leaps(self, controller: StepController, trial: Trial, span: Span, pulses: Pulses) -> bool:
         """Shorten a trial in which u leaps over a peak in F, and return whether it does."""
         state, peaks = self._state, self._parts.peaks
         if not peaks:
@@ -140,8 +141,9 @@ class ControlledSteps:
         is_watched = (
             state.nesting.has_operators[self._fields.labels] & ~self._system.conditions.fixed
         )
-        times = state.clock.now, trial.end.time
-        part = peaks.part_before_peak(state.memory["u"].value, trial.delta, times, is_watched)
+        now, old = state.clock.now, state.memory["u"].value
+        ends = [(now, old), (trial.end.time, old + trial.delta)]
+        part = peaks.part_before_peak(ends, is_watched, pulses.edges_in(now, span.dt))
         return part < 1 and controller.shorten(span, part)
 
     def _solve(self, degree: int, end: Instant, span: Span) -> tuple[Trial, dict[str, Floats]]:

@@ -4,12 +4,9 @@ A step's error is estimated from its ends, which know nothing of what lies betwe
 spells out such a function, it is cheap to scan it beforehand.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dolfinx import fem, mesh
-from ufl import classes
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -17,70 +14,55 @@ from ...common.arrays import Floats, Ints, Mask
 from ...common.parallel import extremes
 from ...language.algebra.scalars import evaluate
 from ...language.algebra.signals import TIME, Signal
-from ...language.vocabulary import Expr
-from ...spaces.dofs import assign, bounding_box, cell_dofs, owned
+from ...spaces.dofs import assign, cell_dofs
 from ...spaces.fields import Fields, field_components
+from . import features
+from .features import Features
 
 _POINTS = 2**15
 """A peak narrower than this part of the range that is scanned may stay hidden."""
-_DECADES, _POINTS_NEAR_START = 12, 600
-"""Time is also scanned on a logarithmic scale."""
-_PLACES = (0.5 + np.arange(7)[:, None] * np.sqrt([2, 3, 5])) % 1
-"""Where in the mesh's box a function that also holds x is scanned, on every fourth point."""
+_NEAR_START = np.logspace(-12, -2, 500)
+"""These parts of the time are also scanned."""
 _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
 _DEPTH, _DEPTH_IN_TIME = 0.5, 0.03
 """A peak ends this part of its height below the top. Only the crest of a wave opens a valve."""
-_PROMINENCE = 1e-3
-"""A peak counts from this part of the function's range on."""
 
 
-class _Peaks(NamedTuple):
-    """The left end, the top and the right end of each peak or dip."""
+def _first_leap(peaks: list[Floats], edges: list[Floats]) -> float:
+    """Return the part of a step that ends on a peak or between two edges, or else 1.
 
-    lefts: Floats
-    tops: Floats
-    rights: Floats
-
-
-_NO_PEAKS = _Peaks(*np.zeros((3, 0)))
-
-
-def _scan(curves: list[tuple[Floats, Floats]], depth: float) -> _Peaks:
-    # Importing it takes longer than many a run.
-    from scipy.signal import find_peaks
-
-    positions = [np.zeros((3, 0))]
-    for grid, values in curves:
-        finite = np.isfinite(values)
-        values, least = values[finite], _PROMINENCE * np.ptp(values[finite]) if finite.any() else 0
-        for sign in (1, -1) if least > 1e-13 * np.abs(values).max(initial=0) else ():
-            tops, shape = find_peaks(sign * values, prominence=least, width=0, rel_height=depth)
-            indices = [shape["left_ips"], tops, shape["right_ips"]]
-            positions.append(np.interp(indices, np.arange(len(values)), grid[finite]))
-    table = np.hstack(positions)
-    return _Peaks(*table[:, np.argsort(table[0])])
+    Each array has the start, the top and the end of a feature, as parts of the step, by node.
+    """
+    parts = [np.where((start > 0) & (end < 1), top, 1.0) for start, top, end in peaks]
+    if len(edges) > 1:
+        table = np.array(np.broadcast_arrays(*edges))
+        table = np.where(((table[:, 0] > 0) & (table[:, 2] < 1))[:, None], table, np.inf)
+        starts, ends = table[:, 0], table[:, 2].min(axis=0)
+        parts.append((ends + np.where(starts > ends, starts, np.inf).min(axis=0)) / 2)
+    return min((float(own.min(initial=1.0)) for own in parts), default=1.0)
 
 
-def _curves(signals: list[Signal], grid: Floats, msh: mesh.Mesh) -> list[tuple[Floats, Floats]]:
-    """Return the signals' values on a grid, at several places if they vary in space. Collective."""
-    curves = []
-    for signal in signals:
-        own = grid[::4] if signal.places else grid
-        given = {signal.variable: own} | {
-            node: _spread(node, msh)[:, None] for node in signal.places
-        }
-        curves += [(own, values) for values in np.atleast_2d(evaluate(signal.expr, given))]
-    return curves
-
-
-def _spread(node: Expr, msh: mesh.Mesh) -> Floats:
-    """Return some of the values that a coordinate or a `Function` takes."""
-    base = node.ufl_operands[0] if node.ufl_operands else node
-    if isinstance(base, classes.SpatialCoordinate):
-        axis, (lower, upper) = int(node.ufl_operands[1][0]), bounding_box(msh)
-        return lower[axis] + _PLACES[:, axis] * (upper - lower)[axis]
-    return np.linspace(*extremes(msh.comm, owned(base)), len(_PLACES))
+def _ahead(found: Features, old: Floats, new: Floats, count: int) -> list[Floats]:
+    """Return the next `count` features on the way from `old` to `new`, as `_first_leap` needs."""
+    if not len(found.tops):
+        return []
+    table, rises = np.array(found), new > old
+    by_right = np.argsort(-found.rights)
+    up, down = (
+        np.searchsorted(found.lefts, old, "right"),
+        np.searchsorted(-found.rights[by_right], -old, "right"),
+    )
+    result = []
+    for skipped in range(min(count, len(found.tops))):
+        own = np.where(
+            rises,
+            table.take(up + skipped, axis=1, mode="clip"),
+            table[::-1, by_right].take(down + skipped, axis=1, mode="clip"),
+        )
+        with np.errstate(all="ignore"):
+            result.append((own - old) / (new - old))
+    return result
 
 
 def parameters(signals: list[Signal]) -> list[Floats]:
@@ -90,66 +72,68 @@ def parameters(signals: list[Signal]) -> list[Floats]:
 
 
 class Pulses:
-    """The peaks of the functions of t, between two times."""
+    """The peaks and the edges of the functions of t, between two times."""
 
     def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
-        self.start, self._peaks = start, None
-        if own := [signal for signal in signals if signal.is_of_time]:
-            fractions = np.linspace(0, 1, _POINTS), np.logspace(-_DECADES, 0, _POINTS_NEAR_START)
-            grid = np.unique(start + (end - start) * np.concatenate(fractions))
-            self._peaks = _scan(_curves(own, grid, msh), _DEPTH_IN_TIME)
+        self.start, own, curves = start, [signal for signal in signals if signal.is_of_time], []
+        for fractions in (np.linspace(0, 1, _POINTS), _NEAR_START) if own else ():
+            curves += features.sampled(own, start + (end - start) * fractions, msh)
+        self._peaks, self._edges = features.peaks(curves, _DEPTH_IN_TIME), features.edges(curves)
 
-    def time_to_top(self, now: float, dt: float) -> float | None:
-        """Return the time to the top of a peak that this step would leap over, if there is one."""
-        if self._peaks is None:
-            return None
-        lefts, tops, rights = self._peaks
-        first, last = np.searchsorted(lefts, [now, now + dt], "right")
-        inside = tops[first:last][rights[first:last] < now + dt]
-        return float(inside.min()) - now if len(inside) else None
+    @staticmethod
+    def _starting_in(found: Features, now: float, dt: float) -> list[Floats]:
+        if not len(found.tops):
+            return []
+        within = slice(*np.searchsorted(found.lefts, [now, now + dt], "right"))
+        return list((np.transpose([own[within] for own in found])[:, :, None] - now) / dt)
+
+    def edges_in(self, now: float, dt: float) -> list[Floats]:
+        """Return the edges that start in a step, as parts of it."""
+        return self._starting_in(self._edges, now, dt)
+
+    def part_before_pulse(self, now: float, dt: float) -> float:
+        """Return the part of a step that ends in a pulse that it would leap over, or 1."""
+        return _first_leap(self._starting_in(self._peaks, now, dt), self.edges_in(now, dt))
 
 
 class _Argument:
-    """A number that is made of u, at the nodes of its fields, and the peaks of its functions."""
+    """A number that is made of u, and the peaks and the edges of its functions."""
 
-    def __init__(self, signals: list[Signal], dofs: dict[Expr, Ints], msh: mesh.Mesh) -> None:
-        self._signals, self._dofs, self._mesh = signals, dofs, msh
-        self._variable, parts = signals[0].variable, signals[0].parts
-        self._times = [node for node, component in parts.items() if component == TIME]
+    def __init__(self, signals: list[Signal], msh: mesh.Mesh) -> None:
+        self._signals, self._mesh = signals, msh
+        self._variable, self.parts = signals[0].variable, signals[0].parts
         held = set(unique_pre_traversal(self._variable))
         self._places = [node for node in signals[0].places if node in held]
         self.forget()
 
     def forget(self) -> None:
-        self._start, self._end, self._peaks = np.inf, -np.inf, _NO_PEAKS
+        self._start, self._end = np.inf, -np.inf
+        self._peaks = self._edges = features.NONE
 
-    def values(self, u: Floats, time: float) -> Floats:
-        given: dict[Expr, Floats | float] = {node: u[dofs] for node, dofs in self._dofs.items()}
-        given |= {node: _spread(node, self._mesh)[:, None] for node in self._places}
-        return evaluate(self._variable, given | dict.fromkeys(self._times, time)).ravel()
+    def values(self, components: dict[int, Floats]) -> Floats:
+        given = {node: components[own] for node, own in self.parts.items()}
+        given |= {node: features.spread(node, self._mesh)[:, None] for node in self._places}
+        return np.atleast_2d(evaluate(self._variable, given))
 
-    def part_before_peak(self, old: Floats, new: Floats) -> float:
-        is_watched = np.isfinite(old) & np.isfinite(new)
-        old, new = old[is_watched], new[is_watched]
-        low, high = np.minimum(old, new), np.maximum(old, new)
-        lefts, tops, rights = self._peaks_between(*extremes(self._mesh.comm, np.append(low, high)))
-        if not len(tops):
-            return 1.0
-        nearest = np.minimum(np.searchsorted(lefts, low, "right"), len(tops) - 1)
-        leaps = (low < lefts[nearest]) & (rights[nearest] < high)
-        parts = (tops[nearest] - old)[leaps] / (new - old)[leaps]
-        return min(extremes(self._mesh.comm, parts)[0], 1.0)
-
-    def _peaks_between(self, lowest: float, highest: float) -> _Peaks:
+    def ahead(self, old: Floats, new: Floats) -> tuple[list[Floats], list[Floats]]:
+        """Return the next peak and the next edges between these values. Collective."""
+        both = np.append(old, new)
+        lowest, highest = extremes(self._mesh.comm, both[np.isfinite(both)])
         if (width := highest - lowest) <= 0:
-            return _NO_PEAKS
+            return [], []
         # A wild trial must not leave a coarse scan behind.
         is_coarse = self._end - self._start > _MARGIN**4 * width
         if lowest < self._start or highest > self._end or is_coarse:
             self._start, self._end = lowest - _MARGIN * width, highest + _MARGIN * width
             grid = np.linspace(self._start, self._end, _POINTS // 4)
-            self._peaks = _scan(_curves(self._signals, grid, self._mesh), _DEPTH)
-        return self._peaks
+            curves = features.sampled(self._signals, grid, self._mesh)
+            self._peaks, self._edges = features.peaks(curves, _DEPTH), features.edges(curves)
+        peaks, edges = (_within(own, lowest, highest) for own in (self._peaks, self._edges))
+        return _ahead(peaks, old, new, 1), _ahead(edges, old, new, 2)
+
+
+def _within(found: Features, lowest: float, highest: float) -> Features:
+    return Features(*np.array(found)[:, (found.lefts > lowest) & (found.rights < highest)])
 
 
 def _shared_nodes(spaces: list[fem.FunctionSpace]) -> Ints:
@@ -170,14 +154,14 @@ class PeaksInUnknown:
             for own, space in zip(field_components(fields.V), fields.spaces, strict=True)
             if len(own) == 1 and space.element.interpolation_ident
         }
-        self._arguments, self._work = [], fem.Function(fields.V)
-        for variable, signal in {s.variable: s for s in signals if not s.is_of_time}.items():
-            parts = {node: own for node, own in signal.parts.items() if own != TIME}
-            if nodal.keys() >= set(parts.values()):
-                dofs = _shared_nodes([nodal[component] for component in parts.values()])
-                functions = [own for own in signals if own.variable == variable]
-                by_node = dict(zip(parts, dofs, strict=True))
-                self._arguments.append(_Argument(functions, by_node, fields.V.mesh))
+        of_u = [s for s in signals if not s.is_of_time and {*s.parts.values()} <= {TIME, *nodal}]
+        self._arguments = [
+            _Argument([own for own in of_u if own.variable == variable], fields.V.mesh)
+            for variable in dict.fromkeys(signal.variable for signal in of_u)
+        ]
+        if used := sorted({own for signal in of_u for own in signal.parts.values()} - {TIME}):
+            self._dofs = dict(zip(used, _shared_nodes([nodal[own] for own in used]), strict=True))
+            self._work, self._comm = fem.Function(fields.V), fields.comm
 
     def __bool__(self) -> bool:
         return bool(self._arguments)
@@ -188,11 +172,22 @@ class PeaksInUnknown:
             argument.forget()
 
     def part_before_peak(
-        self, old: Floats, delta: Floats, times: tuple[float, float], is_watched: Mask
+        self, ends: list[tuple[float, Floats]], is_watched: Mask, edges_in_time: list[Floats]
     ) -> float:
-        """Return the part of a step at which a node tops a peak that it leaps over, or 1."""
-        ends = []
-        for u, time in zip((old, old + delta), times, strict=True):
+        """Return the part of a step at which a node is in a peak that it leaps over, or 1.
+
+        `ends` are the time and u at both ends of the step.
+        """
+        values = []
+        for time, u in ends:
             assign(self._work, np.where(is_watched, u, np.nan))
-            ends.append([own.values(self._work.x.array, time) for own in self._arguments])
-        return min(map(_Argument.part_before_peak, self._arguments, *ends))
+            components = {own: self._work.x.array[dofs] for own, dofs in self._dofs.items()}
+            values.append(
+                [own.values(components | {TIME: np.array(time)}) for own in self._arguments]
+            )
+        peaks: list[Floats] = []
+        edges = [edge[:, None] for edge in edges_in_time]
+        for argument, old, new in zip(self._arguments, *values, strict=True):
+            own_peaks, own_edges = argument.ahead(old, new)
+            peaks, edges = peaks + own_peaks, edges + own_edges
+        return extremes(self._comm, np.array([_first_leap(peaks, edges)]))[0]

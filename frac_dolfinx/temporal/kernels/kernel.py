@@ -10,7 +10,7 @@ from ...common.arrays import Floats
 from ...common.errors import AccuracyWarning
 from . import integrals
 from .integrals import Table
-from .panels import Octave, fit_octave, joined
+from .panels import Octave, Panels, fit_octave, joined
 
 _OF_HISTORY_TOL, _BEST_FIT = 0.01, 3e-14
 """The table's accuracy is this part of `history_tol`, as far as rounding allows."""
@@ -24,6 +24,8 @@ _NEGLIGIBLE = 1e-3
 """Masses can be far larger than what they stand for, so dropping them needs this margin."""
 _LOOK_EVERY = 8
 """A call of the function can cost as much as a small step, so few steps check it for change."""
+_ECHO = 1e-4
+"""Below this part of a peak that follows soon, a kernel gives no hint of it."""
 _SLACK = 1 + 1e-9
 """A run may end where the kernel does, although its steps add up with rounding."""
 
@@ -179,6 +181,7 @@ class Kernel:
         self._rough_until = max(
             (o.panels.highs[-1] for o in self._octaves if o.is_rough), default=0
         )
+        self._echoes = _echoes(panels)
         # Where half of the integral is reached, any parameter shows.
         ages = np.interp([self._sizes[-1] / 2], self._sizes, edges)
         self._witness = ages, self.sample(ages)
@@ -198,6 +201,11 @@ class Kernel:
         """Return the integral of the absolute value up to this age, or to the table's end."""
         return np.interp(age, self.table.edges, self._sizes)
 
+    def echo(self, youngest: float, oldest: float) -> float:
+        """Return the width of the narrowest peak after a dead time, up to this age."""
+        self.cover(youngest, oldest)
+        return min((width for age, width in self._echoes if age < oldest), default=math.inf)
+
     def values(self, ages: Floats, delays: Floats) -> Floats:
         """Return the values at each age after each delay, with a row for each delay."""
         return integrals.values(self.table.edges, self.table.series, ages, delays)
@@ -212,6 +220,22 @@ class Kernel:
         horizon = elapsed * 2.0**_OCTAVES_AHEAD
         self._extend_up(horizon, _CROWDED)
         return self._rough_until, min(self._oldest, horizon)
+
+
+def _echoes(panels: Panels) -> list[tuple[float, float]]:
+    """Return the start and the width of each stretch that rises from next to nothing."""
+    heights = np.abs(panels.series).sum(axis=1)
+    matters = panels.sizes > _ECHO * np.cumsum(panels.sizes)
+    echoes = []
+    for top in matters.nonzero()[0]:
+        near = slice(*np.searchsorted(panels.lows, panels.lows[top] * np.array([2 / 3, 3 / 2])))
+        before = heights[near.start : top]
+        if (
+            before.min(initial=np.inf) < _ECHO * heights[top]
+            and heights[top] == heights[near].max()
+        ):
+            echoes.append((panels.lows[near.start], panels.sizes[near].sum() / heights[top]))
+    return echoes
 
 
 def _tail(lowest: list[Octave]) -> tuple[float, float]:

@@ -1,0 +1,95 @@
+"""Find the peaks and the edges of the functions that F spells out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx import mesh
+from ufl import classes
+
+from ...common.arrays import Floats
+from ...common.parallel import extremes
+from ...language.algebra.scalars import evaluate
+from ...language.algebra.signals import Signal
+from ...language.vocabulary import Expr
+from ...spaces.dofs import bounding_box, owned
+
+_PLACES = (0.5 + np.arange(7)[:, None] * np.sqrt([2, 3, 5])) % 1
+"""Where in the mesh's box a function that also holds x is scanned, on every fourth point."""
+_PROMINENCE, _ROUNDING = 1e-3, 1e-13
+"""A peak counts from the first part of the function's range on, and the second of its size."""
+_EDGE_DEPTH = 0.5
+
+type Curve = tuple[Floats, Floats]
+
+
+class Features(NamedTuple):
+    """The left end, the top and the right end of each, sorted by the first."""
+
+    lefts: Floats
+    tops: Floats
+    rights: Floats
+
+
+def _joined(tables: list[Floats]) -> Features:
+    table = np.hstack([np.zeros((3, 0)), *tables])
+    return Features(*table[:, np.argsort(table[0])])
+
+
+NONE = _joined([])
+
+
+def _tops(values: Floats, least: float, depth: float) -> Floats:
+    """Return the features of the maxima, as fractional indices."""
+    # Importing it takes longer than many a run.
+    from scipy.signal import find_peaks
+
+    tops, shape = find_peaks(values, prominence=least, width=0, rel_height=depth)
+    return np.array([shape["left_ips"], tops, shape["right_ips"]])
+
+
+def peaks(curves: list[Curve], depth: float) -> Features:
+    """Return the peaks and dips. Each ends this part of its height from the top."""
+    tables = []
+    for grid, values in curves:
+        if (least := _PROMINENCE * np.ptp(values)) > _ROUNDING * np.abs(values).max():
+            indices = np.hstack([_tops(sign * values, least, depth) for sign in (1, -1)])
+            tables.append(np.interp(indices, np.arange(len(grid)), grid))
+    return _joined(tables)
+
+
+def edges(curves: list[Curve]) -> Features:
+    """Return peaks of the slopes that do not overlap. Any two of them may make up a pulse."""
+    tables = []
+    for grid, values in curves:
+        rises = np.abs(np.diff(values))
+        if (least := _PROMINENCE * rises.max()) > _ROUNDING * np.abs(values).max():
+            # With this margin, two scans of one jump overlap.
+            indices = _tops(rises, least, _EDGE_DEPTH) + np.array([[0], [0.5], [1]])
+            tables.append(np.interp(indices, np.arange(len(grid)), grid))
+    table, distinct = np.array(_joined(tables)), [np.full(3, -np.inf)]
+    for edge in table.T[np.argsort(table[2])]:
+        if edge[0] > distinct[-1][2]:
+            distinct.append(edge)
+    return Features(*np.transpose(distinct)[:, 1:])
+
+
+def sampled(signals: list[Signal], grid: Floats, msh: mesh.Mesh) -> list[Curve]:
+    """Return the signals' finite values, at several places if they vary in space. Collective."""
+    curves = []
+    for signal in signals:
+        own = grid[::4] if signal.places else grid
+        given = {node: spread(node, msh)[:, None] for node in signal.places}
+        for values in np.atleast_2d(evaluate(signal.expr, given | {signal.variable: own})):
+            if (finite := np.isfinite(values)).sum() > 1:
+                curves.append((own[finite], values[finite]))
+    return curves
+
+
+def spread(node: Expr, msh: mesh.Mesh) -> Floats:
+    """Return some of the values that a coordinate or a `Function` takes. Collective."""
+    base = node.ufl_operands[0] if node.ufl_operands else node
+    if isinstance(base, classes.SpatialCoordinate):
+        axis, (lower, upper) = int(node.ufl_operands[1][0]), bounding_box(msh)
+        return lower[axis] + _PLACES[:, axis] * (upper - lower)[axis]
+    return np.linspace(*extremes(msh.comm, owned(base)), len(_PLACES))
