@@ -21,6 +21,7 @@ from .common.errors import AccuracyWarning, ConvergenceError
 from .helpers import errornorm, zero_boundary
 from .language.time_operators import Convolution, Dt, Jt
 from .plotting import plot
+from .solvers.eigenpairs import eigenpairs
 from .solvers.stationary import solve
 from .spatial.directional.derivatives import RiemannLiouville, Riesz
 from .spatial.operator import MatrixOperator
@@ -54,6 +55,7 @@ __all__ = [
     "SpectralLaplacian",
     "SymmetricDifference",
     "TimeStepper",
+    "eigenpairs",
     "errornorm",
     "graded_times",
     "meshes",

@@ -16,6 +16,7 @@ from ..common.parallel import on_any_rank
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import assign, check_function, owned
 from ..spaces.fields import Fields
+from .inequalities.bounds import GivenBounds
 from .substitution import StartingFrom
 from .system import System, read_equation
 
@@ -27,6 +28,7 @@ def solve(
     u: fem.Function,
     *,
     bcs: Iterable[fem.DirichletBC] = (),
+    bounds: GivenBounds = None,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> fem.Function:
     """Solve F(u; v) = 0 for all test functions v, and fill and return `u`.
@@ -38,6 +40,8 @@ def solve(
         F: A UFL form, with or without nonlocal terms.
         u: The unknown, as it stands in `F`.
         bcs: Dirichlet conditions.
+        bounds: (lower, upper), each None, a number, a `Function` or an expression of x. At a dof
+            that lies on a bound, F then only has to push towards it.
         petsc_options: Options for the KSP, or for the SNES if `F` is nonlinear.
 
     Raises:
@@ -47,12 +51,16 @@ def solve(
     comm = u.function_space.mesh.comm
     # On one rank there is nothing that an interrupt could break.
     with HeldInterrupts(comm) if comm.size > 1 else contextlib.nullcontext():
-        assign(u, _solution(F, u, bcs, SolverOptions(petsc_options, None)))
+        assign(u, _solution(F, u, bcs, bounds, SolverOptions(petsc_options, None)))
     return u
 
 
 def _solution(
-    F: ufl.Form, u: fem.Function, bcs: Iterable[fem.DirichletBC], options: SolverOptions
+    F: ufl.Form,
+    u: fem.Function,
+    bcs: Iterable[fem.DirichletBC],
+    bounds: GivenBounds,
+    options: SolverOptions,
 ) -> Floats:
     equation = read_equation(F, u)
     if equation.has_time:
@@ -60,7 +68,7 @@ def _solution(
             "F holds a time operator, and solve is for equations without time: use "
             "TimeStepper(F, u, t).run(times)."
         )
-    system = System(equation, u, Fields(u.function_space), bcs, options)
+    system = System(equation, u, Fields(u.function_space), bcs, options, bounds)
     start = np.zeros_like(owned(u)) if system.is_linear else owned(u).copy()
     if on_any_rank(u.function_space.mesh.comm, not np.isfinite(start).all()):
         raise NonFiniteDataError("u, where Newton's method starts, holds NaN or infinity.")
@@ -79,6 +87,7 @@ def _solution(
 
 def _from(system: System, start: Floats) -> Floats:
     boundary_values = system.conditions.values()
-    solution = start + system.solve(StartingFrom(start), start, boundary_values)
+    limits = system.limits_for(boundary_values)
+    solution = start + system.solve(StartingFrom(start), start, boundary_values, limits=limits)
     solution[system.conditions.dofs] = boundary_values
-    return solution
+    return reached.clip(solution) if (reached := system.reached(limits)) else solution

@@ -27,13 +27,15 @@ from ..spaces.fields import Fields
 from .assembly import blocks
 from .assembly.conditions import Conditions
 from .assembly.watched import Watcher
+from .inequalities.active_set import ActiveSet
+from .inequalities.bounds import Bounds, GivenBounds, Limits
 from .linear.solver import LinearSolver
 from .linearised import Linearised
 from .nonlinear.newton import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
 from .rest.samples import Samples
 from .rest.terms import RestTerms
-from .substitution import Substitution
+from .substitution import StartingFrom, Substitution
 
 # PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
 _NOT_CONVERGED = (71, 81, 82, 91)
@@ -77,6 +79,7 @@ class System:
         blocks: The distinct matrices of the linear terms.
         terms: Their factors and operators.
         conditions: The Dirichlet conditions.
+        bounds: The bounds, if any.
         statistics: Counts the work.
         fields: The components of the unknown.
         operators: The nonlocal operators.
@@ -91,6 +94,7 @@ class System:
         fields: Fields,
         bcs: Iterable[fem.DirichletBC],
         options: SolverOptions,
+        bounds: GivenBounds = None,
     ) -> None:
         V = self._V = u.function_space
         self._comm = V.mesh.comm
@@ -98,6 +102,7 @@ class System:
         PETSc.garbage_cleanup(V.mesh.comm)
         self.statistics, self.fields = Statistics(), fields
         self.conditions = Conditions(u, bcs)
+        self.bounds = None if bounds is None else Bounds(bounds, u, fields)
         self._mesh: StillMesh | None = None
         self.is_linear = equation.is_linear
         self._newton = None if self.is_linear else NonlinearSolver(self.fields, options)
@@ -109,6 +114,7 @@ class System:
             ksp.setOptionsPrefix(options.prefix)
         fixed = self.conditions.fixed
         self.linear = LinearSolver(fields, self._all_blocks, fixed, options, ksp, self.statistics)
+        self._active = ActiveSet(fields, self.linear)
         self.linearised = self._linearised()
 
     def _compile(self, equation: Equation) -> None:
@@ -209,6 +215,14 @@ class System:
             table[block, operator] += factor()
         return table
 
+    def limits_for(self, boundary_values: Floats) -> Limits | None:
+        """Return the present values of the bounds, if there are any."""
+        return self.bounds.limits(self.conditions.dofs, boundary_values) if self.bounds else None
+
+    def reached(self, limits: Limits | None) -> Limits | None:
+        """Return limits that take the rounding out of the last solution, if it is clipped."""
+        return self._active.exact(limits) if limits else None
+
     def solve(
         self,
         substitution: Substitution,
@@ -217,28 +231,24 @@ class System:
         load: Floats | None = None,
         stale_rtol: float | None = None,
         guess: Floats | None = None,
+        limits: Limits | None = None,
     ) -> Floats:
         """Return the increment of the owned values `u`, or raise `ConvergenceError`."""
         if load is None:
             load = self.load()
         else:
             self._watcher.look()
-        self._check_unchanged()
         count, dofs = len(self.blocks), self.conditions.dofs
-        table = self._table[:count] = self.factors()
-        if self._rest:
-            self._table[count:] = self._rest.table(substitution)
-        factors = self._table.dot(substitution.weights)
-        total = sum(factors.tolist()) + (np.add.reduce(load) if self._loads else 0.0)
-        if on_any_rank(self._comm, not math.isfinite(total)):
-            raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
+        factors = self._factors_for(substitution, load)
 
         # The linear terms at the start: one product for each matrix.
         start, knowns = np.zeros(len(u)), self._knowns[:count]
         if guess is not None:
             start += self.linear.constants.without_means(guess)
+        if limits:
+            guess = start = limits.beyond(u).clip(start)
         moves = start[dofs] = boundary_values - u.take(dofs)
-        substitution.known(table, knowns)
+        substitution.known(self._table[:count], knowns)
         if guess is not None:
             knowns += factors[:count, None] * start
         elif np.count_nonzero(moves):
@@ -251,6 +261,8 @@ class System:
                 self._rest.start(substitution, start)
             if self._newton:
                 problem = self._problem(residual, factors, u, start, stale_rtol)
+                if limits:
+                    problem.active, problem.room = self._active, limits.beyond(problem.base)
                 if substitution.sampled:
                     problem.noise = functools.partial(
                         self.linearised.rounding_of_operands, substitution
@@ -259,7 +271,11 @@ class System:
             else:
                 residual = self._with_linear_rest(residual)
                 self.linear.update(factors, stale_rtol)
-                delta = start - self.linear.solve(residual, None if guess is None else -start)
+                if limits:
+                    base = u + start
+                    delta = start + self._active.solve(residual, limits.beyond(base), base, start)
+                else:
+                    delta = start - self.linear.solve(residual, None if guess is None else -start)
         except BaseException as error:
             self.linear.forget()
             if getattr(error, "ierr", None) in _NOT_CONVERGED:
@@ -272,6 +288,31 @@ class System:
             self._rest.check_conditions(self.conditions)
         self._report_doubts(u, delta)
         return delta
+
+    def at_zero(self) -> tuple[list[tuple[float, blocks.Block]], Floats]:
+        """Return the factors and blocks of a linear equation without time, and its load."""
+        load, zero = self.load(), np.zeros(len(self.fields.labels))
+        factors = self._factors_for(substitution := StartingFrom(zero), load)
+        for block in self.blocks:
+            block.refresh()
+        if self._rest:
+            self._rest.start(substitution, zero)
+        load = self._with_linear_rest(np.where(self.conditions.fixed, 0.0, load))
+        if self._rest:
+            self._rest.check_conditions(self.conditions)
+        return list(zip(factors.tolist(), self._all_blocks, strict=True)), load
+
+    def _factors_for(self, substitution: Substitution, load: Floats) -> Floats:
+        """Bring the table up to date, and return the factor of each block."""
+        self._check_unchanged()
+        self._table[: len(self.blocks)] = self.factors()
+        if self._rest:
+            self._table[len(self.blocks) :] = self._rest.table(substitution)
+        factors = self._table.dot(substitution.weights)
+        total = sum(factors.tolist()) + (np.add.reduce(load) if self._loads else 0.0)
+        if on_any_rank(self._comm, not math.isfinite(total)):
+            raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
+        return factors
 
     def _with_linear_rest(self, residual: Floats) -> Floats:
         """Add the rest of a linear equation at the start of a solve, and update its matrices."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..common.arrays import Floats
 from ..common.interrupts import Abortable, let_through
 from ..common.parallel import shared_errors
+from ..solvers.inequalities.bounds import Limits
 from ..solvers.system import System
 from ..solvers.well_posedness import warn_if_growing
 from ..temporal.memory import Memory, Plan
@@ -32,6 +33,7 @@ class Trial(NamedTuple):
         end: Its end.
         reading: Its orders.
         boundary_values: Its Dirichlet values.
+        limits: Its bounds, if any.
     """
 
     joint: JointPlan
@@ -40,6 +42,7 @@ class Trial(NamedTuple):
     end: Instant
     reading: Reading
     boundary_values: Floats
+    limits: Limits | None
 
     @property
     def plan(self) -> Plan:
@@ -107,6 +110,7 @@ class Attempts:
         reading = state.orders(dt, memory.elapsed)
         joint = JointPlan(scheme.plan, state.operands.families, memory, reading, dt)
         plan, boundary_values = joint.of_u, system.conditions.values()
+        limits = system.limits_for(boundary_values)
         if (jump := plan.updates["u"].offset) is not None:
             value = value + jump
         load = self._mean_load(plan) if plan.load_rule else None
@@ -117,7 +121,7 @@ class Attempts:
             guess = dt * memory["velocity"].value
         if scheme.conserves:
             stale_rtol, guess = _ROUNDING, np.zeros_like(value)
-        delta = system.solve(joint, value, boundary_values, load, stale_rtol, guess)
+        delta = system.solve(joint, value, boundary_values, load, stale_rtol, guess, limits)
         if plan.holds_at != 1:
             clock.show(end.time)
         if is_first and not self._warned:
@@ -126,7 +130,9 @@ class Attempts:
         if len(joint.steps) > 1:
             increments = joint.increments(delta, state.operands.newest_values())
             results = state.operands.inner_results(joint, delta)
-        return Trial(joint, increments, results, end, reading, boundary_values)
+        return Trial(
+            joint, increments, results, end, reading, boundary_values, system.reached(limits)
+        )
 
     def _mean_load(self, plan: Plan) -> Floats:
         clock, load = self._state.clock, np.zeros_like(self._state.memory["u"].value)
@@ -143,7 +149,10 @@ class Attempts:
         if state.velocity and may_jump:
             self._drift.note(state.control, state.memory)
         state.settle()
-        state.memory["u"].value[self._system.conditions.dofs] = trial.boundary_values
+        value = state.memory["u"].value
+        value[self._system.conditions.dofs] = trial.boundary_values
+        if trial.limits:
+            value[:] = trial.limits.clip(value)
         state.clock.arrive(trial.end)
         self._system.statistics.steps += 1
         state.publish()

@@ -19,7 +19,9 @@ from ..common.errors import AccuracyWarning, number_in
 from ..common.interrupts import HeldInterrupts
 from ..common.parallel import on_any_rank, shared_errors
 from ..common.statistics import Statistics
+from ..language.algebra.signals import find_signals
 from ..linalg.options import SolverOptions
+from ..solvers.inequalities.bounds import GivenBounds
 from ..solvers.system import System, read_equation
 from ..spaces.fields import Fields
 from ..temporal.control.local_error import Tolerance
@@ -52,6 +54,8 @@ class TimeStepper:
         u: The unknown, holding the initial value.
         t: The time, a scalar `fem.Constant`.
         bcs: Dirichlet conditions. They hold at the end of each step.
+        bounds: (lower, upper), each None, a number, a `Function` or an expression of x and t. They
+            hold at the dofs, at the end of each step.
         velocity: u_t at the start, for orders above 1: a `Function`, or a callable of x to
             interpolate. The default is zero.
         scheme: The time scheme. The default is `BackwardInterpolation(degree=2)`.
@@ -69,6 +73,7 @@ class TimeStepper:
         t: fem.Constant,
         *,
         bcs: Iterable[fem.DirichletBC] = (),
+        bounds: GivenBounds = None,
         velocity: InitialVelocity = None,
         scheme: Scheme | None = None,
         history_tol: float = 1e-9,
@@ -86,7 +91,7 @@ class TimeStepper:
             raise TypeError(f"scheme must be a scheme object such as L1(), got {scheme!r}.")
         options = SolverOptions(petsc_options, petsc_options_prefix)
         self._equation = equation
-        self._system = System(equation, u, Fields(self._V), bcs, options)
+        self._system = System(equation, u, Fields(self._V), bcs, options, bounds)
         self._state = State(
             equation,
             functools.partial(read_equation, F, u, t),
@@ -199,8 +204,11 @@ class TimeStepper:
     def _controlled_parts(self) -> Parts:
         state, system = self._state, self._system
         matrices = [op.matrix for op in system.operators if not op.traits.symbol]
-        inputs = Inputs(self._V, self._equation.data, matrices, system.conditions.dofs)
-        signals = self._equation.signals
+        data, signals, t = self._equation.data, self._equation.signals, self._equation.time
+        if system.bounds:
+            data = data + [item for item in system.bounds.data if item is not t]
+            signals = signals + find_signals(system.bounds.expressions, t, [])
+        inputs = Inputs(self._V, data, matrices, system.conditions.dofs)
         peaks = PeaksInUnknown(signals, system.fields)
         return Parts(state, system, self._attempts, inputs, SharedSizes(system), signals, peaks)
 

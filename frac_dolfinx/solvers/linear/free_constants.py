@@ -46,6 +46,7 @@ class FreeConstants:
             for field, space in enumerate(fields.spaces)
             if not has_condition[field] and space.element.interpolation_ident
         ]
+        self._is_anchored = np.zeros(len(fields), dtype=bool)
         self._tests: dict[tuple[Block, int, bool], tuple[int, bool]] = {}
         self._input, self._output = ArrayVector(fields.V), ArrayVector(fields.V)
         self._in_columns = self._in_rows = True
@@ -53,18 +54,23 @@ class FreeConstants:
         self.pins: Mask = np.zeros_like(matrix.fixed)
         self.dropped = np.zeros(0)
 
+    def anchor(self, held: Mask) -> None:
+        """Take the fields with any of these dofs as not free."""
+        self._is_anchored = self._fields.sums(1.0 * held) > 0
+
     def look(self) -> bool:
         """Find the free fields of the present matrix, and return whether they have changed."""
         if not self._candidates:
             return False
-        in_columns = {field for field in self._candidates if self._cancels(field, False)}
-        in_rows = {field for field in self._candidates if self._cancels(field, True)}
+        candidates = [field for field in self._candidates if not self._is_anchored[field]]
+        in_columns = {field for field in candidates if self._cancels(field, False)}
+        in_rows = {field for field in candidates if self._cancels(field, True)}
         free = sorted(in_columns | in_rows)
         self._in_columns, self._in_rows = len(in_columns) == len(free), len(in_rows) == len(free)
         if free == self.free:
             return False
         self.free, comm = free, self._fields.comm
-        self._constants = (self._fields.labels == np.array(free)[:, None]).astype(float)
+        self._constants = (self._fields.labels == np.array(free, dtype=int)[:, None]).astype(float)
         self._units = np.zeros_like(self._constants)
         for unit, constant in zip(self._units, self._constants, strict=True):
             if comm.allreduce(comm.rank if constant.any() else comm.size, MPI.MIN) == comm.rank:

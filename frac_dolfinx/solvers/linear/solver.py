@@ -64,6 +64,7 @@ class LinearSolver:
         operator: The KSP's matrix.
         constants: The constants that the sum leaves free.
         rounding: How much of each field is rounding.
+        held_or_fixed: The dofs with a Dirichlet condition, or at a bound.
         failures: Exceptions from inside PETSc's solvers.
     """
 
@@ -80,6 +81,7 @@ class LinearSolver:
         self._V, self._comm, self._fields = fields.V, fields.comm, fields
         self._fixed, self._statistics = fixed, statistics
         self._settings.look()
+        self.held_or_fixed = fixed
 
         self.failures = Failures(self._comm)
         self.matrix = BlockSum(self._V, fixed, self.failures)
@@ -139,12 +141,23 @@ class LinearSolver:
         is_assembled = self._method.needs_entries and not self.stale
         self._products.assembled = self.operator if is_assembled else None
 
+    def hold(self, held: Mask) -> None:
+        """Take these dofs out of the unknowns too, in place of those held before."""
+        if on_any_rank(self._comm, ((fixed := self._fixed | held) != self.held_or_fixed).any()):
+            assert self._current is not None
+            self.held_or_fixed = fixed
+            self.constants.anchor(held)
+            self.constants.look()
+            self.matrix.fix(fixed | self.constants.pins)
+            self._shell.stateIncrease()
+            self._build()
+
     def _take_over(self, state: _State) -> None:
         self._current = state
         self.matrix.terms = list(zip(state.factors, self._blocks, strict=True))
         self._shell.stateIncrease()
         if self.constants.look():
-            self.matrix.fix(self._fixed | self.constants.pins)
+            self.matrix.fix(self.held_or_fixed | self.constants.pins)
             self._built_for, self._sparse = None, []
 
     def _may_lag(self, stale_rtol: float | None) -> bool:
@@ -246,6 +259,8 @@ class LinearSolver:
 
     def estimate(self, load: Floats, rtol: float, beside: Floats | None = None) -> Floats:
         """Return a rough solution with the matrix that was just solved with, or NaN."""
+        if self.held_or_fixed is not self._fixed:
+            load = np.where(self.held_or_fixed, 0.0, load)
         solve = functools.partial(self._estimate, rtol=rtol, beside=beside)
         if not self.constants.free:
             return solve(load)

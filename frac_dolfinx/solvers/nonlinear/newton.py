@@ -15,6 +15,8 @@ import numpy as np
 from ...common.arrays import Floats
 from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...spaces.fields import Fields
+from ..inequalities.active_set import ActiveSet
+from ..inequalities.bounds import Limits
 from ..linear.rounding import EPSILON
 from ..linear.solver import LinearSolver
 
@@ -49,6 +51,8 @@ class NonlinearProblem:
         linearise: Updates `linear` to the Jacobian at δ.
         linear: The solver for the corrections.
         noise: Returns what rounding in the operands does to each field, as in Dt(exp(u)) near 0.
+        active: Keeps the bounds, if there are any.
+        room: The limits of δ.
     """
 
     base: Floats
@@ -57,6 +61,25 @@ class NonlinearProblem:
     linearise: Callable[[Floats], None]
     linear: LinearSolver
     noise: Callable[[], Floats] | None = None
+    active: ActiveSet | None = None
+    room: Limits | None = None
+
+    def correction(self, delta: Floats, residual: Floats, beside: Floats | None) -> Floats:
+        """Return what the present Jacobian adds to δ, within the bounds."""
+        if not (self.active and self.room):
+            return self.linear.solve(-residual, beside)
+        beside = 0 * delta if beside is None else beside
+        return self.active.solve(residual, self.room.beyond(delta), self.base + delta, beside)
+
+    def moved(self, delta: Floats, change: Floats) -> Floats:
+        """Return the sum, which rounding must not take out of the bounds."""
+        return self.room.clip(delta + change) if self.room else delta + change
+
+    def unexplained(self, delta: Floats, residual: Floats) -> Floats:
+        """Return the residual less what the bounds take up."""
+        if not (self.active and self.room):
+            return residual
+        return self.active.unexplained(residual, self.room.beyond(delta))
 
 
 class Corrections:
@@ -115,7 +138,7 @@ class DampedNewton:
         rtol, atol, stol, max_it = snes.getTolerances()
         corrections, delta = Corrections(self._fields, problem), np.zeros_like(problem.base)
         residual = problem.residual(delta)
-        norms = self._norms(residual)
+        norms = self._norms(delta, residual)
         if not np.isfinite(norms).all():
             raise NonFiniteDataError("The nonlinear terms of F give NaN or infinity at the old u.")
         small_norm = max(atol, rtol * np.hypot.reduce(norms))
@@ -127,13 +150,13 @@ class DampedNewton:
                 problem.linear.constants.dropped = np.zeros(len(problem.linear.constants.free))
                 return delta, Reason.CONVERGED_FNORM_ABS
             beside = problem.beside + delta if damp else None
-            correction = problem.linear.solve(-residual, beside)
+            correction = problem.correction(delta, residual, beside)
             is_last = corrections.are_negligible(correction, delta + correction, stol)
             found = self._search(delta, correction, norms, damp and not is_last)
             if found is None or (damp and self._was_damped and self._blind_steps > _BLIND_STEPS):
                 return delta, Reason.DIVERGED_LINE_SEARCH
             fraction, residual, norms = found
-            before, earlier, delta = earlier, delta, delta + fraction * correction
+            before, earlier, delta = earlier, delta, problem.moved(delta, fraction * correction)
             self._report(iteration, norms)
             if np.hypot.reduce(norms) <= small_norm and not problem.linear.constants.free:
                 return delta, Reason.CONVERGED_FNORM_RELATIVE
@@ -141,15 +164,16 @@ class DampedNewton:
             # After the first correction, rounding in δ would hide that a constant was free.
             shift = self._shift_to_balance(delta, residual) if is_last or iteration == 1 else None
             if shift is not None:
-                delta = delta + shift
-                norms = self._norms(residual := problem.residual(delta))
+                delta = problem.moved(delta, shift)
+                norms = self._norms(delta, residual := problem.residual(delta))
             elif is_last:
                 return delta, Reason.CONVERGED_SNORM_RELATIVE
             elif not damp and self._is_cycle(delta - before, correction):
                 return delta, Reason.DIVERGED_LINE_SEARCH
         return delta, Reason.DIVERGED_MAX_IT
 
-    def _norms(self, residual: Floats) -> Floats:
+    def _norms(self, delta: Floats, residual: Floats) -> Floats:
+        residual = self._problem.unexplained(delta, residual)
         with np.errstate(over="ignore"):
             return np.sqrt(self._fields.sums(residual * residual))
 
@@ -174,8 +198,10 @@ class DampedNewton:
         """Return the fraction of the correction to take, with the residual and its norms there."""
         first_finite = None
         for fraction in _fractions():
-            residual = self._problem.residual(delta + fraction * correction)
-            new_norms = self._norms(residual)
+            residual = self._problem.residual(
+                moved := self._problem.moved(delta, fraction * correction)
+            )
+            new_norms = self._norms(moved, residual)
             if not np.isfinite(new_norms).all():
                 continue
             found = fraction, residual, new_norms

@@ -69,6 +69,11 @@ class NonlinearSolver:
             snes.setType("newtonls")
             snes.setLineSearch(self._search)
         is_own = snes.getType() == "python"
+        if problem.active and not is_own:
+            raise ValueError(
+                "bounds need the default Newton method. Of the SNES's options and settings, keep "
+                "only tolerances and monitors."
+            )
         self._relay.targets = self._own_method(problem) if is_own else self._petscs(problem)
         try:
             snes.solve(None, self._delta.holding(0.0))

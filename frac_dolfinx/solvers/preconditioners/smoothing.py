@@ -1,4 +1,4 @@
-"""Precondition a power above the bilaplacian, whose tangents rounding would spoil."""
+"""Precondition a high power, whose tangents rounding would spoil."""
 
 import math
 
@@ -12,9 +12,17 @@ from ...linalg.sparse_solvers import auxiliary_solver
 from ..assembly.components import Component
 from .tangents import Entry, Power, Symbol
 
-HIGHEST_ORDER = 4
+_HIGHEST_ORDER, _MOST_SPREAD = 4, 1e13
+"""Tangents exist up to the first, and keep some digits while the symbol spans the second."""
 _BELOW_ALL = 0.1
 """Of the lowest wavenumber: from there on, ξ² + σ is as good as ξ²."""
+
+
+def is_too_high(symbol: Symbol, entry: Entry) -> bool:
+    """Return whether an entry's leading power has no usable tangent."""
+    order = max(power.order for power in symbol.powers[entry])
+    spread = (symbol.highest / np.linalg.norm(symbol.lowest)) ** order
+    return order > _HIGHEST_ORDER or (order > 2 and spread > _MOST_SPREAD)
 
 
 def lowered(symbol: Symbol, entry: Entry) -> tuple[Power, float, int]:
@@ -23,7 +31,7 @@ def lowered(symbol: Symbol, entry: Entry) -> tuple[Power, float, int]:
     At ξ² = σ it overtakes the other terms. So the symbol is now (1 + ξ² / σ)^k times too small.
     """
     *others, leading = sorted(symbol.powers[entry])
-    others = [power for power in others if power.order <= HIGHEST_ORDER]
+    others = [power for power in others if power.order <= _HIGHEST_ORDER]
     radii = np.geomspace(_BELOW_ALL * np.linalg.norm(symbol.lowest), symbol.highest, 200)
     rest = abs(symbol.mass[entry]) + abs(symbol.stiffness[entry]) * radii**2
     rest += sum(math.hypot(power.even, power.odd) * radii**power.order for power in others)

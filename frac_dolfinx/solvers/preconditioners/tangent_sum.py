@@ -14,7 +14,7 @@ from ...spaces.fields import Fields
 from ..assembly.blocks import Block, NonlocalBlock, OperatorBlock
 from ..assembly.sandwich import SandwichBlock
 from .family import Family, Terms
-from .smoothing import HIGHEST_ORDER, Smoother, lowered
+from .smoothing import Smoother, is_too_high, lowered
 from .tangents import Entry, Power, Symbol, fit_tangents
 
 
@@ -38,8 +38,8 @@ def _stand_in(block: Block) -> list[PETSc.Mat]:
 
 def _lower(symbol: Symbol, owners: list[_Owner], fixed: Mask) -> Iterator[Smoother]:
     """Lower the orders to those that have tangents, and yield what makes up for it."""
-    for entry, powers in symbol.powers.items():
-        if max(power.order for power in powers) > HIGHEST_ORDER:
+    for entry in symbol.powers:
+        if is_too_high(symbol, entry):
             power, shift, count = lowered(symbol, entry)
             block, family, _ = owners[power.owner]
             yield family.smoother(entry[0], block.traits, fixed, shift, count)

@@ -78,7 +78,7 @@ class FractionalLaplacian(NonlocalOperator):
         if on_boundary > rounding * largest(comm, values):
             raise ValueError(
                 f"{self} got the value {on_boundary:.3g} on the boundary of the mesh, where it "
-                "needs 0. Its data live outside the domain, not on the boundary: mesh a collar "
-                "around the domain, constrain all of the collar's dofs, and let the data fall to "
-                "zero at the collar's outer edge."
+                "needs 0. Its data live outside the domain, not on the boundary. For a constant c "
+                "there, write A(u - c, v). For other data, mesh a collar around the domain, "
+                "constrain all of its dofs, and let the data fall to zero at its outer edge."
             )

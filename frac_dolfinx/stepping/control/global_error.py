@@ -39,7 +39,7 @@ def advance_error(
         local_errors: By history, a row for each degree as far as it can be trusted.
         allowed_for: By history, the part of the local error that the step has made up for.
     """
-    dt, dofs, history, shifts = trial.plan.dt, system.conditions.dofs, error["u"], []
+    dt, dofs, history, shifts = trial.plan.dt, system.linear.held_or_fixed, error["u"], []
 
     def with_sources(own: Memory, orders: Orders, dt: float) -> Plan:
         ratios, sources = spans(own, dt, degree), {}

@@ -1,0 +1,1 @@
+"""Bounds on the unknown, and the linear solves that keep them."""
