@@ -268,6 +268,24 @@ def coupled():
     }
 
 
+def coefficients():
+    from space import coefficients
+
+    return [[coefficients(rings, s) for s in (0.25, 0.75)] for rings in (18, 57, 147)]
+
+
+def against_a_solve(s):
+    from space import against_a_solve
+
+    return against_a_solve(s)
+
+
+def grading():
+    from space import MESHES, convergence
+
+    return {name: convergence(*own) for name, own in MESHES.items()}
+
+
 if __name__ == "__main__":
     figures = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     if COMM.rank == 0:

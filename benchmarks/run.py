@@ -16,6 +16,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import psutil
 from matplotlib.figure import Figure
 
@@ -347,6 +348,34 @@ def coupled():
     return table(header, rows)
 
 
+def coefficients():
+    runs = measure("coefficients")
+    rows = [
+        [name, *(f"{low[1][name]} / {high[1][name]}" for low, high in runs)]
+        for name in runs[0][0][1]
+    ]
+    return table(["Term", *(f"{pair[0][0]:,} dofs" for pair in runs)], rows)
+
+
+def constraints():
+    rows = []
+    for s in (0.25, 0.5, 0.75, 1):
+        plain, *others = measure("against_a_solve", s=s)
+        rows.append([s, f"{plain:.1f}", *(f"{own:.1f} ({own / plain:.1f})" for own in others)])
+    return table(["s", "A solve, s", "With an obstacle", "Ten eigenpairs"], rows)
+
+
+def grading():
+    rows = []
+    for name, runs in measure("grading").items():
+        for kind, own in runs.items():
+            dofs, energies = np.transpose(own)
+            gains = np.diff(energies)
+            rate = np.log(gains[0] / gains[1]) / np.log(dofs[2] / dofs[0])
+            rows.append([name, kind, f"{dofs[0]:,.0f} to {dofs[2]:,.0f}", f"N^-{rate:.2f}"])
+    return table(["Domain", "Mesh", "Dofs", "Energy error"], rows)
+
+
 SECTIONS = [
     hardware,
     stepping,
@@ -359,6 +388,9 @@ SECTIONS = [
     accuracy,
     iterations,
     coupled,
+    coefficients,
+    constraints,
+    grading,
     assembly,
     compilation,
     peer,

@@ -9,6 +9,7 @@ import json
 import sys
 from pathlib import Path
 
+import everywhere
 import numpy as np
 from problems import COMM, diffusion, interval, lagrange, mixed, sine, square, steady, unknowns
 from support.exact import integral
@@ -55,6 +56,22 @@ def stationary():
         "neumann",
         summary(frac.solve(frac.SpectralLaplacian(u.function_space, 0.5)(u, v) - load, u)),
     )
+
+
+def constrained():
+    """Coefficients, bounds and eigenpairs, with an empty rank and on a graded mesh."""
+    graded = frac.meshes.graded(mesh.create_unit_square(COMM, 2, 2), 0.3)
+    for name, msh in {"two cells": interval(2).mesh, "graded": graded}.items():
+        (u, v, _), x = unknowns(W := mixed(msh, ("P", 1), ("P", 1))), ufl.SpatialCoordinate(msh)
+        V, bcs = W.sub(0).collapse()[0], [frac.zero_boundary(W.sub(0))]
+        F = frac.FractionalLaplacian(V, 0.4, format="hierarchical")(u[0], v[0])
+        B = frac.SpectralLaplacian(W.sub(1).collapse()[0], 1.3, coefficient=1 + x[0], shift=x[0])
+        F += B(u[1], v[1]) + (u[0] * v[1] + u[1] * v[0]) / 9 * ufl.dx
+        values, modes = frac.eigenpairs(F, u, 3, bcs=bcs)
+        yield f"{name}, eigenpairs", [*values, W.dofmap.index_map.size_global, *summary(modes[0])]
+        F += x[0] * B(u[0] ** 3, v[1]) - (v[0] + v[1]) * ufl.dx
+        upper = ufl.as_vector([0.2 + x[0] / 9, 1.9 + x[0] / 5])
+        yield f"{name}, bounds", summary(frac.solve(F, u, bcs=bcs, bounds=(None, upper)))
 
 
 def mixed_system():
@@ -129,6 +146,13 @@ def under_an_operator():
     return u, frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)]), 1e-3
 
 
+def bounded():
+    u, v, t = unknowns(V := interval(12), lambda x: sine(x) / 9)
+    term = frac.FractionalLaplacian(V, 0.6, format="hierarchical")(u + u * abs(u), v)
+    F, bounds = (frac.Dt(u, 0.7) - 4 * t) * v * ufl.dx + term, (0, 0.15 + t / 5)
+    return u, frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)], bounds=bounds), 1e-3
+
+
 def evolving(folder):
     runs = {
         "mixed": mixed_system,
@@ -142,21 +166,29 @@ def evolving(folder):
             mixed(mesh.create_unit_cube(COMM, 2, 2, 1), ("DG", 1))
         ),
         "under an operator": under_an_operator,
+        "bounded": bounded,
+    }
+    runs |= {
+        f"{name} in {dim}D": lambda name=name, dim=dim: (*everywhere.problem(name, dim)[:2], None)
+        for name in everywhere.TERMS
+        for dim in (2, 3)
     }
     for name, build in runs.items():
         u, stepper, rtol = build()
         times = np.linspace(0, 1, 61) if name == "symmetric" else TIMES
-        stepper.run(times[:40], rtol=rtol)
+        times = times[::8] if name[:-6] in everywhere.TERMS else times
+        early, late = np.split(times, [2 * len(times) // 3])
+        stepper.run(early, rtol=rtol)
         stepper.save(folder / f"{name}-{COMM.size}.restart")
-        stepper.run(times[40:], rtol=rtol)
+        stepper.run(late, rtol=rtol)
         yield name, summary(u)
         stepper.load(folder / f"{name}-2.restart")
-        stepper.run(times[40:], rtol=rtol)
+        stepper.run(late, rtol=rtol)
         yield f"{name}, continued", summary(u)
     frac.plot(unknowns(interval(2), sine)[0], folder / f"{COMM.size}.png")
 
 
 if __name__ == "__main__":
-    results = dict(stationary()) | dict(evolving(Path(sys.argv[1])))
+    results = dict(stationary()) | dict(constrained()) | dict(evolving(Path(sys.argv[1])))
     if COMM.rank == 0:
         print(json.dumps(results))

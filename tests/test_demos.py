@@ -89,6 +89,16 @@ def check_epidemic(output):
     assert 0.3 < after("at first,", output) / (3 - 0.22**2 * math.pi) < 0.75
 
 
+def check_obstacle(output):
+    assert after("L2 error", output) < 2e-3
+    assert after("contact", output) == approx(math.pi * (0.45**2 + 0.15**2 / 2), rel=0.1)
+
+
+def check_matern(output):
+    # The walls' mirror images add 1 / κ of their length, 9.4, to an area of 2.85.
+    assert after("variance", output) == approx(1 + 9.4 / 25 / 2.85, abs=0.1)
+
+
 def check_order_recovery(output):
     assert (after("Order", output), after("diffusivity", output)) == approx((0.63, 0.1), rel=0.01)
 

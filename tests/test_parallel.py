@@ -7,7 +7,13 @@ pytestmark = [pytest.mark.ranks, pytest.mark.slow]
 
 # On two cores, three ranks are too slow for long runs.
 FILES = {
-    2: ("stepping/test_interrupts.py", "solvers/test_checks.py"),
+    2: (
+        "stepping/test_interrupts.py",
+        "solvers/test_checks.py",
+        "solvers/test_bounds.py",
+        "solvers/test_eigenpairs.py",
+        "spaces/test_grading.py",
+    ),
     3: ("test_mistakes.py", "stepping/test_restart.py"),
 }
 

@@ -42,7 +42,9 @@ def test_the_american_put():
     V = lagrange(mesh.create_interval(COMM, 600, [-0.6, 0.6]))
     u, v, t = unknowns(V, lambda x: np.maximum(100 - 100 * np.exp(x[0]), 0))
     payoff, rate, variance = u.copy(), 0.1, 0.2**2
-    F = (Dt(u) - (rate - variance / 2) * u.dx(0) + rate * u) * v * dx + variance / 2 * diffusion(u, v)
+    F = (Dt(u) - (rate - variance / 2) * u.dx(0) + rate * u) * v * dx + variance / 2 * diffusion(
+        u, v
+    )
     ends = fem.dirichletbc(payoff, frac.zero_boundary(V).dof_indices()[0])
     frac.TimeStepper(F, u, t, bcs=[ends], bounds=(payoff, None)).run([0.25], rtol=1e-5)
     at_the_money = np.abs(V.tabulate_dof_coordinates()[:, 0]) < 1e-9

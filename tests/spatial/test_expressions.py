@@ -2,9 +2,10 @@
 
 import math
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
-from petsc4py import PETSc
 from problems import COMM, interval, lagrange, rate, square, steady, unknowns
 from pytest import approx
 
@@ -38,7 +39,8 @@ def test_the_variable_coefficients_of_meerschaert_scheffler_and_tadjeran():
 
 
 @pytest.mark.parametrize(
-    ("dim", "sizes"), [(1, (32, 64)), (2, (16, 32)), pytest.param(3, (8, 16), marks=pytest.mark.slow)]
+    ("dim", "sizes"),
+    [(1, (32, 64)), (2, (16, 32)), pytest.param(3, (8, 16), marks=pytest.mark.slow)],
 )
 @pytest.mark.parametrize("kind", ["one-sided", "spectral"])
 def test_coefficients_inside_and_outside_converge_at_second_order(kind, dim, sizes):

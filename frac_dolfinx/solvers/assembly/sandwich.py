@@ -115,6 +115,14 @@ class SandwichBlock(OperatorBlock):
         highest, lowest = reduce_max(self._fields.comm, extremes)
         return np.where(highest >= lowest, highest, -lowest)
 
+    def coefficients(self) -> Floats:
+        """Return the size of the product of both sides at each owned node. Collective."""
+        x, tests, operands = map(new_vector, (self._fields.V, self.operator.V, self.operator.V))
+        x.array[:] = np.abs(self._fields.rough[0])
+        self._products.left.multTranspose(x, tests)
+        self._products.right.mult(x, operands)
+        return np.abs(tests.array * operands.array)
+
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
         """Return False: the two sides seldom mirror each other."""
         return False

@@ -165,6 +165,8 @@ class LinearSolver:
             return False
         if self._method is Method.DIRECT and (stale_rtol is None or self._settings.is_tuned):
             return False
+        if self._method is Method.TANGENTS and self._tangents.has_drifted():
+            return False
         pairs = list(zip(self._built_for.factors, self._current.factors, strict=True))
         ratios = [new / old if old else -1.0 for old, new in pairs if old or new]
         return (

@@ -21,7 +21,7 @@ _BELOW_ALL = 0.1
 def is_too_high(symbol: Symbol, entry: Entry) -> bool:
     """Return whether an entry's leading power has no usable tangent."""
     order = max(power.order for power in symbol.powers[entry])
-    spread = (symbol.highest / np.linalg.norm(symbol.lowest)) ** order
+    spread = float(symbol.highest / np.linalg.norm(symbol.lowest)) ** order
     return order > _HIGHEST_ORDER or (order > 2 and spread > _MOST_SPREAD)
 
 

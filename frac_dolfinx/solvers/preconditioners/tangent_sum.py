@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from dolfinx import fem
 
-from ...common.arrays import Mask
+from ...common.arrays import Floats, Mask
+from ...common.parallel import largest, on_any_rank
 from ...linalg import matrices
 from ...linalg.balanced import BalancedSolver
 from ...spaces.fields import Fields
@@ -16,6 +19,9 @@ from ..assembly.sandwich import SandwichBlock
 from .family import Family, Terms
 from .smoothing import Smoother, is_too_high, lowered
 from .tangents import Entry, Power, Symbol, fit_tangents
+
+_DRIFT, _NEGLIGIBLE = 2.0, 1e-3
+"""A coefficient may change by the first factor, where it is above the second part of its peak."""
 
 
 class _Owner(NamedTuple):
@@ -52,6 +58,7 @@ class TangentPreconditioner:
         self._V, self._fields = fields.V, fields
         self._families: dict[object, Family] = {}
         self._branches: list[tuple[float, BalancedSolver]] = []
+        self._fitted: dict[SandwichBlock, Floats] = {}
         self._smoothers: list[Smoother] = []
         self._work, self._load = matrices.new_vector(fields.V), matrices.ArrayVector(fields.V)
 
@@ -60,6 +67,8 @@ class TangentPreconditioner:
         local, powers, owners = self._sort(terms)
         coupled = any(row != column for own in powers.values() for row, column in own)
         self._release()
+        blocks = (owner.block for owner in owners)
+        self._fitted = {b: b.coefficients() for b in blocks if isinstance(b, SandwichBlock)}
         symbols = [
             family.symbol(local, own, [o.block.traits for o in owners if o.family is family])
             for family, own in powers.items()
@@ -78,6 +87,15 @@ class TangentPreconditioner:
                 self._fields, matrix, fixed, symmetric, exact=False, coupled=coupled
             )
             self._branches.append((weight, solver))
+
+    def has_drifted(self) -> bool:
+        """Return whether a coefficient is far from the one that it was built for. Collective."""
+        for block, old in self._fitted.items():
+            pair = np.array([old, block.coefficients()])
+            pair += _NEGLIGIBLE * largest(self._fields.comm, old)
+            if on_any_rank(self._fields.comm, (pair > _DRIFT * pair[::-1]).any()):
+                return True
+        return False
 
     @property
     def keeps_symmetry(self) -> bool:
