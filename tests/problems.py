@@ -152,7 +152,7 @@ def rate(errors, refinement=2):
     return np.log(errors[-2] / errors[-1]) / np.log(refinement)
 
 
-def child_environment():
+def child_environment(ranks=1):
     folders = [ROOT / "tests", ROOT / "demos", *filter(None, [os.environ.get("PYTHONPATH")])]
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(map(str, folders)),
@@ -164,6 +164,9 @@ def child_environment():
         # A rank that waits must not spin on a core that another one needs.
         "OMPI_MCA_mpi_yield_when_idle": "1",
         "MPIR_CVAR_POLLS_BEFORE_YIELD": "5",
+        # MUMPS polls by itself, where MPICH would never yield.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > os.cpu_count())),
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
     }
 
 
@@ -174,7 +177,7 @@ def mpirun(ranks, *arguments, cwd=None):
     )
     command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
     result = subprocess.run(
-        command, cwd=cwd, env=child_environment(), capture_output=True, text=True, timeout=1500
+        command, cwd=cwd, env=child_environment(ranks), capture_output=True, text=True, timeout=1500
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
