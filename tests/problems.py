@@ -166,7 +166,7 @@ def child_environment(ranks=1):
         "MPIR_CVAR_POLLS_BEFORE_YIELD": "5",
         # MUMPS polls by itself, where MPICH would never yield.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > os.cpu_count())),
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "32",
     }
 
 

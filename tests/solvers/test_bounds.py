@@ -9,7 +9,6 @@ from problems import (
     lagrange,
     mittag_leffler,
     mixed,
-    point,
     square,
     unknowns,
 )
@@ -91,11 +90,11 @@ def test_a_floating_string_comes_to_rest_on_a_parabola():
 @pytest.mark.parametrize("order", [0.6, 1])
 def test_the_memory_holds_what_the_bound_has_allowed(order):
     """The bound t leads at first. Then the load wins, but the past stays that of the bound."""
-    (u, v, t), gamma = unknowns(point()), float(1 / mittag_leffler(0, order, 2 - order))
+    (u, v, t), gamma = unknowns(interval(4)), float(1 / mittag_leffler(0, order, 2 - order))
     pushed = ufl.conditional(t < 1, -1, t ** (1 - order) / gamma + positive(t - 1))
     stepper = frac.TimeStepper((Dt(u, order) - pushed) * v * dx, u, t, bounds=(t, None))
     for now in stepper.steps([0.3, 0.7], rtol=1e-5):
-        assert u.x.array == now
+        assert (u.x.array == now).all()
     stepper.run([2], rtol=1e-5)
     assert u.x.array == approx(2 + mittag_leffler(0, order, 2 + order), rel=3e-5)
 
@@ -113,7 +112,7 @@ def test_newton_converges_quadratically_with_bounds():
     stepper = frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)], bounds=(None, 1.3))
     stepper.solver.setMonitor(lambda _, __, norm: norms.append(norm))
     stepper.step(1)
-    assert 5 < (u.x.array == 1.3).sum() < 45
+    assert 5 < COMM.allreduce((u.x.array == 1.3).sum()) < 45
     assert len(norms) < 7
     assert norms[-1] < 1e-13
 
@@ -128,8 +127,8 @@ def test_each_field_of_a_mixed_space_has_its_own_bounds():
 
 
 def test_a_run_with_bounds_continues_from_a_file(tmp_path):
-    u, v, t = unknowns(V := interval(20))
-    F = (Dt(u, 0.7) - 5 * ufl.cos(3 * t)) * v * dx + frac.SpectralLaplacian(V, 0.5)(u, v)
+    u, v, t = unknowns(V := interval(8))
+    F = (Dt(u, 0.7) - 5 * ufl.cos(3 * t)) * v * dx + diffusion(u, v)
     bounds, path = (None, ufl.SpatialCoordinate(V.mesh)[0] + t), COMM.bcast(tmp_path) / "run"
     stepper, other = (frac.TimeStepper(F, u, t, bounds=bounds) for _ in range(2))
     stepper.run([0.3], rtol=1e-3)

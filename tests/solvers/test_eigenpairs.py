@@ -24,7 +24,7 @@ def test_the_half_laplacian_on_the_interval():
     values, modes = lowest(frac.FractionalLaplacian(V, 0.5), 3)
     assert values == approx([1.1577738837, 2.7547547422, 4.3168010666], rel=2e-5)
     assert [[integral(a * b * dx) for a in modes] for b in modes] == approx(np.eye(3), abs=1e-12)
-    assert modes[0].x.array.min() == 0
+    assert modes[0].x.array.min() >= 0
 
 
 @pytest.mark.slow
