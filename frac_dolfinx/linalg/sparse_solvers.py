@@ -14,6 +14,8 @@ from ..spaces.dofs import layout
 _DIRECT_LIMITS = {1: float("inf"), 2: 2_000_000, 3: 80_000}
 # Below this many entries, MUMPS spends more on a call than PETSc's own solver on the whole job.
 _NATIVE_ENTRIES = 200_000
+# Up to this many in 2D, its solves take three times as long, which outweighs faster factorising.
+_REUSED_NATIVE_ENTRIES = 1_000_000
 # Pivoting can fill in more than MUMPS has planned for. It then gets these percentages more room.
 _SPARE_ROOM = (200, 2000)
 
@@ -45,17 +47,19 @@ class Factorisation(NamedTuple):
         if self.package == "petsc":
             # The default takes any pivot below 2e-14 for zero, whatever the units of the problem.
             pc.setFactorPivot(zeropivot=1e-300)
+            pc.setFactorOrdering("nd")
 
 
-def is_small(matrix: PETSc.Mat) -> bool:
-    """Return whether PETSc's own LU is the faster one for this matrix."""
-    return matrix.getInfo()["nz_used"] <= max(_NATIVE_ENTRIES, 5 * matrix.getSize()[0])
+def suits_native(V: fem.FunctionSpace, matrix: PETSc.Mat, is_reused: bool) -> bool:
+    """Return whether PETSc's own factorisation is the faster one, for few solves or for many."""
+    limit = _REUSED_NATIVE_ENTRIES if is_reused and V.mesh.topology.dim < 3 else _NATIVE_ENTRIES
+    return matrix.getInfo()["nz_used"] <= max(limit, 5 * matrix.getSize()[0])
 
 
-def factorisation(comm: MPI.Comm, small: bool, symmetric: bool, pivot: bool) -> Factorisation:
+def factorisation(comm: MPI.Comm, native: bool, symmetric: bool, pivot: bool) -> Factorisation:
     """Return the fastest direct solver that applies. PETSc's own is serial, and never pivots."""
-    package = "petsc" if comm.size == 1 and small and not pivot else parallel_package()
-    return Factorisation("cholesky" if symmetric and package == "mumps" else "lu", package)
+    package = "petsc" if comm.size == 1 and native and not pivot else parallel_package()
+    return Factorisation("cholesky" if symmetric and package != "superlu_dist" else "lu", package)
 
 
 def set_up(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
@@ -90,18 +94,19 @@ def auxiliary_solver(
     symmetric: bool = True,
     exact: bool = True,
     coupled: bool = False,
+    is_reused: bool = False,
 ) -> PETSc.KSP:
     """Return a solver for a sparse matrix.
 
     One that is not `exact` serves as a preconditioner. Multigrid does not suit a matrix whose
-    leading terms couple different fields.
+    leading terms couple different fields. One that `is_reused` serves dozens of solves.
     """
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     if coupled or suits_direct_solver(V):
         ksp.setType("preonly")
         pivot = bool(V.num_sub_spaces)
-        factorisation(V.mesh.comm, is_small(matrix), symmetric, pivot).set_on(ksp.pc)
+        factorisation(V.mesh.comm, suits_native(V, matrix, is_reused), symmetric, pivot).set_on(ksp.pc)
         if V.mesh.topology.dim < 3 and ksp.pc.getFactorSolverType() == "mumps":
             # In 2D, minimum fill is nearly as good as nested dissection, which is slow and serial.
             ksp.pc.setFactorSetUpSolverType()

@@ -12,6 +12,8 @@ from .linear.solver import LinearSolver
 from .rest.terms import RestTerms
 from .substitution import Substitution, WithoutPast
 
+_OF_RTOL = 1e-4
+"""An operand can be far larger than the increment, so it needs this part of the tolerance."""
 _OPERAND_ROUNDING = 1e-14
 """A few units in the last place, as the high differences of a step magnify them."""
 
@@ -46,12 +48,19 @@ class Linearised:
         self._total, self._operand = ArrayVector(fields.V), ArrayVector(fields.V)
         self._outside: tuple[object, Ints] = None, np.zeros(0, np.intp)
 
-    def products(self, load: Floats | float, operands: Floats) -> Floats:
-        """Return the free rows of load + Σ block · operand, over as many blocks as operands."""
+    def products(self, load: Floats | float, operands: Floats, rtol: float = 0.0) -> Floats:
+        """Return the free rows of load + Σ block · operand, over as many blocks as operands.
+
+        `rtol` is the accuracy of the solve that it is for.
+        """
         total = self._total.holding(load)
-        for row in range(len(operands)):
-            self.blocks[row].matrix.multAdd(self._operand.holding(operands[row]), total, total)
-        result = self._total.values.copy()
+        recycler, known = self._linear.recycler, []
+        for block, operand in zip(self.blocks, operands, strict=False):
+            if recycler and (product := recycler.basis.product(block, operand, _OF_RTOL * rtol)) is not None:
+                known.append(product)
+            else:
+                block.matrix.multAdd(self._operand.holding(operand), total, total)
+        result = sum(known, self._total.values.copy())
         result[self._fixed] = 0.0
         return result
 
@@ -73,7 +82,7 @@ class Linearised:
         for _ in range(passes):
             substitution.known(table[: len(knowns)], knowns)
             knowns += factors[: len(knowns), None] * delta
-            load = self.products(rest.respond(substitution, delta).residual if rest else 0, knowns)
+            load = self.products(rest.respond(substitution, delta).residual if rest else 0, knowns, rtol)
             with self._linear.with_factors(factors):
                 delta = delta - self._linear.estimate(load, rtol, -delta)
         return delta

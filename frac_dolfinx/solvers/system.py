@@ -256,7 +256,7 @@ class System:
         for block in self.blocks:
             block.refresh()
         try:
-            residual = self.linearised.products(load, knowns)
+            residual = self.linearised.products(load, knowns, stale_rtol or 0.0)
             if self._rest:
                 self._rest.start(substitution, start)
             if self._newton:

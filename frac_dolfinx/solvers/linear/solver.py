@@ -30,6 +30,7 @@ from .checks import SINGULAR
 from .free_constants import FreeConstants
 from .method import KRYLOV_RTOL, Assumptions, Method, Settings
 from .products import Products
+from .recycling import Basis, Recycler
 from .rounding import Rounding, leakage
 from .scaled_gmres import Outcome
 
@@ -37,6 +38,10 @@ _STALE_ITERATIONS, _STALE_ITERATIONS_IN_1D = 60, 30
 """A factorisation costs about as much as this many Krylov iterations, unless it has no fill."""
 _DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
 """How far the factors of the sum may drift apart before an old preconditioner is given up."""
+_RECYCLED_DRIFT = 20.0
+"""With a basis of earlier solves, an old preconditioner only has to find what is new."""
+_RECYCLED_RTOL, _STEADY_SOLVES, _SOLVES_BEFORE_RETRY = 1e-12, 2, 50
+"""A basis pays from this tolerance on, once the blocks have stayed the same for so many solves."""
 _COMMON_DRIFT = 100.0
 """A common factor costs no iterations, but what is known of rounding would go out of date."""
 _WEAK_RTOL = 1e-8
@@ -103,11 +108,13 @@ class LinearSolver:
         self._patience = _STALE_ITERATIONS_IN_1D if is_banded else _STALE_ITERATIONS
         self._checked_versions: list[int | None] = [None] * len(blocks)
         self._sparse: list[PETSc.Mat] = []
-        self._is_small = False
+        self._is_reused = False
         self._current: _State | None = None
         self._built_for: _State | None = None
         self._stale_rtol = self._krylov_rtol = KRYLOV_RTOL
         self._fresh_iterations, self._extra_iterations = 1, 0
+        self.recycler: Recycler | None = None
+        self._same_blocks = 0
 
     @property
     def doubt(self) -> float:
@@ -129,6 +136,8 @@ class LinearSolver:
             self._method = self._settings.method(self._V, self._blocks)
             self._built_for = None
         state = _State(factors.tolist(), [block.version for block in self._blocks])
+        self._look_at_recycling(state, stale_rtol)
+        self._is_reused = stale_rtol is not None
         if not on_any_rank(self._comm, state != self._built_for or state != self._current):
             return
         if on_any_rank(self._comm, state != self._current):
@@ -141,11 +150,39 @@ class LinearSolver:
         is_assembled = self._method.needs_entries and not self.stale
         self._products.assembled = self.operator if is_assembled else None
 
+    def _look_at_recycling(self, state: _State, stale_rtol: float | None) -> None:
+        """Keep a basis while only the factors change, in solves that need not be exact."""
+        is_same = self._current is not None and state.versions == self._current.versions
+        may_recycle = is_same and (stale_rtol or 0) >= _RECYCLED_RTOL and len(self._fields) == 1
+        self._same_blocks = self._same_blocks + 1 if may_recycle else 0
+        if self._same_blocks < _STEADY_SOLVES or self._settings.is_tuned or self.constants.free:
+            self.recycler = None
+        elif not self.recycler:
+            basis = Basis(self._fields, self.matrix, self._blocks, self._assumed.symmetric)
+            self.recycler = Recycler(basis, self._products.preconditioner)
+
+    def _recycled(
+        self, load: Floats, rtol: float, beside: Floats | None, is_estimate: bool
+    ) -> Outcome | None:
+        if not (self.recycler and self._built_for) or self._is_factorised:
+            return None
+        pairs = zip(self._built_for.factors, self.matrix.terms, strict=True)
+        drift = max((abs(old / new) for old, (new, _) in pairs if new), default=1.0)
+        x = self.recycler.solve(load, rtol, beside, drift, is_estimate)
+        if x is None:
+            self.recycler, self._same_blocks = None, -_SOLVES_BEFORE_RETRY
+            return None
+        return Outcome(x, self.recycler.iterations, PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
+
+    @property
+    def _is_factorised(self) -> bool:
+        return self._method is Method.DIRECT and self._products.assembled is not None
+
     def hold(self, held: Mask) -> None:
         """Take these dofs out of the unknowns too, in place of those held before."""
         if on_any_rank(self._comm, ((fixed := self._fixed | held) != self.held_or_fixed).any()):
             assert self._current is not None
-            self.held_or_fixed = fixed
+            self.held_or_fixed, self.recycler, self._same_blocks = fixed, None, 0
             self.constants.anchor(held)
             self.constants.look()
             self.matrix.fix(fixed | self.constants.pins)
@@ -158,7 +195,7 @@ class LinearSolver:
         self._shell.stateIncrease()
         if self.constants.look():
             self.matrix.fix(self.held_or_fixed | self.constants.pins)
-            self._built_for, self._sparse = None, []
+            self._built_for, self._sparse, self.recycler = None, [], None
 
     def _may_lag(self, stale_rtol: float | None) -> bool:
         if self._built_for is None or self._current is None or self._method not in _DRIFT:
@@ -172,7 +209,7 @@ class LinearSolver:
         return (
             self._extra_iterations <= self._patience
             and len(ratios) > 0
-            and max(ratios) <= _DRIFT[self._method] * min(ratios)
+            and max(ratios) <= (_RECYCLED_DRIFT if self.recycler else _DRIFT[self._method]) * min(ratios)
             and 1 / _COMMON_DRIFT <= max(ratios) <= _COMMON_DRIFT
         )
 
@@ -204,7 +241,7 @@ class LinearSolver:
         if self._method is Method.DIRECT:
             return sparse_solvers.factorisation(
                 self._comm,
-                self._is_small,
+                sparse_solvers.suits_native(self._V, self.operator, self._is_reused),
                 self._assumed.symmetric,
                 not self._assumed.needs_no_pivots,
             )
@@ -237,7 +274,6 @@ class LinearSolver:
         assembled = matrices.combine(self._V, terms, self.matrix.fixed, reusable)
         if reusable is None:
             assembled.setBlockSize(self._V.dofmap.index_map_bs)
-            self._is_small = sparse_solvers.is_small(assembled)
         return assembled
 
     def count(self, iterations: int) -> None:
@@ -318,10 +354,12 @@ class LinearSolver:
             rtol = min(rtol, _WEAK_RTOL)
         if self._method is Method.USERS and is_built_for:
             outcome = self._products.solve(load)
-        elif self._method is Method.DIRECT and is_built_for:
+        elif self._is_factorised:
             outcome = Outcome(self._products.preconditioner(load), 1, 0)
         else:
-            outcome = self._solves.gmres.solve(load, rtol, 0.0 if beside is None else beside)
+            outcome = self._recycled(load, rtol, beside, True) or self._solves.gmres.solve(
+                load, rtol, 0.0 if beside is None else beside
+            )
         self._statistics.linear_iterations += outcome.iterations
         if outcome.reason < 0:
             self.failures.raise_any()
@@ -341,6 +379,9 @@ class LinearSolver:
             self._build()
 
     def _try(self, load: Floats, beside: Floats | None) -> Outcome:
+        rtol = self._stale_rtol if self._method is Method.DIRECT else self._krylov_rtol
+        if outcome := self._recycled(load, rtol, beside, False):
+            return outcome
         if self._method is Method.DIRECT and self.stale:
             return self._solves.gmres.solve(
                 load, self._stale_rtol, 0.0 if beside is None else beside

@@ -54,7 +54,7 @@ class RationalPower:
         if shift == math.inf:
             return self._mass_solver
         terms = [(1.0, self._stiffness), (shift, self._mass)]
-        return auxiliary_solver(self._V, combine(self._V, terms, self._fixed))
+        return auxiliary_solver(self._V, combine(self._V, terms, self._fixed), is_reused=True)
 
     def _solve(self, solver: PETSc.KSP, matrix: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
         matrix.mult(x, self._load)
