@@ -123,9 +123,8 @@ class Equation:
         parts = self.integrands + [part for own in self.samples for part in own.components]
         factors = [term.factor for term in self.linear] + [term.factor for term in self.loads]
         parts += [expand_derivatives(factor) for factor in factors if factor.ufl_operands]
-        return find_signals(
-            parts, self.time, [self.unknown.value.symbol, self.unknown.newest.symbol]
-        )
+        numbers = {symbol: k for k, symbol in enumerate(self.symbols)}
+        return find_signals(parts, self.time, numbers | {self.unknown.newest.symbol: 0})
 
     @property
     def is_linear(self) -> bool:

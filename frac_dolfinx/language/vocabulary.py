@@ -78,8 +78,8 @@ class Operator(Protocol):
     def check_mesh(self) -> None:
         """Refuse a mesh that has moved."""
 
-    def check_data(self) -> None:
-        """Refuse data that have changed since the matrix was built."""
+    def check_data(self, unknown: Floats | None = None) -> None:
+        """Refuse data that have changed since the matrix was built, or that are the unknown."""
 
     def check_conditions(self, fixed: Mask) -> None:
         """Object to a solver that constrains these owned dofs, if need be."""

@@ -106,7 +106,9 @@ def auxiliary_solver(
     if coupled or suits_direct_solver(V):
         ksp.setType("preonly")
         pivot = bool(V.num_sub_spaces)
-        factorisation(V.mesh.comm, suits_native(V, matrix, is_reused), symmetric, pivot).set_on(ksp.pc)
+        factorisation(V.mesh.comm, suits_native(V, matrix, is_reused), symmetric, pivot).set_on(
+            ksp.pc
+        )
         if V.mesh.topology.dim < 3 and ksp.pc.getFactorSolverType() == "mumps":
             # In 2D, minimum fill is nearly as good as nested dissection, which is slow and serial.
             ksp.pc.setFactorSetUpSolverType()

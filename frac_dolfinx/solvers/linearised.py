@@ -56,7 +56,10 @@ class Linearised:
         total = self._total.holding(load)
         recycler, known = self._linear.recycler, []
         for block, operand in zip(self.blocks, operands, strict=False):
-            if recycler and (product := recycler.basis.product(block, operand, _OF_RTOL * rtol)) is not None:
+            if (
+                recycler
+                and (product := recycler.basis.product(block, operand, _OF_RTOL * rtol)) is not None
+            ):
                 known.append(product)
             else:
                 block.matrix.multAdd(self._operand.holding(operand), total, total)
@@ -82,7 +85,9 @@ class Linearised:
         for _ in range(passes):
             substitution.known(table[: len(knowns)], knowns)
             knowns += factors[: len(knowns), None] * delta
-            load = self.products(rest.respond(substitution, delta).residual if rest else 0, knowns, rtol)
+            load = self.products(
+                rest.respond(substitution, delta).residual if rest else 0, knowns, rtol
+            )
             with self._linear.with_factors(factors):
                 delta = delta - self._linear.estimate(load, rtol, -delta)
         return delta

@@ -1,6 +1,7 @@
 """Equations without time."""
 
 import contextlib
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats
-from ..common.errors import ConvergenceError, NonFiniteDataError
+from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.interrupts import HeldInterrupts
 from ..common.parallel import on_any_rank
 from ..linalg.options import SolverOptions
@@ -21,6 +22,8 @@ from .substitution import StartingFrom
 from .system import System, read_equation
 
 _FAR_TOO_LARGE, _MOST_RESTARTS = 100.0, 3
+"""A start this many times the solution calls for another round, so many times."""
+_DOUBTFUL = 1e-4
 
 
 def solve(
@@ -82,6 +85,13 @@ def _solution(
         with contextlib.suppress(ConvergenceError):
             start = solution
             solution = _from(system, start)
+    if not system.linear.doubt and (error := system.linear.rounding_of_factorisation()) > _DOUBTFUL:
+        warnings.warn(
+            f"Rounding may leave a relative error of {min(error, 1):.0e}. Some terms are so much "
+            "larger than the others that those are lost: lower the contrast, or coarsen the mesh.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     return solution
 
 

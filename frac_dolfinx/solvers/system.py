@@ -106,6 +106,8 @@ class System:
         self._mesh: StillMesh | None = None
         self.is_linear = equation.is_linear
         self._newton = None if self.is_linear else NonlinearSolver(self.fields, options)
+        for operator in equation.operators:
+            operator.check_data(u.x.array)
         self._compile(equation)
         if self._newton:
             ksp = self._newton.snes.ksp

@@ -7,6 +7,8 @@ from scipy import sparse
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
@@ -100,6 +102,10 @@ class NonlocalOperator:
                     "subspace for the operator."
                 )
             check_pointwise(expr, f"The {name} argument of {self}")
+        try:
+            check_integrand_arity(apply_algebra_lowering(v), tuple(arguments))
+        except ArityMismatch as error:
+            raise ValueError(f"The second argument of {self} must be linear in v: {v}.") from error
         return Residual(ufl.Form([]), (NonlocalTerm(self, w, v, ufl.as_ufl(1)),))
 
     def apply(self, w: fem.Function) -> fem.Function:
@@ -134,8 +140,8 @@ class NonlocalOperator:
         """Refuse a mesh that has moved since the matrix was assembled. Collective."""
         self._mesh.check(self)
 
-    def check_data(self) -> None:
-        """Refuse data that have changed since the matrix was built. Collective."""
+    def check_data(self, unknown: Floats | None = None) -> None:
+        """Refuse data that have changed since the matrix was built, or that are the unknown."""
 
     def check_conditions(self, fixed: Mask) -> None:
         """Object to a solver that constrains these owned dofs, if need be. Collective."""

@@ -1,5 +1,6 @@
 """One step in two halves: solving it changes nothing, and accepting it cannot fail."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..common.arrays import Floats
 from ..common.interrupts import Abortable, let_through
-from ..common.parallel import shared_errors
+from ..common.parallel import on_any_rank, shared_errors
 from ..solvers.inequalities.bounds import Limits
 from ..solvers.system import System
 from ..solvers.well_posedness import warn_if_growing
@@ -21,6 +22,10 @@ from .tracks.orders import Reading
 
 _ROUNDING = 1e-14
 """The accuracy of a step whose errors would add up in an invariant."""
+_IMPACT_STEPS = 3
+"""One reaches the bound, one takes on its velocity, and one leaves no trace of that."""
+_ABRUPT = 3.0
+"""An acceleration that grows by more from one step to the next is an impact."""
 
 
 class Trial(NamedTuple):
@@ -34,6 +39,7 @@ class Trial(NamedTuple):
         reading: Its orders.
         boundary_values: Its Dirichlet values.
         limits: Its bounds, if any.
+        is_impact: Whether one of them changes a velocity abruptly.
     """
 
     joint: JointPlan
@@ -43,6 +49,7 @@ class Trial(NamedTuple):
     reading: Reading
     boundary_values: Floats
     limits: Limits | None
+    is_impact: bool = False
 
     @property
     def plan(self) -> Plan:
@@ -89,10 +96,36 @@ class Attempts:
         """
         try:
             with self._abortable:
-                return self._solve(scheme, dt, end, stale_rtol, guess, memory or self._state.memory)
+                memory = memory or self._state.memory
+                trial = self._solve(scheme, dt, end, stale_rtol, guess, memory)
+                if not (trial.limits and self._is_impact(trial, memory)):
+                    return trial
+                # A polynomial through the kink would throw u back.
+                memory = copy.copy(memory)
+                memory.smooth_steps = 0
+                return self._solve(scheme, dt, end, stale_rtol, None, memory)._replace(
+                    is_impact=True
+                )
         except BaseException:
             self._state.clock.show_now()
             raise
+
+    def _is_impact(self, trial: Trial, memory: Memory) -> bool:
+        if not (self._state.velocity and trial.limits):
+            return False
+        if self._state.control.impacts:
+            return True
+        dt, velocity = trial.plan.dt, memory["velocity"]
+        usual = _ROUNDING * (np.abs(memory["u"].value) + memory.elapsed * np.abs(velocity.value))
+        if memory.last_step:
+            usual += _ABRUPT * dt**2 / memory.last_step * np.abs(velocity.newest_increments(1)[0])
+        is_abrupt = np.abs(trial.delta - dt * velocity.value) > usual
+        orders = self._state.nesting.total_orders(trial.reading)
+        with_inertia = [k for k, order in enumerate(orders) if order > 1]
+        is_abrupt[self._system.linearised.dofs_outside(with_inertia)] = False
+        return on_any_rank(
+            self._comm, (is_abrupt & (trial.limits.lower == trial.limits.upper)).any()
+        )
 
     def _solve(
         self,
@@ -153,6 +186,9 @@ class Attempts:
         value[self._system.conditions.dofs] = trial.boundary_values
         if trial.limits:
             value[:] = trial.limits.clip(value)
+        state.control.impacts = (state.control.impacts + 1) % _IMPACT_STEPS * trial.is_impact
+        if trial.is_impact:
+            state.break_off()
         state.clock.arrive(trial.end)
         self._system.statistics.steps += 1
         state.publish()

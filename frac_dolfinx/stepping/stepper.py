@@ -207,7 +207,7 @@ class TimeStepper:
         data, signals, t = self._equation.data, self._equation.signals, self._equation.time
         if system.bounds:
             data = data + [item for item in system.bounds.data if item is not t]
-            signals = signals + find_signals(system.bounds.expressions, t, [])
+            signals = signals + find_signals(system.bounds.expressions, t, {})
         inputs = Inputs(self._V, data, matrices, system.conditions.dofs)
         peaks = PeaksInUnknown(signals, system.fields)
         return Parts(state, system, self._attempts, inputs, SharedSizes(system), signals, peaks)

@@ -99,6 +99,23 @@ def test_the_memory_holds_what_the_bound_has_allowed(order):
     assert u.x.array == approx(2 + mittag_leffler(0, order, 2 + order), rel=3e-5)
 
 
+@pytest.mark.parametrize("degree", [2, 3])
+def test_a_ball_does_not_bounce_off_the_ceiling(degree):
+    u, v, t = unknowns(interval(2))
+    options = {"velocity": lambda x: 1.0, "scheme": frac.BackwardInterpolation(degree)}
+    stepper = frac.TimeStepper((Dt(u, 2) + 1) * v * dx, u, t, bounds=(None, 0.3), **options)
+    stepper.run(np.linspace(0, 1, 401))
+    assert u.x.array == approx(0.1, abs=5e-3)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-7])
+@pytest.mark.parametrize("start", [0.3137, 0.5])
+def test_a_piston_gives_a_mass_its_own_velocity(start, rtol):
+    u, v, t = unknowns(interval(2), start)
+    frac.TimeStepper(Dt(u, 2) * v * dx, u, t, bounds=(t, None)).run([1], rtol=rtol)
+    assert u.x.array == approx(1, rel=rtol)
+
+
 def test_newton_stays_where_a_root_is_defined():
     u, v, t = unknowns(interval(4), 1.0)
     F = (Dt(u) + 1 + u**1.5) * v * dx + diffusion(u, v)
@@ -152,6 +169,7 @@ def test_a_run_with_bounds_continues_from_a_file(tmp_path):
         (lambda u, x: (ufl.as_vector([x, x]), None), "shape"),
         (lambda u, x: (np.sin, None), "callable"),
         (lambda u, x: 0, "pair"),
+        (lambda u, x: (fem.Function(interval(3)), None), "another mesh"),
     ],
 )
 def test_bad_bounds_are_refused(bounds, message):

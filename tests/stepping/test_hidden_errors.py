@@ -297,3 +297,27 @@ def test_a_pulse_that_a_kernel_delays_is_found():
     inflow = frac.Convolution(bell(t - 20, ufl.exp), lambda age: bell(age - 620, np.exp))
     frac.TimeStepper((Dt(u) - inflow) * v * dx, u, t).run([1e3], rtol=1e-4)
     assert u.x.array == approx(2, rel=3e-4)
+
+
+def test_a_distance_that_dips_within_a_step_is_seen():
+    u, v, t = unknowns(fem.functionspace(point().mesh, ("DG", 0, (3,))), (-1.0, 0.01, 1.0))
+    dose = ufl.exp(-(u[0] ** 2 + u[1] ** 2) / 0.01**2) / 0.01
+    F = ufl.dot(Dt(u) - ufl.as_vector([1, 0, dose]), v) * dx
+    frac.TimeStepper(F, u, t).run([2.7], rtol=1e-4)
+    assert u.x.array[2] == approx(1 + np.sqrt(np.pi) / np.e, rel=3e-4)
+
+
+def test_a_switch_in_an_integral_of_u_is_seen():
+    u, v, t = unknowns(point(), 20.0)
+    brake = ufl.conditional(abs(Jt(u, 1) - 1302) < 2, 30, 0)
+    frac.TimeStepper((Dt(u) + brake) * v * dx, u, t).run([100], rtol=1e-4)
+    assert u.x.array == approx(np.sqrt(20**2 - 2 * 30 * 4), rel=3e-4)
+
+
+def test_a_stationary_contrast_beyond_rounding_warns():
+    u, v, _ = unknowns(V := interval(30))
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    F = ufl.conditional(abs(x - 0.5) < 0.1, 6e7, 1e-12) * u.dx(0) * v.dx(0) * dx
+    bc = fem.dirichletbc(15.0, frac.zero_boundary(V).dof_indices()[0], V)
+    with pytest.raises((frac.AccuracyWarning, frac.ConvergenceError)):
+        frac.solve(F, u, bcs=[bc])

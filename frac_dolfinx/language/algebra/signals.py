@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.sorting import sorted_expr
 
 from ..vocabulary import Expr
@@ -26,7 +27,16 @@ _SWITCHES = (
     classes.MinValue,
     classes.Abs,
 )
-TIME = -1
+
+
+class Part(NamedTuple):
+    """The number of an operator of u, which is 0 for u itself, and a flat component."""
+
+    operator: int
+    component: int
+
+
+TIME = Part(-1, -1)
 
 
 class Signal(NamedTuple):
@@ -35,13 +45,13 @@ class Signal(NamedTuple):
     Attributes:
         expr: The expression.
         variable: That node.
-        parts: What changes in that node, each with `TIME` or its flat component of u.
+        parts: What changes in that node, each with what it is.
         places: The coordinates and `Function`s that the expression also holds.
     """
 
     expr: Expr
     variable: Expr
-    parts: Mapping[Expr, int]
+    parts: Mapping[Expr, Part]
     places: tuple[Expr, ...]
 
     @property
@@ -49,15 +59,21 @@ class Signal(NamedTuple):
         """Whether it does not hold u."""
         return set(self.parts.values()) == {TIME}
 
+    @property
+    def may_turn(self) -> bool:
+        """Whether the variable may fall and rise again while all parts change evenly."""
+        return not _is_affine(self.variable, self.parts)
 
-def find_signals(expressions: Iterable[Expr], t: Expr, values: Iterable[Expr]) -> list[Signal]:
+
+def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, int]) -> list[Signal]:
     """Return the largest such parts of expanded expressions that are no polynomials.
 
-    `values` are the symbols of u.
+    `symbols` gives the number of each operator of u.
     """
     variables = {t: TIME}
-    for symbol in values:
-        variables |= {symbol[index]: k for k, index in enumerate(np.ndindex(symbol.ufl_shape))}
+    for symbol, number in symbols.items():
+        indices = enumerate(np.ndindex(symbol.ufl_shape))
+        variables |= {symbol[index]: Part(number, k) for k, index in indices}
     found: dict[Expr, Signal | None] = {}
     held: dict[Expr, set[Expr | None]] = {}
 
@@ -88,13 +104,14 @@ def find_signals(expressions: Iterable[Expr], t: Expr, values: Iterable[Expr]) -
                 operands = (variable,)
             if not (_is_polynomial(node, variable) or (places and isinstance(node, _POLYNOMIAL))):
                 found[node] = Signal(node, variable, parts, places)
-        if parts and isinstance(node, _SWITCHES) and (gap := _gap(node)) is not None:
-            switch(gap)
         for operand in operands:
             visit(operand)
 
     for expr in expressions:
         visit(expr)
+        for node in unique_pre_traversal(expr):
+            if isinstance(node, _SWITCHES) and (gap := _gap(node)) is not None:
+                switch(gap)
     return [signal for signal in found.values() if signal]
 
 
@@ -105,7 +122,7 @@ def _gap(node: Expr) -> Expr | None:
 
 
 def _varying_in(
-    node: Expr, variables: Mapping[Expr, int], held: dict[Expr, set[Expr | None]]
+    node: Expr, variables: Mapping[Expr, Part], held: dict[Expr, set[Expr | None]]
 ) -> set[Expr | None]:
     """Return the variables and the scalar data of an expression, and None for anything else."""
     if node in held:
@@ -139,3 +156,13 @@ def _is_polynomial(node: Expr, variable: Expr) -> bool:
     return (keeps or isinstance(node, _POLYNOMIAL)) and all(
         _is_polynomial(operand, variable) for operand in node.ufl_operands
     )
+
+
+def _is_affine(node: Expr, parts: Mapping[Expr, Part]) -> bool:
+    holding = [o for o in node.ufl_operands if parts.keys() & set(unique_pre_traversal(o))]
+    is_scaled = isinstance(node, classes.Product | classes.Division) and len(holding) == 1
+    is_scaled = is_scaled and (
+        isinstance(node, classes.Product) or holding[0] is node.ufl_operands[0]
+    )
+    keeps = is_scaled or isinstance(node, classes.Sum | classes.Restricted)
+    return node in parts or (keeps and all(_is_affine(operand, parts) for operand in holding))

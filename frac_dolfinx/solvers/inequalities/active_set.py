@@ -111,10 +111,10 @@ class ActiveSet:
         fields = self._fields
         for field in ((fields.sums(1.0 * is_bounded) > 0) & (self._signs == 0)).nonzero()[0]:
             probe = fields.rough[0] * (fields.labels == field) * is_bounded
-            self._signs[field] = np.sign(
-                fields.sums(probe * self._linear.matrix.product(probe))[field]
-            )
-            if not self._signs[field]:
+            response = self._linear.matrix.product(probe)
+            self._signs[field] = np.sign(fields.sums(probe * response)[field])
+            # Without any slope at all, a later iterate will tell.
+            if not self._signs[field] and on_any_rank(self._comm, response.any()):
                 raise ValueError(
                     f"Field {field} has a bound, but no term of F holds it together with its own "
                     "test function. Test its equation with that, or give it infinite bounds."

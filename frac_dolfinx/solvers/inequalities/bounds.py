@@ -85,6 +85,8 @@ class _Side:
                 f"{self._name} must be a scalar or have the shape {u.ufl_shape} of u, got "
                 f"{bound.ufl_shape}. Give an infinite bound to a component that has none."
             )
+        if set(ufl.domain.extract_domains(bound)) - {u.function_space.mesh.ufl_domain()}:
+            raise ValueError(f"{self._name} is on another mesh. Interpolate it onto this one.")
         holds_u = any(own._cpp_object.x is u._cpp_object.x for own in extract_coefficients(bound))
         if holds_u or extract_arguments(bound) or time_terms(bound):
             raise ValueError(

@@ -33,7 +33,9 @@ class Basis:
         capacity: Its bound.
     """
 
-    def __init__(self, fields: Fields, matrix: BlockSum, blocks: list[Block], symmetric: bool) -> None:
+    def __init__(
+        self, fields: Fields, matrix: BlockSum, blocks: list[Block], symmetric: bool
+    ) -> None:
         self._comm, self._matrix, self._blocks = fields.comm, matrix, blocks
         self._symmetric, self.size = symmetric, 0
         self._input, self._output = ArrayVector(fields.V), ArrayVector(fields.V)
@@ -157,10 +159,11 @@ class Recycler:
     ) -> Floats | None:
         """Return x with an error of `rtol` relative to `beside` + x, or None if that fails.
 
-        The preconditioner may be up to `drift` times larger than the matrix. Its gain on the residual
-        is measured in each solve. For an estimate, that of an earlier solve will do.
+        The preconditioner may be up to `drift` times larger than the matrix. Its gain on the
+        residual is measured in each solve. For an estimate, that of an earlier solve will do.
         """
-        basis, errors, self.iterations = self.basis, [], 0
+        basis, self.iterations = self.basis, 0
+        errors: list[float] = []
         while True:
             try:
                 coordinates, x, residual = basis.galerkin(load)

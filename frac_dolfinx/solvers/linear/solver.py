@@ -209,7 +209,8 @@ class LinearSolver:
         return (
             self._extra_iterations <= self._patience
             and len(ratios) > 0
-            and max(ratios) <= (_RECYCLED_DRIFT if self.recycler else _DRIFT[self._method]) * min(ratios)
+            and max(ratios)
+            <= (_RECYCLED_DRIFT if self.recycler else _DRIFT[self._method]) * min(ratios)
             and 1 / _COMMON_DRIFT <= max(ratios) <= _COMMON_DRIFT
         )
 
@@ -337,6 +338,12 @@ class LinearSolver:
         with self.with_factors(factors):
             random = Rounding(self._fields, self._products.of_any, inverse).own_error
             return max(random, leakage(self._fields, self.matrix, inverse))
+
+    def rounding_of_factorisation(self) -> float:
+        """Return the same for a sum of local terms that has just been factorised, or else 0."""
+        if not self._is_factorised or any(isinstance(b, OperatorBlock) for b in self._blocks):
+            return 0.0
+        return max(self.rounding.own_error, leakage(self._fields, self.matrix, self.rough_inverse))
 
     def rounding_of_terms(self, factors: Callable[[], Floats], sizes: Floats) -> Floats:
         """Return what rounding in Σ factor · block adds to a solution, for fields of these sizes.

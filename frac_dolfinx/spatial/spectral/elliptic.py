@@ -100,6 +100,12 @@ class Elliptic:
             raise ValueError(f"{name} must not be negative, but reaches {lowest:g}.")
         return np.maximum(eigenvalues, 0)
 
+    def holds(self, array: Floats) -> bool:
+        """Return whether the coefficients' data include these values. Collective."""
+        return on_any_rank(
+            self._comm, any(np.may_share_memory(own, array) for own, _ in self._seen)
+        )
+
     def has_changed(self) -> bool:
         """Return whether the coefficients' data are no longer the same. Collective."""
         return bool(self.parameters) and on_any_rank(

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from dolfinx import fem
 
-from ...common.arrays import Mask
+from ...common.arrays import Floats, Mask
 from ...common.errors import AccuracyWarning, number_in
 from ...common.parallel import on_any_rank
 from ...language.vocabulary import LocalBase
@@ -70,8 +70,13 @@ class SpectralLaplacian(NonlocalOperator):
         missing = "was built with Dirichlet conditions there: pass the same bcs to the solver."
         self.define(shell(V, power), Traits(fixed, (Power(2 * s, unit**s),), True, missing, base))
 
-    def check_data(self) -> None:
-        """Refuse a coefficient or a shift that has changed."""
+    def check_data(self, unknown: Floats | None = None) -> None:
+        """Refuse a coefficient or a shift that has changed, or that holds the unknown's values."""
+        if unknown is not None and self._elliptic.holds(unknown):
+            raise ValueError(
+                f"The coefficient and the shift of {self} cannot hold the unknown. Put the "
+                "nonlinearity into its arguments, or build it on a copy of u and iterate."
+            )
         if self._elliptic.has_changed():
             raise ValueError(
                 f"The coefficient or the shift of {self} has changed since it was built. Change it "

@@ -65,7 +65,8 @@ class Identity:
         if form["ufl"] == ufl.__version__ and form["digest"] != self._digest(have_changed):
             raise ValueError(
                 f"{path} was saved for another equation: the terms of F differ. A number that is "
-                "to change at a restart must be a fem.Constant."
+                "to change at a restart must be a fem.Constant. If it stands inside Dt or Jt, "
+                "change it after loading."
             )
         if (saved := header.get("kernels")) and not _match(
             saved["values"], _values(kernels, saved["elapsed"])

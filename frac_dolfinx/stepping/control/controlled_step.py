@@ -141,9 +141,8 @@ class ControlledSteps:
         is_watched = (
             state.nesting.has_operators[self._fields.labels] & ~self._system.conditions.fixed
         )
-        now, old = state.clock.now, state.memory["u"].value
-        ends = [(now, old), (trial.end.time, old + trial.delta)]
-        part = peaks.part_before_peak(ends, is_watched, pulses.edges_in(now, span.dt))
+        now, u = state.clock.now, state.memory["u"].value
+        part = peaks.part_before_peak(trial, now, u, is_watched, pulses.edges_in(now, span.dt))
         return part < 1 and controller.shorten(span, part)
 
     def _solve(self, degree: int, end: Instant, span: Span) -> tuple[Trial, dict[str, Floats]]:
@@ -195,7 +194,12 @@ class ControlledSteps:
         """Accept a trial if its error allows, and return whether it did."""
         state, measured = self._state, self._measure(trial, degree, span)
         self.errors_can_last = measured.can_last
-        is_accepted = controller.judge(measured.evidence, degree, span)
+        if trial.is_impact:
+            is_accepted = controller.take_impact(
+                span, self._tolerance.rtol * state.control.tightening
+            )
+        else:
+            is_accepted = controller.judge(measured.evidence, degree, span)
         state.control.travel(measured.increments, is_accepted)
         if not is_accepted:
             for own in measured.tracks:
@@ -213,7 +217,7 @@ class ControlledSteps:
         if state.control.forced and state.velocity:
             trial = self._without_impulse(trial)
         # A difference across a jump says nothing about the error.
-        trusted = 0 if state.control.forced else state.memory.smooth_steps + 1
+        trusted = 0 if state.control.forced or trial.is_impact else state.memory.smooth_steps + 1
         vectors = {
             name: rows[:trusted] for own in measured.tracks for name, rows in own.vectors.items()
         }

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.parallel import reduce_sum
+from ...solvers.inequalities.bounds import Limits
 from ...solvers.system import System
 from ...temporal.control import local_error
 from ...temporal.control.controller import Evidence
@@ -30,6 +31,8 @@ _OF_MOTION, _LEAST_MOTION = 0.03, 1e-8
 """Errors stay below the first part of how far u has moved, down to the second of its size."""
 _FIRST_KIND = 0.3
 """A field found by differencing data or an integral has this much of the next lower error."""
+_TOUCHING, _OF_BOUNDS = 1e-9, 2e-15
+"""Within the first part of its size, a field takes over a bound's rounding, the second part."""
 _TURNED, _SKEW = 0.7, 1e-3
 """The cosine below which a difference has turned, and the asymmetry that lets it do so."""
 
@@ -101,7 +104,7 @@ class Measurer:
     ) -> tuple[TrackErrors, OfUnknown, Floats, Floats]:
         """Return the errors of u, what the operands take over, its increments and its tolerance."""
         state, control, names = self._state, self._state.control, list(trial.plan.updates)
-        fixed, linearised = self._system.conditions.dofs, self._system.linearised
+        fixed, linearised = self._system.linear.matrix.fixed_dofs, self._system.linearised
         idle = linearised.dofs_outside(self.above_1(trial)) if state.velocity else fixed[:0]
         vectors, errors, new_sizes = local_error.differences(
             state.memory, trial.plan, trial.delta, top_degree, self._fields, fixed, idle
@@ -182,8 +185,16 @@ class Measurer:
         in_u = self._system.linear.rounding_of_terms(factors, sizes[0])
         if trial.joint.sampled:
             in_u = in_u + self._system.linearised.rounding_of_operands(trial.joint)
+        if trial.limits and self._state.velocity:
+            in_u = in_u + self._rounding_of_bounds(trial.limits, trial.delta, sizes[0])
         per_u = [[span.dt ** -LEVELS[name]] for name in names]
         return ROUNDING * sizes + (in_u if len(names) == 1 else in_u * per_u)
+
+    def _rounding_of_bounds(self, limits: Limits, delta: Floats, sizes: Floats) -> Floats:
+        """Return that of the fields which touch one. Over a short step, it is a large velocity."""
+        lower, upper = limits.beyond(self._state.memory["u"].value + delta)
+        touches = np.minimum(-lower, upper) <= _TOUCHING * sizes[self._fields.labels]
+        return _OF_BOUNDS * sizes * self._fields.maxima(1.0 * touches)[0]
 
     def _silence(self, vectors: list[Floats], is_rounding: Floats) -> None:
         """Keep a field that is all rounding from being a source of the global error."""

@@ -13,9 +13,10 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ...common.arrays import Floats, Ints, Mask
 from ...common.parallel import extremes
 from ...language.algebra.scalars import evaluate
-from ...language.algebra.signals import TIME, Signal
+from ...language.algebra.signals import TIME, Part, Signal
 from ...spaces.dofs import assign, cell_dofs
 from ...spaces.fields import Fields, field_components
+from ..attempt import Trial
 from . import features
 from .features import Features
 
@@ -23,10 +24,13 @@ _POINTS = 2**15
 """A peak narrower than this part of the range that is scanned may stay hidden."""
 _NEAR_START = np.logspace(-12, -2, 500)
 """These parts of the time are also scanned."""
+_ROUNDING = 1e-12
 _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
 _DEPTH, _DEPTH_IN_TIME = 0.5, 0.03
 """A peak ends this part of its height below the top. Only the crest of a wave opens a valve."""
+_SURPRISE = 10.0
+"""Where an argument turns, a smooth function changes about as much as it does the other way."""
 
 
 def _first_leap(peaks: list[Floats], edges: list[Floats]) -> float:
@@ -101,7 +105,8 @@ class _Argument:
 
     def __init__(self, signals: list[Signal], msh: mesh.Mesh) -> None:
         self._signals, self._mesh = signals, msh
-        self._variable, self.parts = signals[0].variable, signals[0].parts
+        self._variable, self._parts = signals[0].variable, signals[0].parts
+        self._may_turn = signals[0].may_turn
         held = set(unique_pre_traversal(self._variable))
         self._places = [node for node in signals[0].places if node in held]
         self.forget()
@@ -110,17 +115,38 @@ class _Argument:
         self._start, self._end = np.inf, -np.inf
         self._peaks = self._edges = features.NONE
 
-    def values(self, components: dict[int, Floats]) -> Floats:
-        given = {node: components[own] for node, own in self.parts.items()}
+    def _along(self, ends: list[dict[Part, Floats]], fraction: Floats | float) -> Floats:
+        old, new = ends
+        given = {n: old[p] + fraction * (new[p] - old[p]) for n, p in self._parts.items()}
         given |= {node: features.spread(node, self._mesh)[:, None] for node in self._places}
         return np.atleast_2d(evaluate(self._variable, given))
 
-    def ahead(self, old: Floats, new: Floats) -> tuple[list[Floats], list[Floats]]:
-        """Return the next peak and the next edges between these values. Collective."""
-        both = np.append(old, new)
-        lowest, highest = extremes(self._mesh.comm, both[np.isfinite(both)])
+    def _turns(self, ends: list[dict[Part, Floats]], old: Floats, new: Floats) -> list[Floats]:
+        """Return as peaks the turns of a distance or the like, at which a function surprises."""
+        with np.errstate(all="ignore"):
+            part = 0.5 - (new - old) / (4 * (old + new - 2 * self._along(ends, 0.5)))
+            part = np.where((part > 0) & (part < 1), part, np.nan)
+            turn, end = self._along(ends, part), np.where(part < 0.5, old, new)
+            places = {
+                n: features.spread(n, self._mesh)[:, None] for s in self._signals for n in s.places
+            }
+            surprises = np.zeros(part.shape, dtype=bool)
+            for signal in self._signals:
+                inner, at_end, outer = (
+                    evaluate(signal.expr, places | {self._variable: own})
+                    for own in (turn, end, 2 * end - turn)
+                )
+                usual = _SURPRISE * np.abs(outer - at_end) + _ROUNDING * np.abs(at_end)
+                surprises = surprises | (np.abs(inner - at_end) > usual)
+        return [np.array([np.where(surprises & np.isfinite(turn), part, 1.0)] * 3)]
+
+    def ahead(self, ends: list[dict[Part, Floats]]) -> tuple[list[Floats], list[Floats]]:
+        """Return the next peaks and edges on the way between these values. Collective."""
+        old, new = way = np.array([self._along(ends, fraction) for fraction in (0, 1)])
+        turns = self._turns(ends, old, new) if self._may_turn else []
+        lowest, highest = extremes(self._mesh.comm, way[np.isfinite(way)])
         if (width := highest - lowest) <= 0:
-            return [], []
+            return turns, []
         # A wild trial must not leave a coarse scan behind.
         is_coarse = self._end - self._start > _MARGIN**4 * width
         if lowest < self._start or highest > self._end or is_coarse:
@@ -129,7 +155,7 @@ class _Argument:
             curves = features.sampled(self._signals, grid, self._mesh)
             self._peaks, self._edges = features.peaks(curves, _DEPTH), features.edges(curves)
         peaks, edges = (_within(own, lowest, highest) for own in (self._peaks, self._edges))
-        return _ahead(peaks, old, new, 1), _ahead(edges, old, new, 2)
+        return turns + _ahead(peaks, old, new, 1), _ahead(edges, old, new, 2)
 
 
 def _within(found: Features, lowest: float, highest: float) -> Features:
@@ -154,13 +180,21 @@ class PeaksInUnknown:
             for own, space in zip(field_components(fields.V), fields.spaces, strict=True)
             if len(own) == 1 and space.element.interpolation_ident
         }
-        of_u = [s for s in signals if not s.is_of_time and {*s.parts.values()} <= {TIME, *nodal}]
+        known = {TIME.component, *nodal}
+        of_u = [
+            signal
+            for signal in signals
+            if not signal.is_of_time and all(p.component in known for p in signal.parts.values())
+        ]
         self._arguments = [
             _Argument([own for own in of_u if own.variable == variable], fields.V.mesh)
             for variable in dict.fromkeys(signal.variable for signal in of_u)
         ]
-        if used := sorted({own for signal in of_u for own in signal.parts.values()} - {TIME}):
-            self._dofs = dict(zip(used, _shared_nodes([nodal[own] for own in used]), strict=True))
+        self._parts = sorted({part for signal in of_u for part in signal.parts.values()} - {TIME})
+        self._operators = sorted({part.operator for part in self._parts} - {0})
+        self._at: dict[float, dict[Part, Floats]] = {}
+        if self._parts:
+            self._dofs = _shared_nodes([nodal[part.component] for part in self._parts])
             self._work, self._comm = fem.Function(fields.V), fields.comm
 
     def __bool__(self) -> bool:
@@ -171,23 +205,34 @@ class PeaksInUnknown:
         for argument in self._arguments:
             argument.forget()
 
-    def part_before_peak(
-        self, ends: list[tuple[float, Floats]], is_watched: Mask, edges_in_time: list[Floats]
-    ) -> float:
-        """Return the part of a step at which a node is in a peak that it leaps over, or 1.
+    def _at_nodes(
+        self, time: float, rows: dict[int, Floats], is_watched: Mask
+    ) -> dict[Part, Floats]:
+        """Return the parts' values, given those of some operators of u."""
+        values = {TIME: np.array(time)}
+        for operator, row in rows.items():
+            assign(self._work, np.where(is_watched, row, np.nan))
+            pairs = zip(self._parts, self._dofs, strict=True)
+            values |= {p: self._work.x.array[dofs] for p, dofs in pairs if p.operator == operator}
+        return values
 
-        `ends` are the time and u at both ends of the step.
-        """
-        values = []
-        for time, u in ends:
-            assign(self._work, np.where(is_watched, u, np.nan))
-            components = {own: self._work.x.array[dofs] for own, dofs in self._dofs.items()}
-            values.append(
-                [own.values(components | {TIME: np.array(time)}) for own in self._arguments]
-            )
+    def part_before_peak(
+        self, trial: Trial, now: float, u: Floats, is_watched: Mask, edges_in_time: list[Floats]
+    ) -> float:
+        """Return the part of a trial at which a node is in a peak that it leaps over, or 1."""
+        rows = np.empty((len(self._operators), len(u)))
+        if self._operators:
+            selection = np.eye(len(trial.joint.weights))[self._operators]
+            trial.joint.known(selection, rows)
+            rows += selection.dot(trial.joint.weights)[:, None] * trial.delta
+        results = dict(zip(self._operators, rows, strict=True))
+        new = self._at_nodes(trial.end.time, results | {0: u + trial.delta}, is_watched)
+        # Only the trial that has led here knows the operators' present values.
+        old = self._at.get(now, new) | self._at_nodes(now, {0: u}, is_watched)
+        self._at = {trial.end.time: new} | ({now: old} if now in self._at else {})
         peaks: list[Floats] = []
         edges = [edge[:, None] for edge in edges_in_time]
-        for argument, old, new in zip(self._arguments, *values, strict=True):
-            own_peaks, own_edges = argument.ahead(old, new)
+        for argument in self._arguments:
+            own_peaks, own_edges = argument.ahead([old, new])
             peaks, edges = peaks + own_peaks, edges + own_edges
         return extremes(self._comm, np.array([_first_leap(peaks, edges)]))[0]

@@ -26,6 +26,8 @@ _SHRINK_ACCEPTED, _SHRINK_REJECTED = (0.2, 0.8), (0.1, 0.7)
 """The range of factors: an estimate is not to be trusted far, and a small change wastes a step."""
 _SHRINK_FIRST, _SHRINK_FAILED = 1e-3, 0.1
 """The first trial is a blind guess. After a failed solve there is no estimate at all."""
+_IMPACT_OF_RTOL, _LEAST_IMPACT = 1e-2, 3e-8
+"""An impact takes this part of the time. In less, a moving bound's velocity would be rounding."""
 _FIRST_STEP_CAUTION = 30.0
 """The first step's error is missing from the global one, so it has to be negligible."""
 _WORTH_SWITCHING = 1.1
@@ -55,6 +57,7 @@ class ControlState:
         degree: The next degree.
         held: The steps since either changed.
         forced: The smallest steps in a row that have missed the tolerance.
+        impacts: The steps that an unfinished impact on a bound has taken.
         sizes_until: The time since the start up to which `sizes` do not fade.
         sizes: The remembered size of each field, by link.
         tightening: The factor on the steps' tolerance that the global error has called for.
@@ -73,6 +76,7 @@ class ControlState:
     degree: int = 1
     held: int = 0
     forced: int = 0
+    impacts: int = 0
     sizes_until: float = 0.0
     sizes: dict[str, list[float]] = field(default_factory=dict)
     tightening: float = 1.0
@@ -174,6 +178,13 @@ class StepController:
             return False
         self.state.step, self.state.held = span.dt * min(part, _SHRINK_REJECTED[1]), 0
         return True
+
+    def take_impact(self, span: Span, rtol: float) -> bool:
+        """Return whether a step in which u hits a bound is short enough, and choose the next."""
+        is_short = span.dt <= max(_IMPACT_OF_RTOL * rtol, _LEAST_IMPACT) * span.horizon
+        self.state.step = span.dt * (1 if is_short else _SHRINK_FAILED)
+        self.state.degree, self.state.held = 1 if is_short else self.state.degree, 0
+        return is_short
 
     def retry_after_failure(self, span: Span) -> bool:
         """Shorten the step after a failed solve, and return whether that is still possible."""

@@ -101,3 +101,9 @@ def test_a_coefficient_that_has_changed_is_refused():
     for use in (lambda: stepper.step(0.1), lambda: A.apply(u)):
         with pytest.raises(ValueError, match="has changed"):
             use()
+
+
+def test_a_coefficient_that_holds_the_unknown_is_refused():
+    u, v, _ = unknowns(V := interval(4))
+    with pytest.raises(ValueError, match="cannot hold the unknown"):
+        frac.solve(frac.SpectralLaplacian(V, 1, coefficient=1 + u, shift=1)(u, v) - v * dx, u)
