@@ -54,12 +54,9 @@ class Linearised:
         `rtol` is the accuracy of the solve that it is for.
         """
         total = self._total.holding(load)
-        recycler, known = self._linear.recycler, []
+        basis, known = self._linear.recycler.basis, []
         for block, operand in zip(self.blocks, operands, strict=False):
-            if (
-                recycler
-                and (product := recycler.basis.product(block, operand, _OF_RTOL * rtol)) is not None
-            ):
+            if basis and (product := basis.product(block, operand, _OF_RTOL * rtol)) is not None:
                 known.append(product)
             else:
                 block.matrix.multAdd(self._operand.holding(operand), total, total)

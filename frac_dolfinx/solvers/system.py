@@ -263,13 +263,7 @@ class System:
                 self._rest.start(substitution, start)
             if self._newton:
                 problem = self._problem(residual, factors, u, start, stale_rtol)
-                if limits:
-                    problem.active, problem.room = self._active, limits.beyond(problem.base)
-                if substitution.sampled:
-                    problem.noise = functools.partial(
-                        self.linearised.rounding_of_operands, substitution
-                    )
-                delta = start + self._newton.solve(problem)
+                delta = start + self._solve_nonlinear(problem, substitution, limits)
             else:
                 residual = self._with_linear_rest(residual)
                 self.linear.update(factors, stale_rtol)
@@ -290,6 +284,16 @@ class System:
             self._rest.check_conditions(self.conditions)
         self._report_doubts(u, delta)
         return delta
+
+    def _solve_nonlinear(
+        self, problem: NonlinearProblem, substitution: Substitution, limits: Limits | None
+    ) -> Floats:
+        assert self._newton is not None
+        if limits:
+            problem.active, problem.room = self._active, limits.beyond(problem.base)
+        if substitution.sampled:
+            problem.noise = functools.partial(self.linearised.rounding_of_operands, substitution)
+        return self._newton.solve(problem)
 
     def at_zero(self) -> tuple[list[tuple[float, blocks.Block]], Floats]:
         """Return the factors and blocks of a linear equation without time, and its load."""

@@ -5,184 +5,89 @@ adds a vector only while the next such residual is too large.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from ...common.arrays import Floats
-from ...common.parallel import on_any_rank, reduce_sum
-from ...linalg.matrices import ArrayVector
 from ...spaces.fields import Fields
-from ..assembly.blocks import Block
+from ..assembly.blocks import Block, OperatorBlock
+from .basis import Basis
 from .block_sum import BlockSum
+from .scaled_gmres import Outcome
 
-_CAPACITY, _CAPACITY_IF_COSTLY, _KEPT = 32, 80, 0.45
-"""A full basis is cut down to the span of the vectors that it has given last, this part of all."""
-_ROUNDING = 1e-14
-"""What is left of a vector beyond the span counts as rounding up to this part of its length."""
-_PATIENCE = 6
-"""Without progress over so many new vectors, GMRES takes over."""
+_LEAST_RTOL, _STEADY_SOLVES = 1e-12, 2
+"""A basis pays from this tolerance on, once the blocks have stayed the same for so many solves."""
+_PATIENCE, _SOLVES_BEFORE_RETRY = 6, 50
+"""Without progress over the first number of new vectors, GMRES takes over for the second."""
 
 
-class Basis:
-    """Orthonormal vectors that vanish at the fixed dofs, and the blocks projected on them.
-
-    Attributes:
-        size: Their number.
-        capacity: Its bound.
-    """
-
-    def __init__(
-        self, fields: Fields, matrix: BlockSum, blocks: list[Block], symmetric: bool
-    ) -> None:
-        self._comm, self._matrix, self._blocks = fields.comm, matrix, blocks
-        self._symmetric, self.size = symmetric, 0
-        self._input, self._output = ArrayVector(fields.V), ArrayVector(fields.V)
-        self.capacity = _CAPACITY if all(b.is_sparse for b in blocks) else _CAPACITY_IF_COSTLY
-        self._vectors = np.empty((self.capacity, len(fields.labels)))
-        # A sparse product costs less than reading that many images.
-        self._images = {b: np.empty_like(self._vectors) for b in blocks if not b.is_sparse}
-        self._tables = np.zeros((len(blocks), self.capacity, self.capacity))
-        self._recent: deque[Floats] = deque(maxlen=int(_KEPT * self.capacity))
-
-    @property
-    def vectors(self) -> int:
-        """The number of vectors that it stores."""
-        return self.size * (1 + len(self._images))
-
-    def _product(self, block: Block, x: Floats, transposed: bool = False) -> Floats:
-        multiply = block.matrix.multTranspose if transposed else block.matrix.mult
-        multiply(self._input.holding(x), self._output.vector)
-        return self._output.values.copy()
-
-    def coordinates(self, x: Floats) -> Floats:
-        """Return the scalar products with the vectors."""
-        return reduce_sum(self._comm, self._vectors[: self.size].dot(x))
-
-    def combine(self, coordinates: Floats) -> Floats:
-        """Return the vector that has these."""
-        return coordinates.dot(self._vectors[: self.size])
-
-    def remember(self, coordinates: Floats) -> None:
-        """Keep this vector in the span for a while."""
-        self._recent.append(coordinates)
-
-    def length(self, x: Floats) -> float:
-        """Return the Euclidean norm."""
-        square = x.dot(x)
-        return math.sqrt(square if self._comm.size == 1 else self._comm.allreduce(square))
-
-    def include(self, x: Floats, tol: float = 0.0) -> Floats:
-        """Widen the span to hold `x` up to this part of its length, and return its coordinates."""
-        if self.size == self.capacity:
-            self._cut()
-        coordinates, rest, before = np.zeros(self.size), x, self.length(x)
-        rounding = max(tol, _ROUNDING) * before
-        for _ in range(3):
-            more = self.coordinates(rest)
-            coordinates, rest = coordinates + more, rest - self.combine(more)
-            if not (after := self.length(rest)) > rounding:
-                return coordinates
-            if after > before / 1e3:
-                break
-            before = after
-        self._append(rest / after)
-        return np.append(coordinates, after)
-
-    def _append(self, x: Floats) -> None:
-        new = self.size
-        products = np.array([self._product(block, x) for block in self._blocks])
-        self._vectors[new] = x
-        columns = rows = reduce_sum(self._comm, products @ self._vectors[: new + 1].T)
-        for block, product in zip(self._blocks, products, strict=True):
-            if block in self._images:
-                self._images[block][new] = product
-        if not self._symmetric:
-            rows = reduce_sum(self._comm, np.array([self._row(block, x) for block in self._blocks]))
-        self._tables[:, : new + 1, new], self._tables[:, new, : new + 1] = columns, rows
-        self.size += 1
-
-    def _row(self, block: Block, x: Floats) -> Floats:
-        if block in self._images:
-            return self._images[block][: self.size + 1].dot(x)
-        return self._vectors[: self.size + 1].dot(self._product(block, x, transposed=True))
-
-    def _cut(self) -> None:
-        recent = np.zeros((self.capacity, len(self._recent)))
-        for column, own in zip(recent.T, self._recent, strict=True):
-            column[: len(own)] = own
-        mixtures, coordinates = self._comm.bcast(np.linalg.qr(recent))
-        size = self.size = mixtures.shape[1]
-        for rows in (self._vectors, *self._images.values()):
-            rows[:size] = mixtures.T @ rows
-        self._tables[:, :size, :size] = mixtures.T @ self._tables @ mixtures
-        self._recent = deque(coordinates.T, maxlen=self._recent.maxlen)
-
-    def product(self, block: Block, x: Floats, tol: float) -> Floats | None:
-        """Return a costly block's product, from the images if `x` can lie in the span."""
-        fixed = self._matrix.fixed_dofs
-        if block not in self._images or on_any_rank(self._comm, x.take(fixed).any()):
-            return None
-        self.remember(coordinates := self.include(x, tol))
-        return coordinates.dot(self._images[block][: self.size])
-
-    def galerkin(self, load: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the coordinates of the solution in the span, that solution, and its residual."""
-        size, factors = self.size, [factor for factor, _ in self._matrix.terms]
-        table = np.dot(factors, self._tables[:, :size].reshape(len(factors), -1))
-        table = table.reshape(size, self.capacity)[:, :size]
-        coordinates = np.linalg.solve(table, self.coordinates(load))
-        x, residual = self.combine(coordinates), load.copy()
-        for factor, block in self._matrix.terms:
-            if block in self._images:
-                residual -= (factor * coordinates).dot(self._images[block][:size])
-            else:
-                residual -= factor * self._product(block, x)
-        residual[self._matrix.fixed_dofs] = 0.0
-        return coordinates, x, residual
+def _may_change_unseen(block: Block) -> bool:
+    return isinstance(block, OperatorBlock) and not (block.has_entries or block.traits.symbol)
 
 
 class Recycler:
-    """Solves in a basis that outlives the solves.
+    """Keeps a basis while only the factors of a sum change, and solves in it.
 
     Attributes:
-        iterations: How often the last solve has applied the preconditioner.
+        basis: That basis, if there is one.
     """
 
-    def __init__(self, basis: Basis, inverse: Callable[[Floats], Floats]) -> None:
-        self.basis, self._inverse = basis, inverse
-        self._gain, self.iterations = math.inf, 0
+    def __init__(
+        self,
+        fields: Fields,
+        matrix: BlockSum,
+        blocks: list[Block],
+        inverse: Callable[[Floats], Floats],
+    ) -> None:
+        self._fields, self._matrix, self._blocks, self._inverse = fields, matrix, blocks, inverse
+        self._applies = len(fields) == 1 and not any(map(_may_change_unseen, blocks))
+        self.drop()
+
+    def drop(self, wait: int = 0) -> None:
+        """Forget the basis, and start none for so many solves more than usual."""
+        self.basis: Basis | None = None
+        self._solves, self._gain = -wait, math.inf
+
+    def prepare(self, rtol: float, is_symmetric: bool) -> None:
+        """Note a solve with the same blocks as the last."""
+        self._solves += 1
+        if rtol < _LEAST_RTOL:
+            self.drop()
+        elif self._applies and not self.basis and self._solves >= _STEADY_SOLVES:
+            self.basis = Basis(self._fields, self._matrix, self._blocks, is_symmetric)
 
     def solve(
         self, load: Floats, rtol: float, beside: Floats | None, drift: float, is_estimate: bool
-    ) -> Floats | None:
+    ) -> Outcome | None:
         """Return x with an error of `rtol` relative to `beside` + x, or None if that fails.
 
         The preconditioner may be up to `drift` times larger than the matrix. Its gain on the
         residual is measured in each solve. For an estimate, that of an earlier solve will do.
         """
-        basis, self.iterations = self.basis, 0
         errors: list[float] = []
-        while True:
+        while basis := self.basis:
             try:
                 coordinates, x, residual = basis.galerkin(load)
             except np.linalg.LinAlgError:
-                return None
+                break
             allowed = rtol * basis.length(x if beside is None else x + beside)
             left = basis.length(residual)
-            if not left or ((errors or is_estimate) and self._gain * left <= allowed):
-                break
-            direction, self.iterations = self._inverse(residual), self.iterations + 1
-            errors.append(drift * basis.length(direction))
-            self._gain = errors[-1] / left
-            if errors[-1] <= allowed:
-                break
+            is_done = not left or ((errors or is_estimate) and self._gain * left <= allowed)
+            if not is_done:
+                direction = self._inverse(residual)
+                errors.append(drift * basis.length(direction))
+                self._gain = errors[-1] / left
+            if is_done or errors[-1] <= allowed:
+                basis.remember(coordinates)
+                return Outcome(x, len(errors), PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
             is_stuck = len(errors) > _PATIENCE and errors[-1] > errors[-1 - _PATIENCE] / 2
             if is_stuck or not math.isfinite(errors[-1]):
-                return None
+                break
             if basis.size == basis.capacity:
                 basis.remember(coordinates)
             basis.include(direction)
-        basis.remember(coordinates)
-        return x
+        self.drop(_SOLVES_BEFORE_RETRY)
+        return None

@@ -30,7 +30,7 @@ from .checks import SINGULAR
 from .free_constants import FreeConstants
 from .method import KRYLOV_RTOL, Assumptions, Method, Settings
 from .products import Products
-from .recycling import Basis, Recycler
+from .recycling import Recycler
 from .rounding import Rounding, leakage
 from .scaled_gmres import Outcome
 
@@ -40,8 +40,6 @@ _DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
 """How far the factors of the sum may drift apart before an old preconditioner is given up."""
 _RECYCLED_DRIFT = 20.0
 """With a basis of earlier solves, an old preconditioner only has to find what is new."""
-_RECYCLED_RTOL, _STEADY_SOLVES, _SOLVES_BEFORE_RETRY = 1e-12, 2, 50
-"""A basis pays from this tolerance on, once the blocks have stayed the same for so many solves."""
 _COMMON_DRIFT = 100.0
 """A common factor costs no iterations, but what is known of rounding would go out of date."""
 _WEAK_RTOL = 1e-8
@@ -70,6 +68,7 @@ class LinearSolver:
         constants: The constants that the sum leaves free.
         rounding: How much of each field is rounding.
         held_or_fixed: The dofs with a Dirichlet condition, or at a bound.
+        recycler: The basis of earlier solves.
         failures: Exceptions from inside PETSc's solvers.
     """
 
@@ -113,8 +112,7 @@ class LinearSolver:
         self._built_for: _State | None = None
         self._stale_rtol = self._krylov_rtol = KRYLOV_RTOL
         self._fresh_iterations, self._extra_iterations = 1, 0
-        self.recycler: Recycler | None = None
-        self._same_blocks = 0
+        self.recycler = Recycler(self._fields, self.matrix, blocks, self._products.preconditioner)
 
     @property
     def doubt(self) -> float:
@@ -129,6 +127,7 @@ class LinearSolver:
     def forget(self) -> None:
         """Have the next update build the preconditioner anew."""
         self._built_for = None
+        self.recycler.drop()
 
     def update(self, factors: Floats, stale_rtol: float | None) -> None:
         """Set the factors. With `stale_rtol`, an old factorisation may precondition a solve."""
@@ -136,7 +135,11 @@ class LinearSolver:
             self._method = self._settings.method(self._V, self._blocks)
             self._built_for = None
         state = _State(factors.tolist(), [block.version for block in self._blocks])
-        self._look_at_recycling(state, stale_rtol)
+        is_same = self._current and state.versions == self._current.versions
+        if stale_rtol and is_same and not (self._settings.is_tuned or self.constants.free):
+            self.recycler.prepare(stale_rtol, self._assumed.symmetric)
+        else:
+            self.recycler.drop()
         self._is_reused = stale_rtol is not None
         if not on_any_rank(self._comm, state != self._built_for or state != self._current):
             return
@@ -150,29 +153,14 @@ class LinearSolver:
         is_assembled = self._method.needs_entries and not self.stale
         self._products.assembled = self.operator if is_assembled else None
 
-    def _look_at_recycling(self, state: _State, stale_rtol: float | None) -> None:
-        """Keep a basis while only the factors change, in solves that need not be exact."""
-        is_same = self._current is not None and state.versions == self._current.versions
-        may_recycle = is_same and (stale_rtol or 0) >= _RECYCLED_RTOL and len(self._fields) == 1
-        self._same_blocks = self._same_blocks + 1 if may_recycle else 0
-        if self._same_blocks < _STEADY_SOLVES or self._settings.is_tuned or self.constants.free:
-            self.recycler = None
-        elif not self.recycler:
-            basis = Basis(self._fields, self.matrix, self._blocks, self._assumed.symmetric)
-            self.recycler = Recycler(basis, self._products.preconditioner)
-
     def _recycled(
         self, load: Floats, rtol: float, beside: Floats | None, is_estimate: bool
     ) -> Outcome | None:
-        if not (self.recycler and self._built_for) or self._is_factorised:
+        if not (self.recycler.basis and self._built_for) or self._is_factorised:
             return None
         pairs = zip(self._built_for.factors, self.matrix.terms, strict=True)
         drift = max((abs(old / new) for old, (new, _) in pairs if new), default=1.0)
-        x = self.recycler.solve(load, rtol, beside, drift, is_estimate)
-        if x is None:
-            self.recycler, self._same_blocks = None, -_SOLVES_BEFORE_RETRY
-            return None
-        return Outcome(x, self.recycler.iterations, PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
+        return self.recycler.solve(load, rtol, beside, drift, is_estimate)
 
     @property
     def _is_factorised(self) -> bool:
@@ -182,7 +170,8 @@ class LinearSolver:
         """Take these dofs out of the unknowns too, in place of those held before."""
         if on_any_rank(self._comm, ((fixed := self._fixed | held) != self.held_or_fixed).any()):
             assert self._current is not None
-            self.held_or_fixed, self.recycler, self._same_blocks = fixed, None, 0
+            self.held_or_fixed = fixed
+            self.recycler.drop()
             self.constants.anchor(held)
             self.constants.look()
             self.matrix.fix(fixed | self.constants.pins)
@@ -195,7 +184,8 @@ class LinearSolver:
         self._shell.stateIncrease()
         if self.constants.look():
             self.matrix.fix(self.held_or_fixed | self.constants.pins)
-            self._built_for, self._sparse, self.recycler = None, [], None
+            self._built_for, self._sparse = None, []
+            self.recycler.drop()
 
     def _may_lag(self, stale_rtol: float | None) -> bool:
         if self._built_for is None or self._current is None or self._method not in _DRIFT:
@@ -206,11 +196,11 @@ class LinearSolver:
             return False
         pairs = list(zip(self._built_for.factors, self._current.factors, strict=True))
         ratios = [new / old if old else -1.0 for old, new in pairs if old or new]
+        drift = _RECYCLED_DRIFT if self.recycler.basis else _DRIFT[self._method]
         return (
             self._extra_iterations <= self._patience
             and len(ratios) > 0
-            and max(ratios)
-            <= (_RECYCLED_DRIFT if self.recycler else _DRIFT[self._method]) * min(ratios)
+            and max(ratios) <= drift * min(ratios)
             and 1 / _COMMON_DRIFT <= max(ratios) <= _COMMON_DRIFT
         )
 
