@@ -10,7 +10,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import pytest
 from pymittagleffler import mittag_leffler as complex_mittag_leffler
 from scipy.spatial import Delaunay
 
@@ -25,13 +24,6 @@ ROOT = Path(__file__).resolve().parent.parent
 
 def mittag_leffler(z, a, b=1.0):
     return np.real(complex_mittag_leffler(np.asarray(z, dtype=complex)[()], float(a), float(b)))
-
-
-def quick_first(cases, count):
-    """Return the parameters of a test, with all but the first few marked as slow."""
-    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
-    slow = [pytest.param(*row, marks=pytest.mark.slow) for row in rows[count:]]
-    return [*(pytest.param(*row) for row in rows[:count]), *slow]
 
 
 def lagrange(msh, degree=1):

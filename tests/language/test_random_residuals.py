@@ -9,7 +9,7 @@ import os
 
 import numpy as np
 import pytest
-from problems import COMM, quick_first
+from problems import COMM
 
 import basix.ufl
 import frac_dolfinx as frac
@@ -254,7 +254,7 @@ def test_the_default_seeds_cover_every_feature():
     assert not wanted - drawn
 
 
-@pytest.mark.parametrize("seed", quick_first(SEEDS, 4))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_solve_agrees_with_a_plain_newton_loop(seed):
     problem = RandomProblem(seed)
     plain, u = PlainLoop(problem), problem.u
@@ -267,7 +267,7 @@ def test_solve_agrees_with_a_plain_newton_loop(seed):
 
 
 @pytest.mark.parametrize("order", [1, 0.6])
-@pytest.mark.parametrize("seed", quick_first(SEEDS, 4))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_l1_steps_agree_with_a_plain_newton_loop(seed, order):
     problem = RandomProblem(seed)
     plain, u, t = PlainLoop(problem), problem.u, problem.t

@@ -3,16 +3,14 @@
 import numpy as np
 import pytest
 from coupled import SYSTEMS, most_iterations
-from problems import interval, quick_first, unknowns
+from problems import interval, unknowns
 
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem
 
 
-@pytest.mark.parametrize(
-    ("dim", "cells", "s"), quick_first([(1, 2000, 0.75), (1, 124, 0.3), (2, 12, 0.5)], 1)
-)
+@pytest.mark.parametrize(("dim", "cells", "s"), [(1, 2000, 0.75), (1, 124, 0.3), (2, 12, 0.5)])
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_iterations_stay_low_in_either_order_of_the_equations(name, dim, cells, s):
     assert 1 < most_iterations(name, dim, cells, s)[1] <= 30

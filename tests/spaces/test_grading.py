@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import COMM, quick_first
+from problems import COMM
 from support.exact import integral
 
 import frac_dolfinx as frac
@@ -16,7 +16,7 @@ CUBES = {1: mesh.create_unit_interval, 2: mesh.create_unit_square, 3: mesh.creat
 
 @pytest.mark.parametrize(
     ("dim", "size", "grading", "unit"),
-    quick_first([(1, 0.01, 3, 1), (2, 0.1, 2, 1e-6), (2, 0.1, 1, 1e5), (3, 0.4, 2, 1)], 3),
+    [(1, 0.01, 3, 1), (2, 0.1, 2, 1e-6), (2, 0.1, 1, 1e5), (3, 0.4, 2, 1)],
 )
 def test_every_cell_obeys_the_rule_and_few_are_wasted(dim, size, grading, unit):
     coarse = CUBES[dim](COMM, *[2] * dim)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import COMM, lagrange, point, quick_first, rate, unknowns
+from problems import COMM, lagrange, point, rate, unknowns
 from pytest import approx
 from support.exact import integral
 
@@ -23,7 +23,7 @@ def soliton(cells, length=40):
     return w, frac.TimeStepper(F, w, t, bcs=[frac.zero_boundary(W)], scheme=frac.Midpoint())
 
 
-@pytest.mark.parametrize(("cells", "steps"), quick_first([(60, 500), (60, 10_000), (700, 200)], 1))
+@pytest.mark.parametrize(("cells", "steps"), [(60, 500), (60, 10_000), (700, 200)])
 def test_the_mass_of_a_schroedinger_equation_is_kept(cells, steps):
     w, stepper = soliton(cells, 10)
     before = integral(ufl.dot(w, w) * dx)

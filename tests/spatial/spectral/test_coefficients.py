@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from problems import COMM, dense, interval, lagrange, quick_first, square, unknowns
+from problems import COMM, dense, interval, lagrange, square, unknowns
 from pytest import approx
 from scipy.linalg import eigh
 
@@ -26,7 +26,7 @@ COEFFICIENTS = {
 
 
 @pytest.mark.parametrize("s", [0.3, 1.5, 2, 3.3])
-@pytest.mark.parametrize("name", quick_first(COEFFICIENTS, 2))
+@pytest.mark.parametrize("name", COEFFICIENTS)
 def test_a_solve_matches_the_eigenpairs_of_the_elliptic_operator(name, s):
     V = square(8)
     (u, v, _), w, x = unknowns(V), ufl.TrialFunction(V), ufl.SpatialCoordinate(V.mesh)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 import pytest
-from problems import diffusion, interval, lagrange, mixed, quick_first, square, unknowns
+from problems import diffusion, interval, lagrange, mixed, square, unknowns
 from scipy.special import gammainc
 
 import frac_dolfinx as frac
@@ -142,7 +142,7 @@ def data(V, time, function=None):
     return function
 
 
-@pytest.mark.parametrize("name", quick_first(CASES, 2))
+@pytest.mark.parametrize("name", CASES)
 def test_l1_steps_agree_with_a_plain_loop(name):
     residual, V = CASES[name][0], CASES[name][1]()
     (u, v, t, x), c = start(V), data(V, 0)
