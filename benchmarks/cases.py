@@ -289,7 +289,7 @@ def against_a_solve(s):
 def grading():
     from space import MESHES, convergence
 
-    return {name: convergence(*own) for name, own in MESHES.items()}
+    return {name: convergence(build) for name, build in MESHES.items()}
 
 
 if __name__ == "__main__":

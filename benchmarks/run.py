@@ -373,7 +373,7 @@ def coefficients():
 
 def constraints():
     rows = []
-    for s in (0.25, 0.5, 0.75, 1):
+    for s in (0.5, 0.75):
         plain, *others = measure("against_a_solve", s=s)
         rows.append([s, f"{plain:.1f}", *(f"{own:.1f} ({own / plain:.1f})" for own in others)])
     return table(["s", "A solve, s", "With an obstacle", "Ten eigenpairs"], rows)

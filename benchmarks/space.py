@@ -90,14 +90,14 @@ def energy(msh):
     return V.dofmap.index_map.size_global, COMM.allreduce(fem.assemble_scalar(fem.form(u * dx)))
 
 
-MESHES = {"L-shape": (l_shape, (0.2, 0.1, 0.05)), "Courtyard": (courtyard, (0.2, 0.1, 0.05))}
+MESHES = {"L-shape": l_shape, "Courtyard": courtyard}
 
 
-def convergence(build, sizes):
+def convergence(build):
     """Return the dofs and the energies on three graded meshes, and on three uniform ones."""
-    msh, uniform = build(), []
-    graded = [energy(frac.meshes.graded(msh, size)) for size in sizes]
-    while not uniform or uniform[-1][0] < graded[-1][0] / 2:
+    uniform = [energy(msh := build())]
+    graded = [energy(frac.meshes.graded(msh, size)) for size in (0.2, 0.1, 0.05)]
+    while uniform[-1][0] < graded[-1][0] / 6:
         msh.topology.create_entities(1)
         uniform.append(energy(msh := mesh.refine(msh)[0]))
     return {"graded": graded, "uniform": uniform[-3:]}

@@ -24,12 +24,11 @@ _POINTS = 2**15
 """A peak narrower than this part of the range that is scanned may stay hidden."""
 _NEAR_START = np.logspace(-12, -2, 500)
 """These parts of the time are also scanned."""
-_ROUNDING = 1e-12
 _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
 _DEPTH, _DEPTH_IN_TIME = 0.5, 0.03
 """A peak ends this part of its height below the top. Only the crest of a wave opens a valve."""
-_SURPRISE = 10.0
+_SURPRISE, _ROUNDING = 10.0, 1e-12
 """Where an argument turns, a smooth function changes about as much as it does the other way."""
 
 
