@@ -77,7 +77,9 @@ class Elliptic:
             raise ValueError("coefficient is zero everywhere: write shift**s * u * v * dx.")
         self.weakest = extremes(self._comm, eigenvalues[eigenvalues > 0])[0]
         u, v = ufl.TrialFunction(self._V), ufl.TestFunction(self._V)
-        return assemble((ufl.dot(c * ufl.grad(u), ufl.grad(v)) + k * u * v) * ufl.dx)
+        # Without a shift, the quadrature rule is that of the first term alone.
+        reaction = k * u * v if "shift" in self.parameters else 0
+        return assemble((ufl.dot(c * ufl.grad(u), ufl.grad(v)) + reaction) * ufl.dx)
 
     def _mean(self, values: Floats) -> float:
         total, count = reduce_sum(self._comm, np.array([values.sum(), values.size]))
