@@ -78,6 +78,8 @@ class Attempts:
             raise TypeError(f"on_step must be a function of the time, got {on_step!r}.")
         self._state, self._system, self.on_step = state, system, on_step
         self._comm = system.fields.comm
+        # Waves keep each solve's error, which in a basis would depend on the partition's rounding.
+        system.linear.may_recycle = state.velocity is None
         self._abortable, self._drift = Abortable(self._comm), Drift(system.fields)
         self._warned = warn_if_growing(system, state.nesting.total_orders(state.orders.nominal))
 

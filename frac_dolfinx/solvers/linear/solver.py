@@ -69,6 +69,7 @@ class LinearSolver:
         rounding: How much of each field is rounding.
         held_or_fixed: The dofs with a Dirichlet condition, or at a bound.
         recycler: The basis of earlier solves.
+        may_recycle: Whether to keep one.
         failures: Exceptions from inside PETSc's solvers.
     """
 
@@ -85,7 +86,7 @@ class LinearSolver:
         self._V, self._comm, self._fields = fields.V, fields.comm, fields
         self._fixed, self._statistics = fixed, statistics
         self._settings.look()
-        self.held_or_fixed = fixed
+        self.held_or_fixed, self.may_recycle = fixed, True
 
         self.failures = Failures(self._comm)
         self.matrix = BlockSum(self._V, fixed, self.failures)
@@ -136,7 +137,8 @@ class LinearSolver:
             self._built_for = None
         state = _State(factors.tolist(), [block.version for block in self._blocks])
         is_same = self._current and state.versions == self._current.versions
-        if stale_rtol and is_same and not (self._settings.is_tuned or self.constants.free):
+        is_plain = self.may_recycle and not (self._settings.is_tuned or self.constants.free)
+        if stale_rtol and is_same and is_plain:
             self.recycler.prepare(stale_rtol, self._assumed.symmetric)
         else:
             self.recycler.drop()
