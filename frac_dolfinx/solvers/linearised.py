@@ -60,7 +60,7 @@ class Linearised:
                 known.append(product)
             else:
                 block.matrix.multAdd(self._operand.holding(operand), total, total)
-        result = sum(known, self._total.values.copy())
+        result = sum(known, self._total.values) if known else self._total.values.copy()
         result[self._fixed] = 0.0
         return result
 

@@ -4,10 +4,11 @@ from problems import diffusion, interval, square, unknowns
 
 import frac_dolfinx as frac
 import ufl
+from dolfinx import fem
 from frac_dolfinx.solvers.linear.basis import Basis
 
 TERMS = {
-    "local": (lambda: square(12), lambda u, v: diffusion(u, v) + 5 * u.dx(0) * v * ufl.dx),
+    "local": (lambda: square(32), lambda u, v: diffusion(u, v) + 5 * u.dx(0) * v * ufl.dx),
     "hierarchical": (
         lambda: interval(300),
         lambda u, v: frac.FractionalLaplacian(u.function_space, 0.7, format="hierarchical")(u, v),
@@ -38,9 +39,10 @@ def test_a_bounded_basis_saves_iterations_and_changes_nothing(name, monkeypatch)
     assert 10 < max(sizes) <= 80
 
 
+@pytest.mark.slow
 def test_a_full_matrix_that_changes_between_steps_is_not_remembered():
-    u, v, t = unknowns(V := interval(1), 1.0)
-    A = frac.MatrixOperator(V, np.eye(2) / 2)
+    u, v, t = unknowns(V := fem.functionspace(interval(1000).mesh, ("DG", 0)), 1.0)
+    A = frac.MatrixOperator(V, np.eye(1000) / 1000)
     stepper = frac.TimeStepper(frac.Dt(u) * v * ufl.dx + A(u, v), u, t)
     stepper.run([1], rtol=1e-6)
     A.matrix.scale(2)

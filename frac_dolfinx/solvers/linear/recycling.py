@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ...common.arrays import Floats
+from ...spaces.dofs import layout
 from ...spaces.fields import Fields
 from ..assembly.blocks import Block, OperatorBlock
 from .basis import Basis
@@ -20,6 +21,8 @@ from .scaled_gmres import Outcome
 
 _LEAST_RTOL, _STEADY_SOLVES = 1e-12, 2
 """A basis pays from this tolerance on, once the blocks have stayed the same for so many solves."""
+_LEAST_DOFS = 1000
+"""Below this, the solves with an old factorisation cost less than keeping a basis."""
 _PATIENCE, _SOLVES_BEFORE_RETRY = 6, 50
 """Without progress over the first number of new vectors, GMRES takes over for the second."""
 
@@ -32,6 +35,7 @@ class Recycler:
     """Keeps a basis while only the factors of a sum change, and solves in it.
 
     Attributes:
+        applies: Whether that is safe and can pay, for these blocks.
         basis: That basis, if there is one.
     """
 
@@ -43,7 +47,9 @@ class Recycler:
         inverse: Callable[[Floats], Floats],
     ) -> None:
         self._fields, self._matrix, self._blocks, self._inverse = fields, matrix, blocks, inverse
-        self._applies = len(fields) == 1 and not any(map(_may_change_unseen, blocks))
+        self.applies = len(fields) == 1 and not any(map(_may_change_unseen, blocks))
+        is_cheap = layout(fields.V)[1] < _LEAST_DOFS and all(block.has_entries for block in blocks)
+        self.applies = self.applies and not is_cheap
         self.drop()
 
     def drop(self, wait: int = 0) -> None:
@@ -56,7 +62,7 @@ class Recycler:
         self._solves += 1
         if rtol < _LEAST_RTOL:
             self.drop()
-        elif self._applies and not self.basis and self._solves >= _STEADY_SOLVES:
+        elif not self.basis and self._solves >= _STEADY_SOLVES:
             self.basis = Basis(self._fields, self._matrix, self._blocks, is_symmetric)
 
     def solve(

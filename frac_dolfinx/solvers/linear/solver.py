@@ -137,10 +137,10 @@ class LinearSolver:
             self._built_for = None
         state = _State(factors.tolist(), [block.version for block in self._blocks])
         is_same = self._current and state.versions == self._current.versions
-        is_plain = self.may_recycle and not (self._settings.is_tuned or self.constants.free)
-        if stale_rtol and is_same and is_plain:
+        may_recycle = is_same and self.may_recycle and self.recycler.applies
+        if stale_rtol and may_recycle and not (self._settings.is_tuned or self.constants.free):
             self.recycler.prepare(stale_rtol, self._assumed.symmetric)
-        else:
+        elif self._is_reused:
             self.recycler.drop()
         self._is_reused = stale_rtol is not None
         if not on_any_rank(self._comm, state != self._built_for or state != self._current):

@@ -110,7 +110,8 @@ class ControlledSteps:
         span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
         if self._pulses is None or clock.now < self._pulses.start:
             self._pulses = Pulses(self._parts.signals, self._fields.V.mesh, clock.now, end)
-        part = min(self._pulses.part_before_pulse(clock.now, dt), self._part_within_echo(span))
+        part = self._pulses.part_before_pulse(clock.now, dt)
+        part = min(part, self._part_within_echo(span)) if state.kernels else part
         if part < 1 and controller.shorten(span, part):
             return self.try_step(stop, end)
         try:

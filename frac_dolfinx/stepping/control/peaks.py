@@ -96,6 +96,8 @@ class Pulses:
 
     def part_before_pulse(self, now: float, dt: float) -> float:
         """Return the part of a step that ends in a pulse that it would leap over, or 1."""
+        if not len(self._peaks.tops) + len(self._edges.tops):
+            return 1.0
         return _first_leap(self._starting_in(self._peaks, now, dt), self.edges_in(now, dt))
 
 
