@@ -268,12 +268,6 @@ def coupled():
     }
 
 
-def time_runs():
-    from time_runs import RUNS, measure
-
-    return {name: measure(name) for name in RUNS}
-
-
 def coefficients():
     from space import coefficients
 

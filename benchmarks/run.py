@@ -332,20 +332,6 @@ def overhead():
     return table(["Run", "First release, s", "Now, s", "Ratio"], rows)
 
 
-def time_runs():
-    rows = [
-        [
-            name,
-            "{:.1f} / {:.1f}".format(*run["times"]),
-            f"{run['times'][0] / run['times'][1]:.1f}×",
-            "{:,} / {:,}".format(*run["iterations"]),
-            f"{run['apart']:.0e}",
-        ]
-        for name, run in measure("time_runs").items()
-    ]
-    return table(["Run", "Time, s", "Speed-up", "Iterations", "u differs by"], rows)
-
-
 def memory():
     terms, times = measure("memory").values()
     columns = [
@@ -396,7 +382,6 @@ SECTIONS = [
     memory,
     control,
     overhead,
-    time_runs,
     ranks,
     scaling,
     distribution,

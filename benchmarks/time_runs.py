@@ -67,3 +67,8 @@ def measure(name):
         "iterations": [own.linear_iterations for own in counts],
         "apart": np.ptp(results, axis=0).max() / results[0].max(),
     }
+
+
+if __name__ == "__main__":
+    for name in RUNS:
+        print(name, measure(name), flush=True)
