@@ -51,9 +51,10 @@ class Elliptic:
         data = [
             item for own in (c, k) for item in (*extract_coefficients(own), *extract_constants(own))
         ]
-        self._seen = [(values_of(item).reshape(-1), values_of(item).flatten()) for item in data]
+        arrays = [values_of(item).reshape(-1) for item in data]
         self.typical, self.weakest, self.mean_shift = 1.0, 1.0, 0.0
         self.matrix = self._checked_matrix(c, k) if self.parameters else stiffness_matrix(V)
+        self._seen = [(values, values.copy()) for values in arrays]
 
     def _expression(self, name: str, value: Coefficient, shapes: list[tuple[int, ...]]) -> Expr:
         if isinstance(value, np.ndarray | list | tuple):
@@ -70,7 +71,6 @@ class Elliptic:
     def _checked_matrix(self, c: Expr, k: Expr) -> PETSc.Mat:
         for function in extract_coefficients(c) + extract_coefficients(k):
             function.x.scatter_forward()
-        self._seen = [(values, values.copy()) for values, _ in self._seen]
         eigenvalues, shifts = self._eigenvalues("coefficient", c), self._eigenvalues("shift", k)
         self.typical, self.mean_shift = self._mean(eigenvalues), self._mean(shifts)
         if not self.typical:
