@@ -1,3 +1,5 @@
+import gc
+import sys
 from collections import Counter
 
 import pytest
@@ -19,6 +21,27 @@ def pytest_collection_modifyitems(items):
             seen[item.function] += 1
             if seen[item.function] > QUICK_CASES:
                 item.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    """Give each rank a temporary folder of its own: ranks that tidy a shared one collide."""
+    if COMM.size > 1 and config.option.basetemp:
+        config.option.basetemp = f"{config.option.basetemp}-{COMM.rank}"
+
+
+def pytest_runtest_logreport(report):
+    """End all ranks when a test fails on one, or the others would wait for it for ever."""
+    if COMM.size > 1 and report.failed:
+        print(f"{report.nodeid} on rank {COMM.rank}:\n{report.longrepr}", file=sys.stderr)
+        COMM.Abort(1)
+
+
+@pytest.fixture(autouse=True)
+def collect_garbage_on_one_rank():
+    """Ranks never collect in step, so nothing may communicate when it is freed."""
+    if COMM.size > 1 and COMM.rank == 0:
+        gc.collect()
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ def test_a_run_saved_on_two_ranks_continues_like_the_unbroken_one(results, ranks
 
 
 @pytest.mark.parametrize(("ranks", "names"), FILES.items())
-def test_every_error_and_interrupt_reaches_all_ranks(ranks, names):
-    options = ["-q", "-p", "no:cacheprovider", "-m", "not serial"]
+def test_every_error_and_interrupt_reaches_all_ranks(ranks, names, tmp_path):
+    options = ["-q", "-p", "no:cacheprovider", "-m", "not serial", "--basetemp", tmp_path / "rank"]
     output = mpirun(ranks, "-m", "pytest", *options, *names, cwd=ROOT / "tests")
     assert output.count(" passed") == ranks

@@ -10,6 +10,7 @@ from scipy.special import beta, rgamma
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from dolfinx.la.petsc import create_vector_wrap
 
 BUMP = {2: 1, 3: -2, 4: 1}
 """x² (1 - x)², as {power: coefficient}. It is the same in 1 - x."""
@@ -91,7 +92,7 @@ class BumpErrors:
     @staticmethod
     def _squared(parts, u, c):
         matrix, cross, own = parts
-        x = u.x.petsc_vec
+        x = create_vector_wrap(u.x)
         return (matrix @ x).dot(x) - 2 * c * cross.dot(x) + c**2 * own
 
     def l2_squared(self, u, c):

@@ -43,9 +43,11 @@ def test_runs_that_are_interrupted_at_random_resume_to_the_unbroken_result(name,
 
     def arm_once(now):
         shown.append(now)
-        # The timer starts inside the run, and the last check of a run is for all ranks.
+        # The timer starts and stops inside the run: outside, one rank alone would notice it.
         if armed:
             interrupt_after(armed.pop())
+        if COMM.size > 1 and now == times[-1]:
+            interrupt_after(0)
 
     def new():
         u.x.array[:], t.value = 0, 0

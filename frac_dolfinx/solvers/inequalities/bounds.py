@@ -10,6 +10,7 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
+from dolfinx.la.petsc import create_vector_wrap
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
 
@@ -57,6 +58,8 @@ class _Side:
     ) -> None:
         self._name, self._sign, self._fields = name, sign, fields
         self._work = fem.Function(fields.V)
+        # `x.petsc_vec` communicates when it is freed, and ranks do not collect garbage in step.
+        self._ghosted = create_vector_wrap(self._work.x)
         with shared_errors(fields.comm):
             expr = self._checked(bound, u)
         self.data: list[Data] = [*extract_coefficients(expr), *extract_constants(expr)]
@@ -120,8 +123,7 @@ class _Side:
         with np.errstate(invalid="ignore"):
             for setter in self._setters:
                 setter()
-        if self._fields.comm.size > 1:
-            self._work.x.petsc_vec.ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+        self._ghosted.ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
         return self._sign * owned(self._work)
 
 
