@@ -46,7 +46,8 @@ allocating_helper = numba.njit(**_INTERNAL)
 helper = numba.njit(_nrt=False, **_INTERNAL)
 """The same, if they create no array. Counting references would cost as much as their work."""
 
-inlined = numba.njit(_nrt=False, forceinline=True, **_INTERNAL)
+INLINED = _INTERNAL | {"_nrt": False, "forceinline": True}
+inlined = numba.njit(**INLINED)
 """The same, for a few lines inside a hot loop."""
 
 

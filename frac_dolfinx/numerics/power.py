@@ -1,7 +1,8 @@
 """x^ε from polynomials on the bits of a float.
 
 The power is nearly the whole cost of assembly. Unlike the C library's, this one has no branch
-and no table, so loops over it vectorise. Its relative error is about 1e-15 (1 + |ε log x|).
+and no table, so it works on lanes too. Its relative error is about 1e-15 (1 + |ε log x|), and in
+single precision 2e-7 times the same.
 """
 
 import math
@@ -10,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import overload
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import exprel
 
 from ..common.arrays import Floats
-from .jit import helper, inlined
+from .jit import INLINED, helper, inlined
+from .lanes import Lanes, LanesType, like, reinterpreted
 
 
 def _fit(function: Callable[[Floats], Floats], degree: int, *domain: float) -> tuple[float, ...]:
@@ -23,55 +25,69 @@ def _fit(function: Callable[[Floats], Floats], degree: int, *domain: float) -> t
     return tuple(series.coef.tolist())
 
 
-# log2(m) / f in powers of f², with f = (m - 1) / (m + 1); and (2^r - 1) / r in powers of r.
-_LOG = _fit(lambda y: 2 / math.log(2) * np.arctanh(y**0.5) / y**0.5, 6, 0, (3 - 8**0.5) ** 2)
-_EXP = _fit(lambda r: math.log(2) * exprel(math.log(2) * r), 10, -0.5, 0.5)
-_ONE, _ROOT_HALF, _TWO_52 = (int(np.float64(x).view(np.int64)) for x in (1, 0.5**0.5, 2.0**52))
+@inlined
+def _polynomial(c: tuple[float, ...], x: Lanes) -> Lanes:
+    """Evaluate one of even degree. Two short chains keep the processor busier than a long one."""
+    square = x * x
+    even, odd = c[-3] + square * c[-1], like(x, c[-2])
+    for k in range(len(c) - 5, -1, -2):
+        even, odd = c[k] + square * even, c[k + 1] + square * odd
+    return even + x * odd
 
 
-@intrinsic
-def _bits(_: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.int64))
+def _functions(dtype: Any, log_degree: int, exp_degree: int) -> tuple[Callable[..., Any], ...]:
+    # log2(m) / f in powers of f², with f = (m - 1) / (m + 1); and (2^r - 1) / r in powers of r.
+    of_log = _fit(
+        lambda y: 2 / math.log(2) * np.arctanh(y**0.5) / y**0.5, log_degree, 0, (3 - 8**0.5) ** 2
+    )
+    of_exp = _fit(lambda r: math.log(2) * exprel(math.log(2) * r), exp_degree, -0.5, 0.5)
+    digits, bias = np.finfo(dtype).nmant, np.finfo(dtype).maxexp - 1
+    numbers = np.array([1, 0.5**0.5, 2.0**digits], dtype)
+    one, root_half, large = numbers.view(f"i{numbers.itemsize}").tolist()
+    mask, rounder = 2**digits - 1, 2.0**digits + bias
 
-    return numba.int64(numba.float64), generate
+    def log2(x: Lanes) -> Lanes:
+        shifted = reinterpreted(x) + (one - root_half)
+        octave = reinterpreted((shifted >> digits) | large) - rounder
+        mantissa = reinterpreted((shifted & mask) + root_half)
+        f = (mantissa - 1) / (mantissa + 1)
+        return octave + f * _polynomial(of_log, f * f)
+
+    def exp2_minus(y: Lanes, offset: float) -> Lanes:
+        rounded = y + rounder
+        r, whole = y - (rounded - rounder), reinterpreted(reinterpreted(rounded) << digits)
+        return whole * r * _polynomial(of_exp, r) + (whole - offset)
+
+    return log2, exp2_minus
 
 
-@intrinsic
-def _from_bits(_: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
+_DOUBLE, _SINGLE = _functions(np.float64, 6, 10), _functions(np.float32, 2, 4)
 
-    return numba.float64(numba.int64), generate
+
+def log2(x: Lanes) -> Lanes:
+    """Return the logarithm to the base 2."""
+    return np.log2(x)
+
+
+def exp2_minus(y: Lanes, offset: float) -> Lanes:
+    """Return 2^y - offset. With offset 1 no digit is lost, however small y is."""
+    return np.expm1(y * np.log(2)) + (1 - offset)
+
+
+@overload(log2, jit_options=INLINED)
+def _compiled_log2(x: Lanes) -> Lanes:
+    return (_SINGLE if x == LanesType(numba.float32) else _DOUBLE)[0]
+
+
+@overload(exp2_minus, jit_options=INLINED)
+def _compiled_exp2_minus(y: Lanes, offset: float) -> Lanes:
+    return (_SINGLE if y == LanesType(numba.float32) else _DOUBLE)[1]
 
 
 @inlined
-def _log2(x: float) -> float:
-    shifted = _bits(x) + (_ONE - _ROOT_HALF)
-    exponent = _from_bits(((shifted >> 52) & 0x7FF) | _TWO_52) - (2.0**52 + 1023)
-    mantissa = _from_bits((shifted & (2**52 - 1)) + _ROOT_HALF)
-    f = (mantissa - 1) / (mantissa + 1)
-    y, c = f * f, _LOG
-    y2 = y * y
-    even, odd = c[0] + y2 * (c[2] + y2 * (c[4] + y2 * c[6])), c[1] + y2 * (c[3] + y2 * c[5])
-    return exponent + f * (even + y * odd)
-
-
-@inlined
-def _exp2_minus(y: float, offset: float) -> float:
-    rounded = y + (2.0**52 + 1023)
-    r, c = y - (rounded - (2.0**52 + 1023)), _EXP
-    whole = _from_bits(_bits(rounded) << 52)
-    r2 = r * r
-    even = c[0] + r2 * (c[2] + r2 * (c[4] + r2 * (c[6] + r2 * (c[8] + r2 * c[10]))))
-    odd = c[1] + r2 * (c[3] + r2 * (c[5] + r2 * (c[7] + r2 * c[9])))
-    return whole * r * (even + r * odd) + (whole - offset)
-
-
-@inlined
-def power_minus(x: float, exponent: float, offset: float) -> float:
-    """Return x^exponent - offset. With offset 1 no digit is lost, however small the exponent."""
-    return _exp2_minus(exponent * _log2(x), offset)
+def power_minus(x: Lanes, exponent: float, offset: float) -> Lanes:
+    """Return x^exponent - offset, at a scalar or at lanes."""
+    return exp2_minus(exponent * log2(x), offset)
 
 
 class Kernel(NamedTuple):
@@ -88,6 +104,6 @@ def evaluate(kernel: Kernel, x: Floats, out: Floats, count: int) -> None:
     """Set the first `count` entries of `out` to the kernel at those of `x`."""
     # Two short loops keep more iterations in flight than one long one.
     for m in range(count):
-        out[m] = kernel.exponent * _log2(x[m])
+        out[m] = kernel.exponent * log2(x[m])
     for m in range(count):
-        out[m] = (kernel.constant + kernel.slope * x[m]) * _exp2_minus(out[m], kernel.offset)
+        out[m] = (kernel.constant + kernel.slope * x[m]) * exp2_minus(out[m], kernel.offset)
