@@ -54,13 +54,15 @@ def seconds(stepper, steps):
 
 
 def measure(cells):
-    """Return the median time of a step for each term. A round spans whole cycles of the memory."""
+    """Return, for each term, the medians of a step's time and of its ratio to the first term's.
+
+    A round spans whole cycles of the memory.
+    """
     build = mesh.create_unit_interval if len(cells) == 1 else mesh.create_unit_square
     V = fem.functionspace(build(MPI.COMM_WORLD, *cells), ("Lagrange", 1))
     steppers = [stepper_for(V, term) for term in TERMS.values()]
     steps, rounds = (220, 15) if len(cells) == 1 else (22, 3)
     for stepper in steppers:
         seconds(stepper, WARM_UP if len(cells) == 1 else 2 * steps)
-    return np.median(
-        [[seconds(s, steps) for s in steppers] for _ in range(rounds)], axis=0
-    ).tolist()
+    times = np.array([[seconds(s, steps) for s in steppers] for _ in range(rounds)])
+    return np.median([times, times / times[:, :1]], axis=1).T.tolist()

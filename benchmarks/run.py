@@ -22,12 +22,17 @@ from matplotlib.figure import Figure
 
 HERE = Path(__file__).resolve().parent
 DOCS = HERE.parent / "docs"
-ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+# A process that also holds the first release leaves compiled code that only such a process can load.
+ENVIRONMENT = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "NUMBA_CACHE_DIR": str(HERE.parent / "build" / "numba"),
+}
 
 
 def last_json_line(command, **environment):
     result = subprocess.run(
-        command, env=ONE_THREAD | environment, stdout=subprocess.PIPE, check=True
+        command, env=ENVIRONMENT | environment, stdout=subprocess.PIPE, check=True
     )
     return json.loads(result.stdout.splitlines()[-1])
 
@@ -334,9 +339,7 @@ def overhead():
 
 def memory():
     terms, times = measure("memory").values()
-    columns = [
-        [f"{step * 1e3:.3g} ({step / own[0]:.2f})" for step in own] for own in times.values()
-    ]
+    columns = [[f"{step * 1e3:.3g} ({ratio:.2f})" for step, ratio in own] for own in times.values()]
     return table(["Term", *times], zip(terms, *columns, strict=True))
 
 

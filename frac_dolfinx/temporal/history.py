@@ -111,20 +111,23 @@ class History:
             if any(order % 1 > 0 or order < 0 for order in orders.tolist()):
                 return self._weights(orders, dt, stencil)
             known[self._steps] = self._weights(orders, dt, stencil)
+            known[self._steps][0].flags.writeable = False
         return known[self._steps]
 
     def _weights(self, orders: Floats, dt: float, stencil: Floats) -> tuple[Floats, Floats]:
         mass_ages, widths, end_ages, stencils = self._past()
         past = dt, stencil, mass_ages, end_ages, widths, stencils
-        if self.kernels:
-            orders = orders.copy()
-            for k in self.kernels:
-                orders[k] = np.nan
-        weights = operator_weights(orders, *past, self.tempering, self._since_masses)
+        powers = orders.tolist() if self.kernels else []
+        for k in self.kernels:
+            powers[k] = math.nan
+        if powers and all(map(math.isnan, powers)):
+            weights = np.zeros((len(orders), 2 + self._masses + self._steps))
+        else:
+            orders = np.array(powers) if powers else orders
+            weights = operator_weights(orders, *past, self.tempering, self._since_masses)
         for k, kernel in self.kernels.items():
             kernel.cover(dt, self.elapsed + dt)
             integrals.set_weights(weights[k], *kernel.table, *past)
-        weights.flags.writeable = False
         return weights[:, -1], weights[:, :-1]
 
     def newest_moments(self, k: int, order: float, dt: float) -> Floats:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.arrays import Floats, Mask
+from ..numerics.jit import compiled
 from .history import History
 from .stencils import MAX_DEGREE, slope_stencil
 
-# Below this many stored numbers, a NumPy call costs more than reading them all.
-_SMALL = 30_000
+_STRETCH = 2048
 ERROR_HISTORY_TOL = 1e-3
 """The accuracy of the memory of an estimated error, which needs two digits."""
 
@@ -56,19 +56,28 @@ class Plan:
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set out[b] to the sum over the operators of mixtures[b, k] times their known part."""
-        if len(self.parts) == 1 and self.parts[0][1].size < _SMALL:
-            out[:] = mixtures.dot(self.parts[0][0]).dot(self.parts[0][1])
-            return
         out.fill(0.0)
         for coefficients, rows in self.parts:
-            table = mixtures.dot(coefficients)
-            if rows.size < _SMALL:
-                out += table.dot(rows)
-                continue
-            # Most terms need only the newest value, and must not read the whole memory.
-            for factors, result in zip(table, out, strict=True):
-                if len(used := factors.nonzero()[0]):
-                    result += factors[used[0] : used[-1] + 1] @ rows[used[0] : used[-1] + 1]
+            _add_mixed(out, mixtures, coefficients, rows)
+
+
+@compiled
+def _add_mixed(out: Floats, mixtures: Floats, coefficients: Floats, rows: Floats) -> None:
+    """Add mixtures @ coefficients @ rows, in stretches that stay in the cache."""
+    table = np.zeros((len(out), len(rows)))
+    for b in range(len(out)):
+        for k in range(len(coefficients)):
+            for row in range(len(rows)):
+                table[b, row] += mixtures[b, k] * coefficients[k, row]
+    for start in range(0, out.shape[1], _STRETCH):
+        first, end = np.uint64(start), np.uint64(min(start + _STRETCH, out.shape[1]))
+        for row in range(len(rows)):
+            for b in range(len(out)):
+                # Most terms need only the newest value, and must not read the whole memory.
+                factor = table[b, row]
+                if factor != 0:
+                    for dof in range(first, end):
+                        out[b, dof] += factor * rows[row, dof]
 
 
 class Memory:

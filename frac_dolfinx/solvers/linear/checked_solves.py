@@ -41,7 +41,7 @@ class CheckedSolves:
     def iteratively(self, load: Floats, beside: Floats | None, rtol: float) -> Outcome:
         """Solve with the KSP, or in the fields' own units where its settings leave that open."""
         if not self._settings.is_tuned and (len(self._fields) > 1 or beside is not None):
-            outcome = self.gmres.solve(load, rtol, 0.0 if beside is None else beside)
+            outcome = self.gmres.solve(load, rtol, beside)
             self._ksp.setIterationNumber(outcome.iterations)
             self._ksp.setConvergedReason(outcome.reason)
         else:

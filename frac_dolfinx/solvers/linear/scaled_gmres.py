@@ -15,7 +15,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.parallel import reduce_sum
-from ...numerics.jit import compiled
+from ...numerics.jit import compiled, helper
 from ...spaces.fields import Fields
 from .method import GMRES_RESTART, MAX_ITERATIONS
 from .rounding import Rounding
@@ -26,6 +26,9 @@ _SCALE_ERROR = 100.0
 """A solve is repeated if a field came out this much smaller than its scale, or another larger."""
 _MAX_SCALINGS = 4
 _FIRST_ROOM = 8
+_COSINES, _SINES, _RIGHT, _SOLUTION = range(-4, 0)
+"""The rows of the table that follow the columns of the triangular matrix."""
+_CONVERGED, _BROKEN = Reason.CONVERGED_RTOL, Reason.DIVERGED_BREAKDOWN
 
 
 class Outcome(NamedTuple):
@@ -48,10 +51,12 @@ class ScaledGmres:
     ) -> None:
         self._fields, self._comm, self._rounding = fields, fields.comm, rounding
         self._product, self._inverse = product, inverse
+        self._table = np.zeros((GMRES_RESTART + 4, GMRES_RESTART + 1))
 
-    def solve(self, load: Floats, rtol: float, beside: Floats | float = 0.0) -> Outcome:
+    def solve(self, load: Floats, rtol: float, beside: Floats | None = None) -> Outcome:
         """Solve for x, with an error of `rtol` relative to each field of `beside` + x."""
         correction, scalings = self._inverse(load), 0
+        beside = np.zeros(len(load)) if beside is None else beside
         scales = self._scales(beside + correction, rtol)
         x, iterations, _ = step = self._cycle(correction, beside, scales, rtol)
         while True:
@@ -65,119 +70,88 @@ class ScaledGmres:
             x, iterations = x + step.x, iterations + step.iterations
 
     def _scales(self, estimate: Floats, rtol: float) -> list[float]:
-        sizes = self._fields.maxima(estimate)[0]
+        sizes = self._fields.maxima_of_rows(estimate[None])[0]
         if len(sizes) > 1 and math.isfinite(sum(sizes.tolist())):
             sizes = np.maximum(sizes, self._rounding.from_others(sizes) / rtol)
         return sizes.tolist()
 
-    def _cycle(
-        self, first: Floats, known: Floats | float, scales: list[float], rtol: float
-    ) -> Outcome:
-        """Solve for what `known` lacks, of which the preconditioner's guess is `first`."""
+    def _cycle(self, first: Floats, known: Floats, scales: list[float], rtol: float) -> Outcome:
+        """Take GMRES up to a restart, for what `known` lacks. The preconditioner gives `first`."""
         if not math.isfinite(sum(scales)):
             return Outcome(first, 1, Reason.DIVERGED_NANORINF)
         # A field without a size stays zero, or else its size calls for another round.
         scale: Floats | float = max(scales) or 1.0
-        if len(scales) > 1:
+        if is_mixed := len(scales) > 1:
             scale = np.array([own or scale for own in scales]).take(self._fields.labels)
-        start, whole = first / scale, known / scale
-        squares = reduce_sum(
-            self._comm, np.array((start.dot(start), np.dot(whole, whole)))
-        ).tolist()
-        if not squares[0]:
-            return Outcome(first, 1, Reason.CONVERGED_RTOL)
-
-        def operator(y: Floats) -> Floats:
-            if len(scales) == 1:
-                return self._inverse(self._product(y))
-            return self._inverse(self._product(scale * y)) / scale
-
-        norm, beside = map(math.sqrt, squares)
-        y, iterations, reason = self._minimise(operator, start / norm, beside / norm, rtol)
-        return Outcome(y * (scale * norm), iterations, reason)
-
-    def _minimise(
-        self, operator: Callable[[Floats], Floats], load: Floats, beside: float, rtol: float
-    ) -> Outcome:
-        """Take the steps of GMRES up to a restart, for a load of norm 1.
-
-        An old preconditioner may be off by any factor, so the error is taken to be the relative
-        residual times the solution's own size.
-        """
-        basis = np.empty((_FIRST_ROOM, len(load)))
-        basis[0], problem = load, _LeastSquares()
-        size = 1.0
+        comm, table, basis = self._comm, self._table, np.empty((_FIRST_ROOM, len(first)))
+        start, whole = np.divide(first, scale, basis[0]), np.divide(known, scale, basis[1])
+        norm, beside = map(
+            math.sqrt, reduce_sum(comm, np.array((start.dot(start), whole.dot(whole))))
+        )
+        if not norm:
+            return Outcome(first, 1, _CONVERGED)
+        start /= norm
         for count in range(1, GMRES_RESTART + 1):
             if count == len(basis):
                 basis = np.concatenate([basis, np.empty_like(basis)])
-            basis[count] = operator(basis[count - 1])
-            column = self._orthogonalise(basis[: count + 1])
-            if not problem.add(column):
-                return Outcome(load, count, Reason.DIVERGED_BREAKDOWN)
-            if count == 1 or problem.residual * size <= rtol * max(beside, size):
-                size = max(math.hypot(*(y := problem.solution())), 1.0)
-                if problem.residual * size <= rtol * max(beside, size):
-                    return Outcome(np.dot(y, basis[:count]), count, Reason.CONVERGED_RTOL)
-        return Outcome(np.dot(problem.solution(), basis[:count]), count, Reason.DIVERGED_MAX_IT)
+            others, vector = basis[:count], basis[count]
+            if is_mixed:
+                vector[:] = self._inverse(self._product(scale * others[-1])) / scale
+            else:
+                vector[:] = self._inverse(self._product(others[-1]))
+            # A good preconditioner leaves little of the vector, so one pass would not do.
+            parts = reduce_sum(comm, others.dot(vector))
+            vector -= parts.dot(others)
+            more = reduce_sum(comm, basis[: count + 1].dot(vector))
+            if reason := _advance(basis, parts, more, table, beside / norm, rtol):
+                break
+        x = table[_SOLUTION, :count].dot(others) * (scale * norm)
+        return Outcome(x, count, reason or Reason.DIVERGED_MAX_IT)
 
-    def _orthogonalise(self, basis: Floats) -> list[float]:
-        """Make the last vector orthonormal to the others, and return its parts along all."""
-        vector, others = basis[-1], basis[:-1]
-        # A good preconditioner leaves little of the vector, so one pass would not do.
-        first = reduce_sum(self._comm, others.dot(vector))
-        vector -= first.dot(others)
-        second = reduce_sum(self._comm, basis.dot(vector))
-        return _finish_orthogonalising(basis, first, second).tolist()
+
+@helper
+def _finish_orthogonalising(basis: Floats, parts: Floats, more: Floats, column: Floats) -> None:
+    """Take the second pass's parts out of the new vector, whose square is the last of them."""
+    last, square = len(parts), more[-1]
+    for k in range(last):
+        square -= more[k] ** 2
+        for dof in range(basis.shape[1]):
+            basis[last, dof] -= more[k] * basis[k, dof]
+        column[k] = parts[k] + more[k]
+    length = column[last] = math.sqrt(square) if not square < 0 else 0.0
+    for dof in range(basis.shape[1] if square > 0 else 0):
+        basis[last, dof] /= length
 
 
 @compiled
-def _finish_orthogonalising(basis: Floats, first: Floats, second: Floats) -> Floats:
-    """Take the second pass's parts out of the last vector, whose square is the last of them."""
-    last, square = len(first), second[-1]
-    for k in range(last):
-        square -= second[k] ** 2
-        for dof in range(basis.shape[1]):
-            basis[last, dof] -= second[k] * basis[k, dof]
-        second[k] += first[k]
-    second[last] = math.sqrt(square) if not square < 0 else 0.0
-    for dof in range(basis.shape[1] if square > 0 else 0):
-        basis[last, dof] /= second[last]
-    return second
+def _advance(
+    basis: Floats, parts: Floats, more: Floats, table: Floats, beside: float, rtol: float
+) -> int:
+    """Solve the least-squares problem with one more column, and return a reason to stop, or 0.
 
-
-class _LeastSquares:
-    """The Hessenberg matrix of GMRES, kept triangular by Givens rotations."""
-
-    def __init__(self) -> None:
-        self._columns: list[list[float]] = []
-        self._rotations: list[tuple[float, float]] = []
-        self._right = [1.0]
-
-    @property
-    def residual(self) -> float:
-        return abs(self._right[-1])
-
-    def add(self, column: list[float]) -> bool:
-        """Take a new column, and return whether it is finite and independent."""
-        for k, (cos, sin) in enumerate(self._rotations):
-            upper, lower = column[k : k + 2]
-            column[k : k + 2] = cos * upper + sin * lower, cos * lower - sin * upper
-        radius = math.hypot(*column[-2:])
-        if not 0 < radius < math.inf:
-            return False
-        cos, sin = column[-2] / radius, column[-1] / radius
-        self._rotations.append((cos, sin))
-        self._columns.append([*column[:-2], radius])
-        self._right[-1:] = cos * self._right[-1], -sin * self._right[-1]
-        return True
-
-    def solution(self) -> list[float]:
-        y = self._right[:-1]
-        for k, column in reversed(list(enumerate(self._columns))):
-            y[k] /= column[k]
-            for row in range(k):
-                y[row] -= column[row] * y[k]
-        return y
+    Givens rotations keep it triangular. An old preconditioner may be off by any factor, so the
+    error is taken to be the relative residual times the solution's own size.
+    """
+    new = len(parts) - 1
+    column, cosines, sines = table[new], table[_COSINES], table[_SINES]
+    right, y = table[_RIGHT], table[_SOLUTION]
+    _finish_orthogonalising(basis, parts, more, column)
+    for k in range(new):
+        upper, lower, cos, sin = column[k], column[k + 1], cosines[k], sines[k]
+        column[k], column[k + 1] = cos * upper + sin * lower, cos * lower - sin * upper
+    radius, left = math.hypot(column[new], column[new + 1]), right[new] if new else 1.0
+    if not 0 < radius < math.inf:
+        return _BROKEN
+    cosines[new], sines[new], column[new] = column[new] / radius, column[new + 1] / radius, radius
+    right[new], right[new + 1], size = cosines[new] * left, -sines[new] * left, 0.0
+    for k in range(new, -1, -1):
+        y[k] = right[k]
+        for later in range(k + 1, new + 1):
+            y[k] -= table[later, k] * y[later]
+        y[k] /= table[k, k]
+        size = math.hypot(size, y[k])
+    size = max(size, 1.0)
+    return _CONVERGED if abs(right[new + 1]) * size <= rtol * max(beside, size) else 0
 
 
 def _are_alike(used: list[float], found: list[float]) -> bool:

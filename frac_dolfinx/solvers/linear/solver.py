@@ -357,7 +357,7 @@ class LinearSolver:
             outcome = Outcome(self._products.preconditioner(load), 1, 0)
         else:
             outcome = self._recycled(load, rtol, beside, True) or self._solves.gmres.solve(
-                load, rtol, 0.0 if beside is None else beside
+                load, rtol, beside
             )
         self._statistics.linear_iterations += outcome.iterations
         if outcome.reason < 0:
@@ -382,9 +382,7 @@ class LinearSolver:
         if outcome := self._recycled(load, rtol, beside, False):
             return outcome
         if self._method is Method.DIRECT and self.stale:
-            return self._solves.gmres.solve(
-                load, self._stale_rtol, 0.0 if beside is None else beside
-            )
+            return self._solves.gmres.solve(load, self._stale_rtol, beside)
         if self.ksp.getType() == "preonly" and not self.stale:
             has_fallback = self._method is Method.DIRECT and self._assumed.in_factorising
             return self._solves.directly(load, has_fallback)

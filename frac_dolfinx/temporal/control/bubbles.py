@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Floats
+from ...numerics.jit import compiled
 from ..history import History
 from ..memory import Memory, Plan
 from ..scheme import Orders
@@ -36,17 +37,23 @@ class _Bubble(NamedTuple):
 def _bubble(
     ratios: tuple[float, ...], dt: float, orders: Orders, name: str, remembers: bool
 ) -> _Bubble:
-    slope = bubble_slope(ratios).tolist()
-    mean = -sum(c / ((q + 1) * (q + 2)) for q, c in enumerate(slope)) if remembers else 0.0
+    return _Bubble(*_integrate(bubble_slope(ratios), dt, links(orders)[name], remembers))
 
-    def on_operator(a: float) -> float:
-        if math.isnan(a):
-            return 0.0
-        newest = slope[0] + sum(c * (1 - a) / (q + 1 - a) for q, c in enumerate(slope) if q)
-        return (newest - (1 - a) * mean) / math.gamma(2 - a) / dt**a
 
-    on_operators = np.array([on_operator(a) for a in links(orders)[name].tolist()])
-    return _Bubble(mean, slope[0] / dt, on_operators)
+@compiled
+def _integrate(
+    slope: Floats, dt: float, orders: Floats, remembers: bool
+) -> tuple[float, float, Floats]:
+    mean, on_operators = 0.0, np.zeros(len(orders))
+    for q in range(len(slope) if remembers else 0):
+        mean -= slope[q] / ((q + 1) * (q + 2))
+    for k, a in enumerate(orders):
+        if not math.isnan(a):
+            newest = slope[0]
+            for q in range(1, len(slope)):
+                newest += slope[q] * (1 - a) / (q + 1 - a)
+            on_operators[k] = (newest - (1 - a) * mean) / math.gamma(2 - a) / dt**a
+    return mean, slope[0] / dt, on_operators
 
 
 def _with_kernels(

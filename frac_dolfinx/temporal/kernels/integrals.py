@@ -6,14 +6,15 @@ import numpy as np
 from scipy.special import roots_sh_legendre
 
 from ...common.arrays import Floats
-from ...numerics.jit import compiled, helper
+from ...numerics.jit import compiled, helper, inlined
+from ...numerics.lanes import WIDTH, Lanes, like, load, total
 from ..stencils import MAX_DEGREE
 from ..weights import degree_of
 from .panels import TERMS
 
 POWERS = MAX_DEGREE + 1
 """The powers of σ in the slope of a step, with its bubble."""
-_POINTS, _WEIGHTS = roots_sh_legendre((TERMS + POWERS) // 2)
+_POINTS, _WEIGHTS = roots_sh_legendre(WIDTH)
 
 
 class Table(NamedTuple):
@@ -39,11 +40,12 @@ def _panel(edges: Floats, age: float) -> int:
     return low
 
 
-@helper
-def _value(edges: Floats, series: Floats, panel: int, age: float) -> float:
+@inlined
+def _value(edges: Floats, series: Floats, panel: int, age: Lanes) -> Lanes:
     x = 2 * (age - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
     # The even and the odd terms are series in T₂(x), and their recurrences run side by side.
-    twice, even, even_before, odd, odd_before = 4 * x * x - 2, 0.0, 0.0, 0.0, 0.0
+    twice, zero = 4 * x * x - 2, like(x, 0.0)
+    even, even_before, odd, odd_before = zero, zero, zero, zero
     for k in range(TERMS - 2, -1, -2):
         even, even_before = series[panel, k] - even_before + twice * even, even
         odd, odd_before = series[panel, k + 1] - odd_before + twice * odd, odd
@@ -58,12 +60,11 @@ def _add_moments(
     panel, low = _panel(edges, age + start * width), start
     while low < 1:
         high = 1.0 if panel == len(series) - 1 else min((edges[panel + 1] - age) / width, 1.0)
-        for g in range(len(_POINTS)):
-            sigma = low + (high - low) * _POINTS[g]
-            term = (high - low) * _WEIGHTS[g] * _value(edges, series, panel, age + sigma * width)
-            for q in range(len(moments)):
-                moments[q] += term
-                term *= sigma
+        sigma = low + (high - low) * load(_POINTS, 0)
+        terms = (high - low) * load(_WEIGHTS, 0) * _value(edges, series, panel, age + sigma * width)
+        for q in range(len(moments)):
+            moments[q] += total(terms)
+            terms *= sigma
         panel, low = panel + 1, high
 
 

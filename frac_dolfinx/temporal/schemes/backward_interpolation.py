@@ -14,6 +14,8 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.errors import integer_in
+from ...numerics.jit import compiled
+from ...numerics.scans import add_multiple
 from ..history import History
 from ..memory import Memory, Plan, Update
 from ..scheme import Orders, Scheme
@@ -44,16 +46,12 @@ def safe_ratios(memory: Memory, dt: float, degree: int) -> tuple[float, ...]:
 
     The degree is lowered at the start, after a jump, and while the steps grow fast.
     """
-    ratios = memory["u"].ratios(dt, min(degree - 1, memory.smooth_steps))
+    history = memory.histories["u"]
+    ratios = history.ratios(dt, min(degree - 1, memory.smooth_steps))
     for count, ratio in enumerate(ratios):
-        if ratio * _MAX_GROWTH < 1 or (count + 1) * dt > 1.001 * memory.elapsed:
+        if ratio * _MAX_GROWTH < 1 or (count + 1) * dt > 1.001 * history.elapsed:
             return ratios[:count]
     return ratios
-
-
-def _lagged(history: History, stencil: Floats, lags: int) -> Floats:
-    """Return the earlier increments' share of the backward difference, times the step."""
-    return stencil[0, lags:0:-1].dot(history.newest_increments(lags))
 
 
 @dataclass(frozen=True)
@@ -147,27 +145,44 @@ def chain_updates(
     A `jump` adds to that increment, in all links but the velocity.
     """
 
-    def mismatch(link: str, derivative: str) -> Floats:
-        """Return the link's backward difference less its derivative, if neither moves."""
-        lags = len(ratios[link])
-        lagged = _lagged(memory[link], slope_stencil(ratios[link]), lags) / dt
-        result = lagged - memory[derivative].value
+    def mismatch(link: str, derivative: str, stencil: Floats, factor: float) -> Floats:
+        """Return a multiple of the link's backward difference less its derivative, at rest."""
+        earlier = memory[link].newest_increments(len(ratios[link]))
+        result = _lagged_less(stencil, earlier, dt, memory[derivative].value, factor)
         if own := corrections.get(link):
-            result += own.slope * own.size
+            add_multiple(result, factor * own.slope, own.size)
         if (other := corrections.get(derivative)) and other.mean:
-            result += other.mean * other.size
+            add_multiple(result, factor * other.mean, other.size)
         return result
 
     stencil = slope_stencil(ratios["u"])
     updates = {"u": Update(1.0, jump, stencil)}
     if "velocity" in ratios:
-        updates["velocity"] = Update(stencil[0, 0] / dt, mismatch("u", "velocity"), stencil)
+        offset = mismatch("u", "velocity", stencil, 1.0)
+        updates["velocity"] = Update(stencil.item(0) / dt, offset, stencil)
     for name, integrand in (("integral", "u"), ("second_integral", "integral")):
         if name in ratios:
-            stencil, (gain, offset, _) = slope_stencil(ratios[name]), updates[integrand]
-            known = (0.0 if offset is None else offset) - mismatch(name, integrand)
-            updates[name] = Update(gain * dt / stencil[0, 0], known * dt / stencil[0, 0], stencil)
+            stencil, (gain, inherited, _) = slope_stencil(ratios[name]), updates[integrand]
+            offset = mismatch(name, integrand, stencil, -(share := dt / stencil.item(0)))
+            if inherited is not None:
+                add_multiple(offset, share, inherited)
+            updates[name] = Update(gain * share, offset, stencil)
     return updates
+
+
+@compiled
+def _lagged_less(
+    stencil: Floats, earlier: Floats, dt: float, derivative: Floats, factor: float
+) -> Floats:
+    """Return a multiple of the earlier increments' share of the slope, less `derivative`."""
+    result = np.zeros(len(derivative))
+    for lag in range(1, len(earlier) + 1):
+        weight, increment = stencil[0, lag], earlier[len(earlier) - lag]
+        for dof in range(len(result)):
+            result[dof] += weight * increment[dof]
+    for dof in range(len(result)):
+        result[dof] = factor * (result[dof] / dt - derivative[dof])
+    return result
 
 
 def predicted(memory: Memory, dt: float, degree: int) -> Floats | None:
