@@ -37,6 +37,7 @@ from .control.error_control import ErrorControl
 from .control.field_sizes import SharedSizes
 from .control.inputs import Inputs
 from .control.peaks import PeaksInUnknown
+from .lost_terms import LostTerms
 from .state import State
 from .velocity import InitialVelocity
 
@@ -103,6 +104,7 @@ class TimeStepper:
             self._history_tol,
         )
         self._attempts = Attempts(self._state, self._system, on_step)
+        self._lost_terms = LostTerms(self._state, self._system)
         self._restart = Restart(self._V, Identity(F, u, equation, self._scheme), self._state)
 
     @property
@@ -285,16 +287,16 @@ class TimeStepper:
                     control.reach(target, end, show_progress)
                 elif target > clock.now:
                     dt, scale = target - clock.now, max(abs(start), abs(target))
-                    self._step(
-                        snapped(dt, scale, state.memory.last_step, even_step), Instant(target)
-                    )
+                    dt = snapped(dt, scale, state.memory.last_step, even_step)
+                    self._step(dt, Instant(target), ends_run=target == end)
                 show_progress(target)
                 yield target
 
-    def _step(self, dt: float, end: Instant) -> None:
+    def _step(self, dt: float, end: Instant, ends_run: bool = False) -> None:
         """Take a step that the user has chosen. No error is estimated across it."""
         self._scheme.check_step(self._state.memory.last_step, dt)
         self._attempts.accept(self._attempts.solve(self._scheme, dt, end))
         self._state.error = self._state.trail = None
         self._attempts.announce()
+        self._lost_terms.after_fixed_step(ends_run)
         self._attempts.check_drift(None)

@@ -232,6 +232,21 @@ def test_a_slow_decay_that_is_lost_in_the_rounding_of_fast_diffusion_warns(cells
     assert u.x.array != approx(np.exp(-1), rel=1e-7)
 
 
+@pytest.mark.parametrize("power", range(6, 19))
+@pytest.mark.parametrize("is_everywhere", [True, False])
+def test_fixed_steps_that_lose_a_term_in_rounding_say_so(power, is_everywhere):
+    u, v, t = unknowns(V := square(16), 1.0)
+    x, large = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 10.0**power)
+    speed = large if is_everywhere else ufl.conditional(x > 0.5, large, 1)
+    F = ((Dt(u) + u) * v + speed * ufl.dot(ufl.grad(u), ufl.grad(v))) * dx
+    try:
+        frac.TimeStepper(F, u, t).run(np.linspace(0, 1, 101))
+    except (frac.AccuracyWarning, frac.ConvergenceError):
+        assert power > 8
+    else:
+        assert u.x.array == approx(np.exp(-1), rel=5e-3)
+
+
 @pytest.mark.parametrize("families", [[("DG", 0, 2)], [("P", 2), ("P", 1)], [("P", 1), ("DG", 0)]])
 def test_a_melting_point_may_depend_on_another_field(families):
     u, v, t = unknowns(V := mixed(interval(3).mesh, *families), 1.0)

@@ -66,6 +66,14 @@ class SpectralLaplacian(NonlocalOperator):
                 AccuracyWarning,
                 stacklevel=2,
             )
+        if s * power.rounding > tol:
+            warnings.warn(
+                f"Rounding may leave an error of {min(s * power.rounding, 1):.0e} in the least "
+                f"eigenvalue of {self}, above tol={tol:g}. Use a coarser mesh, a lower contrast in "
+                "the coefficient, or a shift that is either larger or zero.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         base = LocalBase(elliptic.matrix * (1 / unit), (low, high), elliptic.mean_shift > 0)
         missing = "was built with Dirichlet conditions there: pass the same bcs to the solver."
         self.define(shell(V, power), Traits(fixed, (Power(2 * s, unit**s),), True, missing, base))

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...common.arrays import Mask
-from ...common.parallel import largest
+from ...common.parallel import largest, on_any_rank
 from ...linalg.matrices import combine, mass_matrix, new_vector
 from ...linalg.sparse_solvers import auxiliary_solver, mass_solver
 from ...spaces.dofs import bounding_box
@@ -30,6 +30,7 @@ class RationalPower:
 
     Attributes:
         spectrum: About the least and the largest nonzero eigenvalue of M⁻¹K.
+        rounding: The relative error that the rounding of K's entries may leave in the least.
     """
 
     def __init__(
@@ -40,15 +41,28 @@ class RationalPower:
         self._mass_solver = mass_solver(combine(V, [(1.0, self._mass)], fixed))
         self._load, self._part, self._sum = new_vector(V), new_vector(V), new_vector(V)
         self._terms, self.spectrum = [(1.0, self._mass_solver)], (1.0, 1.0)
+        self.rounding = 0.0
         if not V.mesh.comm.allreduce(int((~fixed).sum())):
             return
-        lowest, highest = self.spectrum = self._lowest(elliptic), self._highest()
+        lowest = self._lowest(elliptic)
+        self.rounding = self._rounding_in(self._sum, lowest)
+        if elliptic.mean_shift and not on_any_rank(V.mesh.comm, fixed.any()):
+            # A shift that is lost altogether leaves the eigenvalue 0, which the search skips.
+            self._sum.set(1.0)
+            self.rounding = max(self.rounding, self._rounding_in(self._sum, elliptic.mean_shift))
+        lowest, highest = self.spectrum = lowest, self._highest()
         if s != self._whole:
             # Whole powers of 2 keep rounding from changing the approximation between partitions.
             low = 2.0 ** math.floor(math.log2(lowest / _BELOW))
             high = 2.0 ** math.ceil(math.log2(_ABOVE * highest))
             weights, shifts = inverse_power(self._whole - s, low, high, tol / 2)
             self._terms = [(w, self._resolvent(y)) for w, y in zip(weights, shifts, strict=True)]
+
+    def _rounding_in(self, mode: PETSc.Vec, eigenvalue: float) -> float:
+        self._mass.mult(mode, self._part)
+        terms = self._stiffness.getDiagonal().dot(mode * mode)
+        energy = eigenvalue * mode.dot(self._part)
+        return float(np.finfo(float).epsneg) * terms / energy if energy > 0 else math.inf
 
     def _resolvent(self, shift: float) -> PETSc.KSP:
         if shift == math.inf:

@@ -10,7 +10,6 @@ from ...common.arrays import Floats
 from ...common.errors import ConvergenceError
 from ...language.algebra.signals import Signal
 from ...solvers.system import System
-from ...spaces.dofs import layout
 from ...temporal.control import local_error, look_ahead
 from ...temporal.control.after_jump import AfterJump
 from ...temporal.control.controller import ControlState, StepController
@@ -35,8 +34,6 @@ _EARLY = 0.02
 """Up to this part of the time, errors that will fade are left large on purpose."""
 _UNFELT = 1e-9
 """What a solve leaves of terms that cancel."""
-_IN_CONCERT = 10.0
-"""Rounding errors of one sign exceed random ones by up to this, times the root of their number."""
 _SCHEMES = {degree: BackwardInterpolation(degree) for degree in range(1, MAX_DEGREE + 1)}
 
 
@@ -83,20 +80,6 @@ class ControlledSteps:
         with np.errstate(all="ignore"):
             ratios = self._fields.maxima(self._error)[0] / self._allowed
         return float(np.where(np.isnan(ratios), np.inf, ratios).max())
-
-    def rounding(self) -> float:
-        """Return the relative error that rounding has left, if it may matter. Collective.
-
-        It adds up over the steps in a mode that does not decay, as in one step over the whole run.
-        """
-        state, linear, steps = self._state, self._system.linear, self._system.statistics.steps
-        most = linear.own_rounding * steps * _IN_CONCERT * math.sqrt(layout(self._fields.V)[1])
-        if most < self._tolerance.rtol:
-            return 0.0
-        elapsed = state.memory.elapsed
-        gains = state.nesting.gains(state.orders(state.memory.last_step or 1.0, elapsed), elapsed)
-        lasting = linear.rounding_of_sum(self._system.linearised.table.dot(gains))
-        return min(max(lasting, linear.own_rounding), most)
 
     def try_step(self, stop: float, end: float) -> bool:
         """Try one step towards `stop` on the way to `end`, and return whether it was accepted."""

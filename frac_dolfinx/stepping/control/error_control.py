@@ -9,6 +9,7 @@ from collections.abc import Callable
 from ...common.errors import AccuracyWarning
 from ...common.interrupts import let_through
 from ...temporal.control.local_error import Tolerance
+from ..lost_terms import LostTerms
 from ..trail import Trail, chained
 from .controlled_step import ControlledSteps, Parts
 
@@ -48,7 +49,8 @@ class ErrorControl:
         self._steps = ControlledSteps(parts, tolerance, max_degree)
         has_masses = any(history.tol for history in parts.state.memory.histories.values())
         self._least_rtol = max(_TIGHTEST, has_masses * _MEMORY_ERROR * history_tol)
-        self._warned_at, self._has_warned_of_rounding = _WARN_AT / _WARN_AGAIN, False
+        self._warned_at = _WARN_AT / _WARN_AGAIN
+        self._lost_terms = LostTerms(parts.state, parts.system)
 
     def reach(self, target: float, end: float, show_progress: Callable[[float], object]) -> None:
         """Step to `target`, on the way to `end`. Warn if the error there misses the tolerance."""
@@ -65,7 +67,9 @@ class ErrorControl:
                     error = self._trusted(self._steps.global_error())
                     if not self._repeats(error, end):
                         self._warn_if_missed(error)
-                        self._warn_of_rounding()
+                        self._lost_terms.check(
+                            _WARN_AT * self._rtol, f", above rtol={self._rtol:g}"
+                        )
                         self._attempts.check_drift(self._rtol)
             finally:
                 self._attempts.announce()
@@ -183,20 +187,6 @@ class ErrorControl:
         finally:
             clock.show_now()
         return not self._differs(digest, trail.digest)
-
-    def _warn_of_rounding(self) -> None:
-        """Warn of the noise that the steps were excused, which the estimate does not hold."""
-        if self._has_warned_of_rounding:
-            return
-        if (noise := self._steps.rounding()) > _WARN_AT * self._rtol:
-            self._has_warned_of_rounding = True
-            warnings.warn(
-                f"At t = {self._state.clock.now:g}, rounding alone may leave an error of "
-                f"{noise:.0e}, above rtol={self._rtol:g}. Some terms are so much larger than the "
-                "others that those are lost: use a coarser mesh, or leave the fastest process out.",
-                AccuracyWarning,
-                stacklevel=5,
-            )
 
     def _warn_if_missed(self, error: float) -> None:
         if error <= _WARN_AGAIN * self._warned_at:

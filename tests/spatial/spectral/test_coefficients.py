@@ -75,6 +75,17 @@ def test_a_power_that_rounding_would_spoil_warns():
         frac.SpectralLaplacian(interval(1000), 6)
 
 
+@pytest.mark.parametrize("power", range(-18, 0, 2))
+def test_a_shift_that_is_lost_in_rounding_warns(power):
+    u = unknowns(V := interval(128), 1.0)[0]
+    try:
+        A = frac.SpectralLaplacian(V, 0.3, shift=10.0**power)
+    except frac.AccuracyWarning as warning:
+        assert power < -6 and "least eigenvalue" in str(warning)
+    else:
+        assert A.apply(u).x.array == pytest.approx(10.0 ** (0.3 * power), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
