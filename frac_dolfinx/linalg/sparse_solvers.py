@@ -16,6 +16,10 @@ _DIRECT_LIMITS = {1: float("inf"), 2: 2_000_000, 3: 80_000}
 _NATIVE_ENTRIES = 200_000
 # Up to this many in 2D, its solves take three times as long, which outweighs faster factorising.
 _REUSED_NATIVE_ENTRIES = 1_000_000
+# From these sizes on, multigrid that converges makes a cheaper preconditioner than a factorisation.
+_MULTIGRID_FROM = {1: float("inf"), 2: 200_000, 3: 5_000}
+_SLOWEST_CYCLES = 0.25
+"""Two cycles must leave less than this part of a smooth error."""
 # Pivoting can fill in more than MUMPS has planned for. It then gets these percentages more room.
 _SPARE_ROOM = (200, 2000)
 
@@ -101,9 +105,17 @@ def auxiliary_solver(
     One that is not `exact` serves as a preconditioner. Multigrid does not suit a matrix whose
     leading terms couple different fields. One that `is_reused` serves dozens of solves.
     """
+    is_direct = coupled or suits_direct_solver(V)
+    is_plain = not V.num_sub_spaces and V.ufl_element().degree == 1
+    is_large = layout(V)[1] >= _MULTIGRID_FROM[V.mesh.topology.dim]
+    if not exact and (not is_direct or (is_plain and is_large)):
+        ksp = _two_cycles(matrix)
+        if not is_direct or _contracts(ksp, matrix):
+            return ksp
+        ksp.destroy()
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
-    if coupled or suits_direct_solver(V):
+    if is_direct:
         ksp.setType("preonly")
         pivot = bool(V.num_sub_spaces)
         factorisation(V.mesh.comm, suits_native(V, matrix, is_reused), symmetric, pivot).set_on(
@@ -113,18 +125,35 @@ def auxiliary_solver(
             # In 2D, minimum fill is nearly as good as nested dissection, which is slow and serial.
             ksp.pc.setFactorSetUpSolverType()
             ksp.pc.getFactorMatrix().setMumpsIcntl(7, 2)
-    elif exact:
+    else:
         ksp.setType("cg" if symmetric else "gmres")
         ksp.setTolerances(rtol=1e-12, atol=0.0)
         ksp.setErrorIfNotConverged(True)
         ksp.pc.setType("gamg")
-    else:
-        ksp.setType("richardson")
-        ksp.setNormType(PETSc.KSP.NormType.NONE)
-        ksp.setTolerances(max_it=2)
-        ksp.pc.setType("gamg")
     set_up(ksp, matrix)
     return ksp
+
+
+def _two_cycles(matrix: PETSc.Mat) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setType("richardson")
+    ksp.setNormType(PETSc.KSP.NormType.NONE)
+    ksp.setTolerances(max_it=2)
+    ksp.pc.setType("gamg")
+    set_up(ksp, matrix)
+    return ksp
+
+
+def _contracts(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
+    """Return whether multigrid works. Stretched cells, advection or a contrast can defeat it."""
+    (error, load), correction = matrix.createVecs(), matrix.createVecRight()
+    error.set(1.0)
+    for _ in range(2):
+        before = error.norm()
+        matrix.mult(error, load)
+        ksp.solve(load, correction)
+        error.axpy(-1.0, correction)
+    return bool(ksp.getConvergedReason() > 0 and error.norm() <= _SLOWEST_CYCLES * before)
 
 
 def mass_solver(matrix: PETSc.Mat) -> PETSc.KSP:
