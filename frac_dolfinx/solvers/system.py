@@ -19,10 +19,11 @@ from ..common.parallel import limit_threads, on_any_rank
 from ..common.statistics import Statistics
 from ..language.algebra.scalars import Scalar
 from ..language.equation import Coupling, Equation, KnownAction, take_apart
+from ..language.nonlocal_terms import Residual
 from ..language.vocabulary import Data, Expr
 from ..linalg.callbacks import unwrapped
 from ..linalg.options import SolverOptions
-from ..spaces.dofs import StillMesh, check_function, owned_size, same_space
+from ..spaces.dofs import StillMesh, check_ds, check_function, owned_size, same_space
 from ..spaces.fields import Fields
 from .assembly import blocks
 from .assembly.conditions import Conditions
@@ -61,6 +62,9 @@ def read_equation(
             "The test function's space numbers its dofs unlike the unknown's: use "
             "ufl.TestFunction(u.function_space)."
         )
+    integrals = (F.form if isinstance(F, Residual) else F).integrals_by_type("exterior_facet")
+    if any(integral.subdomain_id() == "everywhere" for integral in integrals):
+        check_ds(u.function_space.mesh)
     return equation
 
 

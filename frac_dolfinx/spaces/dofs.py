@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank, shared_errors
@@ -168,11 +168,35 @@ class StillMesh:
             )
 
 
-def boundary_dofs(msh: mesh.Mesh, V: Any) -> Any:
-    """Return the dofs on the boundary, of a space or a pair, as `fem.dirichletbc` takes them."""
+def boundary_facets(msh: mesh.Mesh) -> Ints:
+    """Return the owned facets on the boundary. Collective.
+
+    On an interval without ghost cells, DOLFINx 0.11 takes the points between ranks for ends too.
+    """
     topology = msh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
-    return fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+    facets = mesh.exterior_facet_indices(topology)
+    if topology.dim > 1 or msh.comm.size == 1:
+        return facets
+    counts, cells = la.vector(topology.index_map(0)), topology.connectivity(1, 0).array
+    np.add.at(counts.array, cells[: 2 * topology.index_map(1).size_local], 1.0)
+    counts.scatter_reverse(la.InsertMode.add)
+    return facets[counts.array[facets] == 1]
+
+
+def check_ds(msh: mesh.Mesh) -> None:
+    """Refuse a mesh on which DOLFINx would integrate over more than the boundary. Collective."""
+    count = len(boundary_facets(msh))
+    if on_any_rank(msh.comm, count != len(mesh.exterior_facet_indices(msh.topology))):
+        raise ValueError(
+            "On a 1D mesh without ghost cells, DOLFINx's ds takes in the points between ranks. "
+            "Create the mesh with GhostMode.shared_facet, or tag the ends and write ds(tag)."
+        )
+
+
+def boundary_dofs(msh: mesh.Mesh, V: Any) -> Any:
+    """Return the dofs on the boundary, of a space or a pair, as `fem.dirichletbc` takes them."""
+    return fem.locate_dofs_topological(V, msh.topology.dim - 1, boundary_facets(msh))
 
 
 def checked_conditions(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC, ...]:

@@ -12,7 +12,7 @@ from dolfinx import geometry, mesh
 
 from ..common.arrays import Floats, Ints
 from ..common.parallel import largest, on_any_rank
-from .dofs import bounding_box, cell_vertices
+from .dofs import boundary_facets, bounding_box, cell_vertices
 
 _SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 _CELLS_IN_CUBE = {1: 1.4, 2: 8.0, 3: 130.0}
@@ -26,12 +26,10 @@ class Boundary:
     """The boundary of a mesh of straight simplices, whole on every rank. Refining keeps it."""
 
     def __init__(self, msh: mesh.Mesh) -> None:
-        topology = msh.topology
-        self.dim = topology.dim
+        self.dim = msh.topology.dim
         if msh.ufl_cell().cellname != _SIMPLICES[self.dim] or msh.geometry.cmaps[0].degree > 1:
             raise ValueError("graded refines straight intervals, triangles and tetrahedra only.")
-        topology.create_connectivity(self.dim - 1, self.dim)
-        nodes = mesh.entities_to_geometry(msh, self.dim - 1, mesh.exterior_facet_indices(topology))
+        nodes = mesh.entities_to_geometry(msh, self.dim - 1, boundary_facets(msh))
         own = msh.geometry.x[nodes].reshape(-1, self.dim, 3)
         lower, upper = bounding_box(msh)
         # DOLFINx's distances have absolute tolerances.

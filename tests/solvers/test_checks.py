@@ -4,7 +4,17 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
-from problems import COMM, diffusion, interval, mixed, sine, square, unknowns
+from problems import (
+    COMM,
+    diffusion,
+    interval,
+    lagrange,
+    line_through,
+    mixed,
+    sine,
+    square,
+    unknowns,
+)
 from scipy.special import gamma
 from support.exact import integral
 
@@ -239,3 +249,16 @@ def test_after_an_exception_in_a_users_shell_the_stepper_goes_on(nonlinear):
         stepper.step(0.1)
         results.append(u.x.array)
     assert results[0] == pytest.approx(results[1], abs=1e-9)
+
+
+def test_the_points_between_ranks_are_no_ends_of_a_line_without_ghosts():
+    u, v, _ = unknowns(V := lagrange(line_through(np.linspace(0, 1, 21))))
+    x = V.tabulate_dof_coordinates()[:, 0]
+    frac.solve(-frac.Riesz(V, 2)(u, v) - 2 * v * dx, u, bcs=[frac.zero_boundary(V)])
+    assert u.x.array == pytest.approx(x * (1 - x))
+    try:
+        frac.solve(diffusion(u, v) + u * v * ufl.ds - 2 * v * dx, u)
+    except ValueError as error:
+        assert COMM.size > 1 and "ghost cells" in str(error)
+    else:
+        assert u.x.array == pytest.approx(1 + x * (1 - x))
