@@ -4,10 +4,12 @@ Formulas are written as for scalars. A scalar that meets lanes takes on their ty
 code runs in single and in double precision. Comparisons give lanes of booleans, for `where`.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -16,8 +18,16 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from .jit import inlined
 
 WIDTH = 16
+_LINE = 64
 
 type Lanes = Any
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    """Return an array whose lanes do not straddle the cache's lines."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(size + _LINE, np.uint8)
+    return room[-room.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
 
 
 class LanesType(types.Type):

@@ -1,0 +1,116 @@
+"""Regular boxes on many levels, the same on all ranks.
+
+A box's key is a 1 followed by the bits of its octant at each level. So the root is 1, a parent is
+`key >> dim`, and keys ascend with the level.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..common.arrays import Floats, Ints
+from ..common.parallel import reduce_max
+
+_WIDTHS_TRIED = 12
+_MOST_COST = 2.0**30
+
+
+def offsets_where(dim: int, is_near: Callable[[Ints], object]) -> Ints:
+    """Return the offsets of up to two boxes along each axis that pass a test."""
+    return np.array(
+        [o for o in itertools.product(range(-2, 3), repeat=dim) if is_near(np.array(o))]
+    )
+
+
+def _spread(values: Ints, dim: int, bits: int) -> Ints:
+    """Move bit k of each value to dim k."""
+    byte = sum((np.arange(256) >> bit & 1) << bit * dim for bit in range(8))
+    result = np.zeros(values.shape, dtype=np.int64)
+    for bit in range(0, bits, 8):
+        result |= np.take(byte, values >> bit & 255) << bit * dim
+    return result
+
+
+class Grid:
+    """Puts each point in the smallest box that is at least as wide as it asks for. Collective.
+
+    Attributes:
+        dim: The dimension.
+        depth: The deepest level.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, x: Floats, least_widths: Floats) -> None:
+        self.dim, self.depth = x.shape[1], min(62 // x.shape[1], 44)
+        negated, upper = reduce_max(comm, np.array([-x, x]).max(axis=1, initial=-np.inf))
+        # With few bits in the corner and the width, the centres of boxes are exact.
+        unit = 2.0 ** (math.floor(math.log2((upper + negated).max())) - 7)
+        self._corner = np.floor(-negated / unit) * unit
+        tight = (math.floor((upper - self._corner).max() / unit) + 1) * unit
+
+        def cost(width: float) -> int:
+            """Return the number of near pairs, as an integer that no order of summing changes."""
+            ratios = np.ldexp(width / least_widths, -self._levels(width, least_widths))
+            volumes = math.prod([ratios] * self.dim)
+            return comm.allreduce(int(np.minimum(64 * volumes, _MOST_COST).astype(np.int64).sum()))
+
+        # The root's width sets the leaves'.
+        widths = (tight * 2 ** (k / _WIDTHS_TRIED) for k in range(_WIDTHS_TRIED))
+        self._width = min((math.ceil(width / unit) * unit for width in widths), key=cost)
+        deepest = int(self._levels(self._width, least_widths).max(initial=0))
+        self.depth = comm.allreduce(deepest, MPI.MAX)
+
+    def _levels(self, width: float, least_widths: Floats) -> Ints:
+        return (np.frexp(width / least_widths)[1] - 1).clip(0, self.depth).astype(np.int64)
+
+    def keys(self, x: Floats, least_widths: Floats) -> Ints:
+        """Return the box of each point."""
+        levels = self._levels(self._width, least_widths)
+        index = np.ldexp((x - self._corner) / self._width, levels[:, None]).astype(np.int64)
+        codes = _spread(index, self.dim, self.depth) << np.arange(self.dim)
+        return 1 << self.dim * levels | np.bitwise_or.reduce(codes, axis=1)
+
+    def level(self, keys: Ints) -> Ints:
+        """Return the level of each box."""
+        return np.searchsorted(1 << self.dim * np.arange(self.depth + 1), keys, "right") - 1
+
+    def index(self, keys: Ints) -> Ints:
+        """Return each box's place along each axis, in boxes of its level."""
+        codes = keys ^ 1 << self.dim * self.level(keys)
+        index = np.zeros((len(keys), self.dim), dtype=np.int64)
+        for bit in range(self.depth):
+            index |= (codes[:, None] >> bit * self.dim + np.arange(self.dim) & 1) << bit
+        return index
+
+    def widths(self, keys: Ints) -> Floats:
+        """Return the width of each box."""
+        return self._width * 0.5 ** self.level(keys)
+
+    def centres(self, keys: Ints) -> Floats:
+        """Return the centre of each box."""
+        return self._corner + (self.index(keys) + 0.5) * self.widths(keys)[:, None]
+
+    def first_leaves(self, keys: Ints) -> Ints:
+        """Return each box's first descendant on the deepest level, whose keys sort subtrees."""
+        return keys << self.dim * (self.depth - self.level(keys))
+
+    def with_ancestors(self, keys: Ints) -> Ints:
+        """Return these boxes and all that hold them, ascending."""
+        generations = [np.unique(keys)]
+        while len(generations[-1]):
+            generations.append(np.unique(generations[-1][generations[-1] > 1] >> self.dim))
+        return np.unique(np.concatenate(generations))
+
+    def neighbours(self, keys: Ints, offsets: Ints) -> Ints:
+        """Return the boxes at any of these offsets from any of these boxes, ascending."""
+        levels, reach = self.level(keys), np.abs(offsets).max()
+        moved = self.index(keys)[:, :, None] + np.arange(-reach, reach + 1)
+        codes = _spread(moved, self.dim, self.depth) << np.arange(self.dim)[:, None]
+        codes[moved >> levels[:, None, None] != 0] = -1
+        found = 1 << self.dim * levels[:, None]
+        for axis in range(self.dim):
+            found = found | codes[:, axis, offsets[:, axis] + reach]
+        return np.unique(found[found > 0])

@@ -1,0 +1,151 @@
+"""The part of a mesh that one rank needs: the cells around its dofs, and around their partners."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx import fem
+
+from ..common.arrays import Floats, Ints, Mask, expand, matches
+from ..common.exchange import gather, look_up, send
+from ..spaces.dofs import bounding_box, cell_vertices, global_dofs
+from .boxes import Grid
+from .facets import incidence
+
+
+class _Cells(NamedTuple):
+    """Cells as they travel: their global numbers, their dofs' global numbers, and their places."""
+
+    numbers: Ints
+    dofs: Ints
+    x: Floats
+
+
+class MeshPart:
+    """Some cells, with their dofs numbered in the global order.
+
+    Attributes:
+        comm: The mesh's communicator.
+        length: A power of two near the mesh's size, so that scaling by it is exact.
+        x: The dofs' coordinates, in units of `length`.
+        numbers: Their global numbers.
+        cells: Each cell's dofs, vertices first.
+        nodes: In 1D, where a cell's dofs lie in [0, 1].
+        owned: The dofs that this rank owns, in the order of its rows.
+        is_whole: The dofs that have all their cells here.
+        marks: For those, a row of what their owners know of them.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, axes: list[int], marks: Mask) -> None:
+        """Collect the cells around the owned dofs, of a space that `check_simplices` has passed."""
+        msh, dim, dof_map = V.mesh, len(axes), V.dofmap.index_map
+        self.comm, self._rows = msh.comm, dof_map.local_range
+        lower, upper = bounding_box(msh)
+        self.length = 2.0 ** round(math.log2((upper - lower).max()))
+        self.nodes = V.element.interpolation_points[:, 0].copy()
+        labels = np.arange(*msh.topology.index_map(dim).local_range)
+        dofs = V.dofmap.list[: len(labels)]
+        x = cell_vertices(msh)[: len(labels)][:, :, axes] / self.length
+        if dim == 1:
+            x = np.hstack([x, x[:, :1] + self.nodes[2:, None] * (x[:, 1:] - x[:, :1])])
+        cells = _Cells(labels, global_dofs(V, dofs).astype(np.int64), x)
+        if self.comm.size > 1:
+            owners = np.append(np.full(dof_map.size_local, self.comm.rank), dof_map.owners)
+            owners = np.sort(owners[dofs], axis=1)
+            which, place = (np.diff(owners, axis=1, prepend=-1) != 0).nonzero()
+            cells = _Cells(*send(self.comm, owners[which, place], *(own[which] for own in cells)))
+        self._take(cells, np.arange(*self._rows), marks)
+
+    def _take(self, cells: _Cells, whole: Ints, marks: Mask) -> None:
+        self._labels, first = np.unique(cells.numbers, return_index=True)
+        self.numbers, inverse = np.unique(cells.dofs[first], return_inverse=True)
+        self.cells = inverse.reshape(len(first), cells.dofs.shape[1])
+        self.x = np.empty((len(self.numbers), cells.x.shape[2]))
+        self.x[self.cells] = cells.x[first]
+        self.owned = slice(*np.searchsorted(self.numbers, self._rows).tolist())
+        self.is_whole = np.zeros(len(self.x), dtype=bool)
+        self.marks = np.zeros((len(self.x), *marks.shape[1:]), dtype=bool)
+        dofs = np.searchsorted(self.numbers, whole)
+        self.is_whole[dofs], self.marks[dofs] = True, marks
+
+    def _records(self, cells: Ints | slice) -> _Cells:
+        return _Cells(
+            self._labels[cells], self.numbers[self.cells[cells]], self.x[self.cells[cells]]
+        )
+
+    @property
+    def is_owned(self) -> Mask:
+        """Which dofs this rank owns."""
+        return (self.numbers >= self._rows[0]) & (self.numbers < self._rows[1])
+
+    def extents(self, size: Callable[[Floats], Floats]) -> Floats:
+        """Return each dof's largest `size` of the offsets [axis, cell] to its cells' vertices."""
+        result, corners = (
+            np.zeros(len(self.x)),
+            [self.x.T.take(own, axis=1) for own in self.cells.T],
+        )
+        for vertex in range(self.x.shape[1] + 1):
+            for other in range(vertex + 1, len(corners)):
+                sizes = size(corners[other] - corners[vertex])
+                np.maximum.at(result, self.cells[:, vertex], sizes)
+                np.maximum.at(result, self.cells[:, other], sizes)
+        return result
+
+    def fetch_all(self) -> None:
+        """Become the whole mesh, which is a small fraction of a dense matrix. Collective."""
+        if self.comm.size > 1:
+            cells = _Cells(*(gather(self.comm, own) for own in self._records(slice(None))))
+            marks = gather(self.comm, self.marks[self.owned])
+            self._take(cells, np.arange(len(marks)), marks)
+
+    def fetch_near(self, grid: Grid, dofs: Ints, keys: Ints, offsets: Ints) -> None:
+        """Add the cells around the dofs that are near to these owned ones. Collective.
+
+        Two dofs are near if their boxes, on the level of the larger, are one of `offsets` apart.
+        """
+        comm = self.comm
+        if comm.size == 1:
+            return
+        askers, wanted = _requests(comm, grid, keys, offsets)
+        askers, dofs = _distinct(askers, dofs[wanted], len(self.x))
+        whole, marks = send(comm, askers, self.numbers[dofs], self.marks[dofs])
+        starts, lists = incidence(self.cells, len(self.x))
+        which, places = expand(starts[dofs], starts[dofs + 1])
+        askers, cells = _distinct(askers[which], lists[places], len(self.cells))
+        pairs = zip(
+            self._records(slice(None)), send(comm, askers, *self._records(cells)), strict=True
+        )
+        self._take(
+            _Cells(*map(np.concatenate, pairs)),
+            np.append(self.numbers[self.is_whole], whole),
+            np.concatenate([self.marks[self.is_whole], marks]),
+        )
+
+
+def _distinct(ranks: Ints, items: Ints, count: int) -> tuple[Ints, Ints]:
+    return np.divmod(np.unique(ranks * count + items), max(count, 1))
+
+
+def _requests(comm: MPI.Intracomm, grid: Grid, keys: Ints, offsets: Ints) -> tuple[Ints, Ints]:
+    """Return pairs of another rank and the position in `keys` of a dof that it needs.
+
+    A key asks for the dofs of that very box, and its negative for those of all its subtree.
+    """
+    homes, ancestors = np.unique(keys), grid.with_ancestors(keys)
+    offered = np.append(homes, -ancestors)
+    wanted = np.append(grid.neighbours(ancestors, offsets), -grid.neighbours(homes, offsets))
+    found = look_up(comm, np.column_stack([offered, np.full(len(offered), comm.rank)]), wanted)
+    wanted, holders = found[found[:, 1] != comm.rank].T
+    wanted, askers = send(comm, holders, wanted, np.full(len(wanted), comm.rank))
+
+    levels, names, positions = grid.level(keys), [keys], [np.arange(len(keys))]
+    for level in np.unique(grid.level(-wanted[wanted < 0])):
+        positions.append(deeper := (levels >= level).nonzero()[0])
+        names.append(-(keys[deeper] >> grid.dim * (levels[deeper] - level)))
+    order = np.argsort(joined := np.concatenate(names))
+    which, rows = matches(wanted, joined[order])
+    return askers[which], np.concatenate(positions)[order[rows]]
