@@ -43,6 +43,17 @@ def test_a_run_saved_on_two_ranks_continues_like_the_unbroken_one(results, ranks
         )
 
 
+def test_operators_agree_on_many_ranks_of_which_none_holds_the_mesh():
+    alone, spread = (
+        json.loads(mpirun(ranks, ROOT / "tests" / "spatial" / "spread.py").splitlines()[-1])
+        for ranks in (1, 5)
+    )
+    for name, (energies, _) in alone.items():
+        assert spread[name][0] == pytest.approx(energies, rel=1e-9), name
+    shares = [share for name, (_, share) in spread.items() if name.startswith("long")]
+    assert len(shares) == 4 and max(shares) < 0.5
+
+
 @pytest.mark.parametrize(("ranks", "names"), FILES.items())
 def test_every_error_and_interrupt_reaches_all_ranks(ranks, names, tmp_path):
     options = ["-q", "-p", "no:cacheprovider", "-m", "not serial", "--basetemp", tmp_path / "rank"]

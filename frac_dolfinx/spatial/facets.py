@@ -19,16 +19,35 @@ def incidence(table: Ints, size: int) -> tuple[Ints, Ints]:
     return lists.indptr.astype(np.int64), lists.indices.astype(np.int64)
 
 
+def _edges(x: Floats, cells: Ints) -> list[Floats]:
+    """Return the edges from vertex 0, each as [coordinate, cell]."""
+    first, *others = (x.T.take(column, axis=1) for column in cells.T[: x.shape[1] + 1])
+    return [other - first for other in others]
+
+
+def _normal(edges: list[Floats], k: int) -> Floats:
+    """Return the cofactors of edge k. LAPACK would spend far longer on calls than on numbers."""
+    if len(edges) == 3:
+        return np.cross(edges[k - 2], edges[k - 1], axis=0)
+    return (
+        edges[1 - k][::-1] * np.array([[1], [-1]]) * (-1) ** k
+        if len(edges) == 2
+        else np.ones((1, 1))
+    )
+
+
 def volumes(x: Floats, cells: Ints) -> Floats:
     """Return the cells' volumes."""
-    dim = x.shape[1]
-    return np.abs(np.linalg.det(x[cells[:, 1 : dim + 1]] - x[cells[:, :1]])) / math.factorial(dim)
+    edges = _edges(x, cells)
+    return np.abs((edges[0] * _normal(edges, 0)).sum(axis=0)) / math.factorial(len(edges))
 
 
 def gradients(x: Floats, cells: Ints) -> Floats:
-    """Return the gradient of each vertex's basis function in each cell."""
-    inverse = np.linalg.inv(x[cells[:, 1:]] - x[cells[:, :1]]).transpose(0, 2, 1)
-    return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+    """Return the gradient of each vertex's basis function, as [vertex, coordinate, cell]."""
+    edges = _edges(x, cells)
+    normals = np.array([_normal(edges, k) for k in range(len(edges))])
+    normals /= (edges[0] * normals[0]).sum(axis=0)
+    return np.concatenate([-normals.sum(axis=0, keepdims=True), normals])
 
 
 def crosses(corners: Floats, axis: int) -> Mask:
@@ -55,23 +74,25 @@ class Facets(NamedTuple):
 
 
 def collect_facets(cells: Ints, shares: Floats) -> Facets:
-    """Sum shares[cell, k, i] into the jump of vertex i on the facet opposite to vertex k.
+    """Sum shares[k, i, cell] into the jump of vertex i on the facet opposite to vertex k.
 
     The vertices of each cell must ascend.
     """
-    corners = cells.shape[1]
+    corners, size = cells.shape[1], int(cells.max(initial=0)) + 1
     # The vertices of each facet, and then the opposite one.
     local = np.array([[*np.delete(np.arange(corners), k), k] for k in range(corners)])
-    sides = cells[:, local].reshape(-1, corners)
-    values = shares[:, np.arange(corners)[:, None], local].reshape(-1, corners)
-    order = np.lexsort(sides.T[::-1])
-    sides, values = sides[order], values[order]
-    is_second = np.zeros(len(sides), dtype=bool)
-    is_second[1:] = (sides[1:, :-1] == sides[:-1, :-1]).all(axis=1)
-    shared = (np.cumsum(~is_second) - 1)[is_second]
-
-    dofs = np.pad(sides[~is_second], ((0, 0), (0, 1)), constant_values=-1)
-    jumps = np.pad(values[~is_second], ((0, 0), (0, 1)))
-    dofs[shared, -1], jumps[shared, -1] = sides[is_second, -1], values[is_second, -1]
-    jumps[shared, :-2] += values[is_second, :-1]
+    sides = cells.T[local.T].reshape(corners, -1)
+    keys = sides[0].astype(np.int64)
+    for column in sides[1:-1]:
+        # Numbering the keys anew keeps them from overflowing.
+        keys = np.unique(keys * size + column, return_inverse=True)[1]
+    count = int(np.max(keys, initial=-1)) + 1
+    # Of a facet's two sides, that with the lower opposite vertex comes first.
+    np.minimum.at(lowest := np.full(count, size), keys, sides[-1])
+    places = keys, corners - 1 + (sides[-1] > lowest[keys])
+    dofs, jumps = np.full((count, corners + 1), -1), np.zeros((count, corners + 1))
+    values = shares[np.arange(corners), local.T].reshape(corners, -1)
+    for m in range(corners - 1):
+        dofs[keys, m], jumps[:, m] = sides[m], np.bincount(keys, values[m], count)
+    dofs[places], jumps[places] = sides[-1], values[-1]
     return Facets(dofs, jumps)

@@ -1,8 +1,12 @@
 """The Riesz and the Riemann-Liouville derivatives along coordinate axes."""
 
 import math
+from typing import NamedTuple
 
 from petsc4py import PETSc
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from dolfinx import fem
 
@@ -10,19 +14,43 @@ from ...common.arrays import Mask
 from ...common.errors import integer_in, number_in
 from ...linalg.capacity import require_sparse_room
 from ...linalg.matrices import advection_matrix, from_rows, stiffness_matrix, transposed_rows
-from ...spaces.dofs import check_space
+from ...spaces.dofs import check_space, layout
 from ..antiderivatives import antiderivatives
-from ..geometry import check_simplices, crossed_boundary, gather, gather_mesh
+from ..boxes import Grid, offsets_where
+from ..geometry import check_simplices, crossed_boundary
 from ..interval.matrix import interval_matrix, require_dense_room
 from ..operator import NonlocalOperator, Power, Traits
-from .rows import estimate_entries, find_tubes, left_rows
-from .shadows import make_shadows
+from ..parts import MeshPart
+from .rows import Tube, estimate_entries, find_tubes, left_rows
+from .shadows import Shadows, make_shadows
 
 _MISSING = (
     "takes u as zero outside the mesh, so it needs one wherever its axis crosses the boundary. "
     "Pass bcs=[zero_boundary(V)], or other Dirichlet values there."
 )
 _SIDES = {"left": (1.0, 0.0), "right": (0.0, 1.0), "both": (1.0, 1.0)}
+
+
+class _View(NamedTuple):
+    """The cells in line with the owned dofs along one of their axes, marked where it leaves."""
+
+    part: MeshPart
+    axis: int
+    shadows: Shadows
+    tubes: list[Tube]
+
+
+def _view(V: fem.FunctionSpace, axes: list[int], along: int) -> _View:
+    part, axis = MeshPart(V, axes, crossed_boundary(V, axes, [along])), axes.index(along)
+    if part.comm.size > 1:
+        # Two supports whose shadows meet are then in boxes that touch.
+        x = np.delete(part.x[part.owned], axis, axis=1)
+        radii = part.extents(lambda offsets: np.abs(np.delete(offsets, axis, axis=0)).max(axis=0))
+        grid = Grid(part.comm, x, widths := 2.001 * radii[part.owned])
+        touching = offsets_where(grid.dim, lambda offset: np.abs(offset).max() <= 1)
+        part.fetch_near(grid, part.is_owned.nonzero()[0], grid.keys(x, widths), touching)
+    shadows = make_shadows(part.x, part.cells, axis)
+    return _View(part, axis, shadows, find_tubes(shadows, part.is_owned))
 
 
 class _Directional(NonlocalOperator):
@@ -73,24 +101,21 @@ class _Directional(NonlocalOperator):
 
     def _sparse_matrix(self, order: float, side: str, along: list[int]) -> PETSc.Mat:
         V, comm = self.V, self.V.mesh.comm
-        whole = gather_mesh(V, self._axes)
-        owned = whole.is_owned()
-        views = [make_shadows(whole.x, whole.cells, self._axes.index(axis)) for axis in along]
-        tubes = [find_tubes(shadows, owned) for shadows in views]
-        entries = sum(map(estimate_entries, views, tubes)) * sum(_SIDES[side])
-        require_sparse_room(
-            comm, entries, f"{self} on {len(owned)} dofs", "Use a coarser mesh or more nodes."
-        )
+        views = [_view(V, self._axes, axis) for axis in along]
+        entries = sum(estimate_entries(view.shadows, view.tubes) for view in views)
+        what, way_out = f"{self} on {layout(V)[1]} dofs", "Use a coarser mesh or more nodes."
+        require_sparse_room(comm, entries * sum(_SIDES[side]), what, way_out)
 
         G, total = antiderivatives(order, riesz=side == "both"), None
-        for axis, shadows, own_tubes in zip(along, views, tubes, strict=True):
-            crossing = gather(comm, crossed_boundary(V, self._axes, [axis]))
-            x = whole.x[:, self._axes.index(axis)].copy()
-            rows = left_rows(shadows, G, own_tubes, x, crossing, whole.rows)
+        for part, axis, shadows, tubes in views:
+            x, owned = part.x[:, axis].copy(), range(part.owned.start, part.owned.stop)
+            rows = left_rows(shadows, G, tubes, x, part.marks, owned)
             rows.sort_indices()
+            columns = part.numbers.astype(rows.indices.dtype)[rows.indices]
+            rows = csr_array((rows.data, columns, rows.indptr), shape=layout(V))
             total = rows if total is None else total + rows
         assert total is not None
-        total.data *= whole.length ** (len(self._axes) - order)
+        total.data *= part.length ** (len(self._axes) - order)
         del rows
         if side != "left":
             total = (

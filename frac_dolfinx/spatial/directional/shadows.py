@@ -36,9 +36,9 @@ class Shadows(NamedTuple):
 def make_shadows(x: Floats, cells: Ints, axis: int) -> Shadows:
     """Return the facets of a mesh, seen along an axis."""
     dim, cells = x.shape[1], np.sort(cells, axis=1)
-    derivatives = gradients(x, cells)[:, :, axis]
+    derivatives = gradients(x, cells)[:, axis]
     # A cell lies beyond a facet if the function of the opposite vertex rises along the axis.
-    dofs, slopes = collect_facets(cells, np.sign(derivatives)[:, :, None] * derivatives[:, None, :])
+    dofs, slopes = collect_facets(cells, np.sign(derivatives)[:, None] * derivatives)
     on_boundary = dofs[:, -1] < 0
     keep = crosses(x[dofs[:, :dim]], axis)
     dofs, slopes, on_boundary = dofs[keep], slopes[keep], on_boundary[keep]

@@ -2,14 +2,10 @@
 
 from typing import NamedTuple, Protocol
 
-from petsc4py import PETSc
-
-from dolfinx import fem
-
-from ...common.arrays import Ints, Mask
+from ...common.arrays import Floats
 from ...numerics.power import Kernel
-from .moments import Patches
-from .tree import ClusterTree
+from ..patches import Patches
+from ..places import Places
 
 
 class FarAccuracy(NamedTuple):
@@ -29,29 +25,17 @@ class FarAccuracy(NamedTuple):
 
 
 class Entries(Protocol):
-    """A symmetric matrix whose distant entries integrate a kernel. Dofs have the tree's order.
+    """A symmetric matrix whose distant entries integrate a kernel.
 
     Attributes:
-        V: The space.
-        tree: The boxes.
-        patches: The supports of the basis functions, on a scaled mesh.
         kernel: The kernel, as a function of the squared distance.
-        scale: Turns entries for the scaled mesh into the true ones.
+        scale: Turns its entries for the scaled mesh into the true ones.
         far_accuracy: The parameters of the far field.
-        owned_dofs: This rank's dofs, in the order of its rows.
-        local_row: The row that each dof has on this rank, or -1.
-        active: The dofs that have entries.
     """
 
-    V: fem.FunctionSpace
-    tree: ClusterTree
-    patches: Patches
     kernel: Kernel
     scale: float
     far_accuracy: FarAccuracy
-    owned_dofs: Ints
-    local_row: Ints
-    active: Mask
 
-    def sparse(self, rectangles: Ints) -> PETSc.Mat:
-        """Return the matrix of the entries in these ranges of rows and columns."""
+    def fill(self, patches: Patches, places: Places, values: Floats) -> None:
+        """Set the true entries in values that are zero."""

@@ -5,6 +5,8 @@ degree. The error is then orthogonal to smooth functions, which is what a soluti
 kernel is homogeneous and the boxes are regular, so one matrix for each offset serves all levels.
 """
 
+import functools
+
 import numpy as np
 
 from ...common.arrays import Floats, Ints
@@ -46,10 +48,18 @@ class Expansion:
         terms = (totals[-1] + 1) * np.log(32) / np.log(4 * (offsets**2).sum(axis=1))
         sizes = np.searchsorted(totals, np.ceil(terms - 0.3))
         matrices = np.zeros((len(offsets), len(totals) ** 2))
+
+        @functools.cache
+        def projected(size: int, *offset: int) -> Floats:
+            values = (
+                squares + between @ (2.0 * np.array(offset)) + np.dot(offset, offset)
+            ) ** kernel.exponent
+            return kernel.constant * self._project[:size] @ values @ self._project[:size].T
+
         for matrix, offset, size in zip(matrices, offsets, sizes, strict=True):
-            values = (squares + between @ (2.0 * offset) + offset @ offset) ** kernel.exponent
-            project = self._project[:size]
-            matrix[: size**2] = (kernel.constant * project @ values @ project.T).ravel()
+            # A mirror image changes the sign of the odd polynomials.
+            signs = (-1.0) ** (self.degrees[:size] @ (offset < 0))
+            matrix[: size**2] = (signs[:, None] * projected(size, *np.abs(offset)) * signs).ravel()
         return matrices, sizes
 
 

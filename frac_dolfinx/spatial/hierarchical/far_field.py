@@ -4,46 +4,46 @@ Each rank sums the moments of its own dofs up the tree. One exchange then gives 
 the boxes that it needs, and the way down is local again.
 """
 
+import math
+
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from ...common.arrays import Floats, Ints, Mask
+from ...common.arrays import Floats
 from . import expansions
-from .entries import Entries
-from .moments import legendre_moments
+from .entries import Entries, FarAccuracy
+from .moments import degrees_up_to, legendre_moments
+from .neighbourhood import Neighbourhood
 
 
 class FarPairs:
-    """The boxes and the far pairs of one rank, with the boxes numbered owned ones first.
+    """The boxes and the far pairs of one rank. Its own slots come first, and then its ghosts.
 
     Attributes:
-        owned: How many boxes this rank owns: those whose first dof it owns.
-        ghosts: The global numbers of its other boxes.
-        boxes: The box of each owned dof.
+        comm: The ranks.
+        owned: How many slots this rank owns. That of a box that an earlier rank has stays empty.
+        ghosts: The global numbers of its other slots.
+        boxes: The slot of each owned dof.
         links: Rows (child, parent, octant), parents first.
         offsets: The distinct offsets between far boxes.
         pairs: Rows (target, source, offset), with `starts` as `expansions.in_chunks` gives them.
-        scales: What turns the coupling of unit boxes into that of each box.
+        scales: What turns the coupling of unit boxes into that of each slot's.
     """
 
-    def __init__(self, entries: Entries, targets: Mask, far: Ints) -> None:
-        tree, comm, dim = entries.tree, entries.V.mesh.comm, entries.tree.index.shape[1]
-        ends = np.cumsum(comm.allgather(len(entries.owned_dofs)))
-        owners = np.searchsorted(ends, tree.order[tree.ranges[:, 0]], side="right")
-        needed = targets.copy()
+    def __init__(self, comm: MPI.Intracomm, around: Neighbourhood, entries: Entries) -> None:
+        tree, far, dim, own = around.tree, around.far, around.grid.dim, around.own_slots
+        needed = around.targets.copy()
         needed[far[:, 1]] = True
-        own, ghosts = (
-            (owners == comm.rank).nonzero()[0],
-            (needed & (owners != comm.rank)).nonzero()[0],
-        )
-        self.owned = len(own)
-        self.ghosts = np.argsort(np.argsort(owners, kind="stable"))[ghosts].astype(PETSc.IntType)
-        kept, slots = np.concatenate([own, ghosts]), np.full(len(owners), -1)
-        slots[kept] = np.arange(len(kept))
+        is_ghost = needed & ((around.slots < own.start) | (around.slots >= own.stop))
+        self.comm, self.owned = comm, len(own)
+        self.ghosts = around.slots[is_ghost].astype(PETSc.IntType)
+        slots = (around.slots - own.start).astype(np.int32)
+        slots[is_ghost] = self.owned + np.arange(len(self.ghosts))
 
-        self.boxes = slots[tree.box_of[entries.owned_dofs]]
-        children = targets[1:].nonzero()[0] + 1
+        self.boxes = slots[around.boxes]
+        children = around.targets[1:].nonzero()[0] + 1
         self.links = np.column_stack(
             [slots[children], slots[tree.parent[children]], tree.octants[children]]
         )
@@ -52,34 +52,36 @@ class FarPairs:
         codes = places[far[:, 0]] - places[far[:, 1]] + 11**dim // 2
         is_used = np.bincount(codes, minlength=11**dim) > 0
         self.offsets = is_used.nonzero()[0][:, None] // 11 ** np.arange(dim) % 11 - 5
-        numbered = np.column_stack([slots[far], (np.cumsum(is_used) - 1)[codes]])
+        numbered = np.column_stack([slots[far], (np.cumsum(is_used, dtype=np.int32) - 1)[codes]])
         self.pairs, self.starts = expansions.in_chunks(numbered)
-        self.scales = entries.scale * tree.widths[kept] ** (2 * entries.kernel.exponent)
+        self.scales, widths = np.zeros(self.owned + len(self.ghosts)), around.grid.widths(tree.keys)
+        self.scales[slots[needed]] = entries.scale * widths[needed] ** (2 * entries.kernel.exponent)
+
+
+def basis_moments(around: Neighbourhood, accuracy: FarAccuracy) -> Floats:
+    """Return the moments of each owned basis function in its box, up to the row sums' degree."""
+    grid, keys, dofs = around.grid, around.tree.keys, around.owned
+    centres = grid.centres(keys)[around.boxes] - around.patches.x[dofs]
+    maps = np.eye(grid.dim) / (accuracy.margin / 2 * grid.widths(keys)[around.boxes, None, None])
+    degrees = degrees_up_to(grid.dim, accuracy.row_sum_degree, total=True)
+    # A support is so much smaller than its box that the highest degrees hardly vary on it.
+    return legendre_moments(around.patches, dofs, centres, maps, degrees, accuracy.degree + 1)
 
 
 class FarField:
     """The product with the far field, from expansions of one degree."""
 
-    def __init__(self, entries: Entries, pairs: FarPairs, degree: int) -> None:
-        tree, dofs, dim = entries.tree, entries.owned_dofs, entries.tree.index.shape[1]
+    def __init__(self, pairs: FarPairs, entries: Entries, basis: Floats, degree: int) -> None:
+        dim = pairs.offsets.shape[1]
         expansion = expansions.Expansion(dim, degree, entries.far_accuracy.margin)
-        boxes = tree.box_of[dofs]
-        centres = tree.centres[boxes] - entries.patches.x[dofs]
-        maps = np.eye(dim) / (expansion.half_width * tree.widths[boxes, None, None])
-        # A support is so much smaller than its box that the highest degrees hardly vary on it.
-        exactness = min(degree, entries.far_accuracy.degree + 1)
-        self._basis = legendre_moments(
-            entries.patches, dofs, centres, maps, expansion.degrees, exactness
-        )
-        self._basis[~entries.active[dofs]] = 0.0
-
-        self._pairs, size = pairs, len(expansion.degrees)
+        self._pairs, size = pairs, math.comb(degree + dim, dim)
+        self._basis = np.ascontiguousarray(basis[:, :size])
         self._up = expansion.transfers()
         self._down = np.ascontiguousarray(self._up.transpose(0, 2, 1))
         self._couplings = expansion.couplings(entries.kernel, pairs.offsets)
         self._fields = np.zeros((len(pairs.scales), size))
-        sizes = pairs.owned * size, len(tree.level) * size
-        self._moments = PETSc.Vec().createGhost(pairs.ghosts, sizes, size, entries.V.mesh.comm)
+        sizes = pairs.owned * size, PETSc.DETERMINE
+        self._moments = PETSc.Vec().createGhost(pairs.ghosts, sizes, size, pairs.comm)
 
     def start(self, x: Floats) -> None:
         """Compute the moments of the owned values `x`, and start to exchange them."""

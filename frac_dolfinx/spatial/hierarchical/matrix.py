@@ -1,35 +1,48 @@
-"""An H² matrix: a sparse near field, and expansions for the rest."""
+"""An H² matrix: dense blocks for the near field, and expansions for the rest."""
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from ...linalg.capacity import require_sparse_room
+from dolfinx import fem
+
+from ...linalg.capacity import require_memory
+from ...linalg.matrices import new_vector
+from ...spaces.dofs import layout
+from ..parts import MeshPart
 from .entries import Entries
-from .far_field import FarField, FarPairs
+from .far_field import FarField, FarPairs, basis_moments
+from .near_field import NearField
+from .neighbourhood import Neighbourhood
+
+_BYTES_AN_ENTRY = 16
+"""An entry takes half of this. The far field and the work of assembly take the rest."""
 
 
 class HierarchicalMatrix:
     """The products of a PETSc shell. A rank keeps its own rows and the boxes that they meet."""
 
-    def __init__(self, entries: Entries) -> None:
-        tree, accuracy = entries.tree, entries.far_accuracy
-        is_owned = entries.local_row >= 0
-        targets = tree.holding(is_owned)
-        near, far = tree.interactions(targets)
-        rectangles = tree.near_rectangles(near, targets)
-        rows = np.diff(np.concatenate([[0], np.cumsum(is_owned)])[rectangles[:, :2]])
-        require_sparse_room(
-            entries.V.mesh.comm,
-            float((rows * np.diff(rectangles[:, 2:])).sum()),
-            f"The hierarchical matrix of {len(is_owned)} dofs",
+    def __init__(self, V: fem.FunctionSpace, part: MeshPart, entries: Entries) -> None:
+        accuracy = entries.far_accuracy
+        around = Neighbourhood(part, accuracy.box_width)
+        self._owned, self._rows, self._near = around.owned, around.rows, NearField(around)
+        require_memory(
+            part.comm,
+            _BYTES_AN_ENTRY * self._near.size,
+            f"The hierarchical matrix of {layout(V)[1]} dofs",
             "Use more nodes, or a mesh with fewer or less stretched cells.",
         )
-        self._near = entries.sparse(rectangles)
-        pairs = FarPairs(entries, targets, far)
-        self._far = FarField(entries, pairs, accuracy.degree)
-        self._diagonal = self._near.getDiagonal()
-        self._mend_row_sums(FarField(entries, pairs, accuracy.row_sum_degree))
+        entries.fill(around.patches, self._near.allocate(), self._near.values)
+        self._diagonal = self._near.diagonal_places(self._owned)
+
+        self._x = np.zeros(len(around.numbers) + 1)
+        self._local = PETSc.Vec().createWithArray(self._x[:-1], comm=PETSc.COMM_SELF)
+        numbers = PETSc.IS().createGeneral(around.numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(new_vector(V), numbers, self._local, None)
+
+        pairs, basis = FarPairs(part.comm, around, entries), basis_moments(around, accuracy)
+        self._far = FarField(pairs, entries, basis, accuracy.degree)
+        self._mend_row_sums(FarField(pairs, entries, basis, accuracy.row_sum_degree))
 
     def _mend_row_sums(self, accurate: FarField) -> None:
         """Put the far field's error on constants into the diagonal.
@@ -37,32 +50,30 @@ class HierarchicalMatrix:
         A row's sum is far smaller than its entries, and more so on finer meshes. Smooth solutions
         hang on it, and without this the degree would have to grow with the mesh.
         """
-        ones, correction = self._near.createVecs()
+        correction = np.zeros(len(self._owned))
         for field, sign in ((accurate, 1.0), (self._far, -1.0)):
-            ones.set(sign)
-            field.start(ones.array_r)
-            field.finish(correction.array)
-        self._diagonal.axpy(1.0, correction)
-        # The rows of boundary dofs are empty, and stay so.
-        self._near.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, False)
-        self._near.setDiagonal(self._diagonal)
+            field.start(np.full_like(correction, sign))
+            field.finish(correction)
+        self._near.values[self._diagonal] += correction / 2
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = A x."""
-        self._far.start(x.array_r)
-        self._near.mult(x, y)
-        self._far.finish(y.array)
+        self._scatter.scatter(x, self._local)
+        self._far.start(self._x[self._owned])
+        result = self._near.product(self._x)[self._owned]
+        self._far.finish(result)
+        y.zeroEntries()
+        y.array[self._rows] = result
 
     multTranspose = mult
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Set the diagonal."""
-        self._diagonal.copy(diagonal)
+        diagonal.zeroEntries()
+        diagonal.array[self._rows] = 2 * self._near.values[self._diagonal]
 
     def footprint(self) -> tuple[int, int]:
         """Return the bytes that this rank holds, and those that it exchanges in one product."""
-        columns = self._near.getValuesCSR()[1]
-        start, end = self._near.getOwnershipRange()
-        ghosts = len(np.unique(columns[(columns < start) | (columns >= end)]))
         held, exchanged = self._far.footprint()
-        return held + columns.size * (8 + columns.itemsize), exchanged + 8 * ghosts
+        ghosts = len(self._x) - 1 - len(self._owned)
+        return held + self._near.nbytes + 4 * self._x.nbytes, exchanged + 8 * ghosts

@@ -1,7 +1,6 @@
 """Integrals of the basis functions against Legendre polynomials."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,32 +8,10 @@ import basix
 
 from ...common.arrays import Floats, Ints
 from ...numerics.jit import compiled
-from ..facets import incidence, volumes
+from ...numerics.lanes import WIDTH, like, load, store, total
+from ..patches import Patches
 
 _CELLS = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
-
-
-class Patches(NamedTuple):
-    """The cells around each dof.
-
-    Attributes:
-        x: The dofs' coordinates.
-        cells: Each cell's dofs, vertices first.
-        volumes: Each cell's volume.
-        cells_of: Each dof's cells, as compressed rows.
-        nodes: In 1D, where the dofs of a cell lie in [0, 1].
-    """
-
-    x: Floats
-    cells: Ints
-    volumes: Floats
-    cells_of: tuple[Ints, Ints]
-    nodes: Floats
-
-
-def make_patches(x: Floats, cells: Ints, nodes: Floats) -> Patches:
-    """Return the patches of a mesh."""
-    return Patches(x, cells, volumes(x, cells), incidence(cells, len(x)), nodes)
 
 
 def degrees_up_to(dim: int, degree: int, total: bool) -> Ints:
@@ -68,10 +45,9 @@ def legendre_moments(
     shapes = barycentric
     if dim == 1:
         shapes = np.vander(points[:, 0], size) @ np.linalg.inv(np.vander(patches.nodes))
-    rule = (
-        np.ascontiguousarray(barycentric.T),
-        np.ascontiguousarray(shapes.T * weights / weights.sum()),
-    )
+    spare = (0, 0), (0, -len(points) % WIDTH)
+    tables = barycentric.T, shapes.T * weights / weights.sum()
+    rule = tuple(np.ascontiguousarray(np.pad(table, spare)) for table in tables)
     padded = np.ascontiguousarray(np.pad(degrees, ((0, 0), (0, 3 - dim))))
     frames = np.ascontiguousarray(centres), np.ascontiguousarray(maps)
     return _integrate(patches, dofs, frames, padded, rule)
@@ -90,40 +66,40 @@ def _integrate(
     dim, count, top = x.shape[1], barycentric.shape[1], 1
     for p in range(len(degrees)):
         top = max(top, degrees[p, 0])
-    moments = np.zeros((len(dofs), len(degrees)))
-    table, sums = np.ones((3, top + 1, count)), np.empty((len(degrees), count))
+    moments, corners = np.zeros((len(dofs), len(degrees))), np.empty((dim, dim + 1))
+    table, sums = np.ones((3, top + 1, WIDTH)), np.zeros((len(degrees), WIDTH))
+    up = np.empty(top)
+    for m in range(top):
+        up[m] = (2 * m + 1) / (m + 1)
     for n in range(len(dofs)):
         dof = dofs[n]
-        sums[:] = 0.0
-        for k in range(starts[dof], starts[dof + 1]):
-            cell, own = lists[k], 0
+        for cell in lists[starts[dof] : starts[dof + 1]]:
+            own = 0
             while cells[cell, own] != dof:
                 own += 1
             for axis in range(dim):
-                table[axis, 1] = 0.0
                 for vertex in range(dim + 1):
-                    corner = 0.0
+                    corners[axis, vertex] = 0.0
                     for b in range(dim):
                         offset = x[cells[cell, vertex], b] - x[dof, b] - centres[n, b]
-                        corner += maps[n, axis, b] * offset
-                    for q in range(count):
-                        table[axis, 1, q] += corner * barycentric[vertex, q]
-                for m in range(1, top):
-                    up, down = (2 * m + 1) / (m + 1), m / (m + 1)
-                    for q in range(count):
-                        rising = up * table[axis, 1, q] * table[axis, m, q]
-                        table[axis, m + 1, q] = rising - down * table[axis, m - 1, q]
-            volume = patches.volumes[cell]
-            for p in range(len(degrees)):
-                along_x, along_y, along_z = (
-                    np.uint64(degrees[p, 0]),
-                    np.uint64(degrees[p, 1]),
-                    np.uint64(degrees[p, 2]),
-                )
-                for q in range(count):
-                    product = table[0, along_x, q] * table[1, along_y, q] * table[2, along_z, q]
-                    sums[p, q] += volume * shapes[own, q] * product
+                        corners[axis, vertex] += maps[n, axis, b] * offset
+            for first in range(0, count, WIDTH):
+                # The polynomials along the first axis carry the weights.
+                store(table, (0, 0), patches.volumes[cell] * load(shapes, (own, first)))
+                for axis in range(dim):
+                    y = like(table, 0.0)
+                    for vertex in range(dim + 1):
+                        y += corners[axis, vertex] * load(barycentric, (vertex, first))
+                    older, old = like(y, 0.0), load(table, (axis, 0))
+                    for m in range(top):
+                        older, old = old, up[m] * y * old - (up[m] - 1) * older
+                        store(table, (axis, m + 1), old)
+                for p in range(len(degrees)):
+                    across = load(table, (1, degrees[p, 1]))
+                    if dim == 3:
+                        across *= load(table, (2, degrees[p, 2]))
+                    store(sums, p, load(sums, p) + load(table, (0, degrees[p, 0])) * across)
         for p in range(len(degrees)):
-            for q in range(count):
-                moments[n, p] += sums[p, q]
+            moments[n, p] = total(load(sums, p))
+            store(sums, p, 0.0)
     return moments

@@ -16,6 +16,8 @@ from ...common.arrays import Floats, Ints
 from ...numerics.jit import allocating_helper, compiled, helper
 from ...numerics.power import Kernel, evaluate
 from ..antiderivatives import Antiderivatives, antiderivative
+from ..patches import Patches
+from ..places import Places
 
 _MAX_POINTS = 12
 
@@ -192,34 +194,39 @@ def fill_dense(
 
 
 @compiled
-def fill_sparse(
-    line: Line,
-    G: Antiderivatives,
-    cells_of: tuple[Ints, Ints],
-    starts: Ints,
-    columns: Ints,
-    values: Floats,
+def fill_places(
+    line: Line, G: Antiderivatives, patches: Patches, places: Places, groups: Ints, values: Floats
 ) -> None:
-    """Add half of left + right to compressed rows: adding the transpose completes it."""
-    count, size = line.dofs.shape
+    """Add the left derivative, which with its transpose gives left + right."""
+    (count, size), (dofs, starts, records) = line.dofs.shape, places
+    first_cells, cells = patches.cells_of
     seen, others = np.full(count, -1), np.empty(count, dtype=np.int64)
-    blocks, sums = np.empty((count, size, size)), np.zeros(len(starts) - 1)
+    blocks, sums = np.empty((count, size, size)), np.zeros(len(patches.x))
     for cell in range(count):
         found = 0
-        for i in range(size):
-            for k in range(starts[line.dofs[cell, i]], starts[line.dofs[cell, i] + 1]):
-                for n in range(cells_of[0][columns[k]], cells_of[0][columns[k] + 1]):
-                    other = cells_of[1][n]
+        for dof in line.dofs[cell]:
+            if not patches.active[dof]:
+                continue
+            for group in records[starts[groups[dof]] : starts[groups[dof] + 1], 0]:
+                for other in cells[first_cells[dofs[group]] : first_cells[dofs[group + 1]]]:
                     if seen[other] != cell and line.ends[other, 0] <= line.ends[cell, 0]:
                         seen[other], others[found] = cell, other
                         found += 1
         _cell_blocks(line, G, (1.0, 0.0), cell, others[:found], blocks)
-        for i in range(size):
-            row = line.dofs[cell, i]
-            for k in range(starts[row], starts[row + 1]):
-                sums[columns[k]] = 0.0
+        for i, dof in enumerate(line.dofs[cell]):
+            if not patches.active[dof]:
+                continue
+            group = groups[dof]
             for m in range(found):
                 for j in range(size):
                     sums[line.dofs[others[m], j]] += blocks[m, i, j]
-            for k in range(starts[row], starts[row + 1]):
-                values[k] += sums[columns[k]]
+            for k in range(starts[group], starts[group + 1]):
+                row, first = (
+                    records[k, 1] + (dof - dofs[group]) * records[k, 2],
+                    dofs[records[k, 0]],
+                )
+                for j in range(first, dofs[records[k, 0] + 1]):
+                    values[row + (j - first) * records[k, 3]] += sums[j]
+            for m in range(found):
+                for j in range(size):
+                    sums[line.dofs[others[m], j]] = 0.0

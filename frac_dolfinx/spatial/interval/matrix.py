@@ -11,7 +11,7 @@ from ...linalg.capacity import require_memory
 from ...linalg.matrices import from_columns
 from ...spaces.dofs import layout
 from ..antiderivatives import NEAR_POLE, antiderivatives
-from ..geometry import gather_mesh
+from ..parts import MeshPart
 from .cell_pairs import fill_dense, make_line
 
 
@@ -30,12 +30,13 @@ def interval_matrix(
     V: fem.FunctionSpace, axes: list[int], order: float, sides: tuple[float, float], ends: Mask
 ) -> PETSc.Mat:
     """Return sides[0] · left + sides[1] · right, with Riesz's scale if both are there."""
-    whole = gather_mesh(V, axes)
-    columns = np.zeros((len(whole.x), len(whole.rows)))
+    whole = MeshPart(V, axes, ends)
+    whole.fetch_all()
+    columns = np.zeros((len(whole.x), len(ends)))
     line = make_line(whole.x[:, 0], whole.cells, whole.nodes)
     scale = whole.length ** (1 - order)
     G = antiderivatives(order, riesz=all(sides))
-    fill_dense(line, G, (scale * sides[0], scale * sides[1]), whole.rows.start, columns)
+    fill_dense(line, G, (scale * sides[0], scale * sides[1]), whole.owned.start, columns)
     if not has_end_entries(order):
-        columns[whole.rows.start + ends.nonzero()[0], ends] = 0.0
+        columns[whole.owned.start + ends.nonzero()[0], ends] = 0.0
     return from_columns(V, columns)

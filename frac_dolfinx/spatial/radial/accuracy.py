@@ -5,7 +5,7 @@ benchmarks/run.py compares the result with a far tighter tolerance.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,13 @@ _WORTH_MORE_POINTS, _MOST_POINTS = 3.5, 5
 """Only in 3D, and only beyond this reach, do the facets cost more than rules above 3 points."""
 _FACET_PARTS = {2: (0.1, 1.0), 3: (0.04, 0.6)}
 """The parts of the tolerance at which rules on segments and on triangles are accepted."""
+_SERIES_TERM = 1 / 45
+"""The first moment that the series leaves out, over (length / distance)⁸, at its largest."""
+_SINGLE_TOL, _SINGLE_RADIUS = 1e-4, 1e-6
+"""From this `tol` on, rounding in single precision is far below the rules' errors. Supports must
+not be smaller than this part of the mesh, or the kernel would overflow."""
+_SINGLE_DOFS = 2000
+"""Below this, it saves less time than compiling a second version takes."""
 
 
 class FacetErrors(NamedTuple):
@@ -47,26 +54,34 @@ class Accuracy(NamedTuple):
 
     Attributes:
         facet_errors: Those of the close entries.
+        series_reach: Beyond how many radii between their midpoints two segments take a series.
+        dtype: The precision of the quadrature. Sums and entries are in double precision.
         reach: Beyond how many support radii the rules with 2, 3, ... points an axis are used.
             Closer than the last, entries come from the facets.
         far: Those of the hierarchical format.
     """
 
     facet_errors: FacetErrors
+    series_reach: float
+    dtype: Any
     reach: Floats
     far: FarAccuracy
 
 
-def accuracy_for(dim: int, s: float, tol: float, dofs: int) -> Accuracy:
+def accuracy_for(dim: int, s: float, tol: float, dofs: int, least_radius: float) -> Accuracy:
     """Return the parameters that give a solution the relative accuracy `tol`."""
     # An error in the entries at distance r is (size / r)^(2s) times larger in a smooth solution.
     gain = dofs ** (2 * s / dim)
     far = _far_accuracy(dim, tol, gain)
     if dim == 1:
-        return Accuracy(FacetErrors(0.0, 0.0), np.zeros(1), far)
+        return Accuracy(FacetErrors(0.0, 0.0), 0.0, np.float64, np.zeros(1), far)
     tight = tol * min(tol / DEFAULT_TOL[dim], 1) ** _EXTRA_TIGHTNESS
     facet_errors = FacetErrors(*(part * tight for part in _FACET_PARTS[dim]))
-    return Accuracy(facet_errors, _reach(dim, s, tight, gain), far)
+    series = 2 * (_SERIES_TERM / facet_errors.segments) ** (1 / 8)
+    is_single = tol >= _SINGLE_TOL and least_radius >= _SINGLE_RADIUS
+    is_single = is_single and dim == 3 and dofs >= _SINGLE_DOFS
+    dtype = np.float32 if is_single else np.float64
+    return Accuracy(facet_errors, series, dtype, _reach(dim, s, tight, gain), far)
 
 
 def _far_accuracy(dim: int, tol: float, gain: float) -> FarAccuracy:

@@ -1,57 +1,90 @@
-"""Sum a kernel between one set of points and the same rule in many affine frames."""
+"""Integrate a kernel between pairs of affine frames, one pair in each lane."""
 
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from ...common.arrays import Floats
-from ...numerics.jit import helper
-from ...numerics.power import Kernel, evaluate
-
-BATCH = 128
+from ...numerics.jit import helper, inlined
+from ...numerics.lanes import WIDTH, Lanes, aligned_zeros, like, load, store
+from ...numerics.power import Kernel, exp2_minus, log2
 
 
 class Batch(NamedTuple):
-    """Room for `BATCH` frames, with the frame last so that loops over it vectorise.
+    """Room for `WIDTH` pairs. The lane is the last index of each array.
 
     Attributes:
-        frames: [origin or one of three edges, coordinate, frame].
-        sums: [node, frame], the result.
+        frames: [side, origin or one of three edges, coordinate].
+        weights: [side, node].
+        means: The result.
     """
 
     frames: Floats
-    sums: Floats
+    weights: Floats
+    means: Floats
     points: Floats
-    squares: Floats
-    values: Floats
+    work: Floats
 
 
-def make_batch(nodes: int) -> Batch:
-    """Return an empty batch for rules of up to this many nodes."""
-    frames, sums, points = np.zeros((4, 3, BATCH)), np.zeros((nodes, BATCH)), np.zeros((3, BATCH))
-    return Batch(frames, sums, points, np.zeros(BATCH), np.zeros(BATCH))
+def make_batch(nodes: int, dtype: Any) -> Batch:
+    """Return an empty batch for rules of up to this many nodes, in this precision."""
+    shapes = (2, 4, 3), (2, nodes), (), (2, nodes, 3), (2, nodes**2)
+    return Batch(*(aligned_zeros((*shape, WIDTH), dtype) for shape in shapes))
+
+
+@inlined
+def put_square(kernel: Kernel, work: Floats, row: int, x: Lanes, y: Lanes, z: Lanes) -> None:
+    """Do the first half of the kernel at a vector. Two short loops are faster than a long one."""
+    square = x * x + y * y + z * z
+    store(work, (0, row), kernel.exponent * log2(square))
+    if kernel.slope:
+        store(work, (1, row), square)
+
+
+@inlined
+def take_value(kernel: Kernel, work: Floats, row: int) -> Lanes:
+    """Do the second half, but for the factor that `factor_of` gives."""
+    power = exp2_minus(load(work, (0, row)), kernel.offset)
+    return power * load(work, (1, row)) if kernel.slope else power
+
+
+@inlined
+def factor_of(kernel: Kernel) -> float:
+    """Return the one of the constant and the slope that is not zero."""
+    return kernel.constant + kernel.slope
+
+
+@inlined
+def place_points(nodes: Floats, batch: Batch, side: int) -> None:
+    """Put the nodes into one side's frames."""
+    frames = batch.frames
+    for axis in range(3):
+        origin, a = load(frames, (side, 0, axis)), load(frames, (side, 1, axis))
+        b, c = load(frames, (side, 2, axis)), load(frames, (side, 3, axis))
+        for q in range(len(nodes)):
+            point = origin + nodes[q, 0] * a + nodes[q, 1] * b + nodes[q, 2] * c
+            store(batch.points, (side, q, axis), point)
+
+
+@inlined
+def sum_over_points(kernel: Kernel, size: int, batch: Batch) -> Lanes:
+    """Return Σ weight · weight · kernel(|x - y|²), over so many points on both sides."""
+    _, weights, means, points, work = batch
+    result = like(means, 0.0)
+    for p in range(size):
+        x, y, z = load(points, (0, p, 0)), load(points, (0, p, 1)), load(points, (0, p, 2))
+        for q in range(size):
+            other = load(points, (1, q, 0)), load(points, (1, q, 1)), load(points, (1, q, 2))
+            put_square(kernel, work, p * size + q, x - other[0], y - other[1], z - other[2])
+    for p in range(size):
+        row = like(means, 0.0)
+        for q in range(size):
+            row += load(weights, (1, q)) * take_value(kernel, work, p * size + q)
+        result += load(weights, (0, p)) * row
+    return factor_of(kernel) * result
 
 
 @helper
-def sum_over_batch(
-    kernel: Kernel, x: Floats, weights: Floats, nodes: Floats, batch: Batch, count: int
-) -> None:
-    """Set sums[q, m] = Σ_p weights[p] kernel(|x[:, p] - nodes[q] in frame m|²), for m < count."""
-    frames, sums, y, squares, values = batch
-    # Spare frames hold old data, and cost less to evaluate than a scalar remainder loop.
-    count = min((count + 7) & ~7, BATCH)
-    for q in range(len(nodes)):
-        a, b, c = nodes[q, 0], nodes[q, 1], nodes[q, 2]
-        for axis in range(3):
-            for m in range(count):
-                along = a * frames[1, axis, m] + b * frames[2, axis, m] + c * frames[3, axis, m]
-                y[axis, m] = frames[0, axis, m] + along
-        for m in range(count):
-            sums[q, m] = 0.0
-        for p in range(len(nodes)):
-            x0, x1, x2, weight = x[0, p], x[1, p], x[2, p], weights[p]
-            for m in range(count):
-                squares[m] = (y[0, m] - x0) ** 2 + (y[1, m] - x1) ** 2 + (y[2, m] - x2) ** 2
-            evaluate(kernel, squares, values, count)
-            for m in range(count):
-                sums[q, m] += weight * values[m]
+def integrate_batch(kernel: Kernel, nodes: Floats, batch: Batch) -> None:
+    """Set the means, with the same nodes in the frames of both sides."""
+    for side in range(2):
+        place_points(nodes, batch, side)
+    store(batch.means, 0, sum_over_points(kernel, len(nodes), batch))

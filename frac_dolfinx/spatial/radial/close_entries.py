@@ -10,45 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gamma
 
-from ...common.arrays import Floats, Ints, Mask
-from ...numerics.jit import compiled, inlined, larger, smaller
+from ...common.arrays import Floats, Ints
+from ...numerics.hilbert import hilbert_keys
+from ...numerics.jit import allocating_helper, compiled, helper, inlined, larger
+from ...numerics.lanes import WIDTH, load, store, total
 from ...numerics.power import Kernel
 from ..antiderivatives import NEAR_POLE
-from ..facets import Facets, collect_facets, gradients, incidence, volumes
-from .batches import BATCH, Batch, make_batch, sum_over_batch
-from .patterns import Pattern
-from .simplex_pairs import (
-    Rules,
-    Workspace,
-    gap_between,
-    make_rules,
-    make_workspace,
-    pair_mean,
-    tier_for,
-)
+from ..facets import collect_facets, gradients, incidence
+from ..patches import Patches
+from ..places import Places, groups_of
+from .accuracy import Accuracy
+from .facet_rows import Shapes, Tools, add_rows, make_tools
 
-
-class _Tools(NamedTuple):
-    """What integrates over a pair of facets."""
-
-    kernel: Kernel
-    rules: Rules
-    work: Workspace
-    batch: Batch
-
-
-class _Shapes(NamedTuple):
-    """Each facet's nine corner coordinates, and its centre, bounding radius and half its extent."""
-
-    corners: Floats
-    balls: Floats
-
-
-class _Lists(NamedTuple):
-    """Compressed rows: list i is items[starts[i]:starts[i + 1]]."""
-
-    starts: Ints
-    items: Ints
+_MOST_OWN = 5 * WIDTH
 
 
 def facet_kernel(dim: int, s: float) -> Kernel:
@@ -68,214 +42,166 @@ def facet_kernel(dim: int, s: float) -> Kernel:
     return Kernel(epsilon, 0.0, -constant / (1 + epsilon), 1.0)
 
 
-def add_close_entries(
-    x: Floats,
-    cells: Ints,
-    s: float,
-    errors: tuple[float, float],
-    pattern: Pattern,
-    close: Mask,
-    values: Floats,
-) -> None:
-    """Add half of the `close` entries to `values`: adding the transpose completes them."""
-    dim = x.shape[1]
-    cells = np.sort(cells[(np.diff(pattern.starts) > 0)[cells].any(axis=1)])
-    slopes = gradients(x, cells)
-    # A normal derivative times the facet's area is dim times an entry of the cell's stiffness.
-    shares = slopes @ slopes.transpose(0, 2, 1) * (dim * volumes(x, cells))[:, None, None]
-    facets = collect_facets(cells, shares)
-
-    corners = np.zeros((len(facets.dofs), 3, 3))
-    corners[:, :dim, :dim] = x[facets.dofs[:, :dim]]
-    corners[:, dim:] = corners[:, :1]
-    centres = corners[:, :dim].mean(axis=1)
-    bounds = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-    radii = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1) / 2
-    shapes = _Shapes(corners.reshape(-1, 9), np.column_stack([centres, bounds, radii]))
-
-    rules, count = make_rules(errors), len(corners)
-    tools = _Tools(
-        facet_kernel(dim, s), rules, make_workspace(), make_batch(rules.weights.shape[2])
-    )
-    # A boundary facet's missing neighbour becomes a spare dof, whose row is empty.
-    dofs = np.where(facets.dofs < 0, len(x), facets.dofs).astype(np.uint32)
-    starts, lists = incidence(facets.dofs, len(x))
-    rows = _Lists(
-        np.append(pattern.starts, pattern.starts[-1]).view(np.uint64),
-        pattern.columns.view(np.uint32),
-    )
-    scratch = _Scratch(
-        np.full(len(x) + 1, -1, np.int32),
-        np.full(count, -1, np.int32),
-        np.zeros(len(x) + 1),
-        np.zeros(count),
-        np.empty((rules.reach.shape[1] + 1, count + 1), np.uint32),
-        np.zeros(rules.reach.shape[1], np.uint64),
-    )
-    facets_of = _Lists(starts.view(np.uint64), lists.astype(np.uint32))
-    _add_facet_products(
-        Facets(dofs, facets.jumps), facets_of, shapes, tools, scratch, rows, close, values
-    )
-
-
-class _Scratch(NamedTuple):
-    """Work arrays. Indices are unsigned throughout, which spares the test for negative ones.
+class _Partners(NamedTuple):
+    """What finds the dofs that are close to one.
 
     Attributes:
-        dof_seen: The last facet that needed each dof.
-        facet_seen: The last facet that needed each facet.
-        sums: The present facet's row of W Jᵀ.
-        means: Its row of W, over the facets' areas.
-        lists: The facets that it needs, by tier, and in the last row all of them.
-        counts: How many each tier has.
+        reach: Each dof's.
+        groups: Each dof's group.
+        bounds: Each group's lower and upper corner, and then its largest reach.
+        last_facets: The last facet of each dof, or -1 if it has no entries.
+        starts: Where each dof's facets start.
+        facets: Those facets, ascending.
     """
 
-    dof_seen: Ints
-    facet_seen: Ints
-    sums: Floats
-    means: Floats
-    lists: Ints
-    counts: Ints
+    reach: Floats
+    groups: Ints
+    bounds: Floats
+    last_facets: Ints
+    starts: Ints
+    facets: Ints
+
+
+def _shapes(patches: Patches, accuracy: Accuracy) -> Shapes:
+    """Return the facets along Hilbert's curve, so that neighbours share their lanes' work."""
+    x, dim, by_rank = patches.x, patches.x.shape[1], np.argsort(patches.ranks)
+    slopes = gradients(x, patches.cells)
+    # A normal derivative times the facet's area is dim times an entry of the cell's stiffness.
+    shares = np.einsum("kac,iac->kic", slopes, slopes) * (dim * patches.volumes)
+    dofs, jumps = collect_facets(patches.ranks[patches.cells], shares)
+    del slopes, shares
+    # A missing neighbour becomes a spare dof.
+    dofs = np.append(by_rank, len(x)).astype(np.uint32)[dofs]
+    needed = np.append(patches.active, False)[dofs].any(axis=1).nonzero()[0]
+    corners = x.T[:, dofs[needed, :dim].T].transpose(1, 0, 2)
+    centres = corners.sum(axis=0) / dim
+    # The scaled mesh is under 2 wide. Wrapping round needs no corner that all ranks agree on.
+    order = np.argsort(hilbert_keys(centres / 2 % 1), kind="stable")
+    radii = np.sqrt(((corners - np.roll(corners, 1, axis=0)) ** 2).sum(axis=1).max(axis=0)) / 2
+    offsets, middles = np.zeros((len(order), 2, 3), accuracy.dtype), np.zeros((len(order), 3))
+    offsets[:, :, :dim], middles[:, :dim] = (
+        (corners[:2] - centres).transpose(2, 0, 1)[order],
+        centres.T[order],
+    )
+    needed, radii = needed[order], radii[order].astype(accuracy.dtype)
+    return Shapes(x, dofs[needed], jumps[needed], middles, offsets, radii)
+
+
+def _partners(patches: Patches, places: Places, shapes: Shapes, reach: Floats) -> _Partners:
+    starts, facets = incidence(shapes.dofs, len(patches.x) + 1)
+    last_facets = np.where(np.append(patches.active, False), facets[starts[1:] - 1], -1)
+    count, firsts = places.dofs[-1], places.dofs[:-1]
+    lower = np.minimum.reduceat(patches.x[:count], firsts)
+    upper = np.maximum.reduceat(np.column_stack([patches.x, reach])[:count], firsts)
+    bounds, lists = np.hstack([lower, upper]), (starts, facets.astype(np.uint32))
+    return _Partners(reach, groups_of(places), bounds, last_facets, *lists)
+
+
+def add_close_entries(
+    patches: Patches, places: Places, s: float, accuracy: Accuracy, values: Floats
+) -> None:
+    """Add the entries between dofs that are closer than the larger of their reaches."""
+    shapes = _shapes(patches, accuracy)
+    tools = make_tools(facet_kernel(patches.x.shape[1], s), accuracy)
+    partners = _partners(patches, places, shapes, accuracy.reach[-1] * patches.radii)
+    _add_facet_products(shapes, tools, places, partners, values)
 
 
 @inlined
-def _sort_into_tiers(
-    shapes: _Shapes, dim: int, tools: _Tools, scratch: _Scratch, e: int, found: int
-) -> None:
-    """List each needed facet under its rule, or integrate it at once if no rule will do."""
-    (corners, balls), (kernel, rules, work, _) = shapes, tools
-    pairs, lists, counts, tiers = work.pairs, scratch.lists, scratch.counts, len(scratch.counts)
-    x, y, z, own_bound, own_radius = balls[e, 0], balls[e, 1], balls[e, 2], balls[e, 3], balls[e, 4]
-    for tier in range(tiers):
-        counts[tier] = 0
-    for n in range(found):
-        f, tier = lists[tiers, n], 0
-        radius, least = larger(balls[f, 4], own_radius), smaller(balls[f, 4], own_radius)
-        if radius > 2 * least:
-            # The error counts against the small dof's diagonal, so it has to be smaller too.
-            radius *= min(math.sqrt(radius / (2 * least)), 3.0)
-        square = (balls[f, 0] - x) ** 2 + (balls[f, 1] - y) ** 2 + (balls[f, 2] - z) ** 2
-        if square < (rules.reach[dim, 0] * radius + balls[f, 3] + own_bound) ** 2:
-            for vertex in range(3):
-                for axis in range(3):
-                    pairs[0, vertex, axis] = corners[e, 3 * vertex + axis] - corners[e, axis]
-                    pairs[0, 3 + vertex, axis] = corners[f, 3 * vertex + axis] - corners[e, axis]
-            # For segments the enclosing balls lose little against the true gap.
-            gap = math.sqrt(square) - balls[f, 3] - own_bound
-            if dim == 2 or gap < 2 * radius:
-                gap = gap_between(pairs, np.int64(0), dim, dim)
-            tier = tier_for(rules.reach, dim, gap, radius)
-            if tier == tiers:
-                scratch.means[f] = pair_mean(kernel, rules, work, dim)
-                continue
-        lists[np.uint64(tier), counts[np.uint64(tier)]] = f
-        counts[np.uint64(tier)] += np.uint64(1)
+def within_reach(x: Floats, reach: Floats, i: int, j: int) -> bool:
+    """Return whether two dofs are closer than the larger of their reaches."""
+    square = (x[i, 0] - x[j, 0]) ** 2 + (x[i, 1] - x[j, 1]) ** 2
+    if x.shape[1] == 3:
+        square += (x[i, 2] - x[j, 2]) ** 2
+    return square < larger(reach[i], reach[j]) ** 2
 
 
 @inlined
-def _add_gauss_defect(
-    kernel: Kernel, edge: tuple[float, float], frames: Floats, means: Floats, count: int
-) -> None:
-    """Add the leading error of the three-point rule on both edges: a sixth derivative of r^p.
-
-    It is tiny, but on a regular mesh it has one sign all round the rim of the near field, and
-    would add up in the row sums. It costs far less than a fourth point.
-    """
-    q = kernel.exponent + (1 if kernel.slope else 0)
-    # The term t⁶ of (1 + 2 t u + t² w)^q, times the rule's error on t⁶ over [-1/2, 1/2].
-    w3 = q * (q - 1) * (q - 2) / 6 / 2800
-    w2 = w3 * 6 * (q - 3)
-    w1 = w2 * 2 / 3 * (q - 4)
-    w0 = w1 * 2 / 15 * (q - 5)
-    for m in range(count):
-        other = frames[1, 0, m], frames[1, 1, m]
-        x = frames[0, 0, m] + (other[0] - edge[0]) / 2
-        y = frames[0, 1, m] + (other[1] - edge[1]) / 2
-        square = x * x + y * y
-        inverse, defect = 1 / square, 0.0
-        for a, b in (edge, other):
-            u2, w = ((a * x + b * y) * inverse) ** 2, (a * a + b * b) * inverse
-            defect += u2 * u2 * (w0 * u2 + w1 * w) + w * w * (w2 * u2 + w3 * w)
-        means[m] += defect * (means[m] + kernel.offset * (kernel.constant + kernel.slope * square))
+def _may_reach(x: Floats, partners: _Partners, i: int, group: int) -> bool:
+    dim, bounds, square = x.shape[1], partners.bounds, 0.0
+    for axis in range(dim):
+        outside = larger(bounds[group, axis] - x[i, axis], x[i, axis] - bounds[group, dim + axis])
+        square += larger(outside, 0.0) ** 2
+    return square < 1.001 * larger(partners.reach[i], bounds[group, 2 * dim]) ** 2
 
 
-@inlined
-def _integrate_tier(
-    corners: Floats, dim: int, tools: _Tools, scratch: _Scratch, e: int, tier: int
-) -> None:
-    """Set the means for the facets listed under one rule."""
-    kernel, rules, work, batch = tools
-    frames, sums, totals, own = batch.frames, batch.sums, batch.values, work.points[0]
-    size, listed = rules.sizes[dim, tier], int(np.int64(scratch.counts[tier]))
-    nodes, weights = rules.points[dim, tier, :size], rules.weights[dim, tier]
-    x, y, z = corners[e, 0], corners[e, 1], corners[e, 2]
-    for q in range(size if listed else 0):
-        for axis in range(3):
-            own[axis, q] = nodes[q, 0] * (corners[e, 3 + axis] - corners[e, axis])
-            own[axis, q] += nodes[q, 1] * (corners[e, 6 + axis] - corners[e, axis])
-    for start in range(0, listed, BATCH):
-        count, others = min(BATCH, listed - start), scratch.lists[tier, start:]
-        for m in range(count):
-            f = others[m]
-            a, b, c = corners[f, 0], corners[f, 1], corners[f, 2]
-            frames[0, 0, m], frames[0, 1, m] = a - x, b - y
-            frames[1, 0, m], frames[1, 1, m] = corners[f, 3] - a, corners[f, 4] - b
-            if dim == 2:
-                frames[0, 2, m], frames[1, 2, m] = c - z, corners[f, 5] - c
-                frames[2, 0, m], frames[2, 1, m] = corners[f, 6] - a, corners[f, 7] - b
-                frames[2, 2, m] = corners[f, 8] - c
-        sum_over_batch(kernel, own, weights, nodes, batch, count)
-        for m in range(count):
-            totals[m] = 0.0
-        for q in range(size):
-            weight = weights[q]
-            for m in range(count):
-                totals[m] += weight * sums[q, m]
-        if dim == 1 and size == 3:
-            own_edge = corners[e, 3] - x, corners[e, 4] - y
-            _add_gauss_defect(kernel, own_edge, frames, totals, count)
-        for m in range(count):
-            scratch.means[others[m]] = totals[m]
+@helper
+def _list_entries(
+    x: Floats, places: Places, partners: _Partners, i: int, first: int, entries: Ints, found: int
+) -> int:
+    """Append (dof, place) for the dofs close to i that have a facet from `first` on."""
+    group = partners.groups[i]
+    for block in range(places.starts[group], places.starts[group + 1]):
+        other, place = places.blocks[block, 0], places.blocks[block, 1]
+        own_stride, stride = places.blocks[block, 2], places.blocks[block, 3]
+        if _may_reach(x, partners, i, other):
+            place += (i - places.dofs[group]) * own_stride
+            for j in range(np.uint64(places.dofs[other]), np.uint64(places.dofs[other + 1])):
+                entries[np.uint64(found), 0], entries[np.uint64(found), 1] = j, place
+                found += (partners.last_facets[j] >= first) & within_reach(x, partners.reach, i, j)
+                place += stride
+    return found
+
+
+@helper
+def _list_own(shapes: Shapes, partners: _Partners, first: int, dofs: Ints, jumps: Floats) -> int:
+    """List the dofs of the lanes' facets, with their rows of J, and return their number."""
+    count = 0
+    for e in range(first, min(first + WIDTH, len(shapes.dofs))):
+        for m in range(shapes.dofs.shape[1]):
+            if partners.last_facets[shapes.dofs[e, m]] >= 0:
+                n = 0
+                while n < count and dofs[n] != shapes.dofs[e, m]:
+                    n += 1
+                if n == count:
+                    dofs[n], count = shapes.dofs[e, m], count + 1
+                    store(jumps, n, 0.0)
+                jumps[n, e - first] = shapes.jumps[e, m]
+    return count
 
 
 @compiled
 def _add_facet_products(
-    facets: Facets,
-    facets_of: _Lists,
-    shapes: _Shapes,
-    tools: _Tools,
-    scratch: _Scratch,
-    rows: _Lists,
-    close: Mask,
-    values: Floats,
+    shapes: Shapes, tools: Tools, places: Places, partners: _Partners, values: Floats
 ) -> None:
     """Add Σ J[i, e] W[e, f] J[j, f] over f >= e, so that each pair of facets is met once."""
-    (dofs, jumps), (starts, columns), (list_starts, facet_lists) = facets, rows, facets_of
-    dof_seen, facet_seen, sums, means, lists, counts = scratch
-    width, needed, one = dofs.shape[1], lists[len(counts)], np.uint64(1)
-    for e in range(len(dofs)):
-        found = np.uint64(0)
-        for m in range(width):
-            for k in range(starts[dofs[e, m]], starts[dofs[e, m] + one]):
-                j = columns[k]
-                if dof_seen[j] != e and close[k]:
-                    dof_seen[j], sums[j] = e, 0.0
-                    first, end = list_starts[j], list_starts[j + one]
-                    for n in range(first if facet_lists[end - one] >= e else end, end):
-                        needed[found] = f = facet_lists[n]
-                        found += np.uint64((facet_seen[f] != e) & (f >= e))
-                        facet_seen[f] = e
-        _sort_into_tiers(shapes, width - 3, tools, scratch, e, found)
-        for tier in range(len(counts)):
-            _integrate_tier(shapes.corners, width - 3, tools, scratch, e, tier)
-        means[e] /= 2
-        for n in range(found):
-            f, mean = needed[n], means[needed[n]]
-            for m in range(4):
-                sums[dofs[f, m]] += jumps[f, m] * mean
-            if width == 5:
-                sums[dofs[f, 4]] += jumps[f, 4] * mean
-        for m in range(width):
-            jump = jumps[e, m]
-            for k in range(starts[dofs[e, m]], starts[dofs[e, m] + one]):
-                values[k] += jump * sums[columns[k]] * close[k]
+    size, facets, starts = len(shapes.x) + 1, partners.facets, partners.starts
+    own, jumps = np.empty(_MOST_OWN, np.int64), np.empty((_MOST_OWN, WIDTH))
+    ends, entries = np.zeros(_MOST_OWN + 1, np.int64), np.empty((size, 2), np.int64)
+    # Slot 0 takes what no entry needs.
+    slots, slotted = np.zeros(size, np.uint32), np.empty(size, np.uint32)
+    others, seen = np.empty(len(shapes.dofs) + 1, np.uint32), np.full(len(shapes.dofs), -1)
+    sums = np.zeros((1, WIDTH))
+    for first in range(0, len(shapes.dofs), WIDTH):
+        count, used, found = _list_own(shapes, partners, first, own, jumps), 1, 0
+        for n in range(count):
+            if ends[n] + size > len(entries):
+                entries = _grown(entries, ends[n], 2 * ends[n] + size)
+            ends[n + 1] = _list_entries(shapes.x, places, partners, own[n], first, entries, ends[n])
+        for k in range(ends[count]):
+            j = np.uint64(entries[k, 0])
+            if not slots[j]:
+                slots[j], slotted[used], used = used, j, used + 1
+                for f in facets[starts[j] : starts[j + np.uint64(1)]]:
+                    others[np.uint64(found)] = f
+                    found += (seen[f] != first) & (f >= first)
+                    seen[f] = first
+        if used > len(sums):
+            sums = np.zeros((2 * used, WIDTH))
+        add_rows(shapes, tools, first, others[:found], slots, sums)
+        for n in range(count):
+            row = load(jumps, n)
+            for k in range(np.uint64(ends[n]), np.uint64(ends[n + 1])):
+                slot = slots[np.uint64(entries[k, 0])]
+                values[np.uint64(entries[k, 1])] += total(row * load(sums, slot))
+        for slot in range(1, used):
+            slots[slotted[slot]] = 0
+            store(sums, slot, 0.0)
+
+
+@allocating_helper
+def _grown(rows: Ints, used: int, size: int) -> Ints:
+    result = np.empty((size, 2), np.int64)
+    for k in range(used):
+        result[k, 0], result[k, 1] = rows[k, 0], rows[k, 1]
+    return result

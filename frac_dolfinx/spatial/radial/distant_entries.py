@@ -11,12 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gamma, roots_gegenbauer
 
-from ...common.arrays import Floats, Ints, Mask
-from ...numerics.jit import allocating_helper, compiled, inlined, larger
+from ...common.arrays import Floats, Ints
+from ...numerics.jit import compiled, helper, inlined, larger
+from ...numerics.lanes import WIDTH
 from ...numerics.power import Kernel
-from ..hierarchical.moments import Patches, degrees_up_to, legendre_moments, legendre_table
-from .batches import BATCH, Batch, sum_over_batch
-from .patterns import Pattern
+from ..hierarchical.moments import degrees_up_to, legendre_moments, legendre_table
+from ..patches import Patches
+from ..places import Places
+from .accuracy import Accuracy
+from .batches import Batch, integrate_batch, make_batch
+from .close_entries import within_reach
 
 # Along a line a hat function has about the moments of (1 - x²)^(5/2), whose variance is 1/8.
 _GEGENBAUER, _VARIANCE = 3.0, 1 / 8
@@ -35,7 +39,8 @@ class DofRules(NamedTuple):
         frames: [dof, centre or axis, coordinate]; the centre is relative to the dof.
         nodes: The nodes of all tiers, in those frames.
         offsets: Where each tier's nodes start.
-        weights: [dof, node].
+        weights: [dof, node], which add up to 1 in each tier.
+        masses: The integral of each basis function.
         reach: The distance, in support radii, beyond which each tier is accurate.
     """
 
@@ -43,27 +48,14 @@ class DofRules(NamedTuple):
     nodes: Floats
     offsets: Ints
     weights: Floats
+    masses: Floats
     reach: Floats
 
 
-class Supports(NamedTuple):
-    """Each dof's place, and the radius of its basis function's support."""
-
-    x: Floats
-    radii: Floats
-
-
-class Tools(NamedTuple):
-    """What integrates over a pair of supports."""
-
-    kernel: Kernel
-    rules: DofRules
-    batch: Batch
-
-
-def make_dof_rules(patches: Patches, radii: Floats, dofs: Ints, reach: Floats) -> DofRules:
-    """Return the rules of `dofs`, with one tier for each reach."""
-    dim, sizes = patches.x.shape[1], range(2, len(reach) + 2)
+def _dof_rules(patches: Patches, accuracy: Accuracy) -> DofRules:
+    """Return the rules of the dofs that have entries, with one tier for each reach."""
+    dofs, radii = patches.active.nonzero()[0], patches.radii
+    dim, sizes = patches.x.shape[1], range(2, len(accuracy.reach) + 2)
     # Three points an axis hold the mean and the covariance exactly.
     degrees = degrees_up_to(dim, 2, total=False)
     lattice, scale = degrees - 1.0, radii[dofs, None, None]
@@ -88,9 +80,20 @@ def make_dof_rules(patches: Patches, radii: Floats, dofs: Ints, reach: Floats) -
         weights[dofs, start:end] = moments[:, own] @ np.linalg.inv(
             legendre_table(points, degrees[own])
         )
-    frames = np.zeros((len(radii), dim + 1, dim))
-    frames[dofs, 0], frames[dofs, 1:] = centres, axes.transpose(0, 2, 1)
-    return DofRules(frames, nodes, offsets, weights, reach)
+    frames, masses = np.zeros((len(radii), 4, 3)), np.ones(len(radii))
+    frames[dofs, 0, :dim], frames[dofs, 1 : dim + 1, :dim] = centres, axes.transpose(0, 2, 1)
+    masses[dofs] = moments[:, 0]
+    nodes, weights = (own.astype(accuracy.dtype) for own in (nodes, weights / masses[:, None]))
+    return DofRules(frames, nodes, offsets, weights, masses, accuracy.reach)
+
+
+def set_distant_entries(
+    patches: Patches, places: Places, kernel: Kernel, accuracy: Accuracy, values: Floats
+) -> None:
+    """Set the entries between dofs that are not close."""
+    rules, reach = _dof_rules(patches, accuracy), accuracy.reach[-1] * patches.radii
+    batch = make_batch(len(rules.nodes), accuracy.dtype)
+    _set_entries(kernel, patches, reach, places, rules, batch, values)
 
 
 @inlined
@@ -98,109 +101,60 @@ def _tier(x: Floats, radii: Floats, reach: Floats, i: int, j: int) -> int:
     square, tier = 0.0, 0
     for axis in range(x.shape[1]):
         square += (x[i, axis] - x[j, axis]) ** 2
-    while tier < len(reach) - 1 and square < (reach[tier] * larger(radii[i], radii[j])) ** 2:
-        tier += 1
+    for limit in reach[:-1]:
+        tier += square < (limit * larger(radii[i], radii[j])) ** 2
     return tier
 
 
-@allocating_helper
-def _row(
-    supports: Supports,
-    tools: Tools,
-    i: int,
-    others: Ints,
-    by_tier: Ints,
-    out: Floats,
+@helper
+def _flush(
+    kernel: Kernel, x: Floats, rules: DofRules, tier: int, queue: Ints, batch: Batch, values: Floats
 ) -> None:
-    """Set out[n] to the entry between the dofs i and others[n]."""
-    (x, radii), (kernel, rules, batch), dim = supports, tools, supports.x.shape[1]
-    own_frames, all_weights, reach = rules.frames, rules.weights, rules.reach
-    frames, sums = batch.frames, batch.sums
-    counts = np.zeros(len(reach), dtype=np.int64)
-    for n in range(len(others)):
-        tier = _tier(x, radii, reach, i, others[n])
-        by_tier[tier, counts[tier]] = n
-        counts[tier] += 1
-
-    points = np.zeros((3, len(rules.nodes)))
-    for tier in range(len(reach)):
-        first, end = rules.offsets[tier], rules.offsets[tier + 1]
-        nodes, weights = rules.nodes[first:end], all_weights[i, first:end]
-        for q in range(end - first):
-            for axis in range(dim):
-                points[axis, q] = own_frames[i, 0, axis]
-                for edge in range(dim):
-                    points[axis, q] += nodes[q, edge] * own_frames[i, edge + 1, axis]
-        for start in range(0, counts[tier], BATCH):
-            count = min(BATCH, counts[tier] - start)
-            for m in range(count):
-                j = np.uint64(others[by_tier[tier, start + m]])
+    """Set the entries for the rows (dof, dof, place) of a queue."""
+    first, end, frames = rules.offsets[tier], rules.offsets[tier + 1], batch.frames
+    for n in range(len(queue)):
+        for side in range(2):
+            dof = queue[n, side]
+            for edge in range(4):
                 for axis in range(3):
-                    if axis < dim:
-                        frames[0, axis, m] = x[j, axis] - x[i, axis] + own_frames[j, 0, axis]
-                        for edge in range(1, 4):
-                            if edge <= dim:
-                                frames[edge, axis, m] = own_frames[j, edge, axis]
-            sum_over_batch(kernel, points, weights, nodes, batch, count)
-            for m in range(count):
-                n, total = by_tier[tier, start + m], 0.0
-                j = np.uint64(others[n])
-                for q in range(end - first):
-                    total += all_weights[j, np.uint64(first + q)] * sums[q, m]
-                out[n] = total
+                    frames[side, edge, axis, n] = rules.frames[dof, edge, axis]
+            for q in range(np.uint64(end - first)):
+                batch.weights[side, q, n] = rules.weights[dof, np.uint64(first) + q]
+        for axis in range(x.shape[1]):
+            frames[1, 0, axis, n] += x[queue[n, 1], axis] - x[queue[n, 0], axis]
+    integrate_batch(kernel, rules.nodes[first:end], batch)
+    for n in range(len(queue)):
+        values[queue[n, 2]] = rules.masses[queue[n, 0]] * rules.masses[queue[n, 1]] * batch.means[n]
 
 
 @compiled
-def add_distant_entries(
-    supports: Supports,
-    tools: Tools,
-    pattern: Pattern,
-    close: Mask,
+def _set_entries(
+    kernel: Kernel,
+    patches: Patches,
+    reach: Floats,
+    places: Places,
+    rules: DofRules,
+    batch: Batch,
     values: Floats,
 ) -> None:
-    """Set the entries above the diagonal that are not `close`."""
-    (starts, columns), size = pattern, len(supports.x)
-    others, places, entries = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
-    by_tier = np.empty((len(tools.rules.reach), size), dtype=np.int64)
-    for i in range(size):
-        found = 0
-        for k in range(starts[i], starts[i + 1]):
-            others[found], places[found] = columns[k], k
-            found += columns[k] > i and not close[k]
-        _row(supports, tools, i, others[:found], by_tier, entries)
-        for n in range(found):
-            values[places[n]] = entries[n]
-
-
-@compiled
-def fill_columns(
-    supports: Supports,
-    tools: Tools,
-    pattern: Pattern,
-    values: Floats,
-    position: Ints,
-    active: Mask,
-    local_row: Ints,
-    out: Floats,
-) -> None:
-    """Set out[column, row] for the owned rows, taking the `values` of the pattern as they are.
-
-    `position` is the dof of each column, and `local_row` each dof's row, or -1.
-    """
-    (starts, columns), size = pattern, len(position)
-    rows = np.nonzero((local_row >= 0) & active)[0]
-    others, entries, seen = np.empty(size + 1, np.int64), np.empty(size), np.full(size, -1)
-    by_tier = np.empty((len(tools.rules.reach), size), dtype=np.int64)
-    for number in range(size):
-        j, found = position[number], 0
-        if not active[j]:
-            continue
-        for k in range(starts[j], starts[j + 1]):
-            if local_row[columns[k]] >= 0:
-                out[number, local_row[columns[k]]], seen[columns[k]] = values[k], j
-        for i in rows:
-            others[found] = i
-            found += seen[i] != j
-        _row(supports, tools, j, others[:found], by_tier, entries)
-        for n in range(found):
-            out[number, local_row[others[n]]] = entries[n]
+    x, active, ranks, (dofs, starts, blocks) = patches.x, patches.active, patches.ranks, places
+    queues = np.empty((len(rules.reach), WIDTH, 3), np.uint64)
+    counts = np.zeros(len(rules.reach), np.int64)
+    for group in range(len(dofs) - 1):
+        for block in range(starts[group], starts[group + 1]):
+            other = blocks[block, 0]
+            for i in range(dofs[group], dofs[group + 1] if other >= group else 0):
+                row = blocks[block, 1] + (i - dofs[group]) * blocks[block, 2]
+                for j in range(max(dofs[other], i + 1), dofs[other + 1] if active[i] else 0):
+                    if not active[j] or within_reach(x, reach, i, j):
+                        continue
+                    tier = _tier(x, patches.radii, rules.reach, i, j)
+                    # Rounding must not depend on which of the two a partition puts first.
+                    n, swap = counts[tier], np.int64(ranks[i] > ranks[j])
+                    queues[tier, n, swap], queues[tier, n, 1 - swap] = i, j
+                    queues[tier, n, 2] = row + (j - dofs[other]) * blocks[block, 3]
+                    counts[tier] = (n + 1) % WIDTH
+                    if n + 1 == WIDTH:
+                        _flush(kernel, x, rules, tier, queues[tier], batch, values)
+    for tier in range(len(counts)):
+        _flush(kernel, x, rules, tier, queues[tier, : counts[tier]], batch, values)

@@ -11,7 +11,9 @@ from ..geometry import check_simplices, crossed_boundary
 from ..hierarchical.matrix import HierarchicalMatrix
 from ..interval.matrix import interval_matrix, require_dense_room
 from ..operator import NonlocalOperator, Power, Traits
+from ..parts import MeshPart
 from .accuracy import DEFAULT_TOL
+from .dense import dense_matrix
 from .entries import LaplacianEntries
 
 # The sizes, by dimension, up to which the dense format is the faster one.
@@ -56,12 +58,16 @@ class FractionalLaplacian(NonlocalOperator):
         missing = "needs u = 0 on the whole boundary of the mesh: pass bcs=[zero_boundary(V)]."
         if s == 1:
             matrix = stiffness_matrix(V)
-        elif format == "hierarchical":
-            matrix = shell(V, HierarchicalMatrix(LaplacianEntries(V, axes, s, tol, fixed)))
-        elif dim == 1:
+        elif dim == 1 and format == "dense":
             matrix = interval_matrix(V, axes, 2 * s, (-1.0, -1.0), fixed)
         else:
-            matrix = LaplacianEntries(V, axes, s, tol, fixed).dense()
+            # In 1D the ends keep their entries.
+            part = MeshPart(V, axes, ~fixed | (dim == 1))
+            entries = LaplacianEntries(V, part, s, tol)
+            if format == "dense":
+                matrix = dense_matrix(V, part, entries)
+            else:
+                matrix = shell(V, HierarchicalMatrix(V, part, entries))
         self.define(matrix, Traits(fixed, (Power(2 * s, 1.0),), True, missing))
 
     @property

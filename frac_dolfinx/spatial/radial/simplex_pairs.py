@@ -8,20 +8,23 @@ That leaves disjoint pairs. These are bisected until a Gauss rule is accurate on
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 import basix
 
 from ...common.arrays import Floats, Ints
-from ...numerics.jit import helper, inlined
-from ...numerics.power import Kernel, evaluate
+from ...numerics.jit import helper, inlined, larger
+from ...numerics.lanes import WIDTH, aligned_zeros, like, load, total
+from ...numerics.power import Kernel
+from .batches import factor_of, put_square, take_value
 
 _DEGREES = {1: (5, 7, 9, 11, 15, 19), 2: (4, 5, 6, 8, 10, 12)}
 # Only simplices that overlap, as in a broken mesh, get this small without coming apart.
 _NEGLIGIBLE = 1e-9
-_STACK = 256
+_STACK, _MOST_POINTS = 256, 3 * WIDTH
 
 
 class Rules(NamedTuple):
@@ -29,31 +32,37 @@ class Rules(NamedTuple):
 
     Attributes:
         sizes: The number of points.
-        points: Their coordinates along the edges from vertex 0, padded to three.
+        points: [edge, point]: their coordinates along the edges from vertex 0.
+        about_centre: [point, corner]: the same along the offsets of two corners from the centroid.
         weights: They add up to 1.
         reach: The gap, in radii of the simplex, beyond which a rule is accurate.
     """
 
     sizes: Ints
     points: Floats
+    about_centre: Floats
     weights: Floats
     reach: Floats
 
 
-def make_rules(errors: tuple[float, float]) -> Rules:
+def make_rules(errors: tuple[float, float], dtype: Any) -> Rules:
     """Return rules that accept the convergence factors `errors`, on segments and on triangles."""
-    tiers, most = len(_DEGREES[1]), 33
+    tiers = len(_DEGREES[1])
     rules = Rules(
         np.ones((3, tiers), dtype=np.int64),
-        np.zeros((3, tiers, most, 3)),
-        np.ones((3, tiers, most)),
+        np.zeros((3, tiers, 2, _MOST_POINTS), dtype),
+        np.zeros((3, tiers, _MOST_POINTS, 3), dtype),
+        np.zeros((3, tiers, _MOST_POINTS), dtype),
         np.zeros((3, tiers)),
     )
+    rules.weights[0, :, 0] = 1.0
     for dim, cell in ((1, basix.CellType.interval), (2, basix.CellType.triangle)):
         for tier, degree in enumerate(_DEGREES[dim]):
             points, weights = basix.make_quadrature(cell, degree)
             rules.sizes[dim, tier] = size = len(weights)
-            rules.points[dim, tier, :size, :dim] = points
+            rules.points[dim, tier, :dim, :size] = points.T
+            shares = np.column_stack([1 - points.sum(axis=1), points])
+            rules.about_centre[dim, tier, :size, :2] = shares[:, :2] - shares[:, 2:].sum(1)[:, None]
             rules.weights[dim, tier, :size] = weights / weights.sum()
             reach = math.sinh(-math.log(errors[dim - 1]) / (degree + 1))
             # The bound is for the nearest corner, and little of a triangle is as near as that.
@@ -62,13 +71,17 @@ def make_rules(errors: tuple[float, float]) -> Rules:
 
 
 @inlined
-def _dot(a: tuple[float, float, float], b: tuple[float, float, float]) -> float:
+def dot(a: tuple[float, float, float], b: tuple[float, float, float]) -> float:
+    """Return the scalar product, also of lanes."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inlined
 def _between(pairs: Floats, top: int, i: int, j: int) -> tuple[float, float, float]:
-    """Return the vector from vertex j to vertex i. S has the vertices 0 to 2, and T 3 to 5."""
+    """Return the vector from vertex j to vertex i. S has the vertices 0 to 2, and T 3 to 5.
+
+    A segment or a point repeats its first vertex in the spare places.
+    """
     return (
         pairs[top, i, 0] - pairs[top, j, 0],
         pairs[top, i, 1] - pairs[top, j, 1],
@@ -77,7 +90,7 @@ def _between(pairs: Floats, top: int, i: int, j: int) -> tuple[float, float, flo
 
 
 @helper
-def centre_offset(pairs: Floats, top: int, k: int, m: int) -> tuple[float, float, float]:
+def _centre_offset(pairs: Floats, top: int, k: int, m: int) -> tuple[float, float, float]:
     """Return the vector from the centroid of T to that of S."""
     x = y = z = 0.0
     for i in range(k + 1):
@@ -88,46 +101,64 @@ def centre_offset(pairs: Floats, top: int, k: int, m: int) -> tuple[float, float
     return x * scale, y * scale, z * scale
 
 
+@inlined
+def _farthest(pairs: Floats, top: int, first: int, z: tuple[float, float, float]) -> int:
+    """Return the vertex of S or of T that lies farthest along z."""
+    a, b = (
+        dot(_between(pairs, top, first + 1, first), z),
+        dot(_between(pairs, top, first + 2, first), z),
+    )
+    return first + max((a > 0) & (a >= b), 2 * ((b > 0) & (b > a)))
+
+
 @helper
-def gap_between(pairs: Floats, top: int, k: int, m: int) -> float:
+def gap_between(pairs: Floats, top: int) -> float:
     """Return a lower bound on the distance, from a few steps of Gilbert's algorithm."""
-    z, gap = centre_offset(pairs, top, k, m), 0.0
+    a, b, c = _between(pairs, top, 0, 3), _between(pairs, top, 1, 4), _between(pairs, top, 2, 5)
+    z, square = ((a[0] + b[0] + c[0]) / 3, (a[1] + b[1] + c[1]) / 3, (a[2] + b[2] + c[2]) / 3), 0.0
     for _ in range(4):
-        lowest, support = np.inf, z
-        for i in range(k + 1):
-            for j in range(m + 1):
-                d = _between(pairs, top, i, 3 + j)
-                if _dot(d, z) < lowest:
-                    lowest, support = _dot(d, z), d
-        square = _dot(z, z)
-        gap = max(gap, lowest / math.sqrt(square + 1e-300))
-        if lowest >= 0.93 * square:
+        i, j = _farthest(pairs, top, 0, (-z[0], -z[1], -z[2])), _farthest(pairs, top, 3, z)
+        support = _between(pairs, top, i, j)
+        lowest, length = dot(support, z), dot(z, z)
+        square = larger(square, larger(lowest, 0.0) ** 2 / (length + 1e-300))
+        if lowest >= 0.93 * length:
             break
         move = (support[0] - z[0], support[1] - z[1], support[2] - z[2])
-        t = min((square - lowest) / _dot(move, move), 1.0)
+        t = min((length - lowest) / dot(move, move), 1.0)
         z = (z[0] + t * move[0], z[1] + t * move[1], z[2] + t * move[2])
-    return gap
+    return math.sqrt(square)
+
+
+@inlined
+def _longest_edge(pairs: Floats, top: int, first: int) -> tuple[float, int, int]:
+    """Return half its length, and its ends."""
+    longest, a, b = 0.0, first, first
+    for i, j in ((0, 1), (0, 2), (1, 2)):
+        edge = _between(pairs, top, first + i, first + j)
+        if dot(edge, edge) > 1.000001 * longest:
+            longest, a, b = dot(edge, edge), first + i, first + j
+    return math.sqrt(longest) / 2, a, b
 
 
 @helper
-def _extent(pairs: Floats, top: int, first: int, dim: int) -> tuple[float, float, int, int]:
-    """Return half the longest edge, the mean square distance from the centroid, and that edge."""
-    longest, total, a, b = 0.0, 0.0, first, first
-    for i in range(first, first + dim):
-        for j in range(i + 1, first + dim + 1):
-            edge = _between(pairs, top, i, j)
-            total += _dot(edge, edge)
-            if _dot(edge, edge) > 1.000001 * longest:
-                longest, a, b = _dot(edge, edge), i, j
-    return math.sqrt(longest) / 2, total / ((dim + 1) ** 2 * (dim + 2)), a, b
+def _mean_square(pairs: Floats, top: int, k: int, m: int) -> float:
+    """Return the mean of |x - y|²."""
+    offset = _centre_offset(pairs, top, k, m)
+    result = dot(offset, offset)
+    for first, dim in ((0, k), (3, m)):
+        for i in range(first, first + dim):
+            for j in range(i + 1, first + dim + 1):
+                edge = _between(pairs, top, i, j)
+                result += dot(edge, edge) / ((dim + 1) ** 2 * (dim + 2))
+    return result
 
 
 @inlined
 def tier_for(reach: Floats, dim: int, gap: float, radius: float) -> int:
     """Return the cheapest accurate tier, or the number of tiers if none is."""
     tier = 0
-    while tier < reach.shape[1] and gap < reach[dim, tier] * radius:
-        tier += 1
+    for own in range(reach.shape[1]):
+        tier += gap < reach[dim, own] * radius
     return tier
 
 
@@ -137,55 +168,78 @@ class Workspace(NamedTuple):
     pairs: Floats
     dims: Ints
     factors: Floats
-    points: Floats
-    squares: Floats
-    values: Floats
+    halves: Floats
 
 
-def make_workspace() -> Workspace:
+def make_workspace(dtype: Any) -> Workspace:
     """Return an empty workspace."""
     pairs, dims = np.zeros((_STACK, 6, 3)), np.zeros((_STACK, 2), dtype=np.int64)
-    return Workspace(pairs, dims, np.zeros(_STACK), np.zeros((2, 3, 33)), *np.zeros((2, 33**2)))
+    return Workspace(pairs, dims, np.zeros(_STACK), aligned_zeros((2, _MOST_POINTS, WIDTH), dtype))
 
 
-@helper
+@inlined
 def _gauss_mean(
     kernel: Kernel, rules: Rules, work: Workspace, top: int, tiers: tuple[int, int]
 ) -> float:
-    pairs, points, squares, values = work.pairs, work.points, work.squares, work.values
-    k, m = work.dims[top, 0], work.dims[top, 1]
-    for side in range(2):
-        dim, tier = work.dims[top, side], tiers[side]
-        for axis in range(3):
-            origin = pairs[top, 3 * side, axis]
-            a, b = pairs[top, 3 * side + 1, axis] - origin, pairs[top, 3 * side + 2, axis] - origin
-            for q in range(rules.sizes[dim, tier]):
-                along = rules.points[dim, tier, q, 0] * a + rules.points[dim, tier, q, 1] * b
-                points[side, axis, q] = origin + along
-    rows, columns = rules.sizes[k, tiers[0]], rules.sizes[m, tiers[1]]
-    for p in range(rows):
-        x, y, z = points[0, 0, p], points[0, 1, p], points[0, 2, p]
-        for q in range(columns):
-            square = (x - points[1, 0, q]) ** 2 + (y - points[1, 1, q]) ** 2
-            squares[np.uint64(p * columns + q)] = square + (z - points[1, 2, q]) ** 2
-    evaluate(kernel, squares, values, rows * columns)
-    total = 0.0
-    for p in range(rows):
-        row = 0.0
-        for q in range(columns):
-            row += rules.weights[m, tiers[1], q] * values[np.uint64(p * columns + q)]
-        total += rules.weights[k, tiers[0], p] * row
-    return total
+    """Return the mean by two rules. The one with more points lies in the lanes."""
+    pairs, points, weights, halves = work.pairs, rules.points, rules.weights, work.halves
+    k, m, first, second, s, t = work.dims[top, 0], work.dims[top, 1], tiers[0], tiers[1], 0, 3
+    if rules.sizes[k, first] > rules.sizes[m, second]:
+        k, m, first, second, s, t = m, k, second, first, t, s
+    origin, rows = _between(pairs, top, t, s), rules.sizes[k, first]
+    a, b = _between(pairs, top, s + 1, s), _between(pairs, top, s + 2, s)
+    c, d = _between(pairs, top, t + 1, t), _between(pairs, top, t + 2, t)
+    result = like(halves, 0.0)
+    for start in range(0, rules.sizes[m, second], WIDTH):
+        u, v = load(points, (m, second, 0, start)), load(points, (m, second, 1, start))
+        x = origin[0] + u * c[0] + v * d[0]
+        y = origin[1] + u * c[1] + v * d[1]
+        z = origin[2] + u * c[2] + v * d[2]
+        for p in range(rows):
+            own, other = points[k, first, 0, p], points[k, first, 1, p]
+            point = own * a[0] + other * b[0], own * a[1] + other * b[1], own * a[2] + other * b[2]
+            put_square(kernel, halves, p, x - point[0], y - point[1], z - point[2])
+        sums = like(halves, 0.0)
+        for p in range(rows):
+            sums += weights[k, first, p] * take_value(kernel, halves, p)
+        result += load(weights, (m, second, start)) * sums
+    return factor_of(kernel) * total(result)
 
 
-@helper
-def _shared_vertex(pairs: Floats, top: int, k: int, m: int) -> tuple[int, int]:
-    for i in range(k + 1):
-        for j in range(m + 1):
+@inlined
+def _shared_vertex(pairs: Floats, top: int) -> tuple[int, int]:
+    found = 0
+    for i in range(3):
+        for j in range(3):
             d = _between(pairs, top, i, 3 + j)
-            if _dot(d, d) == 0:
-                return i, 3 + j
-    return -1, -1
+            found |= ((d[0] == 0) & (d[1] == 0) & (d[2] == 0)) << 3 * i + j
+    place = trailing_zeros(found)
+    return (place // 3, 3 + place % 3) if found else (-1, -1)
+
+
+@inlined
+def _duplicate(work: Workspace, top: int) -> None:
+    for vertex in range(6):
+        for axis in range(3):
+            work.pairs[top + 1, vertex, axis] = work.pairs[top, vertex, axis]
+    work.dims[top + 1, 0], work.dims[top + 1, 1] = work.dims[top, 0], work.dims[top, 1]
+
+
+@inlined
+def _pad(pairs: Floats, top: int, first: int, dim: int) -> None:
+    for spare in range(first + dim + 1, first + 3):
+        for axis in range(3):
+            pairs[top, spare, axis] = pairs[top, first, axis]
+
+
+@inlined
+def _drop_vertex(work: Workspace, top: int, vertex: int, factor: float) -> None:
+    side = vertex // 3
+    dim = work.dims[top, side]
+    for axis in range(3):
+        work.pairs[top, vertex, axis] = work.pairs[top, 3 * side + dim, axis]
+    _pad(work.pairs, top, 3 * side, dim - 1)
+    work.dims[top, side], work.factors[top] = dim - 1, dim * factor
 
 
 @helper
@@ -195,45 +249,45 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
     power = 2 * kernel.exponent + (2 if kernel.slope else 0)
     dims[0, 0], dims[0, 1], factors[0] = dim, dim, 1.0
     # Numba would compile a helper once more for each integer literal that it is given.
-    top, total, last_tier = np.int64(0), 0.0, rules.reach.shape[1] - 1
+    top, mean, last_tier = np.int64(0), 0.0, rules.reach.shape[1] - 1
     while top >= 0:
         k, m, factor = dims[top, 0], dims[top, 1], factors[top]
-        s, t = _extent(pairs, top, np.int64(0), k), _extent(pairs, top, np.int64(3), m)
-        i, j = _shared_vertex(pairs, top, k, m)
-        if i < 0:
-            gap = gap_between(pairs, top, k, m)
-            tier_s, tier_t = (
-                tier_for(rules.reach, k, gap, s[0]),
-                tier_for(rules.reach, m, gap, t[0]),
-            )
-            if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
-                tiers = min(tier_s, last_tier), min(tier_t, last_tier)
-                total += factor * _gauss_mean(kernel, rules, work, top, tiers)
-                top -= 1
-                continue
-
-        for vertex in range(6):
-            for axis in range(3):
-                pairs[top + 1, vertex, axis] = pairs[top, vertex, axis]
-        dims[top + 1, 0], dims[top + 1, 1] = k, m
-        if i < 0:
-            _, _, a, b = (
-                t if tier_t > last_tier and (tier_s <= last_tier or t[0] > 1.000001 * s[0]) else s
-            )
-            for axis in range(3):
-                middle = (pairs[top, a, axis] + pairs[top, b, axis]) / 2
-                pairs[top, a, axis] = pairs[top + 1, b, axis] = middle
-            factors[top] = factors[top + 1] = factor / 2
-        else:
+        i, j = _shared_vertex(pairs, top)
+        if i >= 0:
             factor /= k + m + power
-            # The polynomial that the kernel leaves out has another degree, and a closed mean.
-            offset = centre_offset(pairs, top, k, m)
-            polynomial = kernel.constant + kernel.slope * (_dot(offset, offset) + s[1] + t[1])
-            total -= factor * 2 * kernel.exponent * kernel.offset * polynomial
-            for axis in range(3):
-                pairs[top, i, axis] = pairs[top, k, axis]
-                pairs[top + 1, j, axis] = pairs[top + 1, 3 + m, axis]
-            dims[top, 0], dims[top + 1, 1] = k - 1, m - 1
-            factors[top], factors[top + 1] = k * factor, m * factor
+            if kernel.offset:
+                # The polynomial that the kernel leaves out has another degree, and a closed mean.
+                polynomial = (
+                    kernel.slope * _mean_square(pairs, top, k, m)
+                    if kernel.slope
+                    else kernel.constant
+                )
+                mean -= factor * 2 * kernel.exponent * polynomial
+            if k and m:
+                _duplicate(work, top)
+                _drop_vertex(work, top, i, factor)
+                top += 1
+            _drop_vertex(work, top, j if m else i, factor)
+            continue
+
+        s, t, gap = (
+            _longest_edge(pairs, top, 0),
+            _longest_edge(pairs, top, 3),
+            gap_between(pairs, top),
+        )
+        tier_s, tier_t = tier_for(rules.reach, k, gap, s[0]), tier_for(rules.reach, m, gap, t[0])
+        if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
+            tiers = min(tier_s, last_tier), min(tier_t, last_tier)
+            mean += factor * _gauss_mean(kernel, rules, work, top, tiers)
+            top -= 1
+            continue
+        splits_t = tier_t > last_tier and (tier_s <= last_tier or t[0] > 1.000001 * s[0])
+        _, a, b = t if splits_t else s
+        _duplicate(work, top)
+        for axis in range(3):
+            middle = (pairs[top, a, axis] + pairs[top, b, axis]) / 2
+            pairs[top, a, axis] = pairs[top + 1, b, axis] = middle
+        _pad(pairs, top, 3 * splits_t, m if splits_t else k)
+        factors[top] = factors[top + 1] = factor / 2
         top += 1
-    return total
+    return mean

@@ -4,6 +4,7 @@ from problems import COMM, interval, lagrange, line_through, square, steady
 
 import frac_dolfinx as frac
 from dolfinx import mesh
+from frac_dolfinx.spatial.radial import accuracy
 
 SPACES = {
     "interval": lambda: interval(1000),
@@ -30,6 +31,16 @@ def test_solutions_agree_with_the_dense_format(name, s):
 @pytest.mark.parametrize("name", ["interval", "graded disc"])
 def test_a_smaller_tolerance_delivers(name):
     assert difference(SPACES[name](), 0.4, dense_tol=1e-10, tol=1e-8) < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("s", "length"), [(0.05, 60), (0.5, 60), (0.95, 60), (0.3, 400)])
+def test_single_precision_is_lost_in_the_tolerance(s, length, monkeypatch):
+    V = lagrange(mesh.create_box(COMM, [[0, 0, 0], [length, 1, 1]], [130, 3, 3]))
+    single = steady(frac.FractionalLaplacian(V, s, format="hierarchical")).x.array
+    monkeypatch.setattr(accuracy, "_SINGLE_DOFS", np.inf)
+    double = steady(frac.FractionalLaplacian(V, s, format="hierarchical")).x.array
+    assert 0 < np.abs(single - double).max() < 1e-4 * double.max()
 
 
 def test_it_is_symmetric_and_grows_linearly():

@@ -1,0 +1,100 @@
+"""The near field: a dense panel for each owned group of dofs.
+
+An entry between two owned dofs is stored once, and serves both rows. So a product reads a third
+of what a sparse matrix would.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Floats, Ints, expand, starts_of
+from ...numerics.jit import compiled
+from ...numerics.lanes import WIDTH, like, load, store, total
+from ..places import Places, make_places
+from .neighbourhood import Neighbourhood
+
+
+class _Panels(NamedTuple):
+    """Where each group's dofs, columns and values start, and the columns' dofs."""
+
+    dofs: Ints
+    column_starts: Ints
+    value_starts: Ints
+    columns: Ints
+
+
+class NearField:
+    """The matrix H + Hᵀ, with H in panels.
+
+    Attributes:
+        size: The number of values.
+        values: Those of H, once they are allocated.
+    """
+
+    values: Floats
+
+    def __init__(self, around: Neighbourhood) -> None:
+        groups, (rows, others) = around.groups, around.near.T
+        pairs = around.near[(others >= rows) | ~around.is_own_group[others]]
+        # A group's own block comes first.
+        rows, others = pairs.T
+        self._pairs = pairs[np.lexsort((others, others != rows, rows))]
+        (rows, others), sizes = self._pairs.T, np.diff(groups)
+        counts = np.bincount(rows, sizes[others], len(sizes)).astype(np.int64)
+        widths = -(-counts // WIDTH) * WIDTH
+        self._first_columns = starts_of(sizes[others])[:-1] - starts_of(counts)[rows]
+        starts = starts_of(widths), starts_of(widths * sizes)
+        self._panels, self.size = _Panels(groups, *starts, np.zeros(0, np.uint32)), starts[1][-1]
+
+    def allocate(self) -> Places:
+        """Make room for the values, and return their places."""
+        (groups, column_starts, value_starts, _), (rows, others) = self._panels, self._pairs.T
+        # Spare columns belong to a spare dof.
+        columns = np.full(column_starts[-1], groups[-1], dtype=np.uint32)
+        which, dofs = expand(groups[others], groups[others + 1])
+        columns[(column_starts[rows] + self._first_columns - groups[others])[which] + dofs] = dofs
+        self._panels, self.values = self._panels._replace(columns=columns), np.zeros(self.size)
+        strides = np.column_stack([np.diff(column_starts)[rows], np.ones_like(rows)])
+        places = make_places(groups, self._pairs, value_starts[rows] + self._first_columns, strides)
+        del self._pairs, self._first_columns
+        return places
+
+    def diagonal_places(self, dofs: Ints) -> Ints:
+        """Return where H has the diagonal entries of these owned dofs."""
+        groups, column_starts, value_starts, _ = self._panels
+        own = np.searchsorted(groups, dofs, "right") - 1
+        return value_starts[own] + (dofs - groups[own]) * (np.diff(column_starts)[own] + 1)
+
+    def product(self, x: Floats) -> Floats:
+        """Return the product, which is right in the owned rows. Both vectors have the spare dof."""
+        return _product(self._panels, self.values, x)
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that it holds."""
+        return self.values.nbytes + sum(array.nbytes for array in self._panels)
+
+
+@compiled
+def _product(panels: _Panels, values: Floats, x: Floats) -> Floats:
+    dofs, column_starts, value_starts, columns = panels
+    y, room = np.zeros(len(x)), WIDTH
+    for group in range(len(dofs) - 1):
+        room = max(room, column_starts[group + 1] - column_starts[group])
+    sources, sums = np.empty(room), np.empty(room)
+    for group in range(len(dofs) - 1):
+        own, place = columns[column_starts[group] : column_starts[group + 1]], value_starts[group]
+        for c in range(len(own)):
+            sources[c], sums[c] = x[own[c]], 0.0
+        for i in range(dofs[group], dofs[group + 1]):
+            row, value = like(x, 0.0), x[i]
+            for c in range(0, len(own), WIDTH):
+                entries = load(values, place + c)
+                row += entries * load(sources, c)
+                store(sums, c, load(sums, c) + value * entries)
+            y[i] += total(row)
+            place += len(own)
+        for c in range(len(own)):
+            y[own[c]] += sums[c]
+    return y

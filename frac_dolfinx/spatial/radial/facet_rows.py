@@ -1,0 +1,271 @@
+"""Rows of W Jᵀ for `WIDTH` facets at once, one in each lane.
+
+Most other facets are far enough for the cheapest formula, and meet all lanes at once. The rest wait
+in a queue for their rule, or are integrated by themselves if no rule will do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from ...common.arrays import Floats, Ints
+from ...numerics import lanes
+from ...numerics.jit import helper, inlined
+from ...numerics.lanes import WIDTH, Lanes, greater, lesser, like, load, store, where
+from ...numerics.power import Kernel
+from .accuracy import Accuracy
+from .batches import Batch, integrate_batch, make_batch, place_points, sum_over_points
+from .series import Vector, binomials, over_segments
+from .simplex_pairs import (
+    Rules,
+    Workspace,
+    dot,
+    gap_between,
+    make_rules,
+    make_workspace,
+    pair_mean,
+    tier_for,
+)
+
+_LANES = np.arange(float(WIDTH))
+_TRUSTED_TIER = 2
+"""Above this tier, a better bound on the gap saves more than it costs."""
+_MOST_ENLARGED = 3.0
+"""Beside a smaller facet, an error counts against the small dof's diagonal. So a facet counts as
+larger, by the root of half the ratio of their radii, up to this factor."""
+
+
+class Shapes(NamedTuple):
+    """The facets.
+
+    Attributes:
+        x: The dofs' coordinates.
+        dofs: As in `Facets`, with a spare dof for a missing neighbour.
+        jumps: As in `Facets`.
+        centres: The centroids, with three coordinates.
+        corners: The offsets of two corners from those.
+        radii: Half of the longest edges.
+    """
+
+    x: Floats
+    dofs: Ints
+    jumps: Floats
+    centres: Floats
+    corners: Floats
+    radii: Floats
+
+
+class Tools(NamedTuple):
+    """What integrates over pairs of facets.
+
+    Attributes:
+        series_reach: The distance between midpoints, in radii, from which segments take a series.
+        own: The lanes' facets on side 0, with the lowest rule.
+        batch: Room for a queue.
+        centres: The lanes' centroids.
+        sizes: Their radii, those that they count with beside another facet, and their tiers.
+        queues: For each tier, the pairs (lane, facet) that wait.
+        counts: How many those are.
+    """
+
+    kernel: Kernel
+    binomials: tuple[float, ...]
+    series_reach: float
+    rules: Rules
+    work: Workspace
+    own: Batch
+    batch: Batch
+    centres: Floats
+    sizes: Floats
+    queues: Ints
+    counts: Ints
+
+
+def make_tools(kernel: Kernel, accuracy: Accuracy) -> Tools:
+    """Return the rules, and empty room."""
+    dtype, rules = accuracy.dtype, make_rules(accuracy.facet_errors, accuracy.dtype)
+    own, tiers = make_batch(size := int(rules.sizes[2, 0]), dtype), rules.reach.shape[1]
+    own.weights[:] = rules.weights[2, 0, :size, None]
+    return Tools(
+        kernel,
+        binomials(kernel),
+        accuracy.series_reach,
+        rules,
+        make_workspace(dtype),
+        own,
+        make_batch(int(rules.sizes.max()), dtype),
+        lanes.aligned_zeros((3, WIDTH), float),
+        lanes.aligned_zeros((3, WIDTH), dtype),
+        np.zeros((tiers, WIDTH, 2), np.uint32),
+        np.zeros(tiers, np.uint32),
+    )
+
+
+@inlined
+def _own_corner(tools: Tools, corner: int) -> Vector:
+    frames, row = tools.own.frames, 1 + corner
+    return load(frames, (0, row, 0)), load(frames, (0, row, 1)), load(frames, (0, row, 2))
+
+
+@inlined
+def _corner(shapes: Shapes, f: int, corner: int) -> Vector:
+    return shapes.corners[f, corner, 0], shapes.corners[f, corner, 1], shapes.corners[f, corner, 2]
+
+
+@inlined
+def _add(shapes: Shapes, slots: Ints, sums: Floats, lane: int, f: int, mean: float) -> None:
+    for m in range(shapes.dofs.shape[1]):
+        sums[slots[shapes.dofs[f, m]], lane] += shapes.jumps[f, m] * mean
+
+
+@inlined
+def _flush(shapes: Shapes, tools: Tools, first: int, tier: int, slots: Ints, sums: Floats) -> None:
+    """Integrate the pairs that wait for one rule."""
+    dim, rules, queue = shapes.x.shape[1] - 1, tools.rules, tools.queues[tier]
+    frames, size, count = tools.batch.frames, rules.sizes[dim, tier], tools.counts[tier]
+    for n in range(count):
+        e, f = np.uint64(first + queue[n, 0]), queue[n, 1]
+        for axis in range(3):
+            frames[1, 0, axis, n] = shapes.centres[f, axis] - shapes.centres[e, axis]
+            for corner in range(2):
+                frames[0, 1 + corner, axis, n] = shapes.corners[e, corner, axis]
+                frames[1, 1 + corner, axis, n] = shapes.corners[f, corner, axis]
+    for side in range(2):
+        for q in range(size):
+            store(tools.batch.weights, (side, q), rules.weights[dim, tier, q])
+    integrate_batch(tools.kernel, rules.about_centre[dim, tier, :size], tools.batch)
+    for n in range(count):
+        _add(shapes, slots, sums, queue[n, 0], queue[n, 1], tools.batch.means[n])
+    tools.counts[tier] = 0
+
+
+@inlined
+def _reach_along(d: Vector, first: Vector, second: Vector, sign: float) -> Lanes:
+    """Return a facet's largest sign · d·δ. A segment's third corner is its centroid."""
+    a, b = sign * dot(d, first), sign * dot(d, second)
+    return greater(greater(a, b), 0 - (a + b))
+
+
+@inlined
+def _find_tiers(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
+    """Set the radii, and the tiers for the gaps along the line between the centroids."""
+    sizes, reach, square = tools.sizes, tools.rules.reach[shapes.x.shape[1] - 1], dot(d, d)
+    gap = square - _reach_along(d, _own_corner(tools, 0), _own_corner(tools, 1), 1.0)
+    gap -= _reach_along(d, _corner(shapes, f, 0), _corner(shapes, f, 1), -1.0)
+    gap = where(square > 0, gap / lanes.root(square), 0.0)
+    radius = greater(load(sizes, 0), shapes.radii[f])
+    ratio = radius / (2 * lesser(load(sizes, 0), shapes.radii[f]))
+    radius *= lesser(lanes.root(greater(ratio, 1.0)), _MOST_ENLARGED)
+    tiers = like(sizes, 0.0)
+    for tier in range(len(reach)):
+        tiers = where(gap < reach[tier] * radius, tiers + 1, tiers)
+    store(sizes, 1, radius)
+    store(sizes, 2, tiers)
+    return tiers
+
+
+@inlined
+def _place_pair(shapes: Shapes, pairs: Floats, e: int, f: int) -> bool:
+    """Put two facets on the stack of `pair_mean`, and return whether they touch."""
+    x, dofs, dim, touch = shapes.x, shapes.dofs, shapes.x.shape[1], False
+    for vertex in range(3):
+        own = vertex if vertex < dim else 0
+        for axis in range(3):
+            pairs[0, vertex, axis] = pairs[0, 3 + vertex, axis] = 0.0
+        for axis in range(dim):
+            pairs[0, vertex, axis] = x[dofs[e, own], axis] - x[dofs[e, 0], axis]
+            pairs[0, 3 + vertex, axis] = x[dofs[f, own], axis] - x[dofs[e, 0], axis]
+        for other in range(dim):
+            touch |= dofs[e, own] == dofs[f, other]
+    return touch
+
+
+@inlined
+def _suits_series(tools: Tools, d: Vector, other: float) -> Lanes:
+    radius, least = greater(load(tools.sizes, 0), other), lesser(load(tools.sizes, 0), other)
+    enlarged = greater(lesser(radius, 2 * _MOST_ENLARGED**2 * least), least + least)
+    needed = tools.series_reach * radius
+    return (least + least) * (d[0] * d[0] + d[1] * d[1]) >= needed * needed * enlarged
+
+
+@inlined
+def _over_triangles(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
+    """Return the means by the lowest rule."""
+    nodes, size = tools.rules.about_centre, tools.rules.sizes[2, 0]
+    for axis, offset in enumerate(d):
+        a, b = shapes.corners[f, 0, axis], shapes.corners[f, 1, axis]
+        for q in range(size):
+            point = offset + (nodes[2, 0, q, 0] * a + nodes[2, 0, q, 1] * b)
+            store(tools.own.points, (1, q, axis), point)
+    return sum_over_points(tools.kernel, size, tools.own)
+
+
+@inlined
+def _take_lanes(shapes: Shapes, tools: Tools, first: int) -> None:
+    for lane in range(WIDTH):
+        e = min(first + lane, len(shapes.radii) - 1)
+        tools.sizes[0, lane] = shapes.radii[e]
+        for axis in range(3):
+            tools.centres[axis, lane] = shapes.centres[e, axis]
+            for corner in range(2):
+                tools.own.frames[0, 1 + corner, axis, lane] = shapes.corners[e, corner, axis]
+    place_points(tools.rules.about_centre[2, 0, : tools.rules.sizes[2, 0]], tools.own, 0)
+
+
+@inlined
+def _alone(shapes: Shapes, tools: Tools, e: int, f: int, radius: float) -> tuple[int, float]:
+    """Return the tier of a pair by a better bound on its gap, and its mean if it has none."""
+    dim, reach = shapes.x.shape[1] - 1, tools.rules.reach
+    if not _place_pair(shapes, tools.work.pairs, e, f):
+        tier = tier_for(reach, dim, gap_between(tools.work.pairs, np.int64(0)), radius)
+        if tier < reach.shape[1]:
+            return tier, 0.0
+    mean = pair_mean(tools.kernel, tools.rules, tools.work, dim)
+    return reach.shape[1], mean / 2 if e == f else mean
+
+
+@helper
+def add_rows(
+    shapes: Shapes, tools: Tools, first: int, others: Ints, slots: Ints, sums: Floats
+) -> None:
+    """Add W[e, f] J[j, f] to sums[slots[j], e - first], for the `others` f > e, and half for e."""
+    centres, sizes, queues, counts = tools.centres, tools.sizes, tools.queues, tools.counts
+    _take_lanes(shapes, tools, first)
+    for f in others:
+        d = (
+            like(sizes, shapes.centres[f, 0] - load(centres, 0)),
+            like(sizes, shapes.centres[f, 1] - load(centres, 1)),
+            like(sizes, shapes.centres[f, 2] - load(centres, 2)),
+        )
+        counted = load(_LANES, 0) <= np.int64(f) - first
+        if shapes.x.shape[1] == 2:
+            is_far = _suits_series(tools, d, shapes.radii[f]) & counted
+            a, b = _own_corner(tools, 0), _corner(shapes, f, 0)
+            means = over_segments(tools.kernel, tools.binomials, d, a, b)
+            if lanes.chosen(is_far) != lanes.chosen(counted):
+                _find_tiers(shapes, tools, d, f)
+        else:
+            is_far = (_find_tiers(shapes, tools, d, f) == 0) & counted
+            means = _over_triangles(shapes, tools, d, f) if lanes.chosen(is_far) else d[0]
+        shares = like(sums, where(is_far, means, 0.0))
+        for m in range(shapes.dofs.shape[1]):
+            slot = slots[shapes.dofs[f, m]]
+            store(sums, slot, load(sums, slot) + shapes.jumps[f, m] * shares)
+
+        waiting = lanes.chosen(counted) ^ lanes.chosen(is_far)
+        while waiting:
+            lane = trailing_zeros(waiting)
+            waiting, tier = waiting & (waiting - 1), int(sizes[2, lane])
+            if tier > _TRUSTED_TIER:
+                tier, mean = _alone(shapes, tools, first + lane, f, sizes[1, lane])
+                if tier == len(counts):
+                    _add(shapes, slots, sums, lane, f, mean)
+                    continue
+            queues[tier, counts[tier], 0], queues[tier, counts[tier], 1] = lane, f
+            counts[tier] += 1
+            if counts[tier] == WIDTH:
+                _flush(shapes, tools, first, tier, slots, sums)
+    for tier in range(len(counts)):
+        if counts[tier]:
+            _flush(shapes, tools, first, tier, slots, sums)

@@ -1,0 +1,48 @@
+"""The mean of a kernel over two segments that are well apart, from one power and a series.
+
+With d between the midpoints and z between the points' offsets from them, the squared distance is
+|d|² (1 + L + Q), where L = 2 d·z / |d|² and Q = |z|² / |d|². The binomial series is taken to the
+order 6 in z. For triangles, a series that is as accurate as a Gauss rule costs as much.
+"""
+
+import numpy as np
+
+from ...numerics.jit import inlined
+from ...numerics.lanes import Lanes
+from ...numerics.power import Kernel, power_minus
+
+type Vector = tuple[Lanes, Lanes, Lanes]
+
+
+def binomials(kernel: Kernel) -> tuple[float, ...]:
+    """Return the binomial coefficients of the kernel's whole power, up to the sixth."""
+    factors = (kernel.exponent + (bool(kernel.slope) - np.arange(6))) / np.arange(1, 7)
+    return (1.0, *np.cumprod(factors).tolist())
+
+
+@inlined
+def over_segments(kernel: Kernel, c: tuple[float, ...], d: Vector, a: Vector, b: Vector) -> Lanes:
+    """Return the mean in a plane, with z = u a + v b for u and v in [-1, 1]."""
+    square = d[0] * d[0] + d[1] * d[1]
+    inverse = 1 / square
+    # L = α u + β v, and Q = A u² + 2 C u v + B v².
+    alpha = (inverse + inverse) * (d[0] * a[0] + d[1] * a[1])
+    beta = (inverse + inverse) * (d[0] * b[0] + d[1] * b[1])
+    A, B = (a[0] * a[0] + a[1] * a[1]) * inverse, (b[0] * b[0] + b[1] * b[1]) * inverse
+    C = (a[0] * b[0] + a[1] * b[1]) * inverse
+    p, r, g, K = alpha * alpha, beta * beta, 4 * alpha * beta * C, 2 * A * B + 4 * C * C
+    pA, rB, AA, BB, pr = p * A, r * B, A * A, B * B, p * r
+    pp, rr, pB, rA = p * p, r * r, p * B, r * A
+    second = c[2] / 3 * (p + r)
+    fourth = c[2] / 5 * (AA + BB) + 3 * c[3] / 5 * (pA + rB) + c[4] / 5 * (pp + rr)
+    fourth += c[2] / 9 * K + c[3] / 3 * (pB + rA + g) + 2 * c[4] / 3 * pr
+    pure = AA * (c[3] * A + 6 * c[4] * p) + pp * (5 * c[5] * A + c[6] * p)
+    pure += BB * (c[3] * B + 6 * c[4] * r) + rr * (5 * c[5] * B + c[6] * r)
+    mixed = (A + B) * (3 * c[3] * (K - A * B) + 12 * c[4] * g + 30 * c[5] * pr)
+    mixed += (p + r) * (6 * c[4] * K + 10 * c[5] * g + 15 * c[6] * pr)
+    mixed += pB * (6 * c[4] * B + 5 * c[5] * p) + rA * (6 * c[4] * A + 5 * c[5] * r)
+    first, rest = (A + B) * (1 / 3), second + fourth + pure * (1 / 7) + mixed * (1 / 15)
+    factor = kernel.constant + kernel.slope * square
+    value = factor * power_minus(square, kernel.exponent, kernel.offset)
+    change = (value + kernel.offset * factor) * (kernel.exponent * first + rest)
+    return value + (change + value * first if kernel.slope else change)
