@@ -6,6 +6,8 @@ from typing import NamedTuple
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import numpy as np
+
 from dolfinx import fem
 
 from ..spaces.dofs import layout
@@ -18,8 +20,8 @@ _NATIVE_ENTRIES = 200_000
 _REUSED_NATIVE_ENTRIES = 1_000_000
 # From these sizes on, multigrid that converges makes a cheaper preconditioner than a factorisation.
 _MULTIGRID_FROM = {1: float("inf"), 2: 200_000, 3: 5_000}
-_SLOWEST_CYCLES = 0.25
-"""Two cycles must leave less than this part of a smooth error."""
+_SLOWEST_CYCLES = 0.6
+"""Two cycles must leave less than this part of an error that earlier ones have left."""
 # Pivoting can fill in more than MUMPS has planned for. It then gets these percentages more room.
 _SPARE_ROOM = (200, 2000)
 
@@ -147,8 +149,8 @@ def _two_cycles(matrix: PETSc.Mat) -> PETSc.KSP:
 def _contracts(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
     """Return whether multigrid works. Stretched cells, advection or a contrast can defeat it."""
     (error, load), correction = matrix.createVecs(), matrix.createVecRight()
-    error.set(1.0)
-    for _ in range(2):
+    error.array[:] = np.random.default_rng(matrix.comm.rank).random(error.local_size)
+    for _ in range(3):
         before = error.norm()
         matrix.mult(error, load)
         ksp.solve(load, correction)

@@ -62,7 +62,7 @@ class RationalPower:
         self._mass.mult(mode, self._part)
         terms = self._stiffness.getDiagonal().dot(mode * mode)
         energy = eigenvalue * mode.dot(self._part)
-        return float(np.finfo(float).epsneg) * terms / energy if energy > 0 else math.inf
+        return float(np.finfo(float).epsneg) * terms / energy if 0 < energy < math.inf else math.inf
 
     def _resolvent(self, shift: float) -> PETSc.KSP:
         if shift == math.inf:
