@@ -24,6 +24,11 @@ class Power(NamedTuple):
     odd: float = 0.0
     axis: int | None = None
 
+    @property
+    def is_local(self) -> bool:
+        """Whether it is an ordinary first or second derivative."""
+        return (self.order == 1 and not self.even) or (self.order == 2 and not self.odd)
+
 
 class LocalBase(NamedTuple):
     """The local operator that stands for |ξ|² in a symbol, if that is not the Laplacian.

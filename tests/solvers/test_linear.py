@@ -8,8 +8,9 @@ import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
 from frac_dolfinx.linalg import sparse_solvers
-from frac_dolfinx.linalg.matrices import shell, stiffness_matrix
+from frac_dolfinx.linalg.matrices import combine, shell, stiffness_matrix
 from frac_dolfinx.solvers.assembly.blocks import LocalBlock
+from frac_dolfinx.spaces.dofs import constrained_mask
 
 
 def test_matrices_are_assembled_once_and_factorised_once_for_each_step_size(monkeypatch):
@@ -52,6 +53,27 @@ def test_iterations_stay_low(build, s):
             iterations(V, lambda u, v: np.sign(0.5 - s) * frac.RiemannLiouville(V, 2 * s)(u, v))
             <= 30
         )
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_a_one_sided_derivative_of_order_1_is_solved_like_advection(side):
+    u, v, t = unknowns(V := square(41))
+    w, sign = unknowns(V, lambda x: sine(x) * x[1] * (1 - x[1]))[0], 1 if side == "left" else -1
+    F = frac.RiemannLiouville(V, 1, side=side)(u, v) - sign * w.dx(0) * v * ufl.dx
+    stepper = frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)])
+    stepper.step(1)
+    assert stepper.statistics.linear_iterations == 1
+    assert u.x.array == pytest.approx(w.x.array, abs=1e-9)
+
+
+@pytest.mark.parametrize("length", [1, 1000])
+def test_multigrid_serves_as_a_preconditioner_only_where_it_converges(length, monkeypatch):
+    monkeypatch.setitem(sparse_solvers._MULTIGRID_FROM, 2, 0)
+    V = lagrange(mesh.create_rectangle(COMM, [[0, 0], [length, 1]], [150, 150]))
+    terms = [(1.0, stiffness_matrix(V))]
+    matrix = combine(V, terms, constrained_mask(V, [frac.zero_boundary(V)]))
+    kind = sparse_solvers.auxiliary_solver(V, matrix, exact=False).pc.getType()
+    assert kind == ("gamg" if length == 1 else "cholesky")
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,11 @@ class Assumptions:
             self.symmetric = False
 
 
+def _is_full(block: OperatorBlock) -> bool:
+    """Return whether a factorisation would fill in, as it does not for an ordinary derivative."""
+    return not (block.is_sparse and all(power.is_local for power in block.traits.symbol))
+
+
 class Settings:
     """Tells the user's settings on a KSP from the defaults, and changes only the defaults.
 
@@ -126,11 +131,7 @@ class Settings:
     def method(self, V: fem.FunctionSpace, blocks: list[Block]) -> Method:
         """Return the method for these blocks, or refuse a choice that cannot work."""
         assembled = all(block.has_entries for block in blocks)
-        full = [
-            block
-            for block in blocks
-            if isinstance(block, OperatorBlock) and (block.traits.symbol or not block.is_sparse)
-        ]
+        full = [block for block in blocks if isinstance(block, OperatorBlock) and _is_full(block)]
         chosen = self.chosen_preconditioner
         if (full and chosen in _WITHOUT_ENTRIES) or (chosen == "python" and not assembled):
             return Method.USERS_WITHOUT_ENTRIES

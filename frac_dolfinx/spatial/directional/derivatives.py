@@ -1,12 +1,12 @@
 """The Riesz and the Riemann-Liouville derivatives along coordinate axes."""
 
-import math
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import cosdg, sindg
 
 from dolfinx import fem
 
@@ -74,10 +74,9 @@ class _Directional(NonlocalOperator):
             size = len(along) ** ((2 - order) / 4)
             symbol = Power(order, -size, axis=axis if len(self._axes) > 1 else None)
         else:
-            angle = math.pi * order / 2
-            symbol = Power(
-                order, math.cos(angle), math.sin(angle) * (1 if side == "left" else -1), axis
-            )
+            # At whole orders one part must vanish exactly.
+            even, odd = float(cosdg(90 * order)), float(sindg(90 * order))
+            symbol = Power(order, even, odd if side == "left" else -odd, axis)
         fixed = crossed_boundary(V, self._axes, along)
 
         if order == 2:
@@ -111,8 +110,9 @@ class _Directional(NonlocalOperator):
             x, owned = part.x[:, axis].copy(), range(part.owned.start, part.owned.stop)
             rows = left_rows(shadows, G, tubes, x, part.marks, owned)
             rows.sort_indices()
-            columns = part.numbers.astype(rows.indices.dtype)[rows.indices]
-            rows = csr_array((rows.data, columns, rows.indptr), shape=layout(V))
+            if comm.size > 1:
+                columns = part.numbers.astype(PETSc.IntType)[rows.indices]
+                rows = csr_array((rows.data, columns, rows.indptr), shape=layout(V))
             total = rows if total is None else total + rows
         assert total is not None
         total.data *= part.length ** (len(self._axes) - order)
