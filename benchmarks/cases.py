@@ -8,6 +8,7 @@ import math
 import resource
 import sys
 import time
+import tracemalloc
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -77,6 +78,10 @@ def save_mesh(shape, n, path):
 def laplacian(shape, n, s, format, solve=True):
     """Assemble and solve (-Δ)^s u = 1, after a small run that loads the compiled code."""
     frac.FractionalLaplacian(tiny_space(shape), s, format=format)
+    if shape in ("ball", "cube"):
+        # Large meshes in 3D have compiled code of their own, in single precision.
+        bar = mesh.create_box(COMM, [[0, 0, 0], [111, 1, 1]], [222, 2, 2])
+        frac.FractionalLaplacian(fem.functionspace(bar, ("Lagrange", 1)), s, format=format)
     if solve:
         small = space(shape, {"interval": 2000, "ball": 3}.get(shape, 21))
         solve_with_unit_load(frac.FractionalLaplacian(small, s, format="hierarchical"))
@@ -90,11 +95,21 @@ def laplacian(shape, n, s, format, solve=True):
     x, y = A.matrix.createVecs()
     x.set(1.0)
     result["product"] = float(np.median([timed(lambda: A.matrix.mult(x, y))[0] for _ in range(9)]))
-    own = (8 * math.prod(A.matrix.sizes[0]), 0)
+    own = 8 * math.prod(A.matrix.sizes[0])
     if format == "hierarchical":
-        own = A.matrix.getPythonContext().footprint()
-    result["held"], result["exchanged"] = zip(*COMM.allgather(own), strict=True)
-    return result | {"bytes": sum(result["held"])}
+        own = A.matrix.getPythonContext().footprint()[0]
+    return result | {"bytes": COMM.allreduce(own)}
+
+
+def distribution(n):
+    """Return the most that any rank allocates in assembly, keeps, and exchanges in a product."""
+    frac.FractionalLaplacian(space("disc", 40), 0.75, format="hierarchical")
+    V = space("disc", n)
+    tracemalloc.start()
+    A = frac.FractionalLaplacian(V, 0.75, format="hierarchical")
+    own = tracemalloc.get_traced_memory()[1], *A.matrix.getPythonContext().footprint()
+    most = np.max(COMM.allgather(own), axis=0).tolist()
+    return {"dofs": size(V), **dict(zip(("peak", "held", "traffic"), most, strict=True))}
 
 
 def first_use(operator, shape):
@@ -250,6 +265,12 @@ def overhead():
     from overhead import CASES, measure
 
     return {name: measure(name) for name in CASES}
+
+
+def time_runs():
+    from time_runs import RUNS, measure
+
+    return {name: measure(name) for name in RUNS}
 
 
 def memory():

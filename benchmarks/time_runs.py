@@ -56,19 +56,11 @@ def run(frac, term, cells, rtol):
 
 
 def measure(name):
-    """Return both versions' times and iterations, and how far their results are apart."""
+    """Return both versions' times and iterations. Their results must agree."""
     term, cells, rtol = RUNS[name]
     versions = first_release(), frac_dolfinx
     for frac in versions:
         run(frac, term, 40, 1e-2)
     times, counts, results = zip(*(run(frac, term, cells, rtol) for frac in versions), strict=True)
-    return {
-        "times": times,
-        "iterations": [own.linear_iterations for own in counts],
-        "apart": np.ptp(results, axis=0).max() / results[0].max(),
-    }
-
-
-if __name__ == "__main__":
-    for name in RUNS:
-        print(name, measure(name), flush=True)
+    assert np.ptp(results, axis=0).max() < 2 * rtol * results[0].max()
+    return {"times": times, "iterations": [own.linear_iterations for own in counts]}

@@ -1,0 +1,69 @@
+"""The sections of docs/performance.md on stepping in time."""
+
+from tables import measure, plot, table
+
+
+def stepping():
+    large, small, long = measure("large_steps", n=499), measure("small_steps"), measure("long_run")
+    rows = [[f"{large['dofs']:,} dofs, backward Euler by hand", f"{large['euler'] * 1e3:.0f}", ""]]
+    for terms, base, name in [
+        ("1", "euler", "Euler"),
+        ("3", "euler", "Euler"),
+        ("20", "1", "one term"),
+    ]:
+        ratio = f"{large[terms] / large[base]:.2f} × {name}"
+        rows.append(
+            [f"{large['dofs']:,} dofs, Caputo terms: {terms}", f"{large[terms] * 1e3:.0f}", ratio]
+        )
+    rows += [
+        [f"128 cells, two Caputo terms, {name}", f"{time * 1e3:.2f}", ""]
+        for name, time in small.items()
+    ]
+    for count, time, vectors in zip((10_000, 100_000), long["times"], long["vectors"], strict=True):
+        rows.append(
+            [
+                f"1,089 dofs, three terms, at step {count:,}",
+                f"{time * 1e3:.2f}",
+                f"at most {vectors} history vectors",
+            ]
+        )
+    return table(["Problem", "Step, ms", ""], rows)
+
+
+def memory():
+    terms, times = measure("memory").values()
+    columns = [[f"{step * 1e3:.3g} ({ratio:.2f})" for step, ratio in own] for own in times.values()]
+    return table(["Term", *times], zip(terms, *columns, strict=True))
+
+
+def control():
+    runs = measure("work_precision")
+    rows = [
+        [f"1e-{k}", "1", run["steps"], f"{run['error']:.1e}"]
+        for k, run in enumerate(runs["control"], 2)
+    ]
+    rows.append(["1e-6", "1e5", runs["long"]["steps"], f"{runs['long']['error']:.1e}"])
+    names = {"control": "error control", "L1": "L1, best grading"}
+    series = {
+        name: ([r["steps"] for r in runs[key]], [r["error"] for r in runs[key]])
+        for key, name in names.items()
+    }
+    return table(["`rtol`", "t", "Steps", "Relative error"], rows) + plot(
+        "work_precision", "steps", "relative error at t = 1", series
+    )
+
+
+def overhead():
+    rows = [
+        [name, f"{run['old']:.2f}", f"{run['new']:.2f}", f"{run['ratio']:.2f}"]
+        for name, run in measure("overhead").items()
+    ]
+    return table(["Run", "First release, s", "Now, s", "Ratio"], rows)
+
+
+def time_runs():
+    rows = []
+    for name, run in measure("time_runs").items():
+        (old, new), counts = run["times"], " / ".join(map(str, run["iterations"]))
+        rows.append([name, f"{old:.1f}", f"{new:.1f}", f"{old / new:.1f}×", counts])
+    return table(["Run", "First release, s", "Now, s", "Speed-up", "Iterations"], rows)
