@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...common.arrays import Floats, Ints, Mask
+from ...common.arrays import Floats, Ints, Mask, starts_of
 from ...numerics.jit import compiled
 from ..antiderivatives import Antiderivatives
 from .overlaps import Pieces, make_pieces, pair_integrals
@@ -19,6 +19,9 @@ _TUBE_FACETS, _TUBE_PAIRS = 512, 4e7
 # Summing over facets is a fourth difference. Where it would lose more than this factor to
 # rounding, the entry is computed again without the part that cancels.
 _MAX_CANCELLATION = 3e7
+
+_PARTS_OF_ENTRY = 3
+"""An entry comes from about so many tubes, at most. Room that stays unused costs nothing."""
 
 Tube = tuple[Ints, Ints]
 
@@ -55,6 +58,46 @@ def estimate_entries(shadows: Shadows, tubes: list[Tube]) -> float:
     return pairs / 2 / (3 if len(low) == 1 else 25)
 
 
+def _renumbered(dofs: Ints, size: int) -> tuple[Ints, Ints]:
+    """Return the distinct dofs, and each item's place among them. -1 stays for a missing one."""
+    is_used = np.zeros(size + 1, dtype=bool)
+    is_used[dofs + 1] = True
+    distinct, slots = is_used.nonzero()[0], np.empty(size + 1, dtype=np.int64)
+    slots[distinct] = np.arange(len(distinct))
+    return distinct - 1, slots[dofs + 1]
+
+
+class _PartialRows:
+    """The nonzeros of the blocks, in one array: fresh memory costs more than filling it."""
+
+    def __init__(self, room: int) -> None:
+        self._columns, self._values, self._used = np.empty(room, np.int32), np.empty(room), 0
+        self._rows: list[Ints] = []
+        self._counts: list[Ints] = []
+
+    def add(self, rows: Ints, columns: Ints, block: Floats) -> None:
+        used = self._used
+        if used + block.size >= len(self._values):
+            room, old = 2 * used + block.size + 1, (self._columns[:used], self._values[:used])
+            self._columns, self._values = np.empty(room, np.int32), np.empty(room)
+            self._columns[:used], self._values[:used] = old
+        self._rows.append(rows)
+        self._counts.append(_compress(block, columns, self._columns[used:], self._values[used:]))
+        self._used += int(self._counts[-1].sum())
+
+    def summed(self, shape: tuple[int, int]) -> csr_array:
+        index, rows = np.int32 if self._used < 2**31 else np.int64, np.concatenate(self._rows)
+        # Set in this way, SciPy does not copy the arrays to cut off their spare room.
+        parts = csr_array((len(rows), shape[1]))
+        parts.data, parts.indptr = (
+            self._values,
+            starts_of(np.concatenate(self._counts)).astype(index),
+        )
+        parts.indices = self._columns.astype(index, copy=False)
+        places = rows.astype(index), np.arange(len(rows), dtype=index)
+        return csr_array((np.ones(len(rows)), places), shape=(shape[0], len(rows))) @ parts
+
+
 def left_rows(
     shadows: Shadows,
     G: Antiderivatives,
@@ -64,28 +107,22 @@ def left_rows(
     rows: range,
 ) -> csr_array:
     """Return `rows` of the matrix. Entries between two `crossing` dofs are left out."""
-    size = len(along)
-    parts, room = [], make_pieces(max((len(trials) for _, trials in tubes), default=0))
+    if not tubes:
+        return csr_array((len(rows), len(along)))
+    room = make_pieces(max(len(trials) for _, trials in tubes))
+    parts = _PartialRows(int(_PARTS_OF_ENTRY * estimate_entries(shadows, tubes)))
     for tests, trials in tubes:
-        row_dofs, row_slots = np.unique(shadows.dofs[tests], return_inverse=True)
-        dofs, column_slots = np.unique(shadows.dofs[trials], return_inverse=True)
+        row_dofs, row_slots = _renumbered(shadows.dofs[tests], len(along))
+        dofs, column_slots = _renumbered(shadows.dofs[trials], len(along))
         block = np.zeros((len(row_dofs), len(dofs)))
         boxes = np.ascontiguousarray(shadows.boxes[:, :, trials])
-        slots = row_slots.reshape(len(tests), -1), column_slots.reshape(len(trials), -1)
-        _fill_block(shadows, G, (tests, trials.astype(np.uint32)), boxes, slots, room, block)
+        tube, slots = (tests, trials.astype(np.uint32)), (row_slots, column_slots)
+        _fill_block(shadows, G, tube, boxes, slots, room, block)
         block[np.ix_(crossing[row_dofs], crossing[dofs])] = 0.0
         first, last = np.searchsorted(row_dofs, [rows.start, rows.stop])
-        parts.append((row_dofs[first:last] - rows.start, *_compress(block[first:last], dofs)))
-    if not parts:
-        return csr_array((len(rows), size))
-
-    owners, counts, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+        parts.add(row_dofs[first:last] - rows.start, dofs, block[first:last])
+    matrix = parts.summed((len(rows), len(along)))
     del parts
-    index = np.int32 if len(values) < 2**31 else np.int64
-    starts = np.concatenate([[0], np.cumsum(counts)]).astype(index)
-    pieces = csr_array((values, columns, starts), shape=(len(owners), size))
-    places = owners.astype(index), np.arange(len(owners), dtype=index)
-    matrix = csr_array((np.ones(len(owners)), places), shape=(len(rows), len(owners))) @ pieces
     room = make_pieces(np.diff(shadows.facets_of[0]).max())
     _mend_distant_entries(
         shadows, G, along, rows.start, room, matrix.indptr, matrix.indices, matrix.data
@@ -145,17 +182,16 @@ def _fill_block(
 
 
 @compiled
-def _compress(block: Floats, dofs: Ints) -> tuple[Ints, Ints, Floats]:
-    """Return each row's number of nonzeros, and their columns and values."""
+def _compress(block: Floats, dofs: Ints, columns: Ints, values: Floats) -> Ints:
+    """List the nonzeros' columns and values, and return their number in each row."""
     counts, found = np.zeros(len(block), np.int64), 0
-    columns, values = np.empty(block.size + 1, np.int32), np.empty(block.size + 1)
     for row in range(len(block)):
         before = found
         for column in range(block.shape[1]):
             columns[np.uint64(found)], values[np.uint64(found)] = dofs[column], block[row, column]
             found += block[row, column] != 0
         counts[row] = found - before
-    return counts, columns[:found].copy(), values[:found].copy()
+    return counts
 
 
 @compiled
