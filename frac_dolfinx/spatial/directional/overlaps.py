@@ -49,19 +49,6 @@ def make_pieces(facets: int) -> Pieces:
 
 
 @inlined
-def _is_outside(corners: Floats, planes: Floats, inner: int, outer: int) -> bool:
-    """Return whether one side of the triangle `outer` has all of `inner` beyond it."""
-    first = second = third = -np.inf
-    for vertex in range(3):
-        x = corners[inner, vertex, 0] - corners[outer, 0, 0]
-        y = corners[inner, vertex, 1] - corners[outer, 0, 1]
-        a = planes[outer, 0, 0] * x + planes[outer, 0, 1] * y
-        b = planes[outer, 1, 0] * x + planes[outer, 1, 1] * y
-        first, second, third = larger(first, a), larger(second, b), larger(third, 1 - a - b)
-    return smaller(smaller(first, second), third) < 1e-14
-
-
-@inlined
 def _clip(polygon: Floats, old: int, count: int, gx: float, gy: float, constant: float) -> np.int64:
     """Keep, in the other half of `polygon`, where constant + g · y >= 0 (Sutherland-Hodgman)."""
     kept, new = np.uint64(0), 1 - old
@@ -70,13 +57,12 @@ def _clip(polygon: Floats, old: int, count: int, gx: float, gy: float, constant:
     for n in range(count):
         qx, qy = polygon[old, n, 0], polygon[old, n, 1]
         level = constant + gx * qx + gy * qy
-        if before * level < 0:
-            t = before / (before - level)
-            polygon[new, kept, 0], polygon[new, kept, 1] = px + t * (qx - px), py + t * (qy - py)
-            kept += np.uint64(1)
-        if level >= 0:
-            polygon[new, kept, 0], polygon[new, kept, 1] = qx, qy
-            kept += np.uint64(1)
+        # Both points are written, and then kept or not: a branch would often be mispredicted.
+        t = before / (before - level)
+        polygon[new, kept, 0], polygon[new, kept, 1] = px + t * (qx - px), py + t * (qy - py)
+        kept += np.uint64(before * level < 0)
+        polygon[new, kept, 0], polygon[new, kept, 1] = qx, qy
+        kept += np.uint64(level >= 0)
         px, py, before = qx, qy, level
     return np.int64(kept)
 
@@ -105,7 +91,7 @@ def _cut_triangles(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> np
     owners, sizes, heights, places = pieces.owners, pieces.sizes, pieces.heights, pieces.places
     for n in range(len(others)):
         f = others[n]
-        if (f == e) | _is_outside(corners, planes, e, f) | _is_outside(corners, planes, f, e):
+        if f == e:
             continue
         for vertex in range(3):
             for axis in range(2):

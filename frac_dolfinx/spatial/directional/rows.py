@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from ...common.arrays import Floats, Ints, Mask, starts_of
 from ...numerics.jit import compiled
 from ..antiderivatives import Antiderivatives
+from .meetings import list_meetings, outlines
 from .overlaps import Pieces, make_pieces, pair_integrals
 from .shadows import Shadows
 
@@ -112,12 +113,12 @@ def left_rows(
     room = make_pieces(max(len(trials) for _, trials in tubes))
     parts = _PartialRows(int(_PARTS_OF_ENTRY * estimate_entries(shadows, tubes)))
     for tests, trials in tubes:
+        trials = trials[np.argsort(shadows.boxes[0, 2, trials], kind="stable")]
         row_dofs, row_slots = _renumbered(shadows.dofs[tests], len(along))
         dofs, column_slots = _renumbered(shadows.dofs[trials], len(along))
         block = np.zeros((len(row_dofs), len(dofs)))
-        boxes = np.ascontiguousarray(shadows.boxes[:, :, trials])
         tube, slots = (tests, trials.astype(np.uint32)), (row_slots, column_slots)
-        _fill_block(shadows, G, tube, boxes, slots, room, block)
+        _fill_block(shadows, G, tube, outlines(shadows, trials), slots, room, block)
         block[np.ix_(crossing[row_dofs], crossing[dofs])] = 0.0
         first, last = np.searchsorted(row_dofs, [rows.start, rows.stop])
         parts.add(row_dofs[first:last] - rows.start, dofs, block[first:last])
@@ -135,30 +136,20 @@ def _fill_block(
     shadows: Shadows,
     G: Antiderivatives,
     tube: Tube,
-    boxes: Floats,
+    table: Floats,
     slots: tuple[Ints, Ints],
     room: Pieces,
     block: Floats,
 ) -> None:
     (tests, trials), (row_slots, column_slots), slopes = tube, slots, shadows.slopes
-    width, entering, own = slopes.shape[1], shadows.entering, shadows.boxes
+    width, entering = slopes.shape[1], shadows.entering
     dim = width - 2
     hits, others = np.empty(len(trials) + 1, np.uint32), np.empty(len(trials), np.uint32)
-    meets, integrals = np.empty(len(trials), np.bool_), np.empty((len(trials), 7))
+    integrals = np.empty((len(trials), 7))
     sums = np.empty(block.shape[1])
     for t in range(len(tests)):
-        e, found = tests[t], 0
-        front = own[1, 2, e]
-        for n in range(len(trials)):
-            meets[n] = boxes[0, 2, n] < front
-        for axis in range(dim - 1):
-            low, high = own[0, axis, e], own[1, axis, e]
-            for n in range(len(trials)):
-                meets[n] &= (boxes[0, axis, n] < high) & (boxes[1, axis, n] > low)
-        for n in range(len(trials)):
-            if meets[n]:
-                hits[np.uint64(found)] = n
-                found += 1
+        e = tests[t]
+        found = list_meetings(shadows, e, table, hits)
         for n in range(found):
             others[n] = trials[hits[n]]
         pair_integrals(shadows, G, e, others[:found], 0.0, room, integrals)
