@@ -18,6 +18,9 @@ from ...numerics.jit import helper, inlined, larger, smaller
 from ..antiderivatives import Antiderivatives, clustered_means, simplex_mean, taylor_mean
 from .shadows import Shadows
 
+_CLIPPED_AT_ONCE = 32
+"""One cut waits for the last, so the processor needs other polygons to keep busy."""
+
 
 class Pieces(NamedTuple):
     """The overlaps of one facet with others, cut into segments or triangles.
@@ -28,7 +31,8 @@ class Pieces(NamedTuple):
         heights: [corner, piece]: z.
         places: [piece, corner, coordinate], from the other's vertex 0.
         means: The mean of G_4 on each piece.
-        polygon: Room for clipping.
+        polygons: Room for clipping: [before or after, other, vertex, coordinate].
+        counts: Their vertices.
         values: Room for a divided difference.
     """
 
@@ -37,7 +41,8 @@ class Pieces(NamedTuple):
     heights: Floats
     places: Floats
     means: Floats
-    polygon: Floats
+    polygons: Floats
+    counts: Ints
     values: Floats
 
 
@@ -45,26 +50,46 @@ def make_pieces(facets: int) -> Pieces:
     """Return room for the overlaps with this many facets."""
     room = 7 * facets + 8
     arrays = np.empty(room), np.ones((3, room)), np.empty((room, 3, 2)), np.empty(room)
-    return Pieces(np.empty(room, np.uint32), *arrays, np.zeros((2, 32, 2)), np.zeros((2, 4)))
+    polygons = np.zeros((2, _CLIPPED_AT_ONCE, 32, 2)), np.zeros(_CLIPPED_AT_ONCE, np.uint64)
+    return Pieces(np.empty(room, np.uint32), *arrays, *polygons, np.zeros((2, 4)))
 
 
 @inlined
-def _clip(polygon: Floats, old: int, count: int, gx: float, gy: float, constant: float) -> np.int64:
-    """Keep, in the other half of `polygon`, where constant + g · y >= 0 (Sutherland-Hodgman)."""
-    kept, new = np.uint64(0), 1 - old
-    px, py = polygon[old, np.uint64(count - 1), 0], polygon[old, np.uint64(count - 1), 1]
+def _clip(pieces: Pieces, old: int, n: int, gx: float, gy: float, constant: float) -> None:
+    """Keep, in polygon n's other half, where constant + g · y >= 0 (Sutherland-Hodgman)."""
+    given, result = pieces.polygons[old, n], pieces.polygons[1 - old, n]
+    count, kept = pieces.counts[n], np.uint64(0)
+    last = max(count, np.uint64(1)) - np.uint64(1)
+    px, py = given[last, 0], given[last, 1]
     before = constant + gx * px + gy * py
-    for n in range(count):
-        qx, qy = polygon[old, n, 0], polygon[old, n, 1]
+    for vertex in range(count):
+        qx, qy = given[vertex, 0], given[vertex, 1]
         level = constant + gx * qx + gy * qy
         # Both points are written, and then kept or not: a branch would often be mispredicted.
         t = before / (before - level)
-        polygon[new, kept, 0], polygon[new, kept, 1] = px + t * (qx - px), py + t * (qy - py)
+        result[kept, 0], result[kept, 1] = px + t * (qx - px), py + t * (qy - py)
         kept += np.uint64(before * level < 0)
-        polygon[new, kept, 0], polygon[new, kept, 1] = qx, qy
+        result[kept, 0], result[kept, 1] = qx, qy
         kept += np.uint64(level >= 0)
         px, py, before = qx, qy, level
-    return np.int64(kept)
+    pieces.counts[n] = kept
+
+
+@inlined
+def _clip_all(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> None:
+    """Leave the overlaps in the polygons' second halves, from each other facet's vertex 0."""
+    corners, planes = shadows.corners, shadows.planes
+    for n, f in enumerate(others):
+        pieces.counts[n] = 3 if f != e else 0
+        for vertex in range(3):
+            for axis in range(2):
+                pieces.polygons[0, n, vertex, axis] = corners[e, vertex, axis] - corners[f, 0, axis]
+    for side in range(2):
+        for n, f in enumerate(others):
+            _clip(pieces, side, n, planes[f, side, 0], planes[f, side, 1], 0.0)
+    for n, f in enumerate(others):
+        gx, gy = -planes[f, 0, 0] - planes[f, 1, 0], -planes[f, 0, 1] - planes[f, 1, 1]
+        _clip(pieces, np.int64(0), n, gx, gy, 1.0)
 
 
 @inlined
@@ -87,34 +112,29 @@ def _cut_segments(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> int
 
 @inlined
 def _cut_triangles(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> np.int64:
-    corners, planes, polygon, found = shadows.corners, shadows.planes, pieces.polygon, np.uint64(0)
+    corners, planes, found = shadows.corners, shadows.planes, np.uint64(0)
     owners, sizes, heights, places = pieces.owners, pieces.sizes, pieces.heights, pieces.places
     for n in range(len(others)):
-        f = others[n]
-        if f == e:
-            continue
-        for vertex in range(3):
-            for axis in range(2):
-                polygon[0, vertex, axis] = corners[e, vertex, axis] - corners[f, 0, axis]
-        sx, sy = polygon[0, 0, 0], polygon[0, 0, 1]
-        ax, ay, bx, by = planes[f, 0, 0], planes[f, 0, 1], planes[f, 1, 0], planes[f, 1, 1]
-        count = _clip(polygon, np.int64(0), np.int64(3), ax, ay, 0.0)
-        count = _clip(polygon, np.int64(1), count, bx, by, 0.0) if count else 0
-        count = _clip(polygon, np.int64(0), count, -ax - bx, -ay - by, 1.0) if count else 0
+        f, own = others[n], n % _CLIPPED_AT_ONCE
+        if not own:
+            _clip_all(shadows, e, others[n : n + _CLIPPED_AT_ONCE], pieces)
+        levels, polygon = pieces.polygons[0, own], pieces.polygons[1, own]
+        sx, sy = corners[e, 0, 0] - corners[f, 0, 0], corners[e, 0, 1] - corners[f, 0, 1]
+        count = np.int64(pieces.counts[own])
         for p in range(count):
-            x, y = polygon[1, p, 0], polygon[1, p, 1]
+            x, y = polygon[p, 0], polygon[p, 1]
             rise = planes[e, 2, 0] * (x - sx) + planes[e, 2, 1] * (y - sy)
             rise -= planes[f, 2, 0] * x + planes[f, 2, 1] * y
-            polygon[0, p, 0] = larger(rise + (corners[e, 0, 2] - corners[f, 0, 2]), 0.0)
+            levels[p, 0] = larger(rise + (corners[e, 0, 2] - corners[f, 0, 2]), 0.0)
         smallest = 1e-14 * smaller(shadows.sizes[e], shadows.sizes[f])
         for p in range(count - 2):
             for corner, point in enumerate((0, p + 1, p + 2)):
-                heights[corner, found] = polygon[0, np.uint64(point), 0]
+                heights[corner, found] = levels[np.uint64(point), 0]
                 for axis in range(2):
-                    places[found, corner, axis] = polygon[1, np.uint64(point), axis]
-            x, y = polygon[1, 0, 0], polygon[1, 0, 1]
-            twice = (polygon[1, p + 1, 0] - x) * (polygon[1, p + 2, 1] - y)
-            area = abs(twice - (polygon[1, p + 1, 1] - y) * (polygon[1, p + 2, 0] - x)) / 2
+                    places[found, corner, axis] = polygon[np.uint64(point), axis]
+            x, y = polygon[0, 0], polygon[0, 1]
+            twice = (polygon[p + 1, 0] - x) * (polygon[p + 2, 1] - y)
+            area = abs(twice - (polygon[p + 1, 1] - y) * (polygon[p + 2, 0] - x)) / 2
             owners[found], sizes[found] = n, area if area > smallest else 0.0
             found += np.uint64(1)
     return np.int64(found)
