@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable
 
+from petsc4py import PETSc
+
 import numpy as np
 
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.la.petsc import create_vector_wrap
 
-from ..common.arrays import Mask
+from ..common.arrays import Floats, Mask
 from ..common.parallel import on_any_rank
 from ..spaces.dofs import boundary_facets, bounding_box, cell_vertices, owned_size
-from .facets import crosses, volumes
+from .facets import crosses, gradients, volumes
 
 
 def check_lagrange(V: fem.FunctionSpace, name: str) -> None:
@@ -71,3 +74,20 @@ def crossed_boundary(V: fem.FunctionSpace, axes: list[int], along: Iterable[int]
     mask = np.zeros(owned_size(V), dtype=bool)
     mask[dofs[dofs < len(mask)]] = True
     return mask
+
+
+def stretches(V: fem.FunctionSpace, axes: list[int]) -> Floats:
+    """Return, for each local dof, the largest ratio of length to height among its cells."""
+    dim, result = len(axes), fem.create_vector(V)
+    corners = cell_vertices(V.mesh)[:, :, axes]
+    slopes = gradients(
+        corners.reshape(-1, dim), np.arange(corners.size // dim).reshape(-1, dim + 1)
+    )
+    edges = (corners[:, a] - corners[:, b] for a in range(dim + 1) for b in range(a))
+    squares = np.max([np.einsum("ca,ca->c", edge, edge) for edge in edges], axis=0)
+    ratios = np.sqrt(squares * (slopes**2).sum(axis=1).max(axis=0))
+    for dofs in V.dofmap.list.T:
+        np.maximum.at(result.array, dofs, ratios)
+    create_vector_wrap(result).ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+    result.scatter_forward()
+    return result.array.copy()

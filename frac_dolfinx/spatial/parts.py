@@ -15,14 +15,16 @@ from ..common.exchange import gather, look_up, send
 from ..spaces.dofs import bounding_box, cell_vertices, global_dofs
 from .boxes import Grid
 from .facets import incidence
+from .geometry import stretches
 
 
 class _Cells(NamedTuple):
-    """Cells as they travel: their global numbers, their dofs' global numbers, and their places."""
+    """Cells as they travel: their global numbers, and their dofs' numbers, places and stretches."""
 
     numbers: Ints
     dofs: Ints
     x: Floats
+    stretches: Floats
 
 
 class MeshPart:
@@ -33,6 +35,7 @@ class MeshPart:
         length: A power of two near the mesh's size, so that scaling by it is exact.
         x: The dofs' coordinates, in units of `length`.
         numbers: Their global numbers.
+        stretches: As `geometry.stretches` gives them, for the whole mesh.
         cells: Each cell's dofs, vertices first.
         nodes: In 1D, where a cell's dofs lie in [0, 1].
         owned: The dofs that this rank owns, in the order of its rows.
@@ -52,7 +55,7 @@ class MeshPart:
         x = cell_vertices(msh)[: len(labels)][:, :, axes] / self.length
         if dim == 1:
             x = np.hstack([x, x[:, :1] + self.nodes[2:, None] * (x[:, 1:] - x[:, :1])])
-        cells = _Cells(labels, global_dofs(V, dofs).astype(np.int64), x)
+        cells = _Cells(labels, global_dofs(V, dofs).astype(np.int64), x, stretches(V, axes)[dofs])
         if self.comm.size > 1:
             owners = np.append(np.full(dof_map.size_local, self.comm.rank), dof_map.owners)
             owners = np.sort(owners[dofs], axis=1)
@@ -65,7 +68,8 @@ class MeshPart:
         self.numbers, inverse = np.unique(cells.dofs[first], return_inverse=True)
         self.cells = inverse.reshape(len(first), cells.dofs.shape[1])
         self.x = np.empty((len(self.numbers), cells.x.shape[2]))
-        self.x[self.cells] = cells.x[first]
+        self.x[self.cells], self.stretches = cells.x[first], np.empty(len(self.x))
+        self.stretches[self.cells] = cells.stretches[first]
         self.owned = slice(*np.searchsorted(self.numbers, self._rows).tolist())
         self.is_whole = np.zeros(len(self.x), dtype=bool)
         self.marks = np.zeros((len(self.x), *marks.shape[1:]), dtype=bool)
@@ -73,9 +77,8 @@ class MeshPart:
         self.is_whole[dofs], self.marks[dofs] = True, marks
 
     def _records(self, cells: Ints | slice) -> _Cells:
-        return _Cells(
-            self._labels[cells], self.numbers[self.cells[cells]], self.x[self.cells[cells]]
-        )
+        dofs = self.cells[cells]
+        return _Cells(self._labels[cells], self.numbers[dofs], self.x[dofs], self.stretches[dofs])
 
     @property
     def is_owned(self) -> Mask:

@@ -19,6 +19,7 @@ class Patches(NamedTuple):
         cells_of: Each dof's cells, as compressed rows.
         nodes: In 1D, where the dofs of a cell lie in [0, 1].
         radii: How far each dof's support reaches.
+        stretches: The largest ratio of length to height among its cells.
         active: The dofs that have entries.
         ranks: Each dof's place in an order that depends on the geometry alone.
     """
@@ -29,6 +30,7 @@ class Patches(NamedTuple):
     cells_of: tuple[Ints, Ints]
     nodes: Floats
     radii: Floats
+    stretches: Floats
     active: Mask
     ranks: Ints
 
@@ -49,5 +51,13 @@ def make_patches(part: MeshPart, order: Ints) -> Patches:
     radii = np.sqrt(part.extents(lambda offsets: (offsets**2).sum(axis=0)))[order]
     cells_of = incidence(cells, len(x))
     return Patches(
-        x, cells, volumes(x, cells), cells_of, part.nodes, radii, part.marks[order], ranks
+        x,
+        cells,
+        volumes(x, cells),
+        cells_of,
+        part.nodes,
+        radii,
+        part.stretches[order],
+        part.marks[order],
+        ranks,
     )

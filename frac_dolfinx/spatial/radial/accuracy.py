@@ -33,10 +33,14 @@ _WORTH_MORE_POINTS, _MOST_POINTS = 3.5, 5
 """Only in 3D, and only beyond this reach, do the facets cost more than rules above 3 points."""
 _FACET_PARTS = {2: (0.1, 1.0), 3: (0.04, 0.6)}
 """The parts of the tolerance at which rules on segments and on triangles are accepted."""
-_SERIES_TERM = 1 / 45
-"""The first moment that the series leaves out, over (length / distance)⁸, at its largest."""
+_USUAL_STRETCH = {2: 4.3, 3: 6.1}
+"""The rules' constants hold for cells up to this ratio of length to height."""
+_USUAL_DISPARITY = 3.0
+"""The same for the ratio of the largest support to the smallest."""
+_ROUNDING_OF_SUMS = 5e-12
+"""The most that rounding leaves in a solution on such a mesh."""
 _SINGLE_TOL, _SINGLE_RADIUS = 1e-4, 1e-6
-"""From this `tol` on, rounding in single precision is far below the rules' errors. Supports must
+"""From this `tol` on, single precision is enough on a usual mesh. Supports must
 not be smaller than this part of the mesh, or the kernel would overflow."""
 _SINGLE_DOFS = 2000
 """Below this, it saves less time than compiling a second version takes."""
@@ -54,7 +58,6 @@ class Accuracy(NamedTuple):
 
     Attributes:
         facet_errors: Those of the close entries.
-        series_reach: Beyond how many radii between their midpoints two segments take a series.
         dtype: The precision of the quadrature. Sums and entries are in double precision.
         reach: Beyond how many support radii the rules with 2, 3, ... points an axis are used.
             Closer than the last, entries come from the facets.
@@ -62,26 +65,44 @@ class Accuracy(NamedTuple):
     """
 
     facet_errors: FacetErrors
-    series_reach: float
     dtype: Any
     reach: Floats
     far: FarAccuracy
 
 
-def accuracy_for(dim: int, s: float, tol: float, dofs: int, least_radius: float) -> Accuracy:
+def cancellation(dim: int, s: float, stretches: Floats) -> Floats:
+    """Return how much more than usual the sums over facets cancel, beside cells of these shapes.
+
+    The jumps grow with the stretch, and the diagonal falls with its power 1 - 2s.
+    """
+    return np.maximum(stretches / _USUAL_STRETCH.get(dim, math.inf), 1.0) ** (3 - 2 * s)
+
+
+def cancellation_of_sizes(dim: int, s: float, disparity: float) -> float:
+    """Return the same between a small support and a large one, where only rounding is left over."""
+    return max(disparity / _USUAL_DISPARITY, 1.0) ** (2 - 2 * s) if dim > 1 else 1.0
+
+
+def least_tol(most_cancellation: float) -> float:
+    """Return the accuracy that rounding allows."""
+    return _ROUNDING_OF_SUMS * most_cancellation
+
+
+def accuracy_for(
+    dim: int, s: float, tol: float, dofs: int, least_radius: float, most_cancellation: float
+) -> Accuracy:
     """Return the parameters that give a solution the relative accuracy `tol`."""
     # An error in the entries at distance r is (size / r)^(2s) times larger in a smooth solution.
     gain = dofs ** (2 * s / dim)
     far = _far_accuracy(dim, tol, gain)
     if dim == 1:
-        return Accuracy(FacetErrors(0.0, 0.0), 0.0, np.float64, np.zeros(1), far)
+        return Accuracy(FacetErrors(0.0, 0.0), np.float64, np.zeros(1), far)
     tight = tol * min(tol / DEFAULT_TOL[dim], 1) ** _EXTRA_TIGHTNESS
     facet_errors = FacetErrors(*(part * tight for part in _FACET_PARTS[dim]))
-    series = 2 * (_SERIES_TERM / facet_errors.segments) ** (1 / 8)
-    is_single = tol >= _SINGLE_TOL and least_radius >= _SINGLE_RADIUS
+    is_single = tol >= _SINGLE_TOL * most_cancellation and least_radius >= _SINGLE_RADIUS
     is_single = is_single and dim == 3 and dofs >= _SINGLE_DOFS
     dtype = np.float32 if is_single else np.float64
-    return Accuracy(facet_errors, series, dtype, _reach(dim, s, tight, gain), far)
+    return Accuracy(facet_errors, dtype, _reach(dim, s, tight, gain), far)
 
 
 def _far_accuracy(dim: int, tol: float, gain: float) -> FarAccuracy:

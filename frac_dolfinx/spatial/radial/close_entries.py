@@ -19,7 +19,7 @@ from ..antiderivatives import NEAR_POLE
 from ..facets import collect_facets, gradients, incidence
 from ..patches import Patches
 from ..places import Places, groups_of
-from .accuracy import Accuracy
+from .accuracy import Accuracy, cancellation
 from .facet_rows import Shapes, Tools, add_rows, make_tools
 
 _MOST_OWN = 5 * WIDTH
@@ -62,7 +62,7 @@ class _Partners(NamedTuple):
     facets: Ints
 
 
-def _shapes(patches: Patches, accuracy: Accuracy) -> Shapes:
+def _shapes(patches: Patches, s: float, accuracy: Accuracy) -> Shapes:
     """Return the facets along Hilbert's curve, so that neighbours share their lanes' work."""
     x, dim, by_rank = patches.x, patches.x.shape[1], np.argsort(patches.ranks)
     slopes = gradients(x, patches.cells)
@@ -84,7 +84,9 @@ def _shapes(patches: Patches, accuracy: Accuracy) -> Shapes:
         centres.T[order],
     )
     needed, radii = needed[order], radii[order].astype(accuracy.dtype)
-    return Shapes(x, dofs[needed], jumps[needed], middles, offsets, radii)
+    levels = np.log2(cancellation(dim, s, patches.stretches)).astype(np.uint8)
+    levels = levels[dofs[needed, :dim]].max(axis=1)
+    return Shapes(x, dofs[needed], jumps[needed], middles, offsets, radii, levels)
 
 
 def _partners(patches: Patches, places: Places, shapes: Shapes, reach: Floats) -> _Partners:
@@ -101,8 +103,8 @@ def add_close_entries(
     patches: Patches, places: Places, s: float, accuracy: Accuracy, values: Floats
 ) -> None:
     """Add the entries between dofs that are closer than the larger of their reaches."""
-    shapes = _shapes(patches, accuracy)
-    tools = make_tools(facet_kernel(patches.x.shape[1], s), accuracy)
+    shapes = _shapes(patches, s, accuracy)
+    tools = make_tools(facet_kernel(patches.x.shape[1], s), accuracy, int(shapes.levels.max()) + 1)
     partners = _partners(patches, places, shapes, accuracy.reach[-1] * patches.radii)
     _add_facet_products(shapes, tools, places, partners, values)
 

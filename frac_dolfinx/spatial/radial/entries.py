@@ -1,11 +1,14 @@
 """The entries of the integral fractional Laplacian, for any format."""
 
+import warnings
+
 import numpy as np
 
 from dolfinx import fem
 
 from ...common.arrays import Floats
-from ...common.parallel import extremes
+from ...common.errors import AccuracyWarning
+from ...common.parallel import extremes, largest
 from ...spaces.dofs import layout
 from ..antiderivatives import antiderivatives
 from ..interval import cell_pairs
@@ -13,7 +16,7 @@ from ..interval.matrix import has_end_entries
 from ..parts import MeshPart
 from ..patches import Patches
 from ..places import Places, groups_of
-from .accuracy import accuracy_for
+from .accuracy import accuracy_for, cancellation, cancellation_of_sizes, least_tol
 from .close_entries import add_close_entries
 from .distant_entries import direct_kernel, set_distant_entries
 
@@ -22,10 +25,25 @@ class LaplacianEntries:
     """Computes the entries for given places. See `Entries`."""
 
     def __init__(self, V: fem.FunctionSpace, part: MeshPart, s: float, tol: float) -> None:
-        dim, corners = part.x.shape[1], part.x[part.cells[:, :2]]
+        dim = part.x.shape[1]
         self._s, self.scale = s, part.length ** (dim - 2 * s)
-        shortest = extremes(part.comm, np.abs(corners[:, 1] - corners[:, 0]).max(axis=1))[0]
-        self._accuracy = accuracy_for(dim, s, tol, layout(V)[1], shortest)
+        radii = part.extents(lambda offsets: np.abs(offsets).max(axis=0))[part.marks]
+        least, greatest = extremes(part.comm, radii)
+        disparity = greatest / least if greatest > 0 else 1.0
+        stretch = largest(part.comm, part.stretches[part.marks])
+        most = max(
+            float(cancellation(dim, s, np.array(stretch))), cancellation_of_sizes(dim, s, disparity)
+        )
+        if least_tol(most) > tol:
+            warnings.warn(
+                f"Rounding may leave an error of {min(least_tol(most), 1):.0e} in "
+                f"FractionalLaplacian, above tol={tol:g}: cells are up to {stretch:.0e} times as "
+                f"long as they are thick, and their sizes differ by {disparity:.0e}. Use a more "
+                "even mesh, or a larger tol.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        self._accuracy = accuracy_for(dim, s, tol, layout(V)[1], least, most)
         self.far_accuracy, self.kernel = self._accuracy.far, direct_kernel(dim, s)
 
     def fill(self, patches: Patches, places: Places, values: Floats) -> None:

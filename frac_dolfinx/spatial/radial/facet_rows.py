@@ -16,7 +16,7 @@ from ...numerics.lanes import WIDTH, Lanes, greater, lesser, like, load, store, 
 from ...numerics.power import Kernel
 from .accuracy import Accuracy
 from .batches import Batch, integrate_batch, make_batch, place_points, sum_over_points
-from .series import Vector, binomials, over_segments
+from .series import Vector, binomials, over_segments, series_reach
 from .simplex_pairs import (
     Rules,
     Workspace,
@@ -29,6 +29,7 @@ from .simplex_pairs import (
 )
 
 _LANES = np.arange(float(WIDTH))
+_LEAST_ERROR = 1e-15
 _TRUSTED_TIER = 2
 """Above this tier, a better bound on the gap saves more than it costs."""
 _MOST_ENLARGED = 3.0
@@ -46,6 +47,7 @@ class Shapes(NamedTuple):
         centres: The centroids, with three coordinates.
         corners: The offsets of two corners from those.
         radii: Half of the longest edges.
+        levels: How many times the errors have to be halved, where cells are stretched.
     """
 
     x: Floats
@@ -54,49 +56,54 @@ class Shapes(NamedTuple):
     centres: Floats
     corners: Floats
     radii: Floats
+    levels: Ints
 
 
 class Tools(NamedTuple):
     """What integrates over pairs of facets.
 
     Attributes:
-        series_reach: The distance between midpoints, in radii, from which segments take a series.
+        series_reach: By level, the distance in radii from which segments take a series.
         own: The lanes' facets on side 0, with the lowest rule.
         batch: Room for a queue.
         centres: The lanes' centroids.
         sizes: Their radii, those that they count with beside another facet, and their tiers.
+        reach: Their levels' reach of each tier, and then of the series.
         queues: For each tier, the pairs (lane, facet) that wait.
         counts: How many those are.
     """
 
     kernel: Kernel
     binomials: tuple[float, ...]
-    series_reach: float
+    series_reach: Floats
     rules: Rules
     work: Workspace
     own: Batch
     batch: Batch
     centres: Floats
     sizes: Floats
+    reach: Floats
     queues: Ints
     counts: Ints
 
 
-def make_tools(kernel: Kernel, accuracy: Accuracy) -> Tools:
+def make_tools(kernel: Kernel, accuracy: Accuracy, levels: int) -> Tools:
     """Return the rules, and empty room."""
-    dtype, rules = accuracy.dtype, make_rules(accuracy.facet_errors, accuracy.dtype)
-    own, tiers = make_batch(size := int(rules.sizes[2, 0]), dtype), rules.reach.shape[1]
+    errors = np.maximum(np.outer(0.5 ** np.arange(levels), accuracy.facet_errors), _LEAST_ERROR)
+    dtype, rules = accuracy.dtype, make_rules(errors, accuracy.dtype)
+    own, tiers = make_batch(size := int(rules.sizes[2, 0]), dtype), rules.reach.shape[2]
     own.weights[:] = rules.weights[2, 0, :size, None]
     return Tools(
         kernel,
         binomials(kernel),
-        accuracy.series_reach,
+        series_reach(errors[:, 0]),
         rules,
         make_workspace(dtype),
         own,
         make_batch(int(rules.sizes.max()), dtype),
         lanes.aligned_zeros((3, WIDTH), float),
         lanes.aligned_zeros((3, WIDTH), dtype),
+        lanes.aligned_zeros((tiers + 1, WIDTH), dtype),
         np.zeros((tiers, WIDTH, 2), np.uint32),
         np.zeros(tiers, np.uint32),
     )
@@ -150,7 +157,8 @@ def _reach_along(d: Vector, first: Vector, second: Vector, sign: float) -> Lanes
 @inlined
 def _find_tiers(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
     """Set the radii, and the tiers for the gaps along the line between the centroids."""
-    sizes, reach, square = tools.sizes, tools.rules.reach[shapes.x.shape[1] - 1], dot(d, d)
+    sizes, square = tools.sizes, dot(d, d)
+    reach = tools.rules.reach[shapes.levels[f], shapes.x.shape[1] - 1]
     gap = square - _reach_along(d, _own_corner(tools, 0), _own_corner(tools, 1), 1.0)
     gap -= _reach_along(d, _corner(shapes, f, 0), _corner(shapes, f, 1), -1.0)
     gap = where(square > 0, gap / lanes.root(square), 0.0)
@@ -159,7 +167,9 @@ def _find_tiers(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
     radius *= lesser(lanes.root(greater(ratio, 1.0)), _MOST_ENLARGED)
     tiers = like(sizes, 0.0)
     for tier in range(len(reach)):
-        tiers = where(gap < reach[tier] * radius, tiers + 1, tiers)
+        tiers = where(
+            gap < greater(load(tools.reach, tier), reach[tier]) * radius, tiers + 1, tiers
+        )
     store(sizes, 1, radius)
     store(sizes, 2, tiers)
     return tiers
@@ -182,10 +192,11 @@ def _place_pair(shapes: Shapes, pairs: Floats, e: int, f: int) -> bool:
 
 
 @inlined
-def _suits_series(tools: Tools, d: Vector, other: float) -> Lanes:
+def _suits_series(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
+    other, reach = shapes.radii[f], tools.series_reach[shapes.levels[f]]
     radius, least = greater(load(tools.sizes, 0), other), lesser(load(tools.sizes, 0), other)
     enlarged = greater(lesser(radius, 2 * _MOST_ENLARGED**2 * least), least + least)
-    needed = tools.series_reach * radius
+    needed = greater(load(tools.reach, len(tools.counts)), reach) * radius
     return (least + least) * (d[0] * d[0] + d[1] * d[1]) >= needed * needed * enlarged
 
 
@@ -205,7 +216,10 @@ def _over_triangles(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
 def _take_lanes(shapes: Shapes, tools: Tools, first: int) -> None:
     for lane in range(WIDTH):
         e = min(first + lane, len(shapes.radii) - 1)
-        tools.sizes[0, lane] = shapes.radii[e]
+        tools.sizes[0, lane], level = shapes.radii[e], shapes.levels[e]
+        for tier in range(len(tools.counts)):
+            tools.reach[tier, lane] = tools.rules.reach[level, shapes.x.shape[1] - 1, tier]
+        tools.reach[-1, lane] = tools.series_reach[level]
         for axis in range(3):
             tools.centres[axis, lane] = shapes.centres[e, axis]
             for corner in range(2):
@@ -216,12 +230,13 @@ def _take_lanes(shapes: Shapes, tools: Tools, first: int) -> None:
 @inlined
 def _alone(shapes: Shapes, tools: Tools, e: int, f: int, radius: float) -> tuple[int, float]:
     """Return the tier of a pair by a better bound on its gap, and its mean if it has none."""
-    dim, reach = shapes.x.shape[1] - 1, tools.rules.reach
+    dim, level = shapes.x.shape[1] - 1, max(shapes.levels[e], shapes.levels[f])
+    reach = tools.rules.reach[level]
     if not _place_pair(shapes, tools.work.pairs, e, f):
         tier = tier_for(reach, dim, gap_between(tools.work.pairs, np.int64(0)), radius)
         if tier < reach.shape[1]:
             return tier, 0.0
-    mean = pair_mean(tools.kernel, tools.rules, tools.work, dim)
+    mean = pair_mean(tools.kernel, tools.rules, tools.work, dim, level)
     return reach.shape[1], mean / 2 if e == f else mean
 
 
@@ -240,7 +255,7 @@ def add_rows(
         )
         counted = load(_LANES, 0) <= np.int64(f) - first
         if shapes.x.shape[1] == 2:
-            is_far = _suits_series(tools, d, shapes.radii[f]) & counted
+            is_far = _suits_series(shapes, tools, d, f) & counted
             a, b = _own_corner(tools, 0), _corner(shapes, f, 0)
             means = over_segments(tools.kernel, tools.binomials, d, a, b)
             if lanes.chosen(is_far) != lanes.chosen(counted):

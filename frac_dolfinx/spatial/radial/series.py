@@ -7,11 +7,17 @@ order 6 in z. For triangles, a series that is as accurate as a Gauss rule costs 
 
 import numpy as np
 
+from ...common.arrays import Floats
 from ...numerics.jit import inlined
 from ...numerics.lanes import Lanes
 from ...numerics.power import Kernel, power_minus
 
 type Vector = tuple[Lanes, Lanes, Lanes]
+
+
+def series_reach(errors: Floats) -> Floats:
+    """Return the distances, in half lengths, at which the first moment left out has these sizes."""
+    return 2 * (45 * errors) ** (-1 / 8)
 
 
 def binomials(kernel: Kernel) -> tuple[float, ...]:

@@ -35,7 +35,8 @@ class Rules(NamedTuple):
         points: [edge, point]: their coordinates along the edges from vertex 0.
         about_centre: [point, corner]: the same along the offsets of two corners from the centroid.
         weights: They add up to 1.
-        reach: The gap, in radii of the simplex, beyond which a rule is accurate.
+        reach: [level, dimension, tier]: the gap, in radii of the simplex, beyond which a rule is
+            accurate. Each level halves the error.
     """
 
     sizes: Ints
@@ -45,15 +46,15 @@ class Rules(NamedTuple):
     reach: Floats
 
 
-def make_rules(errors: tuple[float, float], dtype: Any) -> Rules:
-    """Return rules that accept the convergence factors `errors`, on segments and on triangles."""
+def make_rules(errors: Floats, dtype: Any) -> Rules:
+    """Return rules that accept each level's convergence factors on segments and on triangles."""
     tiers = len(_DEGREES[1])
     rules = Rules(
         np.ones((3, tiers), dtype=np.int64),
         np.zeros((3, tiers, 2, _MOST_POINTS), dtype),
         np.zeros((3, tiers, _MOST_POINTS, 3), dtype),
         np.zeros((3, tiers, _MOST_POINTS), dtype),
-        np.zeros((3, tiers)),
+        np.zeros((len(errors), 3, tiers)),
     )
     rules.weights[0, :, 0] = 1.0
     for dim, cell in ((1, basix.CellType.interval), (2, basix.CellType.triangle)):
@@ -64,9 +65,9 @@ def make_rules(errors: tuple[float, float], dtype: Any) -> Rules:
             shares = np.column_stack([1 - points.sum(axis=1), points])
             rules.about_centre[dim, tier, :size, :2] = shares[:, :2] - shares[:, 2:].sum(1)[:, None]
             rules.weights[dim, tier, :size] = weights / weights.sum()
-            reach = math.sinh(-math.log(errors[dim - 1]) / (degree + 1))
+            reach = np.sinh(-np.log(errors[:, dim - 1]) / (degree + 1))
             # The bound is for the nearest corner, and little of a triangle is as near as that.
-            rules.reach[dim, tier] = reach if dim == 1 else max(reach - 0.3, reach / 2)
+            rules.reach[:, dim, tier] = reach if dim == 1 else np.maximum(reach - 0.3, reach / 2)
     return rules
 
 
@@ -243,13 +244,14 @@ def _drop_vertex(work: Workspace, top: int, vertex: int, factor: float) -> None:
 
 
 @helper
-def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
+def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int, level: int) -> float:
     """Return the mean of kernel(|x - y|²) over the two simplices in work.pairs[0]."""
-    pairs, dims, factors = work.pairs, work.dims, work.factors
+    pairs, dims, factors, reach = work.pairs, work.dims, work.factors, rules.reach[level]
     power = 2 * kernel.exponent + (2 if kernel.slope else 0)
     dims[0, 0], dims[0, 1], factors[0] = dim, dim, 1.0
     # Numba would compile a helper once more for each integer literal that it is given.
-    top, mean, last_tier = np.int64(0), 0.0, rules.reach.shape[1] - 1
+    top, mean, last_tier = np.int64(0), 0.0, reach.shape[1] - 1
+    lost = 0.0
     while top >= 0:
         k, m, factor = dims[top, 0], dims[top, 1], factors[top]
         i, j = _shared_vertex(pairs, top)
@@ -275,10 +277,12 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int) -> float:
             _longest_edge(pairs, top, 3),
             gap_between(pairs, top),
         )
-        tier_s, tier_t = tier_for(rules.reach, k, gap, s[0]), tier_for(rules.reach, m, gap, t[0])
+        tier_s, tier_t = tier_for(reach, k, gap, s[0]), tier_for(reach, m, gap, t[0])
         if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
             tiers = min(tier_s, last_tier), min(tier_t, last_tier)
-            mean += factor * _gauss_mean(kernel, rules, work, top, tiers)
+            # Thin cells give very many pieces, whose sum then cancels: so keep what rounds off.
+            term = factor * _gauss_mean(kernel, rules, work, top, tiers) + lost
+            mean, lost = mean + term, term - ((mean + term) - mean)
             top -= 1
             continue
         splits_t = tier_t > last_tier and (tier_s <= last_tier or t[0] > 1.000001 * s[0])
