@@ -29,11 +29,9 @@ def _normal(edges: list[Floats], k: int) -> Floats:
     """Return the cofactors of edge k. LAPACK would spend far longer on calls than on numbers."""
     if len(edges) == 3:
         return np.cross(edges[k - 2], edges[k - 1], axis=0)
-    return (
-        edges[1 - k][::-1] * np.array([[1], [-1]]) * (-1) ** k
-        if len(edges) == 2
-        else np.ones((1, 1))
-    )
+    if len(edges) == 2:
+        return edges[1 - k][::-1] * np.array([[1], [-1]]) * (-1) ** k
+    return np.ones_like(edges[0])
 
 
 def volumes(x: Floats, cells: Ints) -> Floats:

@@ -40,8 +40,8 @@ _USUAL_DISPARITY = 3.0
 _ROUNDING_OF_SUMS = 5e-12
 """The most that rounding leaves in a solution on such a mesh."""
 _SINGLE_TOL, _SINGLE_RADIUS = 1e-4, 1e-6
-"""From this `tol` on, single precision is enough on a usual mesh. Supports must
-not be smaller than this part of the mesh, or the kernel would overflow."""
+"""From this `tol` on, single precision is enough on a usual mesh. Supports must not be smaller than
+this part of the mesh, or the kernel would overflow."""
 _SINGLE_DOFS = 2000
 """Below this, it saves less time than compiling a second version takes."""
 
