@@ -14,7 +14,7 @@ from ..hierarchical.entries import FarAccuracy
 
 DEFAULT_TOL = {1: 1e-5, 2: 1e-5, 3: 1e-3}
 
-_BOX_WIDTH = {1: 2.9, 2: 2.7, 3: 2.3}
+_BOX_WIDTH = {1: 8.2, 2: 2.7, 3: 2.3}
 """Wider boxes move work from the far field to the near one. These balance the two."""
 _MARGIN = 1.45
 """Supports stick out of their boxes, so the polynomials live on a box this much wider."""
