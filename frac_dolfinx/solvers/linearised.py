@@ -69,9 +69,18 @@ class Linearised:
         if self._sampling:
             self._sampling.linearise_fully()
 
+    def terms(self, substitution: Substitution, delta: Floats, rtol: float = 0.0) -> Floats:
+        """Return the free rows of the equation without loads, for any substitution."""
+        rest, knowns, table = self._sampling, self._knowns, self.table[: len(self._knowns)]
+        substitution.known(table, knowns)
+        knowns += table.dot(substitution.weights)[:, None] * delta
+        return self.products(
+            rest.respond(substitution, delta).residual if rest else 0, knowns, rtol
+        )
+
     def respond(self, substitution: Substitution, rtol: float, guess: Floats) -> Floats:
         """Return the increment that solves the equation without loads, for another substitution."""
-        rest, table, knowns, passes = self._sampling, self.table, self._knowns, 1
+        rest, table, passes = self._sampling, self.table, 1
         if rest:
             table = np.vstack([table[: self._first_jacobian], rest.table(substitution)])
             # Weights that vary in space are part of the matrices, which are the last solve's.
@@ -80,11 +89,7 @@ class Linearised:
         factors = table.dot(substitution.weights)
         delta = self._linear.constants.without_means(guess)
         for _ in range(passes):
-            substitution.known(table[: len(knowns)], knowns)
-            knowns += factors[: len(knowns), None] * delta
-            load = self.products(
-                rest.respond(substitution, delta).residual if rest else 0, knowns, rtol
-            )
+            load = self.terms(substitution, delta, rtol)
             with self._linear.with_factors(factors):
                 delta = delta - self._linear.estimate(load, rtol, -delta)
         return delta

@@ -55,6 +55,22 @@ class StartingFrom:
         out[:] = mixtures * self._start
 
 
+class OnlyKnown:
+    """Given values for the operators of each family, that of u first, whatever the increment."""
+
+    def __init__(self, rows: Mapping[Family, Floats]) -> None:
+        (_, self._of_u), *others = rows.items()
+        self.weights = np.zeros(len(self._of_u))
+        self.sampled = {
+            family: SampledStep(np.zeros(own.shape[1]), [0.0] * len(own), own)
+            for family, own in others
+        }
+
+    def known(self, mixtures: Floats, out: Floats) -> None:
+        """Set each row of `out` to its mixture of the values."""
+        out[:] = mixtures @ self._of_u
+
+
 class WithoutPast:
     """Another substitution's weights, with nothing known: what an increment alone does.
 

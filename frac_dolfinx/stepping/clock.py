@@ -16,6 +16,7 @@ from dolfinx import fem
 from ..common.arrays import Floats
 from ..common.errors import integer_in, number_in
 from ..common.parallel import reduce_max, shared_errors
+from ..language.vocabulary import Data
 
 
 def graded_times(T: float, n: int, grading: float) -> Floats:
@@ -33,6 +34,9 @@ class Instant(NamedTuple):
     time: float
     carry: float = 0.0
 
+
+_FEWEST_UNITS = 20
+"""A shorter step would change too much by rounding."""
 
 # The time that any stepper last reached, for each `t`.
 _REACHED: weakref.WeakKeyDictionary[fem.Constant, list[float]] = weakref.WeakKeyDictionary()
@@ -54,7 +58,7 @@ class Clock:
             raise TypeError(f"t must be a real scalar such as fem.Constant(mesh, 0.0), got {t!r}.")
         if not (on_time is None or callable(on_time)):
             raise TypeError(f"on_time must be a function of the time, got {on_time!r}.")
-        self.comm, self._value, self._on_time = comm, t.value, on_time
+        self.comm, self._t, self._value, self._on_time = comm, t, t.value, on_time
         self.now, self.carry = float(self._value), 0.0
         self._reached = _REACHED.setdefault(t, [math.nan])
         self._built_at, self._idle_at = self.now, math.inf
@@ -70,6 +74,10 @@ class Clock:
     def has_callback(self) -> bool:
         """Whether moving `t` runs the user's code."""
         return self._on_time is not None
+
+    def can_change(self, data: list[Data]) -> bool:
+        """Return whether moving `t` may change any of these."""
+        return any(self.has_callback or item is self._t for item in data)
 
     @property
     def shown(self) -> float:
@@ -166,6 +174,15 @@ def snapped(dt: float, time: float, *earlier: float | None) -> float:
         if step and abs(step - dt) <= rounding:
             return step
     return dt
+
+
+def representable(dt: float, time: float) -> float:
+    """Return a step near `dt` by which `t` can move exactly, up to this time.
+
+    Data that hold `t` would otherwise look noisy on very short steps.
+    """
+    unit = math.ulp(time)
+    return unit * round(dt / unit) if dt > _FEWEST_UNITS * unit else dt
 
 
 @contextlib.contextmanager

@@ -37,6 +37,7 @@ from .control.error_control import ErrorControl
 from .control.field_sizes import SharedSizes
 from .control.inputs import Inputs
 from .control.peaks import PeaksInUnknown
+from .impulses import Impulses
 from .lost_terms import LostTerms
 from .state import State
 from .velocity import InitialVelocity
@@ -105,6 +106,7 @@ class TimeStepper:
         )
         self._attempts = Attempts(self._state, self._system, on_step)
         self._lost_terms = LostTerms(self._state, self._system)
+        self._impulses = Impulses(self._state, self._system, self._scheme)
         self._restart = Restart(self._V, Identity(F, u, equation, self._scheme), self._state)
 
     @property
@@ -295,8 +297,9 @@ class TimeStepper:
     def _step(self, dt: float, end: Instant, ends_run: bool = False) -> None:
         """Take a step that the user has chosen. No error is estimated across it."""
         self._scheme.check_step(self._state.memory.last_step, dt)
-        self._attempts.accept(self._attempts.solve(self._scheme, dt, end))
+        self._attempts.accept(trial := self._attempts.solve(self._scheme, dt, end))
         self._state.error = self._state.trail = None
         self._attempts.announce()
         self._lost_terms.after_fixed_step(ends_run)
+        self._impulses.after_fixed_step(trial.reading)
         self._attempts.check_drift(None)

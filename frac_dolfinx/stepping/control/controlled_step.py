@@ -18,8 +18,9 @@ from ...temporal.memory import ERROR_HISTORY_TOL, Memory
 from ...temporal.schemes.backward_interpolation import BackwardInterpolation, predicted
 from ...temporal.stencils import MAX_DEGREE
 from ..attempt import Attempts, Trial
-from ..clock import Instant, snapped
+from ..clock import Instant, representable, snapped
 from ..state import State
+from .contacts import part_before_contact
 from .field_sizes import SharedSizes
 from .global_error import advance_error
 from .inputs import Inputs
@@ -34,6 +35,8 @@ _EARLY = 0.02
 """Up to this part of the time, errors that will fade are left large on purpose."""
 _UNFELT = 1e-9
 """What a solve leaves of terms that cancel."""
+_OF_CONTACT = 0.1
+"""A contact that a step passes through may cost this part of the tolerance."""
 _SCHEMES = {degree: BackwardInterpolation(degree) for degree in range(1, MAX_DEGREE + 1)}
 
 
@@ -89,6 +92,8 @@ class ControlledSteps:
         dt, degree = controller.propose(memory, remaining)
         arrives = dt >= remaining
         dt, elapsed = snapped(dt, stop, memory.last_step), memory.elapsed
+        if not arrives:
+            dt = representable(dt, stop)
         instant = Instant(stop) if arrives else clock.after(dt)
         span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
         if self._pulses is None or clock.now < self._pulses.start:
@@ -178,6 +183,11 @@ class ControlledSteps:
         """Accept a trial if its error allows, and return whether it did."""
         state, measured = self._state, self._measure(trial, degree, span)
         self.errors_can_last = measured.can_last
+        if self._system.bounds and not trial.is_impact:
+            allowed = _OF_CONTACT * state.control.tightening * measured.allowed[self._fields.labels]
+            part = part_before_contact(state, self._system.bounds, trial, allowed)
+            if part < 1 and controller.shorten(span, part):
+                return False
         if trial.is_impact:
             is_accepted = controller.take_impact(
                 span, self._tolerance.rtol * state.control.tightening
@@ -187,14 +197,16 @@ class ControlledSteps:
         state.control.travel(measured.increments, is_accepted)
         if not is_accepted:
             for own in measured.tracks:
-                state.control.borrow_sizes(list(own.vectors), own.new_sizes, span)
+                names, orders = list(own.vectors), own.fading.orders
+                state.control.borrow_sizes(names, own.new_sizes, orders, span)
             return False
         if controller.stuck:
             state.control = ControlState(tightening=state.control.tightening)
             raise ConvergenceError(
                 f"No step meets rtol={self._tolerance.rtol:g} at t = {state.clock.now}. Does the "
                 "solution blow up there? If it only changes very fast, request a time soon after "
-                "that one: no step is shorter than 1e-14 of the time up to the next request."
+                "that one: no step is shorter than 1e-14 of the time up to the next request. If "
+                "data jump there under a Dt, let them rise over a short time, or take equal steps."
             )
         for own in measured.tracks:
             state.control.keep_sizes(list(own.vectors), own.sizes)

@@ -96,7 +96,7 @@ class Measurer:
             return self._oscillates(spread, name, field, own.vectors[name])
 
         evidence = Evidence(worst[: self._max_degree + 1], power, oscillates)
-        can_last = max(track.slowest for track in tracks) >= _LASTING_ORDER
+        can_last = max(track.fading.slowest for track in tracks) >= _LASTING_ORDER
         return Measurement(evidence, tracks, increments, allowed, can_last)
 
     def _of_unknown(
@@ -112,15 +112,15 @@ class Measurer:
         for field in profile.first_kind:
             errors[:, 1:, field] = _FIRST_KIND * errors[:, :-1, field]
 
-        sizes = control.remembered(names, new_sizes, span)
+        fading = local_error.fading(tuple(names), profile.of_fields)
+        sizes = control.remembered(names, new_sizes, fading.orders, span)
         gains = functools.partial(state.nesting.gains, trial.reading)
         shared = self._shared_sizes(sizes, lambda: gains(span.now))
         allowed = self._tolerance.of_links(names, shared, span)
-        rounding = self._rounding(trial, gains, names, sizes, span)
+        rounding = self._rounding(trial, gains, names, np.maximum(sizes, new_sizes), span)
         if len(self._fields) > 1:
             self._silence(vectors, new_sizes[0] <= _ROUNDING_ADDS_UP * rounding[0])
 
-        fading = local_error.fading(tuple(names), profile.of_fields)
         weighed = fading.weigh(
             errors,
             self._while_at_rest(allowed, shared[0], errors[0, 0]),
@@ -133,7 +133,7 @@ class Measurer:
         )
         by_name = dict(zip(names, vectors, strict=True))
         return (
-            TrackErrors(weighed, by_name, new_sizes, sizes, fading.slowest),
+            TrackErrors(weighed, by_name, new_sizes, sizes, fading),
             OfUnknown(self._tolerance, shared[0], rounding[0]),
             errors[0, 0],
             allowed[0] + _ROUNDING_ADDS_UP * rounding[0] + fading.unmeasured,

@@ -13,7 +13,7 @@ from ...numerics.scans import labelled_maxima
 from ...solvers.substitution import WithoutPast
 from ...solvers.system import System
 from ...temporal.control import local_error
-from ...temporal.control.local_error import ROUNDING, Span, Tolerance, Weighed
+from ...temporal.control.local_error import ROUNDING, Fading, Span, Tolerance, Weighed
 from ...temporal.schemes.backward_interpolation import LEVELS
 from ..attempt import Trial
 from ..state import State
@@ -31,14 +31,14 @@ class TrackErrors(NamedTuple):
         vectors: By history, a row for each degree.
         new_sizes: Those of the trial itself, by history and field.
         sizes: The same with the remembered ones.
-        slowest: The order that tells how slowly its errors fade.
+        fading: How its errors last.
     """
 
     weighed: Weighed
     vectors: dict[str, Floats]
     new_sizes: Floats
     sizes: Floats
-    slowest: float
+    fading: Fading
 
 
 class OfUnknown(NamedTuple):
@@ -104,16 +104,17 @@ def measure_operands(
             abs(follows.gain) * noise + _ULPS * math.ulp(trial.end.time) * errors[0, 0, 0] / span.dt
         )
         names = [track.prefix + link for link in links]
-        sizes = control.remembered(names, new_sizes, span)
+        fading = local_error.fading(tuple(links), (profile.of_tracks[track],), is_operand=True)
+        sizes = control.remembered(names, new_sizes, fading.orders, span)
         allowed = _relative(of_u.tolerance, of_u.sizes[used]).of_links(links, sizes, span)
         per_value = np.array([[span.dt ** -LEVELS[link]] for link in links])
-        rounding = ROUNDING * sizes + (noise + ROUNDING * sizes[0]) * per_value
-        fading = local_error.fading(tuple(links), (profile.of_tracks[track],), is_operand=True)
+        peaks = np.maximum(sizes, new_sizes)
+        rounding = ROUNDING * peaks + (noise + ROUNDING * peaks[0]) * per_value
         weighed = fading.weigh(
             errors, allowed, rounding, span, control.tightening, control.lasting, start, ratios
         )
         by_name = dict(zip(names, vectors, strict=True))
-        results.append(TrackErrors(weighed, by_name, new_sizes, sizes, fading.slowest))
+        results.append(TrackErrors(weighed, by_name, new_sizes, sizes, fading))
     return results
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Floats
+from ...numerics.jit import compiled
 from ..memory import Memory
 from ..schemes.backward_interpolation import safe_ratios
 from . import look_ahead
@@ -44,6 +45,8 @@ _FORCED_BY_JUMP, _MAX_FORCED = 10, 50
 """Smallest steps in a row that may miss the tolerance: a jump takes a few, a blow-up no end."""
 _SIZE_FADING = 4
 """The solution's size is remembered with the weight (then / now)^4, to bridge its zeros."""
+_SIZE_GROWTH = 2.5 * _SIZE_FADING
+"""At this rate a size keeps up with its own fading, and with a low power of t."""
 _SIZE_OF_TRIAL = 0.1
 """A solution that starts from zero has no size yet. It borrows this much of a rejected trial's."""
 
@@ -90,12 +93,13 @@ class ControlState:
     strayed: float = 0.0
     drift: list[float] = field(default_factory=list)
 
-    def remembered(self, names: list[str], new: Floats, span: Span) -> Floats:
+    def remembered(self, names: list[str], new: Floats, orders: Floats, span: Span) -> Floats:
         """Return the sizes by link and field, if the step that gave the `new` ones stands."""
         if names[0] not in self.sizes:
             return new
         before, after = max(span.now - span.dt, self.sizes_until), max(span.now, self.sizes_until)
-        return np.maximum(new, (before / after) ** _SIZE_FADING * self._sizes(names))
+        faded = (before / after) ** _SIZE_FADING * self._sizes(names)
+        return _grown(faded, new, orders, _part_of_time(span))
 
     def _sizes(self, names: list[str]) -> Floats:
         return np.array([self.sizes[name] for name in names])
@@ -104,10 +108,11 @@ class ControlState:
         """Take these sizes as those of the last step."""
         self.sizes |= dict(zip(names, sizes.tolist(), strict=True))
 
-    def borrow_sizes(self, names: list[str], trial: Floats, span: Span) -> None:
+    def borrow_sizes(self, names: list[str], trial: Floats, orders: Floats, span: Span) -> None:
         """Learn from a rejected trial how large the fields are about to be."""
         known = self._sizes(names) if names[0] in self.sizes else 0.0
-        self.keep_sizes(names, np.maximum(known, _SIZE_OF_TRIAL * trial))
+        lasting = _grown(np.zeros_like(trial), _SIZE_OF_TRIAL * trial, orders, _part_of_time(span))
+        self.keep_sizes(names, np.maximum(known, lasting))
         self.sizes_until = max(self.sizes_until, span.now)
 
     def travel(self, increments: Floats, is_accepted: bool) -> None:
@@ -253,6 +258,27 @@ class StepController:
         if gains[best] >= _WORTH_GROWING:
             limit = _MOST_GROWTH_AT_DEGREE_1 if best == 1 else _MOST_GROWTH
             state.step, state.held = dt * min(gains[best], limit), 0
+
+
+def _part_of_time(span: Span) -> float:
+    """Return a step over the time from the start or to the next request, whichever is shorter."""
+    return span.dt / min(span.now, max(span.horizon - span.now, 0.0) + span.dt)
+
+
+@compiled
+def _grown(old: Floats, new: Floats, orders: Floats, part: float) -> Floats:
+    """Return sizes that have grown towards `new` in this part of the time.
+
+    Under an order a < 1, a brief spike leaves as little as an error of its size does. So it counts
+    by its mean, in the power 1 / (1 - a).
+    """
+    result = np.maximum(old, new)
+    for entry in np.ndindex(new.shape):
+        exponent = 1 - orders[entry]
+        if exponent > 0 and new[entry] > old[entry]:
+            mean = (old[entry] / new[entry]) ** (1 / exponent) + _SIZE_GROWTH * part / exponent
+            result[entry] = new[entry] * min(mean, 1.0) ** exponent
+    return result
 
 
 def _is_smallest(span: Span) -> bool:

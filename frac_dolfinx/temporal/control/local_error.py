@@ -240,9 +240,9 @@ def _worst(
             overall, at_target = of_horizon**exponent / share, of_remaining**exponent
             for degree in range(len(worst)):
                 # A stencil that reaches back to far longer steps dilutes a singular onset, as
-                # after a jump in the data. Under a fractional order the error is there in full.
+                # after a jump in the data. The error is there in full.
                 span += ratios[degree - 1] if degree else 0.0
-                dilution = max(span / (degree + 1) / _UNDILUTED, 1.0) if exponent else 1.0
+                dilution = max(span / (degree + 1) / _UNDILUTED, 1.0)
                 left = early * max(overall, dilution * at_target)
                 limit = max(tightening * allowed[link, field] / left, rounding[link, field], _TINY)
                 error = errors[link, degree, field] / limit

@@ -1,0 +1,114 @@
+"""Jumps and steep ramps under a derivative, and contacts between the ends of a step."""
+
+import numpy as np
+import pytest
+from problems import diffusion, interval, mittag_leffler, point, unknowns
+from pytest import approx
+
+import frac_dolfinx as frac
+import ufl
+from dolfinx import fem
+from frac_dolfinx import Dt
+from ufl import dx
+
+EQUAL, GRADED = np.linspace(0, 1, 201), frac.graded_times(1, 200, 3)
+
+
+def maxwell(order, strain, of_strain=1, **options):
+    """Return the stress and a stepper for D^order s + s = D^of_strain strain(t)."""
+    s, v, t = unknowns(point(), 0.0)
+    F = (Dt(s, order) + s - Dt(strain(t), of_strain)) * v * dx
+    return s, frac.TimeStepper(F, s, t, **options)
+
+
+def relaxation(order, of_strain=1):
+    """Return that stress, one unit of time after a unit step."""
+    return mittag_leffler(-1.0, order, 1 + order - of_strain)
+
+
+def step_at(start):
+    return lambda t: ufl.conditional(t > start, 1.0, 0.0)
+
+
+def ramp(width):
+    return lambda t: ufl.min_value(ufl.max_value((t - 1) / width, 0.0), 1.0)
+
+
+@pytest.mark.parametrize(("order", "of_strain"), [(0.5, 1), (1.5, 1), (2, 1.5)])
+def test_an_impulse_is_right_on_equal_steps_and_warns_on_others(order, of_strain):
+    s, stepper = maxwell(order, step_at(1), of_strain)
+    stepper.run([*EQUAL, *(1 + EQUAL[1:])])
+    assert s.x.array == approx(relaxation(order, of_strain), rel=5e-3)
+    s, stepper = maxwell(order, step_at(1), of_strain)
+    with pytest.warns(frac.AccuracyWarning, match="After t = 1 the operand of a Dt jumps"):
+        stepper.run([*EQUAL, *(1 + GRADED[1:])])
+
+
+def test_an_impulse_in_the_first_step_needs_l1():
+    with pytest.warns(frac.AccuracyWarning, match="with L1"):
+        maxwell(0.5, step_at(0))[1].run(EQUAL)
+    s, stepper = maxwell(0.5, step_at(0), scheme=frac.L1())
+    stepper.run(np.linspace(0, 1, 401))
+    assert s.x.array == approx(relaxation(0.5), rel=5e-3)
+
+
+def test_an_impulse_from_another_field_warns():
+    u, v, t = unknowns(fem.functionspace(point().mesh, ("DG", 0, (2,))), (0.0, 0.0))
+    F = ((Dt(u[0], 0.5) + u[0] - Dt(u[1])) * v[0] + (u[1] - 1) * v[1]) * dx
+    with pytest.warns(frac.AccuracyWarning, match="jumps within one step"):
+        frac.TimeStepper(F, u, t).run(GRADED)
+
+
+@pytest.mark.parametrize("order", [0.9, 1.5])
+def test_a_jump_that_its_own_order_takes_up_does_not_warn(order):
+    s, stepper = maxwell(order, step_at(1), order)
+    stepper.run([*EQUAL, *(1 + GRADED[1:])])
+    assert s.x.array == approx(relaxation(order, order), rel=1e-3)
+
+
+@pytest.mark.parametrize("order", [0.5, 1.5])
+@pytest.mark.parametrize("diffusivity", [1e-3, 1, 1e9])
+def test_a_jump_on_the_boundary_is_no_impulse(order, diffusivity):
+    u, v, t = unknowns(V := interval(8), 1.0)
+    F = (Dt(u) + Dt(u, order)) * v * dx + diffusivity * diffusion(u, v)
+    frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)]).run(frac.graded_times(1, 30, 2))
+    assert np.abs(u.x.array).max() < 1.5
+
+
+@pytest.mark.parametrize("order", [0.5, 1.5])
+def test_rtol_refuses_an_impulse_that_it_cannot_resolve(order):
+    stepper = maxwell(order, step_at(1))[1]
+    with pytest.raises(frac.ConvergenceError, match="let them rise"):
+        stepper.run([1, 2], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("order", "of_strain", "width"), [(0.5, 1, 1e-5), (1.5, 1, 1e-5), (1, 1, 1e-7), (1, 0.9, 1e-6)]
+)
+def test_a_steep_ramp_meets_the_tolerance(order, of_strain, width):
+    s, stepper = maxwell(order, ramp(width), of_strain)
+    stepper.run([1, 2 + width / 2], rtol=1e-5)
+    assert s.x.array == approx(relaxation(order, of_strain), rel=2e-5)
+
+
+def test_a_kink_under_a_second_derivative_is_a_kick():
+    s, stepper = maxwell(2, lambda t: ufl.max_value(t - 1, 0.0), 2)
+    stepper.run([2], rtol=1e-4)
+    assert s.x.array == approx(np.sin(1), rel=1e-4)
+
+
+@pytest.mark.parametrize(("cycles", "rtol"), [(37, 1e-3), (40, 1e-4)])
+def test_the_last_dip_of_a_moving_bound_is_met(cycles, rtol):
+    u, v, t = unknowns(point(), 0.0)
+    upper = 1 + ufl.cos(2 * np.pi * cycles * t)
+    frac.TimeStepper((Dt(u) - 1) * v * dx, u, t, bounds=(None, upper)).run([1], rtol=rtol)
+    times = np.linspace(0, 1, 2_000_001)
+    assert u.x.array == approx(np.min(2 + np.cos(2 * np.pi * cycles * times) - times), rel=rtol)
+
+
+@pytest.mark.parametrize("top", np.linspace(0.6, 0.7, 5).tolist())
+def test_a_graze_of_a_fixed_bound_is_met(top):
+    u, v, t = unknowns(point(), 1 - top**2)
+    F = (Dt(u) - 2 * (top - t)) * v * dx
+    frac.TimeStepper(F, u, t, bounds=(None, 1 - 5e-5)).run([1], rtol=1e-6)
+    assert u.x.array == approx(1 - 5e-5 - (1 - top) ** 2, rel=2e-6)
