@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, Mask
 from ..language.tracks import Family
 
 
@@ -69,6 +69,29 @@ class OnlyKnown:
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set each row of `out` to its mixture of the values."""
         out[:] = mixtures @ self._of_u
+
+
+class Displaced:
+    """Another substitution's weights, after a past in which u and the operands stood still."""
+
+    def __init__(
+        self,
+        substitution: Substitution,
+        is_value: Mask,
+        u: Floats,
+        operands: Mapping[Family, Floats],
+    ) -> None:
+        self.weights, self._is_value, self._u = substitution.weights, is_value, u
+        self.sampled = {
+            family: SampledStep(
+                operands.get(family, 0 * step.previous), step.weights, 0 * step.known
+            )
+            for family, step in substitution.sampled.items()
+        }
+
+    def known(self, mixtures: Floats, out: Floats) -> None:
+        """Set each row of `out` to its multiple of u."""
+        out[:] = np.outer(mixtures.dot(self._is_value), self._u)
 
 
 class WithoutPast:

@@ -162,6 +162,12 @@ class System:
         return self._rest.samples if self._rest and self._rest.samples.remembered else None
 
     @property
+    def may_stop_early(self) -> bool:
+        """Whether Newton's method may stop at a solve's accuracy. An operand must be conserved."""
+        is_plain = not (self.samples or self.bounds or self.linear.constants.free)
+        return is_plain and self._newton is not None and self._newton.has_default_tolerance
+
+    @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
         """The outermost PETSc solver."""
         return self._newton.snes if self._newton else self.linear.ksp
@@ -362,7 +368,9 @@ class System:
             terms.linearise()
             linear.update(factors, stale_rtol)
 
-        return NonlinearProblem(u + start, start, residual, linearise, linear)
+        problem = NonlinearProblem(u + start, start, residual, linearise, linear)
+        problem.rtol = stale_rtol if stale_rtol and self.may_stop_early else 0.0
+        return problem
 
     def _report_doubts(self, u: Floats, delta: Floats) -> None:
         if self.linear.constants.free:

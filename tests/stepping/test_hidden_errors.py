@@ -1,5 +1,7 @@
 """What the ends of a step do not show: jumps under inertia, instabilities, pulses and peaks."""
 
+import warnings
+
 import numpy as np
 import pytest
 from problems import dense, diffusion, interval, mittag_leffler, mixed, point, square, unknowns
@@ -336,3 +338,24 @@ def test_a_stationary_contrast_beyond_rounding_warns():
     bc = fem.dirichletbc(15.0, frac.zero_boundary(V).dof_indices()[0], V)
     with pytest.raises((frac.AccuracyWarning, frac.ConvergenceError)):
         frac.solve(F, u, bcs=[bc])
+
+
+@pytest.mark.parametrize(("rest", "turn"), [(0.0, 40.0), (1.0, 20.0)])
+@pytest.mark.parametrize("operand", [lambda u: u, lambda u: u + u**3], ids=["plain", "sampled"])
+def test_a_field_that_grows_again_after_a_long_decay_is_right_or_warns(rest, turn, operand):
+    u, v, t = unknowns(point(), rest + 1)
+    sign = ufl.conditional(t < turn + 1e-9, 1, -1)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        F = (Dt(operand(u - rest)) + sign * (u - rest)) * v * dx
+        frac.TimeStepper(F, u, t).run([2 * turn], rtol=1e-4)
+    assert caught or u.x.array == approx(rest + 1, rel=1e-3)
+    assert u.x.array - rest > 0.01
+
+
+def test_pulses_whose_times_a_function_holds_are_all_met():
+    u, v, t = unknowns(V := interval(20), 0.0)
+    times = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    times.interpolate(lambda x: np.array([11.3, 43.7, 77.1])[(3 * x[0]).astype(int)])
+    heat = ufl.conditional(abs(t - times) < 0.25, 1, 0)
+    frac.TimeStepper((Dt(u) - heat) * v * dx + diffusion(u, v), u, t).run([100], rtol=1e-4)
+    assert u.x.array == approx(0.5, rel=1e-4)

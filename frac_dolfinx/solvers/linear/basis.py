@@ -12,7 +12,7 @@ from ...spaces.fields import Fields
 from ..assembly.blocks import Block
 from .block_sum import BlockSum
 
-_CAPACITY, _CAPACITY_IF_COSTLY, _KEPT = 32, 80, 0.45
+_CAPACITY, _CAPACITY_IF_COSTLY, _KEPT = 32, 80, 0.7
 """A full basis is cut down to the span of the vectors that it has given last, this part of all."""
 _ROUNDING = 1e-14
 """What is left of a vector beyond the span counts as rounding up to this part of its length."""

@@ -33,6 +33,10 @@ _ESCAPING = 4.0
 _LAST_BITS = 4 * EPSILON
 _DAMPING_RTOL = 0.05
 """The accuracy of a solve that only has to tell progress from none."""
+_OF_CORRECTION, _CHECK_RTOL = 1e-4, 0.3
+"""The correction to an extrapolation is about the local error. This part of it is no noise."""
+_NEARLY = 10.0
+"""Quadratic convergence cannot be expected to finish a correction that is this much too large."""
 _SHIFTS, _NOTICEABLE_GAIN = 10.0 ** np.arange(-30, 31), 1e-3
 """A constant of unknown units is sought over all decades, until it changes the balance."""
 _BLIND_STEPS, _CYCLE = 3, 1e-13
@@ -53,6 +57,7 @@ class NonlinearProblem:
         noise: Returns what rounding in the operands does to each field, as in Dt(exp(u)) near 0.
         active: Keeps the bounds, if there are any.
         room: The limits of δ.
+        rtol: The accuracy that error control asks of the increment, or 0 for that of the SNES.
     """
 
     base: Floats
@@ -63,6 +68,7 @@ class NonlinearProblem:
     noise: Callable[[], Floats] | None = None
     active: ActiveSet | None = None
     room: Limits | None = None
+    rtol: float = 0.0
 
     def correction(self, delta: Floats, residual: Floats, beside: Floats | None) -> Floats:
         """Return what the present Jacobian adds to δ, within the bounds."""
@@ -166,7 +172,7 @@ class DampedNewton:
             if shift is not None:
                 delta = problem.moved(delta, shift)
                 norms = self._norms(delta, residual := problem.residual(delta))
-            elif is_last:
+            elif is_last or (fraction == 1 and self._is_enough(delta, correction, residual)):
                 return delta, Reason.CONVERGED_SNORM_RELATIVE
             elif not damp and self._is_cycle(delta - before, correction):
                 return delta, Reason.DIVERGED_LINE_SEARCH
@@ -187,6 +193,21 @@ class DampedNewton:
     def _is_small(self, correction: Floats, delta: Floats, tol: float) -> bool:
         latest, sizes = self._fields.maxima(correction, self._problem.base + delta)
         return bool((latest <= tol * sizes).all())
+
+    def _is_enough(self, delta: Floats, correction: Floats, residual: Floats) -> bool:
+        """Return whether the old Jacobian shows that a step's accuracy has been reached."""
+        problem = self._problem
+        if not problem.rtol or problem.linear.constants.free:
+            return False
+        latest, increments, sizes = self._fields.maxima(
+            correction, problem.beside + delta, problem.base + delta
+        )
+        if (latest > np.sqrt(problem.rtol) * _NEARLY * sizes).any():
+            return False
+        following = self._fields.maxima(problem.linear.estimate(-residual, _CHECK_RTOL))[0]
+        allowed = np.maximum(_OF_CORRECTION * latest, problem.rtol * increments)
+        allowed = np.minimum(allowed, np.minimum(_SLOW * latest, problem.rtol * sizes))
+        return bool((following <= allowed).all())
 
     def _is_cycle(self, two_steps: Floats, correction: Floats) -> bool:
         net, latest = self._fields.maxima(two_steps, correction)

@@ -100,6 +100,11 @@ class NonlinearSolver:
         """Whether every linear solve goes through `LinearSolver`."""
         return self.snes.getType() == "python" and not self._is_customised()
 
+    @property
+    def has_default_tolerance(self) -> bool:
+        """Whether the user has asked for no other accuracy."""
+        return bool(self.snes.getTolerances()[2] == _CORRECTION_TOL)
+
     def _is_customised(self) -> bool:
         snes = self.snes
         return (

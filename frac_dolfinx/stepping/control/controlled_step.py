@@ -24,19 +24,22 @@ from .contacts import part_before_contact
 from .field_sizes import SharedSizes
 from .global_error import advance_error
 from .inputs import Inputs
-from .measurement import Measurer
+from .measurement import Measurement, Measurer
 from .peaks import PeaksInUnknown, Pulses, parameters
+from .regrowth import hides_growth
 
 _SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-3, 1e-6, (1e-14, 1e-8)
 """An increment is solved for to a part of rtol, within bounds. Its error is noise too."""
 _NEWTON_RTOL = 1e-11
-"""Looser solves would cost Newton's method more iterations than they save."""
+"""Where Newton's method runs to its own tolerance, looser solves would cost it iterations."""
 _EARLY = 0.02
 """Up to this part of the time, errors that will fade are left large on purpose."""
 _UNFELT = 1e-9
 """What a solve leaves of terms that cancel."""
 _OF_CONTACT = 0.1
 """A contact that a step passes through may cost this part of the tolerance."""
+_IF_UNSTABLE = 0.3
+"""The part of a step to try next, if it has been too long for an instability."""
 _SCHEMES = {degree: BackwardInterpolation(degree) for degree in range(1, MAX_DEGREE + 1)}
 
 
@@ -169,7 +172,7 @@ class ControlledSteps:
     def _solve_rtol(self) -> float:
         control, (least, most) = self._state.control, _SOLVE_RTOL
         part = _LASTING_SOLVE_PART if control.lasting else _SOLVE_PART
-        most = most if self._system.is_linear else _NEWTON_RTOL
+        most = most if self._system.is_linear or self._system.may_stop_early else _NEWTON_RTOL
         return min(max(part * control.tightening * self._tolerance.rtol, least), most)
 
     def _judge(
@@ -183,11 +186,9 @@ class ControlledSteps:
         """Accept a trial if its error allows, and return whether it did."""
         state, measured = self._state, self._measure(trial, degree, span)
         self.errors_can_last = measured.can_last
-        if self._system.bounds and not trial.is_impact:
-            allowed = _OF_CONTACT * state.control.tightening * measured.allowed[self._fields.labels]
-            part = part_before_contact(state, self._system.bounds, trial, allowed)
-            if part < 1 and controller.shorten(span, part):
-                return False
+        part = self._part_without_surprise(trial, measured)
+        if part < 1 and controller.shorten(span, part):
+            return False
         if trial.is_impact:
             is_accepted = controller.take_impact(
                 span, self._tolerance.rtol * state.control.tightening
@@ -234,6 +235,16 @@ class ControlledSteps:
         if state.control.forced:
             state.break_off()
         return True
+
+    def _part_without_surprise(self, trial: Trial, measured: Measurement) -> float:
+        """Return the part of a trial that hides neither a contact nor an instability."""
+        state, system = self._state, self._system
+        if measured.can_last and hides_growth(state, system, trial, measured):
+            return _IF_UNSTABLE
+        if not system.bounds or trial.is_impact:
+            return 1.0
+        allowed = _OF_CONTACT * state.control.tightening * measured.allowed[self._fields.labels]
+        return part_before_contact(state, system.bounds, trial, allowed)
 
     def _without_impulse(self, trial: Trial) -> Trial:
         """Take a step with a jump again, so that the jump stays out of the velocity if it may."""

@@ -58,6 +58,22 @@ def peaks(curves: list[Curve], depth: float) -> Features:
     return _joined(tables)
 
 
+def wandering(curves: list[Curve], depth: float) -> list[tuple[float, float, float]]:
+    """Return the range and the least width of a peak that each place has at another time.
+
+    The places that were not scanned may have it anywhere in between, or a little beyond.
+    """
+    by_place = [peaks([curve], depth) for curve in curves] if len(curves) > 1 else []
+    by_place = [own for own in by_place if len(own.tops)]
+    if len(by_place) < 2:
+        return []
+    lefts, tops, rights = np.hstack(by_place)
+    width, firsts = float((rights - lefts).min()), np.sort([own.tops[0] for own in by_place])
+    if (margin := float(np.diff(firsts).max())) < width / 2:
+        return []
+    return [(tops.min() - 2 * margin, tops.max() + 2 * margin, width)]
+
+
 def edges(curves: list[Curve]) -> Features:
     """Return peaks of the slopes that do not overlap. Any two of them may make up a pulse."""
     tables = []

@@ -28,6 +28,8 @@ _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
 _DEPTH, _DEPTH_IN_TIME = 0.5, 0.03
 """A peak ends this part of its height below the top. Only the crest of a wave opens a valve."""
+_INSIDE = 0.7
+"""Steps of this part of a pulse's width cannot miss it, also when they have grown a little."""
 _SURPRISE, _ROUNDING = 10.0, 1e-12
 """Where an argument turns, a smooth function changes about as much as it does the other way."""
 
@@ -79,8 +81,13 @@ class Pulses:
 
     def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
         self.start, own, curves = start, [signal for signal in signals if signal.is_of_time], []
+        self._wandering: list[tuple[float, float, float]] = []
         for fractions in (np.linspace(0, 1, _POINTS), _NEAR_START) if own else ():
-            curves += features.sampled(own, start + (end - start) * fractions, msh)
+            for signal in own:
+                curves += (
+                    found := features.sampled([signal], start + (end - start) * fractions, msh)
+                )
+                self._wandering += features.wandering(found, _DEPTH)
         self._peaks, self._edges = features.peaks(curves, _DEPTH_IN_TIME), features.edges(curves)
 
     @staticmethod
@@ -98,7 +105,11 @@ class Pulses:
         """Return the part of a step that ends in a pulse that it would leap over, or 1."""
         if not len(self._peaks.tops) + len(self._edges.tops):
             return 1.0
-        return _first_leap(self._starting_in(self._peaks, now, dt), self.edges_in(now, dt))
+        part = _first_leap(self._starting_in(self._peaks, now, dt), self.edges_in(now, dt))
+        for first, last, width in self._wandering:
+            if now < last and now + dt > first and dt > width:
+                part = min(part, max(first - now, _INSIDE * width) / dt)
+        return part
 
 
 class _Argument:
