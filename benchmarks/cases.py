@@ -5,6 +5,7 @@ mpirun -n N python cases.py NAME '{"argument": value}'
 
 import json
 import math
+import os
 import resource
 import sys
 import time
@@ -14,13 +15,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from first_release import first_release
 
-import frac_dolfinx as frac
+import frac_dolfinx
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 COMM = MPI.COMM_WORLD
+frac = first_release() if os.environ.get("FIRST_RELEASE") else frac_dolfinx
 # On one rank, processor time is immune to whatever else the machine is doing.
 clock = time.process_time if COMM.size == 1 else time.perf_counter
 
@@ -78,7 +81,7 @@ def save_mesh(shape, n, path):
 def laplacian(shape, n, s, format, solve=True):
     """Assemble and solve (-Δ)^s u = 1, after a small run that loads the compiled code."""
     frac.FractionalLaplacian(tiny_space(shape), s, format=format)
-    if shape in ("ball", "cube"):
+    if shape in ("ball", "cube") and frac is frac_dolfinx:
         # Large meshes in 3D have compiled code of their own, in single precision.
         bar = mesh.create_box(COMM, [[0, 0, 0], [111, 1, 1]], [222, 2, 2])
         frac.FractionalLaplacian(fem.functionspace(bar, ("Lagrange", 1)), s, format=format)
@@ -96,7 +99,7 @@ def laplacian(shape, n, s, format, solve=True):
     x.set(1.0)
     result["product"] = float(np.median([timed(lambda: A.matrix.mult(x, y))[0] for _ in range(9)]))
     own = 8 * math.prod(A.matrix.sizes[0])
-    if format == "hierarchical":
+    if format == "hierarchical" and frac is frac_dolfinx:
         own = A.matrix.getPythonContext().footprint()[0]
     return result | {"bytes": COMM.allreduce(own)}
 

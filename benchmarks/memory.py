@@ -61,7 +61,7 @@ def measure(cells):
     build = mesh.create_unit_interval if len(cells) == 1 else mesh.create_unit_square
     V = fem.functionspace(build(MPI.COMM_WORLD, *cells), ("Lagrange", 1))
     steppers = [stepper_for(V, term) for term in TERMS.values()]
-    steps, rounds = (220, 15) if len(cells) == 1 else (22, 3)
+    steps, rounds = (220, 31) if len(cells) == 1 else (22, 3)
     for stepper in steppers:
         seconds(stepper, WARM_UP if len(cells) == 1 else 2 * steps)
     times = np.array([[seconds(s, steps) for s in steppers] for _ in range(rounds)])

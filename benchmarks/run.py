@@ -7,6 +7,8 @@ import argparse
 import os
 import platform
 import re
+import time
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib.metadata import version
 from pathlib import Path
 
@@ -26,41 +28,51 @@ def hardware():
     )
 
 
-SECTIONS = [
+TIMED = [
     hardware,
     time_tables.stepping,
     time_tables.memory,
-    time_tables.control,
     time_tables.overhead,
     time_tables.time_runs,
+    space_tables.releases,
+    space_tables.peer,
     space_tables.scaling,
     space_tables.ranks,
-    space_tables.distribution,
-    space_tables.accuracy,
-    space_tables.iterations,
-    space_tables.coupled,
-    space_tables.coefficients,
     space_tables.constraints,
-    space_tables.grading,
     space_tables.assembly,
     space_tables.compilation,
-    space_tables.peer,
 ]
+COUNTED = [
+    space_tables.coefficients,
+    space_tables.coupled,
+    space_tables.iterations,
+    space_tables.accuracy,
+    space_tables.grading,
+    space_tables.distribution,
+    time_tables.control,
+]
+"""These report no time, so two can run side by side."""
+
+
+def write(name, text):
+    print(f"{name}, at {time.strftime('%H:%M')}\n{text}\n", flush=True)
+    page, begin, end = DOCS / "performance.md", f"<!-- {name} -->\n", f"\n<!-- /{name} -->"
+    before, rest = page.read_text().split(begin)
+    page.write_text(before + begin + text + end + rest.split(end)[1])
 
 
 def main():
-    sections = {section.__name__: section for section in SECTIONS}
+    names = [section.__name__ for section in TIMED + COUNTED]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
-    chosen = parser.parse_args().sections
-    if unknown := set(chosen) - set(sections):
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(names)}; all by default")
+    chosen = parser.parse_args().sections or names
+    if unknown := set(chosen) - set(names):
         parser.error(f"no such section: {', '.join(unknown)}")
-    for name in chosen or sections:
-        if (text := sections[name]()) is not None:
-            print(f"{name}\n{text}\n", flush=True)
-            page, begin, end = DOCS / "performance.md", f"<!-- {name} -->\n", f"\n<!-- /{name} -->"
-            before, rest = page.read_text().split(begin)
-            page.write_text(before + begin + text + end + rest.split(end)[1])
+    for sections, at_once in (TIMED, 1), (COUNTED, 2):
+        with ThreadPoolExecutor(at_once) as pool:
+            jobs = {pool.submit(own): own.__name__ for own in sections if own.__name__ in chosen}
+            for job in as_completed(jobs):
+                write(jobs[job], job.result())
 
 
 if __name__ == "__main__":

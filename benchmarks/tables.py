@@ -1,5 +1,6 @@
 """Run a case in a process of its own, and lay out its figures."""
 
+import functools
 import json
 import os
 import shutil
@@ -24,6 +25,12 @@ def last_json_line(command, **environment):
         command, env=ENVIRONMENT | environment, stdout=subprocess.PIPE, check=True
     )
     return json.loads(result.stdout.splitlines()[-1])
+
+
+@functools.cache
+def shared(case, ranks=1, **arguments):
+    """Measure a case that several sections show, once."""
+    return measure(case, ranks, **arguments)
 
 
 def measure(case, ranks=1, environment=None, **arguments):

@@ -40,6 +40,12 @@ def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
 
 
 @compiled
+def multiple_plus(factor: float, x: Floats, y: Floats) -> Floats:
+    """Return factor x + y, without a temporary array."""
+    return factor * x + y
+
+
+@compiled
 def add_multiple(total: Floats, factor: float, values: Floats) -> None:
     """Add factor times `values` to `total`."""
     for index, value in enumerate(values):

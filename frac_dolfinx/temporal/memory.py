@@ -9,6 +9,7 @@ import numpy as np
 
 from ..common.arrays import Floats, Mask
 from ..numerics.jit import compiled
+from ..numerics.scans import multiple_plus
 from .history import History
 from .stencils import MAX_DEGREE, slope_stencil
 
@@ -26,7 +27,7 @@ class Update(NamedTuple):
 
     def increment(self, delta: Floats) -> Floats:
         """Return the increment for this δ."""
-        return delta if self.offset is None else self.gain * delta + self.offset
+        return delta if self.offset is None else multiple_plus(self.gain, delta, self.offset)
 
 
 @dataclass

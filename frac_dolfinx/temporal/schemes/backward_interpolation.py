@@ -15,7 +15,7 @@ import numpy as np
 from ...common.arrays import Floats
 from ...common.errors import integer_in
 from ...numerics.jit import compiled
-from ...numerics.scans import add_multiple
+from ...numerics.scans import add_multiple, multiple_plus
 from ..history import History
 from ..memory import Memory, Plan, Update
 from ..scheme import Orders, Scheme
@@ -199,11 +199,10 @@ def chain_plan(memory: Memory, orders: Orders, dt: float, updates: dict[str, Upd
     for name, remaining in links(orders).items():
         history, (gain, offset, stencil) = memory[name], updates[name]
         new, old = history.weights(remaining, dt, stencil)
-        weights = new if gain == 1 else gain * new
         if plan is None:
-            plan = Plan(dt, weights, [], updates)
+            plan = Plan(dt, new if gain == 1 else gain * new, [], updates)
         else:
-            plan.weights = plan.weights + weights
+            plan.weights = multiple_plus(gain, new, plan.weights)
         plan.parts.append((old, history.rows))
         if offset is not None:
             plan.add_known(new, offset)
