@@ -39,6 +39,11 @@ def _joined(tables: list[Floats]) -> Features:
 NONE = _joined([])
 
 
+def _rounding(values: Floats) -> float:
+    # The far tail of a bell underflows in steps.
+    return max(_ROUNDING * float(np.abs(values).max()), float(np.finfo(float).tiny))
+
+
 def _tops(values: Floats, least: float, depth: float) -> Floats:
     """Return the features of the maxima, as fractional indices."""
     # Importing it takes longer than many a run.
@@ -52,7 +57,7 @@ def peaks(curves: list[Curve], depth: float) -> Features:
     """Return the peaks and dips. Each ends this part of its height from the top."""
     tables = []
     for grid, values in curves:
-        if (least := _PROMINENCE * np.ptp(values)) > _ROUNDING * np.abs(values).max():
+        if (least := _PROMINENCE * np.ptp(values)) > _rounding(values):
             indices = np.hstack([_tops(sign * values, least, depth) for sign in (1, -1)])
             tables.append(np.interp(indices, np.arange(len(grid)), grid))
     return _joined(tables)
@@ -79,7 +84,7 @@ def edges(curves: list[Curve]) -> Features:
     tables = []
     for grid, values in curves:
         rises = np.abs(np.diff(values))
-        if (least := _PROMINENCE * rises.max()) > _ROUNDING * np.abs(values).max():
+        if (least := _PROMINENCE * rises.max()) > _rounding(values):
             # With this margin, two scans of one jump overlap.
             indices = _tops(rises, least, _EDGE_DEPTH) + np.array([[0], [0.5], [1]])
             tables.append(np.interp(indices, np.arange(len(grid)), grid))
