@@ -47,7 +47,8 @@ class LostTerms:
         most = linear.own_rounding * self._system.statistics.steps * _IN_CONCERT * math.sqrt(count)
         if most <= tol or self._has_warned:
             return
-        noise = min(max(linear.rounding_of_sum(self._factors()), linear.own_rounding), most)
+        of_sum = linear.rounding_of_sum(self._factors(), self._state.memory["u"].value)
+        noise = min(max(of_sum, linear.own_rounding), most)
         if noise > tol:
             self._has_warned = True
             warnings.warn(

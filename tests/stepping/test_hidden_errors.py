@@ -359,3 +359,15 @@ def test_pulses_whose_times_a_function_holds_are_all_met():
     heat = ufl.conditional(abs(t - times) < 0.25, 1, 0)
     frac.TimeStepper((Dt(u) - heat) * v * dx + diffusion(u, v), u, t).run([100], rtol=1e-4)
     assert u.x.array == approx(0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("cells", [50, 200])
+@pytest.mark.parametrize("capacity", [1e-11, 1e-12, 4e-13, 2.5e-13])
+def test_a_well_mixed_rod_is_near_the_tolerance_or_warns(cells, capacity):
+    u, v, t = unknowns(V := interval(cells), 0.0)
+    factor = fem.Constant(V.mesh, capacity * cells**2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        F = factor * (Dt(u, 0.5) + u - 1) * v * dx + diffusion(u, v)
+        frac.TimeStepper(F, u, t).run([1], rtol=1e-5)
+    assert caught or u.x.array == approx(1 - mittag_leffler(-1.0, 0.5), rel=5e-5)
+    assert not caught or capacity < 1e-11

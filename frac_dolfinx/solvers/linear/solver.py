@@ -31,7 +31,7 @@ from .free_constants import FreeConstants
 from .method import KRYLOV_RTOL, Assumptions, Method, Settings
 from .products import Products
 from .recycling import Recycler
-from .rounding import Rounding, leakage
+from .rounding import Rounding, bias, leakage
 from .scaled_gmres import Outcome
 
 _STALE_ITERATIONS, _STALE_ITERATIONS_IN_1D = 60, 30
@@ -321,15 +321,16 @@ class LinearSolver:
         """The relative error that a field gets from its own terms, in `rounding_of_terms`."""
         return self._rounding_of_terms.own_error if self._rounding_of_terms.is_measured else 0.0
 
-    def rounding_of_sum(self, factors: Floats) -> float:
-        """Return the relative error that rounding leaves in a solution with these factors."""
+    def rounding_of_sum(self, factors: Floats, u: Floats) -> float:
+        """Return the relative error that rounding leaves in a solution u, with these factors."""
 
         def inverse(load: Floats) -> Floats:
             return self._solves.gmres.solve(load, _PROBE_RTOL).x
 
         with self.with_factors(factors):
             random = Rounding(self._fields, self._products.of_any, inverse).own_error
-            return max(random, leakage(self._fields, self.matrix, inverse))
+            probes = self._fields, self.matrix, inverse
+            return max(random, leakage(*probes), bias(*probes, u))
 
     def rounding_of_factorisation(self) -> float:
         """Return the same for a sum of local terms that has just been factorised, or else 0."""
