@@ -122,7 +122,9 @@ class Equation:
         """The parts that are functions of one number, made of the time and of u."""
         parts = self.integrands + [part for own in self.samples for part in own.components]
         factors = [term.factor for term in self.linear] + [term.factor for term in self.loads]
-        parts += [expand_derivatives(factor) for factor in factors if factor.ufl_operands]
+        tracks = [track for family in self.families for track in family.tracks]
+        orders = [ufl.as_ufl(own.law.order) for track in tracks for own in track.operators]
+        parts += [expand_derivatives(own) for own in factors + orders if own.ufl_operands]
         numbers = {symbol: k for k, symbol in enumerate(self.symbols)}
         return find_signals(parts, self.time, numbers | {self.unknown.newest.symbol: 0})
 

@@ -8,6 +8,7 @@ from problems import dense, diffusion, interval, mittag_leffler, mixed, point, s
 from pytest import approx
 from scipy.integrate import quad, solve_ivp
 from scipy.linalg import eigh
+from scipy.special import gamma
 
 import frac_dolfinx as frac
 import ufl
@@ -142,6 +143,34 @@ def test_an_equation_of_the_first_kind_does_not_chase_its_own_noise(residual, ex
     stepper.run([0.1, 1], rtol=1e-6)
     assert u.x.array == approx(expected, rel=1e-6)
     assert stepper.statistics.steps < 300
+
+
+@pytest.mark.parametrize("times", [[0.1, 1], [0.7, 3]])
+def test_the_first_step_under_a_second_derivative_of_data_stays_above_rounding(times):
+    u, v, t = unknowns(point())
+    stepper = frac.TimeStepper((Dt(u) + u - Dt(1 + t + t**2, 2)) * v * dx, u, t)
+    stepper.run(times, rtol=1e-6)
+    assert u.x.array == approx(2 - 2 * np.exp(-times[-1]), rel=1e-6)
+    assert stepper.statistics.steps < 300
+
+
+@pytest.mark.parametrize("in_space", [False, True])
+def test_a_pulse_in_the_order_is_met(in_space):
+    u, v, t = unknowns(V := point())
+    usual = 0.5 + 1e-12 * ufl.SpatialCoordinate(V.mesh)[0] if in_space else 0.5
+    order = ufl.conditional(abs(t - 6.31) < 0.01, 0.95, usual)
+    frac.TimeStepper((Dt(u) - Dt(t, order)) * v * dx, u, t).run([10], rtol=1e-5)
+    pieces = [(0, 6.3, 0.5), (6.3, 6.32, 0.95), (6.32, 10, 0.5)]
+    expected = sum((end ** (2 - a) - start ** (2 - a)) / gamma(3 - a) for start, end, a in pieces)
+    assert u.x.array == approx(expected, rel=3e-5)
+
+
+@pytest.mark.parametrize(("start", "rtol"), [(100.0, 1e-7), (1.0, 1e-6), (0.01, 1e-6)])
+def test_a_change_that_is_lost_in_a_large_operand_warns(start, rtol):
+    p, v, t = unknowns(point(), start)
+    c = 4.5e-10
+    with pytest.warns(frac.AccuracyWarning, match="constant part"):
+        frac.TimeStepper((Dt(1000 * (1 + c * p)) + 1000 * c * p) * v * dx, p, t).run([4], rtol=rtol)
 
 
 HEATERS = {

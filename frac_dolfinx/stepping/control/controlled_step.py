@@ -75,6 +75,11 @@ class ControlledSteps:
         self._scanned_for: object = None
         self._error, self._allowed = np.zeros_like(self._fields.labels, float), np.ones(1)
 
+    @property
+    def is_lost_in_operand(self) -> bool:
+        """Whether the rounding in an operand is too large for the tolerance."""
+        return self._measure.is_lost_in_operand
+
     def look_at_parameters(self) -> None:
         """Scan F anew if the user has changed a `Constant` that shapes its peaks."""
         if (values := [own.tolist() for own in self._parameters]) != self._scanned_for:

@@ -195,6 +195,11 @@ class ErrorControl:
         way_out = "Errors grow in this problem: run it from the start with a smaller rtol."
         if rtol * _WARN_AT / error < self._least_rtol:
             way_out = "The problem is too sensitive for that, with this history_tol or at all."
+        if self._steps.is_lost_in_operand:
+            way_out = (
+                "An operand changes by little more than its rounding. Take its constant part out "
+                "of Dt: write Dt(c * p) for Dt(1 + c * p)."
+            )
         if (strayed := self._state.control.strayed) > _LINEAR_UP_TO:
             way_out = f"It may be far more: on the way it was {strayed:.0%}. {way_out}"
         warnings.warn(

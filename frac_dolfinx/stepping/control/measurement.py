@@ -56,7 +56,11 @@ class Measurement(NamedTuple):
 
 
 class Measurer:
-    """Measures trials against one tolerance, at the degrees up to `max_degree`."""
+    """Measures trials against one tolerance, at the degrees up to `max_degree`.
+
+    Attributes:
+        is_lost_in_operand: Whether rounding in an operand kept the last trial from the tolerance.
+    """
 
     def __init__(
         self,
@@ -69,6 +73,7 @@ class Measurer:
         self._state, self._system, self._fields = state, system, system.fields
         self._shared_sizes, self._tolerance, self._max_degree = shared_sizes, tolerance, max_degree
         self._with_velocity: list[int] | None = None
+        self.is_lost_in_operand = False
 
     def above_1(self, trial: Trial) -> list[int]:
         """Return the operators of u that hold its velocity."""
@@ -118,8 +123,16 @@ class Measurer:
         shared = self._shared_sizes(sizes, lambda: gains(span.now))
         allowed = self._tolerance.of_links(names, shared, span)
         rounding = self._rounding(trial, gains, names, np.maximum(sizes, new_sizes), span)
+        excused = _ROUNDING_ADDS_UP * rounding[0]
+        if trial.joint.sampled:
+            # A field that an operand's rounding blurs is no more accurate for that, and must warn.
+            noise = linearised.rounding_of_operands(trial.joint)
+            is_blurred = noise < np.maximum(sizes[0], new_sizes[0])
+            self.is_lost_in_operand = bool((_ROUNDING_ADDS_UP * noise > allowed[0]).any())
+            excused = excused + _ROUNDING_ADDS_UP * noise * ~is_blurred
+            rounding = rounding + _by_link(noise, names, span.dt)
         if len(self._fields) > 1:
-            self._silence(vectors, new_sizes[0] <= _ROUNDING_ADDS_UP * rounding[0])
+            self._silence(vectors, new_sizes[0] <= excused)
 
         weighed = fading.weigh(
             errors,
@@ -136,7 +149,7 @@ class Measurer:
             TrackErrors(weighed, by_name, new_sizes, sizes, fading),
             OfUnknown(self._tolerance, shared[0], rounding[0]),
             errors[0, 0],
-            allowed[0] + _ROUNDING_ADDS_UP * rounding[0] + fading.unmeasured,
+            allowed[0] + excused + fading.unmeasured,
         )
 
     def _while_at_rest(self, allowed: Floats, sizes: Floats, increments: Floats) -> Floats:
@@ -183,12 +196,9 @@ class Measurer:
             return self._system.linearised.table.dot(gains(span.horizon))
 
         in_u = self._system.linear.rounding_of_terms(factors, sizes[0])
-        if trial.joint.sampled:
-            in_u = in_u + self._system.linearised.rounding_of_operands(trial.joint)
         if trial.limits and self._state.velocity:
             in_u = in_u + self._rounding_of_bounds(trial.limits, trial.delta, sizes[0])
-        per_u = [[span.dt ** -LEVELS[name]] for name in names]
-        return ROUNDING * sizes + (in_u if len(names) == 1 else in_u * per_u)
+        return ROUNDING * sizes + _by_link(in_u, names, span.dt)
 
     def _rounding_of_bounds(self, limits: Limits, delta: Floats, sizes: Floats) -> Floats:
         """Return that of the fields which touch one. Over a short step, it is a large velocity."""
@@ -201,3 +211,8 @@ class Measurer:
         if is_rounding.any():
             for rows in vectors:
                 rows[:, is_rounding[self._fields.labels]] = 0.0
+
+
+def _by_link(in_u: Floats, names: list[str], dt: float) -> Floats:
+    """Return what an error in each field of u does to each link, within one step."""
+    return in_u if len(names) == 1 else in_u * [[dt ** -LEVELS[name]] for name in names]

@@ -98,7 +98,8 @@ def measure_operands(
         )
         if "velocity" in links and track in profile.given:
             # A given operand's velocity is only a difference, with a kink wherever a step changes.
-            errors[links.index("velocity")] = errors[0] / span.dt
+            # Degree 0 judges the first step, which starts from the true velocity.
+            errors[links.index("velocity"), 1:] = errors[0, 1:] / span.dt
         # An operand may hold t, which is rounded too.
         noise = (
             abs(follows.gain) * noise + _ULPS * math.ulp(trial.end.time) * errors[0, 0, 0] / span.dt
