@@ -173,6 +173,22 @@ def test_a_change_that_is_lost_in_a_large_operand_warns(start, rtol):
         frac.TimeStepper((Dt(1000 * (1 + c * p)) + 1000 * c * p) * v * dx, p, t).run([4], rtol=rtol)
 
 
+UPTAKES = {
+    "quotient": lambda S, X: X * S / (1e-5 + S),
+    "of one field": lambda S, X: (10.02 - S) / 2 * S / (1e-7 + S),
+    "power": lambda S, X: (10.02 - S) / 2 * S * (1e-7 + S) ** -1,
+}
+
+
+@pytest.mark.parametrize("name", UPTAKES)
+def test_growth_ends_when_the_substrate_is_used_up(name):
+    u, v, t = pair(10, 0.01)
+    uptake = UPTAKES[name](*u)
+    F = ufl.inner(Dt(u, 0.9) - ufl.as_vector([-2 * uptake, uptake]), v) * dx
+    frac.TimeStepper(F, u, t).run([10], rtol=1e-3)
+    assert u.x.array[1] == approx(5.01, rel=1e-3)
+
+
 HEATERS = {
     "branch": lambda t, x: ufl.conditional(ufl.And(t > 53, t < 53.1), 10 * x, 0),
     "condition": lambda t, x: ufl.conditional(ufl.And(ufl.And(t > 53, x < 0.5), t < 53.1), 10, 0),

@@ -112,7 +112,16 @@ def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, in
         for node in unique_pre_traversal(expr):
             if isinstance(node, _SWITCHES) and (gap := _gap(node)) is not None:
                 switch(gap)
+            elif isinstance(node, classes.Division):
+                # Beside its pole, as in x s / (1e-6 + s), a quotient can look constant.
+                visit(1 / node.ufl_operands[1])
+            elif isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1]):
+                visit(node)
     return [signal for signal in found.values() if signal]
+
+
+def _is_negative(node: Expr) -> bool:
+    return isinstance(node, classes.RealValue) and float(node) < 0
 
 
 def _gap(node: Expr) -> Expr | None:
