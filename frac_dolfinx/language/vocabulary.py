@@ -1,5 +1,6 @@
 """The types that a residual is made of."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from petsc4py import PETSc
@@ -12,22 +13,28 @@ from ..common.arrays import Floats, Mask
 type Expr = ufl.core.expr.Expr
 type Element = ufl.AbstractFiniteElement
 type Data = fem.Function | fem.Constant
+type Shape = Callable[[Floats], tuple[Floats, Floats]]
 type Order = float | Expr
 """Signed: negative for an integral. An expression is read at every step."""
 
 
 class Power(NamedTuple):
-    """One term (even + i odd sign ξ) |ξ|^order of a Fourier symbol, along an axis or radial."""
+    """One term (even + i odd sign ξ) |ξ|^order of a Fourier symbol, along an axis or radial.
+
+    If the term is no pure power, `shape` maps wavenumbers to positive factors on its two parts.
+    """
 
     order: float
     even: float
     odd: float = 0.0
     axis: int | None = None
+    shape: Shape | None = None
 
     @property
     def is_local(self) -> bool:
         """Whether it is an ordinary first or second derivative."""
-        return (self.order == 1 and not self.even) or (self.order == 2 and not self.odd)
+        is_whole = (self.order == 1 and not self.even) or (self.order == 2 and not self.odd)
+        return is_whole and not self.shape
 
 
 class LocalBase(NamedTuple):

@@ -34,7 +34,7 @@ def lowered(symbol: Symbol, entry: Entry) -> tuple[Power, float, int]:
     others = [power for power in others if power.order <= _HIGHEST_ORDER]
     radii = np.geomspace(_BELOW_ALL * np.linalg.norm(symbol.lowest), symbol.highest, 200)
     rest = abs(symbol.mass[entry]) + abs(symbol.stiffness[entry]) * radii**2
-    rest += sum(math.hypot(power.even, power.odd) * radii**power.order for power in others)
+    rest += sum(np.abs(power.at(radii)) for power in others)
     shift = float(
         radii[rest >= abs(leading.even) * radii**leading.order].max(initial=radii[0]) ** 2
     )

@@ -117,7 +117,7 @@ class TangentPreconditioner:
             entry, strength = family.place(block)
             if factor := factor * strength:
                 powers.setdefault(family, {}).setdefault(entry, []).extend(
-                    Power(p.order, factor * p.even, factor * p.odd, p.axis, len(owners))
+                    Power(p.order, factor * p.even, factor * p.odd, p.axis, len(owners), p.shape)
                     for p in block.traits.symbol
                 )
                 owners.append(_Owner(block, family, strength))

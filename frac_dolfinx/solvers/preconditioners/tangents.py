@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ...common.arrays import Floats
+from ...language.vocabulary import Shape
 
 # The local operators that tangents are made of: a derivative's order, and its axis.
 Base = tuple[int, int | None]
@@ -26,6 +27,8 @@ Entry = tuple[int, int]
 Tangent = dict[tuple[Entry, Base, int], float]
 
 _SAMPLES = 60
+_RISING = 1 + 1e-9 * np.arange(_SAMPLES)
+"""Lets a size tell the wavenumber also where a symbol is flat."""
 _GOOD_RIPPLE = 1.35
 """The ratio of the largest to the smallest preconditioned eigenvalue that ends the search."""
 _MATTERS = 1 / 6
@@ -42,6 +45,12 @@ class Power(NamedTuple):
     odd: float
     axis: int | None
     owner: int
+    shape: Shape | None = None
+
+    def at(self, wavenumbers: Floats) -> Floats:
+        """Return its complex values."""
+        even, odd = self.shape(wavenumbers) if self.shape else (1.0, 1.0)
+        return (self.even * even + 1j * self.odd * odd) * wavenumbers**self.order
 
 
 class Symbol(NamedTuple):
@@ -61,13 +70,17 @@ def _tangent(power: Power, wavenumber: float) -> dict[Base, float]:
     """Return the local operator that touches a power at this wavenumber."""
     # Above order 2 the power is concave in the bilaplacian rather than in the Laplacian.
     degree = 2 if power.order <= 2 else 4
-    size = wavenumber**power.order
+    below, value, above = power.at(wavenumber * np.array([0.5, 1, 2])).tolist()
+    order = power.order
+    if power.shape and power.even:
+        # A secant, since the symbol of a kernel with a horizon has ripples.
+        order = min(max(math.log2(above.real / below.real) / 2, 0), degree)
     tangent = {
-        MASS: power.even * size * (1 - power.order / degree),
-        (degree, power.axis): power.even * size * power.order / degree / wavenumber**degree,
+        MASS: value.real * (1 - order / degree),
+        (degree, power.axis): value.real * order / degree / wavenumber**degree,
     }
     if power.odd:
-        tangent[1, power.axis] = power.odd * size / wavenumber
+        tangent[1, power.axis] = value.imag / wavenumber
     return tangent
 
 
@@ -79,6 +92,8 @@ class _Model:
         axes = symbol.lowest > 0
         directions = [axes / np.sqrt(axes.sum()), *np.eye(3)[axes]]
         self._vectors = np.maximum(np.kron(directions, self._radii[:, None]), symbol.lowest)
+        # On the mesh's shortest waves, the odd part of any matrix vanishes.
+        self._odd = np.resize(np.cos(np.pi / 2 * self._radii / symbol.highest), len(self._vectors))
         self._local = symbol.mass + symbol.stiffness * self._along(None)[:, None, None] ** 2
         self._powers = {
             entry: self._without_opposition(entry, powers, symbol.highest)
@@ -87,14 +102,15 @@ class _Model:
         self._values = self._local.astype(complex)
         for entry, powers in self._powers.items():
             for p in powers:
-                self._values[:, *entry] += complex(p.even, p.odd) * self._along(p.axis) ** p.order
+                values = p.at(self._along(p.axis))
+                self._values[:, *entry] += values.real + 1j * self._odd * values.imag
         # These fields' equations may need others, of another element, to be solvable.
         self._is_whole = bool(np.linalg.slogdet(self._values)[0].all())
 
     def _without_opposition(self, entry: Entry, powers: list[Power], highest: float) -> list[Power]:
         """Drop the terms that oppose the leading one, and so would make tangents singular."""
         local = self._local[:, *entry]
-        sign = math.copysign(1, local[-1] + sum(p.even * highest**p.order for p in powers))
+        sign = math.copysign(1, local[-1] + sum(p.at(np.array(highest)).real for p in powers))
         local[:] = sign * np.maximum(sign * local, 0)
         powers = [p._replace(even=sign * max(sign * p.even, 0)) for p in powers]
         return [p for p in powers if p.even or p.odd]
@@ -117,7 +133,7 @@ class _Model:
         for entry, powers in self._powers.items():
             sizes: dict[int | None, Floats] = {}
             for p in powers:
-                size = math.hypot(p.even, p.odd) * self._radii**p.order
+                size = np.maximum.accumulate(np.abs(p.at(self._radii))) * _RISING
                 sizes[p.axis] = sizes.get(p.axis, 0) + size
             levels = self._levels(entry, np.max([*sizes.values()], axis=0), count) if sizes else []
             for power, (rung, level) in itertools.product(powers, enumerate(levels)):
@@ -143,7 +159,9 @@ class _Model:
         """
         local = self._local.astype(complex)
         for (entry, (order, axis), _), factor in tangent.items():
-            local[:, *entry] += factor * (1j if order == 1 else 1) * self._along(axis) ** order
+            local[:, *entry] += (
+                factor * (1j * self._odd if order == 1 else 1) * self._along(axis) ** order
+            )
         ratios = [
             (self._inverse(local, entry) * self._values[:, :, entry[1]]).sum(axis=1)
             for entry in self._powers
