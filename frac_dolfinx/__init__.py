@@ -25,6 +25,7 @@ from .solvers.eigenpairs import eigenpairs
 from .solvers.stationary import solve
 from .spatial.directional.derivatives import RiemannLiouville, Riesz
 from .spatial.operator import MatrixOperator
+from .spatial.radial.diffusion import NonlocalDiffusion
 from .spatial.radial.laplacian import FractionalLaplacian
 from .spatial.spectral.laplacian import SpectralLaplacian
 from .stepping.clock import graded_times
@@ -50,6 +51,7 @@ __all__ = [
     "LiWuDing",
     "MatrixOperator",
     "Midpoint",
+    "NonlocalDiffusion",
     "RiemannLiouville",
     "Riesz",
     "SpectralLaplacian",

@@ -33,7 +33,10 @@ def operators(V):
     bcs = [frac.zero_boundary(V)]
     yield frac.FractionalLaplacian(V, 0.7, format="dense")
     yield frac.FractionalLaplacian(V, 0.3, format="hierarchical")
+    yield frac.FractionalLaplacian(V, 0.4, horizon=0.2)
+    yield frac.NonlocalDiffusion(V, lambda r: np.exp(-9 * r**2))
     yield frac.Riesz(V, 1.0)
+    yield frac.RiemannLiouville(V, 0.7, tempering=2)
     yield frac.RiemannLiouville(V, 1.6, side="right")
     yield frac.SpectralLaplacian(V, 0.6, bcs=bcs)
 

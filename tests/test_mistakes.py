@@ -175,6 +175,13 @@ MISTAKES = {
     ),
     "axis": (lambda p: frac.Riesz(p.V, 1.5, axis=1), r"axis must lie in \[0, 0\]"),
     "side": (lambda p: frac.RiemannLiouville(p.V, 1.5, side="up"), "left"),
+    "horizon": (lambda p: frac.FractionalLaplacian(p.V, 0.5, horizon=0), "horizon must"),
+    "tempering in space": (lambda p: frac.Riesz(p.V, 0.5, tempering=-1), "tempering must"),
+    "no kernel": (lambda p: frac.NonlocalDiffusion(p.V, 1.0), "lambda r: c"),
+    "NaN on one rank": (
+        lambda p: frac.NonlocalDiffusion(p.V, lambda r: 1 if COMM.rank else np.nan, horizon=1),
+        "gives nan",
+    ),
     "format": (lambda p: frac.FractionalLaplacian(p.V, 0.5, format="H2"), "hierarchical"),
     "norm": (lambda p: frac.errornorm(p.u, 0, "L1"), "H1"),
     "complex number": (lambda p: p.stepper(p.F + 1j * p.u * p.v * dx), "complex.*two real fields"),

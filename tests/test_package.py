@@ -44,8 +44,8 @@ def test_no_folder_is_crowded():
 def test_the_architecture_page_shows_every_folder_in_the_order_of_the_imports():
     page, shown = (ROOT / "docs" / "architecture.md").read_text(), []
     for indent, name in re.findall(r"^(  +)(\w+)/ ", page, re.MULTILINE):
-        parent = PACKAGE if len(indent) == 2 else PACKAGE / shown[-1].relative_to(PACKAGE).parts[0]
-        shown.append(parent / name)
+        parents = shown[-1].relative_to(PACKAGE).parts[: len(indent) // 2 - 1] if shown else ()
+        shown.append(PACKAGE.joinpath(*parents, name))
     assert sorted(shown) == FOLDERS[1:]
     for number, folder in enumerate(shown):
         later = [other for other in shown[number:] if other.parent == folder.parent][1:]

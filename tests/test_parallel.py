@@ -51,7 +51,7 @@ def test_operators_agree_on_many_ranks_of_which_none_holds_the_mesh():
     for name, (energies, _) in alone.items():
         assert spread[name][0] == pytest.approx(energies, rel=1e-9), name
     shares = [share for name, (_, share) in spread.items() if name.startswith("long")]
-    assert len(shares) == 4 and max(shares) < 0.5
+    assert len(shares) == 8 and max(shares) < 0.5
 
 
 @pytest.mark.parametrize(("ranks", "names"), FILES.items())

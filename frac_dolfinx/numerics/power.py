@@ -7,7 +7,7 @@ single precision 2e-7 times the same.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
@@ -90,20 +90,11 @@ def power_minus(x: Lanes, exponent: float, offset: float) -> Lanes:
     return exp2_minus(exponent * log2(x), offset)
 
 
-class Kernel(NamedTuple):
-    """The function (constant + slope x) (x^exponent - offset)."""
-
-    exponent: float
-    constant: float
-    slope: float = 0.0
-    offset: float = 0.0
-
-
 @helper
-def evaluate(kernel: Kernel, x: Floats, out: Floats, count: int) -> None:
-    """Set the first `count` entries of `out` to the kernel at those of `x`."""
+def set_powers(exponent: float, factor: float, x: Floats, out: Floats, count: int) -> None:
+    """Set the first `count` entries of `out` to factor · x^exponent."""
     # Two short loops keep more iterations in flight than one long one.
     for m in range(count):
-        out[m] = kernel.exponent * log2(x[m])
+        out[m] = exponent * log2(x[m])
     for m in range(count):
-        out[m] = (kernel.constant + kernel.slope * x[m]) * exp2_minus(out[m], kernel.offset)
+        out[m] = factor * exp2_minus(out[m], 0.0)

@@ -4,6 +4,8 @@ G_k(z) = scale · z^(k - 1 - a) / Γ(k - a) for z > 0, and 0 elsewhere. G_0 is t
 derivative of order a, and G_k' = G_(k-1). The Riesz scale -1 / (2 cos(πa / 2)) has a pole at
 a = 1. Near it the polynomial that G_k becomes at a = 1 is subtracted: that is the kernel of the
 first derivative, which cancels between left and right.
+
+Other kernels come as tables, from `kernels.line`.
 """
 
 import math
@@ -13,7 +15,9 @@ import numpy as np
 from scipy.special import factorial, rgamma
 
 from ..common.arrays import Floats
+from ..numerics.cubics import NO_CUBICS, Cubics, at_point
 from ..numerics.jit import helper, inlined, larger, smaller
+from ..numerics.kernel import Kernel, has_table
 from ..numerics.power import power_minus
 
 NEAR_POLE = 0.05
@@ -27,12 +31,26 @@ _SIMPLEX_MOMENTS = np.array([factorial(m) / factorial(np.arange(_TERMS) + m) for
 
 
 class Antiderivatives(NamedTuple):
-    """G_k(z) = z^(k - 2) (factors[k] (z^exponent - offset) + shifts[k]); k may be negative."""
+    """G_k(z) = z^(k - 2) (factors[k] (z^exponent - offset) + shifts[k]); k may be negative.
+
+    Attributes:
+        kernel: G_0. If that has a table, the bracket is `table[k]` for k >= 0.
+        at_zero: The limit of G_2, or NaN if the ends of a mesh get no diagonal entry.
+        rate: With a table, G_0 is z^(exponent - 2) e^(-rate z), if its derivatives are needed.
+        horizon: Beyond this G_0 vanishes.
+        roughness: How many times narrower than for a power the panels of a rule must be.
+    """
 
     exponent: float
     offset: float
     factors: Floats
     shifts: Floats
+    kernel: Kernel
+    at_zero: float
+    table: Cubics = NO_CUBICS
+    rate: float = 0.0
+    horizon: float = math.inf
+    roughness: float = 1.0
 
 
 def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
@@ -48,7 +66,18 @@ def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
     for k in range(1, -_TERMS, -1):
         factors[k] = factors[k + 1] * (k - 1 + epsilon)
         shifts[k] = offset * factors[k]
-    return Antiderivatives(epsilon, offset, factors, shifts)
+    kernel = Kernel(epsilon / 2 - 1, float(factors[0]))
+    # The limit diverges at order 1.
+    at_zero = 0.0 if order <= 1 - NEAR_POLE else math.nan
+    return Antiderivatives(epsilon, offset, factors, shifts, kernel, at_zero)
+
+
+def tabulated_antiderivatives(
+    table: Cubics, kernel: Kernel, at_zero: float, horizon: float, roughness: float
+) -> Antiderivatives:
+    """Return a family that has no closed form."""
+    zeros = np.zeros(_HIGHEST + 1 + _TERMS)
+    return Antiderivatives(0.0, 0.0, zeros, zeros, kernel, at_zero, table, 0.0, horizon, roughness)
 
 
 @inlined
@@ -64,8 +93,16 @@ def antiderivative(G: Antiderivatives, k: int, z: float) -> float:
     """Return G_k(z), for k >= 2."""
     if z <= 0:
         return 0.0
+    if has_table(G.kernel):
+        return _whole_power(z, k - 2) * at_point(G.table, k, z * z)
     power = power_minus(z, G.exponent, G.offset)
     return _whole_power(z, k - 2) * (G.factors[k] * power + G.shifts[k])
+
+
+@inlined
+def _lower(G: Antiderivatives, k: int, z: float, above: float, two_above: float) -> float:
+    """Return a tempered G_k / z^(k - 2) for k < 0, from the same for k + 1 and for k + 2."""
+    return (k - 1 + G.exponent - G.rate * z) * above + G.rate * z * (k + 1) * two_above
 
 
 @inlined
@@ -83,12 +120,17 @@ def taylor_mean(
     u2 = (z[start + 2] - centre) * inverse if count > 2 else 0.0
     u3 = (z[start + 3] - centre) * inverse if count > 3 else 0.0
     reach = larger(larger(abs(u0), abs(u1)), larger(abs(u2), abs(u3)))
-    power = power_minus(centre, G.exponent, G.offset)
+    power = 0.0 if has_table(G.kernel) else power_minus(centre, G.exponent, G.offset)
     h0 = h1 = h2 = h3 = size = 1.0
-    total = 0.0
+    total = derivative = previous = 0.0
     for n in range(_TERMS):
-        if n >= first:
+        if not has_table(G.kernel):
             derivative = G.factors[k - n] * power + G.shifts[k - n]
+        elif n <= k:
+            derivative = at_point(G.table, k - n, centre * centre)
+        else:
+            derivative, previous = _lower(G, k - n, centre, derivative, previous), derivative
+        if n >= first:
             total += derivative * _SIMPLEX_MOMENTS[count - 1, n] * h3
             size *= reach
             if size < 1e-15:
@@ -130,6 +172,9 @@ def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out
 
     This is `taylor_mean` about the centroid with a fixed number of terms, so that it vectorises.
     """
+    if has_table(G.kernel):
+        _tempered_means(G, z, corners, count, out)
+        return
     moments, factors, shifts = _SIMPLEX_MOMENTS[corners - 1], G.factors, G.shifts
     zeroth, second, third = factors[4], factors[2] * moments[2], factors[1] * moments[3]
     shift, is_triangle, share = shifts[4], corners == 3, 1 / corners
@@ -149,3 +194,30 @@ def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out
             centre * centre * (power * (zeroth + second * h2) + shift + (power + G.offset) * tail)
         )
         out[p] = mean if larger(larger(abs(u0), abs(u1)), abs(u2)) < 0.2 else np.nan
+
+
+@helper
+def _tempered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out: Floats) -> None:
+    moments, is_triangle, share = _SIMPLEX_MOMENTS[corners - 1], corners == 3, 1 / corners
+    for p in range(count):
+        centre = (z[0, p] + z[1, p] + (z[2, p] if is_triangle else 0.0)) * share
+        inverse, square = 1 / centre, centre * centre
+        u0, u1 = (z[0, p] - centre) * inverse, (z[1, p] - centre) * inverse
+        u2 = -u0 - u1 if is_triangle else 0.0
+        reach = larger(larger(abs(u0), abs(u1)), abs(u2))
+        if not reach < 0.2:
+            out[p] = np.nan
+            continue
+        h2, h3 = -(u0 * u1 + u2 * (u0 + u1)), u0 * u1 * u2
+        tail = moments[2] * h2 * at_point(G.table, 2, square)
+        tail += moments[3] * h3 * at_point(G.table, 1, square)
+        oldest, older, old, size = 0.0, h2, h3, reach**4
+        derivative, previous = at_point(G.table, 0, square), 0.0
+        for n in range(4, 18):
+            oldest, older, old = older, old, h2 * older + h3 * oldest
+            tail += derivative * moments[n] * old
+            size *= reach
+            if size < 1e-15:
+                break
+            derivative, previous = _lower(G, 3 - n, centre, derivative, previous), derivative
+        out[p] = square * (at_point(G.table, 4, square) + tail)

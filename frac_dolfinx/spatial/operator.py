@@ -51,11 +51,7 @@ class NonlocalOperator:
 
     def identity(self) -> list[object]:
         """Return the name and the parameters, as restart files store them."""
-        values = self._parameters.values()
-        return [
-            type(self).__name__,
-            *(float(f"{v:.12g}") if isinstance(v, float) else v for v in values),
-        ]
+        return [type(self).__name__, *map(_stored, self._parameters.values())]
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -148,6 +144,13 @@ class NonlocalOperator:
 
     def check_operand(self, values: Floats) -> None:
         """Refuse owned values that the operator cannot act on. Collective."""
+
+
+def _stored(value: object) -> object:
+    if not isinstance(value, float):
+        return value
+    # JSON has no infinity.
+    return float(f"{value:.12g}") if np.isfinite(value) else str(value)
 
 
 class MatrixOperator(NonlocalOperator):

@@ -1,5 +1,6 @@
 """The part of a mesh that one rank needs: the cells around its dofs, and around their partners."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -64,6 +65,7 @@ class MeshPart:
         self._take(cells, np.arange(*self._rows), marks)
 
     def _take(self, cells: _Cells, whole: Ints, marks: Mask) -> None:
+        vars(self).pop("radii", None)
         self._labels, first = np.unique(cells.numbers, return_index=True)
         self.numbers, inverse = np.unique(cells.dofs[first], return_inverse=True)
         self.cells = inverse.reshape(len(first), cells.dofs.shape[1])
@@ -84,6 +86,11 @@ class MeshPart:
     def is_owned(self) -> Mask:
         """Which dofs this rank owns."""
         return (self.numbers >= self._rows[0]) & (self.numbers < self._rows[1])
+
+    @functools.cached_property
+    def radii(self) -> Floats:
+        """How far each dof's support reaches along any axis."""
+        return self.extents(lambda offsets: np.abs(offsets).max(axis=0))
 
     def extents(self, size: Callable[[Floats], Floats]) -> Floats:
         """Return each dof's largest `size` of the offsets [axis, cell] to its cells' vertices."""

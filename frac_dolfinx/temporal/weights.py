@@ -12,7 +12,7 @@ from scipy.special import roots_sh_legendre
 
 from ..common.arrays import Floats, Ints
 from ..numerics.jit import allocating_helper, compiled, helper, inlined
-from ..numerics.power import Kernel, evaluate
+from ..numerics.power import set_powers
 
 _POINTS, _WEIGHTS = roots_sh_legendre(12)
 # That rule is exact to rounding over ages that differ by no more than this factor.
@@ -147,8 +147,8 @@ def operator_weights(
         if a == 0 or math.isnan(a):
             continue
         scale = (1 - a) / math.gamma(2 - a)
-        evaluate(Kernel(-a, fading * scale, 0.0, 0.0), mass_ages + dt, weights[k, 1:], first - 1)
-        evaluate(Kernel(-a, scale, 0.0, 0.0), points[0], values, len(values))
+        set_powers(-a, fading * scale, mass_ages + dt, weights[k, 1:], first - 1)
+        set_powers(-a, scale, points[0], values, len(values))
         for j in range(steps if a == 1 else 0, steps + 1):
             if j < steps:
                 for q in range(size):

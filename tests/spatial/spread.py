@@ -20,6 +20,8 @@ MESHES = {
 OPERATORS = {
     "hierarchical": lambda V: frac.FractionalLaplacian(V, 0.7, format="hierarchical"),
     "one-sided": lambda V: frac.RiemannLiouville(V, 1.3, side="right"),
+    "horizon": lambda V: frac.NonlocalDiffusion(V, lambda r: 1 / r, horizon=0.15),
+    "tempered": lambda V: frac.FractionalLaplacian(V, 0.7, format="hierarchical", tempering=3),
 }
 
 

@@ -9,6 +9,7 @@ import functools
 import numpy as np
 import pytest
 from problems import COMM, lagrange
+from scipy.special import gamma
 
 import frac_dolfinx as frac
 from dolfinx import mesh
@@ -132,6 +133,109 @@ LEFT_DERIVATIVE = {
         (3, 1, 1): 4.4766377450e-03,
     },
 }
+RADIAL = {
+    ("constant", 1, 0.4): {
+        (0,): 3.62666667e-02,
+        (1,): -1.70666667e-02,
+        (2,): -1.06666667e-03,
+        (3,): 0.00000000e00,
+    },
+    ("constant", 1, 2.5): {
+        (0,): 2.33333333e00,
+        (1,): -1.64062500e-01,
+        (2,): -7.99479167e-01,
+        (3,): -2.00520833e-01,
+    },
+    ("1/r", 1, 3): {
+        (0,): 2.06086835e00,
+        (1,): -2.69655129e-01,
+        (2,): -5.44242883e-01,
+        (3,): -2.01600751e-01,
+    },
+    ("power", 1, 2.5): {
+        (0,): 2.62649109e00,
+        (1,): -9.48277613e-01,
+        (2,): -3.26785629e-01,
+        (3,): -3.78011739e-02,
+    },
+    ("tempered", 1, np.inf): {
+        (0,): 1.98372268e00,
+        (1,): -7.73785343e-01,
+        (2,): -1.77641024e-01,
+        (3,): -2.76692688e-02,
+    },
+    ("Gaussian", 1, np.inf): {
+        (0,): 4.11994133e-01,
+        (1,): -1.32255916e-01,
+        (2,): -7.06063310e-02,
+        (3,): -3.10363353e-03,
+    },
+    ("constant", 2, 0.4): {
+        (0, 0): 3.17455233e-02,
+        (1, 0): -7.10882149e-03,
+        (1, 1): 3.80841856e-04,
+        (2, -1): 0.00000000e00,
+        (3, 1): 0.00000000e00,
+    },
+    ("constant", 2, 2.5): {
+        (0, 0): 8.81748430e00,
+        (1, 0): 6.44611820e-01,
+        (1, 1): 7.07160876e-01,
+        (2, -1): -6.40788127e-01,
+        (3, 1): -1.46798655e-01,
+    },
+    ("1/r", 2, 3): {
+        (0, 0): 7.22238491e00,
+        (1, 0): 4.29686487e-01,
+        (1, 1): 6.10489291e-01,
+        (2, -1): -4.22172267e-01,
+        (3, 1): -1.54694328e-01,
+    },
+    ("power", 2, 2.5): {
+        (0, 0): 7.26658421e00,
+        (1, 0): -1.13576863e00,
+        (1, 1): 1.58237023e-01,
+        (2, -1): -7.39986416e-02,
+        (3, 1): -1.32330992e-02,
+    },
+    ("tempered", 2, np.inf): {
+        (0, 0): 5.60781736e00,
+        (1, 0): -9.91211991e-01,
+        (1, 1): 1.06062714e-01,
+        (2, -1): -3.26194105e-02,
+        (3, 1): -9.09064477e-03,
+    },
+    ("Gaussian", 2, np.inf): {
+        (0, 0): 9.68347171e-01,
+        (1, 0): -6.59083309e-02,
+        (1, 1): 3.23678832e-02,
+        (2, -1): -1.63402158e-02,
+        (3, 1): -2.21963429e-03,
+    },
+    ("constant", 3, 0.4): {
+        (0, 0, 0): 1.852958e-02,
+        (1, 0, 0): -2.348071e-03,
+        (2, 1, -1): 0.000000e00,
+    },
+    ("constant", 3, 2.5): {
+        (0, 0, 0): 2.518039e01,
+        (1, 0, 0): 2.290118e00,
+        (2, 1, -1): -4.398029e-01,
+    },
+    ("power", 3, 2.5): {(0, 0, 0): 1.305623e01, (1, 0, 0): -1.129458e00, (2, 1, -1): -2.322531e-02},
+    ("tempered", 3, np.inf): {
+        (0, 0, 0): 1.022396e01,
+        (1, 0, 0): -1.040550e00,
+        (2, 1, -1): -1.066897e-02,
+    },
+}
+KERNELS = {
+    "constant": lambda r, dim: 1.0,
+    "1/r": lambda r, dim: 1 / r,
+    "power": lambda r, dim: r ** (-dim - 1.2),
+    "tempered": lambda r, dim: r ** (-dim - 1.2) * np.exp(-r / 2),
+    "Gaussian": lambda r, dim: np.exp(-(r**2)),
+}
 
 
 @functools.cache
@@ -173,6 +277,18 @@ def test_the_directional_derivatives_match(dim, order):
         for o in left.keys() & mirrored.keys()
     }
     assert largest_error(frac.Riesz(V, order, axis=0), both) < 1e-9
+
+
+@pytest.mark.parametrize(("name", "dim", "horizon"), RADIAL)
+def test_other_radial_kernels_match(name, dim, horizon):
+    V, values = lattice(dim), RADIAL[name, dim, horizon]
+    A = frac.NonlocalDiffusion(V, functools.partial(KERNELS[name], dim=dim), horizon=horizon)
+    assert largest_error(A, values) < {1: 1e-8, 2: 1e-6, 3: 1e-4}[dim]
+    if name in ("power", "tempered"):
+        A = frac.FractionalLaplacian(V, 0.6, tempering=(name == "tempered") / 2, horizon=horizon)
+        constant = 4**0.6 * 0.6 * gamma(0.6 + dim / 2) / np.pi ** (dim / 2) / gamma(0.4)
+        scaled = {offset: constant * value for offset, value in values.items()}
+        assert largest_error(A, scaled) < {1: 1e-8, 2: 1e-6, 3: 1e-4}[dim]
 
 
 @pytest.mark.parametrize("dim", [1, 3])

@@ -1,5 +1,6 @@
 """The Riesz and the Riemann-Liouville derivatives along coordinate axes."""
 
+import functools
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -14,13 +15,16 @@ from ...common.arrays import Mask
 from ...common.errors import integer_in, number_in
 from ...linalg.capacity import require_sparse_room
 from ...linalg.matrices import advection_matrix, from_rows, stiffness_matrix, transposed_rows
-from ...spaces.dofs import check_space, layout
-from ..antiderivatives import antiderivatives
+from ...spaces.dofs import bounding_box, check_space, layout
+from ..antiderivatives import Antiderivatives, antiderivatives
 from ..boxes import Grid, offsets_where
 from ..geometry import check_simplices, crossed_boundary
 from ..interval.matrix import interval_matrix, require_dense_room
+from ..kernels import line
+from ..kernels.symbols import tempered_shape
 from ..operator import NonlocalOperator, Power, Traits
 from ..parts import MeshPart
+from ..sizes import sizes_of
 from .rows import Tube, estimate_entries, find_tubes, left_rows
 from .shadows import Shadows, make_shadows
 
@@ -29,6 +33,8 @@ _MISSING = (
     "Pass bcs=[zero_boundary(V)], or other Dirichlet values there."
 )
 _SIDES = {"left": (1.0, 0.0), "right": (0.0, 1.0), "both": (1.0, 1.0)}
+
+_LEFT_OUT = (("side", "both"), ("tempering", 0))
 
 
 class _View(NamedTuple):
@@ -56,17 +62,25 @@ def _view(V: fem.FunctionSpace, axes: list[int], along: int) -> _View:
 class _Directional(NonlocalOperator):
     """A sum over axes of the left derivative, the right one, or Riesz's mean of both."""
 
-    def __init__(self, V: fem.FunctionSpace, order: float, side: str, axis: int | None) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, order: float, side: str, axis: int | None, tempering: float
+    ) -> None:
         name = type(self).__name__
         check_space(V, name)
         order = number_in(f"The order of {name}", order, 0, 2, "(]")
+        tempering = line.checked_tempering(
+            tempering, order, np.ptp(bounding_box(V.mesh), axis=0).max()
+        )
         if axis is not None:
             axis = integer_in("axis", axis, 0, V.mesh.geometry.dim - 1)
         is_local = order == 2 or (order == 1 and side != "both")
         self._axes = check_simplices(V, name, any_degree=is_local)
         if axis is not None and axis not in self._axes:
             raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
-        super().__init__(V, order=order, **({} if side == "both" else {"side": side}), axis=axis)
+        given = {"order": order, "side": side, "axis": axis, "tempering": tempering}
+        # Restart files hold the parameters, so one that has no effect stays out.
+        super().__init__(V, **{k: v for k, v in given.items() if (k, v) not in _LEFT_OUT})
+        self._order, self._side, self._tempering = order, side, tempering
 
         along = self._axes if axis is None else [axis]
         if side == "both":
@@ -77,10 +91,16 @@ class _Directional(NonlocalOperator):
             # At whole orders one part must vanish exactly.
             even, odd = float(cosdg(90 * order)), float(sindg(90 * order))
             symbol = Power(order, even, odd if side == "left" else -odd, axis)
-        fixed = crossed_boundary(V, self._axes, along)
+        if tempering and not is_local:
+            symbol = symbol._replace(shape=functools.partial(tempered_shape, order, tempering))
+        symbols, fixed = [symbol], crossed_boundary(V, self._axes, along)
 
         if order == 2:
             matrix = -stiffness_matrix(V, axis)
+            if tempering and side != "both":
+                left = advection_matrix(V, along[0])
+                matrix.axpy(2 * tempering, left if side == "left" else left.transpose(PETSc.Mat()))
+                symbols.append(Power(1.0, 0.0, 2 * tempering * (1 if side == "left" else -1), axis))
         elif is_local:
             left = advection_matrix(V, along[0])
             matrix = left if side == "left" else left.transpose(PETSc.Mat())
@@ -90,22 +110,33 @@ class _Directional(NonlocalOperator):
                 "Use a coarser mesh, or in place of Riesz the hierarchical format of "
                 "-FractionalLaplacian(V, order / 2).",
             )
-            matrix = interval_matrix(V, self._axes, order, _SIDES[side], fixed)
+            G, scale = self._kernel(part := MeshPart(V, self._axes, fixed))
+            matrix = interval_matrix(V, part, G, tuple(scale * own for own in _SIDES[side]), fixed)
         else:
-            matrix = self._sparse_matrix(order, side, along)
-        self.define(matrix, Traits(fixed, (symbol,), side == "both" or order == 2, _MISSING))
+            matrix = self._sparse_matrix(side, along)
+        symmetric = side == "both" or (order == 2 and not tempering)
+        self.define(matrix, Traits(fixed, tuple(symbols), symmetric, _MISSING))
 
     def dofs_without_tests(self) -> Mask:
         return crossed_boundary(self.V, self._axes, self._axes)
 
-    def _sparse_matrix(self, order: float, side: str, along: list[int]) -> PETSc.Mat:
+    def _kernel(self, part: MeshPart) -> tuple[Antiderivatives, float]:
+        """Return the family for the scaled mesh, and the factor on its entries. Collective."""
+        scale, is_riesz = part.length ** (len(self._axes) - self._order), self._side == "both"
+        if not self._tempering:
+            return antiderivatives(self._order, is_riesz), scale
+        sizes, highest = sizes_of(self.V, part, part.is_owned), 2 * self.V.ufl_element().degree + 4
+        G, factor = line.tempered(sizes, self._order, self._tempering, is_riesz, highest)
+        return G, scale * factor
+
+    def _sparse_matrix(self, side: str, along: list[int]) -> PETSc.Mat:
         V, comm = self.V, self.V.mesh.comm
         views = [_view(V, self._axes, axis) for axis in along]
         entries = sum(estimate_entries(view.shadows, view.tubes) for view in views)
         what, way_out = f"{self} on {layout(V)[1]} dofs", "Use a coarser mesh or more nodes."
         require_sparse_room(comm, entries * sum(_SIDES[side]), what, way_out)
 
-        G, total = antiderivatives(order, riesz=side == "both"), None
+        (G, scale), total = self._kernel(views[0].part), None
         for part, axis, shadows, tubes in views:
             x, owned = part.x[:, axis].copy(), range(part.owned.start, part.owned.stop)
             rows = left_rows(shadows, G, tubes, x, part.marks, owned)
@@ -115,7 +146,7 @@ class _Directional(NonlocalOperator):
                 rows = csr_array((rows.data, columns, rows.indptr), shape=layout(V))
             total = rows if total is None else total + rows
         assert total is not None
-        total.data *= part.length ** (len(self._axes) - order)
+        total.data *= scale
         del rows
         if side != "left":
             total = (
@@ -139,10 +170,13 @@ class Riesz(_Directional):
         V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
         order: a, in (0, 2].
         axis: The coordinate, or None for the sum over all.
+        tempering: λ of both sides, as in `RiemannLiouville`.
     """
 
-    def __init__(self, V: fem.FunctionSpace, order: float, *, axis: int | None = None) -> None:
-        super().__init__(V, order, "both", axis)
+    def __init__(
+        self, V: fem.FunctionSpace, order: float, *, axis: int | None = None, tempering: float = 0.0
+    ) -> None:
+        super().__init__(V, order, "both", axis, tempering)
 
 
 class RiemannLiouville(_Directional):
@@ -159,11 +193,18 @@ class RiemannLiouville(_Directional):
         order: a, in (0, 2].
         side: "left" or "right".
         axis: The coordinate.
+        tempering: λ, which makes the symbol (λ ± iξ_axis)^a - λ^a.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, order: float, *, side: str = "left", axis: int = 0
+        self,
+        V: fem.FunctionSpace,
+        order: float,
+        *,
+        side: str = "left",
+        axis: int = 0,
+        tempering: float = 0.0,
     ) -> None:
         if side not in ("left", "right"):
             raise ValueError(f'side must be "left" or "right", got {side!r}. For both use Riesz.')
-        super().__init__(V, order, side, integer_in("axis", axis, 0, 2))
+        super().__init__(V, order, side, integer_in("axis", axis, 0, 2), tempering)

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from ...common.arrays import Floats
-from ...numerics.power import Kernel
+from ...numerics.kernel import Kernel
 from ..patches import Patches
 from ..places import Places
 
@@ -16,12 +16,14 @@ class FarAccuracy(NamedTuple):
         degree: The total degree of the polynomials.
         row_sum_degree: The degree that gives the row sums.
         margin: How far a box is stretched for those polynomials.
+        least_width: What is added to each box's width, to keep a rough kernel in the near field.
     """
 
     box_width: float
     degree: int
     row_sum_degree: int
     margin: float
+    least_width: float = 0.0
 
 
 class Entries(Protocol):

@@ -2,7 +2,7 @@
 
 Between two far boxes the kernel is replaced by its L² projection on polynomials of some total
 degree. The error is then orthogonal to smooth functions, which is what a solution feels. The
-kernel is homogeneous and the boxes are regular, so one matrix for each offset serves all levels.
+boxes are regular, so one matrix serves all pairs at one offset: on all levels, for a power.
 """
 
 import functools
@@ -11,7 +11,7 @@ import numpy as np
 
 from ...common.arrays import Floats, Ints
 from ...numerics.jit import compiled
-from ...numerics.power import Kernel
+from ...numerics.kernel import Kernel, values_of
 from .moments import degrees_up_to, legendre_table
 
 _CHUNK = 128
@@ -37,29 +37,35 @@ class Expansion:
             [self._project @ legendre_table(points, self.degrees) for points in shifted]
         )
 
-    def couplings(self, kernel: Kernel, offsets: Ints) -> tuple[Floats, Ints]:
-        """Return matrices C with target += source @ C, for unit boxes at target - source.
+    def couplings(self, kernel: Kernel, offsets: Ints, widths: Floats) -> tuple[Floats, Ints]:
+        """Return matrices C with target += source @ C, for boxes at target - source.
 
-        More distant boxes need fewer polynomials: each row starts with a matrix of the size given.
+        Each row starts with a matrix of the size given: a power needs fewer terms further away.
         """
         between = (self._points[None] - self._points[:, None]) * self.half_width
         squares, totals = (between**2).sum(axis=2), self.degrees.sum(axis=1)
         # The error falls by about 2 |offset| with each degree, and is largest at |offset|² = 8.
         terms = (totals[-1] + 1) * np.log(32) / np.log(4 * (offsets**2).sum(axis=1))
         sizes = np.searchsorted(totals, np.ceil(terms - 0.3))
+        if not kernel.is_power:
+            sizes[:] = len(totals)
         matrices = np.zeros((len(offsets), len(totals) ** 2))
+        numbers = {tuple(own): k for k, own in enumerate(self.degrees.tolist())}
 
         @functools.cache
-        def projected(size: int, *offset: int) -> Floats:
-            values = (
-                squares + between @ (2.0 * np.array(offset)) + np.dot(offset, offset)
-            ) ** kernel.exponent
-            return kernel.constant * self._project[:size] @ values @ self._project[:size].T
+        def projected(size: int, width: float, *offset: int) -> Floats:
+            x = squares + between @ (2.0 * np.array(offset)) + np.dot(offset, offset)
+            return self._project[:size] @ values_of(kernel, width**2 * x) @ self._project[:size].T
 
-        for matrix, offset, size in zip(matrices, offsets, sizes, strict=True):
-            # A mirror image changes the sign of the odd polynomials.
-            signs = (-1.0) ** (self.degrees[:size] @ (offset < 0))
-            matrix[: size**2] = (signs[:, None] * projected(size, *np.abs(offset)) * signs).ravel()
+        @functools.cache
+        def swapped(*axes: int) -> Ints:
+            return np.array([numbers[tuple(own)] for own in self.degrees[:, axes].tolist()])
+
+        for matrix, offset, width, size in zip(matrices, offsets, widths, sizes, strict=True):
+            # A mirror image changes the sign of the odd polynomials, and a swap their order.
+            signs, axes = (-1.0) ** (self.degrees[:size] @ (offset < 0)), np.abs(offset).argsort()
+            order, own = swapped(*axes)[:size], projected(size, width, *np.abs(offset)[axes])
+            matrix[: size**2] = (signs[:, None] * own[order][:, order] * signs).ravel()
         return matrices, sizes
 
 

@@ -27,9 +27,10 @@ class FarPairs:
         ghosts: The global numbers of its other slots.
         boxes: The slot of each owned dof.
         links: Rows (child, parent, octant), parents first.
-        offsets: The distinct offsets between far boxes.
+        offsets: The distinct offsets between far boxes, on each level unless the kernel is a power.
+        widths: Those of the boxes at each offset, or for a power 1.
         pairs: Rows (target, source, offset), with `starts` as `expansions.in_chunks` gives them.
-        scales: What turns the coupling of unit boxes into that of each slot's.
+        scales: What turns the coupling of such boxes into that of each slot's.
     """
 
     def __init__(self, comm: MPI.Intracomm, around: Neighbourhood, entries: Entries) -> None:
@@ -50,8 +51,12 @@ class FarPairs:
         # Far boxes have near parents, so they are at most 5 boxes apart along each axis.
         places = tree.index @ 11 ** np.arange(dim)
         codes = places[far[:, 0]] - places[far[:, 1]] + 11**dim // 2
+        if not entries.kernel.is_power:
+            codes += 11**dim * around.grid.level(tree.keys)[far[:, 0]]
         is_used = np.bincount(codes, minlength=11**dim) > 0
-        self.offsets = is_used.nonzero()[0][:, None] // 11 ** np.arange(dim) % 11 - 5
+        levels, used = np.divmod(is_used.nonzero()[0], 11**dim)
+        self.offsets = used[:, None] // 11 ** np.arange(dim) % 11 - 5
+        self.widths = around.grid.widths(1 << dim * levels) ** (not entries.kernel.is_power)
         numbered = np.column_stack([slots[far], (np.cumsum(is_used, dtype=np.int32) - 1)[codes]])
         self.pairs, self.starts = expansions.in_chunks(numbered)
         self.scales, widths = np.zeros(self.owned + len(self.ghosts)), around.grid.widths(tree.keys)
@@ -78,7 +83,7 @@ class FarField:
         self._basis = np.ascontiguousarray(basis[:, :size])
         self._up = expansion.transfers()
         self._down = np.ascontiguousarray(self._up.transpose(0, 2, 1))
-        self._couplings = expansion.couplings(entries.kernel, pairs.offsets)
+        self._couplings = expansion.couplings(entries.kernel, pairs.offsets, pairs.widths)
         self._fields = np.zeros((len(pairs.scales), size))
         sizes = pairs.owned * size, PETSc.DETERMINE
         self._moments = PETSc.Vec().createGhost(pairs.ghosts, sizes, size, pairs.comm)

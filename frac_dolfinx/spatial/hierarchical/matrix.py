@@ -24,7 +24,7 @@ class HierarchicalMatrix:
 
     def __init__(self, V: fem.FunctionSpace, part: MeshPart, entries: Entries) -> None:
         accuracy = entries.far_accuracy
-        around = Neighbourhood(part, accuracy.box_width)
+        around = Neighbourhood(part, accuracy.box_width, accuracy.least_width)
         self._owned, self._rows, self._near = around.owned, around.rows, NearField(around)
         require_memory(
             part.comm,

@@ -7,6 +7,7 @@ of what a sparse matrix would.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ...common.arrays import Floats, Ints, expand, starts_of
 from ...numerics.jit import compiled
@@ -70,10 +71,31 @@ class NearField:
         """Return the product, which is right in the owned rows. Both vectors have the spare dof."""
         return _product(self._panels, self.values, x)
 
+    def compressed(self) -> csr_array:
+        """Return the entries of H that are not zero."""
+        size, count = self._panels.dofs[-1], np.count_nonzero(self.values)
+        rows = np.empty(count), np.empty(count, np.int32), np.zeros(size + 1, np.int32)
+        _compress(self._panels, self.values, *rows)
+        return csr_array(rows, shape=(size, size))
+
     @property
     def nbytes(self) -> int:
         """The bytes that it holds."""
         return self.values.nbytes + sum(array.nbytes for array in self._panels)
+
+
+@compiled
+def _compress(panels: _Panels, values: Floats, data: Floats, indices: Ints, starts: Ints) -> None:
+    place = found = 0
+    for group in range(len(panels.dofs) - 1):
+        own = panels.columns[panels.column_starts[group] : panels.column_starts[group + 1]]
+        for row in range(panels.dofs[group], panels.dofs[group + 1]):
+            for column in own:
+                if values[place]:
+                    data[found], indices[found] = values[place], column
+                    found += 1
+                place += 1
+            starts[row + 1] = found
 
 
 @compiled

@@ -36,11 +36,12 @@ class Neighbourhood:
     Args:
         part: The cells around the owned dofs, marked if they have entries. It gets the others.
         box_width: The least width of a dof's box, in radii of its support.
+        least_width: What is added to that.
     """
 
-    def __init__(self, part: MeshPart, box_width: float) -> None:
+    def __init__(self, part: MeshPart, box_width: float, least_width: float) -> None:
         offsets = near_offsets(part.x.shape[1])
-        widths = box_width * part.extents(lambda offsets: np.abs(offsets).max(axis=0))
+        widths = least_width + box_width * part.radii
         grid = self.grid = Grid(part.comm, part.x[part.owned], widths[part.owned])
         dofs = part.marks.nonzero()[0]
         keys = grid.keys(part.x[dofs], widths[dofs])
@@ -48,7 +49,7 @@ class Neighbourhood:
         sources = self._look_up_sources(part, target_keys, offsets)
         if part.comm.size > 1:
             part.fetch_near(grid, dofs, keys, offsets)
-            widths = box_width * part.extents(lambda offsets: np.abs(offsets).max(axis=0))
+            widths = least_width + box_width * part.radii
             dofs = part.marks.nonzero()[0]
             keys = grid.keys(part.x[dofs], widths[dofs])
 

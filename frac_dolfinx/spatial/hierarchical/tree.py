@@ -7,6 +7,8 @@ from ..boxes import Grid, offsets_where
 
 # Boxes of one level are far apart once their squared offset, in box widths, reaches this.
 _FAR = 8
+LEAST_GAP = {1: 2.0, 2: 2**0.5, 3: 2**0.5}
+"""By dimension, the widths that then lie between them."""
 
 
 def near_offsets(dim: int) -> Ints:

@@ -13,8 +13,8 @@ from numpy.polynomial import polynomial
 from scipy.special import roots_sh_legendre
 
 from ...common.arrays import Floats, Ints
-from ...numerics.jit import allocating_helper, compiled, helper
-from ...numerics.power import Kernel, evaluate
+from ...numerics.jit import allocating_helper, compiled, helper, inlined
+from ...numerics.kernel import evaluate
 from ..antiderivatives import Antiderivatives, antiderivative
 from ..patches import Patches
 from ..places import Places
@@ -117,16 +117,84 @@ def _panel_end(start: float, gap: float, first: float, length: float) -> float:
     return length if length - start <= 1.3 * (end - start) else end
 
 
+class _Room(NamedTuple):
+    """For the rules on the upper and on the lower panel, and for the kernel between them."""
+
+    upper: Floats
+    lower: Floats
+    squares: Floats
+    values: Floats
+
+
+type _Panel = tuple[float, float, float]
+"""Its start and its end, from the gap, and the length of its cell."""
+
+
+@inlined
+def _add_rules(
+    G: Antiderivatives, gap: float, first: int, end: int, count: int, room: _Room, block: Floats
+) -> None:
+    """Add what these points of the upper rule give with `count` points of the lower one."""
+    upper, lower, squares, values = room
+    for p in range(end - first):
+        for q in range(count):
+            squares[p * count + q] = (gap + upper[first + p, 0] + lower[q, 0]) ** 2
+    evaluate(G.kernel, squares, values, (end - first) * count)
+    for p in range(end - first):
+        for j in range(len(block)):
+            total = 0.0
+            for q in range(count):
+                total += values[p * count + q] * lower[q, j + 1]
+            for i in range(len(block)):
+                block[i, j] += upper[first + p, i + 1] * total
+
+
+@inlined
+def _add_panels(
+    line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, room: _Room, block: Floats
+) -> None:
+    """Add the integral over two panels that are apart, as far as it lies within the horizon."""
+    distance, limit = (gap + up[0] + down[0]) / G.roughness, G.horizon - gap
+    whole, cut = min(max(limit - down[1], up[0]), up[1]), min(limit - down[0], up[1])
+    if whole > up[0]:
+        above = _panel_rule(line, up[0], whole, up[2], distance, room.upper)
+        below = _panel_rule(line, down[0], down[1], down[2], distance, room.lower)
+        _add_rules(G, gap, 0, above, below, room, block)
+    if cut > whole:
+        for p in range(_panel_rule(line, whole, cut, up[2], 0.0, room.upper)):
+            end = limit - room.upper[p, 0]
+            below = _panel_rule(line, down[0], end, down[2], distance, room.lower)
+            _add_rules(G, gap, p, p + 1, below, room, block)
+
+
+@inlined
+def _add_in_pieces(
+    line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, room: _Room, block: Floats
+) -> None:
+    """Do the same in as many pieces as a rough kernel needs, which for a power is one."""
+    widest, a = (gap + up[0] + down[0]) / (G.roughness * line.reach[-1]), up[0]
+    while a < up[1]:
+        a_end, b = min(a + widest, up[1]), down[0]
+        while b < down[1]:
+            b_end = min(b + widest, down[1])
+            _add_panels(line, G, gap, (a, a_end, up[2]), (b, b_end, down[2]), room, block)
+            b = b_end
+        a = a_end
+
+
 @allocating_helper
 def _cell_blocks(
     line: Line, G: Antiderivatives, sides: tuple[float, float], cell: int, others: Ints, out: Floats
 ) -> None:
     """Set out[m] to the block of `cell` and others[m], for sides[0] · left + sides[1] · right."""
     size, shapes = len(line.shapes), line.shapes
-    kernel = Kernel(G.exponent - 2, G.factors[0], 0.0, 0.0)
     block = np.empty((size, size))
-    rule_up, rule_down = np.empty((_MAX_POINTS, size + 1)), np.empty((_MAX_POINTS, size + 1))
-    z, values = np.empty(_MAX_POINTS**2), np.empty(_MAX_POINTS**2)
+    room = _Room(
+        np.empty((_MAX_POINTS, size + 1)),
+        np.empty((_MAX_POINTS, size + 1)),
+        np.empty(_MAX_POINTS**2),
+        np.empty(_MAX_POINTS**2),
+    )
     for m in range(len(others)):
         is_above = line.ends[cell, 0] >= line.ends[others[m], 0]
         upper, lower = (cell, others[m]) if is_above else (others[m], cell)
@@ -141,7 +209,7 @@ def _cell_blocks(
         for i in range(size):
             for j in range(size):
                 block[i, j] = 0.0
-        a = 0.0 if (left or right) and upper != lower else up
+        a = 0.0 if (left or right) and upper != lower and gap < G.horizon else up
         if upper == lower:
             _add_corner(shapes, G, up, 1.0, (1.0, up), (1.0, down), block)
         first = gap if gap > 0 else min(up, down)
@@ -153,19 +221,7 @@ def _cell_blocks(
                     for x, y, sign in ((a_end, b_end, 1.0), (a_end, 0.0, -1.0), (0.0, b_end, -1.0)):
                         _add_corner(shapes, G, x + y, sign, (x / up, up), (y / down, down), block)
                 else:
-                    n_up = _panel_rule(line, a, a_end, up, distance, rule_up)
-                    n_down = _panel_rule(line, b, b_end, down, distance, rule_down)
-                    for p in range(n_up):
-                        for q in range(n_down):
-                            z[p * n_down + q] = gap + rule_up[p, 0] + rule_down[q, 0]
-                    evaluate(kernel, z, values, n_up * n_down)
-                    for p in range(n_up):
-                        for j in range(size):
-                            total = 0.0
-                            for q in range(n_down):
-                                total += values[p * n_down + q] * rule_down[q, j + 1]
-                            for i in range(size):
-                                block[i, j] += rule_up[p, i + 1] * total
+                    _add_in_pieces(line, G, gap, (a, a_end, up), (b, b_end, down), room, block)
                 b = b_end
             a = a_end
         for i in range(size):

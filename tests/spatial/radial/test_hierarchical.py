@@ -4,7 +4,7 @@ from problems import COMM, interval, lagrange, line_through, square, steady
 
 import frac_dolfinx as frac
 from dolfinx import mesh
-from frac_dolfinx.spatial.radial import accuracy
+from frac_dolfinx.spatial.radial.quadrature import accuracy
 
 SPACES = {
     "interval": lambda: interval(1000),

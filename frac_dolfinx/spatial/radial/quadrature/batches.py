@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from ...common.arrays import Floats
-from ...numerics.jit import helper, inlined
-from ...numerics.lanes import WIDTH, Lanes, aligned_zeros, like, load, store
-from ...numerics.power import Kernel, exp2_minus, log2
+from ....common.arrays import Floats
+from ....numerics.cubics import at_lanes
+from ....numerics.jit import helper, inlined
+from ....numerics.kernel import Kernel, has_table
+from ....numerics.lanes import WIDTH, Lanes, aligned_zeros, like, load, store
+from ....numerics.power import exp2_minus, log2
 
 
 class Batch(NamedTuple):
@@ -32,7 +34,7 @@ def make_batch(nodes: int, dtype: Any) -> Batch:
 
 @inlined
 def put_square(kernel: Kernel, work: Floats, row: int, x: Lanes, y: Lanes, z: Lanes) -> None:
-    """Do the first half of the kernel at a vector. Two short loops are faster than a long one."""
+    """Do the first half of a power at a vector. Two short loops are faster than a long one."""
     square = x * x + y * y + z * z
     store(work, (0, row), kernel.exponent * log2(square))
     if kernel.slope:
@@ -69,6 +71,17 @@ def sum_over_points(kernel: Kernel, size: int, batch: Batch) -> Lanes:
     """Return Σ weight · weight · kernel(|x - y|²), over so many points on both sides."""
     _, weights, means, points, work = batch
     result = like(means, 0.0)
+    if has_table(kernel):
+        for p in range(size):
+            x, y, z = load(points, (0, p, 0)), load(points, (0, p, 1)), load(points, (0, p, 2))
+            row = like(means, 0.0)
+            for q in range(size):
+                d = x - load(points, (1, q, 0)), y - load(points, (1, q, 1))
+                square = d[0] * d[0] + d[1] * d[1]
+                square += (z - load(points, (1, q, 2))) * (z - load(points, (1, q, 2)))
+                row += load(weights, (1, q)) * at_lanes(kernel.table, 0, square)
+            result += load(weights, (0, p)) * row
+        return result
     for p in range(size):
         x, y, z = load(points, (0, p, 0)), load(points, (0, p, 1)), load(points, (0, p, 2))
         for q in range(size):

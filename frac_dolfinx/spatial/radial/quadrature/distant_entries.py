@@ -1,35 +1,28 @@
-"""Entries of the fractional Laplacian between dofs whose supports are apart, in 2D and 3D.
+"""Entries between dofs whose supports are apart, in 2D and 3D.
 
-They are -C ∫∫ φ_i(x) φ_j(y) |x - y|^(-d - 2s). Each basis function gets cubature rules of its
+They are -∫∫ φ_i(x) φ_j(y) k(|x - y|). Each basis function gets cubature rules of its
 own, with a few points along the axes of its covariance. That is far cheaper than integrating
 over its cells, and unlike the facet form it does not cancel at a distance.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gamma, roots_gegenbauer
+from scipy.special import roots_gegenbauer
 
-from ...common.arrays import Floats, Ints
-from ...numerics.jit import compiled, helper, inlined, larger
-from ...numerics.lanes import WIDTH
-from ...numerics.power import Kernel
-from ..hierarchical.moments import degrees_up_to, legendre_moments, legendre_table
-from ..patches import Patches
-from ..places import Places
+from ....common.arrays import Floats, Ints
+from ....numerics.jit import compiled, helper, inlined, larger
+from ....numerics.kernel import Kernel
+from ....numerics.lanes import WIDTH
+from ...hierarchical.moments import degrees_up_to, legendre_moments, legendre_table
+from ...patches import Patches
+from ...places import Places
 from .accuracy import Accuracy
 from .batches import Batch, integrate_batch, make_batch
 from .close_entries import within_reach
 
 # Along a line a hat function has about the moments of (1 - x²)^(5/2), whose variance is 1/8.
 _GEGENBAUER, _VARIANCE = 3.0, 1 / 8
-
-
-def direct_kernel(dim: int, s: float) -> Kernel:
-    """Return -C |z|^(-d - 2s), as a function of |z|²."""
-    constant = 4**s * s * gamma(s + dim / 2) / (math.pi ** (dim / 2) * gamma(1 - s))
-    return Kernel(-dim / 2 - s, -float(constant))
 
 
 class DofRules(NamedTuple):
@@ -93,7 +86,7 @@ def set_distant_entries(
     """Set the entries between dofs that are not close."""
     rules, reach = _dof_rules(patches, accuracy), accuracy.reach[-1] * patches.radii
     batch = make_batch(len(rules.nodes), accuracy.dtype)
-    _set_entries(kernel, patches, reach, places, rules, batch, values)
+    _set_entries(kernel.in_precision(accuracy.dtype), patches, reach, places, rules, batch, values)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""How fine each approximation in the fractional Laplacian must be for a given `tol`.
+"""How fine each approximation of a power's entries must be for a given `tol`.
 
 The rates are those of the methods. The constants are measured: the accuracy section of
 benchmarks/run.py compares the result with a far tighter tolerance.
@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Floats
-from ..hierarchical.entries import FarAccuracy
+from ....common.arrays import Floats
+from ...hierarchical.entries import FarAccuracy
+from ...sizes import Sizes
 
 DEFAULT_TOL = {1: 1e-5, 2: 1e-5, 3: 1e-3}
 
@@ -53,6 +54,25 @@ class FacetErrors(NamedTuple):
     triangles: float
 
 
+class FacetMisfits(NamedTuple):
+    """How well polynomials follow a tabulated Φ, by classes of facets whose radii fall by √2.
+
+    Attributes:
+        largest: The largest radius of the first class.
+        gaps: For each class, some gaps in units of a radius, ascending.
+        errors: For each class, [gap, degree]: the same measure as in `FacetErrors`.
+        cut: [class, degree]: the same where the horizon cuts a facet.
+    """
+
+    largest: float
+    gaps: list[Floats]
+    errors: list[Floats]
+    cut: Floats
+
+
+NO_MISFITS = FacetMisfits(1.0, [np.zeros(0)], [np.zeros((0, 32))], np.zeros((1, 32)))
+
+
 class Accuracy(NamedTuple):
     """The parameters of assembly.
 
@@ -62,12 +82,18 @@ class Accuracy(NamedTuple):
         reach: Beyond how many support radii the rules with 2, 3, ... points an axis are used.
             Closer than the last, entries come from the facets.
         far: Those of the hierarchical format.
+        s: That of the power that cancels alike beside a stretched cell.
+        horizon: If it is finite, all entries come from the facets.
+        misfits: What tightens the rules on facets for a kernel that is no power.
     """
 
     facet_errors: FacetErrors
     dtype: Any
     reach: Floats
     far: FarAccuracy
+    s: float
+    horizon: float = math.inf
+    misfits: FacetMisfits = NO_MISFITS
 
 
 def cancellation(dim: int, s: float, stretches: Floats) -> Floats:
@@ -88,21 +114,19 @@ def least_tol(most_cancellation: float) -> float:
     return _ROUNDING_OF_SUMS * most_cancellation
 
 
-def accuracy_for(
-    dim: int, s: float, tol: float, dofs: int, least_radius: float, most_cancellation: float
-) -> Accuracy:
+def accuracy_for(sizes: Sizes, s: float, tol: float, most_cancellation: float) -> Accuracy:
     """Return the parameters that give a solution the relative accuracy `tol`."""
     # An error in the entries at distance r is (size / r)^(2s) times larger in a smooth solution.
-    gain = dofs ** (2 * s / dim)
+    dim, gain = sizes.dim, sizes.dofs ** (2 * s / sizes.dim)
     far = _far_accuracy(dim, tol, gain)
     if dim == 1:
-        return Accuracy(FacetErrors(0.0, 0.0), np.float64, np.zeros(1), far)
+        return Accuracy(FacetErrors(0.0, 0.0), np.float64, np.zeros(1), far, s)
     tight = tol * min(tol / DEFAULT_TOL[dim], 1) ** _EXTRA_TIGHTNESS
     facet_errors = FacetErrors(*(part * tight for part in _FACET_PARTS[dim]))
-    is_single = tol >= _SINGLE_TOL * most_cancellation and least_radius >= _SINGLE_RADIUS
-    is_single = is_single and dim == 3 and dofs >= _SINGLE_DOFS
+    is_single = tol >= _SINGLE_TOL * most_cancellation and sizes.least >= _SINGLE_RADIUS
+    is_single = is_single and dim == 3 and sizes.dofs >= _SINGLE_DOFS
     dtype = np.float32 if is_single else np.float64
-    return Accuracy(facet_errors, dtype, _reach(dim, s, tight, gain), far)
+    return Accuracy(facet_errors, dtype, _reach(dim, s, tight, gain), far, s)
 
 
 def _far_accuracy(dim: int, tol: float, gain: float) -> FarAccuracy:

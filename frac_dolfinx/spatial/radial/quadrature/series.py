@@ -7,10 +7,11 @@ order 6 in z. For triangles, a series that is as accurate as a Gauss rule costs 
 
 import numpy as np
 
-from ...common.arrays import Floats
-from ...numerics.jit import inlined
-from ...numerics.lanes import Lanes
-from ...numerics.power import Kernel, power_minus
+from ....common.arrays import Floats
+from ....numerics.jit import inlined
+from ....numerics.kernel import Kernel
+from ....numerics.lanes import Lanes
+from ....numerics.power import power_minus
 
 type Vector = tuple[Lanes, Lanes, Lanes]
 

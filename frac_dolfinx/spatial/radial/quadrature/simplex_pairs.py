@@ -1,9 +1,10 @@
-"""The mean of a power of |x - y| over two points, segments or triangles.
+"""The mean of a function of |x - y| over two points, segments or triangles.
 
 If they share a vertex, homogeneity about it gives, for dimensions k and m and the power p,
 
     mean(S, T) = (k mean(S without it, T) + m mean(S, T without it)) / (k + m + p).
 
+For a table p is 0, and each vertex that is dropped leads on to the table's next function.
 That leaves disjoint pairs. These are bisected until a Gauss rule is accurate on them.
 """
 
@@ -15,10 +16,12 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 import basix
 
-from ...common.arrays import Floats, Ints
-from ...numerics.jit import helper, inlined, larger
-from ...numerics.lanes import WIDTH, aligned_zeros, like, load, total
-from ...numerics.power import Kernel
+from ....common.arrays import Floats, Ints
+from ....numerics.cubics import at_lanes
+from ....numerics.jit import helper, inlined, larger
+from ....numerics.kernel import Kernel, has_table
+from ....numerics.lanes import WIDTH, aligned_zeros, like, load, total
+from .accuracy import Accuracy
 from .batches import factor_of, put_square, take_value
 
 _DEGREES = {1: (5, 7, 9, 11, 15, 19), 2: (4, 5, 6, 8, 10, 12)}
@@ -36,7 +39,11 @@ class Rules(NamedTuple):
         about_centre: [point, corner]: the same along the offsets of two corners from the centroid.
         weights: They add up to 1.
         reach: [level, dimension, tier]: the gap, in radii of the simplex, beyond which a rule is
-            accurate. Each level halves the error.
+            accurate. Levels count through the classes of size, and then halve the error.
+        cut_tiers: [level, dimension]: the least tier for a pair that the horizon cuts.
+        horizon: That distance.
+        classes: The number of those classes.
+        largest: The largest radius of the first.
     """
 
     sizes: Ints
@@ -44,17 +51,26 @@ class Rules(NamedTuple):
     about_centre: Floats
     weights: Floats
     reach: Floats
+    cut_tiers: Ints
+    horizon: float
+    classes: int
+    largest: float
 
 
-def make_rules(errors: Floats, dtype: Any) -> Rules:
-    """Return rules that accept each level's convergence factors on segments and on triangles."""
-    tiers = len(_DEGREES[1])
+def make_rules(errors: Floats, accuracy: Accuracy) -> Rules:
+    """Return rules that accept each row's convergence factors on segments and on triangles."""
+    misfits, dtype = accuracy.misfits, accuracy.dtype
+    tiers, classes = len(_DEGREES[1]), len(misfits.gaps)
     rules = Rules(
         np.ones((3, tiers), dtype=np.int64),
         np.zeros((3, tiers, 2, _MOST_POINTS), dtype),
         np.zeros((3, tiers, _MOST_POINTS, 3), dtype),
         np.zeros((3, tiers, _MOST_POINTS), dtype),
-        np.zeros((len(errors), 3, tiers)),
+        np.zeros((len(errors) * classes, 3, tiers)),
+        np.zeros((len(errors) * classes, 3), dtype=np.int64),
+        accuracy.horizon,
+        classes,
+        misfits.largest,
     )
     rules.weights[0, :, 0] = 1.0
     for dim, cell in ((1, basix.CellType.interval), (2, basix.CellType.triangle)):
@@ -67,7 +83,14 @@ def make_rules(errors: Floats, dtype: Any) -> Rules:
             rules.weights[dim, tier, :size] = weights / weights.sum()
             reach = np.sinh(-np.log(errors[:, dim - 1]) / (degree + 1))
             # The bound is for the nearest corner, and little of a triangle is as near as that.
-            rules.reach[:, dim, tier] = reach if dim == 1 else np.maximum(reach - 0.3, reach / 2)
+            reach = reach if dim == 1 else np.maximum(reach - 0.3, reach / 2)
+            rules.reach[:, dim, tier] = reach.repeat(classes)
+            # The smallest pieces are taken as they are.
+            for own in range(classes - 1):
+                fails = misfits.errors[own][:, degree] > errors[:, dim - 1, None]
+                needed = np.where(fails, misfits.gaps[own], 0.0).max(axis=1, initial=0.0)
+                rules.reach[own::classes, dim, tier] = np.maximum(reach, needed)
+                rules.cut_tiers[own::classes, dim] += misfits.cut[own, degree] > errors[:, dim - 1]
     return rules
 
 
@@ -163,6 +186,28 @@ def tier_for(reach: Floats, dim: int, gap: float, radius: float) -> int:
     return tier
 
 
+@inlined
+def _leaves(pairs: Floats, top: int, horizon: float) -> bool:
+    """Return whether some points of the two are further apart than the horizon."""
+    for i in range(3 if horizon < np.inf else 0):
+        for j in range(3, 6):
+            if dot(_between(pairs, top, i, j), _between(pairs, top, i, j)) > horizon**2:
+                return True
+    return False
+
+
+@inlined
+def _tier_of_piece(
+    rules: Rules, level: int, dim: int, gap: float, radius: float, is_cut: bool
+) -> int:
+    """Return the tier for the error of a level, and the class of this radius."""
+    own, square = 0, rules.largest**2 / 2
+    while own < rules.classes - 1 and radius**2 <= square:
+        own, square = own + 1, square / 2
+    level += own - level % rules.classes
+    return max(tier_for(rules.reach[level], dim, gap, radius), is_cut * rules.cut_tiers[level, dim])
+
+
 class Workspace(NamedTuple):
     """A stack of pairs with their dimensions and weights, and room for quadrature."""
 
@@ -180,7 +225,7 @@ def make_workspace(dtype: Any) -> Workspace:
 
 @inlined
 def _gauss_mean(
-    kernel: Kernel, rules: Rules, work: Workspace, top: int, tiers: tuple[int, int]
+    kernel: Kernel, rules: Rules, work: Workspace, top: int, dropped: int, tiers: tuple[int, int]
 ) -> float:
     """Return the mean by two rules. The one with more points lies in the lanes."""
     pairs, points, weights, halves = work.pairs, rules.points, rules.weights, work.halves
@@ -196,12 +241,16 @@ def _gauss_mean(
         x = origin[0] + u * c[0] + v * d[0]
         y = origin[1] + u * c[1] + v * d[1]
         z = origin[2] + u * c[2] + v * d[2]
+        sums = like(halves, 0.0)
         for p in range(rows):
             own, other = points[k, first, 0, p], points[k, first, 1, p]
             point = own * a[0] + other * b[0], own * a[1] + other * b[1], own * a[2] + other * b[2]
-            put_square(kernel, halves, p, x - point[0], y - point[1], z - point[2])
-        sums = like(halves, 0.0)
-        for p in range(rows):
+            offset = x - point[0], y - point[1], z - point[2]
+            if has_table(kernel):
+                sums += weights[k, first, p] * at_lanes(kernel.table, dropped, dot(offset, offset))
+            else:
+                put_square(kernel, halves, p, offset[0], offset[1], offset[2])
+        for p in range(0 if has_table(kernel) else rows):
             sums += weights[k, first, p] * take_value(kernel, halves, p)
         result += load(weights, (m, second, start)) * sums
     return factor_of(kernel) * total(result)
@@ -246,11 +295,11 @@ def _drop_vertex(work: Workspace, top: int, vertex: int, factor: float) -> None:
 @helper
 def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int, level: int) -> float:
     """Return the mean of kernel(|x - y|²) over the two simplices in work.pairs[0]."""
-    pairs, dims, factors, reach = work.pairs, work.dims, work.factors, rules.reach[level]
+    pairs, dims, factors = work.pairs, work.dims, work.factors
     power = 2 * kernel.exponent + (2 if kernel.slope else 0)
     dims[0, 0], dims[0, 1], factors[0] = dim, dim, 1.0
     # Numba would compile a helper once more for each integer literal that it is given.
-    top, mean, last_tier = np.int64(0), 0.0, reach.shape[1] - 1
+    top, mean, last_tier = np.int64(0), 0.0, rules.reach.shape[2] - 1
     lost = 0.0
     while top >= 0:
         k, m, factor = dims[top, 0], dims[top, 1], factors[top]
@@ -277,11 +326,13 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int, level: in
             _longest_edge(pairs, top, 3),
             gap_between(pairs, top),
         )
-        tier_s, tier_t = tier_for(reach, k, gap, s[0]), tier_for(reach, m, gap, t[0])
+        is_cut = gap < rules.horizon and _leaves(pairs, top, rules.horizon)
+        tier_s = _tier_of_piece(rules, level, k, gap, s[0], is_cut)
+        tier_t = _tier_of_piece(rules, level, m, gap, t[0], is_cut)
         if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
             tiers = min(tier_s, last_tier), min(tier_t, last_tier)
             # Thin cells give very many pieces, whose sum then cancels: so keep what rounds off.
-            term = factor * _gauss_mean(kernel, rules, work, top, tiers) + lost
+            term = factor * _gauss_mean(kernel, rules, work, top, 2 * dim - k - m, tiers) + lost
             mean, lost = mean + term, term - ((mean + term) - mean)
             top -= 1
             continue

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ...common.arrays import Floats, Ints
-from ...numerics import lanes
-from ...numerics.jit import helper, inlined
-from ...numerics.lanes import WIDTH, Lanes, greater, lesser, like, load, store, where
-from ...numerics.power import Kernel
+from ....common.arrays import Floats, Ints
+from ....numerics import lanes
+from ....numerics.jit import helper, inlined
+from ....numerics.kernel import Kernel, has_table
+from ....numerics.lanes import WIDTH, Lanes, greater, lesser, like, load, store, where
 from .accuracy import Accuracy
 from .batches import Batch, integrate_batch, make_batch, place_points, sum_over_points
 from .series import Vector, binomials, over_segments, series_reach
@@ -47,7 +47,7 @@ class Shapes(NamedTuple):
         centres: The centroids, with three coordinates.
         corners: The offsets of two corners from those.
         radii: Half of the longest edges.
-        levels: How many times the errors have to be halved, where cells are stretched.
+        levels: Their rows in `Rules.reach`. Where cells are stretched, errors have to be halved.
     """
 
     x: Floats
@@ -67,7 +67,8 @@ class Tools(NamedTuple):
         own: The lanes' facets on side 0, with the lowest rule.
         batch: Room for a queue.
         centres: The lanes' centroids.
-        sizes: Their radii, those that they count with beside another facet, and their tiers.
+        sizes: Their radii, those that they count with beside another facet, and their tiers. Then
+            the least tiers if the horizon cuts them, and those beside the other facet.
         reach: Their levels' reach of each tier, and then of the series.
         queues: For each tier, the pairs (lane, facet) that wait.
         counts: How many those are.
@@ -87,22 +88,24 @@ class Tools(NamedTuple):
     counts: Ints
 
 
-def make_tools(kernel: Kernel, accuracy: Accuracy, levels: int) -> Tools:
+def make_tools(kernel: Kernel, accuracy: Accuracy, shapes: Shapes) -> Tools:
     """Return the rules, and empty room."""
+    classes, dim = len(accuracy.misfits.gaps), shapes.x.shape[1] - 1
+    levels = int(shapes.levels.max()) // classes + 1
     errors = np.maximum(np.outer(0.5 ** np.arange(levels), accuracy.facet_errors), _LEAST_ERROR)
-    dtype, rules = accuracy.dtype, make_rules(errors, accuracy.dtype)
-    own, tiers = make_batch(size := int(rules.sizes[2, 0]), dtype), rules.reach.shape[2]
-    own.weights[:] = rules.weights[2, 0, :size, None]
+    dtype, rules = accuracy.dtype, make_rules(errors, accuracy)
+    own, tiers = make_batch(size := int(rules.sizes[dim, 0]), dtype), rules.reach.shape[2]
+    own.weights[:] = rules.weights[dim, 0, :size, None]
     return Tools(
-        kernel,
+        kernel.in_precision(dtype),
         binomials(kernel),
-        series_reach(errors[:, 0]),
+        series_reach(errors[:, 0]).repeat(classes),
         rules,
         make_workspace(dtype),
         own,
         make_batch(int(rules.sizes.max()), dtype),
         lanes.aligned_zeros((3, WIDTH), float),
-        lanes.aligned_zeros((3, WIDTH), dtype),
+        lanes.aligned_zeros((5, WIDTH), dtype),
         lanes.aligned_zeros((tiers + 1, WIDTH), dtype),
         np.zeros((tiers, WIDTH, 2), np.uint32),
         np.zeros(tiers, np.uint32),
@@ -155,8 +158,21 @@ def _reach_along(d: Vector, first: Vector, second: Vector, sign: float) -> Lanes
 
 
 @inlined
+def _farthest_square(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
+    """Return a bound on the squared distance between the facets' points."""
+    along = _reach_along(d, _own_corner(tools, 0), _own_corner(tools, 1), -1.0)
+    along += _reach_along(d, _corner(shapes, f, 0), _corner(shapes, f, 1), 1.0)
+    # A corner is at most this many radii from the centroid.
+    offsets = (shapes.x.shape[1] + 1) / 3 * (load(tools.sizes, 0) + shapes.radii[f])
+    return dot(d, d) + along + along + offsets * offsets
+
+
+@inlined
 def _find_tiers(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
-    """Set the radii, and the tiers for the gaps along the line between the centroids."""
+    """Set the radii, and the tiers for the gaps along the line between the centroids.
+
+    Beyond the horizon the tier is -1.
+    """
     sizes, square = tools.sizes, dot(d, d)
     reach = tools.rules.reach[shapes.levels[f], shapes.x.shape[1] - 1]
     gap = square - _reach_along(d, _own_corner(tools, 0), _own_corner(tools, 1), 1.0)
@@ -170,6 +186,11 @@ def _find_tiers(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
         tiers = where(
             gap < greater(load(tools.reach, tier), reach[tier]) * radius, tiers + 1, tiers
         )
+    if tools.rules.horizon < np.inf:
+        dim, horizon = shapes.x.shape[1] - 1, tools.rules.horizon
+        least = greater(load(sizes, 3), tools.rules.cut_tiers[shapes.levels[f], dim])
+        store(sizes, 4, where(_farthest_square(shapes, tools, d, f) > horizon**2, least, 0.0))
+        tiers = where(gap < horizon, greater(tiers, load(sizes, 4)), -1.0)
     store(sizes, 1, radius)
     store(sizes, 2, tiers)
     return tiers
@@ -201,43 +222,53 @@ def _suits_series(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
 
 
 @inlined
-def _over_triangles(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
+def _by_lowest_rule(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
     """Return the means by the lowest rule."""
-    nodes, size = tools.rules.about_centre, tools.rules.sizes[2, 0]
+    dim = shapes.x.shape[1] - 1
+    nodes, size = tools.rules.about_centre, tools.rules.sizes[dim, 0]
     for axis, offset in enumerate(d):
         a, b = shapes.corners[f, 0, axis], shapes.corners[f, 1, axis]
         for q in range(size):
-            point = offset + (nodes[2, 0, q, 0] * a + nodes[2, 0, q, 1] * b)
+            point = offset + (nodes[dim, 0, q, 0] * a + nodes[dim, 0, q, 1] * b)
             store(tools.own.points, (1, q, axis), point)
     return sum_over_points(tools.kernel, size, tools.own)
 
 
 @inlined
 def _take_lanes(shapes: Shapes, tools: Tools, first: int) -> None:
+    dim = shapes.x.shape[1] - 1
     for lane in range(WIDTH):
         e = min(first + lane, len(shapes.radii) - 1)
         tools.sizes[0, lane], level = shapes.radii[e], shapes.levels[e]
         for tier in range(len(tools.counts)):
-            tools.reach[tier, lane] = tools.rules.reach[level, shapes.x.shape[1] - 1, tier]
+            tools.reach[tier, lane] = tools.rules.reach[level, dim, tier]
+        tools.sizes[3, lane] = tools.rules.cut_tiers[level, dim]
         tools.reach[-1, lane] = tools.series_reach[level]
         for axis in range(3):
             tools.centres[axis, lane] = shapes.centres[e, axis]
             for corner in range(2):
                 tools.own.frames[0, 1 + corner, axis, lane] = shapes.corners[e, corner, axis]
-    place_points(tools.rules.about_centre[2, 0, : tools.rules.sizes[2, 0]], tools.own, 0)
+    place_points(tools.rules.about_centre[dim, 0, : tools.rules.sizes[dim, 0]], tools.own, 0)
 
 
 @inlined
-def _alone(shapes: Shapes, tools: Tools, e: int, f: int, radius: float) -> tuple[int, float]:
+def _alone(
+    shapes: Shapes, tools: Tools, e: int, f: int, radius: float, least: int
+) -> tuple[int, float]:
     """Return the tier of a pair by a better bound on its gap, and its mean if it has none."""
     dim, level = shapes.x.shape[1] - 1, max(shapes.levels[e], shapes.levels[f])
-    reach = tools.rules.reach[level]
+    reach = tools.rules.reach
     if not _place_pair(shapes, tools.work.pairs, e, f):
-        tier = tier_for(reach, dim, gap_between(tools.work.pairs, np.int64(0)), radius)
-        if tier < reach.shape[1]:
+        gap = gap_between(tools.work.pairs, np.int64(0))
+        tier = max(
+            tier_for(reach[shapes.levels[e]], dim, gap, radius),
+            tier_for(reach[shapes.levels[f]], dim, gap, radius),
+            least,
+        )
+        if tier < reach.shape[2]:
             return tier, 0.0
     mean = pair_mean(tools.kernel, tools.rules, tools.work, dim, level)
-    return reach.shape[1], mean / 2 if e == f else mean
+    return reach.shape[2], mean / 2 if e == f else mean
 
 
 @helper
@@ -254,15 +285,18 @@ def add_rows(
             like(sizes, shapes.centres[f, 2] - load(centres, 2)),
         )
         counted = load(_LANES, 0) <= np.int64(f) - first
-        if shapes.x.shape[1] == 2:
+        if shapes.x.shape[1] == 2 and not has_table(tools.kernel):
             is_far = _suits_series(shapes, tools, d, f) & counted
             a, b = _own_corner(tools, 0), _corner(shapes, f, 0)
             means = over_segments(tools.kernel, tools.binomials, d, a, b)
             if lanes.chosen(is_far) != lanes.chosen(counted):
                 _find_tiers(shapes, tools, d, f)
         else:
-            is_far = (_find_tiers(shapes, tools, d, f) == 0) & counted
-            means = _over_triangles(shapes, tools, d, f) if lanes.chosen(is_far) else d[0]
+            tiers = _find_tiers(shapes, tools, d, f)
+            is_far, counted = (tiers == 0) & counted, (tiers >= 0) & counted
+            if not lanes.chosen(counted):
+                continue
+            means = _by_lowest_rule(shapes, tools, d, f) if lanes.chosen(is_far) else d[0]
         shares = like(sums, where(is_far, means, 0.0))
         for m in range(shapes.dofs.shape[1]):
             slot = slots[shapes.dofs[f, m]]
@@ -272,8 +306,9 @@ def add_rows(
         while waiting:
             lane = trailing_zeros(waiting)
             waiting, tier = waiting & (waiting - 1), int(sizes[2, lane])
-            if tier > _TRUSTED_TIER:
-                tier, mean = _alone(shapes, tools, first + lane, f, sizes[1, lane])
+            least = int(sizes[4, lane])
+            if tier > max(_TRUSTED_TIER, least) or tier == len(counts):
+                tier, mean = _alone(shapes, tools, first + lane, f, sizes[1, lane], least)
                 if tier == len(counts):
                     _add(shapes, slots, sums, lane, f, mean)
                     continue

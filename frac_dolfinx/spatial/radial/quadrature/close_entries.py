@@ -1,45 +1,25 @@
-"""Entries of the fractional Laplacian between dofs that are close, in 2D and 3D.
+"""Entries between dofs that are close, in 2D and 3D.
 
 The Laplacian of a P1 function lives on the facets, so A = J W Jᵀ. J holds the jumps of the normal
-derivative, and W the integrals of the mild kernel c |x - y|^(4 - 2s - d) over pairs of facets.
+derivative, and W the integrals over pairs of facets of a mild kernel Φ, for which Δ²Φ = -k.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gamma
 
-from ...common.arrays import Floats, Ints
-from ...numerics.hilbert import hilbert_keys
-from ...numerics.jit import allocating_helper, compiled, helper, inlined, larger
-from ...numerics.lanes import WIDTH, load, store, total
-from ...numerics.power import Kernel
-from ..antiderivatives import NEAR_POLE
-from ..facets import collect_facets, gradients, incidence
-from ..patches import Patches
-from ..places import Places, groups_of
+from ....common.arrays import Floats, Ints
+from ....numerics.hilbert import hilbert_keys
+from ....numerics.jit import allocating_helper, compiled, helper, inlined, larger
+from ....numerics.kernel import Kernel
+from ....numerics.lanes import WIDTH, load, store, total
+from ...facets import collect_facets, gradients, incidence
+from ...patches import Patches
+from ...places import Places, groups_of
 from .accuracy import Accuracy, cancellation
 from .facet_rows import Shapes, Tools, add_rows, make_tools
 
 _MOST_OWN = 5 * WIDTH
-
-
-def facet_kernel(dim: int, s: float) -> Kernel:
-    """Return c |z|^(4 - 2s - d), as a function of |z|².
-
-    c has a pole where the power is 0 or 2. J annihilates both, so near a pole that is subtracted.
-    """
-    half_power = 2 - s - dim / 2
-    whole = round(half_power)
-    scale = 1 / (4 ** (2 - s) * math.pi ** (dim / 2) * gamma(2 - s))
-    epsilon = (2 - dim / 2 - whole) - s or 1e-30
-    if abs(epsilon) >= NEAR_POLE:
-        return Kernel(half_power, float(scale * gamma(-half_power)))
-    constant = float(-scale * gamma(1 - epsilon) / epsilon)
-    if whole == 0:
-        return Kernel(epsilon, constant, 0.0, 1.0)
-    return Kernel(epsilon, 0.0, -constant / (1 + epsilon), 1.0)
 
 
 class _Partners(NamedTuple):
@@ -62,7 +42,7 @@ class _Partners(NamedTuple):
     facets: Ints
 
 
-def _shapes(patches: Patches, s: float, accuracy: Accuracy) -> Shapes:
+def _shapes(patches: Patches, accuracy: Accuracy) -> Shapes:
     """Return the facets along Hilbert's curve, so that neighbours share their lanes' work."""
     x, dim, by_rank = patches.x, patches.x.shape[1], np.argsort(patches.ranks)
     slopes = gradients(x, patches.cells)
@@ -84,8 +64,12 @@ def _shapes(patches: Patches, s: float, accuracy: Accuracy) -> Shapes:
         centres.T[order],
     )
     needed, radii = needed[order], radii[order].astype(accuracy.dtype)
-    levels = np.log2(cancellation(dim, s, patches.stretches)).astype(np.uint8)
+    levels = np.log2(cancellation(dim, accuracy.s, patches.stretches)).astype(np.uint16)
     levels = levels[dofs[needed, :dim]].max(axis=1)
+    largest, classes = accuracy.misfits.largest, len(accuracy.misfits.gaps)
+    levels = levels * classes + (2 * np.log2(largest / radii)).clip(0, classes - 1).astype(
+        np.uint16
+    )
     return Shapes(x, dofs[needed], jumps[needed], middles, offsets, radii, levels)
 
 
@@ -100,12 +84,16 @@ def _partners(patches: Patches, places: Places, shapes: Shapes, reach: Floats) -
 
 
 def add_close_entries(
-    patches: Patches, places: Places, s: float, accuracy: Accuracy, values: Floats
+    patches: Patches, places: Places, kernel: Kernel, accuracy: Accuracy, values: Floats
 ) -> None:
     """Add the entries between dofs that are closer than the larger of their reaches."""
-    shapes = _shapes(patches, s, accuracy)
-    tools = make_tools(facet_kernel(patches.x.shape[1], s), accuracy, int(shapes.levels.max()) + 1)
-    partners = _partners(patches, places, shapes, accuracy.reach[-1] * patches.radii)
+    shapes, reach = _shapes(patches, accuracy), accuracy.reach[-1] * patches.radii
+    if accuracy.horizon < np.inf:
+        reach = accuracy.horizon + 2 * patches.radii
+    tools, partners = (
+        make_tools(kernel, accuracy, shapes),
+        _partners(patches, places, shapes, reach),
+    )
     _add_facet_products(shapes, tools, places, partners, values)
 
 

@@ -1,0 +1,117 @@
+"""Functions of a positive number as cubics, on equal cells in each octave.
+
+The upper bits of a float are the number of its cell, and the lower ones its place there.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ..common.arrays import Floats
+from .jit import inlined, larger, smaller
+from .lanes import WIDTH, Lanes, LanesType, aligned_zeros, greater, lesser, reinterpreted
+
+_UNDERFLOWS = 1e-30
+"""Smaller coefficients would become subnormal in single precision, which is slow."""
+
+
+class Cubics(NamedTuple):
+    """Some functions. Beyond the cells each keeps its first or its last value.
+
+    Attributes:
+        coefficients: [function, cell, power] of the mantissa's excess over that of the cell.
+        factor: Takes the start of the first cell to 1.
+        top: The largest such product that has a cell.
+        shift: The number of lower bits.
+        one: The bits of 1.
+    """
+
+    coefficients: Floats
+    factor: float
+    top: float
+    shift: int
+    one: int
+
+    def in_precision(self, dtype: Any) -> "Cubics":
+        """Return a copy for lanes of this type."""
+        old, new = np.finfo(self.coefficients.dtype), np.finfo(dtype)
+        values = aligned_zeros(self.coefficients.shape, dtype)
+        values[:] = self.coefficients
+        if new.bits < old.bits:
+            values[np.abs(values) < _UNDERFLOWS] = 0
+        shift, one = self.shift + new.nmant - old.nmant, new.maxexp - 1 << new.nmant
+        return self._replace(coefficients=values, shift=shift, one=one)
+
+
+def make_cubics(coefficients: Floats, start: float, cells_an_octave: int) -> Cubics:
+    """Return functions that begin at `start`, given [function, cell, power] on [0, 1]."""
+    top = 2.0 ** (coefficients.shape[1] // cells_an_octave) * (1 - 2.0**-20)
+    scaled = np.ascontiguousarray(coefficients * float(cells_an_octave) ** np.arange(4))
+    return Cubics(scaled, 1 / start, top, 53 - cells_an_octave.bit_length(), 1023 << 52)
+
+
+NO_CUBICS = make_cubics(np.zeros((0, 0, 4)), 1.0, 1)
+
+
+@intrinsic
+def _gathered(_: Any, array: Any, function: Any, cells: Any) -> Any:
+    """Return each power's coefficients. Loading whole cells is faster than four gathers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        view, zero = context.make_array(array)(context, builder, values[0]), cgutils.intp_t(0)
+        row = context.cast(builder, values[1], function, types.intp)
+        first = cgutils.get_item_pointer(context, builder, array, view, [row, zero, zero])
+        cubic = ir.VectorType(context.get_value_type(array.dtype), 4)
+        first = builder.bitcast(first, cubic.as_pointer())
+
+        def shuffled(a: Any, b: Any, places: list[int]) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(cgutils.int32_t, len(places))(places))
+
+        def loaded(lane: int) -> Any:
+            cell = builder.extract_element(values[2], cgutils.int32_t(lane))
+            return builder.load(builder.gep(first, [cell], source_etype=cubic), align=1, typ=cubic)
+
+        # These shuffles stay within blocks of four lanes, as the processor's quick ones do.
+        eight, blocks = list(range(8)), range(0, WIDTH, 4)
+        a, b, c, d = (
+            shuffled(
+                shuffled(loaded(lane), loaded(lane + 4), eight),
+                shuffled(loaded(lane + 8), loaded(lane + 12), eight),
+                list(range(WIDTH)),
+            )
+            for lane in range(4)
+        )
+
+        def mixed(x: Any, y: Any, pattern: tuple[int, ...]) -> Any:
+            return shuffled(x, y, [block + place for block in blocks for place in pattern])
+
+        results = []
+        for half in (0, 2):
+            pattern = half, WIDTH + half, half + 1, WIDTH + half + 1
+            pair = mixed(a, b, pattern), mixed(c, d, pattern)
+            results += [mixed(*pair, (k, k + 1, WIDTH + k, WIDTH + k + 1)) for k in (0, 2)]
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return types.UniTuple(LanesType(array.dtype), 4)(array, function, cells), generate
+
+
+@inlined
+def at_lanes(table: Cubics, function: int, x: Lanes) -> Lanes:
+    """Return a function's values, in the precision of the table."""
+    bits = reinterpreted(lesser(greater(x * table.factor, 1.0), table.top)) - table.one
+    y = reinterpreted(bits & (1 << table.shift) - 1 | table.one) - 1
+    c = _gathered(table.coefficients, function, bits >> table.shift)
+    return c[0] + y * (c[1] + y * (c[2] + y * c[3]))
+
+
+@inlined
+def at_point(table: Cubics, function: int, x: float) -> float:
+    """Return a function's value, from a table in double precision."""
+    bits = reinterpreted(smaller(larger(x * table.factor, 1.0), table.top)) - table.one
+    y = reinterpreted(bits & (1 << table.shift) - 1 | table.one) - 1
+    c = table.coefficients[np.uint64(function), np.uint64(bits >> table.shift)]
+    return c[0] + y * (c[1] + y * (c[2] + y * c[3]))

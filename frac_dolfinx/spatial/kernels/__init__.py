@@ -1,0 +1,1 @@
+"""Kernels that are no powers: sampled, checked, integrated and tabulated."""

@@ -1,0 +1,207 @@
+"""A radial kernel, sampled from far below a mesh's cells to far beyond its ends, and checked."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ..sizes import Sizes
+from .octaves import Octaves
+
+SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
+"""The surface of the unit sphere."""
+SEEN_DIAMETERS = 4.0
+"""The boxes of a far field see a kernel up to this many diameters of the mesh."""
+_BEYOND = 2.0**60
+"""This far beyond the lengths that matter, a kernel is taken for a power, which is checked."""
+_COUNTS = (32, 64, 128, 256)
+"""The panels in an octave. The first resolves a power to rounding."""
+_OF_TOL, _ROUNDING = 0.01, 1e-13
+"""The part of `tol` that a kernel's representation may cost, and the least that it can."""
+_DEEPER = 16
+"""A power that continues a kernel must be the same when it is fitted this many octaves earlier."""
+_NOTHING = 1e-17
+
+
+class Radial(NamedTuple):
+    """A kernel as it is given.
+
+    Attributes:
+        function: Of an array of distances.
+        name: For messages.
+        horizon: Beyond this it is zero.
+        scale: A length at which it is known to change, however far from the mesh's that is.
+    """
+
+    function: Callable[[Floats], Floats]
+    name: str
+    horizon: float = math.inf
+    scale: float | None = None
+
+    def sample(self, r: Floats) -> Floats:
+        """Return the function's values, finite or not, or raise `ValueError`."""
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                result = np.asarray(self.function(r.flatten()))
+        except Exception as error:
+            raise ValueError(
+                f"{self.name} fails on an array of distances from {r.min():.3g} to {r.max():.3g}: "
+                f"{error!r}. It must take any positive ones; np.vectorize helps a scalar function."
+            ) from error
+        if result.dtype.kind not in "fiub" or result.shape not in ((), (r.size,)):
+            raise ValueError(
+                f"{self.name} must map an array of distances to real numbers of the same shape, "
+                f"but gives {result.dtype} of shape {result.shape} for {(r.size,)}."
+            )
+        return np.broadcast_to(result, r.size).astype(float).reshape(r.shape)
+
+
+class Moments(NamedTuple):
+    """Integrals of a kernel k over space, at each node r.
+
+    Attributes:
+        inside: That of |z|² k within r.
+        outside: That of k beyond r.
+    """
+
+    inside: Floats
+    outside: Floats
+
+
+class Profile:
+    """A kernel in the units of a mesh's `length`, divided by a factor that makes it about 1.
+
+    Attributes:
+        octaves: The panels.
+        values: The kernel on them.
+        factor: That factor.
+        horizon: The horizon, or infinity if no entry depends on where exactly it lies.
+        moments: The kernel's.
+        error: The relative error that the panels leave in the operator, with the kernel's noise.
+        allowed: The same that quadrature may leave in an entry. A smooth solution magnifies it.
+
+    Args:
+        dim: The dimension of the space that it spreads over.
+    """
+
+    def __init__(self, kernel: Radial, sizes: Sizes, dim: int, tol: float) -> None:
+        self.dim, self.sizes, self._kernel = dim, sizes, kernel
+        self._cut, self._accepted = kernel.horizon / sizes.length, max(_OF_TOL * tol, _ROUNDING)
+        self.horizon = self._cut if self._cut < SEEN_DIAMETERS * sizes.diameter else math.inf
+        self.error = math.inf
+        for count in _COUNTS:
+            self._sample(count)
+            errors, before = self._mismatches(), self.error
+            self.error = float(errors.sum())
+            self.allowed = max(self._accepted / self.gain(sizes.least), _ROUNDING)
+            if self.error <= self.allowed or before / 2 < self.error <= self._accepted:
+                break
+        if self.error > self._accepted:
+            place = self.octaves.edges[errors.argmax() + 1] * sizes.length
+            raise ValueError(
+                f"{kernel.name} jumps, has a kink or is too rough near r = {place:.3g}, for "
+                f"tol={tol:g}. If it ends there, pass that distance as the horizon. Write a kernel "
+                "in pieces as a sum of operators with several horizons, and interpolate measured "
+                "values with a cubic spline."
+            )
+        self.allowed = max(self.allowed, 10 * self.error)
+
+    def envelope(self, r: Floats | float) -> Floats:
+        """Return about the size of the symbol at the wavenumber 1 / r."""
+        return np.exp(np.interp(np.log(r), *self._envelope))
+
+    def gain(self, radius: float) -> float:
+        """Return how far the symbol falls from supports of this radius to a smooth solution."""
+        sizes = self.sizes
+        extent = min(radius * sizes.dofs ** (1 / sizes.dim), sizes.diameter)
+        return float(self.envelope(radius) / self.envelope(extent))
+
+    def order_at(self, r: float) -> float:
+        """Return the order of the power that the symbol is like at the wavenumber 1 / r."""
+        return math.log2(self.envelope(r) / self.envelope(2 * r))
+
+    def _sample(self, count: int) -> None:
+        sizes, scale = self.sizes, (self._kernel.scale or self.sizes.length) / self.sizes.length
+        least, most = min(sizes.height, self._cut, scale) / _BEYOND, max(scale, 1) * _BEYOND
+        most = min(most, max(self._cut, SEEN_DIAMETERS * sizes.diameter))
+        self.octaves = Octaves(least, most, self._cut if self._cut < math.inf else 1.0, count)
+        r, self._end = self.octaves.r, self.octaves.edge_at(self._cut)
+        values = np.zeros_like(r)
+        values[: self._end] = self._kernel.sample(r[: self._end] * sizes.length)
+        surfaces = SPHERE[self.dim] * r ** (self.dim - 1)
+        masses = self._finite(values, surfaces) * surfaces
+        if not masses.any():
+            raise ValueError(f"{self._kernel.name} is zero at all distances.")
+        inside, outside = self._integrate(np.abs(masses))
+        envelope = np.log(r[:, 0]), np.log(inside[:, 0] / r[:, 0] ** 2 + outside[:, 0] + 1e-300)
+        self.factor = math.exp(np.interp(math.log(sizes.least), *envelope))
+        self._envelope = envelope[0], envelope[1] - math.log(self.factor)
+        if (masses < 0).any():
+            inside, outside = self._integrate(masses)
+        self.values = values / self.factor
+        self.moments = Moments(inside / self.factor, outside / self.factor)
+
+    def _finite(self, values: Floats, surfaces: Floats) -> Floats:
+        """Refuse NaN and infinity, but where a formula breaks down long after it has died away."""
+        octaves = self.octaves
+        for panel, node in np.argwhere(~np.isfinite(values))[:1]:
+            value, r = values[panel, node], octaves.r[panel, node]
+            values[panel:] = 0.0
+            masses = np.abs(values * surfaces) * octaves.weights
+            latest = masses[max(panel - octaves.count, 0) :].sum()
+            beyond_cells = masses[octaves.edge_at(self.sizes.least) :].sum()
+            if r < SEEN_DIAMETERS * self.sizes.diameter or latest > _NOTHING * beyond_cells:
+                raise ValueError(
+                    f"{self._kernel.name} gives {value} at r = {r * self.sizes.length:.6g}. It "
+                    "must be finite at every positive distance below the horizon, and less "
+                    f"singular than r^-{self.dim + 2}."
+                )
+        return values
+
+    def _integrate(self, masses: Floats) -> Moments:
+        """Return the moments, given the kernel times the surface of the sphere."""
+        octaves, name, seconds = self.octaves, self._kernel.name, masses * self.octaves.r**2
+        inside, outside = octaves.integral(seconds, 0), -octaves.integral(masses, len(masses))
+        within = abs(inside[octaves.edge_at(self.sizes.least), 0])
+        inside += self._continued(
+            octaves.by_octave(seconds),
+            math.inf,
+            within,
+            f"{name} is too singular at r = 0. It must grow more slowly than r^-{self.dim + 2}, by "
+            "some power of r.",
+        )
+        far = octaves.edge_at(self.sizes.diameter)
+        outside += self._continued(
+            octaves.by_octave(masses)[::-1],
+            2 * math.log2(self._cut / octaves.edges[-1]),
+            abs(outside[far, 0]) + abs(inside[far, 0]) / self.sizes.diameter**2,
+            f"{name} does not decay. It must fall faster than r^-{self.dim}, by some power of r, "
+            "or have a horizon.",
+        )
+        return Moments(inside, outside)
+
+    def _continued(self, parts: Floats, count: float, beside: float, complaint: str) -> float:
+        """Return the sum of `count` terms before the first, if they are a geometric series."""
+        if count <= 0 or abs(parts[0]) <= _NOTHING * beside:
+            return 0.0
+        with np.errstate(all="ignore"):
+            logs = np.log(parts[[0, _DEEPER]] / parts[[_DEEPER, 2 * _DEEPER]]) / _DEEPER
+            sums = parts[0] * np.expm1(count * logs) / -np.expm1(-logs)
+        if not ((logs < 0).all() and np.ptp(sums) <= self._accepted * (beside + abs(sums[0]))):
+            raise ValueError(complaint)
+        return float(sums[0])
+
+    def _mismatches(self) -> Floats:
+        """Return how far the polynomials part at each edge, relative to the operator."""
+        octaves, sizes, end = self.octaves, self.sizes, self._end
+        starts, ends = octaves.at_ends(self.values[:end]).T
+        r, last = octaves.edges[1 : end + 1], ends[-1:]
+        if r[-1] == self._cut:
+            last = self._kernel.sample(np.nextafter(r[-1:] * sizes.length, 0)) / self.factor
+        jumps = np.abs(np.nan_to_num(np.append(starts[1:], last)) - ends)
+        shells = SPHERE[self.dim] * r ** (self.dim - 1) * np.diff(octaves.edges[: end + 1])
+        shares = shells * np.minimum(r / sizes.least, 1) ** 2
+        return jumps * shares / self.envelope(r.clip(sizes.least, sizes.diameter))

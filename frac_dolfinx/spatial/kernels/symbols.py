@@ -1,0 +1,58 @@
+"""Fourier symbols, for the preconditioner."""
+
+import functools
+import math
+
+import numpy as np
+from scipy.special import j0
+
+from ...common.arrays import Floats
+from ...language.vocabulary import Power
+from .profile import SPHERE, Profile
+
+_MEAN_OF_WAVE = {1: np.cos, 2: j0, 3: lambda x: np.sin(x) / x}
+_SMALL, _DAMPED = 1e-2, 20.0
+"""Below the first phase, a wave's mean is a parabola. Around the second it is faded out."""
+_SAMPLES_AN_OCTAVE = 3
+_LEAST = 0.01
+"""Where a kernel of both signs cancels, the model keeps this part of its envelope."""
+
+
+def radial_symbol(profile: Profile, factor: float) -> Power:
+    """Return the symbol of a multiple of the operator, in the mesh's own units."""
+    sizes, octaves, dim = profile.sizes, profile.octaves, profile.dim
+    low, high = 1 / sizes.diameter, 8 / sizes.height
+    wavenumbers = np.geomspace(low, high, math.ceil(_SAMPLES_AN_OCTAVE * math.log2(high / low)))
+    # One node for each panel is enough here.
+    masses = SPHERE[dim] * (profile.values * octaves.r ** (dim - 1) * octaves.weights).sum(axis=1)
+    r, values = octaves.r.mean(axis=1), np.empty(len(wavenumbers))
+    for k, wavenumber in enumerate(wavenumbers):
+        first, end = (octaves.edge_at(x / wavenumber) for x in (_SMALL, 2 * _DAMPED))
+        first, end = min(first, len(r) - 1), min(end, len(r) - 1)
+        phases = wavenumber * r[first:end]
+        waves = _MEAN_OF_WAVE[dim](phases) * np.exp(-((phases / _DAMPED) ** 4))
+        values[k] = masses[first:end] @ (1 - waves) + profile.moments.outside[end, 0]
+        values[k] += wavenumber**2 * profile.moments.inside[first, 0] / (2 * dim)
+    sign = math.copysign(1, values[-1])
+    values = np.maximum(np.abs(values), _LEAST * profile.envelope(1 / wavenumbers))
+    order = min(max(profile.order_at(sizes.least), 0.0), 1.99)
+    wavenumbers, values = wavenumbers / sizes.length, values * abs(factor)
+    ratios = values / wavenumbers**order
+    shape = functools.partial(_interpolated, np.log(wavenumbers), np.log(ratios / ratios[-1]))
+    return Power(order, sign * math.copysign(ratios[-1], factor), shape=shape)
+
+
+def _interpolated(logs: Floats, ratios: Floats, wavenumbers: Floats) -> tuple[Floats, Floats]:
+    result = np.exp(np.interp(np.log(wavenumbers), logs, ratios))
+    return result, result
+
+
+def tempered_shape(order: float, tempering: float, wavenumbers: Floats) -> tuple[Floats, Floats]:
+    """Return the even and the odd part of (λ + iξ)^a - λ^a, over those of (iξ)^a."""
+    # Both ratios are smooth in the order, but 0 / 0 at whole ones.
+    order = order if abs(order - round(order)) > 1e-4 else abs(round(order) - 1e-4)
+    x = wavenumbers / tempering
+    growth, angle = order * np.log1p(x**2) / 2, order * np.arctan(x)
+    even = np.expm1(growth) * np.cos(angle) - 2 * np.sin(angle / 2) ** 2
+    plain = (1j * x) ** order
+    return even / plain.real, np.exp(growth) * np.sin(angle) / plain.imag

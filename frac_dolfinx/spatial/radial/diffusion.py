@@ -1,0 +1,74 @@
+"""Nonlocal diffusion with any radial kernel."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx import fem
+
+from ...common.arrays import Floats
+from ...spaces.dofs import check_space
+from ..geometry import check_simplices
+from ..kernels.profile import Profile, Radial
+from ..sizes import Sizes
+from .kernels import RadialKernel, tabulated
+from .operator import RadialOperator, checked_horizon, checked_tol, faster_format
+
+
+class NonlocalDiffusion(RadialOperator):
+    """The operator ∫ (w(x) - w(y)) kernel(|x - y|) dy, with w = 0 outside the mesh.
+
+    With a positive kernel it is positive definite, like -Δ. It needs zero Dirichlet values on the
+    whole boundary of the mesh. For data outside a domain, mesh a collar and constrain its dofs.
+
+    Args:
+        V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
+        kernel: Maps an array of distances to an array. It is smooth below the horizon and less
+            singular than r^(-d - 2). Without a horizon it falls faster than r^-d.
+        horizon: The distance at which the kernel is cut off. The matrix is then sparse.
+        tol: The relative accuracy of a solution. The default is 1e-5, and 1e-3 in 3D.
+    """
+
+    _on_boundary = 1e-7
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        kernel: Callable[[Floats], Floats],
+        *,
+        horizon: float = math.inf,
+        tol: float | None = None,
+    ) -> None:
+        check_space(V, "NonlocalDiffusion")
+        if not callable(kernel):
+            raise TypeError(
+                f"kernel must map an array of distances to an array, got {kernel!r}. For a "
+                "constant c write lambda r: c, and give a horizon."
+            )
+        horizon, axes = checked_horizon(horizon), check_simplices(V, "NonlocalDiffusion", False)
+        tolerance, name = checked_tol(tol, len(axes)), getattr(kernel, "__name__", "<function>")
+        super().__init__(V, kernel=name, horizon=horizon)
+        self._format = faster_format(V)
+        self._signature: list[float] = []
+
+        def make_kernel(sizes: Sizes) -> RadialKernel:
+            given = Radial(kernel, f"The kernel {name} of NonlocalDiffusion", horizon)
+            profile = Profile(given, sizes, sizes.dim, tolerance)
+            self._signature = _signature(profile)
+            return tabulated(profile, 1.0, V.ufl_element().degree, tolerance)
+
+        self._assemble(axes, make_kernel, tolerance)
+
+    def identity(self) -> list[object]:
+        """Return the name, the horizon and some moments, which tell kernels apart."""
+        name, _, horizon = super().identity()
+        return [name, horizon, *self._signature]
+
+
+def _signature(profile: Profile) -> list[float]:
+    sizes = profile.sizes
+    radii = np.geomspace(sizes.least, sizes.diameter, 4)
+    inside = profile.moments.inside[[profile.octaves.edge_at(r) for r in radii], 0]
+    moments = *inside, profile.moments.outside[profile.octaves.edge_at(sizes.least), 0]
+    return [float(f"{profile.factor * own:.8g}") for own in moments]

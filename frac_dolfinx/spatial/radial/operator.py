@@ -1,0 +1,111 @@
+"""What the operators with a radial kernel share: their formats and their conditions."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+from dolfinx import fem
+
+from ...common.arrays import Floats
+from ...common.errors import AccuracyWarning, number_in
+from ...common.parallel import largest, shared_errors
+from ...linalg.matrices import shell
+from ...spaces.dofs import layout
+from ..antiderivatives import Antiderivatives
+from ..geometry import crossed_boundary
+from ..hierarchical.matrix import HierarchicalMatrix
+from ..interval.matrix import interval_matrix
+from ..operator import NonlocalOperator, Traits
+from ..parts import MeshPart
+from ..sizes import Sizes, sizes_of
+from .dense import dense_matrix
+from .entries import RadialEntries
+from .kernels import RadialKernel
+from .quadrature.accuracy import DEFAULT_TOL, least_tol
+from .sparse import sparse_matrix
+
+MISSING = "needs u = 0 on the whole boundary of the mesh: pass bcs=[zero_boundary(V)]."
+# The sizes, by dimension, up to which the dense format is the faster one.
+_DENSE_LIMITS = {1: 1200, 2: 4500, 3: 6000}
+
+
+def checked_tol(tol: float | None, dim: int) -> float:
+    """Return a valid tolerance, or the default."""
+    return DEFAULT_TOL[dim] if tol is None else number_in("tol", tol, 1e-10, 0.1, "[]")
+
+
+def checked_horizon(horizon: float) -> float:
+    """Return a valid horizon."""
+    return number_in("horizon", horizon, 0, math.inf, "(]")
+
+
+def faster_format(V: fem.FunctionSpace) -> str:
+    """Return the format for a kernel without a horizon."""
+    return "dense" if layout(V)[1] <= _DENSE_LIMITS[V.mesh.topology.dim] else "hierarchical"
+
+
+class RadialOperator(NonlocalOperator):
+    """∫ (w(x) - w(y)) k(|x - y|) dy, with w = 0 outside the mesh."""
+
+    _format: str
+    _on_boundary = 1e-10
+    """An operand's values there count as zero below this part of its size."""
+
+    def _assemble(
+        self, axes: list[int], make_kernel: Callable[[Sizes], RadialKernel], tol: float
+    ) -> None:
+        V, dim = self.V, len(axes)
+        fixed = crossed_boundary(V, axes, axes)
+        # In 1D the ends keep their entries.
+        part = MeshPart(V, axes, ~fixed | (dim == 1))
+        sizes = sizes_of(V, part, part.marks)
+        with shared_errors(part.comm):
+            kernel = make_kernel(sizes)
+        self._check_kernel()
+        self._warn_of_rounding(sizes, kernel, tol)
+        if kernel.accuracy.horizon < math.inf:
+            self._format, matrix = "sparse", sparse_matrix(V, part, kernel)
+        elif self._format == "hierarchical":
+            matrix = shell(V, HierarchicalMatrix(V, part, RadialEntries(kernel)))
+        elif isinstance(kernel.integrated, Antiderivatives):
+            matrix = interval_matrix(V, part, kernel.integrated, (-kernel.scale,) * 2, fixed)
+        else:
+            matrix = dense_matrix(V, part, RadialEntries(kernel))
+        self.define(matrix, Traits(fixed, (kernel.symbol,), True, MISSING))
+
+    def _check_kernel(self) -> None:
+        """Refuse a kernel on which the ranks disagree. Collective."""
+        if len(set(map(str, self.V.mesh.comm.allgather(self.identity())))) > 1:
+            raise ValueError(f"{self} has another kernel on another rank. Give all the same.")
+
+    def _warn_of_rounding(self, sizes: Sizes, kernel: RadialKernel, tol: float) -> None:
+        if (error := least_tol(kernel.cancellation)) <= tol:
+            return
+        cause = f"their sizes differ by {sizes.greatest / sizes.least:.0e}"
+        if kernel.accuracy.horizon < math.inf:
+            cause = f"the horizon is {kernel.accuracy.horizon / sizes.least:.0e} of the smallest"
+        warnings.warn(
+            f"Rounding may leave an error of {min(error, 1):.0e} in {type(self).__name__}, above "
+            f"tol={tol:g}: cells are up to {sizes.stretch:.0e} times as long as they are thick, "
+            f"and {cause}. Use a more even mesh, or a larger tol.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+    @property
+    def format(self) -> str:
+        """The format in use: "dense", "hierarchical", or with a horizon "sparse"."""
+        return self._format
+
+    def check_operand(self, values: Floats) -> None:
+        """Refuse values that do not vanish on the boundary."""
+        comm = self.V.mesh.comm
+        on_boundary = largest(comm, values[self.traits.fixed])
+        if on_boundary > self._on_boundary * largest(comm, values):
+            raise ValueError(
+                f"{self} got the value {on_boundary:.3g} on the boundary of the mesh, where it "
+                "needs 0. Its data live outside the domain, not on the boundary. For a constant c "
+                "there, write A(u - c, v). For other data, mesh a collar around the domain, "
+                "constrain all of its dofs, and let the data fall to zero at its outer edge. With "
+                "a horizon, make the collar one cell wider than that."
+            )

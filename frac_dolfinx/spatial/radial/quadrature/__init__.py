@@ -1,0 +1,1 @@
+"""Integrals of a radial kernel over facets and supports, in 2D and 3D."""

@@ -1,0 +1,53 @@
+"""The sparse format, for a kernel with a horizon: a near field that holds every entry."""
+
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dolfinx import fem
+
+from ...common.arrays import starts_of
+from ...linalg.capacity import require_memory, require_sparse_room
+from ...linalg.matrices import from_rows, stiffness_matrix
+from ...spaces.dofs import layout
+from ..hierarchical.near_field import NearField
+from ..hierarchical.neighbourhood import Neighbourhood
+from ..hierarchical.tree import LEAST_GAP
+from ..parts import MeshPart
+from .entries import RadialEntries
+from .kernels import RadialKernel
+
+_BYTES_A_PLACE = 16
+_WAY_OUT = "Use a shorter horizon, a coarser mesh or more nodes."
+
+
+def sparse_matrix(V: fem.FunctionSpace, part: MeshPart, kernel: RadialKernel) -> PETSc.Mat:
+    """Return the matrix. A rank fetches only the cells within a few horizons of its dofs."""
+    dim, what = part.x.shape[1], f"The matrix of {layout(V)[1]} dofs within this horizon"
+    has_entries = part.marks[part.owned].copy()
+    around = Neighbourhood(
+        part, 2 * math.sqrt(dim) / LEAST_GAP[dim], kernel.accuracy.horizon / LEAST_GAP[dim]
+    )
+    near = NearField(around)
+    require_memory(part.comm, _BYTES_A_PLACE * near.size, what, _WAY_OUT)
+    RadialEntries(kernel).fill(around.patches, near.allocate(), near.values)
+    require_sparse_room(part.comm, 2 * int(np.count_nonzero(near.values)), what, _WAY_OUT)
+    half = near.compressed()
+    del near
+    rows = (half + half.T)[around.owned[np.argsort(around.rows)]]
+    del half
+    counts = np.zeros(len(has_entries), np.int64)
+    counts[has_entries] = np.diff(rows.indptr)
+    columns = around.numbers.astype(PETSc.IntType)[rows.indices]
+    rows = csr_array((rows.data, columns, starts_of(counts)), shape=layout(V))
+    rows.sort_indices()
+    if kernel.stiffness:
+        local = stiffness_matrix(V).copy()
+        fixed = local.getOwnershipRange()[0] + (~has_entries).nonzero()[0]
+        local.zeroRowsColumns(fixed.astype(PETSc.IntType), diag=0.0)
+        factor = kernel.stiffness * kernel.scale * part.length ** (2 - dim)
+        rows = rows + factor * csr_array(local.getValuesCSR()[::-1], shape=layout(V))
+    return from_rows(V, V, rows.indptr, rows.indices, rows.data)
