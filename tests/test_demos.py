@@ -104,7 +104,11 @@ def check_order_recovery(output):
 
 
 def check_own_kernel(output):
-    assert final_rates(output) == approx([2], abs=0.05)
+    assert after("L2 error", output) < 1e-3
+
+
+def check_peridynamic_wave(output):
+    assert after("L2 error", output) < 0.03
 
 
 def check_paper_multiterm(output):
