@@ -53,6 +53,14 @@ def tiny_space(shape):
     return space(shape, {"interval": 64, "ball": 2, "graded ball": 2, "cube": 3}.get(shape, 12))
 
 
+def warming_space(shape):
+    """Large meshes in 3D have compiled code of their own, in single precision."""
+    if shape in ("ball", "cube") and frac is frac_dolfinx:
+        bar = mesh.create_box(COMM, [[0, 0, 0], [111, 1, 1]], [222, 2, 2])
+        return fem.functionspace(bar, ("Lagrange", 1))
+    return tiny_space(shape)
+
+
 def unknowns(V):
     return fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
 
@@ -81,10 +89,7 @@ def save_mesh(shape, n, path):
 def laplacian(shape, n, s, format, solve=True):
     """Assemble and solve (-Δ)^s u = 1, after a small run that loads the compiled code."""
     frac.FractionalLaplacian(tiny_space(shape), s, format=format)
-    if shape in ("ball", "cube") and frac is frac_dolfinx:
-        # Large meshes in 3D have compiled code of their own, in single precision.
-        bar = mesh.create_box(COMM, [[0, 0, 0], [111, 1, 1]], [222, 2, 2])
-        frac.FractionalLaplacian(fem.functionspace(bar, ("Lagrange", 1)), s, format=format)
+    frac.FractionalLaplacian(warming_space(shape), s, format=format)
     if solve:
         small = space(shape, {"interval": 2000, "ball": 3}.get(shape, 21))
         solve_with_unit_load(frac.FractionalLaplacian(small, s, format="hierarchical"))
@@ -308,6 +313,24 @@ def grading():
     from space import MESHES, convergence
 
     return {name: convergence(build) for name, build in MESHES.items()}
+
+
+def with_collar(path, s):
+    import radial
+
+    return radial.with_collar(path, s)
+
+
+def horizon(shape, n):
+    import radial
+
+    return radial.horizon(space(shape, n), tiny_space(shape), n / 2 if shape == "interval" else n)
+
+
+def tempered(shape, n, operator):
+    import radial
+
+    return radial.tempered(space(shape, n), warming_space(shape), operator)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time an installed PyNucleus on (-Δ)^s u = 1. This runs in PyNucleus's own interpreter.
 
-    python peer.py MESH.npz S dense|H2
+    python peer.py MESH.npz S dense|H2|horizon
 
 It prints one JSON line, with processor times. The quadrature settings are those of PyNucleus's
 own driver for this problem.
@@ -81,5 +81,25 @@ def main(path, s, matrix_format):
     )
 
 
+def with_horizon(path, s):
+    """Assemble the kernel r^(-2 - 2s), or 1 for s = 0, on the unit disc in its collar."""
+    with np.load(path) as data:
+        (msh,) = nested_meshes(data["x"], data["cells"])
+    inside = PyNucleus.functionFactory("Lambda", lambda x: np.hypot(x[0], x[1]) < 0.99)
+    space, options = PyNucleus_fem.P1_DoFMap(msh, inside), {"s": s} if s else {}
+    kernel = PyNucleus.kernelFactory(
+        "fractional" if s else "constant", dim=2, horizon=0.25, normalized=False, **options
+    )
+    start = time.process_time()
+    matrix = space.assembleNonlocal(kernel, matrixFormat="dense", params={"target_order": 0.5})
+    assembly = time.process_time() - start
+    load = space.assembleRHS(PyNucleus.functionFactory("constant", 1.0)).toarray()
+    energy = load @ np.linalg.solve(matrix.toarray(), load)
+    print(json.dumps({"assembly": assembly, "energy": energy}))
+
+
 if __name__ == "__main__":
-    main(sys.argv[1], float(sys.argv[2]), sys.argv[3])
+    if sys.argv[3] == "horizon":
+        with_horizon(sys.argv[1], float(sys.argv[2]))
+    else:
+        main(sys.argv[1], float(sys.argv[2]), sys.argv[3])

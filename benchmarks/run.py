@@ -1,6 +1,7 @@
 """Measure every figure in docs/performance.md, and write it there.
 
-Set PYNUCLEUS_PYTHON to an interpreter that has PyNucleus to run the comparison with it.
+Set PYNUCLEUS_PYTHON to an interpreter that has PyNucleus to run the short comparison with it, and
+PYNUCLEUS_LONG=1 for the long one too.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import psutil
+import radial_tables
 import space_tables
 import time_tables
 from tables import DOCS
@@ -40,6 +42,9 @@ TIMED = [
     space_tables.ranks,
     space_tables.constraints,
     space_tables.assembly,
+    radial_tables.horizon_peer,
+    radial_tables.horizon,
+    radial_tables.tempered,
     space_tables.compilation,
 ]
 COUNTED = [

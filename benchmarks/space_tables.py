@@ -3,13 +3,11 @@
 import functools
 import math
 import os
-import subprocess
-import sys
 import tempfile
 
 import numpy as np
 from first_release import first_release
-from tables import HERE, last_json_line, measure, plot, shared, table
+from tables import HERE, last_json_line, measure, peer_python, plot, shared, table
 
 # On the disc with 65,269 dofs, by s: seconds from mesh to solution of PyNucleus 547fa40 and of the
 # first release, measured in one run with peer.py on 2026-12-20.
@@ -58,8 +56,7 @@ def recorded_peer():
 
 
 def peer():
-    python = os.environ.get("PYNUCLEUS_PYTHON", sys.executable)
-    if subprocess.run([python, "-c", "import PyNucleus_nl"], capture_output=True).returncode:
+    if not (os.environ.get("PYNUCLEUS_LONG") and (python := peer_python())):
         return recorded_peer()
     rows = []
     problems = [

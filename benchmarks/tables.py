@@ -44,6 +44,13 @@ def measure(case, ranks=1, environment=None, **arguments):
     return last_json_line(command, **crowded, **(environment or {}))
 
 
+def peer_python():
+    """Return an interpreter that has PyNucleus, or None."""
+    python = os.environ.get("PYNUCLEUS_PYTHON", sys.executable)
+    fails = subprocess.run([python, "-c", "import PyNucleus_nl"], capture_output=True).returncode
+    return None if fails else python
+
+
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
