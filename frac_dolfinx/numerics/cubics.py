@@ -115,3 +115,11 @@ def at_point(table: Cubics, function: int, x: float) -> float:
     y = reinterpreted(bits & (1 << table.shift) - 1 | table.one) - 1
     c = table.coefficients[np.uint64(function), np.uint64(bits >> table.shift)]
     return c[0] + y * (c[1] + y * (c[2] + y * c[3]))
+
+
+@inlined
+def next_break(table: Cubics, x: float, pieces: int) -> float:
+    """Return the end of the piece after x, if each octave has so many: a power of two."""
+    # Rounding must not take an end for a place before it.
+    bits, width = reinterpreted(x * table.factor * (1 + 1e-14)), (1 << 52) // pieces
+    return reinterpreted((bits | width - 1) + 1) / table.factor

@@ -39,6 +39,7 @@ class Antiderivatives(NamedTuple):
         rate: With a table, G_0 is z^(exponent - 2) e^(-rate z), if its derivatives are needed.
         horizon: Beyond this G_0 vanishes.
         roughness: How many times narrower than for a power the panels of a rule must be.
+        pieces: In how many parts of each octave of z² a table is as good as a polynomial.
     """
 
     exponent: float
@@ -51,6 +52,7 @@ class Antiderivatives(NamedTuple):
     rate: float = 0.0
     horizon: float = math.inf
     roughness: float = 1.0
+    pieces: int = 0
 
 
 def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
@@ -72,12 +74,10 @@ def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
     return Antiderivatives(epsilon, offset, factors, shifts, kernel, at_zero)
 
 
-def tabulated_antiderivatives(
-    table: Cubics, kernel: Kernel, at_zero: float, horizon: float, roughness: float
-) -> Antiderivatives:
+def tabulated_antiderivatives(table: Cubics, kernel: Kernel, at_zero: float) -> Antiderivatives:
     """Return a family that has no closed form."""
     zeros = np.zeros(_HIGHEST + 1 + _TERMS)
-    return Antiderivatives(0.0, 0.0, zeros, zeros, kernel, at_zero, table, 0.0, horizon, roughness)
+    return Antiderivatives(0.0, 0.0, zeros, zeros, kernel, at_zero, table)
 
 
 @inlined

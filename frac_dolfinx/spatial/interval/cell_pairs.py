@@ -6,6 +6,7 @@ by parts gives the finite part; what it drops cancels because the functions are 
 step takes a difference of large numbers, so the cells may span any number of decades.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,14 @@ from numpy.polynomial import polynomial
 from scipy.special import roots_sh_legendre
 
 from ...common.arrays import Floats, Ints
+from ...numerics.cubics import at_point, next_break
 from ...numerics.jit import allocating_helper, compiled, helper, inlined
 from ...numerics.kernel import evaluate
 from ..antiderivatives import Antiderivatives, antiderivative
 from ..patches import Patches
 from ..places import Places
 
-_MAX_POINTS = 12
+_MAX_POINTS, _ALONG_DISTANCE = 12, 8
 
 
 class Line(NamedTuple):
@@ -131,55 +133,68 @@ type _Panel = tuple[float, float, float]
 
 
 @inlined
-def _add_rules(
-    G: Antiderivatives, gap: float, first: int, end: int, count: int, room: _Room, block: Floats
+def _add_by_rules(
+    line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, room: _Room, block: Floats
 ) -> None:
-    """Add what these points of the upper rule give with `count` points of the lower one."""
-    upper, lower, squares, values = room
-    for p in range(end - first):
-        for q in range(count):
-            squares[p * count + q] = (gap + upper[first + p, 0] + lower[q, 0]) ** 2
-    evaluate(G.kernel, squares, values, (end - first) * count)
-    for p in range(end - first):
+    """Add the integral over two panels that are apart, with a Gauss rule on each."""
+    (upper, lower, squares, values), distance = room, (gap + up[0] + down[0]) / G.roughness
+    above = _panel_rule(line, up[0], up[1], up[2], distance, upper)
+    below = _panel_rule(line, down[0], down[1], down[2], distance, lower)
+    for p in range(above):
+        for q in range(below):
+            squares[p * below + q] = (gap + upper[p, 0] + lower[q, 0]) ** 2
+    evaluate(G.kernel, squares, values, above * below)
+    for p in range(above):
         for j in range(len(block)):
             total = 0.0
-            for q in range(count):
-                total += values[p * count + q] * lower[q, j + 1]
+            for q in range(below):
+                total += values[p * below + q] * lower[q, j + 1]
             for i in range(len(block)):
-                block[i, j] += upper[first + p, i + 1] * total
+                block[i, j] += upper[p, i + 1] * total
+
+
+@inlined
+def _add_diagonal(
+    line: Line, z: float, weight: float, up: _Panel, down: _Panel, block: Floats
+) -> None:
+    """Add the integral along the line on which the two positions add up to z."""
+    size, start = len(block), max(up[0], z - down[1])
+    width = min(up[1], z - down[0]) - start
+    for q in range(size):
+        x, share = start + width * line.points[size, q], weight * width * line.weights[size, q]
+        for i in range(size):
+            row = share * _shape(line.shapes, 0, i, x / up[2])
+            for j in range(size):
+                block[i, j] += row * _shape(line.shapes, 0, j, (z - x) / down[2])
+
+
+@helper
+def _add_by_distance(
+    line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, block: Floats
+) -> None:
+    """Add the same by one integral over the distance, in pieces on which the table is smooth."""
+    table, z, last = G.kernel.table, up[0] + down[0], min(up[1] + down[1], G.horizon - gap)
+    while z < last:
+        end = min(math.sqrt(next_break(table, (gap + z) ** 2, G.pieces)) - gap, last)
+        for corner in (up[0] + down[1], up[1] + down[0]):
+            end = corner if z < corner < end else end
+        for q in range(_ALONG_DISTANCE):
+            own = z + (end - z) * line.points[_ALONG_DISTANCE, q]
+            weight = (end - z) * line.weights[_ALONG_DISTANCE, q]
+            _add_diagonal(line, own, weight * at_point(table, 0, (gap + own) ** 2), up, down, block)
+        z = end
 
 
 @inlined
 def _add_panels(
     line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, room: _Room, block: Floats
 ) -> None:
-    """Add the integral over two panels that are apart, as far as it lies within the horizon."""
-    distance, limit = (gap + up[0] + down[0]) / G.roughness, G.horizon - gap
-    whole, cut = min(max(limit - down[1], up[0]), up[1]), min(limit - down[0], up[1])
-    if whole > up[0]:
-        above = _panel_rule(line, up[0], whole, up[2], distance, room.upper)
-        below = _panel_rule(line, down[0], down[1], down[2], distance, room.lower)
-        _add_rules(G, gap, 0, above, below, room, block)
-    if cut > whole:
-        for p in range(_panel_rule(line, whole, cut, up[2], 0.0, room.upper)):
-            end = limit - room.upper[p, 0]
-            below = _panel_rule(line, down[0], end, down[2], distance, room.lower)
-            _add_rules(G, gap, p, p + 1, below, room, block)
-
-
-@inlined
-def _add_in_pieces(
-    line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, room: _Room, block: Floats
-) -> None:
-    """Do the same in as many pieces as a rough kernel needs, which for a power is one."""
-    widest, a = (gap + up[0] + down[0]) / (G.roughness * line.reach[-1]), up[0]
-    while a < up[1]:
-        a_end, b = min(a + widest, up[1]), down[0]
-        while b < down[1]:
-            b_end = min(b + widest, down[1])
-            _add_panels(line, G, gap, (a, a_end, up[2]), (b, b_end, down[2]), room, block)
-            b = b_end
-        a = a_end
+    """Add the integral over two panels that are apart. A power never needs the slow way."""
+    needed = G.roughness * line.reach[-1] * max(up[1] - up[0], down[1] - down[0])
+    if G.pieces and (gap + up[0] + down[0] < needed or gap + up[1] + down[1] > G.horizon):
+        _add_by_distance(line, G, gap, up, down, block)
+    else:
+        _add_by_rules(line, G, gap, up, down, room, block)
 
 
 @allocating_helper
@@ -221,7 +236,7 @@ def _cell_blocks(
                     for x, y, sign in ((a_end, b_end, 1.0), (a_end, 0.0, -1.0), (0.0, b_end, -1.0)):
                         _add_corner(shapes, G, x + y, sign, (x / up, up), (y / down, down), block)
                 else:
-                    _add_in_pieces(line, G, gap, (a, a_end, up), (b, b_end, down), room, block)
+                    _add_panels(line, G, gap, (a, a_end, up), (b, b_end, down), room, block)
                 b = b_end
             a = a_end
         for i in range(size):

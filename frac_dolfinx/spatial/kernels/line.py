@@ -17,9 +17,10 @@ from .roughness import centres_between, misfits
 
 _CELLS, _BELOW_CELLS = 32, 2.0**-12
 """Cubics on this many cells a panel are exact to rounding. They start this far below the mesh."""
-_WINDOWS = {7: 0.028, 21: 0.5}
-"""By degree, the half width over the distance on which rules in 1D integrate a power."""
-_ROUGHEST = 512.0
+_WINDOWS = {6: 0.028, 22: 1.03}
+"""By degree, the half width over the gap on which rules in 1D integrate a power."""
+_ROUGHNESSES, _PIECES_OF_POWER = (1.0, 2.0, 4.0, 8.0), 4
+"""A kernel that is rougher still is integrated on each of its own panels, which is exact."""
 _WEAKEST, _UNFELT = 1e-40, 1e-12
 """A tempering times the mesh's size must reach the first, or change less than the second."""
 _TOL = 1e-10
@@ -28,7 +29,7 @@ _TOL = 1e-10
 def checked_tempering(tempering: float, order: float, length: float) -> float:
     """Return a valid tempering, or 0 for one that changes nothing."""
     tempering = number_in("tempering", tempering, 0, math.inf, "[)")
-    if (tempering * length) ** order < _UNFELT:
+    if (tempering * length) ** min(order, 1) < _UNFELT:
         return 0.0
     return number_in("A positive tempering", tempering, _WEAKEST / length, math.inf, "[)")
 
@@ -74,8 +75,11 @@ def _family(profile: Profile, laplacian: Floats, highest: int) -> Antiderivative
     least, most = _BELOW_CELLS * sizes.height, 4 * sizes.diameter
     table = octaves.cubics([row / z ** (k - 2) for k, row in enumerate(rows)], least, most, _CELLS)
     kernel = Kernel(table=octaves.cubics([profile.values], least, most, _CELLS))
-    return tabulated_antiderivatives(
-        table, kernel, _at_zero(profile, rows[2]), profile.horizon, _roughness(profile, kernel)
+    roughness = _roughness(profile, kernel)
+    return tabulated_antiderivatives(table, kernel, _at_zero(profile, rows[2]))._replace(
+        horizon=profile.horizon,
+        roughness=roughness,
+        pieces=int(min(_PIECES_OF_POWER * roughness, octaves.count)),
     )
 
 
@@ -88,15 +92,14 @@ def _at_zero(profile: Profile, second: Floats) -> float:
 
 def _roughness(profile: Profile, kernel: Kernel) -> float:
     """Return how many times narrower than for a power the panels of a rule have to be."""
-    sizes, roughness = profile.sizes, 1.0
-    most = min(profile.horizon, sizes.diameter)
-    r, shells = centres_between(profile, sizes.height / 2, most)
+    sizes = profile.sizes
+    r, shells = centres_between(profile, sizes.height / 2, min(profile.horizon, sizes.diameter))
     shares = shells / profile.envelope(np.maximum(r, sizes.least))
-    for degree, window in _WINDOWS.items():
-        while roughness < _ROUGHEST:
-            radii = r * (window / roughness)
-            centres = np.minimum(r + radii, profile.horizon - radii)
-            if misfits(kernel, centres, radii, 1e-14)[:, degree] @ shares <= profile.allowed:
-                break
-            roughness *= math.sqrt(2)
-    return roughness
+
+    def suffices(roughness: float, degree: int) -> bool:
+        radii = r / (1 + roughness / _WINDOWS[degree])
+        errors = misfits(kernel, np.minimum(r, profile.horizon - radii), radii, 1e-14)
+        return bool(errors[:, degree] @ shares <= profile.allowed)
+
+    fits = (own for own in _ROUGHNESSES if all(suffices(own, degree) for degree in _WINDOWS))
+    return next(fits, math.inf)

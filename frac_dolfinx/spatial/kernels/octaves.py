@@ -67,6 +67,12 @@ class Octaves:
         """Return what each panel's polynomial gives at its two ends."""
         return values @ _at(np.array([-1.0, 1.0]))
 
+    def bends(self, values: Floats) -> Floats:
+        """Return the jump in the slope at each inner edge, times the width of the panel below."""
+        slopes = values @ legendre.legval([-1.0, 1.0], legendre.legder(_TO_LEGENDRE))
+        widths = np.diff(self._squares[: len(values) + 1])
+        return 2 * (slopes[1:, 0] * widths[:-1] / widths[1:] - slopes[:-1, 1])
+
     def cubics(self, functions: list[Floats], least: float, most: float, cells: int) -> Cubics:
         """Return functions of r² for compiled loops, with so many cells in a panel."""
         first = max(self.edge_at(least) - 1, 0) // self.count * self.count

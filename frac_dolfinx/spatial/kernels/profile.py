@@ -21,6 +21,8 @@ _COUNTS = (32, 64, 128, 256)
 """The panels in an octave. The first resolves a power to rounding."""
 _OF_TOL, _ROUNDING = 0.01, 1e-13
 """The part of `tol` that a kernel's representation may cost, and the least that it can."""
+_OF_BEND = 0.02
+"""A kink inside a panel parts the polynomials by this much of it. One on an edge counts alike."""
 _DEEPER = 16
 """A power that continues a kernel must be the same when it is fitted this many octaves earlier."""
 _NOTHING = 1e-17
@@ -80,34 +82,43 @@ class Profile:
         factor: That factor.
         horizon: The horizon, or infinity if no entry depends on where exactly it lies.
         moments: The kernel's.
-        error: The relative error that the panels leave in the operator, with the kernel's noise.
-        allowed: The same that quadrature may leave in an entry. A smooth solution magnifies it.
+        allowed: The relative error that quadrature may leave in an entry, for a smooth solution.
 
     Args:
         dim: The dimension of the space that it spreads over.
     """
 
     def __init__(self, kernel: Radial, sizes: Sizes, dim: int, tol: float) -> None:
-        self.dim, self.sizes, self._kernel = dim, sizes, kernel
+        self.dim, self.sizes, self._tol, self._kernel = dim, sizes, tol, kernel
         self._cut, self._accepted = kernel.horizon / sizes.length, max(_OF_TOL * tol, _ROUNDING)
         self.horizon = self._cut if self._cut < SEEN_DIAMETERS * sizes.diameter else math.inf
-        self.error = math.inf
+        error = math.inf
         for count in _COUNTS:
             self._sample(count)
-            errors, before = self._mismatches(), self.error
-            self.error = float(errors.sum())
-            self.allowed = max(self._accepted / self.gain(sizes.least), _ROUNDING)
-            if self.error <= self.allowed or before / 2 < self.error <= self._accepted:
-                break
-        if self.error > self._accepted:
-            place = self.octaves.edges[errors.argmax() + 1] * sizes.length
-            raise ValueError(
-                f"{kernel.name} jumps, has a kink or is too rough near r = {place:.3g}, for "
-                f"tol={tol:g}. If it ends there, pass that distance as the horizon. Write a kernel "
-                "in pieces as a sum of operators with several horizons, and interpolate measured "
-                "values with a cubic spline."
+            errors, before = self._mismatches(), error
+            error, self.allowed = (
+                errors.sum(),
+                max(self._accepted / self.gain(sizes.least), _ROUNDING),
             )
-        self.allowed = max(self.allowed, 10 * self.error)
+            # Noise does not fall on finer panels.
+            if error <= self.allowed or before / 2 < error <= self._accepted:
+                break
+        if error > self._accepted:
+            raise self._too_rough(self.octaves.edges[errors.argmax() + 1])
+
+    def _too_rough(self, r: float) -> ValueError:
+        """Return the refusal of a kernel that polynomials do not follow at this distance."""
+        way_out = (
+            "If it ends there, pass that distance as the horizon. Write a kernel in pieces as a "
+            "sum of operators with several horizons, interpolate measured values with a cubic "
+            "spline, and compute in double precision."
+        )
+        if r > 0.99 * self._cut:
+            way_out = "It must be smooth up to its horizon: shorten that, or raise tol."
+        return ValueError(
+            f"{self._kernel.name} jumps, has a kink or is too rough near r = "
+            f"{r * self.sizes.length:.3g}, for tol={self._tol:g}. {way_out}"
+        )
 
     def envelope(self, r: Floats | float) -> Floats:
         """Return about the size of the symbol at the wavenumber 1 / r."""
@@ -171,7 +182,7 @@ class Profile:
             math.inf,
             within,
             f"{name} is too singular at r = 0. It must grow more slowly than r^-{self.dim + 2}, by "
-            "some power of r.",
+            "some power of r. Close to that limit, it must be a pure power near 0.",
         )
         far = octaves.edge_at(self.sizes.diameter)
         outside += self._continued(
@@ -202,6 +213,7 @@ class Profile:
         if r[-1] == self._cut:
             last = self._kernel.sample(np.nextafter(r[-1:] * sizes.length, 0)) / self.factor
         jumps = np.abs(np.nan_to_num(np.append(starts[1:], last)) - ends)
+        jumps[:-1] += _OF_BEND * np.abs(octaves.bends(self.values[:end]))
         shells = SPHERE[self.dim] * r ** (self.dim - 1) * np.diff(octaves.edges[: end + 1])
         shares = shells * np.minimum(r / sizes.least, 1) ** 2
         return jumps * shares / self.envelope(r.clip(sizes.least, sizes.diameter))

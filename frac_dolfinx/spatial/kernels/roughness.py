@@ -31,8 +31,7 @@ def _tails(kernel: Kernel, squares: Floats, noise: float) -> Floats:
 
 
 def centres_between(profile: Profile, least: float, most: float) -> tuple[Floats, Floats]:
-    """Return distances that no feature of the kernel slips through, and their shells' volumes."""
+    """Return the panels' edges, where a table can have kinks, and their shells' volumes."""
     octaves = profile.octaves
-    # A panel is far narrower than any feature that it resolves.
-    edges = octaves.edges[octaves.edge_at(least) : octaves.edge_at(most) + 5 : 4]
+    edges = octaves.edges[octaves.edge_at(least) : octaves.edge_at(most) + 1]
     return edges[:-1], SPHERE[profile.dim] * edges[:-1] ** (profile.dim - 1) * np.diff(edges)

@@ -14,12 +14,20 @@ from ..kernels.profile import SEEN_DIAMETERS, Profile
 from ..kernels.symbols import radial_symbol
 from ..sizes import Sizes
 from .quadrature import measured
-from .quadrature.accuracy import Accuracy, accuracy_for, cancellation, cancellation_of_sizes
+from .quadrature.accuracy import (
+    Accuracy,
+    FacetErrors,
+    accuracy_for,
+    cancellation,
+    cancellation_of_sizes,
+)
 
 _BELOW_CELLS = 2.0**-12
 """Tables of Φ start this far below the least height of a cell."""
 _FINEST_CELLS, _CUBICS_ERROR = 16, 1e-8
 """The most cells in a panel, and the relative error that a single cell leaves."""
+_IN_HORIZON = 0.2
+"""Rules on triangles need this part of a power's error: all entries hang on a few close pairs."""
 _USUAL_SPAN = 2000.0
 """The sums of a power on a usual mesh have terms of up to this many times their result."""
 
@@ -130,6 +138,9 @@ def _on_facets(
     accuracy = accuracy_for(sizes, s, tol, most)._replace(
         reach=reach, s=least_s, horizon=horizon, misfits=measured.facet_misfits(profile, finest)
     )
+    if horizon < math.inf:
+        segments, triangles = accuracy.facet_errors
+        accuracy = accuracy._replace(facet_errors=FacetErrors(segments, _IN_HORIZON * triangles))
     # A small table stays in the cache. A rough kernel has more panels, but no more digits on one.
     excess = _CUBICS_ERROR * max(span, 1) * of_stretch / (accuracy.facet_errors.segments / 10)
     cells = min(2 ** max(math.ceil(math.log2(excess) / 4), 0), _FINEST_CELLS)

@@ -15,6 +15,8 @@ from problems import (
     steady,
 )
 from scipy.integrate import quad
+from scipy.interpolate import BSpline, PchipInterpolator
+from scipy.linalg import toeplitz
 from scipy.special import gamma, kv
 
 import basix
@@ -223,6 +225,31 @@ def test_the_hierarchical_format_follows_a_rough_kernel(name, kernel, monkeypatc
     assert 0 < np.abs(u - exact).max() < 1e-5 * exact.max()
 
 
+KNOTS = np.linspace(0, 0.024, 12)
+UNEVEN = {
+    "thin ring": (lambda r: np.exp(-(((r - 0.33) / 0.0033) ** 2)), 16, np.inf, [0.31, 0.33, 0.35]),
+    "ring": (lambda r: np.exp(-(((r - 0.33) / 0.01) ** 2)), 16, np.inf, [0.33]),
+    "flat end": (lambda r: np.maximum(1 - 32 * r, 0) ** 3, 400, np.inf, [1 / 32]),
+    "data": (PchipInterpolator(KNOTS, 1.2 + np.cos(250 * KNOTS)), 400, 0.024, KNOTS),
+}
+
+
+@pytest.mark.parametrize("name", UNEVEN)
+def test_rules_in_1d_follow_thin_features_and_knots(name):
+    kernel, cells, horizon, breaks = UNEVEN[name]
+    # The correlation of two hats is a cubic B-spline.
+    spline = BSpline.basis_element(np.arange(-2.0, 3), extrapolate=False)
+    ends = np.unique([*breaks, *np.arange(cells + 1) / cells])
+    ends, (nodes, weights) = ends[ends <= horizon], np.polynomial.legendre.leggauss(60)
+    r = (ends[:-1, None] + np.outer(np.diff(ends), nodes + 1) / 2).ravel()
+    offsets = np.arange(cells - 1)[:, None] + np.array([0, -1, 1])[:, None, None] * r * cells
+    differences = np.tensordot([2, -1, -1], np.nan_to_num(spline(offsets)), 1)
+    row = differences @ (kernel(r) * np.outer(np.diff(ends), weights / 2).ravel())
+    expected = np.linalg.solve(toeplitz(row), np.ones(cells - 1))
+    u = steady(frac.NonlocalDiffusion(interval(cells), kernel, horizon=horizon))
+    assert u.x.array.max() == pytest.approx(expected.max(), rel=1e-6)
+
+
 BAD = [
     (lambda r: r**-3.0, 0.5, "too singular"),
     (lambda r: r**-3.5, 0.5, "too singular"),
@@ -236,6 +263,9 @@ BAD = [
     (lambda r: 1.0 + (r < 0.25), 0.5, "near r = 0.25"),
     (lambda r: 1.0 + (r < 0.0123), 0.1, "near r = 0.0123"),
     (lambda r: 1.0 * (r < 0.49999), 0.5, "near r = 0.5"),
+    (lambda r: np.maximum(0.25 - r, 0), np.inf, "near r = 0.25"),
+    (lambda r: np.maximum(0.25 - r**2, 0), 1.0, "near r = 0.5"),
+    (lambda r: np.sqrt(0.25 - r**2), 0.5, "up to its horizon"),
     (lambda r: 0 * r, 0.5, "zero at all"),
     (lambda r: 1j * r, 0.5, "real numbers"),
     (lambda r: r[:3], 0.5, "same shape"),

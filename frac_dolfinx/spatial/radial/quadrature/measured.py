@@ -17,9 +17,7 @@ _SMALLEST_PIECE = 1 / 32
 """Of the least height of a cell: no smaller piece of a facet is judged by its size."""
 _NATURAL = 1 / 75
 """A sum over facets of radius ρ leaves about this part of ρ^(4 - d) times the symbol at 1 / ρ."""
-_CUT_FACETS = {2: 1.0, 3: 3.0}
-"""A singularity is near to one corner of a triangle, but a horizon runs through all of it."""
-_FAR_CENTRES, _FAR_RADIUS = np.arange(2.1, 7, 0.25), 0.85
+_FAR_CENTRES, _FAR_RADIUS = np.arange(2.1, 7, 0.05), 0.85
 """In widths of a box: where one sees the kernel of a far one, and over how much of it."""
 _MORE_DEGREES = {1: 10, 2: 8, 3: 3}
 """Beyond these, a wider near field costs less than a higher degree."""
@@ -38,7 +36,7 @@ def facet_misfits(profile: Profile, potential: Kernel) -> FacetMisfits:
     naturals = np.minimum.accumulate(natural_size(profile, np.maximum(radii, sizes.least / 2)))
     gaps, errors, cut = [], [], []
     for radius, natural in zip(radii, naturals, strict=True):
-        own = centres_between(profile, radius / 4, min(horizon, sizes.diameter))[0]
+        own = centres_between(profile, 1.25 * radius, min(horizon, sizes.diameter))[0] - radius
         # A class holds radii down to the next one, and a gap stands for all up to the next.
         gaps.append(np.append(own[1:], own[-1:]) * (math.sqrt(2) / radius))
         along = misfits(potential, own + radius, radius, TABLE_NOISE)
@@ -48,7 +46,7 @@ def facet_misfits(profile: Profile, potential: Kernel) -> FacetMisfits:
         own = horizon - radius * np.arange(1, 8) / 4
         own = own[(own > radius / 4) & (own < sizes.diameter)]
         found = misfits(potential, own + radius, radius, TABLE_NOISE)
-        cut.append(found.max(axis=0, initial=0.0) / natural * _CUT_FACETS[sizes.dim])
+        cut.append(found.max(axis=0, initial=0.0) / natural)
     return FacetMisfits(top, gaps, errors, np.array(cut))
 
 
