@@ -63,8 +63,8 @@ def tempered(V, small, operator):
     """Time an operator of order 1.5 without and with a tempering."""
 
     def build(V, tempering):
-        if operator == "Riesz":
-            return frac.Riesz(V, 1.5, tempering=tempering)
+        if operator != "Laplacian":
+            return getattr(frac, operator)(V, 1.5, tempering=tempering)
         return frac.FractionalLaplacian(V, 0.75, format="hierarchical", tempering=tempering)
 
     build(small, 1.0)

@@ -41,7 +41,8 @@ def horizon():
 
 def tempered():
     rows, meshes = [], [("interval", 65536), ("disc", 100), ("ball", 10)]
-    for operator, shape, n in [*(("Laplacian", *own) for own in meshes), ("Riesz", "disc", 45)]:
+    directional = [(name, "disc", 45) for name in ("Riesz", "RiemannLiouville")]
+    for operator, shape, n in [("Laplacian", *own) for own in meshes] + directional:
         run = measure("tempered", shape=shape, n=n, operator=operator)
         times, products, counts = zip(*run["runs"], strict=True)
         rows.append(

@@ -28,8 +28,8 @@ _FINEST_CELLS, _CUBICS_ERROR = 16, 1e-8
 """The most cells in a panel, and the relative error that a single cell leaves."""
 _IN_HORIZON = 0.2
 """Rules on triangles need this part of a power's error: all entries hang on a few close pairs."""
-_USUAL_SPAN = 2000.0
-"""The sums of a power on a usual mesh have terms of up to this many times their result."""
+_USUAL_SPAN, _SINGLE_SPAN = 2000.0, 100.0
+"""Φ over its natural size: the most for a power on a usual mesh, and what that is in 3D."""
 
 
 class RadialKernel(NamedTuple):
@@ -135,7 +135,7 @@ def _on_facets(
     of_stretch = float(cancellation(sizes.dim, least_s, np.array(sizes.stretch)))
     most = max(of_stretch, span / _USUAL_SPAN)
 
-    accuracy = accuracy_for(sizes, s, tol, most)._replace(
+    accuracy = accuracy_for(sizes, s, tol, max(of_stretch, span / _SINGLE_SPAN))._replace(
         reach=reach, s=least_s, horizon=horizon, misfits=measured.facet_misfits(profile, finest)
     )
     if horizon < math.inf:

@@ -1,5 +1,7 @@
 """Entries for any radial kernel, against quadrature, closed forms and identities."""
 
+import warnings
+
 import numpy as np
 import pytest
 from problems import (
@@ -86,6 +88,21 @@ def test_a_constant_kernel_over_the_whole_domain_has_rank_one(dim, horizon):
     expected = SPHERE[dim] * horizon**dim / dim * mass - np.outer(*[mass.sum(axis=1)] * 2)
     A = frac.NonlocalDiffusion(V, lambda r: 1, horizon=horizon)
     assert error(A, expected) < ENTRY_TOL[dim]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1e-2, 1e-3, 1e-4, 1e-5, 1e-7])
+def test_a_horizon_of_very_many_cells_is_right_or_warns(size):
+    x, cells = random_mesh(2, 0)
+    far_away = mesh_from(
+        np.vstack([6 * size * x, 6 * size * x + 1]), np.vstack([cells, cells + len(x)])
+    )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        A = frac.NonlocalDiffusion(V := lagrange(far_away), lambda r: 1, horizon=1.8)
+    mass = dense(mass_matrix(V))
+    found = error(A, np.pi * 1.8**2 * mass - np.outer(*[mass.sum(axis=1)] * 2))
+    assert found < 1e-5 or caught
+    assert size < 1e-3 or not caught
 
 
 def refined(V):
