@@ -11,6 +11,7 @@ FILES = {
         "stepping/test_interrupts.py",
         "solvers/test_checks.py",
         "solvers/test_bounds.py",
+        "solvers/test_leaks.py",
         "solvers/test_eigenpairs.py",
         "spaces/test_grading.py",
     ),

@@ -18,6 +18,7 @@ from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank
 from ..spaces.dofs import layout
 from ..spaces.fields import Fields
+from .garbage import as_context
 
 _Structure = PETSc.Mat.Structure
 # On one rank PETSc can take over the arrays of a matrix this large, which spares a copy.
@@ -99,10 +100,16 @@ def diagonal_matrix(V: fem.FunctionSpace, values: Floats) -> PETSc.Mat:
 
 def shell(V: fem.FunctionSpace, context: Any) -> PETSc.Mat:
     """Return a matrix whose products are the methods of `context`."""
-    matrix = PETSc.Mat().createPython((layout(V), layout(V)), context, comm=V.mesh.comm)
+    matrix = PETSc.Mat().createPython((layout(V), layout(V)), as_context(context), comm=V.mesh.comm)
     matrix.setUp()
     matrix.assemble()
     return matrix
+
+
+def ghosted(V: fem.FunctionSpace, values: Floats) -> PETSc.Vec:
+    """Return a vector on these local values. DOLFINx's own would live where nothing collects it."""
+    ghosts, bs = V.dofmap.index_map.ghosts.astype(PETSc.IntType), V.dofmap.index_map_bs
+    return PETSc.Vec().createGhostWithArray(ghosts, values, layout(V), bs, V.mesh.comm)
 
 
 def new_vector(V: fem.FunctionSpace) -> PETSc.Vec:

@@ -21,6 +21,7 @@ from ..language.algebra.scalars import Scalar
 from ..language.equation import Coupling, Equation, KnownAction, take_apart
 from ..language.nonlocal_terms import Residual
 from ..language.vocabulary import Data, Expr
+from ..linalg import garbage
 from ..linalg.callbacks import unwrapped
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import StillMesh, check_ds, check_function, owned_size, same_space
@@ -103,7 +104,7 @@ class System:
         V = self._V = u.function_space
         self._comm = V.mesh.comm
         limit_threads()
-        PETSc.garbage_cleanup(V.mesh.comm)
+        garbage.collect(V.mesh.comm)
         self.statistics, self.fields = Statistics(), fields
         self.conditions = Conditions(u, bcs)
         self.bounds = None if bounds is None else Bounds(bounds, u, fields)

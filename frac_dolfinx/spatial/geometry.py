@@ -8,10 +8,10 @@ import numpy as np
 
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.la.petsc import create_vector_wrap
 
 from ..common.arrays import Floats, Mask
 from ..common.parallel import on_any_rank
+from ..linalg.matrices import ghosted
 from ..spaces.dofs import boundary_facets, bounding_box, cell_vertices, owned_size
 from .facets import crosses, gradients, volumes
 
@@ -88,6 +88,6 @@ def stretches(V: fem.FunctionSpace, axes: list[int]) -> Floats:
     ratios = np.sqrt(squares * (slopes**2).sum(axis=1).max(axis=0))
     for dofs in V.dofmap.list.T:
         np.maximum.at(result.array, dofs, ratios)
-    create_vector_wrap(result).ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+    ghosted(V, result.array).ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
     result.scatter_forward()
     return result.array.copy()

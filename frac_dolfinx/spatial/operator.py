@@ -15,6 +15,7 @@ from ..common.errors import NonFiniteDataError
 from ..common.parallel import limit_threads, on_any_rank, shared_errors
 from ..language.nonlocal_terms import NonlocalTerm, Residual, check_pointwise
 from ..language.vocabulary import Expr, Power, Traits
+from ..linalg import garbage
 from ..linalg.matrices import combine, from_columns, from_rows, mass_matrix, new_vector
 from ..linalg.sparse_solvers import mass_solver
 from ..spaces.dofs import StillMesh, assign, check_function, check_space, layout, owned, owned_size
@@ -36,7 +37,7 @@ class NonlocalOperator:
     def __init__(self, V: fem.FunctionSpace, **parameters: object) -> None:
         check_space(V, type(self).__name__)
         limit_threads()
-        PETSc.garbage_cleanup(V.mesh.comm)
+        garbage.collect(V.mesh.comm)
         self._V, self._parameters = V, parameters
         self._mass_solver: PETSc.KSP | None = None
         self._mesh = StillMesh(V.mesh)

@@ -10,7 +10,6 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
-from dolfinx.la.petsc import create_vector_wrap
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
 
@@ -20,6 +19,7 @@ from ...common.parallel import largest, on_any_rank, shared_errors
 from ...language.algebra.scalars import Scalar, is_uniform
 from ...language.time_operators import time_terms
 from ...language.vocabulary import Data, Expr
+from ...linalg.matrices import ghosted
 from ...spaces.dofs import cell_dofs, owned, same_space
 from ...spaces.fields import Fields, field_components
 
@@ -59,7 +59,7 @@ class _Side:
         self._name, self._sign, self._fields = name, sign, fields
         self._work = fem.Function(fields.V)
         # `x.petsc_vec` communicates when it is freed, and ranks do not collect garbage in step.
-        self._ghosted = create_vector_wrap(self._work.x)
+        self._ghosted = ghosted(fields.V, self._work.x.array)
         with shared_errors(fields.comm):
             expr = self._checked(bound, u)
         self.data: list[Data] = [*extract_coefficients(expr), *extract_constants(expr)]

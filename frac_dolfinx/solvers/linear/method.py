@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx import fem
 
 from ...linalg import sparse_solvers
+from ...linalg.garbage import as_context
 from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
 from ..assembly.blocks import Block, OperatorBlock
@@ -182,7 +183,7 @@ class Settings:
             pc.setType(kind)
         else:
             pc.setType("python")
-            pc.setPythonContext(kind)
+            pc.setPythonContext(as_context(kind))
         with self._options.visible():
             pc.setFromOptions()
         self._preconditioner, self._default_types[1] = kind, pc.getType()

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ...common.arrays import Floats, Mask
 from ...common.parallel import largest, on_any_rank
-from ...linalg import matrices
+from ...linalg import garbage, matrices
 from ...linalg.balanced import BalancedSolver
 from ...spaces.fields import Fields
 from ..assembly.blocks import Block, NonlocalBlock, OperatorBlock
@@ -132,7 +132,7 @@ class TangentPreconditioner:
         for _, solver in self._branches:
             solver.release()
         self._branches = []
-        PETSc.garbage_cleanup(self._V.mesh.comm)
+        garbage.collect(self._V.mesh.comm)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = Σ γ_j T_j⁻¹ x."""

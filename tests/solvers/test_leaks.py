@@ -1,0 +1,54 @@
+"""MPI has about 2,000 communicators, so under mpirun a loop must give back all that it takes."""
+
+import contextlib
+import gc
+
+from mpi4py import MPI
+
+import pytest
+from problems import diffusion, square, steady, unknowns
+
+import frac_dolfinx as frac
+from ufl import dx
+
+pytestmark = pytest.mark.slow
+
+
+def spare_communicators():
+    taken = []
+    with contextlib.suppress(MPI.Exception):
+        while len(taken) < 3000:
+            taken.append(MPI.COMM_SELF.Dup())
+    for comm in taken:
+        comm.Free()
+    return len(taken)
+
+
+def nonlinear_run(V):
+    (u, v, t), A = unknowns(V), frac.FractionalLaplacian(V, 0.5, format="hierarchical")
+    F = (frac.Dt(u, 0.5) - 1) * v * dx + A(u + u**3, v)
+    frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)]).step(0.1)
+
+
+def obstacle(V):
+    u, v, _ = unknowns(V)
+    frac.solve(diffusion(u, v) - v * dx, u, bcs=[frac.zero_boundary(V)], bounds=(None, 0.01))
+
+
+WORK = {
+    "horizon": lambda V: steady(frac.NonlocalDiffusion(V, lambda r: 1, horizon=0.1)),
+    "spectral": lambda V: steady(frac.SpectralLaplacian(V, 0.5, bcs=[frac.zero_boundary(V)])),
+    "apply": lambda V: frac.Riesz(V, 1.5).apply(unknowns(V)[0]),
+    "nonlinear": nonlinear_run,
+    "bounds": obstacle,
+}
+
+
+@pytest.mark.parametrize("name", WORK)
+def test_a_loop_keeps_no_communicators(name):
+    counts = []
+    for _ in range(7):
+        WORK[name](square(6 if name != "horizon" else 36))
+        gc.collect()
+        counts.append(spare_communicators())
+    assert counts[-1] >= counts[3]
