@@ -2,44 +2,37 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
-
 import ufl
 from dolfinx import fem
 
-from ..common.arrays import Floats
-from ..common.errors import AccuracyWarning, number_in
+from ..common.errors import number_in
 from ..common.interrupts import HeldInterrupts
 from ..common.parallel import on_any_rank, shared_errors
 from ..common.statistics import Statistics
 from ..language.algebra.signals import find_signals
 from ..linalg.options import SolverOptions
 from ..solvers.inequalities.bounds import GivenBounds
-from ..solvers.system import System, read_equation
-from ..spaces.fields import Fields
+from ..solvers.system import read_equation
+from ..spaces.dofs import checked_conditions
 from ..temporal.control.local_error import Tolerance
 from ..temporal.scheme import Scheme
 from ..temporal.schemes.backward_interpolation import BackwardInterpolation
 from ..temporal.stencils import MAX_DEGREE
-from .attempt import Attempts
 from .checkpoint.identity import Identity
 from .checkpoint.restart import Contents, Restart
-from .clock import Clock, Instant, progress_bar, snapped
+from .clock import progress_bar, snapped
 from .control.controlled_step import Parts
 from .control.error_control import ErrorControl
 from .control.field_sizes import SharedSizes
 from .control.inputs import Inputs
 from .control.peaks import PeaksInUnknown
-from .impulses import Impulses
-from .lost_terms import LostTerms
-from .state import State
+from .engine import Engine, Problem, Schedule
 from .velocity import InitialVelocity
 
 
@@ -86,27 +79,26 @@ class TimeStepper:
     ) -> None:
         equation = read_equation(F, u, t)
         self._V, self._comm = u.function_space, u.function_space.mesh.comm
-        self._clock = Clock(self._comm, t, on_time)
         self._history_tol = number_in("history_tol", history_tol, 0, 0.1, "[]", "0 is exact.")
         self._scheme = BackwardInterpolation() if scheme is None else scheme
         if not isinstance(self._scheme, Scheme):
             raise TypeError(f"scheme must be a scheme object such as L1(), got {scheme!r}.")
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        self._equation = equation
-        self._system = System(equation, u, Fields(self._V), bcs, options, bounds)
-        self._state = State(
+        self._problem = Problem(
+            F,
             equation,
-            functools.partial(read_equation, F, u, t),
             u,
-            self._system,
-            self._clock,
+            t,
+            checked_conditions(self._V, bcs),
+            bounds,
             velocity,
             self._scheme,
             self._history_tol,
+            on_time,
+            on_step,
+            SolverOptions(petsc_options, petsc_options_prefix),
         )
-        self._attempts = Attempts(self._state, self._system, on_step)
-        self._lost_terms = LostTerms(self._state, self._system)
-        self._impulses = Impulses(self._state, self._system, self._scheme)
+        self._engine = engine = Engine(self._problem)
+        self._clock, self._system, self._state = engine.clock, engine.system, engine.state
         self._restart = Restart(self._V, Identity(F, u, equation, self._scheme), self._state)
 
     @property
@@ -133,7 +125,7 @@ class TimeStepper:
             self._clock.agree("dt", dt)
             self._state.catch_up()
             end = self._clock.after(dt)
-            self._step(snapped(dt, end.time, self._state.memory.last_step), end)
+            self._engine.step(snapped(dt, end.time, self._state.memory.last_step), end)
 
     def jump(self) -> None:
         """Declare the edit just made to `u` an impulse: it stays, and does not enter the memory."""
@@ -208,13 +200,14 @@ class TimeStepper:
     def _controlled_parts(self) -> Parts:
         state, system = self._state, self._system
         matrices = [op.matrix for op in system.operators if not op.traits.symbol]
-        data, signals, t = self._equation.data, self._equation.signals, self._equation.time
+        equation, attempts = self._problem.equation, self._engine.attempts
+        data, signals, t = equation.data, equation.signals, equation.time
         if system.bounds:
             data = data + [item for item in system.bounds.data if item is not t]
             signals = signals + find_signals(system.bounds.expressions, t, {})
         inputs = Inputs(self._V, data, matrices, system.conditions.dofs)
         peaks = PeaksInUnknown(signals, system.fields)
-        return Parts(state, system, self._attempts, inputs, SharedSizes(system), signals, peaks)
+        return Parts(state, system, attempts, inputs, SharedSizes(system), signals, peaks)
 
     def _error_control(self, rtol: float | None, atol: float | None) -> ErrorControl | None:
         if rtol is None:
@@ -244,41 +237,14 @@ class TimeStepper:
         """Check a request at once, and return the iterator that carries it out."""
         control = self._error_control(rtol, atol)
         self._state.catch_up()
-        last_step = self._state.memory.last_step
-        targets = self._clock.checked_times(times, last_step)
-        ends = np.unique(np.append(targets, self._clock.now))
-        if last_step is None and len(ends) == 1 and len(targets):
-            self._clock.refuse_skipping()
-        even_step = float(ends[-1] - ends[0]) / max(len(ends) - 1, 1)
-        if self._scheme.uniform_steps:
-            self._check_steps(ends, even_step)
-        if last_step is None and len(ends) == 2 and not control and self._equation.has_time:
-            warnings.warn(
-                f"This run goes from t = {ends[0]:g} to {ends[1]:g} in a single step. Give rtol, "
-                "or all the times, as np.linspace does. For one step on purpose, use step(dt).",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-        return self._reach(targets.tolist(), float(ends[0]), even_step, control, progress)
-
-    def _check_steps(self, ends: Floats, even_step: float) -> None:
-        previous = self._state.memory.last_step
-        for dt in np.diff(ends):
-            dt = snapped(dt, np.abs(ends[[0, -1]]).max(), previous, even_step)
-            self._scheme.check_step(previous, dt)
-            previous = dt
+        return self._reach(self._engine.schedule(times, bool(control)), control, progress)
 
     def _reach(
-        self,
-        targets: list[float],
-        start: float,
-        even_step: float,
-        control: ErrorControl | None,
-        progress: bool | None,
+        self, schedule: Schedule, control: ErrorControl | None, progress: bool | None
     ) -> Iterator[float]:
-        clock, state, end = self._clock, self._state, max(targets, default=start)
+        clock, state, (start, end) = self._clock, self._state, schedule.ends[[0, -1]].tolist()
         with progress_bar(self._comm, progress, start, end) as show_progress:
-            for target in targets:
+            for target in schedule.targets.tolist():
                 # Before the first step, a moved t would silently become the start.
                 if state.memory.last_step is None and on_any_rank(self._comm, clock.was_moved):
                     raise clock.refusal()
@@ -288,18 +254,6 @@ class TimeStepper:
                 elif control and target > clock.now:
                     control.reach(target, end, show_progress)
                 elif target > clock.now:
-                    dt, scale = target - clock.now, max(abs(start), abs(target))
-                    dt = snapped(dt, scale, state.memory.last_step, even_step)
-                    self._step(dt, Instant(target), ends_run=target == end)
+                    self._engine.step_to(target, schedule)
                 show_progress(target)
                 yield target
-
-    def _step(self, dt: float, end: Instant, ends_run: bool = False) -> None:
-        """Take a step that the user has chosen. No error is estimated across it."""
-        self._scheme.check_step(self._state.memory.last_step, dt)
-        self._attempts.accept(trial := self._attempts.solve(self._scheme, dt, end))
-        self._state.error = self._state.trail = None
-        self._attempts.announce()
-        self._lost_terms.after_fixed_step(ends_run)
-        self._impulses.after_fixed_step(trial.reading)
-        self._attempts.check_drift(None)
