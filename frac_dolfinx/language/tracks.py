@@ -9,9 +9,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 import ufl
 from dolfinx import fem
 
+from ..common.arrays import Floats
 from .fingerprint import short_hash
 from .time_operators import RATE, VALUE, Law
 
@@ -36,9 +39,11 @@ class TimeOperator:
     nominal: float
 
     @property
-    def is_first_integral(self) -> bool:
-        """Whether it is J¹."""
-        return self.nominal in (-1, -_ALMOST_1)
+    def at_start(self) -> Floats:
+        """The matrix from its track's initial value and rate to those of its result."""
+        if self.law == VALUE:
+            return np.eye(2)
+        return np.array([[0, self.nominal == 1], [self.nominal in (-1, -_ALMOST_1), 0]], float)
 
 
 class Multiple(NamedTuple):

@@ -132,11 +132,11 @@ class ArrayVector:
         return self.vector
 
 
-def product(matrix: PETSc.Mat, values: Floats) -> Floats:
+def product(matrix: PETSc.Mat, values: Floats, transposed: bool = False) -> Floats:
     """Return the owned values of the product with a vector that has these. Collective."""
-    x, y = matrix.createVecs()
+    x, y = matrix.createVecs()[:: -1 if transposed else 1]
     x.array[:] = values
-    matrix.mult(x, y)
+    (matrix.multTranspose if transposed else matrix.mult)(x, y)
     result = y.array.copy()
     x.destroy()
     y.destroy()

@@ -14,6 +14,7 @@ from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.interrupts import HeldInterrupts
 from ..common.parallel import on_any_rank
+from ..language.equation import Equation
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import assign, check_function, owned
 from ..spaces.fields import Fields
@@ -54,24 +55,25 @@ def solve(
     comm = u.function_space.mesh.comm
     # On one rank there is nothing that an interrupt could break.
     with HeldInterrupts(comm) if comm.size > 1 else contextlib.nullcontext():
-        assign(u, _solution(F, u, bcs, bounds, SolverOptions(petsc_options, None)))
+        options = SolverOptions(petsc_options, None)
+        system = System(without_time(F, u), u, Fields(u.function_space), bcs, options, bounds)
+        assign(u, solution_of(system, u))
     return u
 
 
-def _solution(
-    F: ufl.Form,
-    u: fem.Function,
-    bcs: Iterable[fem.DirichletBC],
-    bounds: GivenBounds,
-    options: SolverOptions,
-) -> Floats:
+def without_time(F: ufl.Form, u: fem.Function) -> Equation:
+    """Return the parts of a residual, which must hold no time operator."""
     equation = read_equation(F, u)
     if equation.has_time:
         raise ValueError(
-            "F holds a time operator, and solve is for equations without time: use "
+            "F holds a time operator, and this call is for equations without time: use "
             "TimeStepper(F, u, t).run(times)."
         )
-    system = System(equation, u, Fields(u.function_space), bcs, options, bounds)
+    return equation
+
+
+def solution_of(system: System, u: fem.Function) -> Floats:
+    """Return the owned values of the solution. Newton's method starts from `u`."""
     start = np.zeros_like(owned(u)) if system.is_linear else owned(u).copy()
     if on_any_rank(u.function_space.mesh.comm, not np.isfinite(start).all()):
         raise NonFiniteDataError("u, where Newton's method starts, holds NaN or infinity.")

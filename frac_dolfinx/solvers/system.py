@@ -83,6 +83,9 @@ class System:
     Attributes:
         blocks: The distinct matrices of the linear terms.
         terms: Their factors and operators.
+        loads: The factor of each distinct load, and that.
+        load_rows: Their values at the last call of `load`.
+        rest: The terms that are neither, if any.
         conditions: The Dirichlet conditions.
         bounds: The bounds, if any.
         statistics: Counts the work.
@@ -130,12 +133,12 @@ class System:
         self.blocks: list[blocks.Block] = []
         self.terms: list[_Term] = []
         self._collect_terms(equation)
-        self._loads = self._collect_loads(equation)
-        self._load_rows = np.zeros((len(self._loads), size))
-        self._rest = (
+        self.loads = self._collect_loads(equation)
+        self.load_rows = np.zeros((len(self.loads), size))
+        self.rest = (
             None if equation.rest.empty() else RestTerms(self.fields, equation, self._watcher)
         )
-        self._all_blocks = self.blocks + (self._rest.jacobians if self._rest else [])
+        self._all_blocks = self.blocks + (self.rest.jacobians if self.rest else [])
         self._knowns = np.zeros((len(self._all_blocks), size))
         self._table = np.zeros((len(self._all_blocks), len(equation.symbols)))
 
@@ -154,13 +157,13 @@ class System:
             self._all_blocks,
             self._table,
             terms,
-            self._rest,
+            self.rest,
         )
 
     @property
     def samples(self) -> Samples | None:
         """The sampled operands, if any is remembered."""
-        return self._rest.samples if self._rest and self._rest.samples.remembered else None
+        return self.rest.samples if self.rest and self.rest.samples.remembered else None
 
     @property
     def may_stop_early(self) -> bool:
@@ -215,11 +218,11 @@ class System:
     def load(self) -> Floats:
         """Return the part of the residual that does not depend on u, for the present data."""
         self._watcher.look()
-        if not self._loads:
-            return np.zeros(self._load_rows.shape[1])
-        for row, (_, load) in zip(self._load_rows, self._loads, strict=True):
+        if not self.loads:
+            return np.zeros(self.load_rows.shape[1])
+        for row, (_, load) in zip(self.load_rows, self.loads, strict=True):
             load.refresh(row)
-        return np.array([factor() for factor, _ in self._loads]).dot(self._load_rows)
+        return np.array([factor() for factor, _ in self.loads]).dot(self.load_rows)
 
     def factors(self) -> Floats:
         """Return the present factor of each block and operator."""
@@ -270,8 +273,8 @@ class System:
             block.refresh()
         try:
             residual = self.linearised.products(load, knowns, stale_rtol or 0.0)
-            if self._rest:
-                self._rest.start(substitution, start)
+            if self.rest:
+                self.rest.start(substitution, start)
             if self._newton:
                 problem = self._problem(residual, factors, u, start, stale_rtol)
                 delta = start + self._solve_nonlinear(problem, substitution, limits)
@@ -290,9 +293,9 @@ class System:
             raise unwrapped(error)  # noqa: B904
         delta[dofs] = moves
         self.conditions.check_operands(boundary_values, u, delta)
-        if self._rest and self._rest.samples.nodes:
-            self._rest.move_to(delta - start)
-            self._rest.check_conditions(self.conditions)
+        if self.rest and self.rest.samples.nodes:
+            self.rest.move_to(delta - start)
+            self.rest.check_conditions(self.conditions)
         self._report_doubts(u, delta)
         return delta
 
@@ -312,34 +315,49 @@ class System:
         factors = self._factors_for(substitution := StartingFrom(zero), load)
         for block in self.blocks:
             block.refresh()
-        if self._rest:
-            self._rest.start(substitution, zero)
+        if self.rest:
+            self.rest.start(substitution, zero)
         load = self._with_linear_rest(np.where(self.conditions.fixed, 0.0, load))
-        if self._rest:
-            self._rest.check_conditions(self.conditions)
+        if self.rest:
+            self.rest.check_conditions(self.conditions)
         return list(zip(factors.tolist(), self._all_blocks, strict=True)), load
+
+    def linearise_at(self, solved: Substitution) -> Floats:
+        """Bring all slopes to where the operators are their known parts, and return the factors."""
+        self._watcher.look()
+        if self.samples:
+            self.samples.read_data()
+        factors = self._factors_for(solved, zero := np.zeros(len(self.fields.labels)))
+        for block in self.blocks:
+            block.refresh()
+        if self.rest:
+            self.rest.start(solved, zero)
+            self.rest.move_to(zero)
+            self.rest.linearise()
+            self.rest.linearise_fully()
+        return factors
 
     def _factors_for(self, substitution: Substitution, load: Floats) -> Floats:
         """Bring the table up to date, and return the factor of each block."""
         self._check_unchanged()
         self._table[: len(self.blocks)] = self.factors()
-        if self._rest:
-            self._table[len(self.blocks) :] = self._rest.table(substitution)
+        if self.rest:
+            self._table[len(self.blocks) :] = self.rest.table(substitution)
         factors = self._table.dot(substitution.weights)
-        total = sum(factors.tolist()) + (np.add.reduce(load) if self._loads else 0.0)
+        total = sum(factors.tolist()) + (np.add.reduce(load) if self.loads else 0.0)
         if on_any_rank(self._comm, not math.isfinite(total)):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
         return factors
 
     def _with_linear_rest(self, residual: Floats) -> Floats:
         """Add the rest of a linear equation at the start of a solve, and update its matrices."""
-        if not self._rest:
+        if not self.rest:
             return residual
-        self._rest.move_to(np.zeros_like(residual))
-        residual = np.where(self.conditions.fixed, 0.0, residual + self._rest.residual())
+        self.rest.move_to(np.zeros_like(residual))
+        residual = np.where(self.conditions.fixed, 0.0, residual + self.rest.residual())
         if on_any_rank(self._comm, not np.isfinite(residual).all()):
             raise NonFiniteDataError("An operand in F gives NaN or infinity.")
-        self._rest.linearise()
+        self.rest.linearise()
         return residual
 
     def _check_unchanged(self) -> None:
@@ -354,7 +372,7 @@ class System:
     def _problem(
         self, linear_part: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None
     ) -> NonlinearProblem:
-        terms, linear, count = self._rest, self.linear, len(self.blocks)
+        terms, linear, count = self.rest, self.linear, len(self.blocks)
         assert terms is not None and self._newton is not None
         stale_rtol = rtol if self._newton.is_own else None
 

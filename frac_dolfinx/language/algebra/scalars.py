@@ -67,7 +67,7 @@ class Scalar:
     """A uniform expression. Calling it gives its present value, or NaN where it has none."""
 
     def __init__(self, expr: Expr) -> None:
-        expr = expand_indices(expand_derivatives(ufl.as_ufl(expr)))
+        expr = self.expr = expand_indices(expand_derivatives(ufl.as_ufl(expr)))
         self._evaluate = _as_function(expr, {})
         self._constants = [constant.value for constant in extract_constants(expr)]
         self.varies = bool(self._constants)

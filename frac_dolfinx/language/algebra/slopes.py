@@ -1,5 +1,7 @@
 """The derivative of a nonlinear form, kept finite where the form itself is."""
 
+from collections.abc import Callable
+
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
@@ -19,12 +21,22 @@ def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Ex
     a point by the other terms, and its solution does not depend on the slopes.
     """
     trial = ufl.TrialFunction(symbol.ufl_function_space())
+    return finite(form, lambda bounded: ufl.derivative(bounded, symbol, trial), set(unknowns))
+
+
+def finite(
+    form: ufl.Form, differentiate: Callable[[ufl.Form], ufl.Form], unknowns: set[Expr] | None = None
+) -> ufl.Form:
+    """Return any derivative without its poles: those in some unknowns, or else all."""
     if bounded := {node: _bounded(node) for node in extract_type(form, classes.Tanh)}:
         form = ufl.replace(form, bounded)
-    derivative = expand_derivatives(ufl.derivative(form, symbol, trial))
-    return ufl.Form(
-        [i.reconstruct(_guarded(i.integrand(), set(unknowns))) for i in derivative.integrals()]
-    )
+    integrals = expand_derivatives(differentiate(form)).integrals()
+    return ufl.Form([own.reconstruct(_guarded(own.integrand(), unknowns)) for own in integrals])
+
+
+def without_poles(expr: Expr) -> Expr:
+    """Return a derivative in which each pole counts as 0, as that of t^c ln t does at t = 0."""
+    return _guarded(expand_derivatives(expr), None)
 
 
 def _bounded(tanh: Expr) -> Expr:
@@ -32,7 +44,7 @@ def _bounded(tanh: Expr) -> Expr:
     return ufl.tanh(ufl.max_value(ufl.min_value(tanh.ufl_operands[0], _SATURATED), -_SATURATED))
 
 
-def _guarded(integrand: Expr, unknowns: set[Expr]) -> Expr:
+def _guarded(integrand: Expr, unknowns: set[Expr] | None) -> Expr:
     rebuilt: dict[Expr, Expr] = {}
     for node in unique_post_traversal(integrand):
         operands = [rebuilt[operand] for operand in node.ufl_operands]
@@ -45,7 +57,7 @@ def _guarded(integrand: Expr, unknowns: set[Expr]) -> Expr:
     return rebuilt[integrand]
 
 
-def _may_have_pole(node: Expr, unknowns: set[Expr]) -> bool:
+def _may_have_pole(node: Expr, unknowns: set[Expr] | None) -> bool:
     if isinstance(node, classes.Power):
         exponent = node.ufl_operands[1]
         if isinstance(exponent, classes.RealValue) and float(exponent) >= 0:
@@ -53,6 +65,8 @@ def _may_have_pole(node: Expr, unknowns: set[Expr]) -> bool:
     elif not isinstance(node, classes.Division | classes.Ln):
         return False
     argument = node.ufl_operands[isinstance(node, classes.Division)]
+    if unknowns is None:
+        return not isinstance(argument, classes.RealValue)
     return not unknowns.isdisjoint(extract_coefficients(argument))
 
 

@@ -76,8 +76,8 @@ class LocalBlock(Block):
 
     def __init__(self, form: ufl.Form, watcher: Watcher, compiled: fem.Form | None = None) -> None:
         self._watcher, self._keys = watcher, watcher.watch(form_data(form))
-        self._form = compiled or fem.form(form)
-        self.matrix = petsc.create_matrix(self._form)
+        self.form, self._compiled = form, compiled or fem.form(form)
+        self.matrix = petsc.create_matrix(self._compiled)
 
     def refresh(self) -> None:
         """Assemble the matrix if its data have changed."""
@@ -88,7 +88,7 @@ class LocalBlock(Block):
 
     def _assemble(self) -> None:
         self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self._form)
+        petsc.assemble_matrix(self.matrix, self._compiled)
         self.matrix.assemble()
 
 
@@ -98,8 +98,8 @@ class JacobianBlock(LocalBlock):
     is_fixed = False
 
     def __init__(self, compiled: fem.Form) -> None:
-        self._form = compiled
-        self.matrix = petsc.create_matrix(self._form)
+        self._compiled = compiled
+        self.matrix = petsc.create_matrix(compiled)
 
     def refresh(self) -> None:
         """Assemble the matrix."""
@@ -175,10 +175,10 @@ class LocalLoad(Load):
 
     def __init__(self, V: fem.FunctionSpace, form: ufl.Form, watcher: Watcher) -> None:
         super().__init__(form_data(form), watcher)
-        self._form, self._vector = fem.form(form), fem.create_vector(V)
+        self.form, self._compiled, self._vector = form, fem.form(form), fem.create_vector(V)
 
     def _compute(self) -> Floats:
-        return assemble_owned([self._form], self._vector)
+        return assemble_owned([self._compiled], self._vector)
 
 
 class NonlocalLoad(Load):
@@ -187,13 +187,13 @@ class NonlocalLoad(Load):
     def __init__(self, V: fem.FunctionSpace, action: KnownAction, watcher: Watcher) -> None:
         super().__init__([action.function], watcher)
         self.operator, rows, columns = action.coupling
-        self._function = action.function
-        if len(self._function.function_space.component()):
+        self.function = action.function
+        if len(self.function.function_space.component()):
             raise ValueError(
                 f"{self.operator} cannot take f.sub(i) of a known function: use ufl.split(f)[i]."
             )
         self.rows = Component(V, rows, self.operator.V)
-        self._columns = Component(self._function.function_space, columns, self.operator.V)
+        self.columns = Component(self.function.function_space, columns, self.operator.V)
 
     def refresh(self, values: Floats) -> None:
         """Bring the owned values, which the caller keeps, up to date."""
@@ -203,6 +203,6 @@ class NonlocalLoad(Load):
         super().refresh(values)
 
     def _compute(self) -> Floats:
-        values = self._columns.restrict(owned(self._function))
+        values = self.columns.restrict(owned(self.function))
         self.operator.check_operand(values)
         return self.rows.extend(product(self.operator.matrix, values))

@@ -56,15 +56,15 @@ class SandwichBlock(OperatorBlock):
         self, fields: Fields, left: Block, scale: Floats, operator: Operator, right: Block
     ) -> None:
         self.operator, self.traits, self._fields = operator, operator.traits, fields
-        self._scale = new_vector(operator.V)
-        self._sides, self._state = (left, right), [-2, -2, -2]
-        self._scale.array[:] = scale
+        self.scale = new_vector(operator.V)
+        self.sides, self._state = (left, right), [-2, -2, -2]
+        self.scale.array[:] = scale
         self._products = _Products(operator)
         self.matrix = shell(fields.V, self._products)
 
     def refresh(self) -> None:
         """Follow a change in the sides, which must be up to date, or in the user's own matrix."""
-        (left, right), V, W = self._sides, self._fields.V, self.operator.V
+        (left, right), V, W = self.sides, self._fields.V, self.operator.V
         state = [left.version, right.version, self.operator.matrix.stateGet()]
         if not on_any_rank(self._fields.comm, state != self._state):
             return
@@ -75,7 +75,7 @@ class SandwichBlock(OperatorBlock):
             pruned(V, W, left.matrix),
             pruned(W, V, right.matrix),
         )
-        self._products.left.diagonalScale(R=self._scale)
+        self._products.left.diagonalScale(R=self.scale)
         self._state, self.version = state, self.version + 1
         self.matrix.stateIncrease()
 

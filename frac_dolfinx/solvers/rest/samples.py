@@ -1,8 +1,9 @@
 """Evaluate the sampled operands of an equation, and their derivatives."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,7 @@ class Samples:
     Attributes:
         nodes: One for each sample, in their order.
         unknowns: The symbols that depend on u.
+        copies: What stands for the data in the time operators' operands.
         watcher: Notices changes in what the slopes hold beside those.
     """
 
@@ -80,7 +82,7 @@ class Samples:
         used = {*equation.rest.coefficients(), *(s for own in equation.samples for s in own.inputs)}
         self.functions = {symbol: fem.Function(V) for symbol in equation.symbols if symbol in used}
         self._points: dict[ufl.Coefficient, Points] = {}
-        self._copies: dict[Data, Data] = {}
+        self.copies: dict[Data, Data] = {}
         self._orders: dict[TimeOperator, fem.Form] = {}
         self._rates: dict[Node, fem.Form | None] = {}
         self.nodes = [self._node(sample) for sample in equation.samples]
@@ -94,8 +96,8 @@ class Samples:
         self._data.watch(data)
         if is_remembered:
             # An operand belongs to the end of a step, also if the equation holds at another time.
-            self._copies |= {item: copy_of(item) for item in data if item not in self._copies}
-            form = ufl.replace(form, self._copies)
+            self.copies |= {item: copy_of(item) for item in data if item not in self.copies}
+            form = ufl.replace(form, self.copies)
         form = ufl.replace(form, self.functions)
         node = Node(sample, points, form, self.slopes(form))
         for symbol in sample.symbols:
@@ -133,19 +135,19 @@ class Samples:
     def read_data(self) -> None:
         """Take the present time and data as those of the time operators' operands. Collective."""
         self._data.look()
-        for item, copy in self._copies.items():
+        for item, copy in self.copies.items():
             values_of(copy)[...] = values_of(item)
 
     @property
     def has_data(self) -> bool:
         """Whether a time operator's operand holds any data but the time."""
-        return any(item is not self._time for item in self._copies)
+        return any(item is not self._time for item in self.copies)
 
     def data_of(self, node: Node) -> list[Floats]:
         """Return the values of the data that an operand was last given, but for the time."""
         held = form_data(node.form)
         return [
-            values_of(c) for item, c in self._copies.items() if item is not self._time and c in held
+            values_of(c) for item, c in self.copies.items() if item is not self._time and c in held
         ]
 
     def orders(self, operator: TimeOperator) -> Floats:
@@ -158,14 +160,24 @@ class Samples:
             self._orders[operator] = self.domains.compile(form)
         return points.values(self._orders[operator])
 
-    def rate(
-        self, node: Node, starts: Mapping[ufl.Coefficient, tuple[Floats, Floats]], nudge: float
-    ) -> Floats:
-        """Return an operand's derivative in time, given the values and rates of its symbols.
+    def rate(self, node: Node, starts: Mapping[ufl.Coefficient, Floats], nudge: float) -> Floats:
+        """Return an operand's derivative in time, given its symbols' starts. Collective."""
+        with self.nudged(starts, nudge):
+            for slope in node.slopes:
+                slope.block.refresh()
+            total = node.change({s: self.spread(s, starts[s][1]) for s, _ in node.slopes})
+            if node not in self._rates:
+                form = self.by_time(node.form)
+                self._rates[node] = None if form.empty() else self.domains.compile(form)
+            return total if (own := self._rates[node]) is None else total + node.points.values(own)
 
-        It is taken `nudge` roundings later, which is on the right side of a kink. Collective.
+    @contextlib.contextmanager
+    def nudged(self, starts: Mapping[ufl.Coefficient, Floats], nudge: float) -> Iterator[None]:
+        """Move on by `nudge` roundings, to the right side of a kink. Collective.
+
+        `starts` has two rows for each symbol: its values and its rates.
         """
-        time = values_of(self._copies[self._time]) if self._time in self._copies else np.zeros(())
+        time = values_of(self.copies[self._time]) if self._time in self.copies else np.zeros(())
         now, comm = float(time), self.domains.mesh.comm
         delay = nudge * max(math.ulp(now), _LEAST_DELAY)
         try:
@@ -174,24 +186,17 @@ class Samples:
                 rounding, speed = math.ulp(largest(comm, values)), largest(comm, rates) or math.inf
                 self.assign(symbol, values + max(delay, nudge * rounding / speed) * rates)
             self.watcher.look()
-            for slope in node.slopes:
-                slope.block.refresh()
-            total = node.change({s: self.spread(s, starts[s][1]) for s, _ in node.slopes})
-            if node not in self._rates:
-                self._rates[node] = self._by_time(node.form)
-            return (
-                total if (form := self._rates[node]) is None else total + node.points.values(form)
-            )
+            yield
         finally:
             time[()] = now
             for symbol, (values, _) in starts.items():
                 self.assign(symbol, values)
 
-    def _by_time(self, form: ufl.Form) -> fem.Form | None:
-        if self._time not in self._copies:
-            return None
-        time: Expr = ufl.variable(self._copies[self._time])
-        rate = expand_derivatives(
-            ufl.diff(ufl.replace(form, {self._copies[self._time]: time}), time)
+    def by_time(self, form: ufl.Form) -> ufl.Form:
+        """Return the derivative of an operand's form by the time that it holds."""
+        if self._time not in self.copies:
+            return ufl.Form([])
+        time: Expr = ufl.variable(self.copies[self._time])
+        return expand_derivatives(
+            ufl.diff(ufl.replace(form, {self.copies[self._time]: time}), time)
         )
-        return None if rate.empty() else self.domains.compile(rate)

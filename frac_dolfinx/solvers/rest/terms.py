@@ -36,7 +36,8 @@ class RestTerms:
     Attributes:
         samples: The sampled operands.
         direct: The derivative by each operator of u that the terms hold.
-        jacobians: Those, and then the derivatives that lead through samples.
+        outer: The derivative by each result of a sample.
+        jacobians: Those of u, and then the derivatives that lead through samples.
     """
 
     def __init__(self, fields: Fields, equation: Equation, watcher: Watcher) -> None:
@@ -49,8 +50,8 @@ class RestTerms:
         symbols, slopes = equation.symbols, samples.slopes(form)
         self._symbols = [symbol for symbol in symbols if symbol in samples.functions]
         self._selection = np.eye(len(symbols))[[symbols.index(own) for own in self._symbols]]
-        self._outer = [slope for slope in slopes if slope.symbol not in symbols]
-        self._chains = [c for slope in self._outer for c in find_chains(samples, fields, slope)]
+        self.outer = [slope for slope in slopes if slope.symbol not in symbols]
+        self._chains = [c for slope in self.outer for c in find_chains(samples, fields, slope)]
         direct = [slope for slope in slopes if slope.symbol in symbols]
         self.direct = [slope.block for slope in direct]
         self.jacobians = [*self.direct, *(chain.block for chain in self._chains)]
@@ -60,7 +61,7 @@ class RestTerms:
         chained = (part for chain in self._chains for part in chain.parts)
         self._parts = list(dict.fromkeys([*self.direct, *chained]))
         inner = (slope for node in samples.nodes for slope in node.slopes)
-        self._other_parts = [b for _, b in (*self._outer, *inner) if b not in self._parts]
+        self._other_parts = [b for _, b in (*self.outer, *inner) if b not in self._parts]
         self._moving = [n for n in samples.nodes if n.sample.symbols[0] in samples.unknowns]
         self._known = np.zeros((len(self._symbols), len(fields.labels)))
         self._weights = np.zeros(len(self._symbols))
@@ -121,7 +122,7 @@ class RestTerms:
         for node, peak in self._peaks.items():
             operator = node.sample.reader
             assert not isinstance(operator, Family)
-            for symbol, block in self._outer:
+            for symbol, block in self.outer:
                 if symbol is node.sample.result:
                     if block in self._other_parts:
                         block.refresh()
@@ -149,7 +150,7 @@ class RestTerms:
             results = _results(node, values, substitution)
             changes |= zip(node.sample.symbols, map(node.points.spread, results), strict=True)
         residual = np.zeros_like(delta)
-        for symbol, block in self._outer:
+        for symbol, block in self.outer:
             residual += product(block.matrix, changes[symbol])
         return Response(residual, {family: operands[family] for family in self.samples.remembered})
 

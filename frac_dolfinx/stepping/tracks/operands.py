@@ -19,7 +19,7 @@ from ...temporal.scheme import Scheme
 from ...temporal.schemes.backward_interpolation import links
 from .joint_plan import JointPlan
 
-_NUDGES, _FALLS = (32.0, 32e3), 1.05
+NUDGES, _FALLS = (32.0, 32e3), 1.05
 """A slope that falls by the factor between these numbers of roundings is infinite at the start."""
 
 
@@ -65,39 +65,32 @@ class Operands:
 
     def blank_memory(self, scheme: Scheme, tol: float) -> Memory:
         """Return a memory in which everything starts from zero."""
-        zeros = {family: np.zeros(self.size(family)) for family in self.families}
-        starts = {track: (zeros[f], zeros[f]) for f in self.families for track in f.tracks}
+        starts = {track: np.zeros((2, self.size(f))) for f in self.families for track in f.tracks}
         return self._memory(starts, scheme, tol)
 
-    def memory_from(self, u: Floats, velocity: Floats, scheme: Scheme, tol: float) -> Memory:
-        """Return a memory that starts at these values, and the present time and data."""
-        starts: dict[Track, tuple[Floats, Floats]] = {}
-
-        def at_start(operator: TimeOperator) -> tuple[Floats, Floats]:
-            (value, rate), zero = starts[operator.track], np.zeros(self.size(operator.track.family))
-            if operator.law == VALUE:
-                return value, rate
-            return (
-                rate if operator.nominal == 1 else zero,
-                value if operator.is_first_integral else zero,
-            )
-
-        symbols: dict[object, tuple[Floats, Floats]] = {}
+    def starts(self, u: Floats, velocity: Floats) -> dict[Track, Floats]:
+        """Return each track's value and rate as two rows, for the present time and data."""
+        starts: dict[Track, Floats] = {}
+        symbols: dict[object, Floats] = {}
         if self.samples:
             self.samples.read_data()
         for family in self.families:
             head, *others = family.tracks
-            starts[head] = (
+            starts[head] = np.array(
                 self._sampled_start(family, symbols) if family in self._nodes else (u, velocity)
             )
             for track in others:
-                terms = [factor * np.array(at_start(own)) for factor, own in track.terms]
-                value, rate = np.sum(terms, axis=0)
-                starts[track] = value, rate
+                terms = [factor * own.at_start @ starts[own.track] for factor, own in track.terms]
+                starts[track] = np.sum(terms, axis=0)
             for operator in family.outputs:
-                value, _ = symbols[operator.symbol] = at_start(operator)
+                value, _ = symbols[operator.symbol] = operator.at_start @ starts[operator.track]
                 if self.samples:
                     self.samples.assign(operator.symbol, value)
+        return starts
+
+    def memory_from(self, u: Floats, velocity: Floats, scheme: Scheme, tol: float) -> Memory:
+        """Return a memory that starts at these values, and the present time and data."""
+        starts = self.starts(u, velocity)
         self._data_at_start = [
             (values, values.copy())
             for family, node in self._nodes.items()
@@ -107,7 +100,7 @@ class Operands:
         return self._memory(starts, scheme, tol)
 
     def _sampled_start(
-        self, family: Family, symbols: dict[object, tuple[Floats, Floats]]
+        self, family: Family, symbols: dict[object, Floats]
     ) -> tuple[Floats, Floats]:
         assert self.samples is not None
         node, comm = self._nodes[family], self._fields.comm
@@ -116,7 +109,7 @@ class Operands:
             self._require_finite([value], "at the start")
             if family.tracks[0] not in self._with_rate:
                 return value, np.zeros_like(value)
-            rate, later = (self.samples.rate(node, symbols, nudge) for nudge in _NUDGES)
+            rate, later = (self.samples.rate(node, symbols, nudge) for nudge in NUDGES)
         if not largest(comm, rate) <= _FALLS * largest(comm, later) < np.inf:
             raise NonFiniteDataError(
                 "The operand of a Dt of order above 1 has no finite slope at the start."
@@ -129,9 +122,7 @@ class Operands:
                 f"The operand of a time operator gives NaN or infinity {when}."
             )
 
-    def _memory(
-        self, starts: dict[Track, tuple[Floats, Floats]], scheme: Scheme, tol: float
-    ) -> Memory:
+    def _memory(self, starts: dict[Track, Floats], scheme: Scheme, tol: float) -> Memory:
         histories = {}
         for track, (value, rate) in starts.items():
             orders = tuple(operator.nominal for operator in track.operators)
