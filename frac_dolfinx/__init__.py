@@ -29,6 +29,7 @@ from .spatial.radial.diffusion import NonlocalDiffusion
 from .spatial.radial.laplacian import FractionalLaplacian
 from .spatial.spectral.laplacian import SpectralLaplacian
 from .stepping.clock import graded_times
+from .stepping.gradients.stationary import gradient
 from .stepping.stepper import TimeStepper
 from .temporal.schemes.backward_interpolation import L1, BackwardInterpolation
 from .temporal.schemes.continuous_galerkin import ContinuousGalerkin
@@ -60,6 +61,7 @@ __all__ = [
     "eigenpairs",
     "errornorm",
     "graded_times",
+    "gradient",
     "meshes",
     "plot",
     "solve",
