@@ -16,6 +16,7 @@ from ..common.interrupts import HeldInterrupts
 from ..common.parallel import on_any_rank, shared_errors
 from ..common.statistics import Statistics
 from ..language.algebra.signals import find_signals
+from ..language.vocabulary import Data
 from ..linalg.options import SolverOptions
 from ..solvers.inequalities.bounds import GivenBounds
 from ..solvers.system import read_equation
@@ -33,6 +34,8 @@ from .control.field_sizes import SharedSizes
 from .control.inputs import Inputs
 from .control.peaks import PeaksInUnknown
 from .engine import Engine, Problem, Schedule
+from .gradients.controls import Gradient
+from .gradients.runs.request import RunGradients
 from .velocity import InitialVelocity
 
 
@@ -177,6 +180,33 @@ class TimeStepper:
             for _ in self._plan_run(times, rtol, atol, progress):
                 pass
 
+    def gradient(
+        self,
+        J: ufl.Form,
+        controls: Iterable[Data],
+        times: Iterable[float],
+        *,
+        observed: Iterable[float] | None = None,
+    ) -> tuple[float, list[Gradient]]:
+        """Return the sum of `J` over some times, and its exact gradient for these steps.
+
+        It takes one step for each interval, from the start, and goes back once by the adjoint.
+        The stepper, `u`, `t` and the data are then as they were.
+
+        Args:
+            J: A functional of u, t and data. Measured data reach it through `on_time`.
+            controls: `Constant`s and `Function`s of `F` or `J`, orders among them; `u` for the
+                initial value, and the `Function` given as `velocity`.
+            times: As for `run`.
+            observed: Some of `times`. The default is the last.
+
+        Returns:
+            The value, and for each control its gradient: an array in a `Constant`'s shape, or a
+            `Function` with the derivative by each dof.
+        """
+        with HeldInterrupts(self._comm):
+            return self._gradients(J, controls, times, observed)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `u`, `t` and the memory to one file, which replaces any earlier one atomically."""
         with HeldInterrupts(self._comm):
@@ -195,6 +225,10 @@ class TimeStepper:
             state, counts = self._state, self._system.statistics
             snapshot, rejected_steps, trail = self._restart.load(path)
             counts.steps, counts.rejected_steps, state.trail = snapshot.steps, rejected_steps, trail
+
+    @functools.cached_property
+    def _gradients(self) -> RunGradients:
+        return RunGradients(self._problem, self._state)
 
     @functools.cached_property
     def _controlled_parts(self) -> Parts:

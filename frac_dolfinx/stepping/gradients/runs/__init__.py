@@ -1,0 +1,1 @@
+"""The way back through the steps of a run."""
