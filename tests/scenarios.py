@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import everywhere
+import fitting
 import numpy as np
 from problems import COMM, diffusion, interval, lagrange, mixed, sine, square, steady, unknowns
 from support.exact import integral
@@ -191,7 +192,18 @@ def evolving(folder):
     frac.plot(unknowns(interval(2), sine)[0], folder / f"{COMM.size}.png")
 
 
+def gradients():
+    names = "subdiffusion", "operand above 1", "convolutions", "order field", "facets", "measured"
+    names += "hierarchical in 2D", "one-sided in 2D", "coupled", "Stokes", "stationary, nonlinear"
+    for name in names:
+        case = fitting.CASES[name]()
+        value, own = case.gradient()
+        slopes = map(fitting.paired, own, map(fitting.direction_for, case.controls))
+        yield f"gradient, {name}", [value, *slopes]
+
+
 if __name__ == "__main__":
     results = dict(stationary()) | dict(constrained()) | dict(evolving(Path(sys.argv[1])))
+    results |= dict(gradients())
     if COMM.rank == 0:
         print(json.dumps(results))

@@ -14,6 +14,7 @@ FILES = {
         "solvers/test_leaks.py",
         "solvers/test_eigenpairs.py",
         "spaces/test_grading.py",
+        "stepping/gradients/test_calls.py",
     ),
     3: ("test_mistakes.py", "stepping/test_restart.py"),
 }
