@@ -287,6 +287,12 @@ def memory():
     return {"terms": list(TERMS), "times": {name: measure(cells) for name, cells in MESHES.items()}}
 
 
+def gradients(**arguments):
+    from gradients import measure
+
+    return measure(**arguments)
+
+
 def coupled():
     from coupled import SYSTEMS, most_iterations
 

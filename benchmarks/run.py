@@ -34,6 +34,7 @@ TIMED = [
     hardware,
     time_tables.stepping,
     time_tables.memory,
+    time_tables.gradients,
     time_tables.overhead,
     time_tables.time_runs,
     space_tables.releases,

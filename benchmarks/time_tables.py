@@ -36,6 +36,22 @@ def memory():
     return table(["Term", *times], zip(terms, *columns, strict=True))
 
 
+def gradients():
+    cases = {
+        "129": {"cells": [128]},
+        "1,089": {"cells": [32, 32]},
+        "16,641": {"cells": [128, 128]},
+        "1,089, cubic": {"cells": [32, 32], "is_nonlinear": True},
+    }
+    rows = []
+    for name, arguments in cases.items():
+        for steps in (100, 10_000) if "cubic" not in name else (100,):
+            rounds = 15 if steps == 100 else 1 if name == "16,641" else 3
+            taken, *ratios = measure("gradients", steps=steps, rounds=rounds, **arguments)
+            rows.append([name, f"{steps:,}", f"{taken:.3g}", *(f"{own:.2f}" for own in ratios)])
+    return table(["Dofs", "Steps", "A run, s", "By the order", "By all"], rows)
+
+
 def control():
     runs = measure("work_precision")
     rows = [

@@ -103,6 +103,11 @@ def check_order_recovery(output):
     assert (after("Order", output), after("diffusivity", output)) == approx((0.63, 0.1), rel=0.01)
 
 
+def check_diffusivity_recovery(output):
+    assert after("order", output) == approx(0.7, abs=0.01)
+    assert after("diffusivity", output) < 0.05
+
+
 def check_own_kernel(output):
     assert after("L2 error", output) < 1e-3
 

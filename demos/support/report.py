@@ -56,3 +56,23 @@ def curves(name, xlabel, ylabel, series, scale="log"):
     axes.legend()
     OUTPUT.mkdir(exist_ok=True)
     figure.savefig(OUTPUT / f"{name}.png", dpi=130)
+
+
+def side_by_side(name, functions):
+    """Draw {title: a P1 function on triangles} into output/name.png, with one scale of colours."""
+    V = next(iter(functions.values())).function_space
+    cells = V.dofmap.list[: V.mesh.topology.index_map(2).size_local].ravel()
+    columns = [*V.tabulate_dof_coordinates().T[:2], *(f.x.array for f in functions.values())]
+    parts = V.mesh.comm.gather(np.array(columns)[:, cells])
+    if parts is None:
+        return
+    x, y, *heights = np.hstack(parts)
+    figure = Figure(figsize=(4 * len(heights) + 1, 4), layout="compressed")
+    style = {"shading": "gouraud", "vmin": np.min(heights), "vmax": np.max(heights)}
+    panels = figure.subplots(1, len(heights), sharey=True)
+    for axes, title, values in zip(panels, functions, heights, strict=True):
+        colours = axes.tripcolor(x, y, np.arange(len(x)).reshape(-1, 3), values, **style)
+        axes.set(title=title, aspect="equal")
+    figure.colorbar(colours, ax=panels)
+    OUTPUT.mkdir(exist_ok=True)
+    figure.savefig(OUTPUT / f"{name}.png", dpi=100)
