@@ -314,6 +314,12 @@ CASES = {
         in_time, lambda u, t, x, c, a: Dt(u, a, tempering=2), (1.5,), velocity=True
     ),
     "operand without u": case(in_time, lambda u, t, x, c, a: Dt(u) + u * Dt(t**c + c * x, a)),
+    "steep switches": case(
+        in_time,
+        lambda u, t, x, c, a: (
+            Dt(u, a) + c / (1 + ufl.exp(3e3 * (u * x - 0.3 * c - 9 * t))) + ufl.tanh(1e4 * c * t)
+        ),
+    ),
     "order of t": case(in_time, lambda u, t, x, c, a: Dt(u, a + c * t / 4), times=GRADED),
     "order field": case(order_field, lambda u, v, a: Dt(u, a) * v),
     "order field under grad": case(

@@ -102,6 +102,7 @@ class TimeStepper:
         )
         self._engine = engine = Engine(self._problem)
         self._clock, self._system, self._state = engine.clock, engine.system, engine.state
+        self._is_in_gradient = False
         self._restart = Restart(self._V, Identity(F, u, equation, self._scheme), self._state)
 
     @property
@@ -112,8 +113,9 @@ class TimeStepper:
     @property
     def statistics(self) -> Statistics:
         """The counts of steps, factorisations, iterations and stored vectors, as of now."""
-        memories = filter(None, (self._state.memory, self._state.error))
-        return replace(self._system.statistics, history_vectors=sum(m.vectors for m in memories))
+        engine = self._gradients.engine if self._is_in_gradient else self._engine
+        memories = filter(None, (engine.state.memory, engine.state.error))
+        return replace(engine.system.statistics, history_vectors=sum(m.vectors for m in memories))
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
@@ -205,10 +207,16 @@ class TimeStepper:
             `Function` with the derivative by each dof.
         """
         with HeldInterrupts(self._comm):
-            return self._gradients(J, controls, times, observed)
+            self._is_in_gradient = True
+            try:
+                return self._gradients(J, controls, times, observed)
+            finally:
+                self._is_in_gradient = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `u`, `t` and the memory to one file, which replaces any earlier one atomically."""
+        if self._is_in_gradient:
+            raise ValueError("A gradient's run cannot be saved: take save out of on_step for it.")
         with HeldInterrupts(self._comm):
             state, counts = self._state, self._system.statistics
             state.catch_up()

@@ -25,12 +25,18 @@ class Velocity:
             check_function("velocity", initial, V)
             self._initial = initial
             assign(self.function, owned(initial))
-        self._copied = self.values.copy()
+        self._copied = self._start = self.values.copy()
+
+    def initial(self, has_run: bool = False) -> Floats:
+        """Return the owned values, with any edit that the argument has had since it was read."""
+        values = self._start if has_run else self.values
+        given = self._copied if self._initial is None else owned(self._initial)
+        return np.where(given != self._copied, given, values)
 
     def at_start(self) -> Floats:
-        """Return the owned values, with any edit that the argument has had since it was given."""
+        """Take those as the start of a run, and return them."""
+        self._start = self.initial()
         if self._initial is not None:
-            given = owned(self._initial)
-            assign(self.function, np.where(given != self._copied, given, self.values))
-            self._copied = given.copy()
+            assign(self.function, self._start)
+            self._copied = owned(self._initial).copy()
         return self.values

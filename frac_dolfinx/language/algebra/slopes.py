@@ -12,6 +12,8 @@ from ..vocabulary import Expr
 
 _SATURATED = 20.0
 """From here on, tanh is 1 to the last bit."""
+_HUGE_EXPONENT = 600.0
+"""From here on, 1 / exp is nothing, and a slope of exp still has room before it overflows."""
 
 
 def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Expr]) -> ufl.Form:
@@ -28,9 +30,7 @@ def finite(
     form: ufl.Form, differentiate: Callable[[ufl.Form], ufl.Form], unknowns: set[Expr] | None = None
 ) -> ufl.Form:
     """Return any derivative without its poles: those in some unknowns, or else all."""
-    if bounded := {node: _bounded(node) for node in extract_type(form, classes.Tanh)}:
-        form = ufl.replace(form, bounded)
-    integrals = expand_derivatives(differentiate(form)).integrals()
+    integrals = expand_derivatives(differentiate(saturated(form))).integrals()
     return ufl.Form([own.reconstruct(_guarded(own.integrand(), unknowns)) for own in integrals])
 
 
@@ -39,9 +39,17 @@ def without_poles(expr: Expr) -> Expr:
     return _guarded(expand_derivatives(expr), None)
 
 
-def _bounded(tanh: Expr) -> Expr:
-    """Return the same value, without a slope that UFL would write as cosh / cosh = ∞ / ∞."""
-    return ufl.tanh(ufl.max_value(ufl.min_value(tanh.ufl_operands[0], _SATURATED), -_SATURATED))
+def saturated[E](expr: E) -> E:
+    """Return the same values, without slopes of tanh or 1 / (1 + exp) that come out as ∞ / ∞."""
+    mapping = {
+        node: ufl.tanh(ufl.max_value(ufl.min_value(*node.ufl_operands, _SATURATED), -_SATURATED))
+        for node in extract_type(expr, classes.Tanh)
+    }
+    for node in extract_type(expr, classes.Division):
+        above, below = (extract_type(part, classes.Exp) for part in node.ufl_operands)
+        if not above:
+            mapping |= {e: ufl.exp(ufl.min_value(*e.ufl_operands, _HUGE_EXPONENT)) for e in below}
+    return ufl.replace(expr, mapping) if mapping else expr
 
 
 def _guarded(integrand: Expr, unknowns: set[Expr] | None) -> Expr:

@@ -21,7 +21,10 @@ from .terms import Terms
 from .transposed import TransposedSolver
 
 type ThroughTime = Callable[[Family, Floats], Floats]
-"""Maps the bars of a family's outputs to that of its head's increment, with all later steps."""
+"""Maps the bars of a family's outputs to that of its head's increment, with all later steps.
+
+It is called without λ and then with it, and keeps the bars of its last call.
+"""
 
 
 class Solved:
@@ -45,6 +48,8 @@ class Adjoint:
     """Takes the solves of one system back."""
 
     def __init__(self, equation: Equation, system: System, options: SolverOptions) -> None:
+        if system.solver.getType() == "ksponly":
+            raise ValueError("snes_type=ksponly leaves F unsolved, so it has no gradient.")
         self._unknown, self._system, self._options = equation.unknown, system, options
         self._symbols, rest = equation.symbols, system.rest
         self._nodes = rest.samples.nodes if rest else []
@@ -91,9 +96,13 @@ class Adjoint:
         through_time: ThroughTime,
         terms: Terms | None = None,
     ) -> Floats:
-        """Add to the bars of u's operators what comes from those of the samples' results."""
+        """Add to the bars of u's operators what comes from those of the samples' results.
+
+        Without `terms`, λ is not known yet, and only the later steps count.
+        """
         if not self._nodes:
             return of_u
+        # These are views, through which `of_u` grows.
         bars |= zip(self._symbols, of_u, strict=True)
         for node in reversed(self._nodes):
             reader, points = node.sample.reader, node.points

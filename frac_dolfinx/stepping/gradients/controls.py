@@ -133,9 +133,9 @@ class Controls:
         saved = [(item, values_of(item).copy()) for item in (*self.items, u, *others)]
         try:
             for seed, (item, old) in enumerate(saved):
-                lost = _DISTURBANCE * np.random.default_rng(seed).uniform(0.5, 1, old.shape)
-                at_zero = lost * (largest(comm, old) or 1.0)
-                values_of(item)[...] = np.where(old == 0, at_zero, old * (1 - lost))
+                share = _DISTURBANCE * np.random.default_rng(seed).uniform(0.5, 1, old.shape)
+                at_zero = share * (largest(comm, old) or 1.0)
+                values_of(item)[...] = np.where(old == 0, at_zero, old * (1 - share))
             yield
         finally:
             for item, old in saved:

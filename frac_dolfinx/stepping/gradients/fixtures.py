@@ -1,7 +1,6 @@
 """The parts of a problem that no derivative reaches, and the proof that none has to."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from petsc4py import PETSc
 
@@ -21,50 +20,33 @@ from .controls import Controls
 _ROUNDING = 1e-13
 _TRANSPOSITION = 1e-8
 """A shell's two products may come from solves."""
-
-
-class _Probe(NamedTuple):
-    """Some values that must stay as they are, and what to say if a control moves them."""
-
-    read: Callable[[], Floats]
-    refusal: str
+_OCTAVES_BELOW, _AGES_IN_OCTAVE = 48, 8
+"""A kernel is probed as far below the shortest step as its table reaches."""
 
 
 class Fixtures:
-    """The Dirichlet values, the operators, and the kernels at some ages."""
+    """The Dirichlet values, the operators, and the kernels on the ages of a run to these times.
+
+    Attributes:
+        has_shells: Whether a matrix of the user's may read anything, and so may follow the time.
+    """
 
     def __init__(
-        self, system: System, kernels: Iterable[Kernel] = (), ages: Floats | None = None
+        self, system: System, kernels: Iterable[Kernel] = (), times: Floats | None = None
     ) -> None:
-        self._comm, self._operators = system.fields.comm, system.operators
-        self._given = _Probe(
-            system.conditions.given,
-            "A control, or u, stands in a Dirichlet value, which has no gradient. Write the "
-            "condition into F instead, with a penalty or by Nitsche's method.",
-        )
+        self._comm, self._system = system.fields.comm, system
         users = [own for own in system.operators if not own.traits.symbol]
-        for operator in users:
+        shells = [own for own in users if not is_assembled(own.matrix)]
+        for operator in shells:
             self._check_transpose(operator)
-        self._matrices = [self._of_matrix(operator) for operator in users]
-        self._products = [probe.read() for probe in self._matrices]
-        self._kernels = [self._of_kernel(kernel, ages) for kernel in kernels if ages is not None]
-
-    def _of_matrix(self, operator: Operator) -> _Probe:
-        x = np.random.default_rng(0).uniform(1, 2, operator.matrix.local_size[1])
-        refusal = f"The matrix of {operator} follows a control, or u, and so has no gradient."
-        return _Probe(lambda: product(operator.matrix, x), f"{refusal} A factor in front has one.")
-
-    def _of_kernel(self, kernel: Kernel, ages: Floats) -> _Probe:
-        def read() -> Floats:
-            with shared_errors(self._comm):
-                return kernel.sample(ages)
-
-        refusal = f"{kernel} reads a control, and has no gradient. A factor in front has one."
-        return _Probe(read, refusal)
+        self.has_shells = bool(shells)
+        self._products = {operator: _probe(operator) for operator in users}
+        self._ages = np.zeros(0) if times is None else _ages(times)
+        with shared_errors(self._comm):
+            self._samples = {kernel: kernel.sample(self._ages) for kernel in kernels}
 
     def _check_transpose(self, operator: Operator) -> None:
-        if is_assembled(matrix := operator.matrix):
-            return
+        matrix = operator.matrix
         x, y = np.random.default_rng(self._comm.rank).uniform(-1, 1, (2, matrix.local_size[0]))
         try:
             pair = np.array([y * product(matrix, x), x * product(matrix, y, True)])
@@ -79,24 +61,23 @@ class Fixtures:
                 "that matches its mult."
             )
 
-    def _differ(self, old: Floats, new: Floats) -> bool:
-        return not largest(self._comm, new - old) <= _ROUNDING * largest(self._comm, old)
-
     def require_independence(
         self, controls: Controls, u: fem.Function, *others: fem.Function
     ) -> None:
         """Refuse any that follow the controls, u or some others. Collective."""
-        for operator in self._operators:
+        operators, conditions = self._system.operators, self._system.conditions
+        for operator in operators:
             operator.check_data()
-        probes = [*self._matrices, *self._kernels]
-        given, before = self._given.read(), [probe.read() for probe in probes]
+        given = conditions.given()
         with controls.disturbed(u, *others):
-            if on_any_rank(self._comm, not np.array_equal(given, self._given.read(), True)):
-                raise ValueError(self._given.refusal)
-            for probe, old in zip(probes, before, strict=True):
-                if self._differ(old, probe.read()):
-                    raise ValueError(probe.refusal)
-            for operator in self._operators:
+            if on_any_rank(self._comm, not np.array_equal(given, conditions.given(), True)):
+                raise ValueError(
+                    "A control, or u, stands in a Dirichlet value, which has no gradient. Write "
+                    "the condition into F instead, with a penalty or by Nitsche's method."
+                )
+            self.require_same_matrices()
+            self.require_same_kernels()
+            for operator in operators:
                 try:
                     operator.check_data()
                 except ValueError:
@@ -107,9 +88,29 @@ class Fixtures:
 
     def require_same_matrices(self) -> None:
         """Refuse a matrix of the user's that has changed since this was made. Collective."""
-        for probe, old in zip(self._matrices, self._products, strict=True):
-            if self._differ(old, probe.read()):
+        for operator, old in self._products.items():
+            change, size = (largest(self._comm, own) for own in (_probe(operator) - old, old))
+            if not change <= _ROUNDING * size:
                 raise ValueError(
-                    "The matrix of a MatrixOperator changes during the run, and the way back "
-                    "cannot follow it. Keep it fixed, with a factor of t in front."
+                    f"The matrix of {operator} follows the time, a control or u, and so has no "
+                    "gradient. Keep it fixed, with a factor in front."
                 )
+
+    def require_same_kernels(self) -> None:
+        """Refuse the same of a kernel. Collective."""
+        with shared_errors(self._comm):
+            for kernel, old in self._samples.items():
+                if (np.abs(kernel.sample(self._ages) - old) > _ROUNDING * np.abs(old)).any():
+                    raise ValueError(
+                        f"{kernel} follows a control or the time, and so has no gradient. A factor "
+                        "in front has one."
+                    )
+
+
+def _probe(operator: Operator) -> Floats:
+    return product(operator.matrix, 1.5 + np.sin(np.arange(operator.matrix.local_size[1])) / 2)
+
+
+def _ages(times: Floats) -> Floats:
+    youngest, oldest = np.diff(times).min() * 2.0**-_OCTAVES_BELOW, times[-1] - times[0]
+    return np.geomspace(youngest, oldest, int(_AGES_IN_OCTAVE * np.log2(oldest / youngest)))

@@ -10,7 +10,7 @@ from ufl.algorithms import expand_derivatives
 
 from ...common.arrays import Floats
 from ...common.errors import ConvergenceError
-from ...common.parallel import reduce_sum
+from ...common.parallel import on_any_rank, reduce_sum
 from ...language import checks
 from ...language.algebra.measures import compilable, settled_integrals
 from ...language.algebra.slopes import finite
@@ -79,4 +79,7 @@ class Objective:
         if not np.isfinite(value := reduce_sum(self._comm, np.array([own]))[0]):
             raise ConvergenceError("J gives NaN or infinity.")
         self._by_controls.add()
-        return float(value), assemble_owned(self._slopes, self._vector).copy()
+        by_u = assemble_owned(self._slopes, self._vector).copy()
+        if on_any_rank(self._comm, not np.isfinite(by_u).all()):
+            raise ConvergenceError("The derivative of J by u gives NaN or infinity.")
+        return float(value), by_u

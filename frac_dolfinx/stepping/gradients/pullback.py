@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_constants
 from ...common.arrays import Floats
 from ...language.algebra.measures import compilable
 from ...language.algebra.scalars import Scalar
-from ...language.algebra.slopes import finite, without_poles
+from ...language.algebra.slopes import finite, saturated, without_poles
 from ...language.vocabulary import Data, Expr
 from ...solvers.rest.points import Domains
 from ...spaces.dofs import assign
@@ -50,7 +50,8 @@ class Pullback:
         domains: Domains,
         copies: Mapping[Data, Data] | None = None,
     ) -> None:
-        self._controls = controls
+        self._controls, self._columns = controls, np.zeros(0, np.intp)
+        self.weights: fem.Function = None
         self._parts: list[tuple[fem.Form, Floats]] = []
         self._in_cells = np.zeros((0, len(controls.of_constants)))
         form = controls.named_in(form, copies)
@@ -77,7 +78,6 @@ class Pullback:
             total = fem.create_vector(cells).array
             self._in_cells = total.reshape(-1, len(self._columns))
             add_parts(functools.partial(_by_constants, constants, ufl.TestFunction(cells)), total)
-        self._has_constants = bool(constants)
 
     def __bool__(self) -> bool:
         return bool(self._parts)
@@ -88,7 +88,7 @@ class Pullback:
             assign(self.weights, weights)
         for form, total in self._parts:
             fem.assemble_vector(total, form)
-        if self._has_constants:
+        if len(self._columns):
             self._controls.of_constants[self._columns] += self._in_cells.sum(axis=0)
             self._in_cells.fill(0.0)
 
@@ -113,7 +113,7 @@ class FactorSlopes:
             (first + k, Scalar(without_poles(slope)))
             for constant, first in controls.constants.items()
             if constant in held
-            for k, slope in enumerate(_by_component(expr, constant))
+            for k, slope in enumerate(_by_component(saturated(expr), constant))
         )
         self._slopes = [(k, own) for k, own in slopes if not isinstance(own.expr, classes.Zero)]
 

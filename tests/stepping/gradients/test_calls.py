@@ -1,5 +1,6 @@
 """What a call refuses, and what it leaves behind."""
 
+import functools
 import gc
 
 import numpy as np
@@ -66,6 +67,33 @@ def inside_a_kernel(p):
     p.F += frac.Convolution(p.u, lambda age: np.exp(-p.c.value * age)) * p.v * dx
 
 
+def inside_a_kernel_by_on_time(p):
+    rate = [0.7]
+    p.F += frac.Convolution(p.u, lambda age: np.exp(-rate[0] * age)) * p.v * dx
+    p.options["on_time"] = lambda _: rate.insert(0, float(p.c))
+
+
+def inside_a_kernel_below_the_steps(p):
+    p.F += frac.Convolution(p.u, lambda age: 1 + 1e6 * np.exp(-1e6 * p.c.value * age)) * p.v * dx
+
+
+def inside_a_shell_after_the_start(p):
+    context = OnlyForwards(None)
+    context.mult = context.multTranspose = lambda _, x, y: y.axpby(float(p.t) * float(p.c), 0, x)
+    p.F += frac.MatrixOperator(p.V, shell(p.V, context))(p.u, p.v)
+
+
+def with_a_delay(p):
+    past = dict.fromkeys(SHORT, 1.0)
+    p.options["on_time"] = lambda time: p.set(p.data, past[time])
+    p.options["on_step"] = lambda time: past.update({time: COMM.allreduce(p.u.x.array.sum())})
+
+
+def with_an_initial_value_from_on_time(p):
+    p.options["on_time"] = lambda time: time or p.set(p.u, p.c.value)
+    p.observed = SHORT
+
+
 def with_a_changing_matrix(p):
     p.F += frac.MatrixOperator(p.V, matrix := skew(p.V))(p.u, p.v)
     p.options["on_time"] = lambda _: matrix.scale(1.01)
@@ -94,13 +122,20 @@ REFUSALS = [
     ("Dirichlet value", only_in_a_dirichlet_function),
     ("Midpoint", with_midpoint),
     ("inside SpectralLaplacian", inside_an_operator),
-    ("Convolution reads a control", inside_a_kernel),
-    ("MatrixOperator changes", with_a_changing_matrix),
+    ("Convolution follows a control", inside_a_kernel),
+    ("Convolution follows a control", inside_a_kernel_by_on_time),
+    ("Convolution follows a control", inside_a_kernel_below_the_steps),
+    (r"MatrixOperator\(V\) follows", with_a_changing_matrix),
+    (r"MatrixOperator\(V\) follows", inside_a_shell_after_the_start),
+    ("delay", with_a_delay),
+    ("edits u", with_an_initial_value_from_on_time),
+    ("ksponly", with_an_argument("options", lambda p: {"petsc_options": {"snes_type": "ksponly"}})),
+    ("twice", with_an_argument("observed", lambda p: [0.8, 0.8])),
     ("multTranspose", without_a_transpose),
     ("inside a time operator", with_a_changing_map),
     ("time alone", with_a_callback("on_time", "data", lambda p: 2 * p.c.value)),
     ("time alone", with_a_callback("on_time", "data", lambda p: COMM.allreduce(p.u.x.array.sum()))),
-    ("time alone", with_a_callback("on_step", "data", lambda p: 1.0)),
+    ("with on_step", with_a_callback("on_step", "data", lambda p: 1.0)),
     ("sets a control", with_a_callback("on_time", "c", lambda p: 0.7)),
     ("edits u", with_a_callback("on_step", "u", lambda p: 0.1)),
     ("neither F nor J", with_an_argument("controls", lambda p: [coefficient(p.V)])),
@@ -192,7 +227,70 @@ def test_the_start_alone_can_be_observed_and_controls_can_repeat_or_be_none():
     value, (first, second, by_c) = stepper.gradient(p.J, [p.u, p.u, p.c], SHORT, observed=[0])
     assert paired(first, p.u.x.array) == pytest.approx(2 * value) and by_c == 0
     assert first is not second and first.x.array.tolist() == second.x.array.tolist()
-    assert stepper.gradient(p.J, [], [0.0]) == (value, [])
+    assert stepper.gradient(p.J, [], SHORT, observed=[0]) == (value, [])
+    with pytest.raises(ValueError, match="beyond the start"):
+        stepper.gradient(p.J, [], [0.0])
+
+
+def test_observing_the_start_does_not_change_the_run():
+    p = Heat()
+    p.options["on_time"] = lambda time: time or p.set(p.data, 5.0)
+    stepper = p.stepper()
+    first, last, both = (
+        stepper.gradient(p.J, [], SHORT, observed=own)[0] for own in ([0], [0.8], [0, 0.8])
+    )
+    assert both == pytest.approx(first + last, rel=1e-13)
+
+
+def test_on_step_may_watch_but_not_save(shared_path):
+    p, seen = Heat(), []
+    p.options["on_step"] = seen.append
+    p.stepper().gradient(p.J, p.controls, SHORT)
+    assert seen == SHORT[1:].tolist()
+    p.options["on_step"] = lambda _: stepper.save(shared_path / "run")
+    with pytest.raises(ValueError, match="cannot be saved"):
+        (stepper := p.stepper()).gradient(p.J, p.controls, SHORT)
+    assert not (shared_path / "run").exists()
+
+
+def test_callbacks_see_the_velocity_and_the_counts_of_the_gradients_run():
+    p, seen = Heat(), []
+    p.F += frac.Dt(p.u, 2) * p.v * dx
+    p.options["on_step"] = lambda _: seen.append(
+        [stepper.statistics.steps, *stepper.velocity.x.array]
+    )
+    stepper = p.stepper()
+    stepper.gradient(p.J, [p.c], SHORT)
+    assert stepper.statistics.steps == 0 and not stepper.velocity.x.array.any()
+    stepper.run(SHORT)
+    assert np.array(seen[:12]) == pytest.approx(np.array(seen[12:]), rel=1e-9)
+
+
+def test_a_cache_in_on_time_gets_the_true_controls_and_times_may_nearly_coincide():
+    p, times = Heat(), np.union1d(np.linspace(0, 1, 11), [0.3])
+    cached = functools.cache(lambda time: time * float(p.c))
+    p.options["on_time"] = lambda time: p.set(p.data, cached(time))
+    value, _ = p.stepper().gradient(p.t * dx(p.V.mesh), [p.c], times, observed=times)
+    assert value == pytest.approx(5.8) and cached(1.0) == 0.7
+
+
+def test_the_initial_velocity_is_the_steppers_own():
+    p = Heat()
+    p.F += frac.Dt(p.u, 2) * p.v * dx
+    p.options["velocity"], initial = lambda x: p.c.value * x[0], p.u.x.array.copy()
+    stepper, p.c.value = p.stepper(), 0.9
+    value, _ = stepper.gradient(p.J, [p.c], SHORT)
+    stepper.run(SHORT)
+    p.t.value, p.u.x.array[:] = 0, initial
+    assert stepper.gradient(p.J, [p.c], SHORT)[0] == pytest.approx(value, rel=1e-13)
+    stepper.velocity.x.array[:], (still := Heat()).c.value = 0, 0.9
+    still.F += frac.Dt(still.u, 2) * still.v * dx
+    expected, _ = still.stepper().gradient(still.J, [], SHORT)
+    assert stepper.gradient(p.J, [p.c], SHORT)[0] == pytest.approx(expected, rel=1e-13)
+    p.options["velocity"] = given = coefficient(p.V)
+    (stepper := p.stepper()).velocity.x.array[:] = 0
+    with pytest.raises(ValueError, match="edited in its place"):
+        stepper.gradient(p.J, [given], SHORT)
 
 
 @pytest.mark.slow

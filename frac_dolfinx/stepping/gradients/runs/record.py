@@ -1,6 +1,8 @@
 """The data at each step, for the way back, and the proof that they do not follow the solution."""
 
+import collections
 import zlib
+from collections.abc import Iterable
 
 from mpi4py import MPI
 
@@ -10,86 +12,114 @@ from ....language.vocabulary import Data
 from ....numerics.scans import differ
 
 
-def _values(item: Data) -> tuple[Floats, int]:
-    """Return the values and how many are owned, also for the C++ objects in a condition."""
-    if not hasattr(item, "x"):
-        return item.value.reshape(-1), item.value.size
-    dofs = item.x.index_map
-    count = dofs.size_local + dofs.num_ghosts
-    return item.x.array, len(item.x.array) // max(count, 1) * dofs.size_local
+class _Item:
+    """A `Constant` or a `Function`, or the C++ object for one that a Dirichlet condition holds.
+
+    Only owned values are followed: ghosts are brought up to date by whoever reads them.
+    """
+
+    def __init__(self, data: Data) -> None:
+        self.whole = self.values = (data.x.array if hasattr(data, "x") else data.value).reshape(-1)
+        if hasattr(data, "x") and len(self.whole):
+            own, ghosts = data.x.index_map.size_local, data.x.index_map.num_ghosts
+            self.values = self.whole[: len(self.whole) // (own + ghosts) * own]
+        self.found, self.seen = self.whole.copy(), self.values.copy()
+
+    def has_changed(self) -> bool:
+        return differ(self.values, self.seen) and self.values.tobytes() != self.seen.tobytes()
+
+
+type _Replaced = dict[_Item, Floats]
 
 
 class DataRecord:
-    """Follows what `on_time` does to the data, first in a rehearsal and then in the run.
+    """Follows what `on_time` does to the data, first in the run and then in a replay.
 
     A callback that computes data from u or from a control would hide a part of the derivative.
-    So the rehearsal has other values for those, and the run has to repeat it to the last bit.
+    So the replay has other values for those, and has to repeat the run's data to the last bit.
 
     Attributes:
-        size: The bytes that the run will store.
+        size: The bytes that have been stored.
 
     Args:
         comm: The ranks.
-        of_residual: The data that the way back needs.
-        others: Those of J, and of the Dirichlet conditions.
+        of_residual: The data of F and of the Dirichlet conditions.
+        of_objective: Those of J, which the way back does not need.
         controls: The controls, which nothing may set.
     """
 
     def __init__(
-        self, comm: MPI.Comm, of_residual: list[Data], others: list[Data], controls: list[Data]
+        self,
+        comm: MPI.Comm,
+        of_residual: Iterable[Data],
+        of_objective: Iterable[Data],
+        controls: Iterable[Data],
     ) -> None:
         self._comm = comm
-        values = [_values(item) for item in (*of_residual, *others, *controls)]
-        self._found = [(whole, whole.copy()) for whole, _ in values]
-        # Ghosts are brought up to date by whoever reads them, and so not in the rehearsal.
-        self._arrays = [whole[:count] for whole, count in values]
-        self._kept, self._settable = len(of_residual), len(of_residual) + len(others)
-        self._rehearsed: list[int] = []
-        self._replaced: list[dict[int, Floats]] = []
+        self._of_residual, self._controls = [*map(_Item, of_residual)], [*map(_Item, controls)]
+        self._items = [*self._of_residual, *map(_Item, of_objective)]
+        self._digests: collections.deque[int] = collections.deque()
+        self._replaced: list[_Replaced] = []
+        self._latest: _Replaced = {}
         self.size = 0
 
     def begin(self) -> None:
         """Take the present values as those from which changes count."""
-        self._seen = [array.copy() for array in self._arrays]
+        for item in (*self._items, *self._controls):
+            item.seen = item.values.copy()
 
-    def _changes(self) -> tuple[dict[int, Floats], int]:
-        """Return the old values of what has changed, and a digest of the new ones."""
-        replaced, digest = {}, 0
-        for key, array in enumerate(self._arrays):
-            if differ(array, self._seen[key]) and array.tobytes() != self._seen[key].tobytes():
-                replaced[key], self._seen[key] = self._seen[key], array.copy()
-                digest = zlib.crc32(array, digest + key + 1)
-        if on_any_rank(self._comm, max(replaced, default=-1) >= self._settable):
+    def _look(self) -> int:
+        """Note the old values of what has changed, and return a digest of the new ones."""
+        if on_any_rank(self._comm, any(item.has_changed() for item in self._controls)):
             raise ValueError(
                 "on_time or on_step sets a control, which has to stay as it is during the run. "
                 "Make it a factor of the data that change, or give each time a control of its own."
             )
-        return {key: old for key, old in replaced.items() if key < self._kept}, digest
+        self._latest, digest = {}, 0
+        for number, item in enumerate(self._items, start=1):
+            if item.has_changed():
+                self._latest[item], item.seen = item.seen, item.values.copy()
+                digest = zlib.crc32(item.values, digest + number)
+        return digest
 
-    def rehearse(self) -> None:
-        """Note the data at the next time. Collective."""
-        replaced, digest = self._changes()
-        self._rehearsed.append(digest)
-        self.size += sum(old.nbytes for old in replaced.values())
-
-    def take(self, time: float) -> None:
-        """Store the data at the next time, which must be the rehearsed ones. Collective."""
-        replaced, digest = self._changes()
-        if on_any_rank(self._comm, digest != self._rehearsed[len(self._replaced)]):
+    def take(self, time: float, has_on_step: bool) -> None:
+        """Store what has changed since the last time. Collective."""
+        self._digests.append(self._look())
+        if has_on_step and on_any_rank(self._comm, self._latest):
             raise ValueError(
-                f"At t = {time:g}, on_step has changed the data, or on_time has set other data "
-                "than in a rehearsal with a different u and different controls. A gradient needs "
-                "data that follow from the time alone. Write any other dependence into F or J."
+                f"At t = {time:g} data change in a run with on_step. They may follow u, as for a "
+                "delay, and that has no gradient. If they do not, leave on_step out."
             )
-        self._replaced.append(replaced)
+        self._replaced.append(kept := self._of_residual_only())
+        self.size += sum(old.nbytes for old in kept.values())
+
+    def _of_residual_only(self) -> _Replaced:
+        return {item: self._latest[item] for item in self._of_residual if item in self._latest}
+
+    def compare(self, time: float) -> None:
+        """Refuse data that are not those of the next `take`. Collective."""
+        if on_any_rank(self._comm, self._look() != self._digests.popleft()):
+            raise ValueError(
+                f"At t = {time:g}, on_time sets other data in a replay with a different u and "
+                "different controls. It must compute them from the time alone, and keep no state "
+                "of its own. Write any other dependence into F or J."
+            )
+
+    def undo(self) -> None:
+        """Set the residual's data back to what they were before the last look."""
+        _put_back(self._of_residual_only())
 
     def go_back(self) -> None:
-        """Set the residual's data to those of the time before."""
-        for key, old in self._replaced.pop().items():
-            self._arrays[key][:] = old
+        """Set them back by one more `take`."""
+        _put_back(self._replaced.pop())
 
     def restore(self) -> None:
         """Set all data to what they were when this was made. Collective."""
-        for array, (whole, found) in zip(self._arrays, self._found, strict=True):
-            if on_any_rank(self._comm, differ(array, found[: len(array)])):
-                whole[:] = found
+        for item in (*self._items, *self._controls):
+            if on_any_rank(self._comm, differ(item.values, item.found[: len(item.values)])):
+                item.whole[:] = item.found
+
+
+def _put_back(replaced: _Replaced) -> None:
+    for item, old in replaced.items():
+        item.values[:] = item.seen = old

@@ -11,13 +11,12 @@ from ....common.arrays import Floats, Mask
 from ....common.parallel import on_any_rank, shared_errors
 from ....language.vocabulary import Data
 from ....linalg import garbage
-from ....linalg.capacity import require_memory
+from ....numerics.scans import differ
 from ....solvers.assembly.blocks import form_key
-from ....spaces.dofs import assign, owned
+from ....spaces.dofs import assign, owned, values_of
 from ....temporal.schemes.backward_interpolation import L1, BackwardInterpolation
 from ...engine import Engine, Problem, Schedule
 from ...state import State
-from ...velocity import Velocity
 from ..adjoint import Adjoint
 from ..controls import Controls, Gradient, checked_controls, shares_values
 from ..fixtures import Fixtures
@@ -26,17 +25,20 @@ from ..terms import Terms
 from .passes import Derivatives, Passes
 from .record import DataRecord
 from .start import Start
-from .sweep import OrderSlopes, bytes_per_step
+from .sweep import OrderSlopes
 
 _MOST_KEPT = 4
 """The derivatives of so many different requests stay compiled."""
 _NEAR = 1e-6
-"""An observed time may miss the end of a step by this part of the steps beside it."""
+"""An observed time may miss the end of a step by this part of that step."""
 _PROBED_AGES = 8
 
 
 class RunGradients:
     """Runs a stepper's problem on an engine of its own, so that the stepper is never touched.
+
+    Attributes:
+        engine: That engine. It shows its velocity in the stepper's, for the callbacks.
 
     Args:
         problem: The problem.
@@ -60,8 +62,10 @@ class RunGradients:
 
     def _build(self) -> None:
         problem = self._problem
-        self._engine = Engine(problem._replace(velocity=None))
-        self._adjoint = Adjoint(problem.equation, self._engine.system, problem.options)
+        self.engine = Engine(problem._replace(velocity=None))
+        if (own := self.engine.state.velocity) and (shown := self._stepper.velocity):
+            own.function, own.values = shown.function, shown.values
+        self._adjoint = Adjoint(problem.equation, self.engine.system, problem.options)
         self._compiled: dict[Hashable, tuple[object, Derivatives]] = {}
 
     def __call__(
@@ -78,26 +82,27 @@ class RunGradients:
                 "A gradient runs from the start, and this stepper has taken steps. Set t and u "
                 "back to their initial values, or build a new stepper."
             )
-        if self._engine.state.frozen.at_start:
+        if self.engine.state.frozen.at_start:
             self._build()
         garbage.collect(self._comm)
         derivatives = self._derivatives(J, items)
         record = self._record(derivatives)
-        start, values = float(t.value), u.x.array.copy()
+        found = [(array, array.copy()) for array in map(values_of, (t, u, *self._shown))]
         try:
             return self._run(derivatives, record, times, observed)
         finally:
-            self._engine.state.memory = self._engine.state.blank_memory()
+            self.engine.state.memory = self.engine.state.blank_memory()
             record.restore()
-            t.value, u.x.array[:] = start, values
+            for array, values in found:
+                array[...] = values
 
     def _derivatives(self, J: ufl.Form, items: list[Data]) -> Derivatives:
         key = form_key(J), *map(id, items)
         if on_any_rank(self._comm, key not in self._compiled):
-            equation, state = self._problem.equation, self._engine.state
+            equation, state = self._problem.equation, self.engine.state
             controls = Controls(items, [self._u, self._problem.velocity])
             objective = Objective(J, self._u, controls)
-            terms = Terms(equation, self._engine.system, controls)
+            terms = Terms(equation, self.engine.system, controls)
             orders = OrderSlopes(state, controls)
             start = Start(equation, state.operands, controls, terms)
             if len(self._compiled) == _MOST_KEPT:
@@ -108,45 +113,56 @@ class RunGradients:
 
     def _record(self, derivatives: Derivatives) -> DataRecord:
         controls, t = derivatives.controls, self._problem.t
-        of_residual, others = (
+        of_residual, of_objective = (
             [item for item in data if item is not t and controls.find(item) is None]
             for data in (self._problem.equation.data, derivatives.objective.data)
         )
-        others += [bc.g for bc in self._problem.bcs]
+        of_residual += [bc.g for bc in self._problem.bcs]
         own = [item for item in controls.items if not shares_values(item, self._u)]
-        return DataRecord(self._comm, of_residual, others, own)
+        return DataRecord(self._comm, of_residual, of_objective, own)
 
     def _run(
         self, derivatives: Derivatives, record: DataRecord, times: Any, observed: Any
     ) -> tuple[float, list[Gradient]]:
-        engine, controls = self._engine, derivatives.controls
+        engine, controls = self.engine, derivatives.controls
         engine.clock.start()
-        schedule = engine.schedule(times)
+        targets = engine.clock.checked_times(times, None)
+        if not (targets > engine.clock.now).any():
+            raise ValueError(f"times must reach beyond the start, t = {engine.clock.now:g}.")
+        schedule = engine.schedule(targets)
         is_observed = self._observed(schedule, observed)
-        self._require_room(is_observed, 0)
-        ages = schedule.ends[1:] - schedule.ends[0]
-        ages = np.geomspace(ages[0], ages[-1], _PROBED_AGES) if len(ages) else None
-        fixtures = Fixtures(engine.system, engine.state.kernels.values(), ages)
+        fixtures = Fixtures(engine.system, engine.state.kernels.values(), schedule.ends)
         fixtures.require_independence(controls, self._u, *self._shown)
         controls.require_among(self._problem.equation.data + derivatives.objective.data)
-        run = Passes(self._problem, engine, derivatives, record, fixtures, schedule, is_observed)
-        with controls.disturbed(self._u, *self._shown):
-            run.rehearse()
-        record.restore()
-        self._require_room(is_observed, record.size)
         if engine.state.velocity:
             assign(engine.state.velocity.function, self._initial_velocity(controls))
+        run = Passes(self._problem, engine, derivatives, record, fixtures, schedule, is_observed)
+        run.require_room()
         value = run.forwards()
         if controls.items:
             self._adjoint.follow_operators()
             run.back(self._adjoint)
+        record.restore()
+        self._problem.t.value = schedule.ends[0]
+        with controls.disturbed(self._u, *self._shown):
+            run.replay()
         return value, controls.gradients(self._u)
 
     def _initial_velocity(self, controls: Controls) -> Floats:
         given, stepper = self._problem.velocity, self._stepper
-        if stepper.velocity and not stepper.memory.last_step and controls.find(given) is None:
-            return stepper.velocity.at_start()
-        return Velocity(self._u.function_space, given).values
+        assert stepper.velocity is not None
+        has_run = stepper.memory.last_step is not None and not on_any_rank(
+            self._comm, differ(stepper.velocity.values, stepper.memory["velocity"].value)
+        )
+        values = stepper.velocity.initial(has_run)
+        if controls.find(given) is not None and on_any_rank(
+            self._comm, differ(values, owned(given))
+        ):
+            raise ValueError(
+                "The Function given as velocity is a control, but stepper.velocity has been "
+                "edited in its place. Edit the former."
+            )
+        return values
 
     def _observed(self, schedule: Schedule, observed: Any) -> Mask:
         """Return which of the schedule's ends are observed."""
@@ -158,21 +174,17 @@ class RunGradients:
                 raise TypeError(f"observed must be a sequence of times, got {observed!r}.")
             wanted = np.array(list(observed))
             if wanted.ndim != 1 or wanted.dtype.kind not in "fiu" or not len(wanted):
-                raise ValueError(f"times and observed each need at least one time, got {wanted}.")
-            nearest = np.searchsorted((ends[1:] + ends[:-1]) / 2, wanted)
-            gaps = np.diff(ends) if len(ends) > 1 else np.zeros(1)
-            room = _NEAR * np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))[nearest]
+                raise ValueError(f"observed must hold numbers, and at least one, got {wanted}.")
+            after = np.searchsorted(ends, wanted).clip(1, len(ends) - 1)
+            nearest = after - (wanted - ends[after - 1] < ends[after] - wanted)
+            room = _NEAR * (ends[after] - ends[after - 1]) + 2 * np.spacing(np.abs(wanted))
             for index in np.flatnonzero(~(np.abs(wanted - ends[nearest]) <= room))[:1]:
                 raise ValueError(
                     f"observed must be among times, but {wanted[index]} is not: the nearest is "
                     f"{ends[nearest[index]]}. Pass np.union1d(times, observed) as the times."
                 )
+            if len(np.unique(nearest)) < len(nearest):
+                raise ValueError("observed holds a time twice. Add up its measurements in J.")
         is_observed[nearest] = True
-        self._engine.clock.agree("observed", is_observed.sum(), ends[is_observed].sum())
+        self.engine.clock.agree("observed", is_observed.sum(), ends[is_observed].sum())
         return is_observed
-
-    def _require_room(self, is_observed: Mask, of_data: int) -> None:
-        steps, state = len(is_observed) - 1, self._engine.state
-        size = steps * bytes_per_step(state) + is_observed.sum() * owned(self._u).nbytes + of_data
-        what = f"Keeping the states of {steps:,} steps for a gradient"
-        require_memory(self._comm, float(size), what, "Take fewer steps, or more nodes.")

@@ -77,7 +77,7 @@ class _Newest:
     def __init__(self, track: Track, tape: Tape, reading: Reading | None) -> None:
         self.results, weights, self.later = tape.newest()
         self._count = len(reading.orders[track]) if reading else len(track.operators)
-        self.weights, self.bars = weights[: len(track.operators)], self.results
+        self.weights, self.bars = weights[: len(track.operators)], np.zeros((0, 0))
         self._mixtures: dict[int, Floats] = {}
         self._reading = reading
         for k, operator in enumerate(track.operators if reading else ()):
@@ -110,6 +110,12 @@ class _Newest:
         if self.weights.ndim == 1:
             return self.weights.dot(self.bars) + self.later
         return np.einsum("kp,kp->p", self.weights, self.bars) + self.later
+
+    def prescribe(self) -> Floats:
+        """Return the bar of a new value that is given, so that the increment is it less the old."""
+        total = self.increment_bar()
+        self.bars[0] -= total
+        return total
 
     def row_bars(self) -> Floats:
         """Return the bars of the tape's rows."""
@@ -185,14 +191,14 @@ class Sweep:
                 newest[track].bars[k] += bar
             if by_u is not None and family is head.family:
                 newest[head].bars[0] += by_u
-            # A track's value is prescribed, so its increment is that less the old value.
-            for track in family.tracks[::-1]:
-                total = newest[track].increment_bar()
+            *others, own_head = family.tracks[::-1]
+            for track in others:
+                total = newest[track].prescribe()
                 for factor, operator in track.terms:
                     newest[operator.track].bars[_position(operator)] += factor * total
-                if track is not head:
-                    newest[track].bars[0] -= total
-            return total
+            return (
+                newest[head].increment_bar() if own_head is head else newest[own_head].prescribe()
+            )
 
         left = adjoint.back(self._solved(step, newest), through_time, terms)
         fixed = self._system.conditions.dofs

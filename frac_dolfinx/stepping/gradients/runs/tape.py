@@ -131,6 +131,7 @@ class Tape:
             count, extended = len(orders), list(orders)
             mixtures = np.eye(count + len(self._varied), count + 4 * len(self._varied))
             for row, k in zip(mixtures[count:], self._varied, strict=True):
+                # Away from the nearer whole order, across which an operator takes another link.
                 spacing = _SPACING if 0 < orders[k] % 1 < 0.5 else -_SPACING
                 row[:] = 0.0
                 row[[k, *range(len(extended), len(extended) + 4)]] = _DIFFERENCE / spacing
