@@ -151,6 +151,16 @@ class Sweep:
             family: [(own.track, _position(own)) for own in family.outputs]
             for family in self._families
         }
+        self._selections = {
+            track: np.array(
+                [
+                    [output == (track, k) for output in self._outputs[track.family]]
+                    for k in range(len(track.operators))
+                ],
+                dtype=float,
+            )
+            for track in self._tapes
+        }
         self._has_fields = any(own.law.varies_in_space for t in self._tapes for own in t.operators)
         self._peaks, self._elapsed = np.zeros(len(system.fields)), 0.0
 
@@ -186,9 +196,7 @@ class Sweep:
 
         def through_time(family: Family, bars: Floats) -> Floats:
             for track in family.tracks:
-                newest[track].bars = np.zeros((len(track.operators), bars.shape[1]))
-            for (track, k), bar in zip(self._outputs[family], bars, strict=True):
-                newest[track].bars[k] += bar
+                newest[track].bars = self._selections[track].dot(bars)
             if by_u is not None and family is head.family:
                 newest[head].bars[0] += by_u
             *others, own_head = family.tracks[::-1]

@@ -20,6 +20,9 @@ from ....temporal.scheme import Orders, Scheme
 _SHORTEST = 32
 """A stretch has as many steps as its memory has rows, and no fewer than these."""
 _BATCH_ROWS = 36
+"""With about so many rows, a product with a stretch is no longer bound by reading it."""
+_SLAB = 2**22
+"""Room is taken for so many numbers at once, which gets it large pages of memory."""
 _SPACING, _DIFFERENCE = 1e-4, np.array([-25 / 12, 4, -3, 4 / 3, -1 / 4])
 """A weight's derivative by the order, to 1e-10. It is one-sided, as an order may be 1 or 2."""
 VECTORS_PER_STEP = 2
@@ -80,7 +83,7 @@ class Tape:
     def __init__(self, scheme: Scheme, varied: list[int]) -> None:
         self._scheme, self._varied = scheme, varied
         self._stretches: list[_Stretch] = []
-        self._names: list[str] = []
+        self._room = np.zeros((0, 0))
         self._mixing: tuple[Orders, Orders, Floats] = (), (), np.zeros((0, 0))
         self._bars = np.zeros((0, 0))
         self._batch: _Batch | None = None
@@ -93,26 +96,29 @@ class Tape:
 
     def begin_stretch(self, memory: Memory, steps_left: int) -> None:
         """Start a stretch from the track's own view of the memory."""
-        self._end_stretch()
-        self._names, first = list(memory.histories), memory.vectors
+        if self._stretches:
+            self._end_stretch()
+        else:
+            self._shadow = memory.copy()
+        first, size = memory.vectors, len(memory["u"].value)
         width = first + min(max(first, _SHORTEST), steps_left)
-        vectors = np.empty((width, len(memory["u"].value)))
+        if len(self._room) < width:
+            rows = min(_SLAB // max(size, 1), VECTORS_PER_STEP * steps_left + first)
+            self._room = np.empty((max(rows, width), size))
+        vectors = self._room[:width]
         np.concatenate([history.rows for history in memory.histories.values()], out=vectors[:first])
         self._stretches.append(_Stretch(vectors, first))
         self._units = np.eye(width)
         units = iter(self._units)
-        self._shadow = memory.copy()
         self._shadow.restore(
             memory.describe(), lambda _, count: np.array([*itertools.islice(units, count)])
         )
 
     def _end_stretch(self) -> None:
-        if self._stretches:
-            last = self._stretches[-1]
-            rows = np.concatenate([history.rows for history in self._shadow.histories.values()])
-            last.end = rows[:, : (used := last.first + len(last.tables))]
-            if used < len(last.vectors):
-                last.vectors = last.vectors[:used].copy()
+        last = self._stretches[-1]
+        used = last.first + len(last.tables)
+        last.end = np.concatenate([own.rows[:, :used] for own in self._shadow.histories.values()])
+        self._room = self._room[used:]
 
     def record(self, orders: Orders, dt: float, increment: Floats) -> None:
         """Take in a step."""
@@ -141,7 +147,7 @@ class Tape:
 
     def turn_round(self) -> None:
         """End the record. Nothing depends on the last memory."""
-        last = self._stretches[-1]
+        last, self._room = self._stretches[-1], np.zeros((0, 0))
         self._bars = np.zeros((last.first + len(last.tables), last.vectors.shape[1]))
 
     def newest(self) -> tuple[Floats, Floats, Floats]:
@@ -178,5 +184,5 @@ class Tape:
 
     def start_bars(self) -> Floats:
         """Return the bars of the initial value and rate, once all steps are taken back."""
-        bars = dict(zip(self._names, self._bars, strict=True))
+        bars = dict(zip(self._shadow.histories, self._bars, strict=True))
         return np.array([bars["u"], bars.get("velocity", 0 * bars["u"])])
