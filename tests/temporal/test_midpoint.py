@@ -23,7 +23,7 @@ def soliton(cells, length=40):
     return w, frac.TimeStepper(F, w, t, bcs=[frac.zero_boundary(W)], scheme=frac.Midpoint())
 
 
-@pytest.mark.parametrize(("cells", "steps"), [(60, 500), (60, 10_000), (700, 200)])
+@pytest.mark.parametrize(("cells", "steps"), [(60, 500), (700, 200), (60, 10_000)])
 def test_the_mass_of_a_schroedinger_equation_is_kept(cells, steps):
     w, stepper = soliton(cells, 10)
     before = integral(ufl.dot(w, w) * dx)
