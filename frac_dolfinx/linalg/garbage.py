@@ -20,6 +20,7 @@ def as_context[T](context: T) -> T:
 
 def collect(comm: MPI.Comm) -> None:
     """Free what all ranks have dropped. What its contexts held goes the next time. Collective."""
-    alive = list(_contexts)
-    PETSc.garbage_cleanup(comm)
-    del alive
+    if comm.size > 1:
+        alive = list(_contexts)
+        PETSc.garbage_cleanup(comm)
+        del alive

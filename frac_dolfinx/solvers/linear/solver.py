@@ -15,7 +15,7 @@ from ...common.arrays import Floats, Mask
 from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...common.parallel import on_any_rank
 from ...common.statistics import Statistics
-from ...linalg import matrices, sparse_solvers
+from ...linalg import garbage, matrices, sparse_solvers
 from ...linalg.balanced import BalancedSolver
 from ...linalg.callbacks import Failures
 from ...linalg.capacity import require_sparse_room
@@ -132,6 +132,8 @@ class LinearSolver:
 
     def update(self, factors: Floats, stale_rtol: float | None) -> None:
         """Set the factors. With `stale_rtol`, an old factorisation may precondition a solve."""
+        # Every loop comes by here, whichever matrices it replaces on its way.
+        garbage.collect(self._comm)
         if self._settings.look():
             self._method = self._settings.method(self._V, self._blocks)
             self._built_for = None

@@ -8,7 +8,7 @@ from ...common.arrays import Floats, Mask
 from ...common.statistics import Statistics
 from ...language.equation import Coupling
 from ...language.vocabulary import Operator
-from ...linalg import garbage, matrices
+from ...linalg import matrices
 from ...linalg.callbacks import unwrapped
 from ...linalg.options import SolverOptions
 from ...solvers.assembly.blocks import Block, NonlocalBlock
@@ -86,7 +86,6 @@ class TransposedSolver:
 
     def __init__(self, system: System, options: SolverOptions) -> None:
         fields = system.fields
-        garbage.collect(fields.comm)
         operators = {own: _transposed_operator(own) for own in system.operators}
 
         def transposed(block: Block) -> Block:

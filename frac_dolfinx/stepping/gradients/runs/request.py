@@ -10,7 +10,6 @@ import ufl
 from ....common.arrays import Floats, Mask
 from ....common.parallel import on_any_rank, shared_errors
 from ....language.vocabulary import Data
-from ....linalg import garbage
 from ....numerics.scans import differ
 from ....solvers.assembly.blocks import form_key
 from ....spaces.dofs import assign, owned, values_of
@@ -84,7 +83,6 @@ class RunGradients:
             )
         if self.engine.state.frozen.at_start:
             self._build()
-        garbage.collect(self._comm)
         derivatives = self._derivatives(J, items)
         record = self._record(derivatives)
         found = [(array, array.copy()) for array in map(values_of, (t, u, *self._shown))]
