@@ -105,7 +105,7 @@ def cancellation(dim: int, s: float, stretches: Floats) -> Floats:
 
 
 def cancellation_of_sizes(dim: int, s: float, disparity: float) -> float:
-    """Return the same between a small support and a large one, where only rounding is left over."""
+    """Return the same between a small support and a large one."""
     return max(disparity / _USUAL_DISPARITY, 1.0) ** (2 - 2 * s) if dim > 1 else 1.0
 
 
@@ -122,7 +122,11 @@ def accuracy_for(sizes: Sizes, s: float, tol: float, most_cancellation: float) -
     if dim == 1:
         return Accuracy(FacetErrors(0.0, 0.0), np.float64, np.zeros(1), far, s)
     tight = tol * min(tol / DEFAULT_TOL[dim], 1) ** _EXTRA_TIGHTNESS
-    facet_errors = FacetErrors(*(part * tight for part in _FACET_PARTS[dim]))
+    segments, triangles = (part * tight for part in _FACET_PARTS[dim])
+    if dim == 2:
+        # A small dof is close to many large ones, whose errors add up against its diagonal.
+        segments /= cancellation_of_sizes(dim, s, sizes.greatest / sizes.least)
+    facet_errors = FacetErrors(segments, triangles)
     is_single = tol >= _SINGLE_TOL * most_cancellation and sizes.least >= _SINGLE_RADIUS
     is_single = is_single and dim == 3 and sizes.dofs >= _SINGLE_DOFS
     dtype = np.float32 if is_single else np.float64
