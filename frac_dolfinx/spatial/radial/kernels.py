@@ -81,7 +81,7 @@ def power_law(sizes: Sizes, s: float, tol: float) -> RadialKernel:
     dim = sizes.dim
     most = max(
         float(cancellation(dim, s, np.array(sizes.stretch))),
-        cancellation_of_sizes(dim, s, sizes.greatest / sizes.least),
+        cancellation_of_sizes(sizes, s),
     )
     return RadialKernel(
         sizes.length ** (dim - 2 * s),

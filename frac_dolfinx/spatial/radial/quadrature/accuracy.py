@@ -104,9 +104,10 @@ def cancellation(dim: int, s: float, stretches: Floats) -> Floats:
     return np.maximum(stretches / _USUAL_STRETCH.get(dim, math.inf), 1.0) ** (3 - 2 * s)
 
 
-def cancellation_of_sizes(dim: int, s: float, disparity: float) -> float:
+def cancellation_of_sizes(sizes: Sizes, s: float) -> float:
     """Return the same between a small support and a large one."""
-    return max(disparity / _USUAL_DISPARITY, 1.0) ** (2 - 2 * s) if dim > 1 else 1.0
+    disparity = sizes.greatest / sizes.least
+    return max(disparity / _USUAL_DISPARITY, 1.0) ** (2 - 2 * s) if sizes.dim > 1 else 1.0
 
 
 def least_tol(most_cancellation: float) -> float:
@@ -125,7 +126,7 @@ def accuracy_for(sizes: Sizes, s: float, tol: float, most_cancellation: float) -
     segments, triangles = (part * tight for part in _FACET_PARTS[dim])
     if dim == 2:
         # A small dof is close to many large ones, whose errors add up against its diagonal.
-        segments /= cancellation_of_sizes(dim, s, sizes.greatest / sizes.least)
+        segments /= cancellation_of_sizes(sizes, s)
     facet_errors = FacetErrors(segments, triangles)
     is_single = tol >= _SINGLE_TOL * most_cancellation and sizes.least >= _SINGLE_RADIUS
     is_single = is_single and dim == 3 and sizes.dofs >= _SINGLE_DOFS
