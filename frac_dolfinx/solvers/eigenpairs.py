@@ -20,7 +20,8 @@ from ..spaces.dofs import assign, check_function
 from ..spaces.fields import Fields
 from .assembly.blocks import LocalBlock, NonlocalBlock
 from .assembly.watched import Watcher
-from .system import System, read_equation
+from .reading import read_equation
+from .system import System
 
 _TOL, _TOL_IF_STALLED = 1e-8, 1e-4
 """The error of a vector in the energy norm. That of its value is the square."""

@@ -90,7 +90,7 @@ class Linearised:
         delta = self._linear.constants.without_means(guess)
         for _ in range(passes):
             load = self.terms(substitution, delta, rtol)
-            with self._linear.with_factors(factors):
+            with self._linear.products.with_factors(factors):
                 delta = delta - self._linear.estimate(load, rtol, -delta)
         return delta
 

@@ -19,8 +19,9 @@ from ..linalg.options import SolverOptions
 from ..spaces.dofs import assign, check_function, owned
 from ..spaces.fields import Fields
 from .inequalities.bounds import GivenBounds
+from .reading import read_equation
 from .substitution import StartingFrom
-from .system import System, read_equation
+from .system import System
 
 _FAR_TOO_LARGE, _MOST_RESTARTS = 100.0, 3
 """A start this many times the solution calls for another round, so many times."""
@@ -87,7 +88,9 @@ def solution_of(system: System, u: fem.Function) -> Floats:
         with contextlib.suppress(ConvergenceError):
             start = solution
             solution = _from(system, start)
-    if not system.linear.doubt and (error := system.linear.rounding_of_factorisation()) > _DOUBTFUL:
+    linear = system.linear
+    error = linear.lost_digits.of_solve(_DOUBTFUL) if linear.is_built else 0.0
+    if error > _DOUBTFUL and not linear.doubt:
         warnings.warn(
             f"Rounding may leave a relative error of {min(error, 1):.0e}. Some terms are so much "
             "larger than the others that those are lost: lower the contrast, or coarsen the mesh.",

@@ -1,33 +1,29 @@
-"""An equation in space: its cached matrices and loads, and the solve for one substitution."""
+"""An equation in space, and its solve for one substitution."""
 
 import functools
 import math
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from petsc4py import PETSc
 
 import numpy as np
 
-import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.parallel import limit_threads, on_any_rank
 from ..common.statistics import Statistics
-from ..language.algebra.scalars import Scalar
-from ..language.equation import Coupling, Equation, KnownAction, take_apart
-from ..language.nonlocal_terms import Residual
-from ..language.vocabulary import Data, Expr
+from ..language.equation import Equation
 from ..linalg import garbage
 from ..linalg.callbacks import unwrapped
 from ..linalg.options import SolverOptions
-from ..spaces.dofs import StillMesh, check_ds, check_function, owned_size, same_space
+from ..spaces.dofs import StillMesh, owned_size
 from ..spaces.fields import Fields
 from .assembly import blocks
 from .assembly.conditions import Conditions
+from .assembly.linear_terms import LinearTerms
 from .assembly.watched import Watcher
 from .inequalities.active_set import ActiveSet
 from .inequalities.bounds import Bounds, GivenBounds, Limits
@@ -43,48 +39,11 @@ from .substitution import StartingFrom, Substitution
 _NOT_CONVERGED = (71, 81, 82, 91)
 
 
-def read_equation(
-    F: ufl.Form,
-    u: fem.Function,
-    t: fem.Constant | None = None,
-    at_start: Mapping[Data, Data] | None = None,
-) -> Equation:
-    """Check the unknown, and take the residual apart as `take_apart` does."""
-    check_function("u", u)
-    vector = u._cpp_object.x
-
-    def is_view_of_u(function: Expr) -> bool:
-        shares = isinstance(function, fem.Function) and function._cpp_object.x is vector
-        return shares and function is not u
-
-    equation = take_apart(F, u, t, is_view_of_u, at_start or {})
-    if not all(same_space(u.function_space, space) for space in equation.test_spaces):
-        raise ValueError(
-            "The test function's space numbers its dofs unlike the unknown's: use "
-            "ufl.TestFunction(u.function_space)."
-        )
-    integrals = (F.form if isinstance(F, Residual) else F).integrals_by_type("exterior_facet")
-    if any(integral.subdomain_id() == "everywhere" for integral in integrals):
-        check_ds(u.function_space.mesh)
-    return equation
-
-
-class _Term(NamedTuple):
-    """A factor, and the numbers of a block and of the time operator that it multiplies."""
-
-    factor: Scalar
-    block: int
-    operator: int
-
-
 class System:
     """Solves an equation in which each time operator is weight δ + known.
 
     Attributes:
-        blocks: The distinct matrices of the linear terms.
-        terms: Their factors and operators.
-        loads: The factor of each distinct load, and that.
-        load_rows: Their values at the last call of `load`.
+        terms: The linear terms and the loads.
         rest: The terms that are neither, if any.
         conditions: The Dirichlet conditions.
         bounds: The bounds, if any.
@@ -130,15 +89,11 @@ class System:
     def _compile(self, equation: Equation) -> None:
         self._watcher, size = Watcher(self._comm), owned_size(self._V)
         self.operators = equation.operators
-        self.blocks: list[blocks.Block] = []
-        self.terms: list[_Term] = []
-        self._collect_terms(equation)
-        self.loads = self._collect_loads(equation)
-        self.load_rows = np.zeros((len(self.loads), size))
+        self.terms = LinearTerms(self._V, equation, self.conditions, self._watcher)
         self.rest = (
             None if equation.rest.empty() else RestTerms(self.fields, equation, self._watcher)
         )
-        self._all_blocks = self.blocks + (self.rest.jacobians if self.rest else [])
+        self._all_blocks = self.terms.blocks + (self.rest.jacobians if self.rest else [])
         self._knowns = np.zeros((len(self._all_blocks), size))
         self._table = np.zeros((len(self._all_blocks), len(equation.symbols)))
 
@@ -149,7 +104,7 @@ class System:
         self.linearised = self._linearised()
 
     def _linearised(self) -> Linearised:
-        terms = [(term.block, term.operator) for term in self.terms]
+        terms = [(term.block, term.operator) for term in self.terms.products]
         return Linearised(
             self.fields,
             self.linear,
@@ -176,61 +131,6 @@ class System:
         """The outermost PETSc solver."""
         return self._newton.snes if self._newton else self.linear.ksp
 
-    def _collect_terms(self, equation: Equation) -> None:
-        indices: dict[object, int] = {}
-        for factor, operator, source in equation.linear:
-            key = source if isinstance(source, Coupling) else blocks.form_key(source)
-            if key not in indices:
-                indices[key] = len(self.blocks)
-                self.blocks.append(self._block(source))
-            self.terms.append(_Term(Scalar(factor), indices[key], operator))
-        self._varying = [term for term in self.terms if term.factor.varies]
-        self._fixed_factors = np.zeros((len(self.blocks), len(equation.symbols)))
-        for factor, block, operator in self.terms:
-            self._fixed_factors[block, operator] += 0.0 if factor.varies else factor()
-
-    def _block(self, source: ufl.Form | Coupling) -> blocks.Block:
-        if not isinstance(source, Coupling):
-            return blocks.LocalBlock(source, self._watcher)
-        block = blocks.NonlocalBlock(self._V, source)
-        self.conditions.require(block.operator, block.rows, block.columns)
-        return block
-
-    def _collect_loads(self, equation: Equation) -> list[tuple[Scalar, blocks.Load]]:
-        factors: dict[object, Expr] = {}
-        loads: dict[object, blocks.Load] = {}
-        for factor, source in equation.loads:
-            key = source if isinstance(source, KnownAction) else blocks.form_key(source)
-            factors[key] = factors[key] + factor if key in factors else factor
-            if key not in loads:
-                loads[key] = self._load(source, equation.zero)
-        return [(Scalar(factors[key]), load) for key, load in loads.items()]
-
-    def _load(self, source: ufl.Form | KnownAction, zero: ufl.Coefficient) -> blocks.Load:
-        if isinstance(source, KnownAction):
-            load = blocks.NonlocalLoad(self._V, source, self._watcher)
-            self.conditions.require(load.operator, load.rows)
-            return load
-        if zero in source.coefficients():
-            source = ufl.replace(source, {zero: fem.Function(self._V)})
-        return blocks.LocalLoad(self._V, source, self._watcher)
-
-    def load(self) -> Floats:
-        """Return the part of the residual that does not depend on u, for the present data."""
-        self._watcher.look()
-        if not self.loads:
-            return np.zeros(self.load_rows.shape[1])
-        for row, (_, load) in zip(self.load_rows, self.loads, strict=True):
-            load.refresh(row)
-        return np.array([factor() for factor, _ in self.loads]).dot(self.load_rows)
-
-    def factors(self) -> Floats:
-        """Return the present factor of each block and operator."""
-        table = self._fixed_factors.copy() if self._varying else self._fixed_factors
-        for factor, block, operator in self._varying:
-            table[block, operator] += factor()
-        return table
-
     def limits_for(self, boundary_values: Floats) -> Limits | None:
         """Return the present values of the bounds, if there are any."""
         return self.bounds.limits(self.conditions.dofs, boundary_values) if self.bounds else None
@@ -251,10 +151,10 @@ class System:
     ) -> Floats:
         """Return the increment of the owned values `u`, or raise `ConvergenceError`."""
         if load is None:
-            load = self.load()
+            load = self.terms.load()
         else:
             self._watcher.look()
-        count, dofs = len(self.blocks), self.conditions.dofs
+        count, dofs = len(self.terms.blocks), self.conditions.dofs
         factors = self._factors_for(substitution, load)
 
         # The linear terms at the start: one product for each matrix.
@@ -269,7 +169,7 @@ class System:
             knowns += factors[:count, None] * start
         elif np.count_nonzero(moves):
             knowns[:, dofs] += np.outer(factors[:count], moves)
-        for block in self.blocks:
+        for block in self.terms.blocks:
             block.refresh()
         try:
             residual = self.linearised.products(load, knowns, stale_rtol or 0.0)
@@ -311,9 +211,9 @@ class System:
 
     def at_zero(self) -> tuple[list[tuple[float, blocks.Block]], Floats]:
         """Return the factors and blocks of a linear equation without time, and its load."""
-        load, zero = self.load(), np.zeros(len(self.fields.labels))
+        load, zero = self.terms.load(), np.zeros(len(self.fields.labels))
         factors = self._factors_for(substitution := StartingFrom(zero), load)
-        for block in self.blocks:
+        for block in self.terms.blocks:
             block.refresh()
         if self.rest:
             self.rest.start(substitution, zero)
@@ -328,7 +228,7 @@ class System:
         if self.samples:
             self.samples.read_data()
         factors = self._factors_for(solved, zero := np.zeros(len(self.fields.labels)))
-        for block in self.blocks:
+        for block in self.terms.blocks:
             block.refresh()
         if self.rest:
             self.rest.start(solved, zero)
@@ -340,11 +240,11 @@ class System:
     def _factors_for(self, substitution: Substitution, load: Floats) -> Floats:
         """Bring the table up to date, and return the factor of each block."""
         self._check_unchanged()
-        self._table[: len(self.blocks)] = self.factors()
+        self._table[: len(self.terms.blocks)] = self.terms.factors()
         if self.rest:
-            self._table[len(self.blocks) :] = self.rest.table(substitution)
+            self._table[len(self.terms.blocks) :] = self.rest.table(substitution)
         factors = self._table.dot(substitution.weights)
-        total = sum(factors.tolist()) + (np.add.reduce(load) if self.loads else 0.0)
+        total = sum(factors.tolist()) + (np.add.reduce(load) if self.terms.loads else 0.0)
         if on_any_rank(self._comm, not math.isfinite(total)):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
         return factors
@@ -372,7 +272,7 @@ class System:
     def _problem(
         self, linear_part: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None
     ) -> NonlinearProblem:
-        terms, linear, count = self.rest, self.linear, len(self.blocks)
+        terms, linear, count = self.rest, self.linear, len(self.terms.blocks)
         assert terms is not None and self._newton is not None
         stale_rtol = rtol if self._newton.is_own else None
 

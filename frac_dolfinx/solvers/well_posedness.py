@@ -16,9 +16,9 @@ def warn_if_growing(system: System, orders: tuple[float, ...]) -> bool:
     D^b u + λ u = 0 grows once the argument of λ exceeds (2 - b) π / 2. The symbol of a one-sided
     derivative keeps one argument at all wavenumbers, so the growth rate has no limit.
     """
-    table = np.nan_to_num(system.factors())
+    table = np.nan_to_num(system.terms.factors())
     symbols: dict[tuple[object, object, float, float], complex] = defaultdict(complex)
-    for block, factors in zip(system.blocks, table, strict=True):
+    for block, factors in zip(system.terms.blocks, table, strict=True):
         if isinstance(block, NonlocalBlock) and block.on_diagonal:
             for power in block.traits.symbol:
                 for k in factors.nonzero()[0]:

@@ -173,7 +173,7 @@ class Attempts:
         clock, load = self._state.clock, np.zeros_like(self._state.memory["u"].value)
         for fraction, weight in plan.load_rule:
             clock.show(clock.now + fraction * plan.dt)
-            load += weight * self._system.load()
+            load += weight * self._system.terms.load()
         return load
 
     def accept(self, trial: Trial) -> None:

@@ -15,7 +15,8 @@ from ..common.errors import AccuracyWarning
 from ..language.equation import Equation
 from ..linalg.options import SolverOptions
 from ..solvers.inequalities.bounds import GivenBounds
-from ..solvers.system import System, read_equation
+from ..solvers.reading import read_equation
+from ..solvers.system import System
 from ..spaces.fields import Fields
 from ..temporal.scheme import Scheme
 from .attempt import Attempts, Trial

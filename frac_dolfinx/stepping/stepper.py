@@ -19,7 +19,7 @@ from ..language.algebra.signals import find_signals
 from ..language.vocabulary import Data
 from ..linalg.options import SolverOptions
 from ..solvers.inequalities.bounds import GivenBounds
-from ..solvers.system import read_equation
+from ..solvers.reading import read_equation
 from ..spaces.dofs import checked_conditions
 from ..temporal.control.local_error import Tolerance
 from ..temporal.scheme import Scheme

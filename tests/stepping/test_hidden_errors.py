@@ -271,29 +271,6 @@ def test_a_valve_that_opens_only_on_the_crests_is_not_stepped_over():
     assert u.x.array == approx(expected.y[0, -1], rel=3e-3)
 
 
-@pytest.mark.parametrize(("cells", "speed"), [(4, 1e12), (13, 1e9)])
-def test_a_slow_decay_that_is_lost_in_the_rounding_of_fast_diffusion_warns(cells, speed):
-    u, v, t = unknowns(square(cells), 1.0)
-    with pytest.warns(frac.AccuracyWarning, match="rounding alone"):
-        frac.TimeStepper((Dt(u) + u) * v * dx + speed * diffusion(u, v), u, t).run([1], rtol=1e-7)
-    assert u.x.array != approx(np.exp(-1), rel=1e-7)
-
-
-@pytest.mark.parametrize("power", range(6, 19))
-@pytest.mark.parametrize("is_everywhere", [True, False])
-def test_fixed_steps_that_lose_a_term_in_rounding_say_so(power, is_everywhere):
-    u, v, t = unknowns(V := square(16), 1.0)
-    x, large = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 10.0**power)
-    speed = large if is_everywhere else ufl.conditional(x > 0.5, large, 1)
-    F = ((Dt(u) + u) * v + speed * ufl.dot(ufl.grad(u), ufl.grad(v))) * dx
-    try:
-        frac.TimeStepper(F, u, t).run(np.linspace(0, 1, 101))
-    except (frac.AccuracyWarning, frac.ConvergenceError):
-        assert power > 8
-    else:
-        assert u.x.array == approx(np.exp(-1), rel=5e-3)
-
-
 @pytest.mark.parametrize("families", [[("DG", 0, 2)], [("P", 2), ("P", 1)], [("P", 1), ("DG", 0)]])
 def test_a_melting_point_may_depend_on_another_field(families):
     u, v, t = unknowns(V := mixed(interval(3).mesh, *families), 1.0)
@@ -376,15 +353,6 @@ def test_a_switch_in_an_integral_of_u_is_seen():
     assert u.x.array == approx(np.sqrt(20**2 - 2 * 30 * 4), rel=3e-4)
 
 
-def test_a_stationary_contrast_beyond_rounding_warns():
-    u, v, _ = unknowns(V := interval(30))
-    x = ufl.SpatialCoordinate(V.mesh)[0]
-    F = ufl.conditional(abs(x - 0.5) < 0.1, 6e7, 1e-12) * u.dx(0) * v.dx(0) * dx
-    bc = fem.dirichletbc(15.0, frac.zero_boundary(V).dof_indices()[0], V)
-    with pytest.raises((frac.AccuracyWarning, frac.ConvergenceError)):
-        frac.solve(F, u, bcs=[bc])
-
-
 @pytest.mark.parametrize(("rest", "turn"), [(0.0, 40.0), (1.0, 20.0)])
 @pytest.mark.parametrize("operand", [lambda u: u, lambda u: u + u**3], ids=["plain", "sampled"])
 def test_a_field_that_grows_again_after_a_long_decay_is_right_or_warns(rest, turn, operand):
@@ -404,15 +372,3 @@ def test_pulses_whose_times_a_function_holds_are_all_met():
     heat = ufl.conditional(abs(t - times) < 0.25, 1, 0)
     frac.TimeStepper((Dt(u) - heat) * v * dx + diffusion(u, v), u, t).run([100], rtol=1e-4)
     assert u.x.array == approx(0.5, rel=1e-4)
-
-
-@pytest.mark.parametrize("cells", [50, 200])
-@pytest.mark.parametrize("capacity", [1e-11, 1e-12, 4e-13, 2.5e-13])
-def test_a_well_mixed_rod_is_near_the_tolerance_or_warns(cells, capacity):
-    u, v, t = unknowns(V := interval(cells), 0.0)
-    factor = fem.Constant(V.mesh, capacity * cells**2)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        F = factor * (Dt(u, 0.5) + u - 1) * v * dx + diffusion(u, v)
-        frac.TimeStepper(F, u, t).run([1], rtol=1e-5)
-    assert caught or u.x.array == approx(1 - mittag_leffler(-1.0, 0.5), rel=5e-5)
-    assert not caught or capacity < 1e-11

@@ -33,7 +33,8 @@ class FreeConstants:
     """Finds the free constants of a sum of blocks, and solves in spite of them.
 
     Attributes:
-        free: The fields that have one.
+        candidates: The fields without a condition, which may have one.
+        free: Those that do.
         pins: Which owned dofs are pinned.
         dropped: The imbalance that the last solve took out of each free field's load.
     """
@@ -41,7 +42,7 @@ class FreeConstants:
     def __init__(self, fields: Fields, matrix: BlockSum) -> None:
         self._fields, self._matrix, self._fixed = fields, matrix, matrix.fixed
         has_condition = fields.sums(matrix.fixed.astype(float)) > 0
-        self._candidates = [
+        self.candidates = [
             field
             for field, space in enumerate(fields.spaces)
             if not has_condition[field] and space.element.interpolation_ident
@@ -60,9 +61,9 @@ class FreeConstants:
 
     def look(self) -> bool:
         """Find the free fields of the present matrix, and return whether they have changed."""
-        if not self._candidates:
+        if not self.candidates:
             return False
-        candidates = [field for field in self._candidates if not self._is_anchored[field]]
+        candidates = [field for field in self.candidates if not self._is_anchored[field]]
         in_columns = {field for field in candidates if self._cancels(field, False)}
         in_rows = {field for field in candidates if self._cancels(field, True)}
         free = sorted(in_columns | in_rows)
@@ -80,15 +81,17 @@ class FreeConstants:
 
     def _cancels(self, field: int, transposed: bool) -> bool:
         """Return whether every block annihilates the constant. A small one may be all there is."""
-        for factor, block in self._matrix.terms:
-            key = block, field, transposed
-            if factor and self._tests.get(key, (None,))[0] != block.version:
-                self._tests[key] = block.version, self._annihilates(block, field, transposed)
-            if factor and not self._tests[key][1]:
-                return False
-        return True
+        blocks = (block for factor, block in self._matrix.terms if factor)
+        return all(self.annihilates(block, field, transposed) for block in blocks)
 
-    def _annihilates(self, block: Block, field: int, transposed: bool) -> bool:
+    def annihilates(self, block: Block, field: int, transposed: bool = False) -> bool:
+        """Return whether the block's product with the field's constant is only rounding."""
+        key = block, field, transposed
+        if self._tests.get(key, (None,))[0] != block.version:
+            self._tests[key] = block.version, self._test(*key)
+        return self._tests[key][1]
+
+    def _test(self, block: Block, field: int, transposed: bool) -> bool:
         traits = block.traits if isinstance(block, OperatorBlock) else None
         # A user's shell need not have a transposed product.
         if transposed and not ((traits and traits.symbol) or block.has_entries):

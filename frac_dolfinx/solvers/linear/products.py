@@ -1,5 +1,8 @@
 """A KSP's matrix and preconditioner, as functions of arrays."""
 
+import contextlib
+from collections.abc import Iterator
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -15,31 +18,43 @@ class Products:
     """The products of a KSP's matrix and preconditioner with arrays that vanish where fixed."""
 
     def __init__(self, fields: Fields, matrix: BlockSum, ksp: PETSc.KSP) -> None:
-        self._matrix, self._ksp = matrix, ksp
+        self.sum, self._ksp = matrix, ksp
         self._input, self._output = (matrices.ArrayVector(fields.V) for _ in range(2))
         self.assembled: PETSc.Mat | None = None
 
     def matrix(self, x: Floats) -> Floats:
         """Return the free rows of the product."""
         if self.assembled is None:
-            return self._matrix.free_product(x)
+            return self.sum.free_product(x)
         self.assembled.mult(self._input.holding(x), self._output.vector)
         return self._output.values.copy()
 
     def of_any(self, x: Floats) -> Floats:
         """Return the same, for an `x` that need not vanish at the fixed dofs."""
-        return self.matrix(np.where(self._matrix.fixed, 0.0, x))
+        return self.matrix(np.where(self.sum.fixed, 0.0, x))
 
     def preconditioner(self, x: Floats) -> Floats:
         """Return the preconditioner's product."""
         self._ksp.getPC().apply(self._input.holding(x), self._output.vector)
         result = self._output.values.copy()
-        result[self._matrix.fixed_dofs] = 0.0
+        result[self.sum.fixed_dofs] = 0.0
         return result
 
     def rough_inverse(self, x: Floats) -> Floats:
         """Return the same, if it has the units of a solution, and otherwise zero."""
         return 0 * x if self._ksp.getPC().getType() == "none" else self.preconditioner(x)
+
+    @contextlib.contextmanager
+    def with_factors(self, factors: Floats) -> Iterator[None]:
+        """Give the blocks other factors for some estimates, and keep the preconditioner."""
+        terms, assembled = self.sum.terms, self.assembled
+        if terms and factors.tolist() != [factor for factor, _ in terms]:
+            self.sum.terms = [(f, b) for f, (_, b) in zip(factors.tolist(), terms, strict=True)]
+            self.assembled = None
+        try:
+            yield
+        finally:
+            self.sum.terms, self.assembled = terms, assembled
 
     def solve(self, load: Floats) -> Outcome:
         """Return the KSP's own solution, unchecked."""

@@ -5,48 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ...common.arrays import Floats
-from ...linalg.matrices import product
 from ...spaces.fields import Fields
-from .block_sum import BlockSum
 
 EPSILON = float(np.finfo(float).eps)
 _SAFETY = 30.0
 """Terms round several times each, and one random probe may come out small."""
-_CANCELLED = 1e-13
-"""A row sum that is this much below the row's entries should be zero."""
-_BIAS = 0.15 * EPSILON
-"""The mean rounding of such a row, as measured on well-mixed rods."""
-
-
-def leakage(fields: Fields, matrix: BlockSum, inverse: Callable[[Floats], Floats]) -> float:
-    """Return the relative error from row sums that should vanish, as those of a diffusion.
-
-    On a regular mesh they all round the same way, so they add up far faster than random errors.
-    """
-    errors = []
-    for field in range(len(fields)):
-        constant, load = 1.0 * (fields.labels == field), np.zeros(len(fields.labels))
-        for factor, block in matrix.terms:
-            sums, sizes = (product(block.matrix, x) for x in (constant, constant * fields.rough[0]))
-            load += factor * np.where(np.abs(sums) < _CANCELLED * np.abs(sizes), sums, 0.0)
-        errors.append(fields.maxima(inverse(np.where(matrix.fixed, 0.0, load)))[0, field])
-    return max(filter(np.isfinite, errors), default=0.0)
-
-
-def bias(fields: Fields, matrix: BlockSum, inverse: Callable[[Floats], Floats], u: Floats) -> float:
-    """Return the relative error from rows that cancel on u itself, as where u is uniform.
-
-    What is left of those is rounding, alike in all rows and from step to step.
-    """
-    errors = []
-    for field, size in enumerate(fields.maxima(u)[0]):
-        own, load = u * (fields.labels == field), np.zeros(len(u))
-        for factor, block in matrix.terms:
-            left, sizes = (np.abs(product(block.matrix, x)) for x in (own, own * fields.rough[0]))
-            load += factor * _BIAS * np.where(left < _CANCELLED * sizes, sizes, 0.0)
-        error = fields.maxima(inverse(np.where(matrix.fixed, 0.0, load)))[0, field]
-        errors.append(error / size if size else 0.0)
-    return max(filter(np.isfinite, errors), default=0.0)
 
 
 class Rounding:

@@ -52,10 +52,11 @@ class ScaledGmres:
         self._fields, self._comm, self._rounding = fields, fields.comm, rounding
         self._product, self._inverse = product, inverse
         self._table = np.zeros((GMRES_RESTART + 4, GMRES_RESTART + 1))
+        self._gain = 1.0
 
     def solve(self, load: Floats, rtol: float, beside: Floats | None = None) -> Outcome:
         """Solve for x, with an error of `rtol` relative to each field of `beside` + x."""
-        correction, scalings = self._inverse(load), 0
+        correction, scalings, self._gain = self._inverse(load), 0, 1.0
         beside = np.zeros(len(load)) if beside is None else beside
         scales = self._scales(beside + correction, rtol)
         x, iterations, _ = step = self._cycle(correction, beside, scales, rtol)
@@ -103,8 +104,11 @@ class ScaledGmres:
             parts = reduce_sum(comm, others.dot(vector))
             vector -= parts.dot(others)
             more = reduce_sum(comm, basis[: count + 1].dot(vector))
-            if reason := _advance(basis, parts, more, table, beside / norm, rtol):
+            if reason := _advance(basis, parts, more, table, beside / norm, rtol, self._gain):
                 break
+        if not reason:
+            # The next cycle must not forget how much larger than its residual an error can be.
+            self._gain = max(self._gain, float(np.linalg.norm(table[_SOLUTION, :count])))
         x = table[_SOLUTION, :count].dot(others) * (scale * norm)
         return Outcome(x, count, reason or Reason.DIVERGED_MAX_IT)
 
@@ -125,12 +129,18 @@ def _finish_orthogonalising(basis: Floats, parts: Floats, more: Floats, column: 
 
 @compiled
 def _advance(
-    basis: Floats, parts: Floats, more: Floats, table: Floats, beside: float, rtol: float
+    basis: Floats,
+    parts: Floats,
+    more: Floats,
+    table: Floats,
+    beside: float,
+    rtol: float,
+    gain: float,
 ) -> int:
     """Solve the least-squares problem with one more column, and return a reason to stop, or 0.
 
     Givens rotations keep it triangular. An old preconditioner may be off by any factor, so the
-    error is taken to be the relative residual times the solution's own size.
+    error is taken to be the relative residual times the solution's own size, or times `gain`.
     """
     new = len(parts) - 1
     column, cosines, sines = table[new], table[_COSINES], table[_SINES]
@@ -151,7 +161,8 @@ def _advance(
         y[k] /= table[k, k]
         size = math.hypot(size, y[k])
     size = max(size, 1.0)
-    return _CONVERGED if abs(right[new + 1]) * size <= rtol * max(beside, size) else 0
+    error = abs(right[new + 1]) * max(size, gain)
+    return _CONVERGED if error <= rtol * max(beside, size) else 0
 
 
 def _are_alike(used: list[float], found: list[float]) -> bool:

@@ -1,10 +1,7 @@
 """Solve with a sum of matrices, check the result, and reuse a factorisation while it pays."""
 
-import contextlib
-import copy
 import functools
 import math
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -28,24 +25,16 @@ from .block_sum import BlockSum
 from .checked_solves import CheckedSolves
 from .checks import SINGULAR
 from .free_constants import FreeConstants
+from .lost_digits import LostDigits
 from .method import KRYLOV_RTOL, Assumptions, Method, Settings
 from .products import Products
-from .recycling import Recycler
-from .rounding import Rounding, bias, leakage
+from .reuse.lag import Lag
+from .reuse.recycling import Recycler
+from .rounding import Rounding
 from .scaled_gmres import Outcome
 
-_STALE_ITERATIONS, _STALE_ITERATIONS_IN_1D = 60, 30
-"""A factorisation costs about as much as this many Krylov iterations, unless it has no fill."""
-_DRIFT = {Method.DIRECT: 5.0, Method.TANGENTS: 1.3}
-"""How far the factors of the sum may drift apart before an old preconditioner is given up."""
-_RECYCLED_DRIFT = 20.0
-"""With a basis of earlier solves, an old preconditioner only has to find what is new."""
-_COMMON_DRIFT = 100.0
-"""A common factor costs no iterations, but what is known of rounding would go out of date."""
 _WEAK_RTOL = 1e-8
 """The user's preconditioner may hide the smooth part of an error until the residual is small."""
-_PROBE_RTOL = 1e-3
-"""Enough to find the size of a slow mode."""
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
@@ -64,9 +53,11 @@ class LinearSolver:
 
     Attributes:
         matrix: The sum, by its products.
+        products: Those of the sum and of the preconditioner, on the free dofs.
         operator: The KSP's matrix.
         constants: The constants that the sum leaves free.
         rounding: How much of each field is rounding.
+        lost_digits: What rounding in the terms costs a solution.
         held_or_fixed: The dofs with a Dirichlet condition, or at a bound.
         recycler: The basis of earlier solves.
         may_recycle: Whether to keep one.
@@ -92,10 +83,10 @@ class LinearSolver:
         self.matrix = BlockSum(self._V, fixed, self.failures)
         self.operator = self._shell = matrices.shell(self._V, self.matrix)
         self.constants = FreeConstants(fields, self.matrix)
-        self._products = Products(fields, self.matrix, ksp)
-        self.rounding = Rounding(fields, self._products.of_any, self._products.rough_inverse)
-        self._rounding_of_terms = copy.copy(self.rounding)
-        self._solves = CheckedSolves(fields, self._settings, self._products, self.rounding)
+        self.products = Products(fields, self.matrix, ksp)
+        self.rounding = Rounding(fields, self.products.of_any, self.products.rough_inverse)
+        self._solves = CheckedSolves(fields, self._settings, self.products, self.rounding)
+        self.lost_digits = LostDigits(fields, self.products, self._solves.gmres, self.constants)
         self._tangents = TangentPreconditioner(fields)
 
         self._assumed = Assumptions(may_balance=len(fields) > 1)
@@ -105,15 +96,14 @@ class LinearSolver:
         """Set the blocks of the sum, and forget all that was built for others."""
         self._blocks, self._method = blocks, self._settings.method(self._V, blocks)
         is_banded = self._V.mesh.topology.dim == 1 and all(block.is_sparse for block in blocks)
-        self._patience = _STALE_ITERATIONS_IN_1D if is_banded else _STALE_ITERATIONS
+        self._lag = Lag(is_banded)
         self._checked_versions: list[int | None] = [None] * len(blocks)
         self._sparse: list[PETSc.Mat] = []
         self._is_reused = False
         self._current: _State | None = None
         self._built_for: _State | None = None
         self._stale_rtol = self._krylov_rtol = KRYLOV_RTOL
-        self._fresh_iterations, self._extra_iterations = 1, 0
-        self.recycler = Recycler(self._fields, self.matrix, blocks, self._products.preconditioner)
+        self.recycler = Recycler(self._fields, self.matrix, blocks, self.products.preconditioner)
 
     @property
     def doubt(self) -> float:
@@ -124,6 +114,11 @@ class LinearSolver:
     def stale(self) -> bool:
         """Whether the preconditioner was built for another matrix than the present one."""
         return self._built_for != self._current
+
+    @property
+    def is_built(self) -> bool:
+        """Whether there is a preconditioner, which not all of PETSc's nonlinear solvers ask for."""
+        return self._built_for is not None
 
     def forget(self) -> None:
         """Have the next update build the preconditioner anew."""
@@ -155,7 +150,7 @@ class LinearSolver:
         # Each iteration of a nonlocal operator costs more than one of an old factorisation.
         self._krylov_rtol = 10 * stale_rtol if stale_rtol else KRYLOV_RTOL
         is_assembled = self._method.needs_entries and not self.stale
-        self._products.assembled = self.operator if is_assembled else None
+        self.products.assembled = self.operator if is_assembled else None
 
     def _recycled(
         self, load: Floats, rtol: float, beside: Floats | None, is_estimate: bool
@@ -168,7 +163,7 @@ class LinearSolver:
 
     @property
     def _is_factorised(self) -> bool:
-        return self._method is Method.DIRECT and self._products.assembled is not None
+        return self._method is Method.DIRECT and self.products.assembled is not None
 
     def hold(self, held: Mask) -> None:
         """Take these dofs out of the unknowns too, in place of those held before."""
@@ -192,36 +187,30 @@ class LinearSolver:
             self.recycler.drop()
 
     def _may_lag(self, stale_rtol: float | None) -> bool:
-        if self._built_for is None or self._current is None or self._method not in _DRIFT:
+        if self._built_for is None or self._current is None:
             return False
         if self._method is Method.DIRECT and (stale_rtol is None or self._settings.is_tuned):
             return False
         if self._method is Method.TANGENTS and self._tangents.has_drifted():
             return False
-        pairs = list(zip(self._built_for.factors, self._current.factors, strict=True))
-        ratios = [new / old if old else -1.0 for old, new in pairs if old or new]
-        drift = _RECYCLED_DRIFT if self.recycler.basis else _DRIFT[self._method]
-        return (
-            self._extra_iterations <= self._patience
-            and len(ratios) > 0
-            and max(ratios) <= drift * min(ratios)
-            and 1 / _COMMON_DRIFT <= max(ratios) <= _COMMON_DRIFT
-        )
+        then, now = self._built_for.factors, self._current.factors
+        return self._lag.pays(self._method, then, now, bool(self.recycler.basis))
 
     def _build(self) -> None:
         self._built_for = None
         self._check_blocks()
         self.operator = self._assemble() if self._method.needs_entries else self._shell
-        self._products.assembled = self.operator if self._method.needs_entries else None
+        self.products.assembled = self.operator if self._method.needs_entries else None
         preconditioner, assumed = self._default_preconditioner(), self._assumed
         suits_cg = assumed.symmetric and assumed.definite and self._tangents.keeps_symmetry
         self._settings.set_krylov(self._method, suits_cg)
         self._settings.set_preconditioner(preconditioner)
         self._settings.set_up(self.operator)
-        self._built_for, self._extra_iterations = self._current, 0
+        self._built_for = self._current
+        self._lag.restart()
         self._solves.forget()
         self.rounding.forget()
-        self._rounding_of_terms.forget()
+        self.lost_digits.forget()
         self._statistics.factorizations += 1
 
     def _default_preconditioner(self) -> object:
@@ -274,10 +263,7 @@ class LinearSolver:
     def count(self, iterations: int) -> None:
         """Record the iterations of one solve."""
         self._statistics.linear_iterations += iterations
-        if self.stale:
-            self._extra_iterations += max(iterations - self._fresh_iterations, 0)
-        else:
-            self._fresh_iterations = iterations
+        self._lag.count(iterations, self.stale)
 
     def solve(self, load: Floats, beside: Floats | None = None) -> Floats:
         """Return the solution for a load that is zero at the fixed dofs, or raise.
@@ -304,60 +290,16 @@ class LinearSolver:
 
     def rough_inverse(self, load: Floats) -> Floats:
         """Return the preconditioner's idea of a solution, or zero if it has none."""
-        return self._products.rough_inverse(np.where(self.matrix.fixed, 0.0, load))
-
-    @contextlib.contextmanager
-    def with_factors(self, factors: Floats) -> Iterator[None]:
-        """Give the blocks other factors for some estimates, and keep the preconditioner."""
-        terms, assembled = self.matrix.terms, self._products.assembled
-        if self._current and factors.tolist() != self._current.factors:
-            self.matrix.terms = list(zip(factors.tolist(), self._blocks, strict=True))
-            self._products.assembled = None
-        try:
-            yield
-        finally:
-            self.matrix.terms, self._products.assembled = terms, assembled
-
-    @property
-    def own_rounding(self) -> float:
-        """The relative error that a field gets from its own terms, in `rounding_of_terms`."""
-        return self._rounding_of_terms.own_error if self._rounding_of_terms.is_measured else 0.0
-
-    def rounding_of_sum(self, factors: Floats, u: Floats) -> float:
-        """Return the relative error that rounding leaves in a solution u, with these factors."""
-
-        def inverse(load: Floats) -> Floats:
-            return self._solves.gmres.solve(load, _PROBE_RTOL).x
-
-        with self.with_factors(factors):
-            random = Rounding(self._fields, self._products.of_any, inverse).own_error
-            probes = self._fields, self.matrix, inverse
-            return max(random, leakage(*probes), bias(*probes, u))
-
-    def rounding_of_factorisation(self) -> float:
-        """Return the same for a sum of local terms that has just been factorised, or else 0."""
-        if not self._is_factorised or any(isinstance(b, OperatorBlock) for b in self._blocks):
-            return 0.0
-        return max(self.rounding.own_error, leakage(self._fields, self.matrix, self.rough_inverse))
-
-    def rounding_of_terms(self, factors: Callable[[], Floats], sizes: Floats) -> Floats:
-        """Return what rounding in Σ factor · block adds to a solution, for fields of these sizes.
-
-        It is measured once for each preconditioner.
-        """
-        if self._rounding_of_terms.is_measured:
-            return self._rounding_of_terms.from_all(sizes)
-        with self.with_factors(factors()):
-            return self._rounding_of_terms.from_all(sizes)
+        return self.products.rough_inverse(np.where(self.matrix.fixed, 0.0, load))
 
     def _estimate(self, load: Floats, rtol: float, beside: Floats | None) -> Floats:
-        is_built_for = self._products.assembled is not None
+        is_built_for = self.products.assembled is not None
         if self._method in (Method.USERS, Method.USERS_WITHOUT_ENTRIES):
             rtol = min(rtol, _WEAK_RTOL)
         if self._method is Method.USERS and is_built_for:
-            outcome = self._products.solve(load)
+            outcome = self.products.solve(load)
         elif self._is_factorised:
-            outcome = Outcome(self._products.preconditioner(load), 1, 0)
+            outcome = Outcome(self.products.preconditioner(load), 1, 0)
         else:
             outcome = self._recycled(load, rtol, beside, True) or self._solves.gmres.solve(
                 load, rtol, beside

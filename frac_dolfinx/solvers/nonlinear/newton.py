@@ -12,11 +12,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, Mask
 from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...spaces.fields import Fields
 from ..inequalities.active_set import ActiveSet
 from ..inequalities.bounds import Limits
+from ..linear.checks import DOUBTFUL
 from ..linear.rounding import EPSILON
 from ..linear.solver import LinearSolver
 
@@ -108,7 +109,7 @@ class Corrections:
         else:
             contraction = latest / np.maximum(previous, _TINY + 1e-10 * latest)
             left = relative * np.clip(contraction, relative, 1)
-            stalled = (contraction > _STALLED) & (relative <= _STALLED_SIZE)
+            stalled = self._are_rounding(relative, contraction)
             done = ((left <= tol) | stalled) & (contraction < _ESCAPING) | (relative <= _LAST_BITS)
         if self._problem.noise and (contraction[~done] > _SLOW).any():
             done |= latest <= self._problem.noise()
@@ -118,6 +119,14 @@ class Corrections:
         if not (done | may_vanish).all():
             return False
         return bool((done | (latest <= self._problem.linear.rounding.from_others(sizes))).all())
+
+    def _are_rounding(self, relative: Floats, contraction: Floats) -> Mask:
+        """Return which corrections have stopped shrinking at a size that rounding explains."""
+        stalls, noise = contraction > _STALLED, _STALLED_SIZE
+        if (stalls & (relative > noise)).any() and relative[stalls].min() < DOUBTFUL:
+            lost = self._problem.linear.lost_digits.of_solve(noise)
+            noise = min(max(noise, lost), DOUBTFUL)
+        return stalls & (relative <= noise)
 
 
 class DampedNewton:

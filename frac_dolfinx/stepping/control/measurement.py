@@ -195,7 +195,7 @@ class Measurer:
         def factors() -> Floats:
             return self._system.linearised.table.dot(gains(span.horizon))
 
-        in_u = self._system.linear.rounding_of_terms(factors, sizes[0])
+        in_u = self._system.linear.lost_digits.of_terms(factors, sizes[0])
         if trial.limits and self._state.velocity:
             in_u = in_u + self._rounding_of_bounds(trial.limits, trial.delta, sizes[0])
         return ROUNDING * sizes + _by_link(in_u, names, span.dt)

@@ -53,7 +53,7 @@ class Adjoint:
         self._unknown, self._system, self._options = equation.unknown, system, options
         self._symbols, rest = equation.symbols, system.rest
         self._nodes = rest.samples.nodes if rest else []
-        self._blocks = [*system.blocks, *(rest.direct if rest else ())]
+        self._blocks = [*system.terms.blocks, *(rest.direct if rest else ())]
         self._x, self._y = ArrayVector(system.fields.V), ArrayVector(system.fields.V)
         self._pulled = np.zeros((len(self._blocks), len(self._x.values)))
         self._solver: TransposedSolver | None = None

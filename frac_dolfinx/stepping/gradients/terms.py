@@ -37,14 +37,16 @@ class Terms:
         rest = ufl.replace(equation.rest, samples.functions) if samples else equation.rest
         self._of_rest = Pullback(rest, controls, domains)
 
-        slopes = [(FactorSlopes(factor.expr, controls), b, k) for factor, b, k in system.terms]
+        slopes = [
+            (FactorSlopes(factor.expr, controls), b, k) for factor, b, k in system.terms.products
+        ]
         self._of_factors = [own for own in slopes if own[0]]
         self._of_matrices = {
             b: (OuterSum(V, block.form, controls, domains), self._others(block.form))
-            for b, block in enumerate(system.blocks)
+            for b, block in enumerate(system.terms.blocks)
             if isinstance(block, LocalBlock) and self._holds_any(block.form)
         }
-        rows = list(enumerate(system.loads))
+        rows = list(enumerate(system.terms.loads))
         self._of_load_factors = {
             row: own for row, (factor, _) in rows if (own := FactorSlopes(factor.expr, controls))
         }
@@ -85,11 +87,11 @@ class Terms:
         for b, (outer, _) in self._of_matrices.items():
             outer.add(multipliers, system.linearised.table[b].dot(values))
         if self._of_load_factors:
-            system.load()
+            system.terms.load()
         for row, slopes in self._of_load_factors.items():
-            slopes.add(multipliers.dot(system.load_rows[row]))
+            slopes.add(multipliers.dot(system.terms.load_rows[row]))
         for row, (add, _) in self._of_loads.items():
-            weights = system.loads[row][0]() * multipliers
+            weights = system.terms.loads[row][0]() * multipliers
             if row in self._held:
                 self._held[row] += weights
             else:

@@ -5,12 +5,12 @@ from collections import deque
 
 import numpy as np
 
-from ...common.arrays import Floats
-from ...common.parallel import on_any_rank, reduce_sum
-from ...linalg.matrices import ArrayVector
-from ...spaces.fields import Fields
-from ..assembly.blocks import Block
-from .block_sum import BlockSum
+from ....common.arrays import Floats
+from ....common.parallel import on_any_rank, reduce_sum
+from ....linalg.matrices import ArrayVector
+from ....spaces.fields import Fields
+from ...assembly.blocks import Block
+from ..block_sum import BlockSum
 
 _CAPACITY, _CAPACITY_IF_COSTLY, _KEPT = 32, 80, 0.7
 """A full basis is cut down to the span of the vectors that it has given last, this part of all."""

@@ -11,13 +11,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ...common.arrays import Floats
-from ...spaces.dofs import layout
-from ...spaces.fields import Fields
-from ..assembly.blocks import Block, OperatorBlock
+from ....common.arrays import Floats
+from ....spaces.dofs import layout
+from ....spaces.fields import Fields
+from ...assembly.blocks import Block, OperatorBlock
+from ..block_sum import BlockSum
+from ..scaled_gmres import Outcome
 from .basis import Basis
-from .block_sum import BlockSum
-from .scaled_gmres import Outcome
 
 _LEAST_RTOL, _STEADY_SOLVES = 1e-12, 2
 """A basis pays from this tolerance on, once the blocks have stayed the same for so many solves."""

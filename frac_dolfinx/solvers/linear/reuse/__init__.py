@@ -1,0 +1,1 @@
+"""What later solves take over from earlier ones: the preconditioner, and a basis."""

@@ -1,0 +1,37 @@
+"""Read the residual that a user gives, for an unknown that fits it."""
+
+from collections.abc import Mapping
+
+import ufl
+from dolfinx import fem
+
+from ..language.equation import Equation, take_apart
+from ..language.nonlocal_terms import Residual
+from ..language.vocabulary import Data, Expr
+from ..spaces.dofs import check_ds, check_function, same_space
+
+
+def read_equation(
+    F: ufl.Form,
+    u: fem.Function,
+    t: fem.Constant | None = None,
+    at_start: Mapping[Data, Data] | None = None,
+) -> Equation:
+    """Check the unknown, and take the residual apart as `take_apart` does."""
+    check_function("u", u)
+    vector = u._cpp_object.x
+
+    def is_view_of_u(function: Expr) -> bool:
+        shares = isinstance(function, fem.Function) and function._cpp_object.x is vector
+        return shares and function is not u
+
+    equation = take_apart(F, u, t, is_view_of_u, at_start or {})
+    if not all(same_space(u.function_space, space) for space in equation.test_spaces):
+        raise ValueError(
+            "The test function's space numbers its dofs unlike the unknown's: use "
+            "ufl.TestFunction(u.function_space)."
+        )
+    integrals = (F.form if isinstance(F, Residual) else F).integrals_by_type("exterior_facet")
+    if any(integral.subdomain_id() == "everywhere" for integral in integrals):
+        check_ds(u.function_space.mesh)
+    return equation
