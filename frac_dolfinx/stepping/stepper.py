@@ -31,8 +31,8 @@ from .clock import progress_bar, snapped
 from .control.controlled_step import Parts
 from .control.error_control import ErrorControl
 from .control.field_sizes import SharedSizes
+from .control.hidden.peaks import PeaksInUnknown
 from .control.inputs import Inputs
-from .control.peaks import PeaksInUnknown
 from .engine import Engine, Problem, Schedule
 from .gradients.controls import Gradient
 from .gradients.runs.request import RunGradients

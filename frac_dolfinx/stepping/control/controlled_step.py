@@ -20,13 +20,14 @@ from ...temporal.stencils import MAX_DEGREE
 from ..attempt import Attempts, Trial
 from ..clock import Instant, representable, snapped
 from ..state import State
-from .contacts import part_before_contact
 from .field_sizes import SharedSizes
 from .global_error import advance_error
+from .hidden.contacts import part_before_contact
+from .hidden.peaks import PeaksInUnknown
+from .hidden.pulses import Pulses, parameters
+from .hidden.regrowth import hides_growth
 from .inputs import Inputs
 from .measurement import Measurement, Measurer
-from .peaks import PeaksInUnknown, Pulses, parameters
-from .regrowth import hides_growth
 
 _SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-3, 1e-6, (1e-14, 1e-8)
 """An increment is solved for to a part of rtol, within bounds. Its error is noise too."""

@@ -7,18 +7,21 @@ import numpy as np
 from dolfinx import mesh
 from ufl import classes
 
-from ...common.arrays import Floats
-from ...common.parallel import extremes
-from ...language.algebra.scalars import evaluate
-from ...language.algebra.signals import Signal
-from ...language.vocabulary import Expr
-from ...spaces.dofs import bounding_box, owned
+from ....common.arrays import Floats
+from ....common.parallel import extremes
+from ....language.algebra.scalars import evaluate
+from ....language.algebra.signals import Signal
+from ....language.vocabulary import Expr
+from ....spaces.dofs import bounding_box, owned
 
+POINTS = 2**15
+"""A peak narrower than this part of the range that is scanned may stay hidden."""
+DEPTH = 0.5
+"""A peak or an edge ends this part of its height below the top."""
 _PLACES = (0.5 + np.arange(7)[:, None] * np.sqrt([2, 3, 5])) % 1
 """Where in the mesh's box a function that also holds x is scanned, on every fourth point."""
 _PROMINENCE, _ROUNDING = 1e-3, 1e-13
 """A peak counts from the first part of the function's range on, and the second of its size."""
-_EDGE_DEPTH = 0.5
 
 type Curve = tuple[Floats, Floats]
 
@@ -86,13 +89,27 @@ def edges(curves: list[Curve]) -> Features:
         rises = np.abs(np.diff(values))
         if (least := _PROMINENCE * rises.max()) > _rounding(values):
             # With this margin, two scans of one jump overlap.
-            indices = _tops(rises, least, _EDGE_DEPTH) + np.array([[0], [0.5], [1]])
+            indices = _tops(rises, least, DEPTH) + np.array([[0], [0.5], [1]])
             tables.append(np.interp(indices, np.arange(len(grid)), grid))
     table, distinct = np.array(_joined(tables)), [np.full(3, -np.inf)]
     for edge in table.T[np.argsort(table[2])]:
         if edge[0] > distinct[-1][2]:
             distinct.append(edge)
     return Features(*np.transpose(distinct)[:, 1:])
+
+
+def first_leap(peaks: list[Floats], edges: list[Floats]) -> float:
+    """Return the part of a step that ends on a peak or between two edges, or else 1.
+
+    Each array has the start, the top and the end of a feature, as parts of the step, by node.
+    """
+    parts = [np.where((start > 0) & (end < 1), top, 1.0) for start, top, end in peaks]
+    if len(edges) > 1:
+        table = np.array(np.broadcast_arrays(*edges))
+        table = np.where(((table[:, 0] > 0) & (table[:, 2] < 1))[:, None], table, np.inf)
+        starts, ends = table[:, 0], table[:, 2].min(axis=0)
+        parts.append((ends + np.where(starts > ends, starts, np.inf).min(axis=0)) / 2)
+    return min((float(own.min(initial=1.0)) for own in parts), default=1.0)
 
 
 def sampled(signals: list[Signal], grid: Floats, msh: mesh.Mesh) -> list[Curve]:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...common.arrays import Floats
-from ...common.parallel import extremes
-from ...solvers.inequalities.bounds import Bounds, Limits
-from ..attempt import Trial
-from ..state import State
+from ....common.arrays import Floats
+from ....common.parallel import extremes
+from ....solvers.inequalities.bounds import Bounds, Limits
+from ...attempt import Trial
+from ...state import State
 
 _NODES, _FINE = np.linspace(0, 1, 5), np.linspace(0, 1, 33)
 """The parts of a step at which the gaps are evaluated, and to which they are interpolated."""

@@ -1,4 +1,4 @@
-"""Keep a step from leaping over a pulse in time, or over a peak in a function of u.
+"""Keep a step from leaping over a peak in a function of u.
 
 A step's error is estimated from its ends, which know nothing of what lies between them. Where F
 spells out such a function, it is cheap to scan it beforehand.
@@ -7,49 +7,26 @@ spells out such a function, it is cheap to scan it beforehand.
 import numpy as np
 
 from dolfinx import fem, mesh
-from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...common.arrays import Floats, Ints, Mask
-from ...common.parallel import extremes
-from ...language.algebra.scalars import evaluate
-from ...language.algebra.signals import TIME, Part, Signal
-from ...spaces.dofs import assign, cell_dofs
-from ...spaces.fields import Fields, field_components
-from ..attempt import Trial
+from ....common.arrays import Floats, Ints, Mask
+from ....common.parallel import extremes
+from ....language.algebra.scalars import evaluate
+from ....language.algebra.signals import TIME, Part, Signal
+from ....spaces.dofs import assign, cell_dofs
+from ....spaces.fields import Fields, field_components
+from ...attempt import Trial
 from . import features
 from .features import Features
 
-_POINTS = 2**15
-"""A peak narrower than this part of the range that is scanned may stay hidden."""
-_NEAR_START = np.logspace(-12, -2, 500)
-"""These parts of the time are also scanned."""
 _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
-_DEPTH, _DEPTH_IN_TIME = 0.5, 0.03
-"""A peak ends this part of its height below the top. Only the crest of a wave opens a valve."""
-_INSIDE = 0.7
-"""Steps of this part of a pulse's width cannot miss it, also when they have grown a little."""
 _SURPRISE, _ROUNDING = 10.0, 1e-12
 """Where an argument turns, a smooth function changes about as much as it does the other way."""
 
 
-def _first_leap(peaks: list[Floats], edges: list[Floats]) -> float:
-    """Return the part of a step that ends on a peak or between two edges, or else 1.
-
-    Each array has the start, the top and the end of a feature, as parts of the step, by node.
-    """
-    parts = [np.where((start > 0) & (end < 1), top, 1.0) for start, top, end in peaks]
-    if len(edges) > 1:
-        table = np.array(np.broadcast_arrays(*edges))
-        table = np.where(((table[:, 0] > 0) & (table[:, 2] < 1))[:, None], table, np.inf)
-        starts, ends = table[:, 0], table[:, 2].min(axis=0)
-        parts.append((ends + np.where(starts > ends, starts, np.inf).min(axis=0)) / 2)
-    return min((float(own.min(initial=1.0)) for own in parts), default=1.0)
-
-
 def _ahead(found: Features, old: Floats, new: Floats, count: int) -> list[Floats]:
-    """Return the next `count` features on the way from `old` to `new`, as `_first_leap` needs."""
+    """Return the next `count` features on the way from `old` to `new`, as `first_leap` needs."""
     if not len(found.tops):
         return []
     table, rises = np.array(found), new > old
@@ -68,48 +45,6 @@ def _ahead(found: Features, old: Floats, new: Floats, count: int) -> list[Floats
         with np.errstate(all="ignore"):
             result.append((own - old) / (new - old))
     return result
-
-
-def parameters(signals: list[Signal]) -> list[Floats]:
-    """Return the arrays that hold the values of the signals' `Constant`s, but for the time."""
-    held = ((own, signal) for signal in signals for own in extract_constants(signal.expr))
-    return [constant.value for constant, signal in held if constant not in signal.parts]
-
-
-class Pulses:
-    """The peaks and the edges of the functions of t, between two times."""
-
-    def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
-        self.start, own, curves = start, [signal for signal in signals if signal.is_of_time], []
-        self._wandering: list[tuple[float, float, float]] = []
-        for fractions in (np.linspace(0, 1, _POINTS), _NEAR_START) if own else ():
-            for signal in own:
-                curves += (
-                    found := features.sampled([signal], start + (end - start) * fractions, msh)
-                )
-                self._wandering += features.wandering(found, _DEPTH)
-        self._peaks, self._edges = features.peaks(curves, _DEPTH_IN_TIME), features.edges(curves)
-
-    @staticmethod
-    def _starting_in(found: Features, now: float, dt: float) -> list[Floats]:
-        if not len(found.tops):
-            return []
-        within = slice(*np.searchsorted(found.lefts, [now, now + dt], "right"))
-        return list((np.transpose([own[within] for own in found])[:, :, None] - now) / dt)
-
-    def edges_in(self, now: float, dt: float) -> list[Floats]:
-        """Return the edges that start in a step, as parts of it."""
-        return self._starting_in(self._edges, now, dt)
-
-    def part_before_pulse(self, now: float, dt: float) -> float:
-        """Return the part of a step that ends in a pulse that it would leap over, or 1."""
-        if not len(self._peaks.tops) + len(self._edges.tops):
-            return 1.0
-        part = _first_leap(self._starting_in(self._peaks, now, dt), self.edges_in(now, dt))
-        for first, last, width in self._wandering:
-            if now < last and now + dt > first and dt > width:
-                part = min(part, max(first - now, _INSIDE * width) / dt)
-        return part
 
 
 class _Argument:
@@ -163,9 +98,12 @@ class _Argument:
         is_coarse = self._end - self._start > _MARGIN**4 * width
         if lowest < self._start or highest > self._end or is_coarse:
             self._start, self._end = lowest - _MARGIN * width, highest + _MARGIN * width
-            grid = np.linspace(self._start, self._end, _POINTS // 4)
+            grid = np.linspace(self._start, self._end, features.POINTS // 4)
             curves = features.sampled(self._signals, grid, self._mesh)
-            self._peaks, self._edges = features.peaks(curves, _DEPTH), features.edges(curves)
+            self._peaks, self._edges = (
+                features.peaks(curves, features.DEPTH),
+                features.edges(curves),
+            )
         peaks, edges = (_within(own, lowest, highest) for own in (self._peaks, self._edges))
         return turns + _ahead(peaks, old, new, 1), _ahead(edges, old, new, 2)
 
@@ -247,4 +185,4 @@ class PeaksInUnknown:
         for argument in self._arguments:
             own_peaks, own_edges = argument.ahead([old, new])
             peaks, edges = peaks + own_peaks, edges + own_edges
-        return extremes(self._comm, np.array([_first_leap(peaks, edges)]))[0]
+        return extremes(self._comm, np.array([features.first_leap(peaks, edges)]))[0]

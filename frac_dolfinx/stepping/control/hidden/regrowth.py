@@ -6,12 +6,12 @@ follow: then the global error grows with it, and tells what the rest has cost.
 
 import numpy as np
 
-from ...common.arrays import Floats
-from ...solvers.substitution import Displaced
-from ...solvers.system import System
-from ..attempt import Trial
-from ..state import State
-from .measurement import Measurement
+from ....common.arrays import Floats
+from ....solvers.substitution import Displaced
+from ....solvers.system import System
+from ...attempt import Trial
+from ...state import State
+from ..measurement import Measurement
 
 _UNSEEN, _RESTING = 100.0, 0.01
 """A field rests if it moves by fewer tolerances, and by this part of its mean speed so far."""

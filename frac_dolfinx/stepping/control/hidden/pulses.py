@@ -1,0 +1,60 @@
+"""Keep a step from leaping over a pulse in time, where F spells that out."""
+
+import numpy as np
+
+from dolfinx import mesh
+from ufl.algorithms.analysis import extract_constants
+
+from ....common.arrays import Floats
+from ....language.algebra.signals import Signal
+from . import features
+from .features import Features
+
+_NEAR_START = np.logspace(-12, -2, 500)
+"""These parts of the time are also scanned."""
+_DEPTH_IN_TIME = 0.03
+"""A pulse ends this part of its height below the top. Only the crest of a wave opens a valve."""
+_INSIDE = 0.7
+"""Steps of this part of a pulse's width cannot miss it, also when they have grown a little."""
+
+
+def parameters(signals: list[Signal]) -> list[Floats]:
+    """Return the arrays that hold the values of the signals' `Constant`s, but for the time."""
+    held = ((own, signal) for signal in signals for own in extract_constants(signal.expr))
+    return [constant.value for constant, signal in held if constant not in signal.parts]
+
+
+class Pulses:
+    """The peaks and the edges of the functions of t, between two times."""
+
+    def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
+        self.start, own, curves = start, [signal for signal in signals if signal.is_of_time], []
+        self._wandering: list[tuple[float, float, float]] = []
+        for fractions in (np.linspace(0, 1, features.POINTS), _NEAR_START) if own else ():
+            for signal in own:
+                curves += (
+                    found := features.sampled([signal], start + (end - start) * fractions, msh)
+                )
+                self._wandering += features.wandering(found, features.DEPTH)
+        self._peaks, self._edges = features.peaks(curves, _DEPTH_IN_TIME), features.edges(curves)
+
+    @staticmethod
+    def _starting_in(found: Features, now: float, dt: float) -> list[Floats]:
+        if not len(found.tops):
+            return []
+        within = slice(*np.searchsorted(found.lefts, [now, now + dt], "right"))
+        return list((np.transpose([own[within] for own in found])[:, :, None] - now) / dt)
+
+    def edges_in(self, now: float, dt: float) -> list[Floats]:
+        """Return the edges that start in a step, as parts of it."""
+        return self._starting_in(self._edges, now, dt)
+
+    def part_before_pulse(self, now: float, dt: float) -> float:
+        """Return the part of a step that ends in a pulse that it would leap over, or 1."""
+        if not len(self._peaks.tops) + len(self._edges.tops):
+            return 1.0
+        part = features.first_leap(self._starting_in(self._peaks, now, dt), self.edges_in(now, dt))
+        for first, last, width in self._wandering:
+            if now < last and now + dt > first and dt > width:
+                part = min(part, max(first - now, _INSIDE * width) / dt)
+        return part
