@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
+from ufl.corealg.traversal import unique_pre_traversal
 
 from . import checks
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
@@ -127,6 +128,14 @@ class Equation:
         parts += [expand_derivatives(own) for own in factors + orders if own.ufl_operands]
         numbers = {symbol: k for k, symbol in enumerate(self.symbols)}
         return find_signals(parts, self.time, numbers | {self.unknown.newest.symbol: 0})
+
+    @functools.cached_property
+    def may_jump(self) -> bool:
+        """Whether a condition holds u."""
+        parts = self.integrands + [part for own in self.samples for part in own.components]
+        nodes = (node for part in parts for node in unique_pre_traversal(part))
+        conditions = (node for node in nodes if isinstance(node, classes.Condition))
+        return any(set(self.unknowns) & set(extract_coefficients(own)) for own in conditions)
 
     @property
     def is_linear(self) -> bool:

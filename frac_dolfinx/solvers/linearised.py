@@ -78,8 +78,10 @@ class Linearised:
             rest.respond(substitution, delta).residual if rest else 0, knowns, rtol
         )
 
-    def respond(self, substitution: Substitution, rtol: float, guess: Floats) -> Floats:
-        """Return the increment that solves the equation without loads, for another substitution."""
+    def respond(
+        self, substitution: Substitution, rtol: float, guess: Floats, source: Floats | None = None
+    ) -> Floats:
+        """Return the increment for another substitution, with no other load than `source`."""
         rest, table, passes = self._sampling, self.table, 1
         if rest:
             table = np.vstack([table[: self._first_jacobian], rest.table(substitution)])
@@ -90,6 +92,8 @@ class Linearised:
         delta = self._linear.constants.without_means(guess)
         for _ in range(passes):
             load = self.terms(substitution, delta, rtol)
+            if source is not None:
+                load += source
             with self._linear.products.with_factors(factors):
                 delta = delta - self._linear.estimate(load, rtol, -delta)
         return delta

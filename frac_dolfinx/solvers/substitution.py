@@ -110,3 +110,26 @@ class WithoutPast:
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set `out` to zero."""
         out.fill(0.0)
+
+
+class Perturbed:
+    """A substitution whose operators gain a `part` of another's, at that one's increment."""
+
+    def __init__(self, own: Substitution, other: Substitution, delta: Floats, part: float) -> None:
+        self.weights, self._own = own.weights, own
+        self._gains = np.empty((len(other.weights), len(delta)))
+        other.known(np.eye(len(other.weights)), self._gains)
+        self._gains = part * (self._gains + np.outer(other.weights, delta))
+        self.sampled = {
+            family: SampledStep(
+                step.previous + part * other.sampled[family].previous,
+                step.weights,
+                step.known + part * other.sampled[family].known,
+            )
+            for family, step in own.sampled.items()
+        }
+
+    def known(self, mixtures: Floats, out: Floats) -> None:
+        """Set each row of `out` to its mixture of the known parts and their gains."""
+        self._own.known(mixtures, out)
+        out += mixtures @ self._gains

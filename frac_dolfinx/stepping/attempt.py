@@ -22,6 +22,8 @@ from .tracks.orders import Reading
 
 _ROUNDING = 1e-14
 """The accuracy of a step whose errors would add up in an invariant."""
+_BRIEF = 1e-8
+"""In less than this part of the time so far, u may move by little more than its rounding."""
 _IMPACT_STEPS = 3
 """One reaches the bound, one takes on its velocity, and one leaves no trace of that."""
 _ABRUPT = 3.0
@@ -82,6 +84,7 @@ class Attempts:
         system.linear.may_recycle = state.velocity is None
         self._abortable, self._drift = Abortable(self._comm), Drift(system.fields)
         self._warned = warn_if_growing(system, state.nesting.total_orders(state.orders.nominal))
+        self._lost: Floats | float = 0.0
 
     def solve(
         self,
@@ -180,7 +183,11 @@ class Attempts:
         """Make a solved step part of the memory."""
         state = self._state
         may_jump = state.memory.last_step is None or state.control.forced
+        is_brief = trial.plan.dt < _BRIEF * state.memory.elapsed
+        before = state.memory["u"].value.copy() if is_brief else None
         trial.commit(state.memory)
+        if before is not None:
+            self._carry_rounding(before)
         if state.velocity and may_jump:
             self._drift.note(state.control, state.memory)
         state.settle()
@@ -194,6 +201,14 @@ class Attempts:
         state.clock.arrive(trial.end)
         self._system.statistics.steps += 1
         state.publish()
+
+    def _carry_rounding(self, before: Floats) -> None:
+        """Add up what is too small to change u, which could otherwise stay before a switch."""
+        history = self._state.memory["u"]
+        value = history.value
+        lost = self._lost + history.newest_increments(1)[0] - (value - before)
+        self._lost = lost - (value + lost - value)
+        value += lost
 
     def check_drift(self, rtol: float | None) -> None:
         """Warn if a jump has left more rounding than this tolerance, or than is plain to see."""

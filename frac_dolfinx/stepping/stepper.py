@@ -249,7 +249,8 @@ class TimeStepper:
             signals = signals + find_signals(system.bounds.expressions, t, {})
         inputs = Inputs(self._V, data, matrices, system.conditions.dofs)
         peaks = PeaksInUnknown(signals, system.fields)
-        return Parts(state, system, attempts, inputs, SharedSizes(system), signals, peaks)
+        sizes = SharedSizes(system)
+        return Parts(state, system, attempts, inputs, sizes, signals, peaks, equation.may_jump)
 
     def _error_control(self, rtol: float | None, atol: float | None) -> ErrorControl | None:
         if rtol is None:

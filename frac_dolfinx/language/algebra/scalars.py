@@ -17,6 +17,7 @@ from ...common.arrays import Floats
 from ..vocabulary import Expr
 
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
+_BLUR = 1e-14
 # UFL's own evaluation raises on an overflow, where a compiled form goes on with infinity.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Sum": operator.add, "Product": operator.mul, "Division": operator.truediv,
@@ -40,7 +41,9 @@ def is_uniform(expr: Expr) -> bool:
     )
 
 
-def _as_function(expr: Expr, given: Mapping[Expr, Any]) -> Callable[[], Any]:
+def _as_function(
+    expr: Expr, given: Mapping[Expr, Any], blur: Callable[[Any], Any] | None = None
+) -> Callable[[], Any]:
     if expr in given:
         return lambda: given[expr]
     if isinstance(expr, classes.ConstantValue):
@@ -51,9 +54,11 @@ def _as_function(expr: Expr, given: Mapping[Expr, Any]) -> Callable[[], Any]:
         values, position = constant.value, tuple(map(int, index))
         return lambda: values[position]
     if isinstance(expr, classes.Variable | classes.Restricted | classes.CellAvg | classes.FacetAvg):
-        return _as_function(expr.ufl_operands[0], given)
+        return _as_function(expr.ufl_operands[0], given, blur)
     function = _FUNCTIONS[type(expr).__name__]
-    operands = [_as_function(operand, given) for operand in expr.ufl_operands]
+    operands = [_as_function(operand, given, blur) for operand in expr.ufl_operands]
+    if blur and isinstance(expr, classes.Sum):
+        return lambda: function(*[blur(operand()) for operand in operands])
     return lambda: function(*[operand() for operand in operands])
 
 
@@ -61,6 +66,17 @@ def evaluate(expr: Expr, given: Mapping[Expr, Floats | float]) -> Floats:
     """Return the values of an expression without free indices, given arrays for what varies."""
     with np.errstate(all="ignore"):
         return np.asarray(_as_function(expr, given)(), dtype=float)
+
+
+def rounding_in(expr: Expr, given: Mapping[Expr, Floats | float]) -> Floats:
+    """Return a random sample of what cancellation does to those values, as in 1 + tanh(-15)."""
+    generator = np.random.default_rng(0)
+
+    def blur(values: Floats) -> Floats:
+        return values * (1 + _BLUR * generator.uniform(-1, 1, np.shape(values)))
+
+    with np.errstate(all="ignore"):
+        return np.abs(_as_function(expr, given, blur)() - evaluate(expr, given))
 
 
 class Scalar:

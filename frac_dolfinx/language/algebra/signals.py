@@ -59,11 +59,6 @@ class Signal(NamedTuple):
         """Whether it does not hold u."""
         return set(self.parts.values()) == {TIME}
 
-    @property
-    def may_turn(self) -> bool:
-        """Whether the variable may fall and rise again while all parts change evenly."""
-        return not _is_affine(self.variable, self.parts)
-
 
 def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, int]) -> list[Signal]:
     """Return the largest such parts of expanded expressions that are no polynomials.
@@ -165,13 +160,3 @@ def _is_polynomial(node: Expr, variable: Expr) -> bool:
     return (keeps or isinstance(node, _POLYNOMIAL)) and all(
         _is_polynomial(operand, variable) for operand in node.ufl_operands
     )
-
-
-def _is_affine(node: Expr, parts: Mapping[Expr, Part]) -> bool:
-    holding = [o for o in node.ufl_operands if parts.keys() & set(unique_pre_traversal(o))]
-    is_scaled = isinstance(node, classes.Product | classes.Division) and len(holding) == 1
-    is_scaled = is_scaled and (
-        isinstance(node, classes.Product) or holding[0] is node.ufl_operands[0]
-    )
-    keeps = is_scaled or isinstance(node, classes.Sum | classes.Restricted)
-    return node in parts or (keeps and all(_is_affine(operand, parts) for operand in holding))

@@ -109,6 +109,13 @@ class RestTerms:
         """Return the owned values of the residual."""
         return assemble_owned(self._forms, self._vector)
 
+    def at(self, substitution: Substitution, delta: Floats) -> Response:
+        """Return the residual and the operands for another substitution, and keep that."""
+        self.start(substitution, delta)
+        self.move_to(np.zeros_like(delta))
+        operands = {family: node.values for family, node in self.samples.remembered.items()}
+        return Response(self.residual().copy(), operands)
+
     def linearise(self) -> None:
         """Bring the Jacobians up to date."""
         for part in self._parts:

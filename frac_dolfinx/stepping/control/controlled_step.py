@@ -39,6 +39,8 @@ _UNFELT = 1e-9
 """What a solve leaves of terms that cancel."""
 _OF_CONTACT = 0.1
 """A contact that a step passes through may cost this part of the tolerance."""
+_OF_TURN = 0.01
+"""A turn of u within a step counts from this part of the tolerance on."""
 _IF_UNSTABLE = 0.3
 """The part of a step to try next, if it has been too long for an instability."""
 _SCHEMES = {degree: BackwardInterpolation(degree) for degree in range(1, MAX_DEGREE + 1)}
@@ -54,6 +56,7 @@ class Parts(NamedTuple):
     shared_sizes: SharedSizes
     signals: list[Signal]
     peaks: PeaksInUnknown
+    may_jump: bool
 
 
 class ControlledSteps:
@@ -73,6 +76,7 @@ class ControlledSteps:
             parts.state, parts.system, parts.shared_sizes, tolerance, max_degree
         )
         self._parameters = parameters(parts.signals)
+        self._jumps: dict[float, Floats | None] = {}
         self._scanned_for: object = None
         self._error, self._allowed = np.zeros_like(self._fields.labels, float), np.ones(1)
 
@@ -119,7 +123,7 @@ class ControlledSteps:
             return False
         is_accepted = False
         try:
-            if not self._leaps(controller, trial, span, self._pulses):
+            if not self._leaps(controller, trial, degree, span, self._pulses):
                 is_accepted = self._judge(controller, trial, bubbles, degree, span)
         finally:
             if not is_accepted:
@@ -131,7 +135,9 @@ class ControlledSteps:
         widths = (kernel.echo(span.dt, span.now) for kernel in self._state.kernels.values())
         return min(widths, default=math.inf) / span.dt
 
-    def _leaps(self, controller: StepController, trial: Trial, span: Span, pulses: Pulses) -> bool:
+    def _leaps(
+        self, controller: StepController, trial: Trial, degree: int, span: Span, pulses: Pulses
+    ) -> bool:
         """Shorten a trial in which u leaps over a peak in F, and return whether it does."""
         state, peaks = self._state, self._parts.peaks
         if not peaks:
@@ -140,7 +146,9 @@ class ControlledSteps:
             state.nesting.has_operators[self._fields.labels] & ~self._system.conditions.fixed
         )
         now, u = state.clock.now, state.memory["u"].value
-        part = peaks.part_before_peak(trial, now, u, is_watched, pulses.edges_in(now, span.dt))
+        peaks.follow(trial, now, u, is_watched, min(degree, state.memory.smooth_steps) + 1)
+        tol = _OF_TURN * self._tolerance.rtol * state.control.tightening
+        part = peaks.part_before_peak(pulses.edges_in(now, span.dt), tol)
         return part < 1 and controller.shorten(span, part)
 
     def _solve(self, degree: int, end: Instant, span: Span) -> tuple[Trial, dict[str, Floats]]:
@@ -226,7 +234,12 @@ class ControlledSteps:
         }
         if state.error is None:
             state.error, state.control.strayed = state.memory.zeros(ERROR_HISTORY_TOL), 0.0
-        self._error = advance_error(state.error, self._system, trial, degree, vectors, bubbles)
+        may_jump = self._parts.may_jump or self._parts.peaks.is_steep
+        jumps = self._jumps.get(state.clock.now)
+        self._error, jumps = advance_error(
+            state.error, self._system, trial, degree, vectors, bubbles, may_jump, jumps
+        )
+        self._jumps = {trial.end.time: jumps}
         self._allowed = measured.allowed
         if self.errors_can_last and not self._system.is_linear and span.now > _EARLY * span.horizon:
             relative = min(self.global_error() * self._tolerance.rtol, 1.0)

@@ -4,6 +4,8 @@ The error at the steps follows backward interpolation, with each operator's valu
 u added: a deferred correction. So it costs one rough solve, with the step's own preconditioner.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...common.arrays import Floats
@@ -14,11 +16,19 @@ from ...temporal.scheme import Orders
 from ...temporal.schemes.backward_interpolation import predicted, spans
 from ..attempt import Trial
 from ..tracks.joint_plan import JointPlan
+from .hidden.crossings import jumps_across
 
 _DEGREE = 2
 """The highest that is A-stable. No control keeps an instability of the estimate in check."""
 _SOLVE_RTOL = 1e-2
 """The accuracy of an increment of the error. Its extrapolation is often better already."""
+
+
+class Estimate(NamedTuple):
+    """The exact u less the computed one, and the jumps of the residual between the two, if any."""
+
+    error: Floats
+    jumps: Floats | None
 
 
 def advance_error(
@@ -28,8 +38,10 @@ def advance_error(
     degree: int,
     local_errors: dict[str, Floats],
     allowed_for: dict[str, Floats],
-) -> Floats:
-    """Take the step that `system` has just solved, and return the exact u less the computed one.
+    may_jump: bool,
+    jumps: Floats | None,
+) -> Estimate:
+    """Take the step that `system` has just solved.
 
     Args:
         error: The memory of the error, with the same steps as that of u.
@@ -38,6 +50,8 @@ def advance_error(
         degree: Its degree.
         local_errors: By history, a row for each degree as far as it can be trusted.
         allowed_for: By history, the part of the local error that the step has made up for.
+        may_jump: Whether to look for jumps in F.
+        jumps: Those of the last estimate.
     """
     dt, dofs, history, shifts = trial.plan.dt, system.linear.held_or_fixed, error["u"], []
 
@@ -55,10 +69,18 @@ def advance_error(
     if (guess := predicted(error, dt, _DEGREE)) is None:
         guess = np.zeros_like(trial.delta)
     guess[dofs] = (shifts[0] - history.value)[dofs]
+    linearised = system.linearised
     # In a chaotic problem the estimate may overflow, which then says enough.
     with np.errstate(all="ignore"):
-        delta = system.linearised.respond(joint, _SOLVE_RTOL, guess)
-        joint.commit(
-            error, joint.increments(delta, system.linearised.operand_changes(joint, delta))
-        )
-        return history.value - shifts[0]
+        delta = linearised.respond(joint, _SOLVE_RTOL, guess, jumps)
+        found = jumps_across(system, trial, joint, delta) if may_jump else None
+        if found or jumps is not None:
+            # Steps grow and shrink fast around a jump, so either end alone would misjudge its time.
+            ends = [own for own in (jumps, found and found.residual) if own is not None]
+            mean = np.sum(ends, axis=0) / 2
+            delta = linearised.respond(joint, _SOLVE_RTOL, delta, mean)
+        operands = linearised.operand_changes(joint, delta)
+        if found:
+            operands = {family: own + found.operands[family] for family, own in operands.items()}
+        joint.commit(error, joint.increments(delta, operands))
+        return Estimate(history.value - shifts[0], found.residual if found else None)

@@ -9,7 +9,7 @@ from ufl import classes
 
 from ....common.arrays import Floats
 from ....common.parallel import extremes
-from ....language.algebra.scalars import evaluate
+from ....language.algebra.scalars import evaluate, rounding_in
 from ....language.algebra.signals import Signal
 from ....language.vocabulary import Expr
 from ....spaces.dofs import bounding_box, owned
@@ -20,10 +20,17 @@ DEPTH = 0.5
 """A peak or an edge ends this part of its height below the top."""
 _PLACES = (0.5 + np.arange(7)[:, None] * np.sqrt([2, 3, 5])) % 1
 """Where in the mesh's box a function that also holds x is scanned, on every fourth point."""
+_SPARSELY = 16
 _PROMINENCE, _ROUNDING = 1e-3, 1e-13
 """A peak counts from the first part of the function's range on, and the second of its size."""
 
-type Curve = tuple[Floats, Floats]
+
+class Curve(NamedTuple):
+    """A function's values on a grid, and how large a change may be rounding."""
+
+    grid: Floats
+    values: Floats
+    rounding: float
 
 
 class Features(NamedTuple):
@@ -42,11 +49,6 @@ def _joined(tables: list[Floats]) -> Features:
 NONE = _joined([])
 
 
-def _rounding(values: Floats) -> float:
-    # The far tail of a bell underflows in steps.
-    return max(_ROUNDING * float(np.abs(values).max()), float(np.finfo(float).tiny))
-
-
 def _tops(values: Floats, least: float, depth: float) -> Floats:
     """Return the features of the maxima, as fractional indices."""
     # Importing it takes longer than many a run.
@@ -59,8 +61,8 @@ def _tops(values: Floats, least: float, depth: float) -> Floats:
 def peaks(curves: list[Curve], depth: float) -> Features:
     """Return the peaks and dips. Each ends this part of its height from the top."""
     tables = []
-    for grid, values in curves:
-        if (least := _PROMINENCE * np.ptp(values)) > _rounding(values):
+    for grid, values, rounding in curves:
+        if (least := _PROMINENCE * np.ptp(values)) > rounding:
             indices = np.hstack([_tops(sign * values, least, depth) for sign in (1, -1)])
             tables.append(np.interp(indices, np.arange(len(grid)), grid))
     return _joined(tables)
@@ -85,9 +87,9 @@ def wandering(curves: list[Curve], depth: float) -> list[tuple[float, float, flo
 def edges(curves: list[Curve]) -> Features:
     """Return peaks of the slopes that do not overlap. Any two of them may make up a pulse."""
     tables = []
-    for grid, values in curves:
+    for grid, values, rounding in curves:
         rises = np.abs(np.diff(values))
-        if (least := _PROMINENCE * rises.max()) > _rounding(values):
+        if (least := _PROMINENCE * rises.max()) > rounding:
             # With this margin, two scans of one jump overlap.
             indices = _tops(rises, least, DEPTH) + np.array([[0], [0.5], [1]])
             tables.append(np.interp(indices, np.arange(len(grid)), grid))
@@ -118,9 +120,14 @@ def sampled(signals: list[Signal], grid: Floats, msh: mesh.Mesh) -> list[Curve]:
     for signal in signals:
         own = grid[::4] if signal.places else grid
         given = {node: spread(node, msh)[:, None] for node in signal.places}
-        for values in np.atleast_2d(evaluate(signal.expr, given | {signal.variable: own})):
+        noise = rounding_in(signal.expr, given | {signal.variable: own[::_SPARSELY]})
+        noise = np.median(np.nan_to_num(np.atleast_2d(noise)), axis=1)
+        rows = np.atleast_2d(evaluate(signal.expr, given | {signal.variable: own}))
+        for values, typical in zip(rows, noise, strict=True):
             if (finite := np.isfinite(values)).sum() > 1:
-                curves.append((own[finite], values[finite]))
+                # The far tail of a bell underflows in steps.
+                least = max(_ROUNDING * np.abs(values[finite]).max(), np.finfo(float).tiny)
+                curves.append(Curve(own[finite], values[finite], max(least, typical)))
     return curves
 
 

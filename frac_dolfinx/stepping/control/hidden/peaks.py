@@ -1,28 +1,32 @@
-"""Keep a step from leaping over a peak in a function of u.
+"""Keep a step from leaping over a peak in a function of u, or across a switch and back.
 
 A step's error is estimated from its ends, which know nothing of what lies between them. Where F
 spells out such a function, it is cheap to scan it beforehand.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx import fem, mesh
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ....common.arrays import Floats, Ints, Mask
 from ....common.parallel import extremes
 from ....language.algebra.scalars import evaluate
-from ....language.algebra.signals import TIME, Part, Signal
+from ....language.algebra.signals import TIME, Signal
 from ....spaces.dofs import assign, cell_dofs
 from ....spaces.fields import Fields, field_components
 from ...attempt import Trial
 from . import features
 from .features import Features
+from .path import Path, Values
 
 _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
 _SURPRISE, _ROUNDING = 10.0, 1e-12
 """Where an argument turns, a smooth function changes about as much as it does the other way."""
+_STEEP = 1e-3
+"""An edge within this part of the scanned range may act as a jump."""
 
 
 def _ahead(found: Features, old: Floats, new: Floats, count: int) -> list[Floats]:
@@ -47,65 +51,91 @@ def _ahead(found: Features, old: Floats, new: Floats, count: int) -> list[Floats
     return result
 
 
+class _Turns(NamedTuple):
+    """By place and node: the part of the step, the value there, and that at the nearer end."""
+
+    parts: Floats
+    values: Floats
+    ends: Floats
+
+
 class _Argument:
     """A number that is made of u, and the peaks and the edges of its functions."""
 
     def __init__(self, signals: list[Signal], msh: mesh.Mesh) -> None:
         self._signals, self._mesh = signals, msh
         self._variable, self._parts = signals[0].variable, signals[0].parts
-        self._may_turn = signals[0].may_turn
-        held = set(unique_pre_traversal(self._variable))
-        self._places = [node for node in signals[0].places if node in held]
+        self._places = list(dict.fromkeys(node for signal in signals for node in signal.places))
         self.forget()
 
     def forget(self) -> None:
         self._start, self._end = np.inf, -np.inf
         self._peaks = self._edges = features.NONE
 
-    def _along(self, ends: list[dict[Part, Floats]], fraction: Floats | float) -> Floats:
-        old, new = ends
-        given = {n: old[p] + fraction * (new[p] - old[p]) for n, p in self._parts.items()}
-        given |= {node: features.spread(node, self._mesh)[:, None] for node in self._places}
-        return np.atleast_2d(evaluate(self._variable, given))
+    @property
+    def is_steep(self) -> bool:
+        lefts, _, rights = self._edges
+        return bool((rights - lefts < _STEEP * (self._end - self._start)).any())
 
-    def _turns(self, ends: list[dict[Part, Floats]], old: Floats, new: Floats) -> list[Floats]:
-        """Return as peaks the turns of a distance or the like, at which a function surprises."""
-        with np.errstate(all="ignore"):
-            part = 0.5 - (new - old) / (4 * (old + new - 2 * self._along(ends, 0.5)))
-            part = np.where((part > 0) & (part < 1), part, np.nan)
-            turn, end = self._along(ends, part), np.where(part < 0.5, old, new)
-            places = {
-                n: features.spread(n, self._mesh)[:, None] for s in self._signals for n in s.places
-            }
-            surprises = np.zeros(part.shape, dtype=bool)
-            for signal in self._signals:
-                inner, at_end, outer = (
-                    evaluate(signal.expr, places | {self._variable: own})
-                    for own in (turn, end, 2 * end - turn)
-                )
-                usual = _SURPRISE * np.abs(outer - at_end) + _ROUNDING * np.abs(at_end)
-                surprises = surprises | (np.abs(inner - at_end) > usual)
-        return [np.array([np.where(surprises & np.isfinite(turn), part, 1.0)] * 3)]
+    def _value(self, values: Values) -> Floats:
+        given = {node: values[part] for node, part in self._parts.items()}
+        return np.atleast_2d(evaluate(self._variable, given | self._spread))
 
-    def ahead(self, ends: list[dict[Part, Floats]]) -> tuple[list[Floats], list[Floats]]:
-        """Return the next peaks and edges on the way between these values. Collective."""
-        old, new = way = np.array([self._along(ends, fraction) for fraction in (0, 1)])
-        turns = self._turns(ends, old, new) if self._may_turn else []
-        lowest, highest = extremes(self._mesh.comm, way[np.isfinite(way)])
+    def _turns(self, path: Path, old: Floats, new: Floats, least: float) -> _Turns:
+        """Return those that lead further than `least` beyond both ends of the step."""
+        parts = 0.5 - (new - old) / (4 * (old + new - 2 * self._value(path.at(0.5))))
+        is_inside = (parts > 0) & (parts < 1)
+        if not (nodes := is_inside.any(axis=0)).any():
+            return _Turns(*np.zeros((3, len(old), 0)))
+        parts = np.where(is_inside, parts, np.nan)[:, nodes]
+        values = self._value(path.of(nodes).at(parts))
+        ends = np.where(parts < 0.5, old[:, nodes], new[:, nodes])
+        return _Turns(parts, np.where(np.abs(values - ends) > least, values, np.nan), ends)
+
+    def _surprises(self, turns: _Turns, peaks: Features) -> Mask:
+        """Return at which turns a function does what the ends of the step give no hint of."""
+        _, turn, end = turns
+        found = np.zeros(turn.shape, dtype=bool)
+        for left, _, right in _ahead(peaks, end, turn, 1):
+            found = (left > 0) & (right < 1)
+        for signal in self._signals:
+            inner, at_end, outer = (
+                evaluate(signal.expr, self._spread | {self._variable: own})
+                for own in (turn, end, 2 * end - turn)
+            )
+            usual = _SURPRISE * np.abs(outer - at_end) + _ROUNDING * np.abs(at_end)
+            found = found | (np.abs(inner - at_end) > usual)
+        return found & np.isfinite(turn)
+
+    def _scan(self, lowest: float, highest: float) -> tuple[Features, Features]:
+        """Return the peaks and the edges between two values. Collective."""
         if (width := highest - lowest) <= 0:
-            return turns, []
+            return features.NONE, features.NONE
         # A wild trial must not leave a coarse scan behind.
         is_coarse = self._end - self._start > _MARGIN**4 * width
         if lowest < self._start or highest > self._end or is_coarse:
             self._start, self._end = lowest - _MARGIN * width, highest + _MARGIN * width
             grid = np.linspace(self._start, self._end, features.POINTS // 4)
             curves = features.sampled(self._signals, grid, self._mesh)
-            self._peaks, self._edges = (
-                features.peaks(curves, features.DEPTH),
-                features.edges(curves),
-            )
-        peaks, edges = (_within(own, lowest, highest) for own in (self._peaks, self._edges))
-        return turns + _ahead(peaks, old, new, 1), _ahead(edges, old, new, 2)
+            self._peaks = features.peaks(curves, features.DEPTH)
+            self._edges = features.edges(curves)
+        return _within(self._peaks, lowest, highest), _within(self._edges, lowest, highest)
+
+    def ahead(self, path: Path, tol: float) -> tuple[list[Floats], list[Floats]]:
+        """Return the next peaks and edges on a path, which is known to `tol`. Collective."""
+        comm = self._mesh.comm
+        self._spread = {node: features.spread(node, self._mesh)[:, None] for node in self._places}
+        new, old = way = np.array([self._value(own) for own in path.values[:2]])
+        ends = np.array(extremes(comm, way[np.isfinite(way)]))
+        with np.errstate(all="ignore"):
+            turns = self._turns(path, old, new, tol * np.abs(ends).max())
+            reached = np.append(turns.values, ends)
+            peaks, edges = self._scan(*extremes(comm, reached[np.isfinite(reached)]))
+            found = _ahead(peaks, old, new, 1)
+            if turns.parts.size:
+                parts = np.where(self._surprises(turns, peaks), turns.parts, 1.0)
+                found.append(np.array([parts] * 3))
+        return found, _ahead(edges, old, new, 2)
 
 
 def _within(found: Features, lowest: float, highest: float) -> Features:
@@ -142,7 +172,7 @@ class PeaksInUnknown:
         ]
         self._parts = sorted({part for signal in of_u for part in signal.parts.values()} - {TIME})
         self._operators = sorted({part.operator for part in self._parts} - {0})
-        self._at: dict[float, dict[Part, Floats]] = {}
+        self._path = Path([], [])
         if self._parts:
             self._dofs = _shared_nodes([nodal[part.component] for part in self._parts])
             self._work, self._comm = fem.Function(fields.V), fields.comm
@@ -150,14 +180,17 @@ class PeaksInUnknown:
     def __bool__(self) -> bool:
         return bool(self._arguments)
 
+    @property
+    def is_steep(self) -> bool:
+        """Whether a function nearly jumps, close to the values that u has."""
+        return any(argument.is_steep for argument in self._arguments)
+
     def forget(self) -> None:
         """Scan again, as a `Constant` may have changed."""
         for argument in self._arguments:
             argument.forget()
 
-    def _at_nodes(
-        self, time: float, rows: dict[int, Floats], is_watched: Mask
-    ) -> dict[Part, Floats]:
+    def _at_nodes(self, time: float, rows: dict[int, Floats], is_watched: Mask) -> Values:
         """Return the parts' values, given those of some operators of u."""
         values = {TIME: np.array(time)}
         for operator, row in rows.items():
@@ -166,10 +199,8 @@ class PeaksInUnknown:
             values |= {p: self._work.x.array[dofs] for p, dofs in pairs if p.operator == operator}
         return values
 
-    def part_before_peak(
-        self, trial: Trial, now: float, u: Floats, is_watched: Mask, edges_in_time: list[Floats]
-    ) -> float:
-        """Return the part of a trial at which a node is in a peak that it leaps over, or 1."""
+    def follow(self, trial: Trial, now: float, u: Floats, is_watched: Mask, degree: int) -> None:
+        """Take in a trial from `now` on, and draw its path with at most this degree."""
         rows = np.empty((len(self._operators), len(u)))
         if self._operators:
             selection = np.eye(len(trial.joint.weights))[self._operators]
@@ -177,12 +208,18 @@ class PeaksInUnknown:
             rows += selection.dot(trial.joint.weights)[:, None] * trial.delta
         results = dict(zip(self._operators, rows, strict=True))
         new = self._at_nodes(trial.end.time, results | {0: u + trial.delta}, is_watched)
-        # Only the trial that has led here knows the operators' present values.
-        old = self._at.get(now, new) | self._at_nodes(now, {0: u}, is_watched)
-        self._at = {trial.end.time: new} | ({now: old} if now in self._at else {})
+        # Only the trials that have led here know the operators' earlier values.
+        times, values = self._path
+        first = times.index(now) if now in times else len(times)
+        times, values = times[first:] or [now], values[first:] or [new]
+        values[0] = values[0] | self._at_nodes(now, {0: u}, is_watched)
+        self._path = Path([trial.end.time, *times[:degree]], [new, *values[:degree]])
+
+    def part_before_peak(self, edges_in_time: list[Floats], tol: float) -> float:
+        """Return the part of that trial at which a node is in a peak that it leaps over, or 1."""
         peaks: list[Floats] = []
         edges = [edge[:, None] for edge in edges_in_time]
         for argument in self._arguments:
-            own_peaks, own_edges = argument.ahead([old, new])
+            own_peaks, own_edges = argument.ahead(self._path, tol)
             peaks, edges = peaks + own_peaks, edges + own_edges
         return extremes(self._comm, np.array([features.first_leap(peaks, edges)]))[0]

@@ -1,0 +1,88 @@
+"""Under rtol, a switch in u is neither grazed unseen nor crossed at the wrong time."""
+
+import numpy as np
+import pytest
+from problems import interval, unknowns
+from pytest import approx
+from scipy.integrate import quad
+from scipy.special import gamma
+
+import frac_dolfinx as frac
+import ufl
+from dolfinx import fem
+from frac_dolfinx import Dt, Jt
+from ufl import dx
+
+
+def pair(*values):
+    V = fem.functionspace(interval(3).mesh, ("DG", 0, (2,)))
+    return unknowns(V, lambda x: np.outer(values, np.ones(x.shape[1])))
+
+
+def step(gap):
+    return ufl.conditional(gap > 0, 1.0, 0.0)
+
+
+@pytest.mark.parametrize(("gap", "end", "rtol"), [(0.998, 4.7, 1e-3), (0.9995, 5.5, 1e-4)])
+def test_a_mass_that_just_reaches_a_stiff_stop_bounces(gap, end, rtol):
+    u, v, t = unknowns(V := interval(3), 1.0)
+    stop = 1e4 * ufl.max_value(-u - fem.Constant(V.mesh, gap), 0)
+    frac.TimeStepper((Dt(u, 2) + u - stop) * v * dx, u, t).run([end], rtol=rtol)
+    hit, frequency = np.arccos(-gap), np.sqrt(1 + 1e4)
+    contact = 2 / frequency * np.arctan2(np.sin(hit) * frequency, gap)
+    assert u.x.array == approx(np.cos(2 * hit + contact - end), abs=5 * rtol)
+
+
+@pytest.mark.parametrize("watched", [lambda u: -u, Dt], ids=["value", "velocity"])
+def test_the_time_of_a_brief_overload_is_counted(watched):
+    u, v, t = pair(1, 0)
+    F = ((Dt(u[0], 2) + u[0]) * v[0] + (Dt(u[1]) - step(watched(u[0]) - 0.999)) * v[1]) * dx
+    frac.TimeStepper(F, u, t).run([6.0], rtol=1e-3)
+    assert u.x.array[1::2] == approx(2 * np.arccos(0.999), rel=3e-3)
+
+
+SWITCHES = {
+    "conditional": (step, 1),
+    "steep tanh": (lambda gap: (1 + ufl.tanh(1e9 * gap)) / 2, 1),
+    "in an operand": (lambda gap: Jt(step(gap), 0.5), 1.5),
+}
+
+
+@pytest.mark.parametrize(("sign", "rtol"), [(1, 1e-4), (-1, 1e-5)])
+@pytest.mark.parametrize("name", SWITCHES)
+def test_a_slow_approach_to_a_threshold_is_timed_to_the_tolerance(name, sign, rtol):
+    (switch, power), (u, v, t) = SWITCHES[name], pair(400 - sign * 107, 0)
+    gap = 0.1 + fem.Constant(u.function_space.mesh, float(sign)) * (u[0] - 400)
+    F = ((Dt(u[0]) + u[0] - 400) * v[0] + (Dt(u[1]) - switch(gap)) * v[1]) * dx
+    frac.TimeStepper(F, u, t).run([np.log(1070) + 2], rtol=rtol)
+    assert u.x.array[1::2] == approx(2**power / gamma(1 + power), rel=2 * rtol)
+
+
+@pytest.mark.parametrize(("level", "rtol"), [(399.9, 1e-6), (399.98, 1e-5), (399.5, 1e-7)])
+def test_a_heater_that_switches_itself_on_is_timed_to_the_tolerance(level, rtol):
+    u, v, t = unknowns(V := interval(3), 293.0)
+    F = (Dt(u) + u - 400 - 300 * step(u - fem.Constant(V.mesh, level))) * v * dx
+    frac.TimeStepper(F, u, t).run([np.log(107 / (400 - level)) + 0.5], rtol=rtol)
+    assert u.x.array == approx(700 - (700 - level) * np.exp(-0.5), rel=2 * rtol)
+
+
+def test_a_conditional_without_a_jump_costs_no_more_than_its_kink():
+    counts = []
+    for positive in (lambda u: ufl.max_value(u, 0), lambda u: ufl.conditional(u > 0, u, 0)):
+        u, v, t = unknowns(interval(8), lambda x: -x[0])
+        F = (Dt(u) + 1e4 * positive(u) - ufl.sin(t)) * v * dx
+        (stepper := frac.TimeStepper(F, u, t)).run([4.0], rtol=1e-3)
+        counts.append(stepper.statistics.steps + stepper.statistics.rejected_steps)
+    assert counts[1] == approx(counts[0], rel=0.3)
+
+
+@pytest.mark.parametrize("of_time", [False, True])
+def test_the_rounding_in_the_tail_of_a_tanh_is_no_edge(of_time):
+    u, v, t = pair(0, 0)
+    rate = (1 + ufl.tanh((t if of_time else u[0]) - 10)) / 2
+    stepper = frac.TimeStepper(((Dt(u[0]) - 1) * v[0] + (Dt(u[1]) - rate) * v[1]) * dx, u, t)
+    stepper.run([1e-6], rtol=1e-3)
+    assert u.x.array[1::2] == approx(
+        quad(lambda t: 1 / (1 + np.exp(20 - 2 * t)), 0, 1e-6)[0], rel=1e-3, abs=0
+    )
+    assert stepper.statistics.steps < 200
