@@ -174,3 +174,10 @@ def test_looking_ahead_is_a_stable_and_lowers_the_error(degree):
         np.abs(growth(0.05j, w) - np.exp(0.05j)).min() for w in ((0, 0), WEIGHTS[degree])
     )
     assert stable < ERROR_LEFT * plain
+
+
+def test_a_failure_at_the_shortest_step_does_not_ask_for_a_smaller_one():
+    u, v, t = unknowns(point(), 1.0)
+    with pytest.raises(frac.ConvergenceError, match="blows up there, or the run has gone astray"):
+        frac.TimeStepper((frac.Dt(u) + 1 / u) * v * ufl.dx, u, t).run([2.0], rtol=1e-3)
+    assert float(t) == pytest.approx(0.5, rel=3e-3)

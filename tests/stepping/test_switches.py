@@ -86,3 +86,11 @@ def test_the_rounding_in_the_tail_of_a_tanh_is_no_edge(of_time):
         quad(lambda t: 1 / (1 + np.exp(20 - 2 * t)), 0, 1e-6)[0], rel=1e-3, abs=0
     )
     assert stepper.statistics.steps < 200
+
+
+def test_newtons_method_does_not_creep_towards_a_jump():
+    u, v, t = unknowns(V := interval(3), 0.0)
+    storage = (1 + 9 * step(u - fem.Constant(V.mesh, 1.0))) * Dt(u)
+    (stepper := frac.TimeStepper((storage - 1) * v * dx, u, t)).run([11.0], rtol=1e-4)
+    assert u.x.array == approx(2, rel=3e-4)
+    assert stepper.statistics.linear_iterations < 8000

@@ -42,6 +42,8 @@ _SHIFTS, _NOTICEABLE_GAIN = 10.0 ** np.arange(-30, 31), 1e-3
 """A constant of unknown units is sought over all decades, until it changes the balance."""
 _BLIND_STEPS, _CYCLE = 3, 1e-13
 """Across a jump in F there may be no solution. Searches then fail, and full steps go to and fro."""
+_CREEPING = 1e-3
+"""Such fractions only creep towards the jump. Error control can try a shorter step instead."""
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -239,6 +241,7 @@ class DampedNewton:
             falls = (new_norms <= (1 - fraction / 100) * norms).all()
             if not damp or falls or self._contracts(delta, correction, fraction, residual):
                 self._was_damped = self._was_damped or found is not first_finite
+                self._blind_steps += bool(self._problem.rtol) and fraction < _CREEPING
                 return found
         # Where rounding fills the residual, or the slope is wrong, no fraction can lower it.
         self._blind_steps += 1

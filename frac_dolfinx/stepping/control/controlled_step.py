@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Floats
-from ...common.errors import ConvergenceError
+from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...language.algebra.signals import Signal
 from ...solvers.system import System
 from ...temporal.control import local_error, look_ahead
@@ -35,6 +35,8 @@ _NEWTON_RTOL = 1e-11
 """Where Newton's method runs to its own tolerance, looser solves would cost it iterations."""
 _EARLY = 0.02
 """Up to this part of the time, errors that will fade are left large on purpose."""
+_ASTRAY = 0.2
+"""After this relative error, a failure need not be that of the exact solution."""
 _UNFELT = 1e-9
 """What a solve leaves of terms that cancel."""
 _OF_CONTACT = 0.1
@@ -117,10 +119,16 @@ class ControlledSteps:
             return self.try_step(stop, end)
         try:
             trial, bubbles = self._solve(degree, instant, span)
-        except ConvergenceError:
-            if not controller.retry_after_failure(span):
+        except ConvergenceError as error:
+            if controller.retry_after_failure(span):
+                return False
+            if state.control.strayed < _ASTRAY or isinstance(error, NonFiniteDataError):
                 raise
-            return False
+            raise ConvergenceError(
+                f"Even the shortest step fails at t = {clock.now}, and the estimated error has "
+                f"reached {state.control.strayed:.0%}. Either the solution blows up there, or the "
+                "run has gone astray: then start again with a smaller rtol."
+            ) from error
         is_accepted = False
         try:
             if not self._leaps(controller, trial, degree, span, self._pulses):
