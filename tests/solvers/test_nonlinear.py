@@ -175,3 +175,33 @@ def test_a_guess_that_is_far_too_large_does_not_set_the_accuracy(guess):
     assert frac.solve((1e-10 * u * u - 1e22) * v * ufl.dx, u).x.array == pytest.approx(
         1e16, rel=1e-11
     )
+
+
+COPIED_OPTIONS = [{"snes_atol": 1e-10}, {"snes_atol": 1e-10, "snes_linesearch_type": "none"}]
+
+
+@pytest.mark.parametrize("options", COPIED_OPTIONS, ids=str)
+@pytest.mark.parametrize("rtol", [None, 1e-5])
+def test_an_absolute_tolerance_above_the_units_of_f_does_not_freeze_u(options, rtol):
+    u, v, t = unknowns(interval(4), 1.0)
+    F = 1e-18 * (frac.Dt(u) + u**2) * v * ufl.dx
+    stepper = frac.TimeStepper(F, u, t, petsc_options=options)
+    stepper.run([1] if rtol else np.linspace(0, 1, 201), rtol=rtol)
+    assert u.x.array == pytest.approx(0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("options", COPIED_OPTIONS, ids=str)
+def test_an_absolute_tolerance_that_stops_far_from_the_solution_warns(options):
+    u, v, _ = unknowns(interval(4), 1.0)
+    with pytest.warns(frac.AccuracyWarning, match="snes_atol"):
+        frac.solve(1e-18 * (u**3 - 2) * v * ufl.dx, u, petsc_options=options)
+
+
+def test_an_absolute_tolerance_of_the_linear_solver_never_gives_zero_in_silence():
+    u, v, _ = unknowns(interval(20), 1.0)
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_atol": 1e-10}
+    F = (u**3 - 2e-45) * v * ufl.dx
+    linear = frac.solve((u - 1e-15) * v * ufl.dx, u, petsc_options=options)
+    assert linear.x.array == pytest.approx(1e-15, rel=1e-6, abs=0)
+    with pytest.warns(frac.AccuracyWarning, match="ksp_atol"):
+        frac.solve(F, u, petsc_options=options | {"snes_linesearch_type": "none"})

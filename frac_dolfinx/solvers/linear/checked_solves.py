@@ -8,14 +8,16 @@ from ...common.arrays import Floats
 from ...common.parallel import on_any_rank
 from ...spaces.fields import Fields
 from .checks import DOUBTFUL, SINGULAR, Checks
-from .method import Settings
+from .method import KRYLOV_RTOL, Settings
 from .products import Products
 from .rounding import Rounding
-from .scaled_gmres import Outcome, ScaledGmres
+from .scaled_gmres import Outcome, Reason, ScaledGmres
 
 _MAX_REFINEMENTS = 4
 _RESIDUAL_PER_RTOL = 1e3
 """A preconditioner can make the residual that a KSP sees this much smaller than the true one."""
+_RESIDUAL_AT_ATOL = 1e-6
+"""An absolute tolerance that leaves more is too large for the equation's units."""
 
 
 class CheckedSolves:
@@ -46,7 +48,8 @@ class CheckedSolves:
             self._ksp.setConvergedReason(outcome.reason)
         else:
             outcome = self._products.solve(load)
-            if outcome.reason >= 0 and len(self._fields) > 1:
+            may_hide = len(self._fields) > 1 or outcome.reason == Reason.CONVERGED_ATOL
+            if outcome.reason >= 0 and may_hide:
                 outcome = self._finish_hidden_fields(load, outcome)
         if outcome.reason >= 0 and not self._is_certified and beside is None:
             tol, inverse = self._loosest_residual(), self._products.preconditioner
@@ -58,15 +61,16 @@ class CheckedSolves:
     def _loosest_residual(self) -> float:
         """Return the relative residual that the KSP's own tolerances can explain."""
         rtol, atol, *_ = self._ksp.getTolerances()
-        is_unchecked = self._ksp.getNormType() == PETSc.KSP.NormType.NONE
-        return math.inf if atol or is_unchecked else _RESIDUAL_PER_RTOL * rtol
+        if self._ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            return math.inf
+        return max(_RESIDUAL_PER_RTOL * rtol, _RESIDUAL_AT_ATOL if atol else 0.0)
 
     def _finish_hidden_fields(self, load: Floats, outcome: Outcome) -> Outcome:
-        """Go on with the fields that a large one has hidden from the user's stopping test."""
+        """Go on with the fields that their units have hidden from the user's stopping test."""
         residual = load - self._products.matrix(outcome.x)
         if self._checks.is_stable(load, outcome.x, residual, self._loosest_residual()):
             return outcome
-        rest = self.gmres.solve(residual, self._ksp.getTolerances()[0], outcome.x)
+        rest = self.gmres.solve(residual, self._ksp.getTolerances()[0] or KRYLOV_RTOL, outcome.x)
         return Outcome(outcome.x + rest.x, outcome.iterations + rest.iterations, rest.reason)
 
     def directly(self, load: Floats, has_fallback: bool) -> Outcome:

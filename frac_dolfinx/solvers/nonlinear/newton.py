@@ -44,6 +44,7 @@ _BLIND_STEPS, _CYCLE = 3, 1e-13
 """Across a jump in F there may be no solution. Searches then fail, and full steps go to and fro."""
 _CREEPING = 1e-3
 """Such fractions only creep towards the jump. Error control can try a shorter step instead."""
+_FALLEN = 1e-6
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -89,6 +90,14 @@ class NonlinearProblem:
         if not (self.active and self.room):
             return residual
         return self.active.unexplained(residual, self.room.beyond(delta))
+
+
+def by_residual(norm: float, first_norm: float, rtol: float, atol: float) -> int:
+    """Return the reason to stop at this residual, or 0. It is absolute if little has fallen."""
+    if norm > max(atol, rtol * first_norm):
+        return 0
+    has_fallen = norm <= max(rtol, _FALLEN) * first_norm
+    return Reason.CONVERGED_FNORM_RELATIVE if has_fallen else Reason.CONVERGED_FNORM_ABS
 
 
 class Corrections:
@@ -158,14 +167,14 @@ class DampedNewton:
         norms = self._norms(delta, residual)
         if not np.isfinite(norms).all():
             raise NonFiniteDataError("The nonlinear terms of F give NaN or infinity at the old u.")
-        small_norm = max(atol, rtol * np.hypot.reduce(norms))
+        first_norm = float(np.hypot.reduce(norms))
         self._report(0, norms)
         earlier = delta
         for iteration in range(1, max_it + 1):
             problem.linearise(delta)
-            if iteration == 1 and np.hypot.reduce(norms) <= small_norm:
+            if not first_norm:
                 problem.linear.constants.dropped = np.zeros(len(problem.linear.constants.free))
-                return delta, Reason.CONVERGED_FNORM_ABS
+                return delta, Reason.CONVERGED_FNORM_RELATIVE
             beside = problem.beside + delta if damp else None
             correction = problem.correction(delta, residual, beside)
             is_last = corrections.are_negligible(correction, delta + correction, stol)
@@ -175,8 +184,9 @@ class DampedNewton:
             fraction, residual, norms = found
             before, earlier, delta = earlier, delta, problem.moved(delta, fraction * correction)
             self._report(iteration, norms)
-            if np.hypot.reduce(norms) <= small_norm and not problem.linear.constants.free:
-                return delta, Reason.CONVERGED_FNORM_RELATIVE
+            reason = by_residual(float(np.hypot.reduce(norms)), first_norm, rtol, atol)
+            if reason and not problem.linear.constants.free:
+                return delta, reason
             is_last = is_last and (fraction == 1 or self._is_small(correction, delta, stol))
             # After the first correction, rounding in δ would hide that a constant was free.
             shift = self._shift_to_balance(delta, residual) if is_last or iteration == 1 else None

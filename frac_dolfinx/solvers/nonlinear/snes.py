@@ -1,5 +1,6 @@
 """The SNES that users see: it runs `DampedNewton`, or the method of PETSc's that they ask for."""
 
+import warnings
 from collections.abc import Callable
 
 from petsc4py import PETSc
@@ -7,13 +8,15 @@ from petsc4py import PETSc
 import numpy as np
 
 from ...common.arrays import Floats
-from ...common.errors import ConvergenceError
+from ...common.errors import AccuracyWarning, ConvergenceError
 from ...linalg.matrices import ArrayVector
 from ...linalg.options import SolverOptions
 from ...spaces.fields import Fields
-from .newton import Corrections, DampedNewton, NonlinearProblem, Reason
+from .newton import Corrections, DampedNewton, NonlinearProblem, Reason, by_residual
 
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIV")}
+_UNFINISHED, _NOISE = 1e-2, 1e-8
+"""A further correction matters from the first part of u's change, and the second of u."""
 _OWN_OPTIONS = tuple(
     f"snes_{name}"
     for name in ("rtol", "atol", "stol", "max_it", "monitor", "view", "converged_reason", "error_")
@@ -89,11 +92,32 @@ class NonlinearSolver:
                 f"{snes.getIterationNumber()} iterations. Try a smaller step or a better guess."
             )
         delta = self._delta.values.copy()
+        if is_own and reason != Reason.CONVERGED_FNORM_ABS:
+            return delta
+        residual = problem.unexplained(delta, problem.residual(delta))
         if is_own:
+            self._warn_if_unfinished(problem, delta, problem.linear.estimate(residual, _UNFINISHED))
             return delta
         # PETSc's solves went unchecked. This one finds a singular matrix, or an unbalanced load.
-        problem.linear.solve(-problem.residual(delta))
+        following = problem.linear.solve(-residual)
+        if snes.getTolerances()[1] or snes.ksp.getTolerances()[1]:
+            self._warn_if_unfinished(problem, delta, following)
         return problem.linear.constants.centred(delta)
+
+    def _warn_if_unfinished(
+        self, problem: NonlinearProblem, delta: Floats, correction: Floats
+    ) -> None:
+        following, moves, sizes = self._fields.maxima(
+            correction, problem.beside + delta, problem.base + delta
+        )
+        noise = np.maximum(_NOISE * sizes, problem.linear.rounding.from_others(sizes))
+        if (following > _UNFINISHED * moves + noise).any():
+            warnings.warn(
+                "Newton's method has stopped far from the solution. snes_atol and ksp_atol depend "
+                "on the units of F: lower them, or leave them out.",
+                AccuracyWarning,
+                stacklevel=6,
+            )
 
     @property
     def is_own(self) -> bool:
@@ -153,8 +177,9 @@ class NonlinearSolver:
             nonlocal first_norm
             rtol, atol, stol, max_it = snes.getTolerances()
             first_norm = first_norm if iteration else norms[2]
-            if norms[2] <= max(atol, rtol * first_norm):
-                return Reason.CONVERGED_FNORM_RELATIVE
+            # A small residual at the start may only mean small units.
+            if reason := by_residual(norms[2], first_norm, rtol, atol if iteration else 0.0):
+                return reason
             if iteration and corrections.are_negligible(
                 snes.getSolutionUpdate().array_r, self._delta.values, stol
             ):
