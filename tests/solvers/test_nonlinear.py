@@ -205,3 +205,11 @@ def test_an_absolute_tolerance_of_the_linear_solver_never_gives_zero_in_silence(
     assert linear.x.array == pytest.approx(1e-15, rel=1e-6, abs=0)
     with pytest.warns(frac.AccuracyWarning, match="ksp_atol"):
         frac.solve(F, u, petsc_options=options | {"snes_linesearch_type": "none"})
+
+
+@pytest.mark.parametrize("method", ["qn", "anderson", "ncg"])
+def test_a_method_without_a_jacobian_does_not_freeze_u_in_silence(method):
+    u, v, t = unknowns(interval(4), 1.0)
+    F = 1e-18 * (frac.Dt(u) + u**2) * v * ufl.dx
+    with pytest.warns(frac.AccuracyWarning, match="far from the solution"):
+        frac.TimeStepper(F, u, t, petsc_options={"snes_type": method}).step(0.1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from problems import interval, unknowns
 from pytest import approx
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from scipy.special import gamma
 
 import frac_dolfinx as frac
@@ -94,3 +94,15 @@ def test_newtons_method_does_not_creep_towards_a_jump():
     (stepper := frac.TimeStepper((storage - 1) * v * dx, u, t)).run([11.0], rtol=1e-4)
     assert u.x.array == approx(2, rel=3e-4)
     assert stepper.statistics.linear_iterations < 8000
+
+
+@pytest.mark.parametrize(("start", "end", "rtol"), [(1.45, 60.5, 1e-4), (0.0, 60.0, 1e-5)])
+def test_a_peak_detector_meets_every_crest(start, end, rtol):
+    def rate(t, u, sin, most):
+        return 10 * most((1 + t / 100) * sin(t) - u, 0)
+
+    u, v, t = unknowns(interval(3), start)
+    F = (Dt(u) - rate(t, u, ufl.sin, ufl.max_value)) * v * dx
+    frac.TimeStepper(F, u, t).run([end], rtol=rtol)
+    fine = {"args": (np.sin, np.maximum), "rtol": 1e-9, "atol": 1e-12, "max_step": 0.02}
+    assert u.x.array == approx(solve_ivp(rate, [0, end], [start], **fine).y[0, -1], rel=3 * rtol)

@@ -100,7 +100,7 @@ class NonlinearSolver:
             return delta
         # PETSc's solves went unchecked. This one finds a singular matrix, or an unbalanced load.
         following = problem.linear.solve(-residual)
-        if snes.getTolerances()[1] or snes.ksp.getTolerances()[1]:
+        if reason != Reason.CONVERGED_ITS:
             self._warn_if_unfinished(problem, delta, following)
         return problem.linear.constants.centred(delta)
 
@@ -113,8 +113,9 @@ class NonlinearSolver:
         noise = np.maximum(_NOISE * sizes, problem.linear.rounding.from_others(sizes))
         if (following > _UNFINISHED * moves + noise).any():
             warnings.warn(
-                "Newton's method has stopped far from the solution. snes_atol and ksp_atol depend "
-                "on the units of F: lower them, or leave them out.",
+                "The nonlinear solver has stopped far from the solution. snes_atol, ksp_atol and "
+                "the methods without a Jacobian depend on the units of F: leave them out, or "
+                "tighten the tolerances.",
                 AccuracyWarning,
                 stacklevel=6,
             )

@@ -25,6 +25,9 @@ _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
 _SURPRISE, _ROUNDING = 10.0, 1e-12
 """Where an argument turns, a smooth function changes about as much as it does the other way."""
+_GRID = np.linspace(0, 1, 9)[:, None, None]
+_SHARES = np.concatenate([_GRID[:1], (_GRID[1:-2] + _GRID[2:-1]) / 2, _GRID[-1:]])
+"""A parabola through each three of the first parts of a step finds the turns between the second."""
 _STEEP = 1e-3
 """An edge within this part of the scanned range may act as a jump."""
 
@@ -52,7 +55,7 @@ def _ahead(found: Features, old: Floats, new: Floats, count: int) -> list[Floats
 
 
 class _Turns(NamedTuple):
-    """By place and node: the part of the step, the value there, and that at the nearer end."""
+    """By parabola, place and node: the part of the step, its value, and the nearer end's."""
 
     parts: Floats
     values: Floats
@@ -83,11 +86,13 @@ class _Argument:
 
     def _turns(self, path: Path, old: Floats, new: Floats, least: float) -> _Turns:
         """Return those that lead further than `least` beyond both ends of the step."""
-        parts = 0.5 - (new - old) / (4 * (old + new - 2 * self._value(path.at(0.5))))
-        is_inside = (parts > 0) & (parts < 1)
-        if not (nodes := is_inside.any(axis=0)).any():
-            return _Turns(*np.zeros((3, len(old), 0)))
-        parts = np.where(is_inside, parts, np.nan)[:, nodes]
+        along = self._value(path.at(_GRID))
+        before, centre, after = along[:-2], along[1:-1], along[2:]
+        parts = _GRID[1:-1] + _GRID[1] * (before - after) / (2 * (before + after - 2 * centre))
+        is_inside = (parts > _SHARES[:-1]) & (parts < _SHARES[1:])
+        if not (nodes := is_inside.any(axis=(0, 1))).any():
+            return _Turns(*np.zeros((3, 0)))
+        parts = np.where(is_inside, parts, np.nan)[..., nodes]
         values = self._value(path.of(nodes).at(parts))
         ends = np.where(parts < 0.5, old[:, nodes], new[:, nodes])
         return _Turns(parts, np.where(np.abs(values - ends) > least, values, np.nan), ends)
