@@ -10,6 +10,7 @@ FILES = {
     2: (
         "stepping/test_interrupts.py",
         "stepping/test_switches.py",
+        "stepping/test_fast_starts.py",
         "solvers/test_checks.py",
         "solvers/test_lost_digits.py",
         "solvers/test_bounds.py",

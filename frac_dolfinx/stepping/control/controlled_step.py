@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..clock import Instant, representable, snapped
 from ..state import State
 from .field_sizes import SharedSizes
 from .global_error import advance_error
+from .hidden import start
 from .hidden.contacts import part_before_contact
 from .hidden.peaks import PeaksInUnknown
 from .hidden.pulses import Pulses, parameters
@@ -117,6 +119,7 @@ class ControlledSteps:
         part = min(part, self._part_within_echo(span)) if state.kernels else part
         if part < 1 and controller.shorten(span, part):
             return self.try_step(stop, end)
+        sooner = self._far_shorter(dt) if not elapsed and state.control.is_least(span) else None
         try:
             trial, bubbles = self._solve(degree, instant, span)
         except ConvergenceError as error:
@@ -132,11 +135,18 @@ class ControlledSteps:
         is_accepted = False
         try:
             if not self._leaps(controller, trial, degree, span, self._pulses):
-                is_accepted = self._judge(controller, trial, bubbles, degree, span)
+                is_accepted = self._judge(controller, trial, bubbles, degree, span, sooner)
         finally:
             if not is_accepted:
                 clock.show_now()
         return is_accepted
+
+    def _far_shorter(self, dt: float) -> Trial | None:
+        """Return a first step that is far shorter than this, if it can be solved."""
+        dt, clock = start.SHORTER * dt, self._state.clock
+        with contextlib.suppress(ConvergenceError), warnings.catch_warnings(action="ignore"):
+            return self._solve_from(_SCHEMES[1], dt, clock.after(dt), None)
+        return None
 
     def _part_within_echo(self, span: Span) -> float:
         """Return the part of a step that cannot leap over a pulse that a kernel has delayed."""
@@ -204,10 +214,13 @@ class ControlledSteps:
         bubbles: dict[str, Floats],
         degree: int,
         span: Span,
+        sooner: Trial | None,
     ) -> bool:
         """Accept a trial if its error allows, and return whether it did."""
         state, measured = self._state, self._measure(trial, degree, span)
         self.errors_can_last = measured.can_last
+        if sooner is not None:
+            start.lower_shortest(state.control, self._fields, (trial, sooner), measured, span)
         part = self._part_without_surprise(trial, measured)
         if part < 1 and controller.shorten(span, part):
             return False

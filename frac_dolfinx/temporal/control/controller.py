@@ -43,6 +43,8 @@ _FALLEN, _PEAK_FADING = 0.6, 0.99
 """Noise matters once the step is below this part of its peak, which fades with each step."""
 _FORCED_BY_JUMP, _MAX_FORCED = 10, 50
 """Smallest steps in a row that may miss the tolerance: a jump takes a few, a blow-up no end."""
+_LEAST_OF_ELAPSED = 1e-6
+"""After a start with still shorter steps, the limit rises with the time."""
 _SIZE_FADING = 4
 """The solution's size is remembered with the weight (then / now)^4, to bridge its zeros."""
 _SIZE_GROWTH = 2.5 * _SIZE_FADING
@@ -73,6 +75,7 @@ class ControlState:
         travelled: How far each field has moved in controlled steps, or is about to.
         strayed: The largest estimate of the relative error on the way, in a nonlinear problem.
         drift: The velocity of each field that rounding may have left of a jump.
+        shortest: The least part of the time up to the next request that a first step may take.
     """
 
     step: float = math.inf
@@ -92,6 +95,15 @@ class ControlState:
     travelled: list[float] = field(default_factory=list)
     strayed: float = 0.0
     drift: list[float] = field(default_factory=list)
+    shortest: float = ROUNDING
+
+    def least_step(self, elapsed: float, horizon: float) -> float:
+        """Return the shortest step after this time, on the way to the next request."""
+        return min(max(self.shortest * horizon, _LEAST_OF_ELAPSED * elapsed), ROUNDING * horizon)
+
+    def is_least(self, span: Span) -> bool:
+        """Return whether no shorter step is worth trying."""
+        return span.dt <= 1.5 * self.least_step(span.now - span.dt, span.horizon)
 
     def remembered(self, names: list[str], new: Floats, orders: Floats, span: Span) -> Floats:
         """Return the sizes by link and field, if the step that gave the `new` ones stands."""
@@ -171,7 +183,9 @@ class StepController:
         if state.step == math.inf:
             state.step = remaining / _FIRST_TRIAL
         horizon = memory.elapsed + remaining
-        step = min(max(state.step, ROUNDING * horizon), horizon / _FEWEST_STEPS)
+        step = min(
+            max(state.step, state.least_step(memory.elapsed, horizon)), horizon / _FEWEST_STEPS
+        )
         dt = remaining / math.ceil(remaining / step * (1 - 1e-9))
         # The estimate of a degree's error needs one smooth step more than its polynomial.
         degree = min(state.degree, self._top_degree, max(memory.smooth_steps, 1))
@@ -179,7 +193,7 @@ class StepController:
 
     def shorten(self, span: Span, part: float) -> bool:
         """Have the next trial take this part of a step, and return whether that is possible."""
-        if _is_smallest(span):
+        if self.state.is_least(span):
             return False
         self.state.step, self.state.held = span.dt * min(part, _SHRINK_REJECTED[1]), 0
         return True
@@ -210,7 +224,7 @@ class StepController:
         # Until there is one value more than the stencil needs, the degree below stands in.
         own = min(degree, len(errors) - 1)
         missed = errors[own] > 1
-        if missed and not _is_smallest(span):
+        if missed and not self.state.is_least(span):
             self._shrink(span.dt, own, gains)
             return False
         self.state.forced = self.state.forced + 1 if missed else 0
@@ -279,10 +293,6 @@ def _grown(old: Floats, new: Floats, orders: Floats, part: float) -> Floats:
             mean = (old[entry] / new[entry]) ** (1 / exponent) + _SIZE_GROWTH * part / exponent
             result[entry] = new[entry] * min(mean, 1.0) ** exponent
     return result
-
-
-def _is_smallest(span: Span) -> bool:
-    return span.dt <= 1.5 * ROUNDING * span.horizon
 
 
 def _is_noisy(errors: list[float]) -> bool:
