@@ -181,3 +181,18 @@ def test_a_failure_at_the_shortest_step_does_not_ask_for_a_smaller_one():
     with pytest.raises(frac.ConvergenceError, match="blows up there, or the run has gone astray"):
         frac.TimeStepper((frac.Dt(u) + 1 / u) * v * ufl.dx, u, t).run([2.0], rtol=1e-3)
     assert float(t) == pytest.approx(0.5, rel=3e-3)
+
+
+@pytest.mark.parametrize(("size", "end", "rtol"), [(1e-5, 43.0, 1e-2), (1e-4, 30.0, 1e-3)])
+def test_an_oscillation_that_grows_from_far_below_the_tolerance_is_followed(size, end, rtol):
+    u, v, t = unknowns(fem.functionspace(point().mesh, ("DG", 0, (2,))), (1 + size, 1.0))
+    spiral = ufl.as_matrix([[0.25, -2 * np.pi], [2 * np.pi, 0.25]])
+    F = ufl.dot(frac.Dt(u) - spiral * (u - ufl.as_vector([1, 1])), v) * ufl.dx
+    frac.TimeStepper(F, u, t).run([end], rtol=rtol)
+    assert u.x.array == pytest.approx([1 + size * np.exp(end / 4), 1], abs=3 * rtol)
+
+
+def test_a_run_may_end_at_the_time_zero():
+    u, v, t = unknowns(point(), 1.0, -1.0)
+    frac.TimeStepper((frac.Dt(u) + u) * v * ufl.dx, u, t).run([0.0], rtol=1e-4)
+    assert u.x.array == pytest.approx(np.exp(-1), rel=1e-4)

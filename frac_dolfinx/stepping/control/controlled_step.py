@@ -110,7 +110,7 @@ class ControlledSteps:
         arrives = dt >= remaining
         dt, elapsed = snapped(dt, stop, memory.last_step), memory.elapsed
         if not arrives:
-            dt = representable(dt, stop)
+            dt = representable(dt, max(abs(stop), abs(clock.now)))
         instant = Instant(stop) if arrives else clock.after(dt)
         span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
         if self._pulses is None or clock.now < self._pulses.start:
@@ -244,6 +244,7 @@ class ControlledSteps:
                 "that one: no step is shorter than 1e-14 of the time up to the next request. If "
                 "data jump there under a Dt, let them rise over a short time, or take equal steps."
             )
+        state.control.turn(self._measure.angles(trial, measured))
         for own in measured.tracks:
             state.control.keep_sizes(list(own.vectors), own.sizes)
         if state.control.forced and state.velocity:

@@ -29,6 +29,8 @@ _STABLE_ORDER = 1.68
 """Up to this order waves are damped enough for degree 4, which is stable within 73 degrees."""
 _OF_MOTION, _LEAST_MOTION = 0.03, 1e-8
 """Errors stay below the first part of how far u has moved, down to the second of its size."""
+_SWING, _OSCILLATING = 3.0, 6.0
+"""A swing turns the motion by about the first angle. From the second on, it is an oscillation."""
 _FIRST_KIND = 0.3
 """A field found by differencing data or an integral has this much of the next lower error."""
 _TOUCHING, _OF_BOUNDS = 1e-9, 2e-15
@@ -157,11 +159,30 @@ class Measurer:
 
         Near an unstable state, long steps would damp what ought to grow, and show no error.
         """
-        travelled = self._state.control.travelled or [0.0]
-        if max(allowed[0].tolist()) <= _OF_MOTION * min(travelled):
+        control = self._state.control
+        travelled, turned = control.travelled or [0.0], control.turned or [0.0]
+        if max(turned) < _OSCILLATING and max(allowed[0].tolist()) <= _OF_MOTION * min(travelled):
             return allowed
-        motion = np.maximum(_OF_MOTION * (increments + travelled), _LEAST_MOTION * sizes)
+        motion = _OF_MOTION * (increments + travelled)
+        # If it grows, its errors grow with it, and on coarse steps their estimate falls behind.
+        swings = np.array(turned) / _SWING
+        of_swing = self._tolerance.rtol * (increments + travelled / np.maximum(swings, 1))
+        motion = np.where(swings < _OSCILLATING / _SWING, motion, np.minimum(motion, of_swing))
+        motion = np.maximum(motion, _LEAST_MOTION * sizes)
         return np.vstack([np.minimum(allowed[0], self._tolerance.atol + motion), allowed[1:]])
+
+    def angles(self, trial: Trial, measured: Measurement) -> Floats:
+        """Return how far each field's increment turns from the last, while its motion is small."""
+        memory, control = self._state.memory, self._state.control
+        is_small = self._tolerance.rtol * np.array(control.travelled) < measured.allowed / 2
+        is_small |= np.array(control.turned or 0.0) >= _OSCILLATING
+        if memory.last_step is None or not (measured.can_last and is_small.any()):
+            return np.zeros(len(is_small))
+        new, old = trial.delta, memory["u"].newest_increments(1)[0]
+        both, first, second = map(self._fields.sums, (new * old, new * new, old * old))
+        norms = np.sqrt(first) * np.sqrt(second)
+        cosines = np.divide(both, norms, np.ones_like(both), where=is_small & (norms > 0))
+        return np.arccos(cosines.clip(-1, 1))
 
     def _oscillates(self, spread: float, name: str, field: int, rows: Floats) -> bool:
         """Return whether the highest difference of a link behaves like a wave in this field."""

@@ -73,6 +73,7 @@ class ControlState:
         looks_ahead: Whether that has called for the stable formulas of `look_ahead`.
         starts_roughly: Whether even the smallest steps have kept missing it at the start.
         travelled: How far each field has moved in controlled steps, or is about to.
+        turned: The angle by which the direction of each field's motion has turned.
         strayed: The largest estimate of the relative error on the way, in a nonlinear problem.
         drift: The velocity of each field that rounding may have left of a jump.
         shortest: The least part of the time up to the next request that a first step may take.
@@ -93,6 +94,7 @@ class ControlState:
     looks_ahead: bool = False
     starts_roughly: bool = False
     travelled: list[float] = field(default_factory=list)
+    turned: list[float] = field(default_factory=list)
     strayed: float = 0.0
     drift: list[float] = field(default_factory=list)
     shortest: float = ROUNDING
@@ -131,6 +133,10 @@ class ControlState:
         """Take in the largest increment of each field in a trial."""
         pairs = zip(self.travelled or itertools.repeat(0.0), increments.tolist(), strict=False)
         self.travelled = [a + b if is_accepted else max(a, _SIZE_OF_TRIAL * b) for a, b in pairs]
+
+    def turn(self, angles: Floats) -> None:
+        """Take in how far an accepted step's increments turn from the last step's."""
+        self.turned = (angles + (self.turned or 0.0)).tolist()
 
 
 class Evidence(NamedTuple):
