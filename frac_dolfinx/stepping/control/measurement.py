@@ -161,28 +161,37 @@ class Measurer:
         """
         control = self._state.control
         travelled, turned = control.travelled or [0.0], control.turned or [0.0]
-        if max(turned) < _OSCILLATING and max(allowed[0].tolist()) <= _OF_MOTION * min(travelled):
+        oscillates = max(turned) >= _OSCILLATING
+        if not oscillates and max(allowed[0].tolist()) <= _OF_MOTION * min(travelled):
             return allowed
         motion = _OF_MOTION * (increments + travelled)
-        # If it grows, its errors grow with it, and on coarse steps their estimate falls behind.
-        swings = np.array(turned) / _SWING
-        of_swing = self._tolerance.rtol * (increments + travelled / np.maximum(swings, 1))
-        motion = np.where(swings < _OSCILLATING / _SWING, motion, np.minimum(motion, of_swing))
+        if oscillates:
+            # If it grows, its errors grow with it, and on coarse steps their estimate falls behind.
+            swings = np.maximum(np.array(turned) / _SWING, 1)
+            of_swing = np.minimum(motion, self._tolerance.rtol * (increments + travelled / swings))
+            motion = np.where(np.array(turned) < _OSCILLATING, motion, of_swing)
         motion = np.maximum(motion, _LEAST_MOTION * sizes)
         return np.vstack([np.minimum(allowed[0], self._tolerance.atol + motion), allowed[1:]])
 
-    def angles(self, trial: Trial, measured: Measurement) -> Floats:
+    def angles(self, trial: Trial, measured: Measurement) -> list[float]:
         """Return how far each field's increment turns from the last, while its motion is small."""
         memory, control = self._state.memory, self._state.control
-        is_small = self._tolerance.rtol * np.array(control.travelled) < measured.allowed / 2
-        is_small |= np.array(control.turned or 0.0) >= _OSCILLATING
-        if memory.last_step is None or not (measured.can_last and is_small.any()):
-            return np.zeros(len(is_small))
-        new, old = trial.delta, memory["u"].newest_increments(1)[0]
-        both, first, second = map(self._fields.sums, (new * old, new * new, old * old))
-        norms = np.sqrt(first) * np.sqrt(second)
-        cosines = np.divide(both, norms, np.ones_like(both), where=is_small & (norms > 0))
-        return np.arccos(cosines.clip(-1, 1))
+        angles = [0.0] * len(self._fields)
+        if memory.last_step is None or not measured.can_last:
+            return angles
+        rows = control.travelled, control.turned or angles, measured.allowed.tolist()
+        for field, (travelled, turned, allowed) in enumerate(zip(*rows, strict=True)):
+            if turned >= _OSCILLATING or self._tolerance.rtol * travelled < allowed / 2:
+                angles[field] = self._angle(trial.delta, memory["u"].newest_increments(1)[0], field)
+        return angles
+
+    def _angle(self, new: Floats, old: Floats, field: int) -> float:
+        if len(self._fields) > 1:
+            new, old = (own[self._fields.labels == field] for own in (new, old))
+        products = np.array((new.dot(old), new.dot(new), old.dot(old)))
+        both, first, second = reduce_sum(self._fields.comm, products).tolist()
+        norms = math.sqrt(first) * math.sqrt(second)
+        return math.acos(min(max(both / norms, -1.0), 1.0)) if norms > 0 else 0.0
 
     def _oscillates(self, spread: float, name: str, field: int, rows: Floats) -> bool:
         """Return whether the highest difference of a link behaves like a wave in this field."""

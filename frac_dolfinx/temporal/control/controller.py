@@ -134,9 +134,9 @@ class ControlState:
         pairs = zip(self.travelled or itertools.repeat(0.0), increments.tolist(), strict=False)
         self.travelled = [a + b if is_accepted else max(a, _SIZE_OF_TRIAL * b) for a, b in pairs]
 
-    def turn(self, angles: Floats) -> None:
+    def turn(self, angles: list[float]) -> None:
         """Take in how far an accepted step's increments turn from the last step's."""
-        self.turned = (angles + (self.turned or 0.0)).tolist()
+        self.turned = [a + b for a, b in itertools.zip_longest(self.turned, angles, fillvalue=0.0)]
 
 
 class Evidence(NamedTuple):
