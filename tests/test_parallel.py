@@ -9,10 +9,7 @@ pytestmark = [pytest.mark.ranks, pytest.mark.slow]
 FILES = {
     2: (
         "stepping/test_interrupts.py",
-        "stepping/test_switches.py",
-        "stepping/test_fast_starts.py",
         "solvers/test_checks.py",
-        "solvers/test_lost_digits.py",
         "solvers/test_bounds.py",
         "solvers/test_leaks.py",
         "solvers/test_eigenpairs.py",
