@@ -106,3 +106,9 @@ def test_a_peak_detector_meets_every_crest(start, end, rtol):
     frac.TimeStepper(F, u, t).run([end], rtol=rtol)
     fine = {"args": (np.sin, np.maximum), "rtol": 1e-9, "atol": 1e-12, "max_step": 0.02}
     assert u.x.array == approx(solve_ivp(rate, [0, end], [start], **fine).y[0, -1], rel=3 * rtol)
+
+
+def test_steps_may_be_too_short_for_a_late_clock_to_show():
+    u, v, t = unknowns(interval(3), 1.0, 1.7e9)
+    frac.TimeStepper((Dt(u) + abs(u)) * v * dx, u, t).run([1.7e9 + 1], rtol=1e-5)
+    assert u.x.array == approx(np.exp(-1), rel=2e-5)

@@ -86,6 +86,9 @@ class _Argument:
 
     def _turns(self, path: Path, old: Floats, new: Floats, least: float) -> _Turns:
         """Return those that lead further than `least` beyond both ends of the step."""
+        if len(set(path.times)) < len(path.times):
+            # Steps below the rounding of t give no polynomial.
+            return _Turns(*np.zeros((3, 0)))
         along = self._value(path.at(_GRID))
         before, centre, after = along[:-2], along[1:-1], along[2:]
         parts = _GRID[1:-1] + _GRID[1] * (before - after) / (2 * (before + after - 2 * centre))
