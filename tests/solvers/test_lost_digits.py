@@ -123,3 +123,15 @@ def test_a_well_mixed_rod_is_near_the_tolerance_or_warns(cells, capacity):
         frac.TimeStepper(F, u, t).run([1], rtol=1e-5)
     assert caught or u.x.array == approx(1 - mittag_leffler(-1.0, 0.5), rel=5e-5)
     assert not caught or capacity < 1e-11
+
+
+@pytest.mark.parametrize(("cells", "s"), [(2000, 2), (200, 3), (2000, 2.5)])
+@pytest.mark.parametrize("is_held", [True, False])
+def test_a_high_spectral_power_loses_no_digits_and_does_not_say_so(cells, s, is_held):
+    wave = np.sin if is_held else np.cos
+    u, v, _ = unknowns(V := interval(cells), lambda x: wave(np.pi * x[0]))
+    mode, bcs, angle = u.copy(), [frac.zero_boundary(V)] if is_held else [], np.pi / cells
+    eigenvalue = 12 * cells**2 * np.sin(angle / 2) ** 2 / (2 + np.cos(angle))
+    A = frac.SpectralLaplacian(V, s, bcs=bcs, tol=1e-7)
+    frac.solve(A(u, v) + (u - mode) * v * dx, u, bcs=bcs)
+    assert (1 + eigenvalue**s) * u.x.array == approx(mode.x.array, abs=2e-7)

@@ -11,7 +11,7 @@ import numpy as np
 from ...common.arrays import Floats, Mask
 from ...linalg.matrices import product
 from ...spaces.fields import Fields
-from ..assembly.blocks import Block
+from ..assembly.blocks import Block, OperatorBlock
 from .free_constants import FreeConstants
 from .products import Products
 from .rounding import EPSILON, Rounding
@@ -40,7 +40,6 @@ class LostDigits:
         self._fields, self._products, self._gmres = fields, products, gmres
         self._matrix, self._constants = products.sum, constants
         self._of_terms = Rounding(fields, products.of_any, products.rough_inverse)
-        self._has_failed = False
 
     def forget(self) -> None:
         """Measure again when next asked, as the preconditioner is new."""
@@ -65,7 +64,7 @@ class LostDigits:
         """Return the error in the solution u of a run, if one step over it had these factors."""
         with self._products.with_factors(factors):
             random = Rounding(self._fields, self._products.of_any, self._solve).own_error
-            return max(random, self._leakage(), self._bias(u))
+            return max(random, self._leakage(self._solve), self._bias(u))
 
     def of_solve(self, tol: float) -> float:
         """Return the error of a solve with the present matrix: roughly, if far below `tol`."""
@@ -73,9 +72,15 @@ class LostDigits:
         error = max(self._of_rows(self._products.rough_inverse), self.of_constants(factors))
         if error < tol / _ROUGH:
             return error
-        self._has_failed = False
-        found = max(self._of_rows(self._solve), self._leakage())
-        return max(found, error) if self._has_failed else found
+        reasons: list[int] = []
+
+        def solve(load: Floats) -> Floats:
+            outcome = self._gmres.solve(load, _PROBE_RTOL)
+            reasons.append(outcome.reason)
+            return outcome.x
+
+        found = max(self._of_rows(solve), self._leakage(solve))
+        return max(found, error) if min(reasons) < 0 else found
 
     def of_constants(self, factors: Floats) -> float:
         """Return the error in a field's mean, if nothing but its own terms held that.
@@ -96,19 +101,28 @@ class LostDigits:
     def _row_sums(self, block: Block, field: int) -> tuple[Floats, Floats, Mask]:
         """Return the sums over a field's columns, their terms' sizes, and which should vanish."""
         constant = 1.0 * (self._fields.labels == field)
-        sums, sizes = (product(block.matrix, x * constant) for x in (1, self._fields.rough[0]))
+        sums, sizes = product(block.matrix, constant), self._sizes_of_terms(block, constant)
         all_do = field in self._constants.candidates and self._constants.annihilates(block, field)
-        return sums, abs(sizes), all_do | (abs(sums) < _CANCELLED * abs(sizes))
+        return sums, sizes, all_do | (abs(sums) < _CANCELLED * sizes)
+
+    def _sizes_of_terms(self, block: Block, smooth: Floats) -> Floats:
+        """Return the size of the terms that each row adds up, in a product with a smooth vector."""
+        sizes = abs(product(block.matrix, self._fields.rough[0] * smooth))
+        if isinstance(block, OperatorBlock) and block.traits.base:
+            # A high power is a chain of local factors, each of which gets a smooth vector.
+            (low, high), (power,) = block.traits.base.wavenumbers, block.traits.symbol
+            sizes *= (low / high) ** max(power.order - 2, 0)
+        return sizes
 
     def _of_rows(self, solve: _Solve) -> float:
-        (values, signs), errors = self._fields.rough, []
+        signs, errors = self._fields.rough[1], []
         for field in range(len(self._fields)):
             own = 1.0 * ((self._fields.labels == field) & ~self._matrix.fixed)
-            sizes = sum(abs(f * product(b.matrix, values * own)) for f, b in self._matrix.terms)
+            sizes = sum(abs(f) * self._sizes_of_terms(b, own) for f, b in self._matrix.terms)
             errors.append(self._response(solve, EPSILON * sizes * (signs + _ALIKE * own), field))
         return max(errors)
 
-    def _leakage(self) -> float:
+    def _leakage(self, solve: _Solve) -> float:
         """Return the error from row sums that should vanish, as those of a diffusion."""
         fields, errors = self._fields, []
         for field in range(len(fields)):
@@ -116,7 +130,7 @@ class LostDigits:
             for factor, block in self._matrix.terms:
                 sums, _, cancels = self._row_sums(block, field)
                 load += factor * sums * cancels
-            errors.append(self._response(self._solve, load, field))
+            errors.append(self._response(solve, load, field))
         return max(errors)
 
     def _bias(self, u: Floats) -> float:
@@ -138,6 +152,4 @@ class LostDigits:
         return float(size) if np.isfinite(size) else 0.0
 
     def _solve(self, load: Floats) -> Floats:
-        outcome = self._gmres.solve(load, _PROBE_RTOL)
-        self._has_failed = self._has_failed or outcome.reason < 0
-        return outcome.x
+        return self._gmres.solve(load, _PROBE_RTOL).x
