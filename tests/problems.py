@@ -89,6 +89,12 @@ def unknowns(V, initial=0.0, start=0.0):
     return u, ufl.TestFunction(V), fem.Constant(V.mesh, float(start))
 
 
+def pair(*values):
+    """Return u, v and t for two ordinary equations, which each of three cells holds."""
+    V = fem.functionspace(interval(3).mesh, ("DG", 0, (2,)))
+    return unknowns(V, lambda x: np.outer(values, np.ones(x.shape[1])))
+
+
 def sine(x):
     return np.sin(np.pi * x[0])
 

@@ -2,18 +2,13 @@
 
 import numpy as np
 import pytest
-from problems import diffusion, interval, unknowns
+from problems import diffusion, interval, pair, unknowns
 from pytest import approx
 
 import frac_dolfinx as frac
 from dolfinx import fem
 from frac_dolfinx import Dt
 from ufl import dx
-
-
-def pair(*values):
-    V = fem.functionspace(interval(3).mesh, ("DG", 0, (2,)))
-    return unknowns(V, lambda x: np.outer(values, np.ones(x.shape[1])))
 
 
 def creep(order, rate):
@@ -49,7 +44,7 @@ def test_a_force_may_be_singular_at_the_start():
     assert u.x.array == approx(1, rel=2e-4)
 
 
-@pytest.mark.parametrize("rate", [1e15, 1e30])
+@pytest.mark.parametrize("rate", [1e15, 1e30, 1e33, 1e36, 1e45])
 def test_a_reaction_that_is_over_within_the_shortest_step_has_its_yield(rate):
     u, v, t = pair(1, 0)
     k = fem.Constant(u.function_space.mesh, rate)

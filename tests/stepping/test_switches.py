@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import interval, unknowns
+from problems import interval, pair, unknowns
 from pytest import approx
 from scipy.integrate import quad, solve_ivp
 from scipy.special import gamma
@@ -12,11 +12,6 @@ import ufl
 from dolfinx import fem
 from frac_dolfinx import Dt, Jt
 from ufl import dx
-
-
-def pair(*values):
-    V = fem.functionspace(interval(3).mesh, ("DG", 0, (2,)))
-    return unknowns(V, lambda x: np.outer(values, np.ones(x.shape[1])))
 
 
 def step(gap):
@@ -112,3 +107,12 @@ def test_steps_may_be_too_short_for_a_late_clock_to_show():
     u, v, t = unknowns(interval(3), 1.0, 1.7e9)
     frac.TimeStepper((Dt(u) + abs(u)) * v * dx, u, t).run([1.7e9 + 1], rtol=1e-5)
     assert u.x.array == approx(np.exp(-1), rel=2e-5)
+
+
+@pytest.mark.parametrize("penalty", [1e14, 1e10, 1e12])
+def test_a_penalty_that_lets_go_leaves_no_trace_in_the_solver(penalty):
+    u, v, t = pair(0, 0)
+    k, push = fem.Constant(u.function_space.mesh, penalty), (t - 1) * ufl.sin(t)
+    F = (Dt(u[0]) - push + k * ufl.min_value(u[0], 0)) * v[0] + (Dt(u[1]) - push) * v[1]
+    frac.TimeStepper(F * dx, u, t).run([3], rtol=1e-4)
+    assert u.x.array[::2] == approx(np.sin(3) - 2 * np.cos(3) - np.sin(1), rel=1e-4)

@@ -30,6 +30,7 @@ from .method import KRYLOV_RTOL, Assumptions, Method, Settings
 from .products import Products
 from .reuse.lag import Lag
 from .reuse.recycling import Recycler
+from .reuse.row_sizes import RowSizes
 from .rounding import Rounding
 from .scaled_gmres import Outcome
 
@@ -96,7 +97,7 @@ class LinearSolver:
         """Set the blocks of the sum, and forget all that was built for others."""
         self._blocks, self._method = blocks, self._settings.method(self._V, blocks)
         is_banded = self._V.mesh.topology.dim == 1 and all(block.is_sparse for block in blocks)
-        self._lag = Lag(is_banded)
+        self._lag, self._row_sizes = Lag(is_banded), RowSizes(self._fields, self.matrix)
         self._checked_versions: list[int | None] = [None] * len(blocks)
         self._sparse: list[PETSc.Mat] = []
         self._is_reused = False
@@ -193,6 +194,8 @@ class LinearSolver:
             return False
         if self._method is Method.TANGENTS and self._tangents.has_drifted():
             return False
+        if self._row_sizes.have_drifted():
+            return False
         then, now = self._built_for.factors, self._current.factors
         return self._lag.pays(self._method, then, now, bool(self.recycler.basis))
 
@@ -208,6 +211,7 @@ class LinearSolver:
         self._settings.set_up(self.operator)
         self._built_for = self._current
         self._lag.restart()
+        self._row_sizes.restart()
         self._solves.forget()
         self.rounding.forget()
         self.lost_digits.forget()

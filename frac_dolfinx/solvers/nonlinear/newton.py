@@ -45,6 +45,7 @@ _BLIND_STEPS, _CYCLE = 3, 1e-13
 _CREEPING = 1e-3
 """Such fractions only creep towards the jump. Error control can try a shorter step instead."""
 _FALLEN = 1e-6
+"""A residual that is still above this part of the first one has only met the absolute tolerance."""
 _TINY = float(np.finfo(float).tiny)
 
 
