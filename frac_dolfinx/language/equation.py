@@ -121,19 +121,23 @@ class Equation:
     @functools.cached_property
     def signals(self) -> list[Signal]:
         """The parts that are functions of one number, made of the time and of u."""
-        parts = self.integrands + [part for own in self.samples for part in own.components]
         factors = [term.factor for term in self.linear] + [term.factor for term in self.loads]
         tracks = [track for family in self.families for track in family.tracks]
         orders = [ufl.as_ufl(own.law.order) for track in tracks for own in track.operators]
-        parts += [expand_derivatives(own) for own in factors + orders if own.ufl_operands]
+        parts = self._general_parts + [
+            expand_derivatives(own) for own in factors + orders if own.ufl_operands
+        ]
         numbers = {symbol: k for k, symbol in enumerate(self.symbols)}
         return find_signals(parts, self.time, numbers | {self.unknown.newest.symbol: 0})
+
+    @property
+    def _general_parts(self) -> list[Expr]:
+        return self.integrands + [part for own in self.samples for part in own.components]
 
     @functools.cached_property
     def may_jump(self) -> bool:
         """Whether a condition holds u."""
-        parts = self.integrands + [part for own in self.samples for part in own.components]
-        nodes = (node for part in parts for node in unique_pre_traversal(part))
+        nodes = (node for part in self._general_parts for node in unique_pre_traversal(part))
         conditions = (node for node in nodes if isinstance(node, classes.Condition))
         return any(set(self.unknowns) & set(extract_coefficients(own)) for own in conditions)
 

@@ -34,6 +34,10 @@ class Instant(NamedTuple):
     time: float
     carry: float = 0.0
 
+    def since(self, other: "Instant") -> float:
+        """Return the time from another instant to this, even below the rounding of either."""
+        return (self.time - other.time) + (self.carry - other.carry)
+
 
 _FEWEST_UNITS = 20
 """A shorter step would change too much by rounding."""

@@ -18,6 +18,7 @@ from ..vocabulary import Expr
 
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
 _BLUR = 1e-14
+"""The relative error that stands in for the rounding of each intermediate value."""
 # UFL's own evaluation raises on an overflow, where a compiled form goes on with infinity.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Sum": operator.add, "Product": operator.mul, "Division": operator.truediv,

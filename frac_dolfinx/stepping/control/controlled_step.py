@@ -1,8 +1,6 @@
 """Try one step under error control: solve it, and accept or reject it."""
 
-import contextlib
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +9,14 @@ from ...common.arrays import Floats
 from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...language.algebra.signals import Signal
 from ...solvers.system import System
-from ...temporal.control import local_error, look_ahead
-from ...temporal.control.after_jump import AfterJump
 from ...temporal.control.controller import ControlState, StepController
-from ...temporal.control.local_error import ROUNDING, Span, Tolerance
-from ...temporal.memory import ERROR_HISTORY_TOL, Memory
-from ...temporal.schemes.backward_interpolation import BackwardInterpolation, predicted
-from ...temporal.stencils import MAX_DEGREE
+from ...temporal.control.local_error import Span, Tolerance
+from ...temporal.memory import ERROR_HISTORY_TOL
 from ..attempt import Attempts, Trial
 from ..clock import Instant, representable, snapped
 from ..state import State
 from .field_sizes import SharedSizes
-from .global_error import advance_error
+from .global_error import LINEAR_UP_TO, advance_error
 from .hidden import start
 from .hidden.contacts import part_before_contact
 from .hidden.peaks import PeaksInUnknown
@@ -30,24 +24,16 @@ from .hidden.pulses import Pulses, parameters
 from .hidden.regrowth import hides_growth
 from .inputs import Inputs
 from .measurement import Measurement, Measurer
+from .trials import Trials
 
-_SOLVE_PART, _LASTING_SOLVE_PART, _SOLVE_RTOL = 1e-3, 1e-6, (1e-14, 1e-8)
-"""An increment is solved for to a part of rtol, within bounds. Its error is noise too."""
-_NEWTON_RTOL = 1e-11
-"""Where Newton's method runs to its own tolerance, looser solves would cost it iterations."""
 _EARLY = 0.02
 """Up to this part of the time, errors that will fade are left large on purpose."""
-_ASTRAY = 0.2
-"""After this relative error, a failure need not be that of the exact solution."""
-_UNFELT = 1e-9
-"""What a solve leaves of terms that cancel."""
 _OF_CONTACT = 0.1
 """A contact that a step passes through may cost this part of the tolerance."""
 _OF_TURN = 0.01
 """A turn of u within a step counts from this part of the tolerance on."""
 _IF_UNSTABLE = 0.3
 """The part of a step to try next, if it has been too long for an instability."""
-_SCHEMES = {degree: BackwardInterpolation(degree) for degree in range(1, MAX_DEGREE + 1)}
 
 
 class Parts(NamedTuple):
@@ -79,6 +65,7 @@ class ControlledSteps:
         self._measure = Measurer(
             parts.state, parts.system, parts.shared_sizes, tolerance, max_degree
         )
+        self._trials = Trials(parts.state, parts.system, parts.attempts, tolerance.rtol)
         self._parameters = parameters(parts.signals)
         self._jumps: dict[float, Floats | None] = {}
         self._scanned_for: object = None
@@ -119,13 +106,14 @@ class ControlledSteps:
         part = min(part, self._part_within_echo(span)) if state.kernels else part
         if part < 1 and controller.shorten(span, part):
             return self.try_step(stop, end)
-        sooner = self._far_shorter(dt) if not elapsed and state.control.is_least(span) else None
+        is_least_start = not elapsed and state.control.is_least(span)
+        sooner = self._trials.far_shorter(dt) if is_least_start else None
         try:
-            trial, bubbles = self._solve(degree, instant, span)
+            trial, bubbles = self._trials.solve(degree, instant, span)
         except ConvergenceError as error:
             if controller.retry_after_failure(span):
                 return False
-            if state.control.strayed < _ASTRAY or isinstance(error, NonFiniteDataError):
+            if state.control.strayed < LINEAR_UP_TO or isinstance(error, NonFiniteDataError):
                 raise
             raise ConvergenceError(
                 f"Even the shortest step fails at t = {clock.now}, and the estimated error has "
@@ -140,13 +128,6 @@ class ControlledSteps:
             if not is_accepted:
                 clock.show_now()
         return is_accepted
-
-    def _far_shorter(self, dt: float) -> Trial | None:
-        """Return a first step that is far shorter than this, if it can be solved."""
-        dt, clock = start.SHORTER * dt, self._state.clock
-        with contextlib.suppress(ConvergenceError), warnings.catch_warnings(action="ignore"):
-            return self._solve_from(_SCHEMES[1], dt, clock.after(dt), None)
-        return None
 
     def _part_within_echo(self, span: Span) -> float:
         """Return the part of a step that cannot leap over a pulse that a kernel has delayed."""
@@ -164,48 +145,11 @@ class ControlledSteps:
             state.nesting.has_operators[self._fields.labels] & ~self._system.conditions.fixed
         )
         now, u = state.clock.now, state.memory["u"].value
-        peaks.follow(trial, now, u, is_watched, min(degree, state.memory.smooth_steps) + 1)
+        instant = Instant(now, state.clock.carry)
+        peaks.follow(trial, instant, u, is_watched, min(degree, state.memory.smooth_steps) + 1)
         tol = _OF_TURN * self._tolerance.rtol * state.control.tightening
         part = peaks.part_before_peak(pulses.edges_in(now, span.dt), tol)
         return part < 1 and controller.shorten(span, part)
-
-    def _solve(self, degree: int, end: Instant, span: Span) -> tuple[Trial, dict[str, Floats]]:
-        """Return the step, and the bubbles that it has allowed for."""
-        memory, dt, scheme = self._state.memory, span.dt, _SCHEMES[degree]
-        trial = self._solve_from(scheme, dt, end, predicted(memory, dt, degree))
-        # The data need not exist beyond the last requested time.
-        may_look = span.now + dt <= span.end * (1 + ROUNDING) and degree in look_ahead.WEIGHTS
-        if not (self._state.control.looks_ahead and may_look):
-            return trial, {}
-        later = memory.copy()
-        trial.commit(later)
-        bubbles = {}
-        with contextlib.suppress(ConvergenceError):
-            guess, time = predicted(later, dt, degree), Instant(end.time + dt)
-            ahead = self._attempts.solve(scheme, dt, time, self._solve_rtol(), guess, later)
-            scheme = look_ahead.corrected(
-                degree,
-                _errors_of_degree(memory, trial, degree),
-                _errors_of_degree(later, ahead, degree),
-            )
-            bubbles = scheme.bubbles
-        return self._solve_from(scheme, dt, end, trial.delta), bubbles
-
-    def _solve_from(
-        self, scheme: BackwardInterpolation, dt: float, end: Instant, guess: Floats | None
-    ) -> Trial:
-        if guess is not None and not self._system.is_linear:
-            # Extrapolation may leave the domain of a root or a logarithm.
-            with contextlib.suppress(ConvergenceError):
-                return self._attempts.solve(scheme, dt, end, self._solve_rtol(), guess)
-            guess = None
-        return self._attempts.solve(scheme, dt, end, self._solve_rtol(), guess)
-
-    def _solve_rtol(self) -> float:
-        control, (least, most) = self._state.control, _SOLVE_RTOL
-        part = _LASTING_SOLVE_PART if control.lasting else _SOLVE_PART
-        most = most if self._system.is_linear or self._system.may_stop_early else _NEWTON_RTOL
-        return min(max(part * control.tightening * self._tolerance.rtol, least), most)
 
     def _judge(
         self,
@@ -248,7 +192,7 @@ class ControlledSteps:
         for own in measured.tracks:
             state.control.keep_sizes(list(own.vectors), own.sizes)
         if state.control.forced and state.velocity:
-            trial = self._without_impulse(trial)
+            trial = self._trials.without_impulse(trial, self._measure.above_1(trial))
         # A difference across a jump says nothing about the error.
         trusted = 0 if state.control.forced or trial.is_impact else state.memory.smooth_steps + 1
         vectors = {
@@ -286,30 +230,3 @@ class ControlledSteps:
             return 1.0
         allowed = _OF_CONTACT * state.control.tightening * measured.allowed[self._fields.labels]
         return part_before_contact(state, system.bounds, trial, allowed)
-
-    def _without_impulse(self, trial: Trial) -> Trial:
-        """Take a step with a jump again, so that the jump stays out of the velocity if it may."""
-        state, system = self._state, self._system
-        for step in trial.joint.steps:
-            for link in step.plan.updates:
-                if link == "velocity":
-                    # What the trials of a jump have suggested is no size.
-                    name = step.track.prefix + link
-                    state.control.sizes[name] = [0.0] * len(state.control.sizes.get(name, []))
-        if any("velocity" in step.plan.updates for step in trial.joint.steps[1:]):
-            return trial
-        tol = max(self._tolerance.rtol / 10, _UNFELT)
-        if not all(
-            system.linearised.ignores(k, trial.delta, tol) for k in self._measure.above_1(trial)
-        ):
-            return trial
-        return self._attempts.solve(
-            AfterJump(trial.delta), trial.plan.dt, trial.end, self._solve_rtol()
-        )
-
-
-def _errors_of_degree(memory: Memory, trial: Trial, degree: int) -> dict[str, Floats]:
-    errors: dict[str, Floats] = {}
-    for step, increment in zip(trial.joint.steps, trial.increments, strict=True):
-        errors |= local_error.of_degree(memory.of(step.track.prefix), step.plan, increment, degree)
-    return errors

@@ -12,6 +12,7 @@ from ...temporal.control.local_error import Tolerance
 from ..lost_terms import LostTerms
 from ..trail import Trail, chained
 from .controlled_step import ControlledSteps, Parts
+from .global_error import LINEAR_UP_TO
 
 _ACCEPTED, _AIM = 0.9, 0.5
 """The estimates, in tolerances, that stand, and that a repeated run aims at."""
@@ -19,8 +20,6 @@ _LEAST_AHEAD = 0.1
 """Errors go on growing, so the aim is the part of the run that is done, but at least this."""
 _WARN_AT, _WARN_AGAIN = 3.0, 10.0
 """The estimate may be off by the first factor. A new warning needs an error the second larger."""
-_LINEAR_UP_TO = 0.2
-"""A relative error that the linearised equation can still follow."""
 _MOST_WORK = 30.0
 """One repetition may take this many times the steps."""
 _WORTH_REPEATING = 0.7
@@ -82,7 +81,7 @@ class ErrorControl:
 
         A chaotic run that has taken another turn can look accurate again afterwards.
         """
-        excess = self._state.control.strayed / _LINEAR_UP_TO
+        excess = self._state.control.strayed / LINEAR_UP_TO
         return max(error, excess * _WARN_AT) if excess > 1 else error
 
     def _try_step(self, target: float, end: float) -> bool:
@@ -200,7 +199,7 @@ class ErrorControl:
                 "An operand changes by little more than its rounding. Take its constant part out "
                 "of Dt: write Dt(c * p) for Dt(1 + c * p)."
             )
-        if (strayed := self._state.control.strayed) > _LINEAR_UP_TO:
+        if (strayed := self._state.control.strayed) > LINEAR_UP_TO:
             way_out = f"It may be far more: on the way it was {strayed:.0%}. {way_out}"
         warnings.warn(
             f"At t = {self._state.clock.now:g} the estimated error is {error * rtol:.1e}, "

@@ -18,6 +18,8 @@ from ..attempt import Trial
 from ..tracks.joint_plan import JointPlan
 from .hidden.crossings import jumps_across
 
+LINEAR_UP_TO = 0.2
+"""A relative error that the linearised equation can still follow."""
 _DEGREE = 2
 """The highest that is A-stable. No control keeps an instability of the estimate in check."""
 _SOLVE_RTOL = 1e-2

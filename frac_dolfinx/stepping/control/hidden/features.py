@@ -21,6 +21,7 @@ DEPTH = 0.5
 _PLACES = (0.5 + np.arange(7)[:, None] * np.sqrt([2, 3, 5])) % 1
 """Where in the mesh's box a function that also holds x is scanned, on every fourth point."""
 _SPARSELY = 16
+"""The rounding in a function is sampled at one point in so many."""
 _PROMINENCE, _ROUNDING = 1e-3, 1e-13
 """A peak counts from the first part of the function's range on, and the second of its size."""
 

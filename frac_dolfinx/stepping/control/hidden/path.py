@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ....common.arrays import Floats, Mask
 from ....language.algebra.signals import TIME, Part
+from ...clock import Instant
 
 type Values = dict[Part, Floats]
 
@@ -12,13 +13,13 @@ type Values = dict[Part, Floats]
 class Path(NamedTuple):
     """The polynomial through the values at a step's end, at its start, and at earlier times."""
 
-    times: list[float]
+    times: list[Instant]
     values: list[Values]
 
     def at(self, fraction: Floats | float) -> Values:
         """Return the values at a part of the step, which may be another for each node."""
         (end, start, *_), (new, old, *_) = self
-        knots = [(time - start) / (end - start) for time in self.times]
+        knots = [time.since(start) / end.since(start) for time in self.times]
         result = dict(old)
         for knot, values in zip(knots, self.values, strict=True):
             if knot:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx import fem, mesh
+from ufl.core.expr import Expr
 
 from ....common.arrays import Floats, Ints, Mask
 from ....common.parallel import extremes
@@ -17,6 +18,7 @@ from ....language.algebra.signals import TIME, Signal
 from ....spaces.dofs import assign, cell_dofs
 from ....spaces.fields import Fields, field_components
 from ...attempt import Trial
+from ...clock import Instant
 from . import features
 from .features import Features
 from .path import Path, Values
@@ -30,6 +32,8 @@ _SHARES = np.concatenate([_GRID[:1], (_GRID[1:-2] + _GRID[2:-1]) / 2, _GRID[-1:]
 """A parabola through each three of the first parts of a step finds the turns between the second."""
 _STEEP = 1e-3
 """An edge within this part of the scanned range may act as a jump."""
+
+type _Places = dict[Expr, Floats]
 
 
 def _ahead(found: Features, old: Floats, new: Floats, count: int) -> list[Floats]:
@@ -80,27 +84,24 @@ class _Argument:
         lefts, _, rights = self._edges
         return bool((rights - lefts < _STEEP * (self._end - self._start)).any())
 
-    def _value(self, values: Values) -> Floats:
+    def _value(self, values: Values, places: _Places) -> Floats:
         given = {node: values[part] for node, part in self._parts.items()}
-        return np.atleast_2d(evaluate(self._variable, given | self._spread))
+        return np.atleast_2d(evaluate(self._variable, given | places))
 
-    def _turns(self, path: Path, old: Floats, new: Floats, least: float) -> _Turns:
+    def _turns(self, path: Path, places: _Places, way: Floats, least: float) -> _Turns:
         """Return those that lead further than `least` beyond both ends of the step."""
-        if len(set(path.times)) < len(path.times):
-            # Steps below the rounding of t give no polynomial.
-            return _Turns(*np.zeros((3, 0)))
-        along = self._value(path.at(_GRID))
+        (new, old), along = way, self._value(path.at(_GRID), places)
         before, centre, after = along[:-2], along[1:-1], along[2:]
         parts = _GRID[1:-1] + _GRID[1] * (before - after) / (2 * (before + after - 2 * centre))
         is_inside = (parts > _SHARES[:-1]) & (parts < _SHARES[1:])
         if not (nodes := is_inside.any(axis=(0, 1))).any():
             return _Turns(*np.zeros((3, 0)))
         parts = np.where(is_inside, parts, np.nan)[..., nodes]
-        values = self._value(path.of(nodes).at(parts))
+        values = self._value(path.of(nodes).at(parts), places)
         ends = np.where(parts < 0.5, old[:, nodes], new[:, nodes])
         return _Turns(parts, np.where(np.abs(values - ends) > least, values, np.nan), ends)
 
-    def _surprises(self, turns: _Turns, peaks: Features) -> Mask:
+    def _surprises(self, turns: _Turns, peaks: Features, places: _Places) -> Mask:
         """Return at which turns a function does what the ends of the step give no hint of."""
         _, turn, end = turns
         found = np.zeros(turn.shape, dtype=bool)
@@ -108,7 +109,7 @@ class _Argument:
             found = (left > 0) & (right < 1)
         for signal in self._signals:
             inner, at_end, outer = (
-                evaluate(signal.expr, self._spread | {self._variable: own})
+                evaluate(signal.expr, places | {self._variable: own})
                 for own in (turn, end, 2 * end - turn)
             )
             usual = _SURPRISE * np.abs(outer - at_end) + _ROUNDING * np.abs(at_end)
@@ -132,16 +133,16 @@ class _Argument:
     def ahead(self, path: Path, tol: float) -> tuple[list[Floats], list[Floats]]:
         """Return the next peaks and edges on a path, which is known to `tol`. Collective."""
         comm = self._mesh.comm
-        self._spread = {node: features.spread(node, self._mesh)[:, None] for node in self._places}
-        new, old = way = np.array([self._value(own) for own in path.values[:2]])
+        places = {node: features.spread(node, self._mesh)[:, None] for node in self._places}
+        new, old = way = np.array([self._value(own, places) for own in path.values[:2]])
         ends = np.array(extremes(comm, way[np.isfinite(way)]))
         with np.errstate(all="ignore"):
-            turns = self._turns(path, old, new, tol * np.abs(ends).max())
+            turns = self._turns(path, places, way, tol * np.abs(ends).max())
             reached = np.append(turns.values, ends)
             peaks, edges = self._scan(*extremes(comm, reached[np.isfinite(reached)]))
             found = _ahead(peaks, old, new, 1)
             if turns.parts.size:
-                parts = np.where(self._surprises(turns, peaks), turns.parts, 1.0)
+                parts = np.where(self._surprises(turns, peaks, places), turns.parts, 1.0)
                 found.append(np.array([parts] * 3))
         return found, _ahead(edges, old, new, 2)
 
@@ -207,7 +208,7 @@ class PeaksInUnknown:
             values |= {p: self._work.x.array[dofs] for p, dofs in pairs if p.operator == operator}
         return values
 
-    def follow(self, trial: Trial, now: float, u: Floats, is_watched: Mask, degree: int) -> None:
+    def follow(self, trial: Trial, now: Instant, u: Floats, is_watched: Mask, degree: int) -> None:
         """Take in a trial from `now` on, and draw its path with at most this degree."""
         rows = np.empty((len(self._operators), len(u)))
         if self._operators:
@@ -220,8 +221,8 @@ class PeaksInUnknown:
         times, values = self._path
         first = times.index(now) if now in times else len(times)
         times, values = times[first:] or [now], values[first:] or [new]
-        values[0] = values[0] | self._at_nodes(now, {0: u}, is_watched)
-        self._path = Path([trial.end.time, *times[:degree]], [new, *values[:degree]])
+        values[0] = values[0] | self._at_nodes(now.time, {0: u}, is_watched)
+        self._path = Path([trial.end, *times[:degree]], [new, *values[:degree]])
 
     def part_before_peak(self, edges_in_time: list[Floats], tol: float) -> float:
         """Return the part of that trial at which a node is in a peak that it leaps over, or 1."""
