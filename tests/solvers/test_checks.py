@@ -262,3 +262,10 @@ def test_the_points_between_ranks_are_no_ends_of_a_line_without_ghosts():
         assert COMM.size > 1 and "ghost cells" in str(error)
     else:
         assert u.x.array == pytest.approx(1 + x * (1 - x))
+
+
+def test_one_pass_of_a_weak_preconditioner_is_blamed_rather_than_the_matrix():
+    u, v, _ = unknowns(interval(20))
+    options = {"ksp_type": "preonly", "pc_type": "jacobi"}
+    with pytest.raises(frac.ConvergenceError, match="One pass of the preconditioner jacobi"):
+        frac.solve(diffusion(u, v) + (u - 1) * v * dx, u, petsc_options=options)

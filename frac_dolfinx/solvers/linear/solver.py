@@ -350,7 +350,13 @@ class LinearSolver:
         return False
 
     def _failure(self, outcome: Outcome) -> ConvergenceError:
-        if outcome.reason == SINGULAR or self.ksp.getType() == "preonly":
+        is_one_pass, kind = self.ksp.getType() == "preonly", self.ksp.getPC().getType()
+        if is_one_pass and self._method is not Method.DIRECT and kind not in ("lu", "cholesky"):
+            return ConvergenceError(
+                f"One pass of the preconditioner {kind} does not satisfy the equation. Choose "
+                "another ksp_type than preonly, or pc_type lu."
+            )
+        if outcome.reason == SINGULAR or is_one_pass:
             return ConvergenceError(
                 "The solve does not satisfy the equation, so the matrix is singular or gives NaN. "
                 "Is a boundary condition missing, or does the slope of a nonlinear term vanish at "
