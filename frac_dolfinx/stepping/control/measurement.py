@@ -19,7 +19,7 @@ from ..attempt import Trial
 from ..state import State
 from ..tracks.nesting import Profile
 from .field_sizes import SharedSizes
-from .operand_errors import OfUnknown, TrackErrors, measure_operands
+from .operand_errors import OfUnknown, TrackErrors, least_loss_at_degree_1, measure_operands
 
 _ROUNDING_ADDS_UP = 100.0
 """The global error is not held against fewer than this many steps' rounding."""
@@ -96,6 +96,8 @@ class Measurer:
             # Without any time operator on u, it only follows the operands.
             judged = tracks if any(profile.of_fields) else tracks[1:]
             worst = np.max([track.weighed.errors for track in judged], axis=0).tolist()
+            if degree > 1 and len(worst) > 2:
+                worst[1] = max(worst[1], worst[2] * least_loss_at_degree_1(tracks[1:]))
             power = max(judged, key=lambda track: track.weighed.errors[-1]).weighed.power
 
         def oscillates() -> bool:

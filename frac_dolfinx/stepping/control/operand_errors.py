@@ -119,6 +119,15 @@ def measure_operands(
     return results
 
 
+def least_loss_at_degree_1(tracks: list[TrackErrors]) -> float:
+    """Return the factor by which all operands' errors would grow, from degree 2 to degree 1.
+
+    u inherits those errors, which its own differences do not foretell where it is linear in t.
+    """
+    errors = (track.weighed.errors for track in tracks)
+    return min((own[1] / own[2] for own in errors if own[2]), default=0.0)
+
+
 def _relative(tolerance: Tolerance, sizes: Floats) -> Tolerance:
     """Return a tolerance for another quantity, which is as loose as that of these fields."""
     if not (tolerance.atol and len(sizes)):

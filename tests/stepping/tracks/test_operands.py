@@ -296,3 +296,12 @@ def test_a_restart_refuses_another_kernel_or_rule(tmp_path):
         build(lambda age: fading(1.001 * age), 3).load(tmp_path / "run")
     with pytest.raises(ValueError, match="quadrature rules"):
         build(fading, 5).load(tmp_path / "run")
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8])
+def test_a_u_that_is_linear_in_time_under_a_curved_operand_takes_few_steps(rtol):
+    u, v, t = unknowns(interval(3))
+    stepper = frac.TimeStepper((Dt(ufl.exp(u)) + ufl.exp(u)) * v * dx, u, t)
+    stepper.run([1], rtol=rtol)
+    assert u.x.array == pytest.approx(-1, rel=rtol)
+    assert stepper.statistics.steps < 200
