@@ -5,6 +5,7 @@ import sys
 from problems import ROOT
 
 
+@pytest.mark.slow
 def test_an_edit_to_an_inlined_function_in_another_file_reaches_the_compiled_code(tmp_path):
     package = tmp_path / "package"
     package.mkdir()

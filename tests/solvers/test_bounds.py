@@ -37,6 +37,7 @@ def test_the_obstacle_problem_for_the_half_laplacian(format):
     assert frac.errornorm(u, exact) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_american_put():
     V = lagrange(mesh.create_interval(COMM, 600, [-0.6, 0.6]))
     u, v, t = unknowns(V, lambda x: np.maximum(100 - 100 * np.exp(x[0]), 0))

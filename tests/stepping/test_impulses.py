@@ -98,6 +98,7 @@ def test_a_kink_under_a_second_derivative_is_a_kick():
 
 
 @pytest.mark.parametrize(("cycles", "rtol"), [(37, 1e-3), (40, 1e-4)])
+@pytest.mark.slow
 def test_the_last_dip_of_a_moving_bound_is_met(cycles, rtol):
     u, v, t = unknowns(point(), 0.0)
     upper = 1 + ufl.cos(2 * np.pi * cycles * t)

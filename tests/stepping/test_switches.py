@@ -29,6 +29,7 @@ def test_a_mass_that_just_reaches_a_stiff_stop_bounces(gap, end, rtol):
 
 
 @pytest.mark.parametrize("watched", [lambda u: -u, Dt], ids=["value", "velocity"])
+@pytest.mark.slow
 def test_the_time_of_a_brief_overload_is_counted(watched):
     u, v, t = pair(1, 0)
     F = ((Dt(u[0], 2) + u[0]) * v[0] + (Dt(u[1]) - step(watched(u[0]) - 0.999)) * v[1]) * dx
@@ -61,6 +62,7 @@ def test_a_heater_that_switches_itself_on_is_timed_to_the_tolerance(level, rtol)
     assert u.x.array == approx(700 - (700 - level) * np.exp(-0.5), rel=2 * rtol)
 
 
+@pytest.mark.slow
 def test_a_conditional_without_a_jump_costs_no_more_than_its_kink():
     counts = []
     for positive in (lambda u: ufl.max_value(u, 0), lambda u: ufl.conditional(u > 0, u, 0)):
@@ -92,6 +94,7 @@ def test_newtons_method_does_not_creep_towards_a_jump():
 
 
 @pytest.mark.parametrize(("start", "end", "rtol"), [(1.45, 60.5, 1e-4), (0.0, 60.0, 1e-5)])
+@pytest.mark.slow
 def test_a_peak_detector_meets_every_crest(start, end, rtol):
     def rate(t, u, sin, most):
         return 10 * most((1 + t / 100) * sin(t) - u, 0)
