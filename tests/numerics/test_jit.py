@@ -2,6 +2,7 @@ import shutil
 import subprocess
 import sys
 
+import pytest
 from problems import ROOT
 
 
