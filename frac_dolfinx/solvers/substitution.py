@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..common.arrays import Floats, Mask
+from ..common.arrays import Floats
 from ..language.tracks import Family
 
 
@@ -72,26 +72,27 @@ class OnlyKnown:
 
 
 class Displaced:
-    """Another substitution's weights, after a past in which u and the operands stood still."""
+    """Another substitution's weights, after a past in which u and the operands stood still.
+
+    `gains` has what the operators of each family, that of u first, then make of a unit.
+    """
 
     def __init__(
         self,
         substitution: Substitution,
-        is_value: Mask,
+        gains: Mapping[Family, Floats],
         u: Floats,
         operands: Mapping[Family, Floats],
     ) -> None:
-        self.weights, self._is_value, self._u = substitution.weights, is_value, u
-        self.sampled = {
-            family: SampledStep(
-                operands.get(family, 0 * step.previous), step.weights, 0 * step.known
-            )
-            for family, step in substitution.sampled.items()
-        }
+        self.weights, self._gains, self._u = substitution.weights, next(iter(gains.values())), u
+        self.sampled = {}
+        for family, step in substitution.sampled.items():
+            value = operands.get(family, 0 * step.previous)
+            self.sampled[family] = SampledStep(value, step.weights, np.outer(gains[family], value))
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set each row of `out` to its multiple of u."""
-        out[:] = np.outer(mixtures.dot(self._is_value), self._u)
+        out[:] = np.outer(mixtures.dot(self._gains), self._u)
 
 
 class WithoutPast:

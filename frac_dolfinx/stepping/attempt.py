@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, Ints
 from ..common.interrupts import Abortable, let_through
 from ..common.parallel import on_any_rank, shared_errors
 from ..solvers.inequalities.bounds import Limits
@@ -125,12 +125,15 @@ class Attempts:
         if memory.last_step:
             usual += _ABRUPT * dt**2 / memory.last_step * np.abs(velocity.newest_increments(1)[0])
         is_abrupt = np.abs(trial.delta - dt * velocity.value) > usual
-        orders = self._state.nesting.total_orders(trial.reading)
-        with_inertia = [k for k, order in enumerate(orders) if order > 1]
-        is_abrupt[self._system.linearised.dofs_outside(with_inertia)] = False
+        is_abrupt[self._without_inertia(trial)] = False
         return on_any_rank(
             self._comm, (is_abrupt & (trial.limits.lower == trial.limits.upper)).any()
         )
+
+    def _without_inertia(self, trial: Trial) -> Ints:
+        """Return the dofs whose velocity nothing integrates. Collective."""
+        orders = self._state.nesting.total_orders(trial.reading)
+        return self._system.linearised.dofs_outside([k for k, a in enumerate(orders) if a > 1])
 
     def _solve(
         self,
@@ -189,7 +192,7 @@ class Attempts:
         if before is not None:
             self._carry_rounding(before)
         if state.velocity and may_jump:
-            self._drift.note(state.control, state.memory)
+            self._drift.note(state.control, state.memory, self._without_inertia(trial))
         state.settle()
         value = state.memory["u"].value
         value[self._system.conditions.dofs] = trial.boundary_values

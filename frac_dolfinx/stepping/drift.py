@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from ..common.arrays import Ints
 from ..common.errors import AccuracyWarning
 from ..spaces.fields import Fields
 from ..temporal.control.controller import ControlState
@@ -20,9 +21,11 @@ class Drift:
     def __init__(self, fields: Fields) -> None:
         self._fields, self._sizes = fields, np.zeros(len(fields))
 
-    def note(self, control: ControlState, memory: Memory) -> None:
+    def note(self, control: ControlState, memory: Memory, without_inertia: Ints) -> None:
         """Take in a step that may have been a jump. Collective."""
-        speeds, sizes = self._fields.maxima(memory["velocity"].value, memory["u"].value)
+        velocity = memory["velocity"].value.copy()
+        velocity[without_inertia] = 0.0
+        speeds, sizes = self._fields.maxima(velocity, memory["u"].value)
         self._sizes = np.maximum(self._sizes, sizes)
         control.drift = np.maximum(_LEFT_OVER * speeds, control.drift or 0.0).tolist()
 

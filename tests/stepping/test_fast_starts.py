@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from everywhere import talbot
 from problems import diffusion, interval, pair, unknowns
 from pytest import approx
 
 import frac_dolfinx as frac
+import ufl
 from dolfinx import fem
 from frac_dolfinx import Dt
 from ufl import dx
@@ -58,3 +60,21 @@ def test_a_jump_at_the_start_gets_no_shorter_steps():
     F = Dt(u) * v * dx + diffusion(u, v)
     frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)], on_step=times.append).run([1], rtol=1e-3)
     assert times[0] > 1e-15
+
+
+@pytest.mark.parametrize("rate", [1e6, 1e10])
+def test_the_large_values_of_a_brief_start_do_not_set_the_tolerance_later(rate):
+    u, v, t = unknowns(V := interval(3), 1.0)
+    F = (Dt(u) + fem.Constant(V.mesh, rate) * u**2) * v * dx
+    frac.TimeStepper(F, u, t).run([1.0], rtol=1e-3)
+    assert u.x.array == approx(1 / (1 + rate), rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize(("order", "rate"), [(1, 1e6), (0.5, 1e10), (0.2, 1e10), (1, 1e4)])
+def test_a_flash_at_the_start_is_not_stepped_over(order, rate):
+    u, v, t = unknowns(V := interval(3), 1.0)
+    k = fem.Constant(V.mesh, rate)
+    F = (Dt(u, order) + u - 1 - k * ufl.exp(-k * t)) * v * dx
+    frac.TimeStepper(F, u, t).run([1.0], rtol=1e-4)
+    expected = 1 + talbot(lambda z: rate / (z + rate) / (z**order + 1), 1.0).item()
+    assert u.x.array == approx(expected, rel=2e-4)

@@ -178,7 +178,7 @@ def test_looking_ahead_is_a_stable_and_lowers_the_error(degree):
 
 def test_a_failure_at_the_shortest_step_does_not_ask_for_a_smaller_one():
     u, v, t = unknowns(point(), 1.0)
-    with pytest.raises(frac.ConvergenceError, match="blows up there, or the run has gone astray"):
+    with pytest.raises(frac.ConvergenceError, match=r"may blow up there.* may have gone astray"):
         frac.TimeStepper((frac.Dt(u) + 1 / u) * v * ufl.dx, u, t).run([2.0], rtol=1e-3)
     assert float(t) == pytest.approx(0.5, rel=3e-3)
 

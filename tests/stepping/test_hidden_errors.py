@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from everywhere import talbot
 from problems import dense, diffusion, interval, mittag_leffler, mixed, point, square, unknowns
 from pytest import approx
 from scipy.integrate import quad, solve_ivp
@@ -363,6 +364,15 @@ def test_a_field_that_grows_again_after_a_long_decay_is_right_or_warns(rest, tur
         frac.TimeStepper(F, u, t).run([2 * turn], rtol=1e-4)
     assert caught or u.x.array == approx(rest + 1, rel=1e-3)
     assert u.x.array - rest > 0.01
+
+
+@pytest.mark.parametrize("operand", [ufl.as_ufl, lambda u: u + 1e-30 * u**3])
+def test_the_subtraction_that_goes_with_tempering_is_no_instability(operand):
+    u, v, t = unknowns(point())
+    F = (Dt(operand(u), 0.5, tempering=400.0) - 20 * u + u - 1) * v * dx
+    (stepper := frac.TimeStepper(F, u, t)).run([1.0], rtol=1e-4)
+    assert u.x.array == approx(talbot(lambda z: 1 / z / ((z + 400) ** 0.5 - 19), 1.0), rel=1e-4)
+    assert stepper.statistics.steps < 300
 
 
 def test_pulses_whose_times_a_function_holds_are_all_met():

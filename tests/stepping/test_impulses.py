@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from everywhere import talbot
 from problems import diffusion, interval, mittag_leffler, point, unknowns
 from pytest import approx
 
@@ -95,6 +96,35 @@ def test_a_kink_under_a_second_derivative_is_a_kick():
     s, stepper = maxwell(2, lambda t: ufl.max_value(t - 1, 0.0), 2)
     stepper.run([2], rtol=1e-4)
     assert s.x.array == approx(np.sin(1), rel=1e-4)
+
+
+def constrained(a_and_b, total):
+    """Return u and a stepper for two equations, whose multiplier holds a + b to total(t)."""
+    u, v, t = unknowns(fem.functionspace(point().mesh, ("DG", 0, (3,))))
+    (a, b, p), sides = u, a_and_b(u[0], u[1])
+    F = ufl.inner(ufl.as_vector([sides[0] - p, sides[1] - p, a + b - total(t)]), v) * dx
+    return u, frac.TimeStepper(F, u, t)
+
+
+@pytest.mark.parametrize(("start", "rtol"), [(0, 1e-8), (1, 1e-6), (0, 1e-4), (1, 1e-8)])
+def test_the_impulse_of_a_multiplier_does_not_loosen_the_tolerance(start, rtol):
+    u, stepper = constrained(lambda a, b: (Dt(a) + a, Dt(b) + 3 * b), step_at(start))
+    stepper.run([start + 1.0], rtol=rtol)
+    assert u.x.array[0] == approx(0.75 - 0.25 * np.exp(-2), rel=2 * rtol)
+
+
+@pytest.mark.parametrize("order", [0.8, 0.5])
+def test_a_start_may_disagree_with_a_constraint_beside_a_fractional_order(order):
+    u, stepper = constrained(lambda a, b: (Dt(a) + a, Dt(b) + 3 * Dt(b, order)), lambda t: 1)
+    stepper.run([1.0], rtol=1e-4)
+    expected = talbot(lambda z: (z + 3 * z**order) / (2 * z + 1 + 3 * z**order) / z, 1.0)
+    assert u.x.array[0] == approx(expected, rel=2e-4)
+
+
+def test_the_impulse_of_a_multiplier_is_no_velocity_that_drifts():
+    u, stepper = constrained(lambda a, b: (Dt(a, 2) + a, Dt(b, 2) + b), lambda t: t)
+    stepper.run([1.0], rtol=1e-3)
+    assert u.x.array[:2] == approx(0.5, rel=1e-3)
 
 
 @pytest.mark.parametrize(("cycles", "rtol"), [(37, 1e-3), (40, 1e-4)])

@@ -152,14 +152,22 @@ class Restart:
         if fields.get("error"):
             error = self._state.blank_memory().zeros(ERROR_HISTORY_TOL)
             error.restore(fields["error"], rows)
-        control = ControlState(**fields["control"])
+        time, carry = fields["time"]
+        return Snapshot(
+            time, carry, fields["steps"][0], self._control(fields["control"]), memory, error
+        )
+
+    def _control(self, fields: dict[str, Any]) -> ControlState:
+        until = fields.pop("sizes_until", None)
+        control = ControlState(**fields)
         control.step = control.step or math.inf
         # Format 1 has a single size for a symmetric tensor, and for a mixed space with one.
-        count = len(list(leaf_spaces(self._V)))
-        if len(control.sizes.get("u", [])) != count:
+        if len(control.sizes.get("u", [])) != len(list(leaf_spaces(self._V))):
             control.sizes = {}
-        time, carry = fields["time"]
-        return Snapshot(time, carry, fields["steps"][0], control, memory, error)
+        if until:
+            # It keeps all sizes from fading up to one time.
+            control.borrowed = {name: [[until, *own]] for name, own in control.sizes.items()}
+        return control
 
 
 def _keys(places: _Places, grid: dict[str, Any], portable: bool) -> Ints:

@@ -116,9 +116,8 @@ class ControlledSteps:
             if state.control.strayed < LINEAR_UP_TO or isinstance(error, NonFiniteDataError):
                 raise
             raise ConvergenceError(
-                f"Even the shortest step fails at t = {clock.now}, and the estimated error has "
-                f"reached {state.control.strayed:.0%}. Either the solution blows up there, or the "
-                "run has gone astray: then start again with a smaller rtol."
+                f"Even the shortest step fails at t = {clock.now}. The solution may blow up there."
+                + _if_astray(state.control)
             ) from error
         is_accepted = False
         try:
@@ -168,7 +167,11 @@ class ControlledSteps:
         part = self._part_without_surprise(trial, measured)
         if part < 1 and controller.shorten(span, part):
             return False
-        if trial.is_impact:
+        # Only now, as the sizes of the long trial spare many of the short steps.
+        part = self._pulses.part_within_flash(state.clock.now, span.dt) if self._pulses else 1.0
+        if part < 1 and controller.shorten(span, part):
+            is_accepted = False
+        elif trial.is_impact:
             is_accepted = controller.take_impact(
                 span, self._tolerance.rtol * state.control.tightening
             )
@@ -181,16 +184,18 @@ class ControlledSteps:
                 state.control.borrow_sizes(names, own.new_sizes, orders, span)
             return False
         if controller.stuck:
+            remark = _if_astray(state.control)
             state.control = ControlState(tightening=state.control.tightening)
             raise ConvergenceError(
                 f"No step meets rtol={self._tolerance.rtol:g} at t = {state.clock.now}. Does the "
                 "solution blow up there? If it only changes very fast, request a time soon after "
                 "that one: no step is shorter than 1e-14 of the time up to the next request. If "
                 "data jump there under a Dt, let them rise over a short time, or take equal steps."
+                + remark
             )
         state.control.turn(self._measure.angles(trial, measured))
         for own in measured.tracks:
-            state.control.keep_sizes(list(own.vectors), own.sizes)
+            state.control.keep_sizes(list(own.vectors), own.sizes, span.now)
         if state.control.forced and state.velocity:
             trial = self._trials.without_impulse(trial, self._measure.above_1(trial))
         # A difference across a jump says nothing about the error.
@@ -230,3 +235,13 @@ class ControlledSteps:
             return 1.0
         allowed = _OF_CONTACT * state.control.tightening * measured.allowed[self._fields.labels]
         return part_before_contact(state, system.bounds, trial, allowed)
+
+
+def _if_astray(control: ControlState) -> str:
+    if control.strayed < LINEAR_UP_TO:
+        return ""
+    return (
+        f" The estimated error has reached {control.strayed:.0%}, so the run may have gone astray: "
+        "then start again with a smaller rtol. If a field falls by many decades before it grows "
+        "again, solve for its logarithm."
+    )

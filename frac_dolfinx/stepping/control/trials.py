@@ -84,8 +84,7 @@ class Trials:
             for link in step.plan.updates:
                 if link == "velocity":
                     # What the trials of a jump have suggested is no size.
-                    name = step.track.prefix + link
-                    state.control.sizes[name] = [0.0] * len(state.control.sizes.get(name, []))
+                    state.control.forget_sizes(step.track.prefix + link)
         if any("velocity" in step.plan.updates for step in trial.joint.steps[1:]):
             return trial
         tol = max(self._rtol / 10, _UNFELT)

@@ -11,7 +11,7 @@ from dolfinx import fem
 from ...common.arrays import Floats, Mask
 from ...language.equation import Equation
 from ...language.operands import components_in
-from ...language.tracks import TimeOperator, Track, chains
+from ...language.tracks import Family, TimeOperator, Track, chains
 from ...spaces.fields import field_components
 from ...temporal.control.controller import ControlState
 from ...temporal.control.local_error import Acting
@@ -118,6 +118,20 @@ class Nesting:
             )
 
         return np.array([gain(operator) for operator in self._equation.unknown.outputs])
+
+    def gains_at_rest(self, reading: Reading) -> dict[Family, Floats]:
+        """Return what each operator makes of a unit that has long stood still, but for integrals.
+
+        A tempered derivative leaves λ^a, by way of the fading integral that it is written with.
+        """
+
+        def gain(operator: TimeOperator) -> float:
+            track, own = operator.track, float(not operator.nominal)
+            if track.tempering and operator.nominal < 0 < max(op.nominal for op in track.operators):
+                own = track.tempering ** _order(reading, operator)
+            return own * (sum(f * gain(op) for f, op in track.terms) if track.terms else 1)
+
+        return {own: np.array(list(map(gain, own.outputs))) for own in self._operands.families}
 
     def profile(self, reading: Reading, dt: float, horizon: float) -> Profile:
         """Return what the orders amount to, on the ages from a step to the horizon."""

@@ -63,8 +63,8 @@ class ControlState:
         held: The steps since either changed.
         forced: The smallest steps in a row that have missed the tolerance.
         impacts: The steps that an unfinished impact on a bound has taken.
-        sizes_until: The time since the start up to which `sizes` do not fade.
         sizes: The remembered size of each field, by link.
+        borrowed: By link, a row for each rejected trial that lies ahead: its end, and its sizes.
         tightening: The factor on the steps' tolerance that the global error has called for.
         conceded: The global error, in tolerances, that going back has failed to remove.
         lasting: Whether errors have been seen to add up rather than fade.
@@ -84,8 +84,8 @@ class ControlState:
     held: int = 0
     forced: int = 0
     impacts: int = 0
-    sizes_until: float = 0.0
     sizes: dict[str, list[float]] = field(default_factory=dict)
+    borrowed: dict[str, list[list[float]]] = field(default_factory=dict)
     tightening: float = 1.0
     conceded: float = 0.0
     lasting: bool = False
@@ -109,25 +109,40 @@ class ControlState:
 
     def remembered(self, names: list[str], new: Floats, orders: Floats, span: Span) -> Floats:
         """Return the sizes by link and field, if the step that gave the `new` ones stands."""
-        if names[0] not in self.sizes:
-            return new
-        before, after = max(span.now - span.dt, self.sizes_until), max(span.now, self.sizes_until)
-        faded = (before / after) ** _SIZE_FADING * self._sizes(names)
-        return _grown(faded, new, orders, _part_of_time(span))
+        if names[0] in self.sizes:
+            known = (1 - span.dt / span.now) ** _SIZE_FADING * self._sizes(names)
+        else:
+            known = new.copy()
+        for row, name in enumerate(names) if self.borrowed else ():
+            for end, *sizes in self.borrowed.get(name, ()):
+                weight = min(end / span.now, 1.0) ** _SIZE_FADING
+                known[row] = np.maximum(known[row], weight * np.array(sizes))
+        return _grown(known, new, orders, _part_of_time(span))
 
     def _sizes(self, names: list[str]) -> Floats:
         return np.array([self.sizes[name] for name in names])
 
-    def keep_sizes(self, names: list[str], sizes: Floats) -> None:
-        """Take these sizes as those of the last step."""
+    def keep_sizes(self, names: list[str], sizes: Floats, now: float) -> None:
+        """Take these sizes as those of the last step, which has ended at `now`."""
         self.sizes |= dict(zip(names, sizes.tolist(), strict=True))
+        for name in names if self.borrowed else ():
+            if ahead := [row for row in self.borrowed.pop(name, ()) if row[0] > now]:
+                self.borrowed[name] = ahead
+
+    def forget_sizes(self, name: str) -> None:
+        """Let a link start again without a size."""
+        self.sizes[name] = [0.0] * len(self.sizes.get(name, ()))
+        self.borrowed.pop(name, None)
 
     def borrow_sizes(self, names: list[str], trial: Floats, orders: Floats, span: Span) -> None:
-        """Learn from a rejected trial how large the fields are about to be."""
-        known = self._sizes(names) if names[0] in self.sizes else 0.0
+        """Learn from a rejected trial how large the fields are about to be.
+
+        That holds up to the trial's own end. For any longer, the large values of a brief start
+        would hide the errors that follow.
+        """
         lasting = _grown(np.zeros_like(trial), _SIZE_OF_TRIAL * trial, orders, _part_of_time(span))
-        self.keep_sizes(names, np.maximum(known, lasting))
-        self.sizes_until = max(self.sizes_until, span.now)
+        for name, sizes in zip(names, lasting.tolist(), strict=True):
+            self.borrowed.setdefault(name, []).append([span.now, *sizes])
 
     def travel(self, increments: Floats, is_accepted: bool) -> None:
         """Take in the largest increment of each field in a trial."""
@@ -290,11 +305,12 @@ def _grown(old: Floats, new: Floats, orders: Floats, part: float) -> Floats:
     """Return sizes that have grown towards `new` in this part of the time.
 
     Under an order a < 1, a brief spike leaves as little as an error of its size does. So it counts
-    by its mean, in the power 1 / (1 - a).
+    by its mean, in the power 1 / (1 - a). Without any order it counts by its plain mean, as the
+    impulse of a pressure must.
     """
     result = np.maximum(old, new)
     for entry in np.ndindex(new.shape):
-        exponent = 1 - orders[entry]
+        exponent = 1.0 if np.isnan(orders[entry]) else 1 - orders[entry]
         if exponent > 0 and new[entry] > old[entry]:
             mean = (old[entry] / new[entry]) ** (1 / exponent) + _SIZE_GROWTH * part / exponent
             result[entry] = new[entry] * min(mean, 1.0) ** exponent

@@ -85,6 +85,15 @@ def wandering(curves: list[Curve], depth: float) -> list[tuple[float, float, flo
     return [(tops.min() - 2 * margin, tops.max() + 2 * margin, width)]
 
 
+def half_life(curves: list[Curve]) -> float:
+    """Return where the first of them is halfway from its first value to its last, or infinity."""
+    places = [np.inf]
+    for grid, values, rounding in curves:
+        if (left := np.abs(values - values[-1]))[0] * _PROMINENCE > rounding:
+            places.append(grid[np.argmax(left < left[0] / 2)])
+    return float(min(places))
+
+
 def edges(curves: list[Curve]) -> Features:
     """Return peaks of the slopes that do not overlap. Any two of them may make up a pulse."""
     tables = []

@@ -1,5 +1,7 @@
 """Keep a step from leaping over a pulse in time, where F spells that out."""
 
+import math
+
 import numpy as np
 
 from dolfinx import mesh
@@ -12,6 +14,8 @@ from .features import Features
 
 _NEAR_START = np.logspace(-12, -2, 500)
 """These parts of the time are also scanned."""
+_FLASH = 1e-3
+"""Data that are halfway to their later level within this part of the time start with a pulse."""
 _DEPTH_IN_TIME = 0.03
 """A pulse ends this part of its height below the top. Only the crest of a wave opens a valve."""
 _INSIDE = 0.7
@@ -30,12 +34,17 @@ class Pulses:
     def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
         self.start, own, curves = start, [signal for signal in signals if signal.is_of_time], []
         self._wandering: list[tuple[float, float, float]] = []
+        self._flash = math.inf
         for fractions in (np.linspace(0, 1, features.POINTS), _NEAR_START) if own else ():
             for signal in own:
                 curves += (
                     found := features.sampled([signal], start + (end - start) * fractions, msh)
                 )
                 self._wandering += features.wandering(found, features.DEPTH)
+                if fractions is _NEAR_START:
+                    self._flash = min(self._flash, features.half_life(found) - start)
+        if self._flash > _FLASH * (end - start):
+            self._flash = math.inf
         self._peaks, self._edges = features.peaks(curves, _DEPTH_IN_TIME), features.edges(curves)
 
     @staticmethod
@@ -48,6 +57,10 @@ class Pulses:
     def edges_in(self, now: float, dt: float) -> list[Floats]:
         """Return the edges that start in a step, as parts of it."""
         return self._starting_in(self._edges, now, dt)
+
+    def part_within_flash(self, now: float, dt: float) -> float:
+        """Return the part of a first step that ends in a pulse that the data start with, or 1."""
+        return _INSIDE * self._flash / dt if now == self.start and dt > self._flash > 0 else 1.0
 
     def part_before_pulse(self, now: float, dt: float) -> float:
         """Return the part of a step that ends in a pulse that it would leap over, or 1."""

@@ -27,17 +27,17 @@ def hides_growth(state: State, system: System, trial: Trial, measured: Measureme
         if 0 < increment < min(_RESTING * part * travelled, _UNSEEN * allowed) and allowed < np.inf:
             is_probed = (fields.labels == field) & ~system.linear.held_or_fixed
             probe = np.where(is_probed, trial.delta, 0.0) / increment
-            after = probe + _response(system, trial, probe)
+            after = probe + _response(state, system, trial, probe)
             product, square = (fields.sums(probe * own)[field] for own in (after, probe))
             if product < _STABLE[0] * square or product > _STABLE[1] * square:
                 return True
     return False
 
 
-def _response(system: System, trial: Trial, probe: Floats) -> Floats:
+def _response(state: State, system: System, trial: Trial, probe: Floats) -> Floats:
     """Return the increment of the linearised step, from rest at `probe`."""
     joint, linearised = trial.joint, system.linearised
-    is_value = np.array([not operator.nominal for operator in joint.families[0].outputs])
-    operands = linearised.operand_changes(Displaced(joint, is_value, probe, {}), 0 * probe)
-    displaced = Displaced(joint, is_value, probe, operands)
+    gains = state.nesting.gains_at_rest(trial.reading)
+    operands = linearised.operand_changes(Displaced(joint, gains, probe, {}), 0 * probe)
+    displaced = Displaced(joint, gains, probe, operands)
     return linearised.respond(displaced, _SOLVE_RTOL, np.zeros_like(probe))
