@@ -5,6 +5,7 @@ import pytest
 from everywhere import talbot
 from problems import diffusion, interval, mittag_leffler, point, unknowns
 from pytest import approx
+from scipy.special import ellipk
 
 import frac_dolfinx as frac
 import ufl
@@ -125,6 +126,28 @@ def test_the_impulse_of_a_multiplier_is_no_velocity_that_drifts():
     u, stepper = constrained(lambda a, b: (Dt(a, 2) + a, Dt(b, 2) + b), lambda t: t)
     stepper.run([1.0], rtol=1e-3)
     assert u.x.array[:2] == approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("total", "rtol"),
+    [(ufl.sin, 1e-4), (lambda t: 1 - ufl.cos(t), 1e-6), (lambda t: t**3, 1e-3)],
+    ids=["kick", "rounded", "smooth"],
+)
+def test_a_moving_constraint_on_inertia_does_not_stall_the_steps(total, rtol):
+    u, stepper = constrained(lambda a, b: (Dt(a, 2) + a, Dt(b, 2) + b), total)
+    u.x.array[:2] = 1, -1
+    stepper.run([1.0], rtol=rtol)
+    assert u.x.array[0] == approx(float(total(1.0)) / 2 + np.cos(1), rel=rtol)
+    assert stepper.statistics.steps < 300
+
+
+@pytest.mark.slow
+def test_a_pendulum_on_a_rod_reaches_the_bottom_in_a_quarter_period():
+    u, v, t = unknowns(fem.functionspace(point().mesh, ("DG", 0, (3,))))
+    (x, y, p), u.x.array[0] = u, 1
+    rows = ufl.as_vector([Dt(x, 2) + p * x, Dt(y, 2) + p * y + 1, x**2 + y**2 - 1])
+    frac.TimeStepper(ufl.inner(rows, v) * dx, u, t).run([ellipk(0.5)], rtol=1e-4)
+    assert u.x.array[:2] == approx([0, -1], abs=2e-4)
 
 
 @pytest.mark.parametrize(("cycles", "rtol"), [(37, 1e-3), (40, 1e-4)])

@@ -18,6 +18,7 @@ from ...temporal.schemes.backward_interpolation import LEVELS
 from ..attempt import Trial
 from ..state import State
 from ..tracks.nesting import Profile
+from .constraints import free_parts, has_multiplier
 from .field_sizes import SharedSizes
 from .operand_errors import OfUnknown, TrackErrors, least_loss_at_degree_1, measure_operands
 
@@ -77,6 +78,10 @@ class Measurer:
         self._with_velocity: list[int] | None = None
         self.is_lost_in_operand = False
 
+    @functools.cached_property
+    def _is_constrained(self) -> bool:
+        return has_multiplier(self._system, self._state.nesting.has_operators)
+
     def above_1(self, trial: Trial) -> list[int]:
         """Return the operators of u that hold its velocity."""
         if self._with_velocity is None:
@@ -118,6 +123,11 @@ class Measurer:
         vectors, errors, new_sizes = local_error.differences(
             state.memory, trial.plan, trial.delta, top_degree, self._fields, fixed, idle
         )
+        if state.velocity and self._is_constrained:
+            link = names.index("velocity")
+            free = free_parts(self._system, trial, self.above_1(trial), vectors[link])
+            errors[link] = np.fmin(errors[link], self._fields.maxima_of_rows(free))
+            np.copyto(vectors[link], free, where=~self._system.conditions.fixed)
         for field in profile.first_kind:
             errors[:, 1:, field] = _FIRST_KIND * errors[:, :-1, field]
 
