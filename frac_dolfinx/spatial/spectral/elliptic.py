@@ -10,6 +10,7 @@ import basix
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
+from ufl.domain import extract_domains
 
 from ...common.arrays import Floats
 from ...common.errors import number_in
@@ -66,7 +67,8 @@ class Elliptic:
             raise ValueError(f"{name} must have the shape {allowed}, got {value.ufl_shape}.")
         if extract_arguments(value) or time_terms(value):
             raise ValueError(f"{name} may hold x and data, but no test function or time operator.")
-        return value
+        # DOLFINx evaluates no expression without a mesh, such as a matrix of numbers.
+        return value if extract_domains(value) else fem.Constant(self._V.mesh, 1.0) * value
 
     def _checked_matrix(self, c: Expr, k: Expr) -> PETSc.Mat:
         for function in extract_coefficients(c) + extract_coefficients(k):

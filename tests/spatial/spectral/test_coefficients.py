@@ -118,3 +118,12 @@ def test_a_coefficient_that_holds_the_unknown_is_refused():
     u, v, _ = unknowns(V := interval(4))
     with pytest.raises(ValueError, match="cannot hold the unknown"):
         frac.solve(frac.SpectralLaplacian(V, 1, coefficient=1 + u, shift=1)(u, v) - v * dx, u)
+
+
+def test_a_coefficient_may_be_a_ufl_matrix_of_numbers():
+    entries = [[2.0, 0.5], [0.5, 1.0]]
+    of_ufl, of_list = (
+        dense(frac.SpectralLaplacian(square(3), 0.5, coefficient=own, shift=1).matrix)
+        for own in (ufl.as_matrix(entries), entries)
+    )
+    assert of_ufl == approx(of_list, abs=1e-9)
