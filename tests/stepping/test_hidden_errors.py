@@ -375,6 +375,14 @@ def test_the_subtraction_that_goes_with_tempering_is_no_instability(operand):
     assert stepper.statistics.steps < 300
 
 
+def test_the_feedback_in_a_renewal_equation_is_no_instability():
+    u, v, t = unknowns(point(), 1.0)
+    F = (u - frac.Convolution(u, lambda age: np.exp(-age) / 2) - 1) * v * dx
+    (stepper := frac.TimeStepper(F, u, t)).run([20.0], rtol=1e-3)
+    assert u.x.array == approx(2 - np.exp(-10), rel=1e-3)
+    assert stepper.statistics.steps < 200
+
+
 def test_pulses_whose_times_a_function_holds_are_all_met():
     u, v, t = unknowns(V := interval(20), 0.0)
     times = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))

@@ -38,6 +38,12 @@ def _response(state: State, system: System, trial: Trial, probe: Floats) -> Floa
     """Return the increment of the linearised step, from rest at `probe`."""
     joint, linearised = trial.joint, system.linearised
     gains = state.nesting.gains_at_rest(trial.reading)
+    # An integral takes the displacement in within the step, or its weight would act on δ alone.
+    for family, own in gains.items():
+        weights = joint.sampled[family].weights if family in joint.sampled else joint.weights
+        for k, operator in enumerate(family.outputs):
+            if operator.nominal < 0 and not (own[k] or np.ndim(weights[k])):
+                own[k] = weights[k]
     operands = linearised.operand_changes(Displaced(joint, gains, probe, {}), 0 * probe)
     displaced = Displaced(joint, gains, probe, operands)
     return linearised.respond(displaced, _SOLVE_RTOL, np.zeros_like(probe))
