@@ -10,6 +10,7 @@ FILES = {
     2: (
         "stepping/test_interrupts.py",
         "solvers/test_checks.py",
+        "solvers/test_balance.py",
         "solvers/test_bounds.py",
         "solvers/test_leaks.py",
         "solvers/test_lost_digits.py",

@@ -122,10 +122,8 @@ class ActiveSet:
 
     def _fall(self, base: Floats, x: Floats, room: Limits) -> Floats:
         """Return a shift of the fields that nothing holds against their load, just past a bound."""
-        constants, shift = self._linear.constants, np.zeros_like(x)
-        if constants.is_balanced(base, base + x):
-            return shift
-        for field, load in zip(constants.free, constants.dropped, strict=True):
+        shift = np.zeros_like(x)
+        for field, load in self._linear.constants.unbalanced(base, base + x).items():
             own, way = self._fields.labels == field, np.sign(load * self._signs[field])
             gaps = (room.upper - x if way > 0 else x - room.lower)[own]
             nearest, farthest = extremes(self._comm, gaps[np.isfinite(gaps)])

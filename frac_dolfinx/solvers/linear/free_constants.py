@@ -27,6 +27,8 @@ _CANCELLED_IN_SOLVES = 1e-7
 """The same for an operator whose symbol vanishes at 0, and whose product may involve solves."""
 _SILENT_IMBALANCE, _LARGEST_IMBALANCE = 1e-3, 0.05
 """Interpolated data balance only up to an error of discretisation, which is dropped."""
+_LEAST_IMBALANCE = 1e-8
+"""Less may be what solves have left. More is a load, if a bound or a nonlinear term can bear it."""
 
 
 class FreeConstants:
@@ -154,21 +156,30 @@ class FreeConstants:
         """Return the same, if that is known to change no equation."""
         return self.without_means(x) if self._in_columns else x
 
-    def imbalance(self, old: Floats, new: Floats) -> float:
-        """Return the largest share of a load that the solve for the values `new` has dropped."""
+    def _imbalances(self, old: Floats, new: Floats) -> Floats:
+        """Return the share of each load that the solve for the values `new` has dropped."""
         rough = self._fields.rough[0] * np.maximum(np.abs(old), np.abs(new))
         products = [self._matrix.product(x) for x in (np.where(self._fixed, 0.0, new), rough)]
         load, terms = self._total(np.abs(products) @ self._constants.T)
         dropped = np.maximum(np.abs(self.dropped) - 10 * _CANCELLED * terms, 0)
-        return float(np.max(dropped / np.maximum(load + dropped, np.finfo(float).tiny)))
+        return dropped / np.maximum(load + dropped, np.finfo(float).tiny)
 
-    def is_balanced(self, old: Floats, new: Floats) -> bool:
-        """Return whether the dropped load could be an error of discretisation."""
-        return not self.free or self.imbalance(old, new) <= _SILENT_IMBALANCE
+    def unbalanced(self, old: Floats, new: Floats) -> dict[int, float]:
+        """Return the dropped load of each field in which it is more than rounding."""
+        if not self.free:
+            return {}
+        rows = zip(self.free, self.dropped.tolist(), self._imbalances(old, new), strict=True)
+        return {field: load for field, load, share in rows if share > _LEAST_IMBALANCE}
+
+    def rounding_in_sum(self, field: int) -> float:
+        """Return that in the sum of a field's rows, if the field has the size 1."""
+        own = self._fields.labels == field
+        terms = np.abs(self._matrix.product(self._fields.rough[0] * own * ~self.pins))
+        return _CANCELLED * float(self._fields.sums(terms)[field])
 
     def require_balance(self, old: Floats, new: Floats) -> None:
         """Raise or warn if the dropped load is more than an error of discretisation."""
-        share = self.imbalance(old, new)
+        share = float(self._imbalances(old, new).max())
         if share > _LARGEST_IMBALANCE:
             raise NoSolutionError(
                 "F leaves a constant free, so the load must have zero mean, and what flows in must "

@@ -4,7 +4,6 @@ Both look at corrections, field by field (Deuflhard, 2004). The norm of the resi
 a poor guess, a penalty term or one large equation hides all the rest.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -20,6 +19,7 @@ from ..inequalities.bounds import Limits
 from ..linear.checks import DOUBTFUL
 from ..linear.rounding import EPSILON
 from ..linear.solver import LinearSolver
+from .balance import balancing_shift
 
 Reason = PETSc.SNES.ConvergedReason
 
@@ -38,8 +38,6 @@ _OF_CORRECTION, _CHECK_RTOL = 1e-4, 0.3
 """The correction to an extrapolation is about the local error. This part of it is no noise."""
 _NEARLY = 10.0
 """Quadratic convergence cannot be expected to finish a correction that is this much too large."""
-_SHIFTS, _NOTICEABLE_GAIN = 10.0 ** np.arange(-30, 31), 1e-3
-"""A constant of unknown units is sought over all decades, until it changes the balance."""
 _BLIND_STEPS, _CYCLE = 3, 1e-13
 """Across a jump in F there may be no solution. Searches then fail, and full steps go to and fro."""
 _CREEPING = 1e-3
@@ -281,21 +279,17 @@ class DampedNewton:
         return False
 
     def _shift_to_balance(self, delta: Floats, residual: Floats) -> Floats | None:
-        """Return a constant that brings the loads nearer to balance, if they need one.
-
-        The Jacobian of -Δu + u³ leaves a constant free at u = 0, although the equation does not.
-        """
-        constants, base = self._problem.linear.constants, self._problem.base
-        if constants.is_balanced(base, base + delta):
-            return None
-        before = self._fields.sums(residual)
-        for size, field, sign in itertools.product(_SHIFTS, constants.free, (1, -1)):
-            shift = sign * size * (self._fields.labels == field)
-            shifted = self._problem.residual(delta + shift)
-            gain = abs(before[field]) - abs(self._fields.sums(shifted)[field])
-            # A huge shift makes huge terms, whose rounding alone changes the sum.
-            rounding = _STALLED_SIZE * self._fields.sums(np.abs(shifted))[field]
-            if gain > max(_NOTICEABLE_GAIN * abs(before[field]), rounding):
+        problem = self._problem
+        constants, base = problem.linear.constants, problem.base
+        for field in constants.unbalanced(base, base + delta):
+            shift = balancing_shift(
+                self._fields,
+                field,
+                lambda shift: problem.residual(delta + shift),
+                residual,
+                constants.rounding_in_sum(field),
+            )
+            if shift is not None:
                 return shift
         return None
 
