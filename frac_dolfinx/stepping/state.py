@@ -180,8 +180,8 @@ class State:
         self._require_finite(self._values)
         history = self.memory["u"]
         change = self._values - history.value
-        edit, increment, size = self._fields.maxima(
-            change, history.newest_increments(1)[0], history.value
+        edit, increment, size, new_size = self._fields.maxima(
+            change, history.newest_increments(1)[0], history.value, self._values
         )
         has_operators = self.nesting.has_operators
         is_large = has_operators & (edit > np.maximum(_FAR_LARGER * increment, _NOTICEABLE * size))
@@ -198,6 +198,9 @@ class State:
         if (is_large & is_impulse).any():
             self.break_off()
         self._forget_error_at(change != 0)
+        self.control.scale_sizes(
+            np.divide(new_size, size, out=np.ones_like(size), where=new_size < size)
+        )
         self.publish()
 
     def _revise(self, is_impulse: Mask) -> None:

@@ -181,3 +181,12 @@ def test_small_boundary_values_are_no_rounding_for_a_small_field():
     frac.solve(A(u, v) + diffusion(u, v) - v * ufl.dx, u, bcs=bcs)
     with pytest.raises(ValueError, match="collar"):
         frac.solve(A(u, v) + diffusion(u, v) - 1e-15 * v * ufl.dx, u, bcs=bcs)
+
+
+@pytest.mark.parametrize("value", [1e-7, 1e-30])
+def test_a_reset_to_a_small_value_is_followed_to_the_tolerance_of_that(value):
+    u, _, stepper = relaxation(1, 3.0)
+    stepper.run([1.0], rtol=1e-5)
+    u.x.array[:] = value
+    stepper.run([2.0], rtol=1e-5)
+    assert u.x.array == pytest.approx(value * math.exp(-3), rel=2e-5, abs=0)

@@ -134,6 +134,13 @@ class ControlState:
         self.sizes[name] = [0.0] * len(self.sizes.get(name, ()))
         self.borrowed.pop(name, None)
 
+    def scale_sizes(self, factors: Floats) -> None:
+        """Let the size of each field of u follow an edit that has made it so much smaller."""
+        if "u" in self.sizes:
+            self.sizes["u"] = (factors * self.sizes["u"]).tolist()
+        for row in self.borrowed.get("u", ()):
+            row[1:] = (factors * row[1:]).tolist()
+
     def borrow_sizes(self, names: list[str], trial: Floats, orders: Floats, span: Span) -> None:
         """Learn from a rejected trial how large the fields are about to be.
 
