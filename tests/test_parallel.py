@@ -17,6 +17,7 @@ FILES = {
         "solvers/test_eigenpairs.py",
         "spaces/test_grading.py",
         "stepping/test_switches.py",
+        "language/test_variables.py",
         "stepping/test_fast_starts.py",
         "stepping/gradients/test_calls.py",
     ),

@@ -1,6 +1,5 @@
 """Read the arguments of a nonlocal term: which functions, which components, which factors."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -9,9 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_type
 
+from .algebra.indices import flat_components
 from .algebra.separation import Separator
 from .time_operators import time_terms
 from .vocabulary import Element, Expr
@@ -46,9 +45,9 @@ def read_combination(expr: Expr, V: fem.FunctionSpace) -> list[Operand] | None:
         return None
     separate = Separator(extract_type(expr, classes.FormArgument))
     starts = []
-    for position, index in enumerate(itertools.product(*map(range, expr.ufl_shape))):
+    for position, part in enumerate(flat_components(expr)):
         start = {}
-        for factor, rest in separate(expand_indices(expand_derivatives(expr[index]))):
+        for factor, rest in separate(part):
             if isinstance(factor, classes.Zero):
                 continue
             function, offset = rest, 0
@@ -101,8 +100,8 @@ def component_of(u: fem.Function, view: fem.Function) -> Expr:
 def components_in(expr: Expr) -> dict[Expr, set[int]]:
     """Return the flat components that an expression uses of each function that has several."""
     components: dict[Expr, set[int]] = {}
-    for index in np.ndindex(expr.ufl_shape):
-        for node in extract_type(expand_indices(expand_derivatives(expr[index])), classes.Indexed):
+    for part in flat_components(expr):
+        for node in extract_type(part, classes.Indexed):
             base, position = node.ufl_operands
             while isinstance(base, classes.Grad | classes.Restricted):
                 base = base.ufl_operands[0]

@@ -6,16 +6,15 @@ operand is sampled at the quadrature points of the integral that it stands in.
 
 from collections.abc import Callable, Mapping
 
-import numpy as np
-
 import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.checks import is_cellwise_constant
 
+from .algebra.indices import flat_components, without_variables
 from .algebra.linearity import LINEAR, Dependence
 from .fingerprint import Digests, short_hash
 from .samples import Sample, Site, nodes_of
@@ -99,7 +98,8 @@ class Resolver:
                     for symbol in extract_coefficients(operand)
                     if symbol in sources
                 }
-                self._commuted[term] = ufl.replace(operand, mapping)
+                # A `ufl.diff` outside must not take the result for its own variable.
+                self._commuted[term] = ufl.replace(without_variables(operand), mapping)
         return self._commuted[term]
 
     def _is_fixed_map(self, operand: Expr, symbols: Mapping[Expr, object]) -> bool:
@@ -162,11 +162,6 @@ class Resolver:
                 return sample.result
         self.samples.append(Sample(site, components, operator, ufl.Coefficient(operator.V)))
         return self.samples[-1].result
-
-
-def flat_components(expr: Expr) -> list[Expr]:
-    """Return the scalar components of an expanded expression, written without any index."""
-    return [expand_indices(expr[index]) for index in np.ndindex(expr.ufl_shape)]
 
 
 def without_memory(expr: Expr) -> Expr:

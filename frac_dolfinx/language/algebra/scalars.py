@@ -9,12 +9,12 @@ from scipy import special
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...common.arrays import Floats
 from ..vocabulary import Expr
+from .indices import flat_components
 
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
 _BLUR = 1e-14
@@ -84,7 +84,7 @@ class Scalar:
     """A uniform expression. Calling it gives its present value, or NaN where it has none."""
 
     def __init__(self, expr: Expr) -> None:
-        expr = self.expr = expand_indices(expand_derivatives(ufl.as_ufl(expr)))
+        expr = self.expr = flat_components(ufl.as_ufl(expr))[0]
         self._evaluate = _as_function(expr, {})
         self._constants = [constant.value for constant in extract_constants(expr)]
         self.varies = bool(self._constants)

@@ -10,12 +10,12 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
 
 from ...common.arrays import Floats, Ints
 from ...common.errors import NonFiniteDataError, real_number
 from ...common.parallel import largest, on_any_rank, shared_errors
+from ...language.algebra.indices import flat_components
 from ...language.algebra.scalars import Scalar, is_uniform
 from ...language.time_operators import time_terms
 from ...language.vocabulary import Data, Expr
@@ -70,9 +70,9 @@ class _Side:
         if is_function and same_space(expr.function_space, fields.V):
             self._given = owned(expr)
             return
-        flat = [expr[index] for index in np.ndindex(expr.ufl_shape)] if expr.ufl_shape else None
+        flat = flat_components(expr)
         for space, components in zip(fields.spaces, field_components(fields.V), strict=True):
-            part = expand_indices(expand_derivatives(flat[components[0]] if flat else expr))
+            part = flat[components[0] if expr.ufl_shape else 0]
             self._setters.append(self._setter(space, part))
             self.expressions.append(part)
 
