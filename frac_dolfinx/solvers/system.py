@@ -29,7 +29,7 @@ from .inequalities.active_set import ActiveSet
 from .inequalities.bounds import Bounds, GivenBounds, Limits
 from .linear.solver import LinearSolver
 from .linearised import Linearised
-from .nonlinear.newton import NonlinearProblem
+from .nonlinear.problem import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
 from .rest.samples import Samples
 from .rest.terms import RestTerms
@@ -52,6 +52,7 @@ class System:
         operators: The nonlocal operators.
         linearised: The Jacobian of the last solve.
         is_linear: Whether one linear solve is enough.
+        is_smooth: False once a term has been seen to jump, or nearly so.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class System:
         self.conditions = Conditions(u, bcs)
         self.bounds = None if bounds is None else Bounds(bounds, u, fields)
         self._mesh: StillMesh | None = None
-        self.is_linear = equation.is_linear
+        self.is_linear, self.is_smooth = equation.is_linear, True
         self._newton = None if self.is_linear else NonlinearSolver(self.fields, options)
         for operator in equation.operators:
             operator.check_data(u.x.array)
@@ -289,6 +290,7 @@ class System:
 
         problem = NonlinearProblem(u + start, start, residual, linearise, linear)
         problem.rtol = stale_rtol if stale_rtol and self.may_stop_early else 0.0
+        problem.is_smooth = self.is_smooth
         return problem
 
     def _report_doubts(self, u: Floats, delta: Floats) -> None:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from problems import diffusion, interval, rate, sine, square, unknowns
+from problems import diffusion, interval, point, rate, sine, square, unknowns
 from support import exact
 
 import basix.ufl
@@ -213,3 +213,31 @@ def test_a_method_without_a_jacobian_does_not_freeze_u_in_silence(method):
     F = 1e-18 * (frac.Dt(u) + u**2) * v * ufl.dx
     with pytest.warns(frac.AccuracyWarning, match="far from the solution"):
         frac.TimeStepper(F, u, t, petsc_options={"snes_type": method}).step(0.1)
+
+
+@pytest.mark.filterwarnings("ignore:Rounding may leave")
+@pytest.mark.parametrize(("belt", "width", "cells"), [(1.0, 1e-10, 40), (300.0, 1e-8, 2000)])
+def test_a_film_with_a_yield_stress_flows_on_a_moving_belt(belt, width, cells):
+    u, v, _ = unknowns(V := interval(cells), belt)
+    wall, shear = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)), u.dx(0)
+    F = ((shear + 0.5 * shear / ufl.sqrt(shear**2 + width**2)) * v.dx(0) - v) * ufl.dx
+    frac.solve(F, u, bcs=[fem.dirichletbc(belt, wall, V)])
+    x = np.minimum(V.tabulate_dof_coordinates()[:, 0], 0.5)
+    assert u.x.array - belt == pytest.approx(x * (1 - x) / 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"snes_type": "newtonls"}])
+@pytest.mark.parametrize(("force", "speed"), [(1.5, 0.5), (1.01, 0.01), (0.5, 0.0)])
+def test_a_slider_far_from_the_origin_overcomes_friction(force, speed, options):
+    u, v, t = unknowns(point(), 100.0)
+    slip = frac.Dt(u)
+    F = (slip + slip / ufl.sqrt(slip**2 + 1e-24) - force) * v * ufl.dx
+    frac.TimeStepper(F, u, t, petsc_options=options).run(np.linspace(0, 1e-3, 11))
+    assert u.x.array - 100 == pytest.approx(1e-3 * speed, abs=1e-11)
+
+
+def test_a_root_leaves_a_tiny_floor_beside_values_that_are_right():
+    V = fem.functionspace(interval(10).mesh, ("DG", 0))
+    u, v, _ = unknowns(V, lambda x: np.where(x[0] < 0.5, 1, 1e-30))
+    frac.solve((u**0.3 - 1) * v * ufl.dx, u)
+    assert u.x.array == pytest.approx(1)

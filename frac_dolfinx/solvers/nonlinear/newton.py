@@ -1,142 +1,28 @@
-"""Newton's method, with a damping and a stopping test that do not depend on units.
+"""Newton's method, with a damping that does not depend on units.
 
-Both look at corrections, field by field (Deuflhard, 2004). The norm of the residual will not do:
+It looks at corrections, field by field (Deuflhard, 2004). The norm of the residual will not do:
 a poor guess, a penalty term or one large equation hides all the rest.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from ...common.arrays import Floats, Mask
+from ...common.arrays import Floats
 from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...spaces.fields import Fields
-from ..inequalities.active_set import ActiveSet
-from ..inequalities.bounds import Limits
-from ..linear.checks import DOUBTFUL
-from ..linear.rounding import EPSILON
-from ..linear.solver import LinearSolver
 from .balance import balancing_shift
+from .problem import NonlinearProblem
+from .stopping import STALLED_SIZE, Corrections, Reason, by_residual
 
-Reason = PETSc.SNES.ConvergedReason
-
-_STALLED = 0.9
-"""Corrections that shrink by less than this factor are rounding, if they are small."""
-_STALLED_SIZE = 1e-8
-"""Small enough for that: half of the digits."""
-_SLOW = 0.01
-"""Corrections that shrink by less may be rounding, which is then worth measuring."""
-_ESCAPING = 4.0
-"""Corrections that grow faster are leaving a point where the slope is nearly infinite."""
-_LAST_BITS = 4 * EPSILON
 _DAMPING_RTOL = 0.05
 """The accuracy of a solve that only has to tell progress from none."""
-_OF_CORRECTION, _CHECK_RTOL = 1e-4, 0.3
-"""The correction to an extrapolation is about the local error. This part of it is no noise."""
-_NEARLY = 10.0
-"""Quadratic convergence cannot be expected to finish a correction that is this much too large."""
 _BLIND_STEPS, _CYCLE = 3, 1e-13
 """Across a jump in F there may be no solution. Searches then fail, and full steps go to and fro."""
 _CREEPING = 1e-3
 """Such fractions only creep towards the jump. Error control can try a shorter step instead."""
-_FALLEN = 1e-6
-"""A residual that is still above this part of the first one has only met the absolute tolerance."""
-_TINY = float(np.finfo(float).tiny)
-
-
-@dataclass
-class NonlinearProblem:
-    """F(δ) = 0, where δ adds to `base`.
-
-    Attributes:
-        base: The owned values at δ = 0.
-        beside: The part of `base` that already belongs to the step's increment.
-        residual: Returns F(δ), with zeros at the Dirichlet dofs.
-        linearise: Updates `linear` to the Jacobian at δ.
-        linear: The solver for the corrections.
-        noise: Returns what rounding in the operands does to each field, as in Dt(exp(u)) near 0.
-        active: Keeps the bounds, if there are any.
-        room: The limits of δ.
-        rtol: The accuracy that error control asks of the increment, or 0 for that of the SNES.
-    """
-
-    base: Floats
-    beside: Floats
-    residual: Callable[[Floats], Floats]
-    linearise: Callable[[Floats], None]
-    linear: LinearSolver
-    noise: Callable[[], Floats] | None = None
-    active: ActiveSet | None = None
-    room: Limits | None = None
-    rtol: float = 0.0
-
-    def correction(self, delta: Floats, residual: Floats, beside: Floats | None) -> Floats:
-        """Return what the present Jacobian adds to δ, within the bounds."""
-        if not (self.active and self.room):
-            return self.linear.solve(-residual, beside)
-        beside = 0 * delta if beside is None else beside
-        return self.active.solve(residual, self.room.beyond(delta), self.base + delta, beside)
-
-    def moved(self, delta: Floats, change: Floats) -> Floats:
-        """Return the sum, which rounding must not take out of the bounds."""
-        return self.room.clip(delta + change) if self.room else delta + change
-
-    def unexplained(self, delta: Floats, residual: Floats) -> Floats:
-        """Return the residual less what the bounds take up."""
-        if not (self.active and self.room):
-            return residual
-        return self.active.unexplained(residual, self.room.beyond(delta))
-
-
-def by_residual(norm: float, first_norm: float, rtol: float, atol: float) -> int:
-    """Return the reason to stop at this residual, or 0. It is absolute if little has fallen."""
-    if norm > max(atol, rtol * first_norm):
-        return 0
-    has_fallen = norm <= max(rtol, _FALLEN) * first_norm
-    return Reason.CONVERGED_FNORM_RELATIVE if has_fallen else Reason.CONVERGED_FNORM_ABS
-
-
-class Corrections:
-    """Judges convergence by the size of successive corrections."""
-
-    def __init__(self, fields: Fields, problem: NonlinearProblem) -> None:
-        self._fields, self._problem = fields, problem
-        self._start = fields.maxima(problem.base - problem.beside)[0]
-        self._previous: Floats | None = None
-
-    def are_negligible(self, correction: Floats, delta: Floats, tol: float) -> bool:
-        """Return whether the error that this correction leaves is below `tol`, or is rounding."""
-        latest, sizes = self._fields.maxima(correction, self._problem.base + delta)
-        sizes = np.maximum(sizes, self._start) + _TINY
-        previous, self._previous = self._previous, latest
-        relative = latest / np.maximum(sizes, latest)
-        if previous is None:
-            # One small correction may only mean a huge slope.
-            done, contraction = relative <= _LAST_BITS, np.zeros_like(latest)
-        else:
-            contraction = latest / np.maximum(previous, _TINY + 1e-10 * latest)
-            left = relative * np.clip(contraction, relative, 1)
-            stalled = self._are_rounding(relative, contraction)
-            done = ((left <= tol) | stalled) & (contraction < _ESCAPING) | (relative <= _LAST_BITS)
-        if self._problem.noise and (contraction[~done] > _SLOW).any():
-            done |= latest <= self._problem.noise()
-        if done.all() or not done.any():
-            return bool(done.all())
-        may_vanish = (relative > 1e-3) | (contraction > _STALLED / 2)
-        if not (done | may_vanish).all():
-            return False
-        return bool((done | (latest <= self._problem.linear.rounding.from_others(sizes))).all())
-
-    def _are_rounding(self, relative: Floats, contraction: Floats) -> Mask:
-        """Return which corrections have stopped shrinking at a size that rounding explains."""
-        stalls, noise = contraction > _STALLED, _STALLED_SIZE
-        if (stalls & (relative > noise)).any() and relative[stalls].min() < DOUBTFUL:
-            lost = self._problem.linear.lost_digits.of_solve(noise)
-            noise = min(max(noise, lost), DOUBTFUL)
-        return stalls & (relative <= noise)
 
 
 class DampedNewton:
@@ -180,7 +66,7 @@ class DampedNewton:
             found = self._search(delta, correction, norms, damp and not is_last)
             if found is None or (damp and self._was_damped and self._blind_steps > _BLIND_STEPS):
                 return delta, Reason.DIVERGED_LINE_SEARCH
-            fraction, residual, norms = found
+            old, (fraction, residual, norms) = residual, found
             before, earlier, delta = earlier, delta, problem.moved(delta, fraction * correction)
             self._report(iteration, norms)
             reason = by_residual(float(np.hypot.reduce(norms)), first_norm, rtol, atol)
@@ -192,7 +78,10 @@ class DampedNewton:
             if shift is not None:
                 delta = problem.moved(delta, shift)
                 norms = self._norms(delta, residual := problem.residual(delta))
-            elif is_last or (fraction == 1 and self._is_enough(delta, correction, residual)):
+            elif is_last:
+                if not corrections.are_escaping(correction, delta, old, residual):
+                    return delta, Reason.CONVERGED_SNORM_RELATIVE
+            elif fraction == 1 and corrections.are_enough(delta, correction, residual):
                 return delta, Reason.CONVERGED_SNORM_RELATIVE
             elif not damp and self._is_cycle(delta - before, correction):
                 return delta, Reason.DIVERGED_LINE_SEARCH
@@ -213,21 +102,6 @@ class DampedNewton:
     def _is_small(self, correction: Floats, delta: Floats, tol: float) -> bool:
         latest, sizes = self._fields.maxima(correction, self._problem.base + delta)
         return bool((latest <= tol * sizes).all())
-
-    def _is_enough(self, delta: Floats, correction: Floats, residual: Floats) -> bool:
-        """Return whether the old Jacobian shows that a step's accuracy has been reached."""
-        problem = self._problem
-        if not problem.rtol or problem.linear.constants.free:
-            return False
-        latest, increments, sizes = self._fields.maxima(
-            correction, problem.beside + delta, problem.base + delta
-        )
-        if (latest > np.sqrt(problem.rtol) * _NEARLY * sizes).any():
-            return False
-        following = self._fields.maxima(problem.linear.estimate(-residual, _CHECK_RTOL))[0]
-        allowed = np.maximum(_OF_CORRECTION * latest, problem.rtol * increments)
-        allowed = np.minimum(allowed, np.minimum(_SLOW * latest, problem.rtol * sizes))
-        return bool((following <= allowed).all())
 
     def _is_cycle(self, two_steps: Floats, correction: Floats) -> bool:
         net, latest = self._fields.maxima(two_steps, correction)
@@ -272,10 +146,10 @@ class DampedNewton:
             known = scales > 0
             with np.errstate(over="ignore"):
                 left, right = ((values[known] / scales[known]).max() for values in (after, before))
-            if left <= (1 - fraction / 100) * right or left <= _STALLED_SIZE:
+            if left <= (1 - fraction / 100) * right or left <= STALLED_SIZE:
                 return True
             # A field that should vanish is not to hold up the others.
-            scales = np.maximum(scales, linear.rounding.from_others(scales) / _STALLED_SIZE)
+            scales = np.maximum(scales, linear.rounding.from_others(scales) / STALLED_SIZE)
         return False
 
     def _shift_to_balance(self, delta: Floats, residual: Floats) -> Floats | None:

@@ -12,7 +12,9 @@ from ...common.errors import AccuracyWarning, ConvergenceError
 from ...linalg.matrices import ArrayVector
 from ...linalg.options import SolverOptions
 from ...spaces.fields import Fields
-from .newton import Corrections, DampedNewton, NonlinearProblem, Reason, by_residual
+from .newton import DampedNewton
+from .problem import NonlinearProblem
+from .stopping import Corrections, Reason, by_residual
 
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIV")}
 _UNFINISHED, _NOISE = 1e-2, 1e-8
@@ -155,7 +157,7 @@ class NonlinearSolver:
     def _petscs(self, problem: NonlinearProblem) -> dict[str, Callable[..., object]]:
         """Prepare the SNES for one of PETSc's methods, and return its callbacks."""
         snes, linear, failures = self.snes, problem.linear, problem.linear.failures
-        corrections, first_norm = Corrections(self._fields, problem), 0.0
+        corrections, first_norm, new = Corrections(self._fields, problem), 0.0, np.zeros(0)
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
             with failures.as_nan_in(out):
@@ -175,16 +177,18 @@ class NonlinearSolver:
                 failures.keep(error)
 
         def converged(_: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-            nonlocal first_norm
+            nonlocal first_norm, new
             rtol, atol, stol, max_it = snes.getTolerances()
             first_norm = first_norm if iteration else norms[2]
             # A small residual at the start may only mean small units.
             if reason := by_residual(norms[2], first_norm, rtol, atol if iteration else 0.0):
                 return reason
-            if iteration and corrections.are_negligible(
-                snes.getSolutionUpdate().array_r, self._delta.values, stol
-            ):
-                return Reason.CONVERGED_SNORM_RELATIVE
+            old, new = new, snes.getFunction()[0].array_r.copy()
+            if iteration:
+                correction, delta = -snes.getSolutionUpdate().array_r, self._delta.values.copy()
+                is_last = corrections.are_negligible(correction, delta, stol)
+                if is_last and not corrections.are_escaping(correction, delta, old, new):
+                    return Reason.CONVERGED_SNORM_RELATIVE
             return Reason.DIVERGED_MAX_IT if iteration >= max_it else Reason.ITERATING
 
         problem.linearise(np.zeros_like(problem.base))

@@ -1,0 +1,55 @@
+"""A nonlinear system, as each method for it sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ...common.arrays import Floats
+from ..inequalities.active_set import ActiveSet
+from ..inequalities.bounds import Limits
+from ..linear.solver import LinearSolver
+
+
+@dataclass
+class NonlinearProblem:
+    """F(δ) = 0, where δ adds to `base`.
+
+    Attributes:
+        base: The owned values at δ = 0.
+        beside: The part of `base` that already belongs to the step's increment.
+        residual: Returns F(δ), with zeros at the Dirichlet dofs.
+        linearise: Updates `linear` to the Jacobian at δ.
+        linear: The solver for the corrections.
+        noise: Returns what rounding in the operands does to each field, as in Dt(exp(u)) near 0.
+        active: Keeps the bounds, if there are any.
+        room: The limits of δ.
+        rtol: The accuracy that error control asks of the increment, or 0 for that of the SNES.
+        is_smooth: Whether the Jacobian at one point also holds nearby.
+    """
+
+    base: Floats
+    beside: Floats
+    residual: Callable[[Floats], Floats]
+    linearise: Callable[[Floats], None]
+    linear: LinearSolver
+    noise: Callable[[], Floats] | None = None
+    active: ActiveSet | None = None
+    room: Limits | None = None
+    rtol: float = 0.0
+    is_smooth: bool = True
+
+    def correction(self, delta: Floats, residual: Floats, beside: Floats | None) -> Floats:
+        """Return what the present Jacobian adds to δ, within the bounds."""
+        if not (self.active and self.room):
+            return self.linear.solve(-residual, beside)
+        beside = 0 * delta if beside is None else beside
+        return self.active.solve(residual, self.room.beyond(delta), self.base + delta, beside)
+
+    def moved(self, delta: Floats, change: Floats) -> Floats:
+        """Return the sum, which rounding must not take out of the bounds."""
+        return self.room.clip(delta + change) if self.room else delta + change
+
+    def unexplained(self, delta: Floats, residual: Floats) -> Floats:
+        """Return the residual less what the bounds take up."""
+        if not (self.active and self.room):
+            return residual
+        return self.active.unexplained(residual, self.room.beyond(delta))
