@@ -17,6 +17,7 @@ from .scalars import is_uniform
 
 _POLYNOMIAL = (classes.Sum, classes.Product, classes.Indexed, classes.Restricted, classes.Terminal)
 _TENSORS = (classes.Grad, classes.ListTensor, classes.ComponentTensor)
+_FUNCTIONS = (classes.MathFunction, classes.BesselFunction, classes.Power)
 _NO_VALUES = (classes.Label, classes.MultiIndex)
 _SWITCHES = (
     classes.LT,
@@ -113,6 +114,21 @@ def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, in
             elif isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1]):
                 visit(node)
     return [signal for signal in found.values() if signal]
+
+
+def inner_arguments(signal: Signal) -> list[Expr]:
+    """Return the arguments of a signal's switches, quotients and functions that hold no place."""
+    held: dict[Expr, set[Expr | None]] = {}
+    variables, found = {signal.variable: TIME}, []
+    for node in unique_pre_traversal(signal.expr):
+        if isinstance(node, _SWITCHES):
+            found.append(_gap(node))
+        elif isinstance(node, classes.Division):
+            found.append(node.ufl_operands[1])
+        elif isinstance(node, _FUNCTIONS) and not isinstance(node, classes.Sin | classes.Cos):
+            found += node.ufl_operands
+    distinct = (own for own in dict.fromkeys(found) if own is not None)
+    return [own for own in distinct if _varying_in(own, variables, held) == {signal.variable}]
 
 
 def _is_negative(node: Expr) -> bool:

@@ -148,6 +148,7 @@ class ControlledSteps:
         peaks.follow(trial, instant, u, is_watched, min(degree, state.memory.smooth_steps) + 1)
         tol = _OF_TURN * self._tolerance.rtol * state.control.tightening
         part = peaks.part_before_peak(pulses.edges_in(now, span.dt), tol)
+        self._system.is_smooth = self._system.is_smooth and not peaks.is_steep
         return part < 1 and controller.shorten(span, part)
 
     def _judge(

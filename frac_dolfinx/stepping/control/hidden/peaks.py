@@ -20,8 +20,10 @@ from ....spaces.fields import Fields, field_components
 from ...attempt import Trial
 from ...clock import Instant
 from . import features
+from .curves import POINTS, sampled, spread
 from .features import Features
 from .path import Path, Values
+from .spikes import narrow
 
 _MARGIN = 4
 """The values of u are scanned this many times their range beyond it, for the steps to come."""
@@ -124,16 +126,17 @@ class _Argument:
         is_coarse = self._end - self._start > _MARGIN**4 * width
         if lowest < self._start or highest > self._end or is_coarse:
             self._start, self._end = lowest - _MARGIN * width, highest + _MARGIN * width
-            grid = np.linspace(self._start, self._end, features.POINTS // 4)
-            curves = features.sampled(self._signals, grid, self._mesh)
-            self._peaks = features.peaks(curves, features.DEPTH)
+            grid = np.linspace(self._start, self._end, POINTS // 4)
+            curves = sampled(self._signals, grid, self._mesh)
+            spikes = narrow(self._signals, grid, self._mesh).spikes
+            self._peaks = features.innermost(features.peaks(curves, features.DEPTH), spikes)
             self._edges = features.edges(curves)
         return _within(self._peaks, lowest, highest), _within(self._edges, lowest, highest)
 
     def ahead(self, path: Path, tol: float) -> tuple[list[Floats], list[Floats]]:
         """Return the next peaks and edges on a path, which is known to `tol`. Collective."""
         comm = self._mesh.comm
-        places = {node: features.spread(node, self._mesh)[:, None] for node in self._places}
+        places = {node: spread(node, self._mesh)[:, None] for node in self._places}
         new, old = way = np.array([self._value(own, places) for own in path.values[:2]])
         ends = np.array(extremes(comm, way[np.isfinite(way)]))
         with np.errstate(all="ignore"):

@@ -10,7 +10,9 @@ from ufl.algorithms.analysis import extract_constants
 from ....common.arrays import Floats
 from ....language.algebra.signals import Signal
 from . import features
+from .curves import POINTS, sampled
 from .features import Features
+from .spikes import narrow
 
 _NEAR_START = np.logspace(-12, -2, 500)
 """These parts of the time are also scanned."""
@@ -35,17 +37,22 @@ class Pulses:
         self.start, own, curves = start, [signal for signal in signals if signal.is_of_time], []
         self._wandering: list[tuple[float, float, float]] = []
         self._flash = math.inf
-        for fractions in (np.linspace(0, 1, features.POINTS), _NEAR_START) if own else ():
+        spikes, sharp = [], []
+        for fractions in (np.linspace(0, 1, POINTS), _NEAR_START) if own else ():
+            grid = start + (end - start) * fractions
+            between = narrow(own, grid, msh)
+            spikes.append(between.spikes)
+            sharp.append(between.edges)
             for signal in own:
-                curves += (
-                    found := features.sampled([signal], start + (end - start) * fractions, msh)
-                )
+                curves += (found := sampled([signal], grid, msh))
                 self._wandering += features.wandering(found, features.DEPTH)
                 if fractions is _NEAR_START:
                     self._flash = min(self._flash, features.half_life(found) - start)
         if self._flash > _FLASH * (end - start):
             self._flash = math.inf
-        self._peaks, self._edges = features.peaks(curves, _DEPTH_IN_TIME), features.edges(curves)
+        peaks = features.peaks(curves, _DEPTH_IN_TIME)
+        self._peaks = features.innermost(peaks, features.lulls(curves), *spikes)
+        self._edges = features.edges(curves, features.joined(sharp))
 
     @staticmethod
     def _starting_in(found: Features, now: float, dt: float) -> list[Floats]:

@@ -1,0 +1,105 @@
+"""Pulses and peaks that are far lower or far narrower than the rest of their function."""
+
+import math
+
+import numpy as np
+import pytest
+from problems import diffusion, interval, point, unknowns
+from pytest import approx
+from scipy.special import gamma
+
+import frac_dolfinx as frac
+import ufl
+from dolfinx import fem
+from frac_dolfinx import Dt
+from ufl import dx
+
+ROOT_PI = math.sqrt(math.pi)
+
+
+def constant(value):
+    return fem.Constant(point().mesh, value)
+
+
+def bell(z, width):
+    """Return a pulse with the area 1."""
+    return ufl.exp(-((z / width) ** 2)) / width / ROOT_PI
+
+
+def on(condition, value):
+    return ufl.conditional(condition, value, 0)
+
+
+PULSES = {
+    "bell": bell,
+    "window": lambda z, w: on(ufl.And(z > 0, z < w), 1 / w),
+    "distance": lambda z, w: on(abs(z) < w, 0.5 / w),
+    "hat": lambda z, w: ufl.max_value(1 - abs(z / w), 0) / w,
+    "lorentz": lambda z, w: 2 / np.pi * w**3 / (z * z + w * w) ** 2,
+    "soft": lambda z, w: (ufl.tanh(z / w + 3) - ufl.tanh(z / w - 3)) / (12 * w),
+    "onset": lambda z, w: on(z > 0, ufl.exp(-abs(z) / w) / w),
+}
+
+
+@pytest.mark.parametrize("width", [1e-4, 1e-7])
+@pytest.mark.parametrize("name", PULSES)
+def test_a_pulse_between_the_points_of_the_scan_is_found(name, width):
+    u, v, t = unknowns(point(), 1.0)
+    F = (Dt(u) - PULSES[name](t - 61.7, constant(width))) * v * dx
+    frac.TimeStepper(F, u, t).run([100], rtol=1e-4)
+    assert u.x.array == approx(2, rel=3e-4)
+
+
+@pytest.mark.parametrize("name", PULSES)
+def test_a_peak_in_u_between_the_points_of_the_scan_is_found(name):
+    u, v, t = unknowns(point(), 250.0)
+    capacity = 1 + 100 * PULSES[name](u - 273.15, constant(2e-3))
+    frac.TimeStepper((capacity * Dt(u) - 1) * v * dx, u, t).run([600], rtol=1e-4)
+    assert u.x.array == approx(750, rel=10 * 1e-4)
+
+
+def test_no_step_rests_on_the_slope_from_the_other_side_of_a_jump():
+    u, v, t = unknowns(point(), 250.0)
+    capacity = 1 + 100 * PULSES["window"](u - 273.15, constant(1e-3))
+    (stepper := frac.TimeStepper((capacity * Dt(u) - 1) * v * dx, u, t)).run([600], rtol=1e-2)
+    assert u.x.array == approx(750, rel=1e-2)
+    assert stepper.statistics.steps < 200
+
+
+def test_a_brief_window_whose_ends_stand_in_two_integrals_is_found():
+    u, v, t = unknowns(V := interval(4), 1.0)
+    F = (Dt(u) - on(t > 63, 2e6)) * v * dx + on(t > 63 + 1e-6, 1e6) * v * ufl.ds
+    frac.TimeStepper(F + 1e-9 * diffusion(u, v), u, t).run([63.001], rtol=1e-4)
+    assert V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(u * dx))) == approx(3, rel=1e-2)
+
+
+def test_each_flash_of_a_train_is_remembered():
+    u, v, t = unknowns(point())
+    F = (Dt(u, 0.6) - bell(ufl.sin(np.pi * (t - 0.4)) / np.pi, 1e-6)) * v * dx
+    frac.TimeStepper(F, u, t).run([3], rtol=1e-4)
+    assert u.x.array == approx(sum((2.6 - np.arange(3)) ** -0.4) / gamma(0.6), rel=3e-4)
+
+
+@pytest.mark.parametrize("share", [5e-4, 1e-6])
+@pytest.mark.parametrize("first", [lambda t: bell(t - 1, 0.1), lambda t: ufl.exp(-t)])
+def test_a_weak_pulse_long_after_a_strong_source_is_found(first, share):
+    u, v, t = unknowns(point())
+    F = (Dt(u) + u - first(t) - constant(share) * bell(t - 47.3, 0.1)) * v * dx
+    frac.TimeStepper(F, u, t).run([50], rtol=1e-6)
+    assert u.x.array == approx(share * np.exp(0.0025 - 2.7), rel=1e-3)
+
+
+def test_a_weak_pulse_on_a_ramp_is_found():
+    u, v, t = unknowns(point())
+    frac.TimeStepper((Dt(u) - t / 50 - 4e-5 * bell(t - 27.3, 0.05)) * v * dx, u, t).run(
+        [50], rtol=1e-7
+    )
+    assert u.x.array == approx(25 + 4e-5, rel=1e-7)
+
+
+def test_a_removable_singularity_is_no_spike():
+    u, v, t = unknowns(point(), -2.7)
+    rate = u / (1 - ufl.exp(-u)) + u / (1 - ufl.exp(u)) - u + 1
+    (stepper := frac.TimeStepper((Dt(u) - rate) * v * dx, u, t)).run([7], rtol=1e-5)
+    assert u.x.array == approx(4.3, rel=1e-5)
+    assert stepper.statistics.steps < 100
