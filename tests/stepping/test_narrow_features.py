@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from problems import diffusion, interval, point, unknowns
+from problems import diffusion, interval, mittag_leffler, point, unknowns
 from pytest import approx
 from scipy.special import gamma
 
@@ -95,6 +95,45 @@ def test_a_weak_pulse_on_a_ramp_is_found():
         [50], rtol=1e-7
     )
     assert u.x.array == approx(25 + 4e-5, rel=1e-7)
+
+
+@pytest.mark.parametrize("order", [1.0, 0.5, 1.5])
+@pytest.mark.parametrize("name", ["bell", "distance", "onset"])
+def test_a_time_requested_within_a_pulse_does_not_loosen_the_tolerance(name, order):
+    u, v, t = unknowns(point())
+    F = (Dt(u, order) + u - PULSES[name](t - 1, constant(1e-7))) * v * dx
+    frac.TimeStepper(F, u, t).run([1 + 1e-8, 2], rtol=1e-4)
+    assert u.x.array == approx(mittag_leffler(-1, order, order), rel=3e-4)
+
+
+def test_nor_does_a_pulse_that_is_switched_between_runs():
+    u, v, t = unknowns(point())
+    stepper = frac.TimeStepper((Dt(u, 0.3) + u - (source := constant(0.0))) * v * dx, u, t)
+    for value, until in [(0, 1), (2.0**20, 1 + 2.0**-20), (0, 2)]:
+        source.value = value
+        stepper.run([until], rtol=1e-4)
+    assert u.x.array == approx(mittag_leffler(-1, 0.3, 0.3), rel=3e-4)
+
+
+def test_a_dose_is_found_after_its_time_has_changed_in_a_function():
+    u, v, t = unknowns(V := interval(4), 1.0)
+    when = unknowns(V, 2.0)[0]
+    F = (Dt(u) - PULSES["window"](t - when, 0.01)) * v * dx + diffusion(u, v)
+    for _ in frac.TimeStepper(F, u, t).steps([5, 10], rtol=1e-5):
+        when.x.array[:] = 8.3
+    assert u.x.array == approx(3, rel=3e-5)
+
+
+@pytest.mark.parametrize("callback", ["on_time", "on_step"])
+def test_a_pulse_is_found_whose_height_and_time_a_callback_sets(callback):
+    (u, v, t), height, when = unknowns(point(), 1.0), constant(0.0), constant(-1.0)
+
+    def set_data(time):
+        height.value, when.value = time if callback == "on_time" else 8.3, 8.3 if time > 4 else -1
+
+    F = (Dt(u) - height * bell(t - when, 0.01)) * v * dx
+    frac.TimeStepper(F, u, t, **{callback: set_data}).run([10], rtol=1e-5)
+    assert u.x.array == approx(9.3, rel=3e-5)
 
 
 def test_a_removable_singularity_is_no_spike():

@@ -19,8 +19,9 @@ from .field_sizes import SharedSizes
 from .global_error import LINEAR_UP_TO, advance_error
 from .hidden import start
 from .hidden.contacts import part_before_contact
+from .hidden.parameters import Parameters
 from .hidden.peaks import PeaksInUnknown
-from .hidden.pulses import Pulses, parameters
+from .hidden.pulses import Pulses
 from .hidden.regrowth import hides_growth
 from .inputs import Inputs
 from .measurement import Measurement, Measurer
@@ -66,9 +67,9 @@ class ControlledSteps:
             parts.state, parts.system, parts.shared_sizes, tolerance, max_degree
         )
         self._trials = Trials(parts.state, parts.system, parts.attempts, tolerance.rtol)
-        self._parameters = parameters(parts.signals)
+        self._parameters = Parameters(parts.signals, self._fields.V.mesh)
+        parts.peaks.forget()
         self._jumps: dict[float, Floats | None] = {}
-        self._scanned_for: object = None
         self._error, self._allowed = np.zeros_like(self._fields.labels, float), np.ones(1)
 
     @property
@@ -77,9 +78,9 @@ class ControlledSteps:
         return self._measure.is_lost_in_operand
 
     def look_at_parameters(self) -> None:
-        """Scan F anew if the user has changed a `Constant` that shapes its peaks."""
-        if (values := [own.tolist() for own in self._parameters]) != self._scanned_for:
-            self._scanned_for, self._pulses = values, None
+        """Scan F anew if the user has changed data that shape its peaks. Collective."""
+        if self._parameters.differ_from_scan():
+            self._pulses = None
             self._parts.peaks.forget()
 
     def global_error(self) -> float:
@@ -91,6 +92,9 @@ class ControlledSteps:
     def try_step(self, stop: float, end: float) -> bool:
         """Try one step towards `stop` on the way to `end`, and return whether it was accepted."""
         state, clock = self._state, self._state.clock
+        has_callback = clock.has_callback or self._attempts.on_step is not None
+        if has_callback and self._parameters.start_or_stop_changing(clock.now):
+            self.look_at_parameters()
         memory, controller = state.memory, StepController(state.control, self._max_degree)
         remaining = max(stop - clock.now - clock.carry, math.ulp(stop) / 4)
         dt, degree = controller.propose(memory, remaining)
@@ -180,9 +184,10 @@ class ControlledSteps:
             is_accepted = controller.judge(measured.evidence, degree, span)
         state.control.travel(measured.increments, is_accepted)
         if not is_accepted:
+            credible = self._pulses.part_of_pulse(state.clock.now, span.dt) if self._pulses else 1
             for own in measured.tracks:
                 names, orders = list(own.vectors), own.fading.orders
-                state.control.borrow_sizes(names, own.new_sizes, orders, span)
+                state.control.borrow_sizes(names, credible * own.new_sizes, orders, span)
             return False
         if controller.stuck:
             remark = _if_astray(state.control)
@@ -196,7 +201,7 @@ class ControlledSteps:
             )
         state.control.turn(self._measure.angles(trial, measured))
         for own in measured.tracks:
-            state.control.keep_sizes(list(own.vectors), own.sizes, span.now)
+            state.control.keep_sizes(list(own.vectors), own.new_sizes, own.fading.orders, span)
         if state.control.forced and state.velocity:
             trial = self._trials.without_impulse(trial, self._measure.above_1(trial))
         # A difference across a jump says nothing about the error.

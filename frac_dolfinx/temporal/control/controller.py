@@ -108,25 +108,29 @@ class ControlState:
         return span.dt <= 1.5 * self.least_step(span.now - span.dt, span.horizon)
 
     def remembered(self, names: list[str], new: Floats, orders: Floats, span: Span) -> Floats:
-        """Return the sizes by link and field, if the step that gave the `new` ones stands."""
-        if names[0] in self.sizes:
-            known = (1 - span.dt / span.now) ** _SIZE_FADING * self._sizes(names)
-        else:
-            known = new.copy()
+        """Return the sizes by link and field that a step is held against, if it gave the `new`."""
+        known = self._faded(names, new, span)
         for row, name in enumerate(names) if self.borrowed else ():
             for end, *sizes in self.borrowed.get(name, ()):
-                weight = min(end / span.now, 1.0) ** _SIZE_FADING
-                known[row] = np.maximum(known[row], weight * np.array(sizes))
+                if _lies_ahead(end, span):
+                    known[row] = np.maximum(known[row], sizes)
         return _grown(known, new, orders, _part_of_time(span))
 
-    def _sizes(self, names: list[str]) -> Floats:
-        return np.array([self.sizes[name] for name in names])
+    def _faded(self, names: list[str], new: Floats, span: Span) -> Floats:
+        if names[0] not in self.sizes:
+            return new.copy()
+        weight = (1 - span.dt / span.now) ** _SIZE_FADING
+        return weight * np.array([self.sizes[name] for name in names])
 
-    def keep_sizes(self, names: list[str], sizes: Floats, now: float) -> None:
-        """Take these sizes as those of the last step, which has ended at `now`."""
+    def keep_sizes(self, names: list[str], new: Floats, orders: Floats, span: Span) -> None:
+        """Take in those of an accepted step.
+
+        Neither a rejected trial nor a requested time within a spike may leave a size behind.
+        """
+        sizes = _grown(self._faded(names, new, span), new, orders, span.dt / span.now)
         self.sizes |= dict(zip(names, sizes.tolist(), strict=True))
         for name in names if self.borrowed else ():
-            if ahead := [row for row in self.borrowed.pop(name, ()) if row[0] > now]:
+            if ahead := [row for row in self.borrowed.pop(name, ()) if _lies_ahead(row[0], span)]:
                 self.borrowed[name] = ahead
 
     def forget_sizes(self, name: str) -> None:
@@ -300,6 +304,10 @@ class StepController:
         if gains[best] >= _WORTH_GROWING:
             limit = _MOST_GROWTH_AT_DEGREE_1 if best == 1 else _MOST_GROWTH
             state.step, state.held = dt * min(gains[best], limit), 0
+
+
+def _lies_ahead(time: float, span: Span) -> bool:
+    return time > span.now + span.dt / 2
 
 
 def _part_of_time(span: Span) -> float:

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from dolfinx import mesh
-from ufl.algorithms.analysis import extract_constants
 
 from ....common.arrays import Floats
 from ....language.algebra.signals import Signal
@@ -22,12 +21,6 @@ _DEPTH_IN_TIME = 0.03
 """A pulse ends this part of its height below the top. Only the crest of a wave opens a valve."""
 _INSIDE = 0.7
 """Steps of this part of a pulse's width cannot miss it, also when they have grown a little."""
-
-
-def parameters(signals: list[Signal]) -> list[Floats]:
-    """Return the arrays that hold the values of the signals' `Constant`s, but for the time."""
-    held = ((own, signal) for signal in signals for own in extract_constants(signal.expr))
-    return [constant.value for constant, signal in held if constant not in signal.parts]
 
 
 class Pulses:
@@ -68,6 +61,12 @@ class Pulses:
     def part_within_flash(self, now: float, dt: float) -> float:
         """Return the part of a first step that ends in a pulse that the data start with, or 1."""
         return _INSIDE * self._flash / dt if now == self.start and dt > self._flash > 0 else 1.0
+
+    def part_of_pulse(self, now: float, dt: float) -> float:
+        """Return the part of a step that a pulse at its end fills, or 1. It seems to fill all."""
+        lefts, _, rights = self._peaks
+        within = slice(*np.searchsorted(lefts, [now, now + dt], "right"))
+        return float(np.min((rights - lefts)[within] / dt, initial=1.0))
 
     def part_before_pulse(self, now: float, dt: float) -> float:
         """Return the part of a step that ends in a pulse that it would leap over, or 1."""
