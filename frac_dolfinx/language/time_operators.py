@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.replace import Replacer
 from ufl.domain import extract_domains
 
 from ..common.arrays import Floats
@@ -210,3 +211,19 @@ def _apply(expr: Expr, law: Law) -> Expr:
         return ufl.as_tensor([_apply(part, law) for part in expr])
     term = TimeTerm(ufl.as_tensor(expr, indices) if indices else expr, law, domains[0])
     return term[indices] if indices else term
+
+
+def _replace_inside(replacer: Replacer, node: Expr, *operands: Expr) -> Expr:
+    """Stand in for the rule of `ufl.replace`, which would leave a term's old operand in silence."""
+    if not isinstance(node, TimeTerm) or node in replacer.mapping:
+        return _ufls_rule(replacer, node, *operands)
+    law, operand = node.law, ufl.replace(node.operand, replacer.mapping)
+    if not isinstance(law.order, float):
+        order = ufl.replace(law.order, replacer.mapping)
+        if order is not law.order:
+            return Dt(operand, order, tempering=law.tempering)
+    return node if operand is node.operand else _apply(operand, law)
+
+
+# UFL has no hook for what a terminal holds. Every other node keeps its rule.
+_ufls_rule, Replacer.ufl_type = Replacer.ufl_type, _replace_inside

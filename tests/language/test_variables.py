@@ -1,9 +1,10 @@
-"""A `ufl.variable` means what it stands for, wherever it is."""
+"""`ufl.variable` and `ufl.replace` mean what they say, also inside an operator."""
 
 import numpy as np
 import pytest
 from problems import interval, pair, point, square, unknowns
 from pytest import approx
+from scipy.special import erfcx
 
 import frac_dolfinx as frac
 import ufl
@@ -66,6 +67,21 @@ def test_a_derivative_by_the_unknown_holds_its_rate_fixed():
     stress = ufl.diff(strain**2 / 2 + strain * Dt(strain), strain)
     frac.TimeStepper(stress * v * dx, u, t).run([1], rtol=1e-5)
     assert u.x.array == approx(np.exp(-1), rel=2e-5)
+
+
+@pytest.mark.parametrize("what", ["factor", "order", "number", "unknown", "nested"])
+def test_replace_reaches_into_a_time_operator(what):
+    (u, v, t), w = unknowns(point(), 1.0), fem.Function(point())
+    old, half, four = (fem.Constant(t.ufl_domain(), value) for value in (0.9, 0.5, 4.0))
+    term, mapping = {
+        "factor": (Dt(old * u, 0.5), {old: four}),
+        "order": (4 * Dt(u, old), {old: half}),
+        "number": (4 * Dt(u, old), {old: 0.5}),
+        "unknown": (4 * Dt(w, 0.5), {w: u}),
+        "nested": (Jt(Dt(old * w), 0.5), {old: 4, w: u}),
+    }[what]
+    frac.TimeStepper(ufl.replace((term + u) * v * dx, mapping), u, t).run([1], rtol=1e-4)
+    assert u.x.array == approx(erfcx(1 / 4), rel=2e-4)
 
 
 def test_the_gradient_by_a_vector_whose_components_are_multiplied():
