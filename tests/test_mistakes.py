@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
-from problems import COMM, diffusion, heat, interval, sine, square, unknowns
+from problems import COMM, diffusion, heat, interval, mixed, sine, square, unknowns
 
 import frac_dolfinx as frac
 import ufl
@@ -43,6 +43,11 @@ def with_term(p, term, **options):
 
 def wave(p):
     return frac.Dt(p.u, 2) * p.v * dx + diffusion(p.u, p.v)
+
+
+def mixed_wave(p, **options):
+    w, z, _ = unknowns(mixed(p.V.mesh, ("P", 1), ("P", 2)))
+    return frac.TimeStepper(ufl.inner(frac.Dt(w, 2), z) * dx, w, p.t, **options)
 
 
 MISTAKES = {
@@ -133,6 +138,7 @@ MISTAKES = {
         "missing at 2 dofs",
     ),
     "needless velocity": (lambda p: p.stepper(p.F, velocity=p.u), "order above 1"),
+    "formula for a mixed velocity": (lambda p: mixed_wave(p, velocity=np.sin), "each of its parts"),
     "scheme as a class": (lambda p: p.stepper(p.F, scheme=frac.L1), r"L1\(\)"),
     "degree": (lambda p: frac.BackwardInterpolation(6), r"\[1, 5\]"),
     "LiWuDing on a wave": (

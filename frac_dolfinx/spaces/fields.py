@@ -12,6 +12,8 @@ from ..common.parallel import reduce_max, reduce_sum
 from ..numerics.scans import labelled_maxima
 from .dofs import cell_dofs, leaf_spaces, owned_size
 
+_ROUNDING = 1e-12
+
 
 class Fields:
     """Measures owned values in a space, field by field. A field is a subspace without any.
@@ -49,6 +51,19 @@ class Fields:
         return reduce_sum(self.comm, np.bincount(self.labels, values, len(self.spaces)))
 
     @functools.cached_property
+    def ones(self) -> Floats:
+        """The dofs of the constant 1 in each field that has one, and zeros in the others."""
+        values = fem.create_vector(self.V).array.copy()
+        for space in self.spaces:
+            if (own := _dofs_of_one(space)) is not None:
+                values[cell_dofs(space)] = own
+        return values[: len(self.labels)]
+
+    def constant(self, field: int) -> Floats:
+        """Return those of one field alone."""
+        return self.ones * (self.labels == field)
+
+    @functools.cached_property
     def rough(self) -> Floats:
         """Two vectors of size about 1, whose products with a matrix's rows do not cancel."""
         generator = np.random.default_rng(self.comm.rank)
@@ -56,11 +71,25 @@ class Fields:
         return generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)
 
 
-def field_components(V: fem.FunctionSpace, first: int = 0) -> Iterator[range]:
-    """Yield the flat components of each field. A symmetric tensor's fields share all of its."""
-    if not V.num_sub_spaces or V.ufl_element().is_symmetric:
-        yield from (range(first, first + V.value_size) for _ in leaf_spaces(V))
-        return
-    for index in range(V.num_sub_spaces):
-        yield from field_components(V.sub(index), first)
-        first += V.sub(index).value_size
+def field_components(V: fem.FunctionSpace, first: int = 0) -> Iterator[list[int]]:
+    """Yield the flat components of each field. One of a symmetric tensor may stand for two."""
+    if not V.num_sub_spaces:
+        yield list(range(first, first + V.value_size))
+    elif V.ufl_element().is_symmetric:
+        fields = np.array([V.components[index] for index in np.ndindex(V.value_shape)])
+        yield from ((first + np.flatnonzero(fields == k)).tolist() for k in range(V.num_sub_spaces))
+    else:
+        for index in range(V.num_sub_spaces):
+            yield from field_components(V.sub(index), first)
+            first += V.sub(index).value_size
+
+
+def _dofs_of_one(space: fem.FunctionSpace) -> Floats | None:
+    """Return those of the function 1 in a cell, if the space is scalar."""
+    if space.element.interpolation_ident:
+        return np.ones(1)
+    element = space.element.basix_element
+    if space.value_shape or element.interpolation_nderivs or element.map_type.name != "identity":
+        return None
+    values = element.interpolation_matrix.sum(axis=1)
+    return np.where(np.abs(values) > _ROUNDING * np.abs(values).max(), values, 0.0)

@@ -20,6 +20,10 @@ class Velocity:
         self.values = owned(self.function)
         self._initial: fem.Function | None = None
         if callable(initial) and not hasattr(initial, "ufl_shape"):
+            if V.ufl_element().is_mixed:
+                raise TypeError(
+                    "In a mixed space, velocity must be a Function: interpolate each of its parts."
+                )
             interpolate(self.function, initial)
         elif initial is not None:
             check_function("velocity", initial, V)

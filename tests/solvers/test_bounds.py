@@ -15,6 +15,7 @@ from problems import (
 from pytest import approx
 from scipy.optimize import lsq_linear
 
+import basix.ufl
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
@@ -178,3 +179,25 @@ def test_bad_bounds_are_refused(bounds, message):
     given = bounds(u, ufl.SpatialCoordinate(V.mesh)[0])
     with pytest.raises((ValueError, TypeError), match=message):
         frac.solve(diffusion(u, v), u, bcs=[frac.zero_boundary(V)], bounds=given)
+
+
+def test_each_entry_of_a_symmetric_tensor_has_its_own_bound():
+    element = basix.ufl.element("P", "triangle", 1, shape=(2, 2), symmetry=True)
+    u, v, _ = unknowns(fem.functionspace(square(2).mesh, element))
+    F = ufl.inner(u - ufl.as_matrix([[9, 9], [9, 9]]), v) * ufl.dx
+    frac.solve(F, u, bounds=(None, ufl.as_matrix([[1, 2], [2, 3]])))
+    assert np.allclose(u.x.array.reshape(-1, 3), [1, 2, 3])
+
+
+def test_so_has_each_of_a_vector_at_quadrature_points():
+    element = basix.ufl.quadrature_element("triangle", value_shape=(2,), degree=2)
+    u, v, _ = unknowns(fem.functionspace(square(2).mesh, element))
+    frac.solve(ufl.inner(u, v) * dx(degree=2), u, bounds=(ufl.as_vector([1, 2]), None))
+    assert np.allclose(u.x.array.reshape(-1, 2), [1, 2])
+
+
+def test_a_bound_may_be_infinite_in_a_part_of_the_domain():
+    u, v, _ = unknowns(V := fem.functionspace(interval(4).mesh, ("DG", 0)))
+    lower = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.5, 1, -np.inf)
+    frac.solve((u + 2) * v * ufl.dx, u, bounds=(lower, None))
+    assert np.allclose(u.x.array, np.where(V.tabulate_dof_coordinates()[:, 0] < 0.5, 1, -2))

@@ -18,6 +18,7 @@ from problems import (
 from scipy.special import gamma
 from support.exact import integral
 
+import basix.ufl
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
@@ -269,3 +270,38 @@ def test_one_pass_of_a_weak_preconditioner_is_blamed_rather_than_the_matrix():
     options = {"ksp_type": "preonly", "pc_type": "jacobi"}
     with pytest.raises(frac.ConvergenceError, match="One pass of the preconditioner jacobi"):
         frac.solve(diffusion(u, v) + (u - 1) * v * dx, u, petsc_options=options)
+
+
+def at_rest(msh, velocity, pressure, **variant):
+    """Return the error in the pressure of a fluid at rest under its weight."""
+    parts = [
+        basix.ufl.element("P", msh.basix_cell(), velocity, shape=(2,)),
+        basix.ufl.element(pressure[0], msh.basix_cell(), pressure[1], **variant),
+    ]
+    w, z, _ = unknowns(W := fem.functionspace(msh, basix.ufl.mixed_element(parts)))
+    (u, p), (v, q) = ufl.split(w), ufl.split(z)
+    F = (inner(grad(u), grad(v)) - p * ufl.div(v) - q * ufl.div(u) - v[1]) * dx
+    frac.solve(F, w, bcs=[frac.zero_boundary(W.sub(0))])
+    return integral((p - ufl.SpatialCoordinate(msh)[1] + 0.5) ** 2 * dx) ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("cell", "velocity", "pressure", "variant"),
+    [
+        ("quadrilateral", 2, ("DPC", 1), {"dpc_variant": basix.DPCVariant.legendre}),
+        ("triangle", 3, ("P", 2), {"lagrange_variant": basix.LagrangeVariant.bernstein}),
+    ],
+)
+def test_a_pressure_has_zero_mean_in_any_basis(cell, velocity, pressure, variant):
+    msh = mesh.create_unit_square(COMM, 4, 4, mesh.CellType[cell])
+    assert at_rest(msh, velocity, pressure, **variant) < 1e-10
+
+
+@pytest.mark.parametrize("kind", ["two boxes", "spurious modes"])
+def test_a_pressure_with_more_freedom_than_a_constant_warns(kind):
+    msh, elements = square(3).mesh, (4, ("DG", 3))
+    if kind == "two boxes":
+        cells = mesh.locate_entities(msh := square(12).mesh, 2, lambda x: abs(x[0] - 0.5) > 0.16)
+        msh, elements = mesh.create_submesh(msh, 2, cells)[0], (2, ("P", 1))
+    with pytest.warns(frac.AccuracyWarning, match="one of many"):
+        at_rest(msh, *elements)

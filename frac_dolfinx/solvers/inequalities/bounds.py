@@ -10,7 +10,13 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
+from ufl import classes
+from ufl.algorithms.analysis import (
+    extract_arguments,
+    extract_coefficients,
+    extract_constants,
+    extract_type,
+)
 
 from ...common.arrays import Floats, Ints
 from ...common.errors import NonFiniteDataError, real_number
@@ -72,9 +78,13 @@ class _Side:
             return
         flat = flat_components(expr)
         for space, components in zip(fields.spaces, field_components(fields.V), strict=True):
-            part = flat[components[0] if expr.ufl_shape else 0]
-            self._setters.append(self._setter(space, part))
-            self.expressions.append(part)
+            # A tensor at quadrature points is one field, whose dofs take turns.
+            turns = space.value_size if space.element.interpolation_ident else 1
+            for k, component in enumerate(components):
+                part = flat[component if expr.ufl_shape else 0]
+                dofs = cell_dofs(space)[:, k % turns :: turns]
+                self._setters.append(self._setter(space, dofs, part))
+                self.expressions.append(part)
 
     def _checked(self, bound: Bound, u: fem.Function) -> Expr:
         if bound is None:
@@ -98,13 +108,16 @@ class _Side:
             )
         return bound
 
-    def _setter(self, space: fem.FunctionSpace, expr: Expr) -> Callable[[], None]:
-        dofs, values, msh = cell_dofs(space), self._work.x.array, space.mesh
+    def _setter(self, space: fem.FunctionSpace, dofs: Ints, expr: Expr) -> Callable[[], None]:
+        values, msh = self._work.x.array, space.mesh
         if is_uniform(expr):
             scalar = Scalar(expr)
-            return lambda: values.put(dofs, self._sign * scalar())
+            return lambda: values.put(dofs, np.maximum(values[dofs], self._sign * scalar()))
         if not space.element.interpolation_ident:
             return lambda: values.put(dofs, 0.0)
+        # The compiler has no name for infinity.
+        numbers = (own for own in extract_type(expr, classes.FloatValue) if math.isinf(own))
+        expr = ufl.replace(expr, {own: fem.Constant(msh, float(own)) for own in numbers})
         formula = fem.Expression(expr, space.element.interpolation_points, comm=msh.comm)
         cells = np.arange(len(dofs), dtype=np.int32)
         # Where a bound jumps between cells, the tighter side holds.

@@ -33,6 +33,7 @@ class CheckedSolves:
         self._fields, self._settings, self._ksp = fields, settings, settings.ksp
         self._products, self._checks = products, Checks(fields, products.matrix, rounding)
         self.gmres = ScaledGmres(fields, products.matrix, products.preconditioner, rounding)
+        self._has_full_rank = len(fields) == 1
         self.forget()
 
     def forget(self) -> None:
@@ -87,7 +88,11 @@ class CheckedSolves:
             error = checks.relative_error(correction, x)
             is_sound = checks.is_accurate(error) or checks.is_stable(load, x, residual)
             if is_sound and error < DOUBTFUL:
-                self._is_certified, self.doubt = on_any_rank(self._fields.comm, x.any()), 0.0
+                self._is_certified = on_any_rank(self._fields.comm, x.any())
+                if not self._has_full_rank:
+                    inverse, fixed = self._products.preconditioner, self._products.sum.fixed
+                    self._has_full_rank = checks.has_full_rank(inverse, fixed)
+                self.doubt = 0.0 if self._has_full_rank else 1.0
                 return outcome._replace(x=x + correction)
             if is_sound or has_fallback:
                 break

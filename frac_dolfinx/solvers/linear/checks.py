@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, Mask
 from ...spaces.fields import Fields
 from .rounding import Rounding
 
@@ -74,6 +74,21 @@ class Checks:
         terms = self._terms(x)
         share = np.divide(right, terms, out=np.zeros_like(terms), where=terms > 0).max()
         return bool((left <= tol * np.maximum(right, min(share, 1) * terms)).all())
+
+    def has_full_rank(self, inverse: Callable[[Floats], Floats], fixed: Mask) -> bool:
+        """Return whether a random load on any one field has a solution.
+
+        A multiplier has no terms of its own, so rounding hides that its constraints are dependent.
+        """
+        for field in range(len(self._fields)):
+            residual = self._fields.rough[0] * ((self._fields.labels == field) & ~fixed)
+            for _ in range(2):
+                residual = residual - self._product(inverse(residual))
+                if self._fields.maxima(residual)[0, field] <= _LARGEST_RESIDUAL:
+                    break
+            else:
+                return False
+        return True
 
     def relative_error(self, correction: Floats, x: Floats) -> float:
         """Return the error that a step of refinement shows."""

@@ -44,11 +44,8 @@ class FreeConstants:
     def __init__(self, fields: Fields, matrix: BlockSum) -> None:
         self._fields, self._matrix, self._fixed = fields, matrix, matrix.fixed
         has_condition = fields.sums(matrix.fixed.astype(float)) > 0
-        self.candidates = [
-            field
-            for field, space in enumerate(fields.spaces)
-            if not has_condition[field] and space.element.interpolation_ident
-        ]
+        has_constant = fields.maxima(fields.ones)[0] > 0
+        self.candidates: list[int] = np.flatnonzero(has_constant & ~has_condition).tolist()
         self._is_anchored = np.zeros(len(fields), dtype=bool)
         self._tests: dict[tuple[Block, int, bool], tuple[int, bool]] = {}
         self._input, self._output = ArrayVector(fields.V), ArrayVector(fields.V)
@@ -73,7 +70,8 @@ class FreeConstants:
         if free == self.free:
             return False
         self.free, comm = free, self._fields.comm
-        self._constants = (self._fields.labels == np.array(free, dtype=int)[:, None]).astype(float)
+        self._are_own = self._fields.labels == np.array(free, dtype=int)[:, None]
+        self._constants = self._are_own * self._fields.ones
         self._units = np.zeros_like(self._constants)
         for unit, constant in zip(self._units, self._constants, strict=True):
             if comm.allreduce(comm.rank if constant.any() else comm.size, MPI.MIN) == comm.rank:
@@ -104,7 +102,7 @@ class FreeConstants:
             multiply(block.matrix, self._input.holding(x), self._output.vector)
             return np.where(self._fixed, 0.0, self._output.values)
 
-        constant = (self._fields.labels == field).astype(float)
+        constant = self._fields.constant(field)
         left, typical = self._fields.maxima(
             product(constant), product(constant * self._fields.rough[0])
         )
@@ -122,8 +120,8 @@ class FreeConstants:
 
     def _means(self) -> Floats:
         """Return the rows that give each free field's mean."""
-        weights = self._constants * self._integrals
-        return weights / self._total(weights.sum(axis=1))[:, None]
+        weights = self._are_own * self._integrals
+        return weights / self._total(self._constants @ self._integrals)[:, None]
 
     def _total(self, values: Floats) -> Floats:
         return reduce_sum(self._fields.comm, values)
@@ -160,7 +158,7 @@ class FreeConstants:
         """Return the share of each load that the solve for the values `new` has dropped."""
         rough = self._fields.rough[0] * np.maximum(np.abs(old), np.abs(new))
         products = [self._matrix.product(x) for x in (np.where(self._fixed, 0.0, new), rough)]
-        load, terms = self._total(np.abs(products) @ self._constants.T)
+        load, terms = self._total(np.abs(products) @ np.abs(self._constants.T))
         dropped = np.maximum(np.abs(self.dropped) - 10 * _CANCELLED * terms, 0)
         return dropped / np.maximum(load + dropped, np.finfo(float).tiny)
 

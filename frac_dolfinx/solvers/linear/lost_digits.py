@@ -92,6 +92,7 @@ class LostDigits:
             leak = hold = 0.0
             for factor, (_, block) in zip(np.abs(factors), self._matrix.terms, strict=True):
                 sums, sizes, cancels = self._row_sums(block, field)
+                sums, sizes = sums * self._fields.ones, sizes * abs(self._fields.ones)
                 parts = sums * cancels, sums * ~cancels, sizes
                 lost, kept, size = (factor * abs(self._fields.sums(x)[field]) for x in parts)
                 leak, hold = leak + lost + _ALIKE * EPSILON * size, hold + kept
@@ -100,7 +101,7 @@ class LostDigits:
 
     def _row_sums(self, block: Block, field: int) -> tuple[Floats, Floats, Mask]:
         """Return the sums over a field's columns, their terms' sizes, and which should vanish."""
-        constant = 1.0 * (self._fields.labels == field)
+        constant = self._fields.constant(field)
         sums, sizes = product(block.matrix, constant), self._sizes_of_terms(block, constant)
         all_do = field in self._constants.candidates and self._constants.annihilates(block, field)
         return sums, sizes, all_do | (abs(sums) < _CANCELLED * sizes)

@@ -30,7 +30,8 @@ def balancing_shift(
         residual: That without one.
         noise: The rounding that a shift by 1 leaves in the sum of the field's rows.
     """
-    own, before = fields.labels == field, float(fields.sums(residual)[field])
+    own = fields.constant(field)
+    before = float(fields.sums(own * residual)[field])
 
     def is_felt(size: float) -> bool:
         return bool(fields.sums(1.0 * (shifted(size * own) != residual))[field])
@@ -39,6 +40,7 @@ def balancing_shift(
         """Return the part of the imbalance that is taken away, less what rounding could do."""
         rows = shifted(size * own)
         with np.errstate(all="ignore"):
+            rows = own * rows
             after, terms = (fields.sums(x)[field] for x in (rows, np.abs(rows)))
             return float(1 - after / before - (_OF_ROWS * terms + noise * abs(size)) / abs(before))
 

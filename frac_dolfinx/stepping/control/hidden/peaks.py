@@ -168,9 +168,10 @@ class PeaksInUnknown:
 
     def __init__(self, signals: list[Signal], fields: Fields) -> None:
         nodal = {
-            own[0]: space
+            component: space
             for own, space in zip(field_components(fields.V), fields.spaces, strict=True)
-            if len(own) == 1 and space.element.interpolation_ident
+            if space.value_size == 1 and space.element.interpolation_ident
+            for component in own
         }
         known = {TIME.component, *nodal}
         of_u = [
