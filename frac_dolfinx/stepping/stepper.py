@@ -246,7 +246,8 @@ class TimeStepper:
         data, signals, t = equation.data, equation.signals, equation.time
         if system.bounds:
             data = data + [item for item in system.bounds.data if item is not t]
-            signals = signals + find_signals(system.bounds.expressions, t, {})
+            found = find_signals(system.bounds.expressions, t, {})
+            signals = signals + [own._replace(is_bound=True) for own in found]
         inputs = Inputs(self._V, data, matrices, system.conditions.dofs)
         peaks = PeaksInUnknown(signals, system.fields)
         sizes = SharedSizes(system)

@@ -160,6 +160,23 @@ def test_the_last_dip_of_a_moving_bound_is_met(cycles, rtol):
     assert u.x.array == approx(np.min(2 + np.cos(2 * np.pi * cycles * times) - times), rel=rtol)
 
 
+TIPS = {
+    "parabola": lambda z: 1 - z**2,
+    "bell": lambda z: 100 * ufl.exp(-((z / 10) ** 2)) - 99,
+    "needle": lambda z: 100 * ufl.exp(-((z * 1e3) ** 2)) - 99,
+    "cosine": lambda z: 1 - 2e6 * (1 - ufl.cos(z / 1000)),
+}
+
+
+@pytest.mark.parametrize("when", [37.0, 41.3, 88.9])
+@pytest.mark.parametrize("tip", TIPS)
+def test_a_brief_tap_leaves_its_dent(tip, when):
+    u, v, t = unknowns(point())
+    lower = TIPS[tip]((t - fem.Constant(t.ufl_domain(), when)) / 0.02)
+    frac.TimeStepper((100 * Dt(u) + u) * v * dx, u, t, bounds=(lower, None)).run([100], rtol=1e-4)
+    assert u.x.array == approx(np.exp(when / 100 - 1), rel=2e-4)
+
+
 @pytest.mark.parametrize("top", np.linspace(0.6, 0.7, 5).tolist())
 def test_a_graze_of_a_fixed_bound_is_met(top):
     u, v, t = unknowns(point(), 1 - top**2)

@@ -48,12 +48,14 @@ class Signal(NamedTuple):
         variable: That node.
         parts: What changes in that node, each with what it is.
         places: The coordinates and `Function`s that the expression also holds.
+        is_bound: Whether it stands in a bound rather than in F.
     """
 
     expr: Expr
     variable: Expr
     parts: Mapping[Expr, Part]
     places: tuple[Expr, ...]
+    is_bound: bool = False
 
     @property
     def is_of_time(self) -> bool:

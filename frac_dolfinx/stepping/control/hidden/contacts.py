@@ -28,10 +28,19 @@ def part_before_contact(state: State, bounds: Bounds, trial: Trial, allowed: Flo
     is_free &= np.tile(np.isfinite(allowed), 2)
     gaps = gaps[:, is_free] + np.tile(allowed, 2)[is_free]
     gaps = gaps[:, gaps.min(axis=0) < np.ptp(gaps, axis=0)]
-    between = _INTERPOLATION @ gaps
-    is_doubtful = between.min(axis=0) < np.abs(_DOUBT @ gaps)
-    parts = _FINE[between[:, is_doubtful].argmin(axis=0)].clip(_LEAST_PART, 1 - _LEAST_PART)
+    parts, least = _minima(_INTERPOLATION @ gaps)
+    parts = parts[least < np.abs(_DOUBT @ gaps)].clip(_LEAST_PART, 1 - _LEAST_PART)
     return min(extremes(state.clock.comm, parts)[0], 1.0)
+
+
+def _minima(gaps: Floats) -> tuple[Floats, Floats]:
+    """Return where each column is least, and its value. A brief contact lies between the rows."""
+    rows = gaps.argmin(axis=0).clip(1, len(_FINE) - 2)
+    before, centre, after = np.take_along_axis(gaps, rows + np.array([[-1], [0], [1]]), axis=0)
+    slope, bend = (after - before) / 2, np.maximum(before + after - 2 * centre, 0.0)
+    shift = -slope / np.maximum(np.maximum(bend, np.abs(slope)), np.finfo(float).tiny)
+    least = np.minimum(centre + shift * (slope + shift * bend / 2), gaps.min(axis=0))
+    return (rows + shift) * _FINE[1], least
 
 
 def _path(state: State, trial: Trial) -> Floats:

@@ -28,21 +28,25 @@ class Pulses:
 
     def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
         self.start, own, curves = start, [signal for signal in signals if signal.is_of_time], []
-        self._wandering: list[tuple[float, float, float]] = []
         self._flash = math.inf
-        spikes, sharp = [], []
+        spikes, sharp, ranges = [], [], []
         for fractions in (np.linspace(0, 1, POINTS), _NEAR_START) if own else ():
             grid = start + (end - start) * fractions
-            between = narrow(own, grid, msh)
-            spikes.append(between.spikes)
-            sharp.append(between.edges)
             for signal in own:
                 curves += (found := sampled([signal], grid, msh))
-                self._wandering += features.wandering(found, features.DEPTH)
+                between = narrow([signal], grid, msh)
+                spikes.append(between.spikes)
+                sharp.append(between.edges)
+                ranges += features.wandering(found, features.DEPTH)
+                if signal.is_bound:
+                    # Only the very tip of a bound may matter, so all of its pulse is resolved.
+                    tips = features.joined([features.peaks(found, features.DEPTH), between.spikes])
+                    ranges += zip(tips.lefts, tips.rights, tips.rights - tips.lefts, strict=True)
                 if fractions is _NEAR_START:
                     self._flash = min(self._flash, features.half_life(found) - start)
         if self._flash > _FLASH * (end - start):
             self._flash = math.inf
+        self._short_steps = np.reshape(ranges, (-1, 3)).T
         peaks = features.peaks(curves, _DEPTH_IN_TIME)
         self._peaks = features.innermost(peaks, features.lulls(curves), *spikes)
         self._edges = features.edges(curves, features.joined(sharp))
@@ -73,7 +77,8 @@ class Pulses:
         if not len(self._peaks.tops) + len(self._edges.tops):
             return 1.0
         part = features.first_leap(self._starting_in(self._peaks, now, dt), self.edges_in(now, dt))
-        for first, last, width in self._wandering:
-            if now < last and now + dt > first and dt > width:
-                part = min(part, max(first - now, _INSIDE * width) / dt)
-        return part
+        first, last, width = self._short_steps
+        is_too_long = (now < last) & (now + dt > first) & (dt > width)
+        return float(
+            np.min(np.maximum(first - now, _INSIDE * width)[is_too_long] / dt, initial=part)
+        )
