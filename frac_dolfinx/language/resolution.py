@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.checks import is_cellwise_constant
 
-from .algebra.indices import flat_components, without_variables
+from .algebra.indices import flat_components, shaped, without_variables
 from .algebra.linearity import LINEAR, Dependence
 from .fingerprint import Digests, short_hash
 from .samples import Sample, Site, nodes_of
@@ -132,7 +132,7 @@ class Resolver:
         result = _sum(family.apply(term.law, family.value))
         result = result("+") if site.has_two_sides and not side else result
         parts = [result[components.index(part)] if part in components else 0 for part in own]
-        return _as_shape(parts, term.ufl_shape)
+        return shaped(parts, term.ufl_shape)
 
     def _components(self, operand: Expr, site: Site) -> list[Expr]:
         at_end = {self.unknown.value.symbol: self.unknown.newest.symbol}
@@ -178,14 +178,6 @@ def without_memory(expr: Expr) -> Expr:
 def _sum(terms: Combination) -> Expr:
     first, *others = (factor * operator.symbol for factor, operator in terms)
     return sum(others, first)
-
-
-def _as_shape(parts: list[Expr], shape: tuple[int, ...]) -> Expr:
-    if not shape:
-        return ufl.as_ufl(parts[0])
-    size = len(parts) // shape[0]
-    rows = (parts[start : start + size] for start in range(0, len(parts), size))
-    return ufl.as_tensor([_as_shape(row, shape[1:]) for row in rows])
 
 
 def _rewritten(expr: Expr, rule: Callable[[Expr, str], Expr | None]) -> Expr:

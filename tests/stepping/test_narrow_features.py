@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from problems import diffusion, interval, mittag_leffler, point, unknowns
+from problems import diffusion, interval, mittag_leffler, pair, point, unknowns
 from pytest import approx
 from scipy.special import gamma
 
@@ -134,6 +134,22 @@ def test_a_pulse_is_found_whose_height_and_time_a_callback_sets(callback):
     F = (Dt(u) - height * bell(t - when, 0.01)) * v * dx
     frac.TimeStepper(F, u, t, **{callback: set_data}).run([10], rtol=1e-5)
     assert u.x.array == approx(9.3, rel=3e-5)
+
+
+@pytest.mark.parametrize("name", ["bell", "distance"])
+def test_a_pulse_is_found_in_vector_notation(name):
+    u, v, t = unknowns(V := point(), 1.0)
+    r = ufl.SpatialCoordinate(V.mesh) / 10 - ufl.as_vector([30 * (t - 6.137)])
+    F = (Dt(u) - 30 * PULSES[name](ufl.sqrt(ufl.dot(r, r)), 1.0)) * v * dx(degree=1)
+    frac.TimeStepper(F, u, t).run([10], rtol=1e-4)
+    assert u.x.array == approx(2, rel=3e-4)
+
+
+def test_so_is_a_peak_in_the_length_of_a_vector():
+    u, v, t = pair(1.0, 0.0)
+    drag = 1 + 5 * bell(ufl.sqrt(ufl.dot(u, u)) - 27.3, 0.05)
+    frac.TimeStepper((drag * ufl.dot(Dt(u), v) - v[0]) * dx, u, t).run([100], rtol=1e-4)
+    assert u.x.array[::2] == approx(96, rel=3e-4)
 
 
 def test_a_removable_singularity_is_no_spike():

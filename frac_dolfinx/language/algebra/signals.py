@@ -13,6 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.sorting import sorted_expr
 
 from ..vocabulary import Expr
+from .indices import spelled_out
 from .scalars import is_uniform
 
 _POLYNOMIAL = (classes.Sum, classes.Product, classes.Indexed, classes.Restricted, classes.Terminal)
@@ -105,7 +106,7 @@ def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, in
         for operand in operands:
             visit(operand)
 
-    for expr in expressions:
+    for expr in (spelled_out(own, {t, *symbols}) for own in expressions):
         visit(expr)
         for node in unique_pre_traversal(expr):
             if isinstance(node, _SWITCHES) and (gap := _gap(node)) is not None:
