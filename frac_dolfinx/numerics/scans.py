@@ -46,6 +46,15 @@ def multiple_plus(factor: float, x: Floats, y: Floats) -> Floats:
 
 
 @compiled
+def add_outer(rows: Floats, factors: Floats, values: Floats) -> None:
+    """Add its own multiple of `values` to each row. Further factors are not used."""
+    for row in range(len(rows)):
+        factor = factors[row]
+        for index, value in enumerate(values):
+            rows[row, index] += factor * value
+
+
+@compiled
 def add_multiple(total: Floats, factor: float, values: Floats) -> None:
     """Add factor times `values` to `total`."""
     for index, value in enumerate(values):

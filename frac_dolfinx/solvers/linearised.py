@@ -5,6 +5,7 @@ import numpy as np
 from ..common.arrays import Floats, Ints
 from ..language.tracks import Family
 from ..linalg.matrices import ArrayVector
+from ..numerics.scans import add_outer
 from ..spaces.fields import Fields
 from .assembly.blocks import Block, LocalBlock
 from .assembly.conditions import Conditions
@@ -73,7 +74,7 @@ class Linearised:
         """Return the free rows of the equation without loads, for any substitution."""
         rest, knowns, table = self._sampling, self._knowns, self.table[: len(self._knowns)]
         substitution.known(table, knowns)
-        knowns += table.dot(substitution.weights)[:, None] * delta
+        add_outer(knowns, table.dot(substitution.weights), delta)
         return self.products(
             rest.respond(substitution, delta).residual if rest else 0, knowns, rtol
         )

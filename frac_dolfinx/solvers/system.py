@@ -19,6 +19,7 @@ from ..language.equation import Equation
 from ..linalg import garbage
 from ..linalg.callbacks import unwrapped
 from ..linalg.options import SolverOptions
+from ..numerics.scans import add_outer
 from ..spaces.dofs import StillMesh, owned_size
 from ..spaces.fields import Fields
 from .assembly import blocks
@@ -167,7 +168,7 @@ class System:
         moves = start[dofs] = boundary_values - u.take(dofs)
         substitution.known(self._table[:count], knowns)
         if guess is not None:
-            knowns += factors[:count, None] * start
+            add_outer(knowns, factors, start)
         elif np.count_nonzero(moves):
             knowns[:, dofs] += np.outer(factors[:count], moves)
         for block in self.terms.blocks:

@@ -27,7 +27,7 @@ class _Stencils(NamedTuple):
 @compiled
 def _newton_form(widths: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     count = len(widths)
-    slope, errors = np.zeros((MAX_DEGREE + 1, MAX_DEGREE + 1)), np.zeros((count, count))
+    slope, errors = np.zeros((MAX_DEGREE, MAX_DEGREE)), np.zeros((count, count))
     table, basis = np.zeros((count, count)), np.zeros(count + 2)
     for m in range(count):
         table[m, m] = 1 / widths[m]
@@ -36,7 +36,8 @@ def _newton_form(widths: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         # Here table[0] is the divided difference of order k + 1, and basis is Π (σ - node).
         for m in range(count):
             errors[k, m] = table[0, m] * (product / weight if k else 1.0)
-            for q in range(k + 1):
+            # One value beyond the highest degree serves errors and predictions alone.
+            for q in range(k + 1 if count <= MAX_DEGREE else 0):
                 slope[q, m] += (q + 1) * basis[q + 1] * table[0, m]
         node += widths[k]
         product, weight = product * node, weight + 1 / node
@@ -58,8 +59,7 @@ def _newton_form(widths: Floats) -> tuple[Floats, Floats, Floats, Floats]:
 
 @functools.lru_cache(maxsize=64)
 def _stencils(ratios: tuple[float, ...]) -> _Stencils:
-    slope, *others = _newton_form(np.array((1.0, *ratios)))
-    return _Stencils(slope[:MAX_DEGREE, :MAX_DEGREE].copy(), *others)
+    return _Stencils(*_newton_form(np.array((1.0, *ratios))))
 
 
 def slope_stencil(ratios: tuple[float, ...]) -> Floats:

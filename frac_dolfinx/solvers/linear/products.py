@@ -1,7 +1,6 @@
 """A KSP's matrix and preconditioner, as functions of arrays."""
 
 import contextlib
-from collections.abc import Iterator
 
 from petsc4py import PETSc
 
@@ -44,17 +43,9 @@ class Products:
         """Return the same, if it has the units of a solution, and otherwise zero."""
         return 0 * x if self._ksp.getPC().getType() == "none" else self.preconditioner(x)
 
-    @contextlib.contextmanager
-    def with_factors(self, factors: Floats) -> Iterator[None]:
+    def with_factors(self, factors: Floats) -> contextlib.AbstractContextManager[None]:
         """Give the blocks other factors for some estimates, and keep the preconditioner."""
-        terms, assembled = self.sum.terms, self.assembled
-        if terms and factors.tolist() != [factor for factor, _ in terms]:
-            self.sum.terms = [(f, b) for f, (_, b) in zip(factors.tolist(), terms, strict=True)]
-            self.assembled = None
-        try:
-            yield
-        finally:
-            self.sum.terms, self.assembled = terms, assembled
+        return _OtherFactors(self, factors.tolist())
 
     def solve(self, load: Floats) -> Outcome:
         """Return the KSP's own solution, unchecked."""
@@ -62,3 +53,21 @@ class Products:
         ksp.solve(self._input.holding(load), self._output.vector)
         x = self._output.values.copy()
         return Outcome(x, ksp.getIterationNumber(), ksp.getConvergedReason())
+
+
+class _OtherFactors:
+    """A class, since entering a generator would take as long as a small solve."""
+
+    def __init__(self, products: Products, factors: list[float]) -> None:
+        self._products, self._factors = products, factors
+        self._terms, self._assembled = products.sum.terms, products.assembled
+
+    def __enter__(self) -> None:
+        if not self._terms:
+            return
+        terms = [(f, block) for f, (_, block) in zip(self._factors, self._terms, strict=True)]
+        if terms != self._terms:
+            self._products.sum.terms, self._products.assembled = terms, None
+
+    def __exit__(self, *_: object) -> None:
+        self._products.sum.terms, self._products.assembled = self._terms, self._assembled

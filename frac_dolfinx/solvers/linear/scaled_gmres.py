@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, Ints
 from ...common.parallel import reduce_sum
 from ...numerics.jit import compiled, helper
 from ...spaces.fields import Fields
@@ -52,7 +52,7 @@ class ScaledGmres:
         self._fields, self._comm, self._rounding = fields, fields.comm, rounding
         self._product, self._inverse = product, inverse
         self._table = np.zeros((GMRES_RESTART + 4, GMRES_RESTART + 1))
-        self._gain = 1.0
+        self._gain, self._squares = 1.0, np.zeros(2)
 
     def solve(self, load: Floats, rtol: float, beside: Floats | None = None) -> Outcome:
         """Solve for x, with an error of `rtol` relative to each field of `beside` + x."""
@@ -82,16 +82,15 @@ class ScaledGmres:
             return Outcome(first, 1, Reason.DIVERGED_NANORINF)
         # A field without a size stays zero, or else its size calls for another round.
         scale: Floats | float = max(scales) or 1.0
+        by_field, labels = np.array([own or scale for own in scales]), self._fields.labels
         if is_mixed := len(scales) > 1:
-            scale = np.array([own or scale for own in scales]).take(self._fields.labels)
+            scale = by_field.take(labels)
         comm, table, basis = self._comm, self._table, np.empty((_FIRST_ROOM, len(first)))
-        start, whole = np.divide(first, scale, basis[0]), np.divide(known, scale, basis[1])
-        norm, beside = map(
-            math.sqrt, reduce_sum(comm, np.array((start.dot(start), whole.dot(whole))))
-        )
+        _set_squares(self._squares, first, known, by_field, labels)
+        norm, beside = map(math.sqrt, reduce_sum(comm, self._squares).tolist())
         if not norm:
             return Outcome(first, 1, _CONVERGED)
-        start /= norm
+        np.divide(first, scale := scale * norm, basis[0])
         for count in range(1, GMRES_RESTART + 1):
             if count == len(basis):
                 basis = np.concatenate([basis, np.empty_like(basis)])
@@ -109,8 +108,18 @@ class ScaledGmres:
         if not reason:
             # The next cycle must not forget how much larger than its residual an error can be.
             self._gain = max(self._gain, float(np.linalg.norm(table[_SOLUTION, :count])))
-        x = table[_SOLUTION, :count].dot(others) * (scale * norm)
+        x = table[_SOLUTION, :count].dot(others) * scale
         return Outcome(x, count, reason or Reason.DIVERGED_MAX_IT)
+
+
+@compiled
+def _set_squares(out: Floats, first: Floats, second: Floats, scales: Floats, labels: Ints) -> None:
+    """Set `out` to the sums of squares of two vectors, each field over its scale."""
+    of_first = of_second = 0.0
+    for dof, label in enumerate(labels):
+        of_first += (first[dof] / scales[label]) ** 2
+        of_second += (second[dof] / scales[label]) ** 2
+    out[0], out[1] = of_first, of_second
 
 
 @helper

@@ -55,7 +55,7 @@ def advance_error(
         may_jump: Whether to look for jumps in F.
         jumps: Those of the last estimate.
     """
-    dt, dofs, history, shifts = trial.plan.dt, system.linear.held_or_fixed, error["u"], []
+    dt, held, history, shifts = trial.plan.dt, system.linear.held_or_fixed, error["u"], []
 
     def with_sources(own: Memory, orders: Orders, dt: float) -> Plan:
         ratios, sources = spans(own, dt, degree), {}
@@ -70,7 +70,7 @@ def advance_error(
     joint = JointPlan(with_sources, trial.joint.families, error, trial.reading, dt)
     if (guess := predicted(error, dt, _DEGREE)) is None:
         guess = np.zeros_like(trial.delta)
-    guess[dofs] = (shifts[0] - history.value)[dofs]
+    np.subtract(shifts[0], history.value, guess, where=held)
     linearised = system.linearised
     # In a chaotic problem the estimate may overflow, which then says enough.
     with np.errstate(all="ignore"):

@@ -120,7 +120,7 @@ class ControlState:
         if names[0] not in self.sizes:
             return new.copy()
         weight = (1 - span.dt / span.now) ** _SIZE_FADING
-        return weight * np.array([self.sizes[name] for name in names])
+        return np.array([[weight * size for size in self.sizes[name]] for name in names])
 
     def keep_sizes(self, names: list[str], new: Floats, orders: Floats, span: Span) -> None:
         """Take in those of an accepted step.
