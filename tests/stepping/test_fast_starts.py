@@ -53,6 +53,18 @@ def test_a_reaction_that_is_over_within_the_shortest_step_has_its_yield(rate):
     F = (Dt(u[0]) + k * u[0] ** 2) * v[0] + (Dt(u[1]) - k * u[0] ** 3) * v[1]
     frac.TimeStepper(F * dx, u, t).run([1.0], rtol=1e-3)
     assert u.x.array[1::2] == approx(0.5, rel=2e-3)
+    assert u.x.array[::2] == approx(1 / (1 + rate), rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("rate", [1e24, 1e12])
+def test_an_intermediate_that_rises_and_falls_within_the_first_trial_is_followed(rate):
+    u, v, t = pair(1, 0)
+    k = fem.Constant(u.function_space.mesh, rate)
+    F = (Dt(u[0]) + k * u[0] ** 2) * v[0] + (Dt(u[1]) - k * u[0] * (u[0] - u[1])) * v[1]
+    stepper = frac.TimeStepper(F * dx, u, t)
+    stepper.run([1.0], rtol=1e-3)
+    assert u.x.array[1::2] == approx(np.log1p(rate) / (1 + rate), rel=1e-3, abs=0)
+    assert stepper.statistics.rejected_steps < stepper.statistics.steps / 10
 
 
 def test_a_jump_at_the_start_gets_no_shorter_steps():

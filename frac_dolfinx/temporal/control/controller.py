@@ -125,13 +125,17 @@ class ControlState:
     def keep_sizes(self, names: list[str], new: Floats, orders: Floats, span: Span) -> None:
         """Take in those of an accepted step.
 
-        Neither a rejected trial nor a requested time within a spike may leave a size behind.
+        Neither a rejected trial nor a requested time within a spike may leave a size behind. A
+        field that has reached a borrowed size gives it back, since it may fall far below it.
         """
         sizes = _grown(self._faded(names, new, span), new, orders, span.dt / span.now)
         self.sizes |= dict(zip(names, sizes.tolist(), strict=True))
         for name in names if self.borrowed else ():
-            if ahead := [row for row in self.borrowed.pop(name, ()) if _lies_ahead(row[0], span)]:
-                self.borrowed[name] = ahead
+            for end, *loans in self.borrowed.pop(name, ()):
+                pairs = zip(loans, self.sizes[name], strict=True)
+                kept = [loan if loan > size else 0.0 for loan, size in pairs]
+                if any(kept) and _lies_ahead(end, span):
+                    self.borrowed.setdefault(name, []).append([end, *kept])
 
     def forget_sizes(self, name: str) -> None:
         """Let a link start again without a size."""
