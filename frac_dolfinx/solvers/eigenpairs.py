@@ -1,6 +1,7 @@
 """The lowest eigenpairs of a symmetric linear residual."""
 
 import contextlib
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats, Mask
-from ..common.errors import ConvergenceError, integer_in
+from ..common.errors import AccuracyWarning, ConvergenceError, integer_in
 from ..common.interrupts import HeldInterrupts
 from ..common.parallel import largest, on_any_rank, reduce_sum, shared_errors
 from ..linalg.capacity import require_memory
@@ -20,6 +21,7 @@ from ..spaces.dofs import assign, check_function
 from ..spaces.fields import Fields
 from .assembly.blocks import LocalBlock, NonlocalBlock
 from .assembly.watched import Watcher
+from .linear.rounding import EPSILON
 from .reading import read_equation
 from .system import System
 
@@ -34,6 +36,10 @@ _SPARE, _ROWS_PER_PAIR = 3, 16
 """More pairs than were asked for speed up the last ones. Each takes this many vectors at most."""
 _NEARER, _STEPS_BEFORE_NEARER, _NEAR_ENOUGH = 10.0, 10, 3.0
 """So many steps find the lowest value well enough to bring the shift that much nearer."""
+_FAR = 100.0
+"""The last shift is at most this multiple of the values."""
+_OF_TERMS, _OF_LARGEST = 1e-7, 1e-50
+"""Beside values that vanish, the shift keeps these parts of their terms and of the largest one."""
 
 
 def eigenpairs(
@@ -162,6 +168,34 @@ class _Problem:
         distance = max((value + self._shift) / _NEARER, (block.values[-1] - value) / 2)
         self._shift_to(distance - value)
 
+    def _size_of_terms(self, vectors: Floats) -> float:
+        """Return about what their values would be if the terms did not cancel."""
+        rough = vectors * self._generator.choice([-1.0, 1.0], vectors.shape)
+        return float(np.abs(self._dots(rough, each(self._product, rough))).max())
+
+    def _from_near_by(self, block: Block, count: int) -> Block:
+        """Return the converged block, once the shift does not dwarf its wanted values.
+
+        Errors are relative to the shift. Beside that of a penalty, any vector seems converged.
+        """
+        least = _OF_LARGEST * self._shift
+        while True:
+            block = self._converged(block, count)
+            values, terms = block.values, self._size_of_terms(block.vectors[:count])
+            if EPSILON * terms > _TOL_IF_STALLED * np.abs(values).max():
+                warnings.warn(
+                    "Rounding fills these eigenvalues. Either all of them are zero, or some terms "
+                    "of F are so much larger than the others that those are lost.",
+                    AccuracyWarning,
+                    stacklevel=4,
+                )
+                return block
+            size = max(np.abs(values[:count]).max(), _OF_TERMS * terms, least)
+            if (distance := values[0] + self._shift) <= _FAR * size:
+                return block
+            self._shift_to(max(_CLUSTER * distance, size) - values[0])
+            block = Block(self._pencil, block.vectors, len(values))
+
     def lowest(self, count: int) -> tuple[Floats, Floats]:
         """Return the eigenvalues, and their vectors as rows."""
         unknowns = self._comm.allreduce(int(self._free.sum()))
@@ -172,7 +206,7 @@ class _Problem:
         require_memory(self._comm, needed, f"Finding {count} eigenpairs", "Lower count.")
         self._check()
         self._shift_to(self._largest_value())
-        block = self._converged(Block(self._pencil, self._random(size), size), count)
+        block = self._from_near_by(Block(self._pencil, self._random(size), size), count)
         return block.values[:count], block.vectors[:count]
 
     def _converged(self, block: Block, count: int) -> Block:

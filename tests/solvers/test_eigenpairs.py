@@ -71,7 +71,8 @@ def test_a_small_spread_beside_a_large_offset():
 
 def test_a_null_space_that_is_larger_than_the_count():
     u, v, _ = unknowns(mixed(square(12).mesh, ("N1curl", 1)))
-    values, _ = frac.eigenpairs(ufl.curl(u) * ufl.curl(v) * dx, u, 4)
+    with pytest.warns(frac.AccuracyWarning, match="all of them are zero"):
+        values, _ = frac.eigenpairs(ufl.curl(u) * ufl.curl(v) * dx, u, 4)
     assert values == approx(np.zeros(4), abs=1e-9)
 
 
@@ -106,3 +107,42 @@ def test_dirichlet_values_must_be_zero():
     bc = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] == 0), V)
     with pytest.raises(ValueError, match="zero Dirichlet"):
         frac.eigenpairs(diffusion(u, v), u, 1, bcs=[bc])
+
+
+def on_uniform_cells(count, cells):
+    """Return the lowest eigenvalues of P1 on the unit interval, with Dirichlet conditions."""
+    cosines = np.cos(np.pi * np.arange(1, count + 1) / cells)
+    return 6 * cells**2 * (1 - cosines) / (2 + cosines)
+
+
+@pytest.mark.parametrize(("penalty", "offset"), [(1e12, 0), (1e30, 0), (1e16, 1e6), (1e20, -1e3)])
+def test_a_penalty_acts_as_a_dirichlet_condition(penalty, offset):
+    u, v, _ = unknowns(V := interval(60))
+    P, c = fem.Constant(V.mesh, penalty), fem.Constant(V.mesh, float(offset))
+    values, _ = frac.eigenpairs(diffusion(u, v) + c * u * v * dx + P * u * v * ufl.ds, u, 2)
+    assert values - offset == approx(on_uniform_cells(2, 60), rel=1e-6)
+
+
+@pytest.mark.parametrize("height", [1e14, 1e20])
+def test_a_hard_wall_shortens_the_domain_of_a_nonlocal_operator(height):
+    u, v, _ = unknowns(V := interval(60))
+    wall = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    wall.interpolate(lambda x: height * (x[0] > 0.7))
+    F = frac.FractionalLaplacian(V, 0.75)(u, v) + wall * u * v * dx
+    values, _ = frac.eigenpairs(F, u, 3, bcs=[frac.zero_boundary(V)])
+    shorter = frac.FractionalLaplacian(lagrange(mesh.create_interval(COMM, 42, [0, 0.7])), 0.75)
+    assert values == approx(lowest(shorter, 3)[0], rel=1e-6)
+
+
+def test_a_far_stiffer_field_leaves_the_values_of_the_other():
+    u, v, _ = unknowns(W := fem.functionspace(interval(60).mesh, ("P", 1, (2,))))
+    F = diffusion(u[0], v[0]) + 1e20 * diffusion(u[1], v[1])
+    values, _ = frac.eigenpairs(F, u, 2, bcs=[frac.zero_boundary(W)])
+    assert values == approx(on_uniform_cells(2, 60), rel=1e-7)
+
+
+def test_eigenvalues_that_are_lost_in_rounding_warn():
+    u, v, _ = unknowns(W := fem.functionspace(interval(60).mesh, ("P", 1, (2,))))
+    F = diffusion(u, v) + 1e24 * (u[0] - u[1]) * (v[0] - v[1]) * dx
+    with pytest.warns(frac.AccuracyWarning, match="Rounding fills"):
+        frac.eigenpairs(F, u, 2, bcs=[frac.zero_boundary(W)])
