@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from problems import diffusion, interval, point, rate, sine, square, unknowns
+from problems import diffusion, interval, pair, point, rate, sine, square, unknowns
 from support import exact
 
 import basix.ufl
@@ -241,3 +241,40 @@ def test_a_root_leaves_a_tiny_floor_beside_values_that_are_right():
     u, v, _ = unknowns(V, lambda x: np.where(x[0] < 0.5, 1, 1e-30))
     frac.solve((u**0.3 - 1) * v * ufl.dx, u)
     assert u.x.array == pytest.approx(1)
+
+
+@pytest.mark.parametrize("search", [{}, {"snes_linesearch_type": "none"}], ids=["own", "petsc"])
+def test_a_large_field_does_not_meet_a_relative_tolerance_for_a_small_one(search):
+    u, v, _ = pair(0, 0)
+    F = (u[0] - 1e16) * v[0] + (u[1] + u[1] ** 3 - 1e-15 * u[0]) * v[1]
+    frac.solve(F * ufl.dx, u, petsc_options={"snes_rtol": 1e-10} | search)
+    assert u.x.array[1::2] == pytest.approx(2, rel=1e-8)
+
+
+@pytest.mark.parametrize("search", [{}, {"snes_linesearch_type": "none"}], ids=["own", "petsc"])
+def test_a_penalty_does_not_meet_a_relative_tolerance_for_the_rest(search):
+    u, v, _ = unknowns(interval(8))
+    F = diffusion(u, v) + (u + u**3 - 10) * v * ufl.dx + 1e14 * (u - 2) * v * ufl.ds
+    frac.solve(F, u, petsc_options={"snes_rtol": 1e-10} | search)
+    assert u.x.array == pytest.approx(2, rel=1e-8)
+
+
+def test_a_loose_relative_tolerance_still_saves_iterations():
+    def iterations(options):
+        u, v, t = unknowns(interval(4), 1.0)
+        stepper = frac.TimeStepper((frac.Dt(u) + u**3) * v * ufl.dx, u, t, petsc_options=options)
+        stepper.step(1.0)
+        return stepper.solver.getIterationNumber()
+
+    assert iterations({"snes_rtol": 0.05}) == 2 < iterations(None)
+
+
+@pytest.mark.parametrize("extra", [{}, {"snes_mf_operator": None}], ids=str)
+def test_petscs_newton_method_gets_each_new_jacobian_of_a_dense_operator(extra):
+    u, v, _ = unknowns(V := interval(30))
+    A, bcs = frac.FractionalLaplacian(V, 0.75, format="dense"), [frac.zero_boundary(V)]
+    linear = frac.solve(A(u, v) - 20 * v * ufl.dx, u, bcs=bcs).x.array.copy()
+    u.x.array[:] = 0
+    options = {"snes_linesearch_type": "none", "snes_max_it": 12} | extra
+    frac.solve(A(u + u**3, v) - 20 * v * ufl.dx, u, bcs=bcs, petsc_options=options)
+    assert u.x.array + u.x.array**3 == pytest.approx(linear, abs=1e-8)

@@ -15,7 +15,7 @@ from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...spaces.fields import Fields
 from .balance import balancing_shift
 from .problem import NonlinearProblem
-from .stopping import STALLED_SIZE, Corrections, Reason, by_residual
+from .stopping import STALLED_SIZE, Corrections, Reason
 
 _DAMPING_RTOL = 0.05
 """The accuracy of a solve that only has to tell progress from none."""
@@ -69,9 +69,10 @@ class DampedNewton:
             old, (fraction, residual, norms) = residual, found
             before, earlier, delta = earlier, delta, problem.moved(delta, fraction * correction)
             self._report(iteration, norms)
-            reason = by_residual(float(np.hypot.reduce(norms)), first_norm, rtol, atol)
-            if reason and not problem.linear.constants.free:
-                return delta, reason
+            if not problem.linear.constants.free:
+                fall = float(np.hypot.reduce(norms)), first_norm
+                if reason := corrections.by_residual(delta, residual, fall, rtol, atol):
+                    return delta, reason
             is_last = is_last and (fraction == 1 or self._is_small(correction, delta, stol))
             # After the first correction, rounding in δ would hide that a constant was free.
             shift = self._shift_to_balance(delta, residual) if is_last or iteration == 1 else None

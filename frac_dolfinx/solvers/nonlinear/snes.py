@@ -14,11 +14,11 @@ from ...linalg.options import SolverOptions
 from ...spaces.fields import Fields
 from .newton import DampedNewton
 from .problem import NonlinearProblem
-from .stopping import Corrections, Reason, by_residual
+from .stopping import Corrections, Reason, is_unfinished
 
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIV")}
-_UNFINISHED, _NOISE = 1e-2, 1e-8
-"""A further correction matters from the first part of u's change, and the second of u."""
+_UNFINISHED = 1e-2
+"""A further correction matters from this part of u's change on."""
 _OWN_OPTIONS = tuple(
     f"snes_{name}"
     for name in ("rtol", "atol", "stol", "max_it", "monitor", "view", "converged_reason", "error_")
@@ -109,11 +109,7 @@ class NonlinearSolver:
     def _warn_if_unfinished(
         self, problem: NonlinearProblem, delta: Floats, correction: Floats
     ) -> None:
-        following, moves, sizes = self._fields.maxima(
-            correction, problem.beside + delta, problem.base + delta
-        )
-        noise = np.maximum(_NOISE * sizes, problem.linear.rounding.from_others(sizes))
-        if (following > _UNFINISHED * moves + noise).any():
+        if is_unfinished(self._fields, problem, delta, correction, _UNFINISHED):
             warnings.warn(
                 "The nonlinear solver has stopped far from the solution. snes_atol, ksp_atol and "
                 "the methods without a Jacobian depend on the units of F: leave them out, or "
@@ -158,6 +154,8 @@ class NonlinearSolver:
         """Prepare the SNES for one of PETSc's methods, and return its callbacks."""
         snes, linear, failures = self.snes, problem.linear, problem.linear.failures
         corrections, first_norm, new = Corrections(self._fields, problem), 0.0, np.zeros(0)
+        is_matrix_free = snes.getUseMF() or "snes_mf_operator" in self._options
+        replaced: list[PETSc.Mat] = []
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
             with failures.as_nan_in(out):
@@ -166,12 +164,19 @@ class NonlinearSolver:
             if failures:
                 out.array_w.fill(np.nan)
 
+        def hand_over_matrix() -> None:
+            operator = None if is_matrix_free else linear.operator
+            snes.setJacobian(self._relay.to("jacobian"), operator, linear.operator)
+
         def jacobian(_: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, __: PETSc.Mat) -> None:
             try:
                 if snes.getIterationNumber():
                     linear.count(snes.ksp.getIterationNumber())
                     problem.linearise(x.array_r)
-                if operator != linear.operator:
+                    # That may have replaced the matrix, which PETSc still uses on its way out.
+                    replaced[:] = snes.getJacobian()[:2]
+                    hand_over_matrix()
+                if is_matrix_free:
                     operator.assemble()
             except BaseException as error:
                 failures.keep(error)
@@ -180,21 +185,22 @@ class NonlinearSolver:
             nonlocal first_norm, new
             rtol, atol, stol, max_it = snes.getTolerances()
             first_norm = first_norm if iteration else norms[2]
-            # A small residual at the start may only mean small units.
-            if reason := by_residual(norms[2], first_norm, rtol, atol if iteration else 0.0):
-                return reason
             old, new = new, snes.getFunction()[0].array_r.copy()
+            if not norms[2]:
+                return Reason.CONVERGED_FNORM_RELATIVE
+            # A small residual at the start may only mean small units.
             if iteration:
                 correction, delta = -snes.getSolutionUpdate().array_r, self._delta.values.copy()
+                fall = norms[2], first_norm
+                if reason := corrections.by_residual(delta, new, fall, rtol, atol):
+                    return reason
                 is_last = corrections.are_negligible(correction, delta, stol)
                 if is_last and not corrections.are_escaping(correction, delta, old, new):
                     return Reason.CONVERGED_SNORM_RELATIVE
             return Reason.DIVERGED_MAX_IT if iteration >= max_it else Reason.ITERATING
 
         problem.linearise(np.zeros_like(problem.base))
-        is_matrix_free = snes.getUseMF() or "snes_mf_operator" in self._options
-        operator = None if is_matrix_free else linear.operator
-        snes.setJacobian(self._relay.to("jacobian"), operator, linear.operator)
+        hand_over_matrix()
         if snes.getType() != "newtonls":
             snes.setTolerances(rtol=snes.getTolerances()[0] or _RESIDUAL_RTOL)
         elif snes.getConvergenceTest() is None:

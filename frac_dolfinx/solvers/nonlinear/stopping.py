@@ -29,17 +29,18 @@ _OF_CORRECTION, _CHECK_RTOL = 1e-4, 0.3
 """The correction to an extrapolation is about the local error. This part of it is no noise."""
 _NEARLY = 10.0
 """Quadratic convergence cannot be expected to finish a correction that is this much too large."""
-_FALLEN = 1e-6
-"""A residual that is still above this part of the first one has only met the absolute tolerance."""
 _TINY = float(np.finfo(float).tiny)
 
 
-def by_residual(norm: float, first_norm: float, rtol: float, atol: float) -> int:
-    """Return the reason to stop at this residual, or 0. It is absolute if little has fallen."""
-    if norm > max(atol, rtol * first_norm):
-        return 0
-    has_fallen = norm <= max(rtol, _FALLEN) * first_norm
-    return Reason.CONVERGED_FNORM_RELATIVE if has_fallen else Reason.CONVERGED_FNORM_ABS
+def is_unfinished(
+    fields: Fields, problem: NonlinearProblem, delta: Floats, correction: Floats, tol: float
+) -> bool:
+    """Return whether a further correction exceeds this part of some field's change, and noise."""
+    following, moves, sizes = fields.maxima(
+        correction, problem.beside + delta, problem.base + delta
+    )
+    noise = np.maximum(STALLED_SIZE * sizes, problem.linear.rounding.from_others(sizes))
+    return bool((following > tol * moves + noise).any())
 
 
 class Corrections:
@@ -50,6 +51,25 @@ class Corrections:
         self._start = fields.maxima(problem.base - problem.beside)[0]
         self._previous: Floats | None = None
         self._escapes = 0
+
+    def by_residual(
+        self, delta: Floats, residual: Floats, norms: tuple[float, float], rtol: float, atol: float
+    ) -> int:
+        """Return the reason to stop, given the present norm and the first, or 0.
+
+        A large field or a penalty may fill the first norm. So a fall counts only if the next
+        correction confirms it in each field.
+        """
+        (norm, first_norm), problem = norms, self._problem
+        if norm > max(atol, rtol * first_norm):
+            return 0
+        if norm <= rtol * first_norm:
+            if not norm:
+                return Reason.CONVERGED_FNORM_RELATIVE
+            following = problem.linear.estimate(problem.unexplained(delta, residual), _CHECK_RTOL)
+            if not is_unfinished(self._fields, problem, delta, following, _NEARLY * rtol):
+                return Reason.CONVERGED_FNORM_RELATIVE
+        return Reason.CONVERGED_FNORM_ABS if norm <= atol else 0
 
     def are_negligible(self, correction: Floats, delta: Floats, tol: float) -> bool:
         """Return whether the error that this correction leaves is below `tol`, or is rounding."""
