@@ -1,5 +1,7 @@
 """Under rtol, a start that is faster than the usual shortest step is resolved, or warns."""
 
+import math
+
 import numpy as np
 import pytest
 from everywhere import talbot
@@ -65,6 +67,13 @@ def test_an_intermediate_that_rises_and_falls_within_the_first_trial_is_followed
     stepper.run([1.0], rtol=1e-3)
     assert u.x.array[1::2] == approx(np.log1p(rate) / (1 + rate), rel=1e-3, abs=0)
     assert stepper.statistics.rejected_steps < stepper.statistics.steps / 10
+
+
+@pytest.mark.slow
+def test_a_long_run_whose_start_needs_steps_below_the_usual_shortest_reaches_its_tail():
+    u, v, t = unknowns(interval(3), 1.0)
+    frac.TimeStepper((Dt(u, 1.8) + u) * v * dx, u, t).run([1e4], rtol=1e-4)
+    assert u.x.array == approx(1e4**-1.8 / math.gamma(-0.8), rel=1e-4, abs=0)
 
 
 def test_a_jump_at_the_start_gets_no_shorter_steps():

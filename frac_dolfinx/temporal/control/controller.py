@@ -29,7 +29,7 @@ _SHRINK_FIRST, _SHRINK_FAILED = 1e-3, 0.1
 """The first trial is a blind guess. After a failed solve there is no estimate at all."""
 _IMPACT_OF_RTOL, _LEAST_IMPACT = 1e-2, 3e-8
 """An impact takes this part of the time. In less, a moving bound's velocity would be rounding."""
-_FIRST_STEP_CAUTION = 30.0
+FIRST_STEP_CAUTION = 30.0
 """The first step's error is missing from the global one, so it has to be negligible."""
 _WORTH_SWITCHING = 1.1
 """Another degree must allow a step that is this much longer."""
@@ -255,7 +255,7 @@ class StepController:
                 error * (look_ahead.ERROR_LEFT if k in look_ahead.WEIGHTS else 1)
                 for k, error in enumerate(errors)
             ]
-        errors = [_FIRST_STEP_CAUTION * errors[0], *errors[1:]]
+        errors = [FIRST_STEP_CAUTION * errors[0], *errors[1:]]
         gains = _gains(errors, evidence.power, self.state.looks_ahead)
         # Until there is one value more than the stencil needs, the degree below stands in.
         own = min(degree, len(errors) - 1)
