@@ -16,7 +16,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from . import checks
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
-from .algebra.measures import compilable, settled_integrals
+from .algebra.measures import compilable, settled_integrals, sharing_a_rule
 from .algebra.separation import Separator
 from .algebra.signals import Signal, find_signals
 from .nonlocal_terms import NonlocalTerm, Residual, as_residual
@@ -272,8 +272,9 @@ def _add_local_terms(equation: Equation, integrals: list[ufl.Integral]) -> None:
     loads: dict[Expr, list[Expr]] = {}
     others = []
     at_zero = dict.fromkeys(symbols, equation.zero)
-    for integral in integrals:
-        for factor, rest in separate(integral.integrand()):
+    for alike in sharing_a_rule(integrals, by_tags=True):
+        integral = alike[0]
+        for factor, rest in separate.of_sum([own.integrand() for own in alike]):
             if isinstance(factor, classes.Zero):
                 continue
             if not extract_arguments(rest):

@@ -278,3 +278,20 @@ def test_petscs_newton_method_gets_each_new_jacobian_of_a_dense_operator(extra):
     options = {"snes_linesearch_type": "none", "snes_max_it": 12} | extra
     frac.solve(A(u + u**3, v) - 20 * v * ufl.dx, u, bcs=bcs, petsc_options=options)
     assert u.x.array + u.x.array**3 == pytest.approx(linear, abs=1e-8)
+
+
+STOPS = {
+    "bracket": lambda P, u, g, v: P * (u - g + abs(u - g)) / 2 * v * ufl.ds,
+    "root": lambda P, u, g, v: P * (u - g + ufl.sqrt((u - g) ** 2)) * v * ufl.ds,
+    "projection": lambda P, u, g, v: P * (u - ufl.min_value(u, g)) * v * ufl.ds,
+    "switch": lambda P, u, g, v: P * (u - ufl.conditional(u < g, u, g)) * v * ufl.ds,
+    "two integrals": lambda P, u, g, v: P * (u - g) * v * ufl.ds + P * abs(u - g) * v * ufl.ds,
+}
+
+
+@pytest.mark.parametrize("stop", STOPS.values(), ids=STOPS)
+def test_a_penalty_that_is_not_active_leaves_no_rounding(stop):
+    u, v, _ = unknowns(V := interval(20))
+    P, gap = fem.Constant(V.mesh, 1e18), fem.Constant(V.mesh, 1e-3)
+    frac.solve(1e6 * diffusion(u, v) + (1e6 * u - 1e-2) * v * ufl.dx + stop(P, u, gap, v), u)
+    assert u.x.array == pytest.approx(1e-8, rel=1e-10, abs=0)

@@ -48,7 +48,7 @@ def settled_integrals(form: ufl.Form, stand_in: Callable[[Expr], Expr]) -> list[
         for subdomain in _subdomains(integral)
     ]
     settled = []
-    for group in _sharing_a_rule(integrals):
+    for group in sharing_a_rule(integrals):
         rule = _rule([own.reconstruct(stand_in(own.integrand())) for own in group])
         settled += [integral.reconstruct(metadata=rule) for integral in group]
     return settled
@@ -61,7 +61,7 @@ def compilable(integrals: Iterable[ufl.Integral]) -> list[ufl.Form]:
     rule beside another on one subdomain.
     """
     forms: list[dict[Any, list[ufl.Integral]]] = []
-    for group in _sharing_a_rule(integrals, by_tags=True):
+    for group in sharing_a_rule(integrals, by_tags=True):
         first = group[0]
         form = next((form for form in forms if _fits(first, form)), None)
         if form is None:
@@ -111,7 +111,7 @@ def _tags(integral: ufl.Integral, form: ufl.Form) -> Any:
     return tags[0] if tags else None
 
 
-def _sharing_a_rule(
+def sharing_a_rule(
     integrals: Iterable[ufl.Integral], by_tags: bool = False
 ) -> list[list[ufl.Integral]]:
     """Return the groups that UFL adds up before it estimates a degree."""
