@@ -37,6 +37,16 @@ def test_the_time_of_a_brief_overload_is_counted(watched):
     assert u.x.array[1::2] == approx(2 * np.arccos(0.999), rel=3e-3)
 
 
+@pytest.mark.parametrize(("level", "end"), [(0.999, 5.0), (0.99, 5.0), (0.998, 6.0), (0.9995, 5.0)])
+@pytest.mark.slow
+def test_a_counter_that_starts_from_zero_neither_misses_nor_warns(level, end):
+    u, v, t = pair(1, 0)
+    overload = step(-u[0] - fem.Constant(u.function_space.mesh, level))
+    F = ((Dt(u[0], 2) + u[0]) * v[0] + (Dt(u[1]) - overload) * v[1]) * dx
+    frac.TimeStepper(F, u, t).run([end], rtol=1e-3)
+    assert u.x.array[1::2] == approx(2 * np.arccos(level), rel=1e-3)
+
+
 SWITCHES = {
     "conditional": (step, 1),
     "steep tanh": (lambda gap: (1 + ufl.tanh(1e9 * gap)) / 2, 1),

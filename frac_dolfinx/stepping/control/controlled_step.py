@@ -55,13 +55,14 @@ class ControlledSteps:
 
     Attributes:
         errors_can_last: Whether the orders are near enough to whole ones for errors to add up.
+        has_switched_on: Whether a jump in F has just started a field that was next to zero.
     """
 
     def __init__(self, parts: Parts, tolerance: Tolerance, max_degree: int) -> None:
         self._parts, self._tolerance, self._max_degree = parts, tolerance, max_degree
         self._state, self._system, self._attempts = parts.state, parts.system, parts.attempts
         self._fields = parts.system.fields
-        self.errors_can_last = False
+        self.errors_can_last = self.has_switched_on = False
         self._pulses: Pulses | None = None
         self._measure = Measurer(
             parts.state, parts.system, parts.shared_sizes, tolerance, max_degree
@@ -210,7 +211,8 @@ class ControlledSteps:
             name: rows[:trusted] for own in measured.tracks for name, rows in own.vectors.items()
         }
         if state.error is None:
-            state.error, state.control.strayed = state.memory.zeros(ERROR_HISTORY_TOL), 0.0
+            state.error = state.memory.zeros(ERROR_HISTORY_TOL)
+            state.control.strayed, state.control.extremes = 0.0, []
         may_jump = self._parts.may_jump or self._parts.peaks.is_steep
         jumps = self._jumps.get(state.clock.now)
         self._error, jumps = advance_error(
@@ -218,9 +220,9 @@ class ControlledSteps:
         )
         self._jumps = {trial.end.time: jumps}
         self._allowed = measured.allowed
+        self.has_switched_on = False
         if self.errors_can_last and not self._system.is_linear and span.now > _EARLY * span.horizon:
-            relative = min(self.global_error() * self._tolerance.rtol, 1.0)
-            state.control.strayed = max(state.control.strayed, relative)
+            self._watch_relative_error(measured.tracks[0].new_sizes[0], jumps is not None)
         if state.trail:
             # Without on_time, nothing has run that could change the data.
             digest = state.trail.latest
@@ -231,6 +233,12 @@ class ControlledSteps:
         if state.control.forced:
             state.break_off()
         return True
+
+    def _watch_relative_error(self, new_sizes: Floats, is_at_jump: bool) -> None:
+        errors = np.nan_to_num(self._fields.maxima(self._error)[0], nan=np.finfo(float).max)
+        self._state.control.stray(errors, self._allowed / self._tolerance.rtol, new_sizes)
+        is_all_error = (errors > LINEAR_UP_TO * new_sizes) & np.isfinite(self._allowed)
+        self.has_switched_on = is_at_jump and bool(is_all_error.any())
 
     def _part_without_surprise(self, trial: Trial, measured: Measurement) -> float:
         """Return the part of a trial that hides neither a contact nor an instability."""

@@ -32,6 +32,9 @@ _LEAST_WITHOUT_REPEATING = 0.03
 """Where nothing can be repeated, tighter steps only keep the error from growing further."""
 _LASTING_ERROR, _LASTING_STEPS, _LOOK_EVERY = 0.5, 50, 8
 """Errors last if they reach this many tolerances while the time is this many steps."""
+_BEFORE_SWITCH = 0.01
+"""A switch magnifies the error of one moment, where the estimate may happen to pass through zero.
+So a field that a switch has started calls for this part of the tolerance."""
 _EARLY = 0.2
 """Up to this part of a run, starting again costs less than errors that have used up its budget."""
 
@@ -97,6 +100,10 @@ class ErrorControl:
             # The noise that has grown so far would keep all further steps short.
             state.control.lasting = True
             self._go_back(state.control.tightening)
+        elif self._steps.has_switched_on:
+            tightening = max(_BEFORE_SWITCH, self._least_rtol / self._rtol)
+            if state.control.tightening > tightening:
+                self._go_back(tightening)
         elif counts.steps % _LOOK_EVERY == 0 and state.clock.now < target:
             self._look_for_lasting_errors(end)
         return True

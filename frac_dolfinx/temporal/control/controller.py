@@ -75,6 +75,8 @@ class ControlState:
         travelled: How far each field has moved in controlled steps, or is about to.
         turned: The angle by which the direction of each field's motion has turned.
         strayed: The largest estimate of the relative error on the way, in a nonlinear problem.
+        extremes: By field, its largest size, its largest error, and the largest relative error
+            while it has been smaller than before.
         drift: The velocity of each field that rounding may have left of a jump.
         shortest: The least part of the time up to the next request that a first step may take.
     """
@@ -96,6 +98,7 @@ class ControlState:
     travelled: list[float] = field(default_factory=list)
     turned: list[float] = field(default_factory=list)
     strayed: float = 0.0
+    extremes: list[list[float]] = field(default_factory=list)
     drift: list[float] = field(default_factory=list)
     shortest: float = ROUNDING
 
@@ -163,6 +166,20 @@ class ControlState:
         """Take in the largest increment of each field in a trial."""
         pairs = zip(self.travelled or itertools.repeat(0.0), increments.tolist(), strict=False)
         self.travelled = [a + b if is_accepted else max(a, _SIZE_OF_TRIAL * b) for a, b in pairs]
+
+    def stray(self, errors: Floats, sizes: Floats, new: Floats) -> None:
+        """Take in each field's global error, the size that it is held against, and its `new` one.
+
+        A field that is switched on a little late is all error at first. So one that grows beyond
+        all its earlier values is judged by the size that it reaches.
+        """
+        largest, worst, relative = self.extremes or np.zeros((3, len(new)))
+        largest, worst = np.maximum(largest, new), np.fmax(worst, errors)
+        with np.errstate(all="ignore"):
+            relative = np.fmax(relative, np.where(new < largest / 2, errors / sizes, 0.0))
+            strayed = np.fmax(relative, worst / np.maximum(largest, sizes)).max()
+        self.extremes = [largest.tolist(), worst.tolist(), relative.clip(max=1).tolist()]
+        self.strayed = min(float(strayed), 1.0)
 
     def turn(self, angles: list[float]) -> None:
         """Take in how far an accepted step's increments turn from the last step's."""
