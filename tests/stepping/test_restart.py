@@ -37,7 +37,7 @@ def on_first_rank(action):
 
 
 def stored_problem():
-    """The problem of released/format_1.restart, which was saved at TIMES[40]."""
+    """The problem of released/first/format_1.restart, which was saved at TIMES[40]."""
     V = interval(4)
     u, v, t = unknowns(V, sine)
     F = (frac.Dt(u, 1.5) + 0.5 * frac.Dt(u, 0.3) - t) * v * ufl.dx - frac.Riesz(V, 1.5)(
@@ -48,7 +48,7 @@ def stored_problem():
 
 def test_a_file_of_format_1_opens_whole():
     (u, t, stepper), (expected, _, unbroken) = stored_problem(), stored_problem()
-    stepper.load(ROOT / "tests" / "released" / "format_1.restart")
+    stepper.load(ROOT / "tests" / "released" / "first" / "format_1.restart")
     assert (t.value, stepper.statistics.steps) == (TIMES[40], 40)
     stepper.run(TIMES[40:])
     unbroken.run(TIMES)
