@@ -1,5 +1,6 @@
 """How the loops are compiled, and cached on disk without ever going stale."""
 
+import contextlib
 import functools
 import hashlib
 import re
@@ -22,10 +23,12 @@ def compiled(function: Callable[..., Any]) -> Any:
     of that file and of all that it imports from this package.
     """
     source = Path(function.__code__.co_filename)
-    if not source.is_file():
-        return numba.njit(no_cfunc_wrapper=True, **_COMMON)(function)
-    function.__qualname__ += f"_{_digest(source)}"
-    return numba.njit(cache=True, no_cfunc_wrapper=True, **_COMMON)(function)
+    if source.is_file():
+        function.__qualname__ += f"_{_digest(source)}"
+        # Numba raises if it can write to no cache folder. Each process then compiles for itself.
+        with contextlib.suppress(RuntimeError):
+            return numba.njit(cache=True, no_cfunc_wrapper=True, **_COMMON)(function)
+    return numba.njit(no_cfunc_wrapper=True, **_COMMON)(function)
 
 
 @functools.cache

@@ -1,12 +1,11 @@
+import os
 import shutil
 import subprocess
 import sys
 
-import pytest
 from problems import ROOT
 
 
-@pytest.mark.slow
 def test_an_edit_to_an_inlined_function_in_another_file_reaches_the_compiled_code(tmp_path):
     package = tmp_path / "package"
     package.mkdir()
@@ -25,3 +24,15 @@ def test_an_edit_to_an_inlined_function_in_another_file_reaches_the_compiled_cod
         return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout.split()
 
     assert [run(2), run(2), run(3)] == [["2", "0"], ["2", "1"], ["3", "0"]]
+
+
+def test_a_function_is_compiled_though_no_cache_folder_can_be_written(tmp_path):
+    """A file stands where each of the folders would be, which stops root too."""
+    shutil.copy(ROOT / "frac_dolfinx" / "numerics" / "jit.py", tmp_path)
+    (tmp_path / "loop.py").write_text(
+        "import jit\n@jit.compiled\ndef twice(x):\n    return 2 * x\n"
+    )
+    (blocked := tmp_path / "__pycache__").touch()
+    environment = os.environ | {"XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": str(blocked)}
+    command = [sys.executable, "-c", "import loop; print(loop.twice(3))"]
+    assert subprocess.check_output(command, cwd=tmp_path, env=environment).split() == [b"6"]

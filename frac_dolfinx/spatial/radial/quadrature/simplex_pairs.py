@@ -132,7 +132,7 @@ def _farthest(pairs: Floats, top: int, first: int, z: tuple[float, float, float]
         dot(_between(pairs, top, first + 1, first), z),
         dot(_between(pairs, top, first + 2, first), z),
     )
-    return first + max((a > 0) & (a >= b), 2 * ((b > 0) & (b > a)))
+    return first + ((a > 0) & (a >= b)) + 2 * ((b > 0) & (b > a))
 
 
 @helper
