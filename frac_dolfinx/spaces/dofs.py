@@ -204,8 +204,13 @@ def checked_conditions(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC,
     conditions = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (bcs,)
     for bc in conditions:
         if not isinstance(bc, fem.DirichletBC):
-            raise TypeError(f"bcs must hold dolfinx.fem.DirichletBC objects, got {bc!r}.")
-        space = bc.function_space
+            raise TypeError(
+                f"bcs must hold dolfinx.fem.DirichletBC objects, got {bc!r}. The constraints of "
+                "dolfinx_mpc are not supported: for a periodic domain use a periodic mesh, such "
+                "as scifem makes."
+            )
+        # After DOLFINx 0.11, bc.function_space is a Python wrapper and not the C++ space.
+        space = bc._cpp_object.function_space
         is_own = V._cpp_object.contains(space) or (
             not space.component() and _same_dofs(V._cpp_object, space, V.mesh.comm)
         )
@@ -221,6 +226,7 @@ def constrained_mask(V: fem.FunctionSpace, bcs: Iterable[fem.DirichletBC]) -> Ma
     """Return which owned dofs have a Dirichlet condition."""
     mask = np.zeros(owned_size(V), dtype=bool)
     for bc in bcs:
-        dofs, first_ghost = bc.dof_indices()
-        mask[dofs[:first_ghost]] = True
+        # DOLFINx's count of the owned dofs is right only if the user has sorted them.
+        dofs = bc.dof_indices()[0]
+        mask[dofs[dofs < len(mask)]] = True
     return mask
