@@ -2,16 +2,19 @@
 
 import contextlib
 import gc
+import weakref
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
-from problems import diffusion, square, steady, unknowns
+from problems import COMM, diffusion, lagrange, square, steady, unknowns
 
 import frac_dolfinx as frac
+from dolfinx import mesh
 from ufl import dx
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.mpi
 
 
 def spare_communicators():
@@ -52,3 +55,23 @@ def test_a_loop_keeps_no_communicators(name):
         gc.collect()
         counts.append(spare_communicators())
     assert counts[-1] >= counts[3]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda u: frac.Dt(u + u**3, 0.5),
+        lambda u: frac.Convolution(frac.Dt(u), lambda age, u=u: np.exp(-age)),
+    ],
+    ids=["sampled operand", "kernel that holds u"],
+)
+def test_a_finished_run_does_not_keep_its_mesh_alive(term):
+    def run():
+        u, v, t = unknowns(lagrange(mesh.create_unit_interval(COMM, 8)))
+        frac.TimeStepper((term(u) - 1) * v * dx, u, t).run([1.0], rtol=1e-3)
+        return weakref.ref(u.function_space.mesh)
+
+    meshes = [run() for _ in range(3)]
+    gc.collect()
+    # On several ranks, PETSc frees the objects of a run during the next ones.
+    assert all(msh() is None for msh in (meshes if COMM.size == 1 else meshes[:1]))

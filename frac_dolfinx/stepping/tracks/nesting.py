@@ -59,6 +59,7 @@ class Nesting:
         self._paths = [_acting(path.operators) for path in equation.paths]
         self._kernels = [op for path in self._paths for op in path if op.law.kernel is not None]
         self._latest: tuple[object, Profile] | None = None
+        self._fields_of: dict[Track, Mask] = {}
 
     @functools.cached_property
     def _by_field(self) -> list[list[_Path]]:
@@ -82,10 +83,16 @@ class Nesting:
         """Whether a time operator acts on each field."""
         return np.array([bool(paths) for paths in self._by_field])
 
-    @functools.cache  # noqa: B019
     def fields_of(self, track: Track) -> Mask:
         """Return whether each field has a part in a track, and is used of it."""
-        return np.array([any(op.track is track for p in own for op in p) for own in self._by_field])
+        if track not in self._fields_of:
+            self._fields_of[track] = np.array(
+                [
+                    any(op.track is track for path in paths for op in path)
+                    for paths in self._by_field
+                ]
+            )
+        return self._fields_of[track]
 
     def are_whole(self, reading: Reading) -> Mask:
         """Return whether all orders on each field are whole."""
