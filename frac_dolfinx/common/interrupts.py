@@ -1,9 +1,12 @@
 """Hold back Ctrl-C and other signals until all ranks stand at an accepted step.
 
-A Python signal handler may raise between any two instructions, and on one rank alone.
+A Python signal handler may raise between any two instructions, and a signal reaches each rank at
+another moment. So signals are only noted when they arrive. At an accepted step, every rank then
+runs its handler for each signal that any rank has noted, and the handler may communicate.
 """
 
 import _signal
+import ctypes
 import itertools
 import threading
 from collections.abc import Callable
@@ -12,84 +15,125 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .parallel import shared_errors
+from .parallel import on_any_rank, shared_errors
+
+type _Handler = Callable[[int, FrameType | None], Any]
 
 # The `signal` module wraps these in conversions to enums, which take longer than a small step.
 _SIGNALS = sorted(_signal.valid_signals())
+_sigaction = ctypes.CDLL(None).sigaction
+_ACTION = ctypes.create_string_buffer(512)
+"""Room for a `struct sigaction` of any platform."""
+
+
+def _set_python_handler(number: int, handler: _Handler) -> None:
+    """Replace Python's handler of a signal, and keep the C handler that runs before it.
+
+    `signal.signal` alone would remove a C handler such as that of `faulthandler.register`.
+    """
+    _sigaction(number, None, _ACTION)
+    _signal.signal(number, handler)
+    _sigaction(number, _ACTION, None)
 
 
 class _Holder:
-    """The one handler that stands in for all of Python's."""
+    """The one handler that stands in for all of Python's.
+
+    Attributes:
+        handlers: The handlers that it stands in for, by signal.
+        pending: The signals that have arrived, each with the frame that it interrupted.
+        handled_early: The signals whose handlers have run because they had reached another rank.
+        may_abort: Whether a second signal runs the handlers at once.
+    """
 
     def __init__(self) -> None:
-        self.handlers: dict[int, Callable[..., Any]] = {}
-        self.pending: list[tuple[Callable[..., Any], int, FrameType | None]] = []
-        self.may_insist = False
+        self.handlers: dict[int, _Handler] = {}
+        self.pending: dict[int, FrameType | None] = {}
+        self.handled_early: set[int] = set()
+        self.may_abort = False
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        is_repeated = bool(self.pending)
-        self.pending.append((self.handlers[number], number, frame))
-        if is_repeated and self.may_insist:
-            self.may_insist = False
-            self.deliver()
+        if number in self.handled_early:
+            self.handled_early.remove(number)
+            return
+        is_second = bool(self.pending)
+        self.pending[number] = frame
+        if is_second and self.may_abort:
+            self.may_abort = False
+            self.deliver(list(self.pending))
 
-    def deliver(self) -> None:
-        pending, self.pending = self.pending, []
-        for handler, number, frame in pending:
-            handler(number, frame)
+    def deliver(self, numbers: list[int]) -> None:
+        """Run the handlers of these signals, whether or not they have arrived on this rank."""
+        self.handled_early.update(number for number in numbers if number not in self.pending)
+        frames = {number: self.pending.pop(number, None) for number in numbers}
+        for number, frame in frames.items():
+            if handler := self.handlers.get(number):
+                handler(number, frame)
 
 
 _HOLDER = _Holder()
 
 
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
 class HeldInterrupts:
     """A block in which signals wait, until its end or a call of `let_through`. Collective."""
 
+    _depth = 0
+    """How many of these blocks the main thread is in."""
+
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
-        self._taken: list[int] = []
 
     def __enter__(self) -> None:
-        self._may_insist, _HOLDER.may_insist = _HOLDER.may_insist, False
-        if threading.current_thread() is not threading.main_thread():
+        if not _is_main_thread():
             return
+        self._could_abort, _HOLDER.may_abort = _HOLDER.may_abort, False
+        HeldInterrupts._depth += 1
         try:
             handlers = map(_signal.getsignal, _SIGNALS)
             for number in itertools.compress(_SIGNALS, map(callable, handlers)):
                 if (handler := _signal.getsignal(number)) is not _HOLDER:
                     _HOLDER.handlers[number] = handler
-                    self._taken.append(number)
-                    _signal.signal(number, _HOLDER)
+                    _set_python_handler(number, _HOLDER)
         except BaseException:
-            self._give_back()
+            self._leave()
             raise
 
     def __exit__(self, kind: object, *_: object) -> None:
-        try:
-            if kind is None:
-                let_through(self._comm, bool(self._taken))
-        finally:
-            _HOLDER.may_insist = self._may_insist
-            self._give_back()
-
-    def _give_back(self) -> None:
-        if not self._taken:
+        if not _is_main_thread():
             return
         try:
-            for number in self._taken:
+            if kind is None and HeldInterrupts._depth == 1:
+                let_through(self._comm)
+        finally:
+            self._leave()
+
+    def _leave(self) -> None:
+        _HOLDER.may_abort = self._could_abort
+        HeldInterrupts._depth -= 1
+        if HeldInterrupts._depth:
+            return
+        try:
+            for number, handler in _HOLDER.handlers.items():
                 # A callback of the user's may have set a handler of its own.
                 if _signal.getsignal(number) is _HOLDER:
-                    _signal.signal(number, _HOLDER.handlers[number])
+                    _set_python_handler(number, handler)
         finally:
-            _HOLDER.deliver()
+            try:
+                _HOLDER.deliver(list(_HOLDER.pending))
+            finally:
+                _HOLDER.handlers, _HOLDER.handled_early = {}, set()
 
 
-def let_through(comm: MPI.Comm, now: bool = True) -> None:
-    """Run the handlers of the waiting signals, and raise on all ranks what they raise on any."""
-    if comm.size > 1 or _HOLDER.pending:
+def let_through(comm: MPI.Comm) -> None:
+    """Run on all ranks the handlers of the signals that wait on any, and share what they raise."""
+    if _is_main_thread() and on_any_rank(comm, _HOLDER.pending):
+        numbers = sorted(set().union(*comm.allgather(list(_HOLDER.pending))))
         with shared_errors(comm):
-            if now and threading.current_thread() is threading.main_thread():
-                _HOLDER.deliver()
+            _HOLDER.deliver(numbers)
 
 
 class Abortable:
@@ -99,7 +143,7 @@ class Abortable:
         self._is_alone = comm.size == 1
 
     def __enter__(self) -> None:
-        _HOLDER.may_insist = self._is_alone
+        _HOLDER.may_abort = self._is_alone
 
     def __exit__(self, *_: object) -> None:
-        _HOLDER.may_insist = False
+        _HOLDER.may_abort = False

@@ -1,6 +1,8 @@
-"""An interrupt at any moment loses nothing. test_parallel.py runs this under MPI."""
+"""An interrupt at any moment loses nothing."""
 
 import contextlib
+import faulthandler
+import functools
 import signal
 import time
 
@@ -10,6 +12,8 @@ from problems import COMM, diffusion, heat, interval, square, unknowns
 
 import frac_dolfinx as frac
 import ufl
+
+pytestmark = pytest.mark.mpi
 
 
 @pytest.fixture
@@ -135,3 +139,65 @@ def test_a_second_signal_ends_a_step_at_once(interrupt_after):
     assert (reached, t.value) == ([0.2, 0.2], 0.1)
     assert signal.getsignal(signal.SIGALRM) is signal.default_int_handler
     stepper.step(0.1)
+
+
+@pytest.fixture
+def handle_usr1():
+    previous = signal.getsignal(signal.SIGUSR1)
+    yield functools.partial(signal.signal, signal.SIGUSR1)
+    signal.signal(signal.SIGUSR1, previous)
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+def test_a_handler_saves_once_on_all_ranks_though_the_signal_reaches_them_a_step_apart(
+    shared_path, handle_usr1, rtol
+):
+    def send_signal(_):
+        if stepper.statistics.steps == 2 + COMM.rank and not sent:
+            sent.append(True)
+            signal.raise_signal(signal.SIGUSR1)
+
+    def save(*_):
+        stepper.save(shared_path / "run")
+        saved_at.append(stepper.statistics.steps)
+
+    sent, saved_at, times = [], [], np.linspace(0, 1, 11)
+    u, _, stepper = heat(interval(6), on_step=send_signal)
+    handle_usr1(save)
+    stepper.run(times, rtol=rtol)
+    assert saved_at == [2]
+    w, t, resumed = heat(interval(6))
+    resumed.load(shared_path / "run")
+    resumed.run(times[times > float(t)], rtol=rtol)
+    assert w.x.array == pytest.approx(u.x.array, abs=1e-10)
+
+
+def test_a_signal_that_arrives_while_its_handler_is_ending_the_run_is_not_handled_again(
+    handle_usr1,
+):
+    def send_to_first_rank(_):
+        if COMM.rank == 0:
+            signal.raise_signal(signal.SIGUSR1)
+
+    def stop(*_):
+        calls.append(COMM.allreduce(1))
+        if COMM.rank > 0:
+            signal.raise_signal(signal.SIGUSR1)
+        raise SystemExit
+
+    calls = []
+    handle_usr1(stop)
+    with pytest.raises(SystemExit):
+        heat(interval(6), on_step=send_to_first_rank)[2].run([0.1, 0.2])
+    assert calls == [COMM.size]
+
+
+def test_faulthandler_stays_registered_on_a_signal_with_a_python_handler(tmp_path, handle_usr1):
+    calls = []
+    handle_usr1(lambda *_: calls.append(True))
+    with (tmp_path / "stacks").open("w") as stream:
+        faulthandler.register(signal.SIGUSR1, stream, chain=True)
+        heat(interval(6), on_step=lambda _: signal.raise_signal(signal.SIGUSR1))[2].step(0.1)
+        signal.raise_signal(signal.SIGUSR1)
+        faulthandler.unregister(signal.SIGUSR1)
+    assert (tmp_path / "stacks").read_text().count("Current thread") == len(calls) == 2
