@@ -1,14 +1,11 @@
 """Small collective operations, which keep all ranks on the same path."""
 
 import contextlib
-import functools
-import os
 from collections.abc import Iterator
 
 from mpi4py import MPI
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .arrays import Floats
 
@@ -76,11 +73,3 @@ def _shared_errors(comm: MPI.Comm) -> Iterator[None]:
             raise failure
         kind, message = next(report for report in reports if report)
         raise kind(message)
-
-
-@functools.cache
-def limit_threads() -> None:
-    """Under MPI, keep BLAS to one thread a rank, unless the user has chosen a number."""
-    chosen = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-    if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in chosen):
-        threadpool_limits(1, user_api="blas")

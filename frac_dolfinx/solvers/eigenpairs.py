@@ -1,6 +1,5 @@
 """The lowest eigenpairs of a symmetric linear residual."""
 
-import contextlib
 import warnings
 from collections.abc import Iterable
 
@@ -10,8 +9,8 @@ import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats, Mask
+from ..common.calls import public_call
 from ..common.errors import AccuracyWarning, ConvergenceError, integer_in
-from ..common.interrupts import HeldInterrupts
 from ..common.parallel import largest, on_any_rank, reduce_sum, shared_errors
 from ..linalg.capacity import require_memory
 from ..linalg.lobpcg import Block, Pencil, each
@@ -55,7 +54,7 @@ def eigenpairs(
     """
     check_function("u", u)
     comm = u.function_space.mesh.comm
-    with HeldInterrupts(comm) if comm.size > 1 else contextlib.nullcontext():
+    with public_call(comm, has_state=False):
         values, vectors = _Problem(F, u, bcs).lowest(count)
         functions = [fem.Function(u.function_space) for _ in vectors]
         for function, vector in zip(functions, vectors, strict=True):

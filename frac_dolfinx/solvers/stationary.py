@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats
+from ..common.calls import public_call
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
-from ..common.interrupts import HeldInterrupts
 from ..common.parallel import on_any_rank
 from ..language.equation import Equation
 from ..linalg.options import SolverOptions
@@ -54,8 +54,7 @@ def solve(
     """
     check_function("u", u)
     comm = u.function_space.mesh.comm
-    # On one rank there is nothing that an interrupt could break.
-    with HeldInterrupts(comm) if comm.size > 1 else contextlib.nullcontext():
+    with public_call(comm, has_state=False):
         options = SolverOptions(petsc_options, None)
         system = System(without_time(F, u), u, Fields(u.function_space), bcs, options, bounds)
         assign(u, solution_of(system, u))

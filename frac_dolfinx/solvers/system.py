@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
-from ..common.parallel import limit_threads, on_any_rank
+from ..common.parallel import on_any_rank
 from ..common.statistics import Statistics
 from ..language.equation import Equation
 from ..linalg import garbage
@@ -67,7 +67,6 @@ class System:
     ) -> None:
         V = self._V = u.function_space
         self._comm = V.mesh.comm
-        limit_threads()
         garbage.collect(V.mesh.comm)
         self.statistics, self.fields = Statistics(), fields
         self.conditions = Conditions(u, bcs)

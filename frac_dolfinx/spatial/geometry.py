@@ -13,6 +13,7 @@ from ..common.arrays import Floats, Mask
 from ..common.parallel import on_any_rank
 from ..linalg.matrices import ghosted
 from ..spaces.dofs import boundary_facets, bounding_box, cell_vertices, owned_size
+from ..spaces.periodic import is_periodic
 from .facets import crosses, gradients, volumes
 
 
@@ -29,8 +30,11 @@ def check_lagrange(V: fem.FunctionSpace, name: str) -> None:
         raise ValueError(f"{name} needs continuous Lagrange elements, not {kind} ones.")
 
 
-def check_simplices(V: fem.FunctionSpace, name: str, any_degree: bool) -> list[int]:
-    """Refuse what the singular integrals do not cover, and return the axes that the mesh spans."""
+def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int]:
+    """Refuse what the singular integrals do not cover, and return the axes that the mesh spans.
+
+    An operator that `is_local`, as an ordinary derivative is, takes any degree and periodic meshes.
+    """
     check_lagrange(V, name)
     msh, dim = V.mesh, V.mesh.topology.dim
     if not msh.ufl_cell().is_simplex:
@@ -44,10 +48,15 @@ def check_simplices(V: fem.FunctionSpace, name: str, any_degree: bool) -> list[i
             f"{msh.geometry.cmaps[0].degree}). Use a first-order mesh, or SpectralLaplacian."
         )
     degree, highest = V.ufl_element().degree, 3 if dim == 1 else 1
-    if degree > highest and not any_degree:
+    if degree > highest and not is_local:
         raise ValueError(
             f"{name} does not support degree {degree} in {dim}D. Use degree "
             f"{'1, 2 or 3' if dim == 1 else '1'} on a finer mesh, or SpectralLaplacian."
+        )
+    if not is_local and is_periodic(msh):
+        raise ValueError(
+            f"{name} does not support a periodic mesh, because it takes u = 0 outside the mesh. "
+            "Use SpectralLaplacian, which there is the periodic fractional Laplacian."
         )
     lower, upper = bounding_box(msh)
     rounding = 1e-12 * (upper - lower).max() + 1e-15 * np.abs(upper)

@@ -12,7 +12,8 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
-from ..common.parallel import limit_threads, on_any_rank, shared_errors
+from ..common.parallel import on_any_rank, shared_errors
+from ..common.threads import one_blas_thread
 from ..language.nonlocal_terms import NonlocalTerm, Residual, check_pointwise
 from ..language.vocabulary import Expr, Power, Traits
 from ..linalg import garbage
@@ -36,7 +37,6 @@ class NonlocalOperator:
 
     def __init__(self, V: fem.FunctionSpace, **parameters: object) -> None:
         check_space(V, type(self).__name__)
-        limit_threads()
         garbage.collect(V.mesh.comm)
         self._V, self._parameters = V, parameters
         self._mass_solver: PETSc.KSP | None = None
@@ -105,6 +105,7 @@ class NonlocalOperator:
             raise ValueError(f"The second argument of {self} must be linear in v: {v}.") from error
         return Residual(ufl.Form([]), (NonlocalTerm(self, w, v, ufl.as_ufl(1)),))
 
+    @one_blas_thread()
     def apply(self, w: fem.Function) -> fem.Function:
         """Return the `Function` g with (g, v) = A(w, v).
 

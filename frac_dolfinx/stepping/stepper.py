@@ -11,8 +11,8 @@ from petsc4py import PETSc
 import ufl
 from dolfinx import fem
 
+from ..common.calls import public_call
 from ..common.errors import number_in
-from ..common.interrupts import HeldInterrupts
 from ..common.parallel import on_any_rank, shared_errors
 from ..common.statistics import Statistics
 from ..language.algebra.signals import find_signals
@@ -124,7 +124,7 @@ class TimeStepper:
 
     def step(self, dt: float) -> None:
         """Take one step of size `dt`, and update `u` and `t`."""
-        with HeldInterrupts(self._comm):
+        with public_call(self._comm):
             with shared_errors(self._comm):
                 dt = number_in("dt", dt, 0)
             self._clock.agree("dt", dt)
@@ -134,7 +134,7 @@ class TimeStepper:
 
     def jump(self) -> None:
         """Declare the edit just made to `u` an impulse: it stays, and does not enter the memory."""
-        with HeldInterrupts(self._comm):
+        with public_call(self._comm):
             self._state.catch_up(is_jump=True)
 
     def steps(
@@ -156,12 +156,12 @@ class TimeStepper:
             progress: Whether rank 0 shows a bar. By default it does so on a terminal, once the
                 run has taken two seconds.
         """
-        with HeldInterrupts(self._comm):
+        with public_call(self._comm):
             arrivals = self._plan_run(times, rtol, atol, progress)
 
         def advance() -> Iterator[float]:
             while True:
-                with HeldInterrupts(self._comm):
+                with public_call(self._comm):
                     time = next(arrivals, None)
                 if time is None:
                     return
@@ -178,7 +178,7 @@ class TimeStepper:
         progress: bool | None = None,
     ) -> None:
         """Go through all of `times` at once. The arguments are those of `steps`."""
-        with HeldInterrupts(self._comm):
+        with public_call(self._comm):
             for _ in self._plan_run(times, rtol, atol, progress):
                 pass
 
@@ -206,7 +206,7 @@ class TimeStepper:
             The value, and for each control its gradient: an array in a `Constant`'s shape, or a
             `Function` with the derivative by each dof.
         """
-        with HeldInterrupts(self._comm):
+        with public_call(self._comm):
             self._is_in_gradient = True
             try:
                 return self._gradients(J, controls, times, observed)
@@ -217,7 +217,7 @@ class TimeStepper:
         """Write `u`, `t` and the memory to one file, which replaces any earlier one atomically."""
         if self._is_in_gradient:
             raise ValueError("A gradient's run cannot be saved: take save out of on_step for it.")
-        with HeldInterrupts(self._comm):
+        with public_call(self._comm):
             state, counts = self._state, self._system.statistics
             state.catch_up()
             state.thaw_if_changed(state.memory)
@@ -229,7 +229,7 @@ class TimeStepper:
 
         A file that is damaged or does not belong raises `ValueError`, and changes nothing.
         """
-        with HeldInterrupts(self._comm):
+        with public_call(self._comm):
             state, counts = self._state, self._system.statistics
             snapshot, rejected_steps, trail = self._restart.load(path)
             counts.steps, counts.rejected_steps, state.trail = snapshot.steps, rejected_steps, trail

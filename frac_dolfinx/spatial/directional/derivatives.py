@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from ...common.arrays import Mask
 from ...common.errors import integer_in, number_in
+from ...common.threads import one_blas_thread
 from ...linalg.capacity import require_sparse_room
 from ...linalg.matrices import advection_matrix, from_rows, stiffness_matrix, transposed_rows
 from ...spaces.dofs import bounding_box, check_space, layout
@@ -74,7 +75,7 @@ class _Directional(NonlocalOperator):
         if axis is not None:
             axis = integer_in("axis", axis, 0, V.mesh.geometry.dim - 1)
         is_local = order == 2 or (order == 1 and side != "both")
-        self._axes = check_simplices(V, name, any_degree=is_local)
+        self._axes = check_simplices(V, name, is_local)
         if axis is not None and axis not in self._axes:
             raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
         given = {"order": order, "side": side, "axis": axis, "tempering": tempering}
@@ -120,6 +121,7 @@ class _Directional(NonlocalOperator):
     def dofs_without_tests(self) -> Mask:
         return crossed_boundary(self.V, self._axes, self._axes)
 
+    @one_blas_thread()
     def _kernel(self, part: MeshPart) -> tuple[Antiderivatives, float]:
         """Return the family for the scaled mesh, and the factor on its entries. Collective."""
         scale, is_riesz = part.length ** (len(self._axes) - self._order), self._side == "both"
@@ -129,6 +131,7 @@ class _Directional(NonlocalOperator):
         G, factor = line.tempered(sizes, self._order, self._tempering, is_riesz, highest)
         return G, scale * factor
 
+    @one_blas_thread()
     def _sparse_matrix(self, side: str, along: list[int]) -> PETSc.Mat:
         V, comm = self.V, self.V.mesh.comm
         views = [_view(V, self._axes, axis) for axis in along]

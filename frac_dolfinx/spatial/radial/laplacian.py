@@ -56,7 +56,7 @@ class FractionalLaplacian(RadialOperator):
             raise ValueError(f'format must be "auto", "dense" or "hierarchical", got {format!r}.')
         if format == "dense" and s < 1 and horizon == math.inf:
             require_dense_room(V, 'Use format="hierarchical".')
-        axes = check_simplices(V, "FractionalLaplacian", any_degree=s == 1)
+        axes = check_simplices(V, "FractionalLaplacian", is_local=s == 1)
         tol, is_plain = checked_tol(tol, len(axes)), not tempering and horizon == math.inf
         super().__init__(
             V, s=s, **({} if is_plain else {"tempering": tempering, "horizon": horizon})

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ...common.arrays import Floats
 from ...common.errors import AccuracyWarning, number_in
 from ...common.parallel import largest, shared_errors
+from ...common.threads import one_blas_thread
 from ...linalg.matrices import shell
 from ...spaces.dofs import layout
 from ..antiderivatives import Antiderivatives
@@ -59,18 +60,19 @@ class RadialOperator(NonlocalOperator):
         # In 1D the ends keep their entries.
         part = MeshPart(V, axes, ~fixed | (dim == 1))
         sizes = sizes_of(V, part, part.marks)
-        with shared_errors(part.comm):
-            kernel = make_kernel(sizes)
-        self._check_kernel()
-        self._warn_of_rounding(sizes, kernel, tol)
-        if kernel.accuracy.horizon < math.inf:
-            self._format, matrix = "sparse", sparse_matrix(V, part, kernel)
-        elif self._format == "hierarchical":
-            matrix = shell(V, HierarchicalMatrix(V, part, RadialEntries(kernel)))
-        elif isinstance(kernel.integrated, Antiderivatives):
-            matrix = interval_matrix(V, part, kernel.integrated, (-kernel.scale,) * 2, fixed)
-        else:
-            matrix = dense_matrix(V, part, RadialEntries(kernel))
+        with one_blas_thread():
+            with shared_errors(part.comm):
+                kernel = make_kernel(sizes)
+            self._check_kernel()
+            self._warn_of_rounding(sizes, kernel, tol)
+            if kernel.accuracy.horizon < math.inf:
+                self._format, matrix = "sparse", sparse_matrix(V, part, kernel)
+            elif self._format == "hierarchical":
+                matrix = shell(V, HierarchicalMatrix(V, part, RadialEntries(kernel)))
+            elif isinstance(kernel.integrated, Antiderivatives):
+                matrix = interval_matrix(V, part, kernel.integrated, (-kernel.scale,) * 2, fixed)
+            else:
+                matrix = dense_matrix(V, part, RadialEntries(kernel))
         self.define(matrix, Traits(fixed, (kernel.symbol,), True, MISSING))
 
     def _check_kernel(self) -> None:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ...common.arrays import Floats, Mask
 from ...common.errors import AccuracyWarning, number_in
 from ...common.parallel import on_any_rank
+from ...common.threads import one_blas_thread
 from ...language.vocabulary import LocalBase
 from ...linalg.matrices import shell
 from ...spaces.dofs import boundary_dofs, check_space, checked_conditions, constrained_mask
@@ -56,7 +57,8 @@ class SpectralLaplacian(NonlocalOperator):
         fixed = constrained_mask(V, checked_conditions(V, bcs))
         elliptic = self._elliptic = Elliptic(V, coefficient, shift)
         super().__init__(V, s=s, **elliptic.parameters)
-        power, unit = RationalPower(V, elliptic, s, tol, fixed), elliptic.typical
+        with one_blas_thread():
+            power, unit = RationalPower(V, elliptic, s, tol, fixed), elliptic.typical
         low, high = (math.sqrt(value / unit) for value in power.spectrum)
         if s > 2 and 2 * s * math.log10(high / low) > math.log10(tol) + _DIGITS_OF_PRODUCTS:
             warnings.warn(

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...common.interrupts import HeldInterrupts
+from ...common.calls import public_call
 from ...common.parallel import on_any_rank
 from ...language.vocabulary import Data
 from ...linalg.options import SolverOptions
@@ -86,7 +86,7 @@ def gradient(
     """
     check_function("u", u)
     msh = u.function_space.mesh
-    with HeldInterrupts(msh.comm):
+    with public_call(msh.comm):
         check_functional(J, u)
         items, conditions = checked_controls(controls, u), checked_conditions(u.function_space, bcs)
         if any(shares_values(item, u) for item in items):
