@@ -1,6 +1,9 @@
 """Refuse a matrix that cannot fit, before it is allocated."""
 
 import contextlib
+import math
+import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,27 +15,52 @@ import psutil
 from ..common.errors import TooLargeError
 from ..common.parallel import on_any_rank
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_CGROUP_FIELDS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
+"""For the controllers of cgroup v2 and v1: the file of the limit, and the statistic of its use."""
 
 
-def available_bytes() -> int:
-    """Return the memory that this node, or this container, can still give."""
-    limits = [psutil.virtual_memory().available]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+def _free_in_cgroups() -> Iterator[int]:
+    """Yield the bytes left in each control group around this process: a container, a Slurm job."""
+    for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []:
+        _, controller, name = line.split(":", 2)
+        if controller not in _CGROUP_FIELDS:
+            continue
+        (limit_file, use_field), own_group = _CGROUP_FIELDS[controller], Path(name.lstrip("/"))
+        for group in (own_group, *own_group.parents):
+            folder = _CGROUP_ROOT / controller / group
+            # A group without a limit has no such file, or the word "max" in it.
+            with contextlib.suppress(OSError, ValueError):
+                limit = int((folder / limit_file).read_text())
+                words = (folder / "memory.stat").read_text().split()
+                yield limit - int(words[words.index(use_field) + 1])
+
+
+def _free_on_node() -> int:
+    """Return the bytes that the ranks on this node can still get together."""
+    return min([psutil.virtual_memory().available, *_free_in_cgroups()])
+
+
+def _free_address_space() -> float:
+    """Return the bytes that `ulimit -v` still allows this process."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return (
+        math.inf if limit == resource.RLIM_INFINITY else limit - psutil.Process().memory_info().vms
+    )
 
 
 def require_memory(comm: MPI.Intracomm, local_bytes: float, what: str, way_out: str) -> None:
-    """Raise on all ranks if the ranks of some node need more than it has."""
+    """Raise on all ranks if some rank, or the ranks of some node, need more than they can get."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed, available = node.allreduce(float(local_bytes)), available_bytes()
+    demands = [
+        (node.allreduce(float(local_bytes)), _free_on_node(), "a node"),
+        (float(local_bytes), _free_address_space(), "a rank under ulimit -v"),
+    ]
     node.Free()
-    needed, available = max(comm.allgather((needed, available)), key=lambda x: x[0] - x[1])
+    needed, available, place = max(comm.allreduce(demands), key=lambda x: x[0] - x[1])
     if needed > available:
         raise TooLargeError(
-            f"{what} needs {needed / 1e9:.1f} GB on a node that has {available / 1e9:.1f} GB "
+            f"{what} needs {needed / 1e9:.1f} GB on {place} that has {available / 1e9:.1f} GB "
             f"available. {way_out}"
         )
 
