@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..spaces.dofs import layout
+from .superlu import SerialSuperLU
 
 # The sizes up to which a factorisation fits a workstation and repays its cost, by dimension.
 _DIRECT_LIMITS = {1: float("inf"), 2: 2_000_000, 3: 80_000}
@@ -35,19 +36,33 @@ def suits_direct_solver(V: fem.FunctionSpace) -> bool:
 
 
 @functools.cache
-def parallel_package() -> str:
-    """Return the name of a direct solver that pivots and works on any number of ranks."""
-    return "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
+def _external_package() -> str | None:
+    """Return PETSc's direct solver that pivots and works on any number of ranks, if it has one."""
+    return next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None)
+
+
+def general_package(comm: MPI.Comm) -> str:
+    """Return the best of PETSc's direct solvers that works on these ranks."""
+    if comm.size > 1 and not _external_package():
+        raise ValueError(
+            f"A direct solve on {comm.size} ranks needs MUMPS or SuperLU_DIST, and this PETSc has "
+            "neither. Configure it with --download-mumps --download-scalapack, or run on one rank."
+        )
+    return _external_package() or "petsc"
 
 
 class Factorisation(NamedTuple):
-    """A direct solver: PETSc's type of PC, and the package behind it."""
+    """A direct solver: PETSc's type of PC, and the package behind it, which may be "scipy"."""
 
     kind: str
     package: str
 
     def set_on(self, pc: PETSc.PC) -> None:
         """Make `pc` this factorisation."""
+        if self.package == "scipy":
+            pc.setType("python")
+            pc.setPythonContext(SerialSuperLU())
+            return
         pc.setType(self.kind)
         pc.setFactorSolverType(self.package)
         if self.package == "petsc":
@@ -64,7 +79,9 @@ def suits_native(V: fem.FunctionSpace, matrix: PETSc.Mat, is_reused: bool) -> bo
 
 def factorisation(comm: MPI.Comm, native: bool, symmetric: bool, pivot: bool) -> Factorisation:
     """Return the fastest direct solver that applies. PETSc's own is serial, and never pivots."""
-    package = "petsc" if comm.size == 1 and native and not pivot else parallel_package()
+    package = "petsc" if comm.size == 1 and native and not pivot else general_package(comm)
+    if pivot and package == "petsc":
+        return Factorisation("lu", "scipy")
     return Factorisation("cholesky" if symmetric and package != "superlu_dist" else "lu", package)
 
 

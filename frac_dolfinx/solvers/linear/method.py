@@ -172,7 +172,7 @@ class Settings:
         pc = self.ksp.getPC()
         if self.chosen_preconditioner:
             if self.chosen_preconditioner in _FACTORISATIONS and not pc.getFactorSolverType():
-                pc.setFactorSolverType(sparse_solvers.parallel_package())
+                pc.setFactorSolverType(sparse_solvers.general_package(pc.comm))
             return
         if kind == self._preconditioner:
             return
