@@ -1,10 +1,12 @@
-"""Saving and loading. test_parallel.py runs this under MPI, and changes the number of ranks."""
+"""Saving and loading. test_parallel.py also changes the number of ranks between the two."""
 
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -25,7 +27,11 @@ from problems import (
 
 import frac_dolfinx as frac
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from frac_dolfinx.stepping.checkpoint import file
+from frac_dolfinx.stepping.checkpoint.keys import scramble
+
+pytestmark = pytest.mark.mpi
 
 TIMES = np.linspace(0, 1, 51)
 
@@ -128,7 +134,7 @@ def with_reaction():
         (lambda data: data[:-8], None, "truncated"),
         (lambda data: flipped(data, 100), None, "damaged"),
         (lambda data: flipped(data, -3), None, "damaged"),
-        (lambda data: data[:8] + b"\3" + data[9:], None, "format 3"),
+        (lambda data: data[:8] + b"\4" + data[9:], None, "format 4"),
         (None, lambda: heat(interval(6)), "another mesh"),
         (None, lambda: heat(lagrange(line_through(np.linspace(0, 1, 6) ** 2))), "another mesh"),
         (None, lambda: heat(interval(5, 2)), "another space"),
@@ -230,3 +236,49 @@ stepper.save(sys.argv[1])
     assert t.value == 0.1
     stepper.save(tmp_path / "run")
     assert os.listdir(tmp_path) == ["run"]
+
+
+def materials(first, where):
+    """Return a stepper with two tagged halves. `first` is the tag of the left one."""
+    u, v, t = unknowns(V := square(4))
+    dim = 2 if where == "dx" else 1
+    entities = mesh.locate_entities(V.mesh, dim, lambda x: x[0] > -1)
+    is_left = np.isin(entities, mesh.locate_entities(V.mesh, dim, lambda x: x[0] < 0.6))
+    values = np.where(is_left, first, 3 - first).astype(np.int32)
+    part = ufl.Measure(where, subdomain_data=mesh.meshtags(V.mesh, dim, entities, values))
+    source = ufl.avg(v) if where == "dS" else v
+    return frac.TimeStepper(frac.Dt(u, 0.8) * v * ufl.dx - source * part(1), u, t)
+
+
+@pytest.mark.parametrize("where", ["dx", "ds", "dS"])
+def test_a_file_is_refused_after_the_tags_have_changed_places(shared_path, where):
+    materials(1, where).save(shared_path / "run")
+    materials(1, where).load(shared_path / "run")
+    with pytest.raises(ValueError, match="other tags"):
+        materials(2, where).load(shared_path / "run")
+
+
+def test_a_full_disk_is_named(shared_path, monkeypatch):
+    usage = shutil.disk_usage(shared_path)._replace(free=50)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    with pytest.raises(OSError, match="No space left"):
+        heat(interval(5))[2].save(shared_path / "run")
+
+
+def test_loading_needs_memory_only_for_a_ranks_own_dofs(shared_path):
+    def peak_of_reading(comm, path):
+        keys = scramble(np.arange(count := 100_000), comm.rank)
+        file.write(comm, path, {}, {"": file.Section(keys, [np.arange(count, dtype=float)], True)})
+        tracemalloc.start()
+        values = file.read_vectors(comm, path, *file.read_header(comm, path), "", keys[::-1])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert (values[0] == np.arange(count)[::-1]).all()
+        return peak
+
+    if COMM.size < 3:
+        pytest.skip("compares two ranks with more")
+    pair = COMM.Split(COMM.rank // 2)
+    on_two = COMM.bcast(peak_of_reading(pair, shared_path / f"pair {COMM.rank // 2}"))
+    pair.Free()
+    assert peak_of_reading(COMM, shared_path / "all") < 1.02 * on_two

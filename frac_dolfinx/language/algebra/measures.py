@@ -43,9 +43,9 @@ def settled_integrals(form: ufl.Form, stand_in: Callable[[Expr], Expr]) -> list[
     The rule is that of the integrands which `stand_in` makes of them.
     """
     integrals = [
-        integral.reconstruct(subdomain_id=subdomain, subdomain_data=_tags(integral, form))
+        integral.reconstruct(subdomain_id=subdomain, subdomain_data=tags_of(integral, form))
         for integral in form.integrals()
-        for subdomain in _subdomains(integral)
+        for subdomain in subdomains(integral)
     ]
     settled = []
     for group in sharing_a_rule(integrals):
@@ -89,12 +89,13 @@ def _with_cheapest_rule(group: list[ufl.Integral]) -> list[ufl.Integral]:
     return group
 
 
-def _subdomains(integral: ufl.Integral) -> tuple[Any, ...]:
+def subdomains(integral: ufl.Integral) -> tuple[Any, ...]:
+    """Return the tags that an integral runs over, or "everywhere"."""
     subdomain = integral.subdomain_id()
     return subdomain if isinstance(subdomain, tuple) else (subdomain,)
 
 
-def _tags(integral: ufl.Integral, form: ufl.Form) -> Any:
+def tags_of(integral: ufl.Integral, form: ufl.Form) -> Any:
     """Return the integral's own tags, or else those that the form has for its kind of measure."""
     if integral.subdomain_data() is not None:
         return integral.subdomain_data()

@@ -93,8 +93,8 @@ class Points:
         whole[self.active] = values
         return whole
 
-    def places(self) -> tuple[Floats, list[Floats]]:
-        """Return where each value is, and the centre of the cell on each side. Collective."""
+    def places(self) -> tuple[list[Floats], list[Floats]]:
+        """Return where each value is and the centre of its cell, for each side. Collective."""
         msh = self.domains.mesh
         dim, x = msh.geometry.dim, ufl.SpatialCoordinate(msh)
         centres = fem.Function(fem.functionspace(msh, ("DG", 0, (dim,))))
@@ -109,9 +109,9 @@ class Points:
             return np.transpose(rows)
 
         if self.site.has_two_sides:
-            return coordinates(x("+")), [coordinates(centres(side)) for side in "+-"]
+            return [coordinates(x(s)) for s in "+-"], [coordinates(centres(s)) for s in "+-"]
         is_shared = self.site.V is not None and not self.site.V.ufl_element().discontinuous
-        return coordinates(x), [] if is_shared else [coordinates(centres)]
+        return [coordinates(x)], [] if is_shared else [coordinates(centres)]
 
 
 def _space(domains: Domains, site: Site, count: int) -> fem.FunctionSpace:

@@ -1,11 +1,9 @@
 """The bytes of a restart file: a header, a key for each dof, and vectors."""
 
-import contextlib
 import json
 import os
 import struct
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +12,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ...common.arrays import Floats, Ints
+from ...common.exchange import look_up, send
 from ...common.parallel import on_any_rank, shared_errors
+from . import parallel_io
 from .keys import hash_sum, scramble
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"FRACDOLF"
 # The magic word, the format, the header's CRC-32 and the header's length.
 _PREAMBLE = struct.Struct("<8sIIQ")
@@ -28,15 +28,6 @@ def _checksum(comm: MPI.Comm, keys: Ints, vectors: Any) -> int:
     for number, vector in enumerate(vectors):
         hashes += scramble(keys + np.uint64(number), vector.view(np.uint64))
     return hash_sum(comm, hashes)
-
-
-@contextlib.contextmanager
-def _as_os_errors() -> Iterator[None]:
-    """Give MPI's failures a class that all ranks can raise."""
-    try:
-        yield
-    except MPI.Exception as error:
-        raise OSError(str(error)) from error
 
 
 class Section(NamedTuple):
@@ -59,7 +50,7 @@ def _described(header: dict[str, Any]) -> dict[str, dict[str, Any]]:
 def write(
     comm: MPI.Intracomm, path: Path, header: dict[str, Any], sections: dict[str, Section]
 ) -> None:
-    """Write beside `path` and then rename, so that a crash leaves any earlier file whole."""
+    """Write the file. A failure or a crash leaves any earlier file whole."""
     described, pieces, end = {}, [], 0
     for name, (keys, vectors, is_portable) in sections.items():
         counts = comm.allgather(len(keys))
@@ -75,48 +66,14 @@ def write(
     sizes = described.pop("") | {"sections": described}
     text = comm.bcast(json.dumps(header | sizes, allow_nan=False).encode())
     text += b" " * (-len(text) % 8)
-    start = _PREAMBLE.size + len(text)
-
-    partial = path.with_name(path.name + ".partial")
+    head = _PREAMBLE.pack(_MAGIC, FORMAT, zlib.crc32(text), len(text)) + text
     try:
-        with shared_errors(comm):
-            if comm.rank == 0:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(
-                    _PREAMBLE.pack(_MAGIC, FORMAT, zlib.crc32(text), len(text)) + text
-                )
-        # MPI-IO would take what stands before a colon for the name of a file system.
-        name = ("ufs:" if ":" in str(partial) and "MPICH" in MPI.get_vendor()[0] else "") + str(
-            partial
-        )
-        handle = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
-        try:
-            with shared_errors(comm), _as_os_errors():
-                for position, values in pieces:
-                    little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
-                    handle.Write_at(start + position, little_endian.view(np.uint8))
-            with shared_errors(comm), _as_os_errors():
-                handle.Sync()
-        finally:
-            with contextlib.suppress(MPI.Exception):
-                handle.Close()
-        with shared_errors(comm):
-            if comm.rank == 0:
-                if partial.stat().st_size != start + end:
-                    raise OSError("only a part arrived")
-                os.replace(partial, path)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            if comm.rank == 0:
-                partial.unlink()
-        if isinstance(error, OSError | MPI.Exception):
-            kind = type(error) if isinstance(error, OSError) else OSError
-            reason = str(error).splitlines()[-1]
-            raise kind(
-                f"{path} could not be written ({reason}). The stepper and any earlier file are "
-                "unchanged: make room, or save elsewhere."
-            ) from error
-        raise
+        parallel_io.write_atomically(comm, path, head, pieces, end)
+    except OSError as error:
+        raise type(error)(
+            f"{path} could not be written ({str(error).splitlines()[-1]}). The stepper and any "
+            "earlier file are unchanged: make room, or save elsewhere."
+        ) from error
 
 
 def read_header(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], int]:
@@ -149,28 +106,49 @@ def is_portable(header: dict[str, Any], name: str) -> bool:
 
 
 def read_vectors(
-    comm: MPI.Comm, path: Path, header: dict[str, Any], start: int, name: str, keys: Ints
+    comm: MPI.Intracomm, path: Path, header: dict[str, Any], start: int, name: str, keys: Ints
 ) -> Floats:
-    """Return a section's values for these keys, one vector in each row."""
+    """Return a section's values for these keys, one vector in each row.
+
+    Each rank reads an equal share of the columns, and sends them to the ranks that have their keys.
+    """
     sections = _described(header)
     start += sum(map(_size, list(sections.values())[: list(sections).index(name)]))
-    section, found = sections[name], np.zeros(len(keys), dtype=bool)
+    section, dofs = sections[name], sections[name]["dofs"]
+    first, last = (dofs * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+
+    def read_share(row: int, dtype: str) -> Floats:
+        with shared_errors(comm):
+            return np.fromfile(path, dtype, last - first, offset=start + 8 * (row * dofs + first))
+
+    saved_keys = read_share(0, "<i8").astype(np.int64)
+    owners = np.column_stack(
+        [keys.view(np.int64), np.full(len(keys), comm.rank), np.arange(len(keys))]
+    )
+    found = look_up(comm, owners, saved_keys)
+    order = np.argsort(saved_keys)
+    columns, ranks = order[np.searchsorted(saved_keys[order], found[:, 0])], found[:, 1]
+    (places,) = send(comm, ranks, found[:, 2])
+    is_complete = np.array_equal(np.sort(places), np.arange(len(keys)))
+    if on_any_rank(comm, not is_complete) or comm.allreduce(len(keys)) != dofs:
+        raise _other_keys(path, header, name)
+
     vectors = np.zeros((section["vectors"], len(keys)))
-    with shared_errors(comm):
-        if section["dofs"]:
-            table = np.memmap(path, "<u8", "r", start, (section["vectors"] + 1, section["dofs"]))
-            order = np.argsort(table[0])
-            columns = order[np.minimum(np.searchsorted(table[0][order], keys), len(order) - 1)]
-            found = table[0][columns] == keys
-            vectors = np.ascontiguousarray(table[1:, columns].view("<f8"), dtype=float)
-    if on_any_rank(comm, not found.all()) or comm.allreduce(len(keys)) != section["dofs"]:
-        if name:
-            raise ValueError(
-                f"The points at which {path} holds an operand are not those of this equation: its "
-                "tags or quadrature rules differ, or it needs the partition that saved it."
-            )
-        cause = "it is damaged" if section["portable"] else "it needs the partition that saved it"
-        raise ValueError(f"The dofs in {path} are not those of this space: {cause}.")
+    for row, vector in enumerate(vectors, start=1):
+        vector[places] = send(comm, ranks, read_share(row, "<f8")[columns].astype(float))[0]
     if _checksum(comm, keys, vectors) != section["checksum"]:
         raise ValueError(f"The restart file {path} is damaged: its checksum does not match.")
     return vectors
+
+
+def _other_keys(path: Path, header: dict[str, Any], name: str) -> ValueError:
+    """Return the error for a section whose keys are not those of the loading stepper."""
+    if name:
+        return ValueError(
+            f"The points at which {path} holds an operand are not those of this equation: its "
+            "tags or quadrature rules differ, or it needs the partition that saved it."
+        )
+    cause = "it is damaged" if header["portable"] else "it needs the partition that saved it"
+    if header["portable"] and "periodic" not in header["grid"]:
+        cause += ", or it has format 1 or 2 and a periodic mesh, and needs the ranks that saved it"
+    return ValueError(f"The dofs in {path} are not those of this space: {cause}.")

@@ -19,6 +19,7 @@ from ...temporal.kernels.kernel import Kernel
 from ...temporal.scheme import Scheme
 from ...temporal.schemes.backward_interpolation import BackwardInterpolation
 from . import keys
+from .tags import tags_digest
 
 _SAME_DATA = 1e-9
 """Integrals of a `Function` differ by far less between partitions."""
@@ -54,10 +55,12 @@ class Identity:
     def check(
         self, header: dict[str, Any], path: str | os.PathLike[str], kernels: Iterable[Kernel]
     ) -> None:
-        """Refuse a header of another equation. Format 1 lacks the elements and the data."""
+        """Refuse a header of another equation. What an earlier format lacks is not compared."""
         for name, own in self._exact(header["grid"]).items():
             if (saved := header["identity"].get(name, own)) != own:
-                detail = "" if name == "mesh" else f": it has {saved}, and this stepper {own}"
+                detail = (
+                    "" if name in ("mesh", "tags") else f": it has {saved}, and this stepper {own}"
+                )
                 what = f"equation, with other {name}" if name.endswith("s") else name
                 raise ValueError(f"{path} was saved for another {what}{detail}.")
         # Another version of UFL may build another tree from the same text.
@@ -98,6 +101,7 @@ class Identity:
             "scheme": "BackwardInterpolation" if backward else type(self._scheme).__name__,
             "orders": sorted(orders, key=str),
             "operators": sorted((operator.identity() for operator in operators), key=str),
+            "tags": tags_digest(as_residual(self._F).form, self._V.mesh, grid),
         }
 
     def _frozen_moments(self) -> list[list[float]]:

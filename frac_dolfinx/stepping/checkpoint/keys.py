@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 import basix
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from ...common.arrays import Floats, Ints
 from ...common.parallel import on_any_rank
@@ -24,6 +24,7 @@ from ...spaces.dofs import (
     leaf_spaces,
     owned_size,
 )
+from ...spaces.periodic import is_periodic, least_at_vertices
 
 # An offset that no mesh shares keeps vertices away from the edges of the grid's cells.
 _GRID_OFFSET = math.sqrt(2) - 1
@@ -56,7 +57,7 @@ def choose_grid(V: fem.FunctionSpace) -> dict[str, Any]:
     shortest = V.mesh.comm.allreduce(shortest, MPI.MIN)
     lower, upper = bounding_box(V.mesh)
     spacing = max(shortest / 1024, (upper - lower).max() * 2.0**-60)
-    return {"origin": lower.tolist(), "spacing": float(spacing)}
+    return {"origin": lower.tolist(), "spacing": float(spacing), "periodic": is_periodic(V.mesh)}
 
 
 def _point_hashes(x: Floats, grid: dict[str, Any]) -> Ints:
@@ -65,14 +66,23 @@ def _point_hashes(x: Floats, grid: dict[str, Any]) -> Ints:
     return scramble(*np.moveaxis(cells, -1, 0))
 
 
-def _vertex_hashes(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
-    return _point_hashes(cell_vertices(V.mesh), grid)
+def vertex_hashes(msh: mesh.Mesh, grid: dict[str, Any]) -> Ints:
+    """Return a hash of each vertex of each cell. A periodic vertex has one for all its positions.
+
+    Formats 1 and 2 have no entry "periodic" in `grid`, and hash each position for itself.
+    """
+    hashes = _point_hashes(cell_vertices(msh), grid)
+    if grid.get("periodic"):
+        return least_at_vertices(msh, hashes.view(np.int64)).view(np.uint64)
+    return hashes
 
 
 def mesh_digest(V: fem.FunctionSpace, grid: dict[str, Any]) -> int:
     """Return a hash of the cells that does not depend on their order or their partition."""
     topology = V.mesh.topology
-    cells = _vertex_hashes(V, grid)[: topology.index_map(topology.dim).size_local]
+    cells = _point_hashes(cell_vertices(V.mesh), grid)[
+        : topology.index_map(topology.dim).size_local
+    ]
     return hash_sum(V.mesh.comm, scramble(cells.sum(axis=1, dtype=np.uint64)))
 
 
@@ -110,7 +120,7 @@ def are_distinct(comm: MPI.Comm, keys: Ints) -> bool:
 
 def place_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
     """Return a key for each owned dof of a portable space, from its place among the vertices."""
-    vertices = _vertex_hashes(V, grid)
+    vertices = vertex_hashes(V.mesh, grid)
     keys = np.zeros(cell_dofs(V).max(initial=-1) + 1, dtype=np.uint64)
     for number, leaf in enumerate(leaf_spaces(V)):
         weights = _vertex_weights(V, leaf.element.interpolation_points)
@@ -127,10 +137,13 @@ def point_keys(node: Node, grid: dict[str, Any]) -> Ints:
 
     On an interior facet, a component and its mirror image trade keys if the sides are exchanged.
     """
-    x, centres = node.points.places()
-    place, component = _point_hashes(x, grid), node.points.active % node.points.count
-    keys = scramble(place, component) * np.uint64(not centres)
-    for centre in centres:
+    positions, centres = node.points.places()
+    component = node.points.active % node.points.count
+    if not centres:
+        return scramble(_point_hashes(positions[0], grid), component)
+    keys = np.zeros(len(component), dtype=np.uint64)
+    for side, centre in enumerate(centres):
+        place = _point_hashes(positions[side if grid.get("periodic") else 0], grid)
         keys += scramble(place, _point_hashes(centre, grid), component)
         component = np.array(node.sample.mirrors)[component]
     return keys
