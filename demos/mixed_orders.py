@@ -19,12 +19,13 @@ TIMES = np.linspace(0, 20, 81)
 
 def step_response(orders):
     """Return u at TIMES for D^a u + 0.5 D^b u + u = 1."""
-    msh = mesh.create_unit_interval(MPI.COMM_WORLD, 1)
+    # One cell cannot be partitioned, so each rank solves the equation for itself.
+    msh = mesh.create_unit_interval(MPI.COMM_SELF, 1)
     V = fem.functionspace(msh, ("DG", 0))
     u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
     F = (frac.Dt(u, orders[0]) + 0.5 * frac.Dt(u, orders[1]) + u - 1) * v * ufl.dx
     stepper = frac.TimeStepper(F, u, t)
-    return [exact.integral(u * ufl.dx) for _ in stepper.steps(TIMES, rtol=1e-6)]
+    return [u.x.array[0] for _ in stepper.steps(TIMES, rtol=1e-6)]
 
 
 def damped_wave(n):

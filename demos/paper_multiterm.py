@@ -48,7 +48,8 @@ def example_9(orders, cells, steps):
 
 def example_10(steps):
     """Return the error at t = 1. An ordinary differential equation lives on one DG0 cell."""
-    msh = mesh.create_unit_interval(MPI.COMM_WORLD, 1)
+    # One cell cannot be partitioned, so each rank solves the equation for itself.
+    msh = mesh.create_unit_interval(MPI.COMM_SELF, 1)
     V = fem.functionspace(msh, ("DG", 0))
     u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
     powers = {2: 1, 2.5: 1}
