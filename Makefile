@@ -1,25 +1,50 @@
 BIN := .venv/bin
 READY := .venv/ready
+CONDA ?= $(firstword $(shell command -v micromamba || command -v mamba) conda)
 
 # Open MPI refuses to run as root, as in a container, unless it is told to.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+# Without cached bytecode, each of the many processes that the tests start takes 3 s longer.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint benchmarks
+PYTEST := $(BIN)/python -m pytest
+# Tests that start ranks never run in this way: a rank that shares its core holds up all the others.
+ON_ALL_CORES := OMP_NUM_THREADS=1 $(PYTEST) -n auto --maxprocesses 8 --dist worksteal
+
+.PHONY: demo test test-sample test-mpi test-conda test-lowest test-all durations lint benchmarks
 
 demo: $(READY)
 	$(BIN)/mpirun -n 2 $(BIN)/python demos/time_space_fractional.py
 
-# Tests that start ranks run alone: a rank that shares its core holds up all the others.
-IN_PARALLEL := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
-
 test: $(READY)
-	$(IN_PARALLEL) -m "not slow and not ranks"
-	$(BIN)/python -m pytest -m "not slow and ranks"
+	$(ON_ALL_CORES) -m "not slow and not ranks"
 
-test-all: test
-	$(IN_PARALLEL) -m "slow and not ranks"
-	$(BIN)/python -m pytest -m "slow and ranks"
+test-sample: $(READY)
+	$(ON_ALL_CORES) -m "slow and sample and not ranks"
+
+test-mpi: $(READY)
+	$(PYTEST) -m "ranks and sample"
+
+# make test-conda CONDA_TESTS=ranks runs every demo, and all other tests that start ranks.
+CONDA_TESTS ?= conda
+test-conda: build/conda/ready
+	NUMBA_CACHE_DIR=build/conda/numba $(CONDA) run --prefix $(CURDIR)/build/conda \
+		python -m pytest -m "$(CONDA_TESTS)"
+
+test-lowest: $(READY) build/lowest/ready
+	PYTHONPATH=$(CURDIR)/build/lowest NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/numba-cache \
+		$(PYTEST) -m lowest -p no:cacheprovider
+
+test-all: $(READY)
+	$(ON_ALL_CORES) -m "not ranks"
+	$(PYTEST) -m ranks
+
+# Numba's loops are compiled beforehand, and forms are not, so that each test pays for its own.
+durations: $(READY)
+	$(PYTEST) tests/numerics/test_compilation.py
+	rm -rf build/forms
+	XDG_CACHE_HOME=$(CURDIR)/build/forms $(ON_ALL_CORES) -m "not ranks" --record-durations
 
 lint: $(READY)
 	$(BIN)/python -m ruff check .
@@ -31,4 +56,15 @@ benchmarks: $(READY)
 
 $(READY): pyproject.toml scripts/make_venv.sh
 	sh scripts/make_venv.sh
+	touch $@
+
+build/conda/ready: environment.yml pyproject.toml
+	rm -rf $(@D)
+	$(CONDA) env create --yes --quiet --prefix $(CURDIR)/$(@D) --file environment.yml
+	touch $@
+
+build/lowest/ready: pyproject.toml scripts/lowest_versions.py | $(READY)
+	rm -rf $(@D)
+	$(BIN)/python -m pip install --quiet --no-compile --target $(@D) \
+		$$($(BIN)/python scripts/lowest_versions.py)
 	touch $@

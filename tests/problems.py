@@ -16,7 +16,7 @@ from scipy.spatial import Delaunay
 import basix.ufl
 import frac_dolfinx as frac
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parent.parent
@@ -42,8 +42,11 @@ def square(n, degree=1):
 
 @functools.cache
 def point():
-    """The space of an ordinary differential equation."""
-    return fem.functionspace(mesh.create_unit_interval(COMM, 1), ("DG", 0))
+    """The space of an ordinary differential equation. ParMETIS fails on a mesh of one cell."""
+    scotch = mesh.create_cell_partitioner(
+        graph.partitioner_scotch(), mesh.GhostMode.shared_facet, 2
+    )
+    return fem.functionspace(mesh.create_unit_interval(COMM, 1, partitioner=scotch), ("DG", 0))
 
 
 def mixed(msh, *families):

@@ -1,10 +1,12 @@
 """Problems that test_parallel.py solves on several numbers of ranks.
 
-    python scenarios.py FOLDER
+    python scenarios.py FOLDER sample|rest
 
-prints one JSON line of results. Runs are saved in FOLDER, and those that are there are continued.
+prints one JSON line of results, for the problems in `SAMPLE` or for all others. Runs are saved in
+FOLDER, and those that two ranks have saved there are continued.
 """
 
+import functools
 import json
 import sys
 from pathlib import Path
@@ -12,6 +14,7 @@ from pathlib import Path
 import everywhere
 import fitting
 import numpy as np
+from periodic import periodic_mesh
 from problems import COMM, diffusion, interval, lagrange, mixed, sine, square, steady, unknowns
 from support.exact import integral
 
@@ -42,40 +45,48 @@ def operators(V):
     yield frac.SpectralLaplacian(V, 0.6, bcs=bcs)
 
 
-def stationary():
-    spaces = {
-        "two cells": interval(2),
-        "cubic": interval(40, 3),
-        "square": square(36),
-        "no ghosts": lagrange(mesh.create_unit_square(COMM, 5, 6, ghost_mode=mesh.GhostMode.none)),
-        "ball": lagrange(frac.meshes.ball(COMM, 2)),
-    }
-    for name, V in spaces.items():
-        for number, A in enumerate(operators(V)):
-            u = steady(A)
-            yield f"{name}, operator {number}", summary(u) + summary(A.apply(u))
-    u, v, _ = unknowns(spaces["no ghosts"])
-    load = (ufl.SpatialCoordinate(u.function_space.mesh)[0] - 0.5) * v * ufl.dx
-    yield (
-        "neumann",
-        summary(frac.solve(frac.SpectralLaplacian(u.function_space, 0.5)(u, v) - load, u)),
-    )
+SPACES = {
+    "two cells": lambda: interval(2),
+    "cubic": lambda: interval(40, 3),
+    "square": lambda: square(36),
+    "no ghosts": lambda: lagrange(
+        mesh.create_unit_square(COMM, 5, 6, ghost_mode=mesh.GhostMode.none)
+    ),
+    "ball": lambda: lagrange(frac.meshes.ball(COMM, 2)),
+}
 
 
-def constrained():
+def stationary(build_space, _):
+    for number, A in enumerate(operators(build_space())):
+        u = steady(A)
+        yield f"operator {number}", summary(u) + summary(A.apply(u))
+
+
+def neumann(_):
+    u, v, _ = unknowns(V := SPACES["no ghosts"]())
+    load = (ufl.SpatialCoordinate(V.mesh)[0] - 0.5) * v * ufl.dx
+    yield "solution", summary(frac.solve(frac.SpectralLaplacian(V, 0.5)(u, v) - load, u))
+
+
+CONSTRAINED_MESHES = {
+    "two cells": lambda: interval(2).mesh,
+    "graded": lambda: frac.meshes.graded(mesh.create_unit_square(COMM, 2, 2), 0.3),
+}
+
+
+def constrained(build_mesh, _):
     """Coefficients, bounds and eigenpairs, with an empty rank and on a graded mesh."""
-    graded = frac.meshes.graded(mesh.create_unit_square(COMM, 2, 2), 0.3)
-    for name, msh in {"two cells": interval(2).mesh, "graded": graded}.items():
-        (u, v, _), x = unknowns(W := mixed(msh, ("P", 1), ("P", 1))), ufl.SpatialCoordinate(msh)
-        V, bcs = W.sub(0).collapse()[0], [frac.zero_boundary(W.sub(0))]
-        F = frac.FractionalLaplacian(V, 0.4, format="hierarchical")(u[0], v[0])
-        B = frac.SpectralLaplacian(W.sub(1).collapse()[0], 1.3, coefficient=1 + x[0], shift=x[0])
-        F += B(u[1], v[1]) + (u[0] * v[1] + u[1] * v[0]) / 9 * ufl.dx
-        values, modes = frac.eigenpairs(F, u, 3, bcs=bcs)
-        yield f"{name}, eigenpairs", [*values, W.dofmap.index_map.size_global, *summary(modes[0])]
-        F += x[0] * B(u[0] ** 3, v[1]) - (v[0] + v[1]) * ufl.dx
-        upper = ufl.as_vector([0.2 + x[0] / 9, 1.9 + x[0] / 5])
-        yield f"{name}, bounds", summary(frac.solve(F, u, bcs=bcs, bounds=(None, upper)))
+    msh = build_mesh()
+    (u, v, _), x = unknowns(W := mixed(msh, ("P", 1), ("P", 1))), ufl.SpatialCoordinate(msh)
+    V, bcs = W.sub(0).collapse()[0], [frac.zero_boundary(W.sub(0))]
+    F = frac.FractionalLaplacian(V, 0.4, format="hierarchical")(u[0], v[0])
+    B = frac.SpectralLaplacian(W.sub(1).collapse()[0], 1.3, coefficient=1 + x[0], shift=x[0])
+    F += B(u[1], v[1]) + (u[0] * v[1] + u[1] * v[0]) / 9 * ufl.dx
+    values, modes = frac.eigenpairs(F, u, 3, bcs=bcs)
+    yield "eigenpairs", [*values, W.dofmap.index_map.size_global, *summary(modes[0])]
+    F += x[0] * B(u[0] ** 3, v[1]) - (v[0] + v[1]) * ufl.dx
+    upper = ufl.as_vector([0.2 + x[0] / 9, 1.9 + x[0] / 5])
+    yield "bounds", summary(frac.solve(F, u, bcs=bcs, bounds=(None, upper)))
 
 
 def mixed_system():
@@ -150,6 +161,22 @@ def under_an_operator():
     return u, frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)]), 1e-3
 
 
+def on_a_torus():
+    u, v, t = unknowns(lagrange(periodic_mesh(3, 2), 2), lambda x: np.cos(2 * np.pi * x[0]) + 2)
+    F = frac.Dt(u, 0.5) * v * ufl.dx + diffusion(u, v)
+    F += frac.Jt(ufl.avg(u) ** 2, 0.5) * ufl.avg(v) * ufl.dS(degree=1)
+    return u, frac.TimeStepper(F, u, t), None
+
+
+def tagged():
+    u, v, t = unknowns(V := square(4), sine)
+    F = frac.Dt(u, 0.5) * v * ufl.dx + diffusion(u, v)
+    for name, dim, test in ("dx", 2, v), ("ds", 1, v), ("dS", 1, ufl.avg(v)):
+        left = mesh.locate_entities(V.mesh, dim, lambda x: x[0] < 0.6)
+        F -= test * ufl.Measure(name, subdomain_data=mesh.meshtags(V.mesh, dim, left, 1))(1)
+    return u, frac.TimeStepper(F, u, t), None
+
+
 def bounded():
     u, v, t = unknowns(V := interval(12), lambda x: sine(x) / 9)
     term = frac.FractionalLaplacian(V, 0.6, format="hierarchical")(u + u * abs(u), v)
@@ -157,53 +184,81 @@ def bounded():
     return u, frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)], bounds=bounds), 1e-3
 
 
-def evolving(folder):
-    runs = {
-        "mixed": mixed_system,
-        "controlled": lambda: wave(None, 1e-5),
-        "symmetric": lambda: wave(frac.SymmetricDifference()),
-        "galerkin": lambda: wave(frac.ContinuousGalerkin()),
-        "blocked": blocked,
-        "operands in 1D": lambda: remembering(mixed(interval(2).mesh, ("DG", 2))),
-        "operands in 2D": lambda: remembering(mixed(square(3).mesh, ("DG", 1))),
-        "operands in 3D": lambda: remembering(
-            mixed(mesh.create_unit_cube(COMM, 2, 2, 1), ("DG", 1))
-        ),
-        "under an operator": under_an_operator,
-        "bounded": bounded,
-    }
-    runs |= {
-        f"{name} in {dim}D": lambda name=name, dim=dim: (*everywhere.problem(name, dim)[:2], None)
-        for name in everywhere.TERMS
-        for dim in (2, 3)
-    }
-    for name, build in runs.items():
-        u, stepper, rtol = build()
-        times = np.linspace(0, 1, 61) if name == "symmetric" else TIMES
-        times = times[::8] if name[:-6] in everywhere.TERMS else times
-        early, late = np.split(times, [2 * len(times) // 3])
-        stepper.run(early, rtol=rtol)
-        stepper.save(folder / f"{name}-{COMM.size}.restart")
-        stepper.run(late, rtol=rtol)
-        yield name, summary(u)
-        stepper.load(folder / f"{name}-2.restart")
-        stepper.run(late, rtol=rtol)
-        yield f"{name}, continued", summary(u)
-    frac.plot(unknowns(interval(2), sine)[0], folder / f"{COMM.size}.png")
+RUNS = {
+    "mixed": mixed_system,
+    "controlled": lambda: wave(None, 1e-5),
+    "symmetric": lambda: wave(frac.SymmetricDifference()),
+    "galerkin": lambda: wave(frac.ContinuousGalerkin()),
+    "blocked": blocked,
+    "operands in 1D": lambda: remembering(mixed(interval(2).mesh, ("DG", 2))),
+    "operands in 2D": lambda: remembering(mixed(square(3).mesh, ("DG", 1))),
+    "operands in 3D": lambda: remembering(mixed(mesh.create_unit_cube(COMM, 2, 2, 1), ("DG", 1))),
+    "periodic": on_a_torus,
+    "tagged": tagged,
+    "under an operator": under_an_operator,
+    "bounded": bounded,
+} | {
+    f"{name} in {dim}D": lambda name=name, dim=dim: (*everywhere.problem(name, dim)[:2], None)
+    for name in everywhere.TERMS
+    for dim in (2, 3)
+}
 
 
-def gradients():
-    names = "subdiffusion", "operand above 1", "convolutions", "order field", "facets", "measured"
-    names += "hierarchical in 2D", "one-sided in 2D", "coupled", "Stokes", "stationary, nonlinear"
-    for name in names:
-        case = fitting.CASES[name]()
-        value, own = case.gradient()
-        slopes = map(fitting.paired, own, map(fitting.direction_for, case.controls))
-        yield f"gradient, {name}", [value, *slopes]
+def evolving(name, folder):
+    u, stepper, rtol = RUNS[name]()
+    times = np.linspace(0, 1, 61) if name == "symmetric" else TIMES
+    times = times[::8] if name[:-6] in everywhere.TERMS else times
+    early, late = np.split(times, [2 * len(times) // 3])
+    stepper.run(early, rtol=rtol)
+    stepper.save(folder / f"{name}-{COMM.size}.restart")
+    stepper.run(late, rtol=rtol)
+    yield "unbroken", summary(u)
+    stepper.load(folder / f"{name}-2.restart")
+    stepper.run(late, rtol=rtol)
+    yield "continued", summary(u)
 
+
+FITS = "subdiffusion", "operand above 1", "convolutions", "order field", "facets", "measured"
+FITS += "hierarchical in 2D", "one-sided in 2D", "coupled", "Stokes", "stationary, nonlinear"
+
+
+def gradient(name, _):
+    case = fitting.CASES[name]()
+    value, gradients = case.gradient()
+    slopes = map(fitting.paired, gradients, map(fitting.direction_for, case.controls))
+    yield "value and slopes", [value, *slopes]
+
+
+# Each takes the folder, and yields pairs of a label and some numbers.
+SCENARIOS = {
+    **{f"operators, {name}": functools.partial(stationary, V) for name, V in SPACES.items()},
+    "neumann": neumann,
+    **{
+        f"constrained, {name}": functools.partial(constrained, build)
+        for name, build in CONSTRAINED_MESHES.items()
+    },
+    **{f"run, {name}": functools.partial(evolving, name) for name in RUNS},
+    **{f"gradient, {name}": functools.partial(gradient, name) for name in FITS},
+}
+SAMPLE = (
+    "operators, two cells",
+    "operators, no ghosts",
+    "neumann",
+    "constrained, two cells",
+    "run, mixed",
+    "run, controlled",
+    "run, operands in 2D",
+    "run, periodic",
+    "run, tagged",
+    "gradient, subdiffusion",
+)
 
 if __name__ == "__main__":
-    results = dict(stationary()) | dict(constrained()) | dict(evolving(Path(sys.argv[1])))
-    results |= dict(gradients())
+    folder, part = Path(sys.argv[1]), sys.argv[2]
+    names = SAMPLE if part == "sample" else [name for name in SCENARIOS if name not in SAMPLE]
+    results = {
+        f"{name}, {label}": values for name in names for label, values in SCENARIOS[name](folder)
+    }
+    frac.plot(unknowns(interval(2), sine)[0], folder / f"{COMM.size}.png")
     if COMM.rank == 0:
         print(json.dumps(results))

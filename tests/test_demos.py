@@ -138,8 +138,12 @@ def check_paper_wave(output):
     assert final_rates(output)[4:6] == approx([1, 1], abs=0.02)
 
 
+MARKS = {
+    "time_space_fractional": [pytest.mark.sample, pytest.mark.conda],
+    "mixed_orders": [pytest.mark.conda],
+}
 DEMOS = [
-    pytest.param(path.stem, marks=[] if path.stem == "time_space_fractional" else pytest.mark.slow)
+    pytest.param(path.stem, marks=MARKS.get(path.stem, []))
     for path in sorted((ROOT / "demos").glob("*.py"))
 ]
 

@@ -53,6 +53,7 @@ def test_the_meshes_fill_the_unit_ball_and_have_no_inner_boundary(build, volume,
         ),
     ],
 )
+@pytest.mark.lowest
 def test_plot_draws_the_function(build, tmp_path):
     V, pictures = build(), []
     for name, values in [("a", sine), ("b", lambda x: sine(2 * x))]:

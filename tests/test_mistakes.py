@@ -1,4 +1,4 @@
-"""Each mistake gets its own error and changes nothing. test_parallel.py runs this under MPI."""
+"""Each mistake gets its own error and changes nothing."""
 
 from types import SimpleNamespace
 
@@ -12,6 +12,8 @@ import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
 from ufl import dx
+
+pytestmark = pytest.mark.mpi
 
 
 @pytest.fixture

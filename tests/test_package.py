@@ -1,6 +1,7 @@
 """The shape of the package, and the manual's code."""
 
 import ast
+import functools
 import graphlib
 import re
 import subprocess
@@ -17,12 +18,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FOLDERS = sorted({path.parent for path in PACKAGE.rglob("*.py")})
 
 
+@functools.cache
 def imported_files(path):
+    files = []
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            files = (base / f"{name.name}.py" for name in node.names)
-            yield from files if base.is_dir() else [base.with_suffix(".py")]
+            modules = [base / name.name for name in node.names] if base.is_dir() else [base]
+            files += [module.with_suffix(".py") for module in modules]
+    return files
 
 
 def test_imports_run_one_way():

@@ -44,7 +44,6 @@ def test_multiterm_example_10_matches_the_reference():
     assert errors == approx([9.4621e-2, 3.4812e-2, 1.2509e-2, 4.4309e-3], rel=FIVE_DIGITS)
 
 
-@pytest.mark.slow
 def test_riesz_examples_match_the_reference_and_the_proven_rates():
     errors = paper_riesz.example_1()[0], paper_riesz.example_2()[0]
     assert errors == approx((9.7652e-5, 1.7582e-4), rel=FIVE_DIGITS)
@@ -87,7 +86,6 @@ def test_hyperbolic_example_6_2_runs_with_a_warning():
     assert errors == approx([3.45e-2, 1.86e-2, 9.46e-3], rel=3e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("gamma", paper_wave.GAMMAS)
 def test_wave_tables(gamma):
     tables = paper_wave.TABLES_1_TO_6

@@ -45,6 +45,7 @@ def test_a_nonlocal_operand_tells_the_components_apart():
     assert u.x.array == approx(nodes * (1 - nodes) * (3 + nodes))
 
 
+@pytest.mark.mpi
 def test_so_do_a_factor_and_a_bound():
     u, v, t = pair(0.0, 0.0)
     p = ufl.variable(fem.Constant(t.ufl_domain(), np.array([2.0, 5.0])))

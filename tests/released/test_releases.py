@@ -15,6 +15,7 @@ PROGRAMS = sorted(Path(__file__).parent.glob("*/*.py.txt"))
 
 
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: f"{path.parent.name}/{path.name}")
+@pytest.mark.sample
 def test_a_program_runs_unchanged_and_prints_what_it_did(program, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(program.read_text(), {})
@@ -23,6 +24,7 @@ def test_a_program_runs_unchanged_and_prints_what_it_did(program, tmp_path, monk
 
 
 @pytest.mark.parametrize("build", first.RUNS)
+@pytest.mark.sample
 def test_a_controlled_run_goes_on_from_a_file_of_the_first_release(build):
     (u, loaded), (expected, unbroken) = build(), build()
     loaded.load(first.FOLDER / f"{build.__name__}.restart")
@@ -39,6 +41,8 @@ def test_a_controlled_run_goes_on_from_a_file_of_the_first_release(build):
         for name in second.RUNS
     ],
 )
+@pytest.mark.lowest
+@pytest.mark.sample
 def test_a_file_of_the_second_release_goes_on_as_it_did_there(name):
     u, stepper, _ = second.RUNS[name]()
     stepper.load(second.FOLDER / f"{name}.restart")
@@ -47,6 +51,7 @@ def test_a_file_of_the_second_release_goes_on_as_it_did_there(name):
 
 
 @pytest.mark.parametrize("build", [second.kernels, second.operators, second.wave])
+@pytest.mark.sample
 def test_a_controlled_run_goes_on_from_a_file_of_the_second_release(build):
     (u, loaded, rtol), (expected, unbroken, _) = build(), build()
     loaded.load(second.FOLDER / f"{build.__name__}.restart")

@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem
 from ufl import ds, dx
 
+pytestmark = pytest.mark.mpi
+
 
 def squeezed_bar(weight):
     """Return u, v, x at the dofs, and the residual of a bar between forces of 1."""

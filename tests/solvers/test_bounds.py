@@ -22,6 +22,8 @@ from dolfinx import fem, mesh
 from frac_dolfinx import Dt
 from ufl import dx
 
+pytestmark = pytest.mark.mpi
+
 
 def positive(z):
     return ufl.max_value(z, 0)
@@ -38,7 +40,6 @@ def test_the_obstacle_problem_for_the_half_laplacian(format):
     assert frac.errornorm(u, exact) < 1e-4
 
 
-@pytest.mark.slow
 def test_the_american_put():
     V = lagrange(mesh.create_interval(COMM, 600, [-0.6, 0.6]))
     u, v, t = unknowns(V, lambda x: np.maximum(100 - 100 * np.exp(x[0]), 0))

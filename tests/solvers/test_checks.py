@@ -1,4 +1,4 @@
-"""What a solver assumes of a matrix is checked. test_parallel.py runs this under MPI."""
+"""What a solver assumes of a matrix is checked."""
 
 from petsc4py import PETSc
 
@@ -24,6 +24,8 @@ import ufl
 from dolfinx import fem, mesh
 from frac_dolfinx.linalg.matrices import shell, stiffness_matrix
 from ufl import dx, grad, inner
+
+pytestmark = pytest.mark.mpi
 
 
 def pairs(cells):

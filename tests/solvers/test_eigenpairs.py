@@ -13,6 +13,8 @@ from dolfinx import fem, mesh
 from frac_dolfinx.extend import mass_matrix
 from ufl import dx
 
+pytestmark = pytest.mark.mpi
+
 
 def lowest(A, count):
     u, v, _ = unknowns(A.V)
@@ -27,7 +29,6 @@ def test_the_half_laplacian_on_the_interval():
     assert modes[0].x.array.min() >= 0
 
 
-@pytest.mark.slow
 def test_the_half_laplacian_on_the_disc_has_its_double_values():
     V = lagrange(frac.meshes.disc(COMM, 24, 2))
     values, _ = lowest(frac.FractionalLaplacian(V, 0.5, format="hierarchical"), 5)

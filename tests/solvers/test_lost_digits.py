@@ -42,6 +42,7 @@ def weakly_held(name, V):
         ("cubic", None),
     ],
 )
+@pytest.mark.mpi
 def test_a_nearly_free_constant_is_right_or_says_so(name, pc, space):
     F, u, weak = weakly_held(name, space())
     for power in range(4, 15):
@@ -91,6 +92,7 @@ def test_a_slow_decay_that_is_lost_in_the_rounding_of_fast_diffusion_warns(cells
 
 @pytest.mark.parametrize("power", range(6, 19))
 @pytest.mark.parametrize("is_everywhere", [True, False])
+@pytest.mark.mpi
 def test_fixed_steps_that_lose_a_term_in_rounding_say_so(power, is_everywhere):
     u, v, t = unknowns(V := square(16), 1.0)
     x, large = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 10.0**power)
@@ -104,6 +106,7 @@ def test_fixed_steps_that_lose_a_term_in_rounding_say_so(power, is_everywhere):
         assert u.x.array == approx(np.exp(-1), rel=5e-3)
 
 
+@pytest.mark.mpi
 def test_a_stationary_contrast_beyond_rounding_warns():
     u, v, _ = unknowns(V := interval(30))
     x = ufl.SpatialCoordinate(V.mesh)[0]

@@ -11,6 +11,8 @@ from dolfinx import mesh
 from frac_dolfinx.spaces.dofs import cell_vertices
 from frac_dolfinx.spaces.grading import Grading
 
+pytestmark = pytest.mark.mpi
+
 CUBES = {1: mesh.create_unit_interval, 2: mesh.create_unit_square, 3: mesh.create_unit_cube}
 
 

@@ -1,6 +1,10 @@
-"""Print each operator's energies, and the largest share of the dofs that a rank has seen."""
+"""Print each operator's energies, and the largest share of the dofs that a rank has seen.
+
+The arguments name the meshes.
+"""
 
 import json
+import sys
 
 import numpy as np
 from problems import COMM, lagrange, line_through
@@ -50,8 +54,8 @@ def watch_parts(seen):
 if __name__ == "__main__":
     results, seen = {}, []
     watch_parts(seen)
-    for name, build in MESHES.items():
-        V = lagrange(build())
+    for name in sys.argv[1:]:
+        V = lagrange(MESHES[name]())
         for kind, operator in OPERATORS.items():
             seen.clear()
             values = energies(operator(V))

@@ -40,7 +40,7 @@ def test_the_variable_coefficients_of_meerschaert_scheffler_and_tadjeran():
 
 @pytest.mark.parametrize(
     ("dim", "sizes"),
-    [(1, (32, 64)), (2, (16, 32)), pytest.param(3, (8, 16), marks=pytest.mark.slow)],
+    [(1, (32, 64)), (2, (16, 32)), (3, (8, 16))],
 )
 @pytest.mark.parametrize("kind", ["one-sided", "spectral"])
 def test_coefficients_inside_and_outside_converge_at_second_order(kind, dim, sizes):
@@ -63,7 +63,7 @@ def test_coefficients_inside_and_outside_converge_at_second_order(kind, dim, siz
     assert rate(errors) > 1.85
 
 
-@pytest.mark.parametrize("format", ["dense", pytest.param("hierarchical", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("format", ["dense", "hierarchical"])
 def test_the_porous_medium_on_the_line(format):
     msh, height = mesh.create_interval(COMM, 300, [-8, 8]), 0.4686865969 * 2 ** (6 / 7)
     msh.geometry.x[:] = np.sinh(msh.geometry.x)

@@ -319,7 +319,6 @@ def test_a_peak_is_found_although_a_rate_stands_between_its_factors(sign):
     assert u.x.array == approx(273.5 + sign * 76.5, rel=3e-4)
 
 
-@pytest.mark.slow
 def test_a_latent_heat_between_solidus_and_liquidus_is_found():
     u, v, t = pair(250.0, 0.1)
     is_mushy = ufl.And(u[0] > 275 - 20 * u[1], u[0] < 275 - 10 * u[1])
@@ -328,7 +327,6 @@ def test_a_latent_heat_between_solidus_and_liquidus_is_found():
     assert u.x.array[0] == approx(350, rel=3e-4)
 
 
-@pytest.mark.slow
 def test_a_pulse_that_a_kernel_delays_is_found():
     def bell(z, exp):
         return exp(-((z / 2) ** 2)) / 2 / np.sqrt(np.pi)

@@ -141,7 +141,6 @@ def test_a_moving_constraint_on_inertia_does_not_stall_the_steps(total, rtol):
     assert stepper.statistics.steps < 300
 
 
-@pytest.mark.slow
 def test_a_pendulum_on_a_rod_reaches_the_bottom_in_a_quarter_period():
     u, v, t = unknowns(fem.functionspace(point().mesh, ("DG", 0, (3,))))
     (x, y, p), u.x.array[0] = u, 1
@@ -151,7 +150,6 @@ def test_a_pendulum_on_a_rod_reaches_the_bottom_in_a_quarter_period():
 
 
 @pytest.mark.parametrize(("cycles", "rtol"), [(37, 1e-3), (40, 1e-4)])
-@pytest.mark.slow
 def test_the_last_dip_of_a_moving_bound_is_met(cycles, rtol):
     u, v, t = unknowns(point(), 0.0)
     upper = 1 + ufl.cos(2 * np.pi * cycles * t)

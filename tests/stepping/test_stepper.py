@@ -136,7 +136,6 @@ def test_clipping_u_keeps_a_reaction_bounded():
     assert 1 < before < 1.25
 
 
-@pytest.mark.slow
 def test_a_thousand_steppers_need_no_more_memory_and_no_compilation(monkeypatch):
     V, modules, compile_form = interval(16), set(), jit.ffcx_jit
 
@@ -161,6 +160,7 @@ def test_a_thousand_steppers_need_no_more_memory_and_no_compilation(monkeypatch)
 
 
 @pytest.mark.parametrize(("progress", "shown"), [(None, False), (False, False), (True, True)])
+@pytest.mark.lowest
 def test_the_progress_bar_needs_a_terminal_or_a_request(progress, shown, capsys):
     relaxation(0.5)[2].run([0.5, 1], progress=progress)
     assert ("100%" in capsys.readouterr().err) == shown

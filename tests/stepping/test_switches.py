@@ -19,6 +19,7 @@ def step(gap):
 
 
 @pytest.mark.parametrize(("gap", "end", "rtol"), [(0.998, 4.7, 1e-3), (0.9995, 5.5, 1e-4)])
+@pytest.mark.mpi
 def test_a_mass_that_just_reaches_a_stiff_stop_bounces(gap, end, rtol):
     u, v, t = unknowns(V := interval(3), 1.0)
     stop = 1e4 * ufl.max_value(-u - fem.Constant(V.mesh, gap), 0)
@@ -29,7 +30,6 @@ def test_a_mass_that_just_reaches_a_stiff_stop_bounces(gap, end, rtol):
 
 
 @pytest.mark.parametrize("watched", [lambda u: -u, Dt], ids=["value", "velocity"])
-@pytest.mark.slow
 def test_the_time_of_a_brief_overload_is_counted(watched):
     u, v, t = pair(1, 0)
     F = ((Dt(u[0], 2) + u[0]) * v[0] + (Dt(u[1]) - step(watched(u[0]) - 0.999)) * v[1]) * dx
@@ -38,7 +38,6 @@ def test_the_time_of_a_brief_overload_is_counted(watched):
 
 
 @pytest.mark.parametrize(("level", "end"), [(0.999, 5.0), (0.99, 5.0), (0.998, 6.0), (0.9995, 5.0)])
-@pytest.mark.slow
 def test_a_counter_that_starts_from_zero_neither_misses_nor_warns(level, end):
     u, v, t = pair(1, 0)
     overload = step(-u[0] - fem.Constant(u.function_space.mesh, level))
@@ -65,6 +64,7 @@ def test_a_slow_approach_to_a_threshold_is_timed_to_the_tolerance(name, sign, rt
 
 
 @pytest.mark.parametrize(("level", "rtol"), [(399.9, 1e-6), (399.98, 1e-5), (399.5, 1e-7)])
+@pytest.mark.mpi
 def test_a_heater_that_switches_itself_on_is_timed_to_the_tolerance(level, rtol):
     u, v, t = unknowns(V := interval(3), 293.0)
     F = (Dt(u) + u - 400 - 300 * step(u - fem.Constant(V.mesh, level))) * v * dx
@@ -72,7 +72,6 @@ def test_a_heater_that_switches_itself_on_is_timed_to_the_tolerance(level, rtol)
     assert u.x.array == approx(700 - (700 - level) * np.exp(-0.5), rel=2 * rtol)
 
 
-@pytest.mark.slow
 def test_a_conditional_without_a_jump_costs_no_more_than_its_kink():
     counts = []
     for positive in (lambda u: ufl.max_value(u, 0), lambda u: ufl.conditional(u > 0, u, 0)):
@@ -104,7 +103,6 @@ def test_newtons_method_does_not_creep_towards_a_jump():
 
 
 @pytest.mark.parametrize(("start", "end", "rtol"), [(1.45, 60.5, 1e-4), (0.0, 60.0, 1e-5)])
-@pytest.mark.slow
 def test_a_peak_detector_meets_every_crest(start, end, rtol):
     def rate(t, u, sin, most):
         return 10 * most((1 + t / 100) * sin(t) - u, 0)

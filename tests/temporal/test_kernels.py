@@ -80,7 +80,6 @@ def test_a_kernel_gives_the_exact_sum_on_uneven_steps(name):
     assert convolved(name, steps, steps * rng.uniform(-1, 2, 600))[0] < 1e-9
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dt", [1e-4, 1e-2])
 @pytest.mark.parametrize("name", DECAYING)
 def test_the_memory_stays_small_and_accurate_over_100000_steps(name, dt):

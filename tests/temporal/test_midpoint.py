@@ -24,7 +24,6 @@ def soliton(cells, length=40):
 
 
 @pytest.mark.parametrize(("cells", "steps"), [(60, 500), (700, 200), (60, 10_000)])
-@pytest.mark.slow
 def test_the_mass_of_a_schroedinger_equation_is_kept(cells, steps):
     w, stepper = soliton(cells, 10)
     before = integral(ufl.dot(w, w) * dx)

@@ -33,7 +33,6 @@ def test_a_smaller_tolerance_delivers(name):
     assert difference(SPACES[name](), 0.4, dense_tol=1e-10, tol=1e-8) < 1e-8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rings", "s", "tol"), [(12, 0.1, 1e-7), (24, 0.1, 1e-5), (24, 0.02, 1e-5)]
 )
@@ -42,7 +41,6 @@ def test_a_small_order_keeps_the_tolerance_in_the_smallest_cells(rings, s, tol):
     assert difference(V, s, dense_tol=tol / 100, tol=tol) < tol / 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("s", "length"), [(0.05, 60), (0.5, 60), (0.95, 60), (0.3, 400)])
 def test_single_precision_is_lost_in_the_tolerance(s, length, monkeypatch):
     V = lagrange(mesh.create_box(COMM, [[0, 0, 0], [length, 1, 1]], [130, 3, 3]))

@@ -90,7 +90,6 @@ def test_a_constant_kernel_over_the_whole_domain_has_rank_one(dim, horizon):
     assert error(A, expected) < ENTRY_TOL[dim]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-2, 1e-3, 1e-4, 1e-5, 1e-7])
 def test_a_horizon_of_very_many_cells_is_right_or_warns(size):
     x, cells = random_mesh(2, 0)

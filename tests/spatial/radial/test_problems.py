@@ -33,7 +33,7 @@ def data(V, function):
 
 @pytest.mark.parametrize(
     ("dim", "sizes"),
-    [(1, (32, 64)), (2, (16, 32)), pytest.param(3, (4, 8), marks=pytest.mark.slow)],
+    [(1, (32, 64)), (2, (16, 32)), (3, (4, 8))],
 )
 def test_data_on_a_collar_converge_at_second_order(dim, sizes):
     horizon, k, errors = 0.25, np.array([3.0, 2.0, 1.0]) * (np.arange(3) < dim), []
@@ -51,7 +51,6 @@ def test_data_on_a_collar_converge_at_second_order(dim, sizes):
     assert rate(errors) == approx(2, abs=0.15)
 
 
-@pytest.mark.slow
 def test_the_peridynamic_bar():
     V, collar = with_collar(1, 200, 0.1)
     shape = data(V, lambda x: np.sin(2 * np.pi * x[0]))
@@ -67,7 +66,6 @@ def test_the_peridynamic_bar():
     assert np.abs(u.x.array - g.x.array).max() < 1e-3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("Y", "price"), [(0.5, 19.812948843), (1.5, 49.790905469)])
 def test_the_cgmy_prices_of_fang_and_oosterlee(Y, price):
     V = lagrange(mesh.create_interval(COMM, 1000, [-1, 1]))
@@ -110,7 +108,6 @@ def test_krylov_iterations_stay_few(dim, name):
         assert 1 < stepper.solver.its <= (30 if name in ("left", "right") else 25)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATORS)
 def test_eigenpairs_bounds_and_expressions_take_them(name):
     (u, v, _), bcs = unknowns(V := interval(60)), [frac.zero_boundary(interval(60))]

@@ -16,6 +16,8 @@ from dolfinx import fem, jit
 from frac_dolfinx.linalg.matrices import shell
 from ufl import dx
 
+pytestmark = pytest.mark.mpi
+
 
 class Heat:
     def __init__(self):
@@ -293,7 +295,6 @@ def test_the_initial_velocity_is_the_steppers_own():
         stepper.gradient(p.J, [given], SHORT)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["subdiffusion", "stationary, nonlinear"])
 def test_an_optimiser_causes_no_compilation_and_no_growth(name, monkeypatch):
     case, sizes = CASES[name](), []

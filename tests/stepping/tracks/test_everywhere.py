@@ -4,7 +4,6 @@ from everywhere import TERMS, problem
 from problems import rate
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("name", TERMS)
 def test_each_term_converges_at_second_order_in_each_place_of_a_mixed_form(name, dim):
