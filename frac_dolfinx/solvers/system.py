@@ -67,7 +67,7 @@ class System:
     ) -> None:
         V = self._V = u.function_space
         self._comm = V.mesh.comm
-        garbage.collect(V.mesh.comm)
+        garbage.collect_on_all_meshes(V.mesh)
         self.statistics, self.fields = Statistics(), fields
         self.conditions = Conditions(u, bcs)
         self.bounds = None if bounds is None else Bounds(bounds, u, fields)

@@ -37,7 +37,7 @@ class NonlocalOperator:
 
     def __init__(self, V: fem.FunctionSpace, **parameters: object) -> None:
         check_space(V, type(self).__name__)
-        garbage.collect(V.mesh.comm)
+        garbage.collect_on_all_meshes(V.mesh)
         self._V, self._parameters = V, parameters
         self._mass_solver: PETSc.KSP | None = None
         self._mesh = StillMesh(V.mesh)

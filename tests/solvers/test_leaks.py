@@ -44,17 +44,18 @@ WORK = {
     "apply": lambda V: frac.Riesz(V, 1.5).apply(unknowns(V)[0]),
     "nonlinear": nonlinear_run,
     "bounds": obstacle,
+    "new meshes": lambda _: nonlinear_run(lagrange(mesh.create_unit_interval(COMM, 8))),
 }
 
 
 @pytest.mark.parametrize("name", WORK)
 def test_a_loop_keeps_no_communicators(name):
     counts = []
-    for _ in range(7):
+    for _ in range(9):
         WORK[name](square(6 if name != "horizon" else 36))
         gc.collect()
         counts.append(spare_communicators())
-    assert counts[-1] >= counts[3]
+    assert counts[-1] >= counts[5]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +72,9 @@ def test_a_finished_run_does_not_keep_its_mesh_alive(term):
         frac.TimeStepper((term(u) - 1) * v * dx, u, t).run([1.0], rtol=1e-3)
         return weakref.ref(u.function_space.mesh)
 
-    meshes = [run() for _ in range(3)]
-    gc.collect()
+    meshes = []
+    for _ in range(4):
+        meshes.append(run())
+        gc.collect()
     # On several ranks, PETSc frees the objects of a run during the next ones.
     assert all(msh() is None for msh in (meshes if COMM.size == 1 else meshes[:1]))
