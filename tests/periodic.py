@@ -13,7 +13,8 @@ def periodic_mesh(n, dim):
     corners = np.indices((n,) * dim).reshape(dim, -1).T
     shapes = [[[0], [1]]] if dim == 1 else [[[0, 0], [1, 0], [1, 1]], [[0, 0], [0, 1], [1, 1]]]
     vertices = (corners[:, None, None] + shapes).reshape(-1, dim + 1, dim)
-    torus = mesh_from(corners / n, vertices % n @ n ** np.arange(dim)[::-1])
+    cells = vertices % n @ n ** np.arange(dim)[::-1]
+    torus = mesh_from(corners / n, cells, mesh.GhostMode.shared_facet)
 
     x = torus.geometry.x[torus.geometry.dofmaps[0], :dim]
     x += x.max(axis=1, keepdims=True) - x > 0.5

@@ -40,13 +40,16 @@ def square(n, degree=1):
     return lagrange(mesh.create_unit_square(COMM, n, n), degree)
 
 
+def scotch(ghost_mode):
+    """Return a partitioner that also takes cells without neighbours, on which ParMETIS fails."""
+    return mesh.create_cell_partitioner(graph.partitioner_scotch(), ghost_mode, 2)
+
+
 @functools.cache
 def point():
-    """The space of an ordinary differential equation. ParMETIS fails on a mesh of one cell."""
-    scotch = mesh.create_cell_partitioner(
-        graph.partitioner_scotch(), mesh.GhostMode.shared_facet, 2
-    )
-    return fem.functionspace(mesh.create_unit_interval(COMM, 1, partitioner=scotch), ("DG", 0))
+    """The space of an ordinary differential equation."""
+    msh = mesh.create_unit_interval(COMM, 1, partitioner=scotch(mesh.GhostMode.shared_facet))
+    return fem.functionspace(msh, ("DG", 0))
 
 
 def mixed(msh, *families):
@@ -58,12 +61,13 @@ def mixed(msh, *families):
     return fem.functionspace(msh, parts[0] if len(parts) == 1 else basix.ufl.mixed_element(parts))
 
 
-def mesh_from(x, cells):
+def mesh_from(x, cells, ghost_mode=mesh.GhostMode.none):
     x, cells = np.asarray(x, dtype=float).reshape(len(x), -1), np.asarray(cells, dtype=np.int64)
     name = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],)))
     count = 0 if COMM.rank else None
-    return mesh.create_mesh(COMM, cells[:count], domain, x[:count])
+    partitioner = scotch(ghost_mode) if COMM.size > 1 else None
+    return mesh.create_mesh(COMM, cells[:count], domain, x[:count], partitioner)
 
 
 def line_through(nodes):

@@ -65,7 +65,7 @@ ON_CONDA = ["common", "spaces", "stepping/test_interrupts.py", "stepping/test_re
         param(3, "not slow", ON_THREE, marks=SAMPLE, id="quick on 3"),
         param(2, "slow", ON_TWO, id="slow on 2"),
         param(3, "slow", ON_THREE, id="slow on 3"),
-        param(2, "not slow", ON_CONDA, marks=CONDA, id="libraries on 2"),
+        param(2, "(not slow or sample)", ON_CONDA, marks=CONDA, id="libraries on 2"),
     ],
 )
 def test_the_cases_that_communicate_pass_on_several_ranks(ranks, marks, paths, tmp_path):
