@@ -29,7 +29,7 @@ test-mpi: $(READY)
 # make test-conda CONDA_TESTS=ranks runs every demo, and all other tests that start ranks.
 CONDA_TESTS ?= conda
 test-conda: build/conda/ready
-	NUMBA_CACHE_DIR=build/conda/numba $(CONDA) run --prefix $(CURDIR)/build/conda \
+	NUMBA_CACHE_DIR=$(CURDIR)/build/conda/numba $(CONDA) run --prefix $(CURDIR)/build/conda \
 		python -m pytest -m "$(CONDA_TESTS)"
 
 test-lowest: $(READY) build/lowest/ready
