@@ -2,7 +2,8 @@
 ARG BASE=dolfinx/dolfinx:v0.11.0
 FROM ${BASE}
 
-RUN useradd --create-home frac
+# Other users, as under docker run --user, need to read the package too.
+RUN useradd --create-home frac && chmod 755 /home/frac
 COPY --chown=frac . /home/frac/frac_dolfinx
 USER frac
 ENV HOME=/home/frac XDG_CACHE_HOME=/home/frac/.cache

@@ -254,7 +254,7 @@ def materials(first, where):
 def test_a_file_is_refused_after_the_tags_have_changed_places(shared_path, where):
     materials(1, where).save(shared_path / "run")
     materials(1, where).load(shared_path / "run")
-    with pytest.raises(ValueError, match="other tags"):
+    with pytest.raises(ValueError, match=rf"other tags.*{where}\(1\)"):
         materials(2, where).load(shared_path / "run")
 
 

@@ -58,9 +58,7 @@ class Identity:
         """Refuse a header of another equation. What an earlier format lacks is not compared."""
         for name, own in self._exact(header["grid"]).items():
             if (saved := header["identity"].get(name, own)) != own:
-                detail = (
-                    "" if name in ("mesh", "tags") else f": it has {saved}, and this stepper {own}"
-                )
+                detail = _difference(name, saved, own)
                 what = f"equation, with other {name}" if name.endswith("s") else name
                 raise ValueError(f"{path} was saved for another {what}{detail}.")
         # Another version of UFL may build another tree from the same text.
@@ -106,6 +104,18 @@ class Identity:
 
     def _frozen_moments(self) -> list[list[float]]:
         return [_moments(item) for item in self.data_in_order() if isinstance(item, fem.Function)]
+
+
+def _difference(name: str, saved: Any, present: Any) -> str:
+    """Return the end of the message that says how an entry of the identity differs."""
+    if name == "mesh":
+        return ""
+    if name == "tags":
+        changed = set(map(tuple, saved)) ^ set(map(tuple, present))
+        measures = ufl.measure.integral_type_to_measure_name
+        parts = sorted({f"{measures[kind]}({tag})" for kind, tag, _ in changed})
+        return f": the file and this stepper differ in {', '.join(parts)}"
+    return f": it has {saved}, and this stepper {present}"
 
 
 def _values(kernels: Iterable[Kernel], elapsed: float) -> list[list[float]]:
