@@ -32,7 +32,7 @@ test-conda: build/conda/ready
 	NUMBA_CACHE_DIR=$(CURDIR)/build/conda/numba $(CONDA) run --prefix $(CURDIR)/build/conda \
 		python -m pytest -m "$(CONDA_TESTS)"
 
-test-lowest: $(READY) build/lowest/ready
+test-lowest: build/lowest/ready
 	PYTHONPATH=$(CURDIR)/build/lowest NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/numba-cache \
 		$(PYTEST) -m lowest -p no:cacheprovider
 

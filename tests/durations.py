@@ -1,7 +1,7 @@
 """A pytest plugin that marks tests by their measured time, which `make durations` records.
 
 A case that took `SLOW` seconds or more is marked `slow`. If all cases of a test are slow, the
-fastest one is also marked `sample`, so that `make test test-sample` runs every test at least once.
+fastest one is also marked `sample` and runs in CI, unless it took `TOO_SLOW_FOR_CI` seconds.
 """
 
 import json
@@ -10,26 +10,29 @@ from pathlib import Path
 
 import pytest
 
-SLOW = 0.5
+SLOW, TOO_SLOW_FOR_CI = 0.5, 8
 RECORD = Path(__file__).with_name("durations.json")
 _measured = Counter()
 
 
 def pytest_addoption(parser):
     parser.addoption("--record-durations", action="store_true", help=f"rewrite {RECORD.name}")
+    parser.addoption("--one-case", action="store_true", help="run only the fastest case of a test")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     seconds, cases = json.loads(RECORD.read_text()), defaultdict(list)
     for item in items:
         cases[item.function].append(item)
         if item.nodeid in seconds:
             item.add_marker(pytest.mark.slow)
-    for items_of_test in cases.values():
-        fastest = min(items_of_test, key=lambda item: seconds.get(item.nodeid, 0))
-        if fastest.nodeid in seconds:
-            fastest.add_marker(pytest.mark.sample)
+    fastest = [min(group, key=lambda item: seconds.get(item.nodeid, 0)) for group in cases.values()]
+    for item in fastest:
+        if SLOW <= seconds.get(item.nodeid, 0) < TOO_SLOW_FOR_CI:
+            item.add_marker(pytest.mark.sample)
+    if config.getoption("--one-case"):
+        items[:] = fastest
 
 
 def pytest_runtest_logreport(report):

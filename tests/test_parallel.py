@@ -59,17 +59,17 @@ ON_CONDA = ["common", "spaces", "stepping/test_interrupts.py", "stepping/test_re
 
 
 @pytest.mark.parametrize(
-    ("ranks", "marks", "paths"),
+    ("ranks", "marks", "selection"),
     [
-        param(2, "not slow", ON_TWO, marks=SAMPLE, id="quick on 2"),
-        param(3, "not slow", ON_THREE, marks=SAMPLE, id="quick on 3"),
-        param(2, "slow", ON_TWO, id="slow on 2"),
-        param(3, "slow", ON_THREE, id="slow on 3"),
-        param(2, "(not slow or sample)", ON_CONDA, marks=CONDA, id="libraries on 2"),
+        param(2, "not slow", ["--one-case", *ON_TWO], marks=SAMPLE, id="sample on 2"),
+        param(3, "not slow", ["--one-case", *ON_THREE], marks=SAMPLE, id="sample on 3"),
+        param(2, "mpi", ON_TWO, id="all on 2"),
+        param(3, "mpi", ON_THREE, id="all on 3"),
+        param(2, "mpi", ["--one-case", *ON_CONDA], marks=CONDA, id="libraries on 2"),
     ],
 )
-def test_the_cases_that_communicate_pass_on_several_ranks(ranks, marks, paths, tmp_path):
+def test_the_cases_that_communicate_pass_on_several_ranks(ranks, marks, selection, tmp_path):
     options = ["-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "rank"]
     options += ["-m", f"mpi and not serial and {marks}"]
-    output = mpirun(ranks, "-m", "pytest", *options, *paths, cwd=ROOT / "tests")
+    output = mpirun(ranks, "-m", "pytest", *options, *selection, cwd=ROOT / "tests")
     assert output.count(" passed") == ranks

@@ -70,6 +70,11 @@ class _Holder:
             if handler := self.handlers.get(number):
                 handler(number, frame)
 
+    def forget(self) -> None:
+        """Drop the handlers that have been restored, and keep any that an interrupt has skipped."""
+        self.handlers = {n: h for n, h in self.handlers.items() if _signal.getsignal(n) is self}
+        self.handled_early.clear()
+
 
 _HOLDER = _Holder()
 
@@ -125,7 +130,7 @@ class HeldInterrupts:
             try:
                 _HOLDER.deliver(list(_HOLDER.pending))
             finally:
-                _HOLDER.handlers, _HOLDER.handled_early = {}, set()
+                _HOLDER.forget()
 
 
 def let_through(comm: MPI.Comm) -> None:
