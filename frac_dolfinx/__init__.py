@@ -17,6 +17,7 @@ if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"frac_dolfinx needs DOLFINx 0.11, but {_dolfinx.__version__} is installed.")
 
 from . import meshes
+from .adjoint.stationary import gradient
 from .common.errors import AccuracyWarning, ConvergenceError
 from .helpers import errornorm, zero_boundary
 from .language.time_operators import Convolution, Dt, Jt
@@ -28,9 +29,8 @@ from .spatial.operator import MatrixOperator
 from .spatial.radial.diffusion import NonlocalDiffusion
 from .spatial.radial.laplacian import FractionalLaplacian
 from .spatial.spectral.laplacian import SpectralLaplacian
+from .stepper import TimeStepper
 from .stepping.clock import graded_times
-from .stepping.gradients.stationary import gradient
-from .stepping.stepper import TimeStepper
 from .temporal.schemes.backward_interpolation import L1, BackwardInterpolation
 from .temporal.schemes.continuous_galerkin import ContinuousGalerkin
 from .temporal.schemes.li_wu_ding import LiWuDing

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from .common.arrays import Floats
-from .language.vocabulary import Expr
+from .language.types import Expr
 from .spaces.dofs import as_whole_function, boundary_dofs, check_space, interpolate
 
 

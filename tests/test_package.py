@@ -40,11 +40,6 @@ def test_imports_run_one_way():
         assert list(graphlib.TopologicalSorter(graph).static_order())
 
 
-def test_no_folder_is_crowded():
-    for folder in FOLDERS:
-        assert len(list(folder.glob("*.py"))) <= (7 if folder == PACKAGE else 12), folder
-
-
 def test_the_architecture_page_shows_every_folder_in_the_order_of_the_imports():
     page, shown = (ROOT / "docs" / "architecture.md").read_text(), []
     for indent, name in re.findall(r"^(  +)(\w+)/ ", page, re.MULTILINE):

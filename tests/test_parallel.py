@@ -52,10 +52,10 @@ def test_operators_agree_on_many_ranks_of_which_none_holds_the_mesh(meshes):
 
 
 # With three ranks, one owns no cell of the smallest meshes. On two cores, long runs are too slow.
-ON_THREE = ["test_mistakes.py", "stepping/test_restart.py"]
+ON_THREE = ["test_mistakes.py", "checkpoint/test_restart.py"]
 ON_TWO = [f"--ignore={name}" for name in ON_THREE]
 # These depend on the MPI library, on its partitioner, or on its BLAS.
-ON_CONDA = ["common", "spaces", "stepping/test_interrupts.py", "stepping/test_restart.py"]
+ON_CONDA = ["common", "spaces", "stepping/test_interrupts.py", "checkpoint/test_restart.py"]
 
 
 @pytest.mark.parametrize(

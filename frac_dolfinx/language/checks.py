@@ -9,7 +9,7 @@ from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 
 from .nonlocal_terms import Residual
-from .vocabulary import Expr
+from .types import Expr
 
 
 def check_real(parts: Iterable[Expr]) -> None:

@@ -15,18 +15,18 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
 from . import checks
+from .algebra.event_functions import Signal, find_signals
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
 from .algebra.measures import compilable, settled_integrals, sharing_a_rule
 from .algebra.separation import Separator
-from .algebra.signals import Signal, find_signals
+from .history_variables import Family, Track
 from .nonlocal_terms import NonlocalTerm, Residual, as_residual
 from .operands import Operand, component_of, read_combination
 from .paths import Path, find_paths, tracks_with_a_rate
+from .quadrature_expressions import Sample, nodes_of, site_of
 from .resolution import Resolver, without_memory
-from .samples import Sample, nodes_of, site_of
 from .time_operators import Law, TimeTerm, all_time_terms, time_terms
-from .tracks import Family, Track
-from .vocabulary import Data, Expr, Operator
+from .types import Data, Expr, Operator
 
 
 class Coupling(NamedTuple):

@@ -14,7 +14,7 @@ from ufl.algorithms.analysis import extract_constants
 
 from .nonlocal_terms import as_residual
 from .time_operators import TimeTerm
-from .vocabulary import Expr
+from .types import Expr
 
 
 class Digests:

@@ -11,7 +11,7 @@ from ufl.algorithms.analysis import extract_type
 from ..common.errors import real_number
 from .algebra.scalars import is_uniform
 from .time_operators import all_time_terms
-from .vocabulary import Expr, Operator
+from .types import Expr, Operator
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_type
 from .algebra.indices import flat_components
 from .algebra.separation import Separator
 from .time_operators import time_terms
-from .vocabulary import Element, Expr
+from .types import Element, Expr
 
 
 class Operand(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import ufl
 from ufl.algorithms import extract_coefficients
 
-from .samples import Sample
-from .tracks import Family, TimeOperator, Track, chains
-from .vocabulary import Expr
+from .history_variables import Family, TimeOperator, Track, chains
+from .quadrature_expressions import Sample
+from .types import Expr
 
 _HIGHEST_ORDER = 2 + 1e-12
 

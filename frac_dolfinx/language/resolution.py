@@ -17,10 +17,10 @@ from ufl.checks import is_cellwise_constant
 from .algebra.indices import flat_components, shaped, without_variables
 from .algebra.linearity import LINEAR, Dependence
 from .fingerprint import Digests, short_hash
-from .samples import Sample, Site, nodes_of
+from .history_variables import Combination, Family
+from .quadrature_expressions import Sample, Site, nodes_of
 from .time_operators import TimeTerm, time_terms
-from .tracks import Combination, Family
-from .vocabulary import Data, Expr, Operator
+from .types import Data, Expr, Operator
 
 _OTHER_SIDE = {"+": "-", "-": "+"}
 

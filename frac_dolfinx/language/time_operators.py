@@ -14,7 +14,7 @@ from ufl.domain import extract_domains
 from ..common.arrays import Floats
 from ..common.errors import number_in, real_number
 from .algebra.scalars import is_uniform
-from .vocabulary import Expr, Order
+from .types import Expr, Order
 
 CONVOLUTION = -0.5
 """A convolution counts as an integral of this order: it weighs the increments of J¹."""

@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from ..common.arrays import Floats
 from .jit import inlined, larger, smaller
-from .lanes import WIDTH, Lanes, LanesType, aligned_zeros, greater, lesser, reinterpreted
+from .simd import WIDTH, Lanes, LanesType, aligned_zeros, greater, lesser, reinterpreted
 
 _UNDERFLOWS = 1e-30
 """Smaller coefficients would become subnormal in single precision, which is slow."""

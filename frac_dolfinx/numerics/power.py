@@ -17,7 +17,7 @@ from scipy.special import exprel
 
 from ..common.arrays import Floats
 from .jit import INLINED, helper, inlined
-from .lanes import Lanes, LanesType, like, reinterpreted
+from .simd import Lanes, LanesType, like, reinterpreted
 
 
 def _fit(function: Callable[[Floats], Floats], degree: int, *domain: float) -> tuple[float, ...]:

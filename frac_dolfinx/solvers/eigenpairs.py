@@ -8,6 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..assembly.blocks import LocalBlock, NonlocalBlock
+from ..assembly.watched import Watcher
 from ..common.arrays import Floats, Mask
 from ..common.calls import public_call
 from ..common.errors import AccuracyWarning, ConvergenceError, integer_in
@@ -18,8 +20,6 @@ from ..linalg.matrices import product
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import assign, check_function
 from ..spaces.fields import Fields
-from .assembly.blocks import LocalBlock, NonlocalBlock
-from .assembly.watched import Watcher
 from .linear.rounding import EPSILON
 from .reading import read_equation
 from .system import System

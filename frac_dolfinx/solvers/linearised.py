@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from ..assembly.blocks import Block, LocalBlock
+from ..assembly.conditions import Conditions
+from ..assembly.remainder import RestTerms
+from ..assembly.substitution import Substitution, WithoutPast
 from ..common.arrays import Floats, Ints
-from ..language.tracks import Family
+from ..language.history_variables import Family
 from ..linalg.matrices import ArrayVector
 from ..numerics.scans import add_outer
 from ..spaces.fields import Fields
-from .assembly.blocks import Block, LocalBlock
-from .assembly.conditions import Conditions
 from .linear.solver import LinearSolver
-from .rest.terms import RestTerms
-from .substitution import Substitution, WithoutPast
 
 _OF_RTOL = 1e-4
 """An operand can be far larger than the increment, so it needs this part of the tolerance."""

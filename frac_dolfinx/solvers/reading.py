@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from ..language.equation import Equation, take_apart
 from ..language.nonlocal_terms import Residual
-from ..language.vocabulary import Data, Expr
+from ..language.types import Data, Expr
 from ..spaces.dofs import check_ds, check_function, same_space
 
 

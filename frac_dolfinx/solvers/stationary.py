@@ -10,6 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..assembly.bounds import GivenBounds
+from ..assembly.substitution import StartingFrom
 from ..common.arrays import Floats
 from ..common.calls import public_call
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
@@ -18,9 +20,7 @@ from ..language.equation import Equation
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import assign, check_function, owned
 from ..spaces.fields import Fields
-from .inequalities.bounds import GivenBounds
 from .reading import read_equation
-from .substitution import StartingFrom
 from .system import System
 
 _FAR_TOO_LARGE, _MOST_RESTARTS = 100.0, 3

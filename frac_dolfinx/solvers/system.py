@@ -11,6 +11,14 @@ import numpy as np
 
 from dolfinx import fem
 
+from ..assembly import blocks
+from ..assembly.bounds import Bounds, GivenBounds, Limits
+from ..assembly.conditions import Conditions
+from ..assembly.linear_terms import LinearTerms
+from ..assembly.quadrature_functions import Samples
+from ..assembly.remainder import RestTerms
+from ..assembly.substitution import StartingFrom, Substitution
+from ..assembly.watched import Watcher
 from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.parallel import on_any_rank
@@ -22,19 +30,11 @@ from ..linalg.options import SolverOptions
 from ..numerics.scans import add_outer
 from ..spaces.dofs import StillMesh, owned_size
 from ..spaces.fields import Fields
-from .assembly import blocks
-from .assembly.conditions import Conditions
-from .assembly.linear_terms import LinearTerms
-from .assembly.watched import Watcher
-from .inequalities.active_set import ActiveSet
-from .inequalities.bounds import Bounds, GivenBounds, Limits
+from .active_set import ActiveSet
 from .linear.solver import LinearSolver
 from .linearised import Linearised
 from .nonlinear.problem import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
-from .rest.samples import Samples
-from .rest.terms import RestTerms
-from .substitution import StartingFrom, Substitution
 
 # PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
 _NOT_CONVERGED = (71, 81, 82, 91)

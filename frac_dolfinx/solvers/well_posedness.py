@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from .assembly.blocks import NonlocalBlock
+from ..assembly.blocks import NonlocalBlock
 from .system import System
 
 

@@ -15,7 +15,7 @@ from ..common.errors import NonFiniteDataError
 from ..common.parallel import on_any_rank, shared_errors
 from ..common.threads import one_blas_thread
 from ..language.nonlocal_terms import NonlocalTerm, Residual, check_pointwise
-from ..language.vocabulary import Expr, Power, Traits
+from ..language.types import Expr, Power, Traits
 from ..linalg import garbage
 from ..linalg.matrices import combine, from_columns, from_rows, mass_matrix, new_vector
 from ..linalg.sparse_solvers import mass_solver

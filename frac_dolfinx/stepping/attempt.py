@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assembly.bounds import Limits
 from ..common.arrays import Floats, Ints
 from ..common.interrupts import Abortable, let_through
 from ..common.parallel import on_any_rank, shared_errors
-from ..solvers.inequalities.bounds import Limits
 from ..solvers.system import System
 from ..solvers.well_posedness import warn_if_growing
 from ..temporal.memory import Memory, Plan
 from ..temporal.scheme import Scheme
 from .clock import Instant
 from .drift import Drift
+from .joint_plan import JointPlan
+from .orders import Reading
 from .state import State
-from .tracks.joint_plan import JointPlan
-from .tracks.orders import Reading
 
 _ROUNDING = 1e-14
 """The accuracy of a step whose errors would add up in an invariant."""

@@ -16,7 +16,7 @@ from dolfinx import fem
 from ..common.arrays import Floats
 from ..common.errors import integer_in, number_in
 from ..common.parallel import reduce_max, shared_errors
-from ..language.vocabulary import Data
+from ..language.types import Data
 
 
 def graded_times(T: float, n: int, grading: float) -> Floats:

@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..assembly.bounds import GivenBounds
 from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning
 from ..language.equation import Equation
 from ..linalg.options import SolverOptions
-from ..solvers.inequalities.bounds import GivenBounds
 from ..solvers.reading import read_equation
 from ..solvers.system import System
 from ..spaces.fields import Fields

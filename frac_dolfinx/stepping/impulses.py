@@ -11,17 +11,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..assembly.substitution import OnlyKnown
 from ..common.arrays import Floats, Mask
 from ..common.errors import AccuracyWarning
 from ..common.parallel import reduce_max
-from ..language.tracks import TimeOperator, Track
-from ..solvers.substitution import OnlyKnown
+from ..language.history_variables import TimeOperator, Track
 from ..solvers.system import System
 from ..temporal.scheme import Scheme
 from ..temporal.schemes.backward_interpolation import BackwardInterpolation, links
 from ..temporal.stencils import LINEAR_STENCIL
+from .orders import Reading
 from .state import State
-from .tracks.orders import Reading
 
 _IMPULSIVE = 0.8
 """Below this order, one step holds little of a jump's effect."""

@@ -12,7 +12,7 @@ from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import on_any_rank, reduce_max
 from ..language.equation import Equation
-from ..language.vocabulary import Data
+from ..language.types import Data
 from ..numerics.scans import differ
 from ..solvers.system import System
 from ..spaces.dofs import owned
@@ -21,10 +21,10 @@ from ..temporal.kernels.kernel import Kernel
 from ..temporal.memory import ERROR_HISTORY_TOL, Memory
 from ..temporal.scheme import Scheme
 from .clock import Clock, Instant
-from .tracks.frozen import FrozenData
-from .tracks.nesting import Nesting
-from .tracks.operands import Operands
-from .tracks.orders import OrderReader
+from .frozen import FrozenData
+from .nesting import Nesting
+from .operands import Operands
+from .orders import OrderReader
 from .trail import Snapshot, Trail
 from .velocity import InitialVelocity, Velocity
 

@@ -7,9 +7,9 @@ from problems import COMM, diffusion, heat, interval, lagrange, sine, square, st
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
+from frac_dolfinx.assembly.blocks import LocalBlock
 from frac_dolfinx.linalg import sparse_solvers
 from frac_dolfinx.linalg.matrices import combine, shell, stiffness_matrix
-from frac_dolfinx.solvers.assembly.blocks import LocalBlock
 from frac_dolfinx.spaces.dofs import constrained_mask
 
 

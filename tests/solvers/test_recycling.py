@@ -5,7 +5,7 @@ from problems import diffusion, interval, square, unknowns
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem
-from frac_dolfinx.solvers.linear.reuse.basis import Basis
+from frac_dolfinx.solvers.linear.basis import Basis
 
 TERMS = {
     "local": (lambda: square(32), lambda u, v: diffusion(u, v) + 5 * u.dx(0) * v * ufl.dx),

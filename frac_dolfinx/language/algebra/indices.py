@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import has_type
 from ufl.algorithms.transformer import strip_variables
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..vocabulary import Expr
+from ..types import Expr
 
 _POINTWISE = (
     classes.Coefficient,

@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from ufl import classes
 
-from ..vocabulary import Expr
+from ..types import Expr
 
 KNOWN, LINEAR, NONLINEAR = 0, 1, 2
 

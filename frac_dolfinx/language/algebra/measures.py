@@ -16,7 +16,7 @@ from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.utils.sorting import canonicalize_metadata
 
-from ..vocabulary import Expr
+from ..types import Expr
 
 _STANDARD = basix.PolysetType.standard
 _KEEP_POLYNOMIALS = (

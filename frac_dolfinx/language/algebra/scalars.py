@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...common.arrays import Floats
-from ..vocabulary import Expr
+from ..types import Expr
 from .indices import flat_components
 
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)

@@ -14,7 +14,7 @@ from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..vocabulary import Expr
+from ..types import Expr
 from .linearity import KNOWN, LINEAR_IN_FIRST_OPERAND, NONLINEAR, Dependence
 from .scalars import is_uniform
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from dolfinx import fem
 
+from ...assembly.blocks import Block
 from ...common.arrays import Floats, Mask
 from ...linalg.callbacks import Failures
 from ...linalg.matrices import ArrayVector
 from ...numerics.scans import add_multiple
-from ..assembly.blocks import Block
 
 
 class BlockSum:

@@ -13,12 +13,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ...assembly.blocks import Block, OperatorBlock
 from ...common.arrays import Floats, Mask
 from ...common.errors import AccuracyWarning, NoSolutionError
 from ...common.parallel import reduce_sum
 from ...linalg.matrices import ArrayVector, integrals_of_basis
 from ...spaces.fields import Fields
-from ..assembly.blocks import Block, OperatorBlock
 from .block_sum import BlockSum
 
 _CANCELLED = 1e-13

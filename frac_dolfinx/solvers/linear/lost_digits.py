@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...assembly.blocks import Block, OperatorBlock
 from ...common.arrays import Floats, Mask
 from ...linalg.matrices import product
 from ...spaces.fields import Fields
-from ..assembly.blocks import Block, OperatorBlock
 from .free_constants import FreeConstants
 from .products import Products
 from .rounding import EPSILON, Rounding

@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
+from ...assembly.blocks import Block, OperatorBlock
 from ...linalg import sparse_solvers
 from ...linalg.garbage import as_context
 from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
-from ..assembly.blocks import Block, OperatorBlock
 
 KRYLOV_RTOL = 1e-10
 MAX_ITERATIONS = 1000

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ...assembly.blocks import Block, OperatorBlock
 from ...common.arrays import Floats, Mask
 from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...common.parallel import on_any_rank
@@ -19,19 +20,18 @@ from ...linalg.capacity import require_sparse_room
 from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
 from ...spaces.fields import Fields
-from ..assembly.blocks import Block, OperatorBlock
-from ..preconditioners.tangent_sum import TangentPreconditioner
+from ..preconditioners.shifted_laplacian import TangentPreconditioner
 from .block_sum import BlockSum
 from .checked_solves import CheckedSolves
 from .checks import SINGULAR
 from .free_constants import FreeConstants
+from .lag import Lag
 from .lost_digits import LostDigits
 from .method import KRYLOV_RTOL, Assumptions, Method, Settings
 from .products import Products
-from .reuse.lag import Lag
-from .reuse.recycling import Recycler
-from .reuse.row_sizes import RowSizes
+from .recycling import Recycler
 from .rounding import Rounding
+from .row_sizes import RowSizes
 from .scaled_gmres import Outcome
 
 _WEAK_RTOL = 1e-8

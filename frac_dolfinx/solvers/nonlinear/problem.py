@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ...assembly.bounds import Limits
 from ...common.arrays import Floats
-from ..inequalities.active_set import ActiveSet
-from ..inequalities.bounds import Limits
+from ..active_set import ActiveSet
 from ..linear.solver import LinearSolver
 
 

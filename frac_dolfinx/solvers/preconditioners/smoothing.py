@@ -6,11 +6,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ...assembly.components import Component
 from ...common.arrays import Floats, Mask
 from ...linalg.matrices import ArrayVector, combine, product
 from ...linalg.sparse_solvers import auxiliary_solver
-from ..assembly.components import Component
-from .tangents import Entry, Power, Symbol
+from .symbol_fit import Entry, Power, Symbol
 
 _HIGHEST_ORDER, _MOST_SPREAD = 4, 1e13
 """Tangents exist up to the first, and keep some digits while the symbol spans the second."""

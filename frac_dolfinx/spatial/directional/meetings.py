@@ -5,7 +5,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ...common.arrays import Floats, Ints
 from ...numerics.jit import helper, inlined
-from ...numerics.lanes import WIDTH, Lanes, chosen, greater, lesser, load
+from ...numerics.simd import WIDTH, Lanes, chosen, greater, lesser, load
 from .shadows import Shadows
 
 _BACK, _LOW, _HIGH, _CORNERS, _PLANES, _ROWS = 0, 1, 3, 5, 11, 15

@@ -8,7 +8,7 @@ import basix
 
 from ...common.arrays import Floats, Ints
 from ...numerics.jit import compiled
-from ...numerics.lanes import WIDTH, like, load, store, total
+from ...numerics.simd import WIDTH, like, load, store, total
 from ..patches import Patches
 
 _CELLS = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)

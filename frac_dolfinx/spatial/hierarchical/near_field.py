@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from ...common.arrays import Floats, Ints, expand, starts_of
 from ...numerics.jit import compiled
-from ...numerics.lanes import WIDTH, like, load, store, total
+from ...numerics.simd import WIDTH, like, load, store, total
 from ..places import Places, make_places
 from .neighbourhood import Neighbourhood
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import j0
 
 from ...common.arrays import Floats
-from ...language.vocabulary import Power
+from ...language.types import Power
 from .profile import SPHERE, Profile
 
 _MEAN_OF_WAVE = {1: np.cos, 2: j0, 3: lambda x: np.sin(x) / x}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gamma
 
-from ...language.vocabulary import Power
+from ...language.types import Power
 from ...numerics.kernel import Kernel, values_of
 from ..antiderivatives import NEAR_POLE, Antiderivatives, antiderivatives
 from ..kernels import line, potentials

@@ -16,7 +16,7 @@ from ...common.arrays import Floats
 from ...common.errors import number_in
 from ...common.parallel import extremes, largest, on_any_rank, reduce_sum, shared_errors
 from ...language.time_operators import time_terms
-from ...language.vocabulary import Expr
+from ...language.types import Expr
 from ...linalg.matrices import assemble, stiffness_matrix
 from ...numerics.scans import differ
 from ...spaces.dofs import values_of

@@ -10,7 +10,7 @@ from ...common.arrays import Floats, Mask
 from ...common.errors import AccuracyWarning, number_in
 from ...common.parallel import on_any_rank
 from ...common.threads import one_blas_thread
-from ...language.vocabulary import LocalBase
+from ...language.types import LocalBase
 from ...linalg.matrices import shell
 from ...spaces.dofs import boundary_dofs, check_space, checked_conditions, constrained_mask
 from ..geometry import check_lagrange

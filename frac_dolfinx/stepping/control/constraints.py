@@ -6,8 +6,8 @@ and with a kink wherever a step changes. Nothing integrates that part, and no st
 
 import numpy as np
 
+from ...assembly.substitution import Displaced
 from ...common.arrays import Floats, Mask
-from ...solvers.substitution import Displaced
 from ...solvers.system import System
 from ..attempt import Trial
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.errors import ConvergenceError, NonFiniteDataError
-from ...language.algebra.signals import Signal
+from ...language.algebra.event_functions import Signal
 from ...solvers.system import System
 from ...temporal.control.controller import ControlState, StepController
 from ...temporal.control.local_error import Span, Tolerance

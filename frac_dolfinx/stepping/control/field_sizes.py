@@ -7,9 +7,9 @@ import numpy as np
 
 from dolfinx import fem
 
+from ...assembly.blocks import Block, LocalBlock
 from ...common.arrays import Floats
 from ...linalg.balanced import coupling_strengths
-from ...solvers.assembly.blocks import Block, LocalBlock
 from ...solvers.system import System
 from ...spaces.dofs import leaf_spaces
 

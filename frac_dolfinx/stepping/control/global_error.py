@@ -15,7 +15,7 @@ from ...temporal.memory import Memory, Plan
 from ...temporal.scheme import Orders
 from ...temporal.schemes.backward_interpolation import predicted, spans
 from ..attempt import Trial
-from ..tracks.joint_plan import JointPlan
+from ..joint_plan import JointPlan
 from .hidden.crossings import jumps_across
 
 LINEAR_UP_TO = 0.2

@@ -11,9 +11,9 @@ from dolfinx import fem
 
 from ...common.arrays import Floats, Ints
 from ...common.parallel import on_any_rank
-from ...language.vocabulary import Data
+from ...language.types import Data
+from ...spaces import keys
 from ...spaces.dofs import owned, owned_size
-from ..checkpoint import keys
 
 
 class Inputs:

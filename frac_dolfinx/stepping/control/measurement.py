@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...assembly.bounds import Limits
 from ...common.arrays import Floats
 from ...common.parallel import reduce_sum
-from ...solvers.inequalities.bounds import Limits
 from ...solvers.system import System
 from ...temporal.control import local_error
 from ...temporal.control.controller import Evidence
 from ...temporal.control.local_error import ROUNDING, Span, Tolerance
 from ...temporal.schemes.backward_interpolation import LEVELS
 from ..attempt import Trial
+from ..nesting import Profile
 from ..state import State
-from ..tracks.nesting import Profile
 from .constraints import free_parts, has_multiplier
 from .field_sizes import SharedSizes
 from .operand_errors import OfUnknown, TrackErrors, least_loss_at_degree_1, measure_operands

@@ -7,17 +7,17 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...assembly.substitution import WithoutPast
 from ...common.arrays import Floats, Ints
 from ...common.parallel import largest, reduce_max
 from ...numerics.scans import labelled_maxima
-from ...solvers.substitution import WithoutPast
 from ...solvers.system import System
 from ...temporal.control import local_error
 from ...temporal.control.local_error import ROUNDING, Fading, Span, Tolerance, Weighed
 from ...temporal.schemes.backward_interpolation import LEVELS
 from ..attempt import Trial
+from ..nesting import Profile
 from ..state import State
-from ..tracks.nesting import Profile
 
 _ULPS = 30
 """The high differences of a step magnify a rounding by about this."""

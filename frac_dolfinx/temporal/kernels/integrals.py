@@ -7,7 +7,7 @@ from scipy.special import roots_sh_legendre
 
 from ...common.arrays import Floats
 from ...numerics.jit import compiled, helper, inlined
-from ...numerics.lanes import WIDTH, Lanes, like, load, total
+from ...numerics.simd import WIDTH, Lanes, like, load, total
 from ..stencils import MAX_DEGREE
 from ..weights import degree_of
 from .panels import TERMS

@@ -6,8 +6,8 @@ from ....common.arrays import Floats
 from ....numerics.cubics import at_lanes
 from ....numerics.jit import helper, inlined
 from ....numerics.kernel import Kernel, has_table
-from ....numerics.lanes import WIDTH, Lanes, aligned_zeros, like, load, store
 from ....numerics.power import exp2_minus, log2
+from ....numerics.simd import WIDTH, Lanes, aligned_zeros, like, load, store
 
 
 class Batch(NamedTuple):

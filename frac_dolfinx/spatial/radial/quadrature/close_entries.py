@@ -12,7 +12,7 @@ from ....common.arrays import Floats, Ints
 from ....numerics.hilbert import hilbert_keys
 from ....numerics.jit import allocating_helper, compiled, helper, inlined, larger
 from ....numerics.kernel import Kernel
-from ....numerics.lanes import WIDTH, load, store, total
+from ....numerics.simd import WIDTH, load, store, total
 from ...facets import collect_facets, gradients, incidence
 from ...patches import Patches
 from ...places import Places, groups_of

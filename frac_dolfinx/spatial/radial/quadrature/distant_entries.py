@@ -13,7 +13,7 @@ from scipy.special import roots_gegenbauer
 from ....common.arrays import Floats, Ints
 from ....numerics.jit import compiled, helper, inlined, larger
 from ....numerics.kernel import Kernel
-from ....numerics.lanes import WIDTH
+from ....numerics.simd import WIDTH
 from ...hierarchical.moments import degrees_up_to, legendre_moments, legendre_table
 from ...patches import Patches
 from ...places import Places

@@ -10,10 +10,10 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ....common.arrays import Floats, Ints
-from ....numerics import lanes
+from ....numerics import simd
 from ....numerics.jit import helper, inlined
 from ....numerics.kernel import Kernel, has_table
-from ....numerics.lanes import WIDTH, Lanes, greater, lesser, like, load, store, where
+from ....numerics.simd import WIDTH, Lanes, greater, lesser, like, load, store, where
 from .accuracy import Accuracy
 from .batches import Batch, integrate_batch, make_batch, place_points, sum_over_points
 from .series import Vector, binomials, over_segments, series_reach
@@ -104,9 +104,9 @@ def make_tools(kernel: Kernel, accuracy: Accuracy, shapes: Shapes) -> Tools:
         make_workspace(dtype),
         own,
         make_batch(int(rules.sizes.max()), dtype),
-        lanes.aligned_zeros((3, WIDTH), float),
-        lanes.aligned_zeros((5, WIDTH), dtype),
-        lanes.aligned_zeros((tiers + 1, WIDTH), dtype),
+        simd.aligned_zeros((3, WIDTH), float),
+        simd.aligned_zeros((5, WIDTH), dtype),
+        simd.aligned_zeros((tiers + 1, WIDTH), dtype),
         np.zeros((tiers, WIDTH, 2), np.uint32),
         np.zeros(tiers, np.uint32),
     )
@@ -177,10 +177,10 @@ def _find_tiers(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
     reach = tools.rules.reach[shapes.levels[f], shapes.x.shape[1] - 1]
     gap = square - _reach_along(d, _own_corner(tools, 0), _own_corner(tools, 1), 1.0)
     gap -= _reach_along(d, _corner(shapes, f, 0), _corner(shapes, f, 1), -1.0)
-    gap = where(square > 0, gap / lanes.root(square), 0.0)
+    gap = where(square > 0, gap / simd.root(square), 0.0)
     radius = greater(load(sizes, 0), shapes.radii[f])
     ratio = radius / (2 * lesser(load(sizes, 0), shapes.radii[f]))
-    radius *= lesser(lanes.root(greater(ratio, 1.0)), _MOST_ENLARGED)
+    radius *= lesser(simd.root(greater(ratio, 1.0)), _MOST_ENLARGED)
     tiers = like(sizes, 0.0)
     for tier in range(len(reach)):
         tiers = where(
@@ -289,20 +289,20 @@ def add_rows(
             is_far = _suits_series(shapes, tools, d, f) & counted
             a, b = _own_corner(tools, 0), _corner(shapes, f, 0)
             means = over_segments(tools.kernel, tools.binomials, d, a, b)
-            if lanes.chosen(is_far) != lanes.chosen(counted):
+            if simd.chosen(is_far) != simd.chosen(counted):
                 _find_tiers(shapes, tools, d, f)
         else:
             tiers = _find_tiers(shapes, tools, d, f)
             is_far, counted = (tiers == 0) & counted, (tiers >= 0) & counted
-            if not lanes.chosen(counted):
+            if not simd.chosen(counted):
                 continue
-            means = _by_lowest_rule(shapes, tools, d, f) if lanes.chosen(is_far) else d[0]
+            means = _by_lowest_rule(shapes, tools, d, f) if simd.chosen(is_far) else d[0]
         shares = like(sums, where(is_far, means, 0.0))
         for m in range(shapes.dofs.shape[1]):
             slot = slots[shapes.dofs[f, m]]
             store(sums, slot, load(sums, slot) + shapes.jumps[f, m] * shares)
 
-        waiting = lanes.chosen(counted) ^ lanes.chosen(is_far)
+        waiting = simd.chosen(counted) ^ simd.chosen(is_far)
         while waiting:
             lane = trailing_zeros(waiting)
             waiting, tier = waiting & (waiting - 1), int(sizes[2, lane])

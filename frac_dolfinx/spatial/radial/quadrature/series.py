@@ -10,8 +10,8 @@ import numpy as np
 from ....common.arrays import Floats
 from ....numerics.jit import inlined
 from ....numerics.kernel import Kernel
-from ....numerics.lanes import Lanes
 from ....numerics.power import power_minus
+from ....numerics.simd import Lanes
 
 type Vector = tuple[Lanes, Lanes, Lanes]
 

@@ -20,7 +20,7 @@ from ....common.arrays import Floats, Ints
 from ....numerics.cubics import at_lanes
 from ....numerics.jit import helper, inlined, larger
 from ....numerics.kernel import Kernel, has_table
-from ....numerics.lanes import WIDTH, aligned_zeros, like, load, total
+from ....numerics.simd import WIDTH, aligned_zeros, like, load, total
 from .accuracy import Accuracy
 from .batches import factor_of, put_square, take_value
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ....assembly.bounds import Bounds, Limits
 from ....common.arrays import Floats
 from ....common.parallel import extremes
-from ....solvers.inequalities.bounds import Bounds, Limits
 from ...attempt import Trial
 from ...state import State
 

@@ -6,13 +6,13 @@ error grows by the jump's whole height.
 
 import numpy as np
 
+from ....assembly.remainder import Response
+from ....assembly.substitution import Perturbed
 from ....common.arrays import Floats
 from ....common.parallel import on_any_rank
-from ....solvers.rest.terms import Response
-from ....solvers.substitution import Perturbed
 from ....solvers.system import System
 from ...attempt import Trial
-from ...tracks.joint_plan import JointPlan
+from ...joint_plan import JointPlan
 
 _BESIDE = 0.1
 """The slopes on either side are taken over this part of the error."""

@@ -9,9 +9,9 @@ from ufl import classes
 
 from ....common.arrays import Floats
 from ....common.parallel import extremes
+from ....language.algebra.event_functions import Signal
 from ....language.algebra.scalars import evaluate, rounding_in
-from ....language.algebra.signals import Signal
-from ....language.vocabulary import Expr
+from ....language.types import Expr
 from ....spaces.dofs import bounding_box, owned
 
 POINTS = 2**15

@@ -3,7 +3,7 @@
 from dolfinx import mesh
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from ....language.algebra.signals import Signal
+from ....language.algebra.event_functions import Signal
 from .curves import spread
 
 

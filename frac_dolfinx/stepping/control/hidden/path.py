@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ....common.arrays import Floats, Mask
-from ....language.algebra.signals import TIME, Part
+from ....language.algebra.event_functions import TIME, Part
 from ...clock import Instant
 
 type Values = dict[Part, Floats]

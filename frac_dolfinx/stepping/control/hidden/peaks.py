@@ -13,8 +13,8 @@ from ufl.core.expr import Expr
 
 from ....common.arrays import Floats, Ints, Mask
 from ....common.parallel import extremes
+from ....language.algebra.event_functions import TIME, Signal
 from ....language.algebra.scalars import evaluate
-from ....language.algebra.signals import TIME, Signal
 from ....spaces.dofs import assign, cell_dofs
 from ....spaces.fields import Fields, field_components
 from ...attempt import Trial

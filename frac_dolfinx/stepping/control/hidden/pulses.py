@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import mesh
 
 from ....common.arrays import Floats
-from ....language.algebra.signals import Signal
+from ....language.algebra.event_functions import Signal
 from . import features
 from .curves import POINTS, sampled
 from .features import Features

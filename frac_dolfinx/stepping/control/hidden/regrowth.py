@@ -6,8 +6,8 @@ follow: then the global error grows with it, and tells what the rest has cost.
 
 import numpy as np
 
+from ....assembly.substitution import Displaced
 from ....common.arrays import Floats
-from ....solvers.substitution import Displaced
 from ....solvers.system import System
 from ...attempt import Trial
 from ...state import State

@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx import mesh
 
 from ....common.arrays import Floats
+from ....language.algebra.event_functions import Signal, inner_arguments
 from ....language.algebra.scalars import evaluate, rounding_in
-from ....language.algebra.signals import Signal, inner_arguments
-from ....language.vocabulary import Expr
+from ....language.types import Expr
 from .curves import ROUNDING, spread
 from .features import Features, joined
 

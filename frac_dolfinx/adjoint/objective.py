@@ -1,0 +1,85 @@
+"""The functional whose gradient is sought."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from ..assembly.blocks import assemble_owned, form_data
+from ..assembly.quadrature_spaces import Domains
+from ..assembly.watched import Watcher
+from ..common.arrays import Floats
+from ..common.errors import ConvergenceError
+from ..common.parallel import on_any_rank, reduce_sum
+from ..language import checks
+from ..language.algebra.derivatives import finite
+from ..language.algebra.measures import compilable, settled_integrals
+from ..language.nonlocal_terms import Residual
+from ..language.operands import component_of
+from ..language.time_operators import time_terms
+from ..spaces.dofs import check_ds
+from .controls import Controls, shares_values
+from .pullback import Pullback
+
+
+def check_functional(J: object, u: fem.Function, hidden: Iterable[fem.Function] = ()) -> None:
+    """Refuse what is no plain functional on the unknown's mesh, or holds a velocity."""
+    if not isinstance(J, ufl.Form) or isinstance(J, Residual) or J.arguments():
+        raise TypeError(
+            "J must be a UFL form without a test function or a nonlocal term, such as "
+            f"(u - data)**2 * ufl.dx, got {type(J).__name__}. Do not compile or assemble it."
+        )
+    holds_velocity = any(shares_values(a, b) for a in J.coefficients() for b in hidden)
+    if time_terms(J) or holds_velocity:
+        raise ValueError(
+            "J cannot hold a time operator or stepper.velocity. Add that as an unknown w of a "
+            "mixed space, with an equation such as w - Dt(u) = 0, and put w in J."
+        )
+    domain = u.ufl_function_space().ufl_domain()
+    spaces = [function.ufl_function_space() for function in J.coefficients()]
+    if any(own.ufl_domain() != domain for own in (*J.integrals(), *J.constants(), *spaces)):
+        raise ValueError("J holds a measure or data of another mesh than the unknown's.")
+    checks.check_real(integral.integrand() for integral in J.integrals())
+    if any(own.subdomain_id() == "everywhere" for own in J.integrals_by_type("exterior_facet")):
+        check_ds(u.function_space.mesh)
+
+
+class Objective:
+    """Evaluates J at the present `u`, and its derivatives.
+
+    Attributes:
+        data: Its `Constant`s and `Function`s, but for the unknown.
+    """
+
+    def __init__(self, J: ufl.Form, u: fem.Function, controls: Controls) -> None:
+        V, state = u.function_space, fem.Function(u.function_space)
+        self._comm, self._u, self._state = V.mesh.comm, u, state
+        self.data = [item for item in form_data(J) if not shares_values(item, u)]
+        self._watcher = Watcher(self._comm)
+        self._watcher.watch(self.data)
+        # As a control, u is the initial value, so here another function stands for it.
+        views = (item for item in J.coefficients() if shares_values(item, u))
+        J = ufl.replace(J, {own: state if own is u else component_of(state, own) for own in views})
+        J = ufl.Form(settled_integrals(expand_derivatives(J), lambda integrand: integrand))
+        self._values = [fem.form(part) for part in compilable(J.integrals())]
+        slope = finite(J, lambda own: ufl.derivative(own, state, ufl.TestFunction(V)))
+        self._slopes = [fem.form(part) for part in compilable(slope.integrals())]
+        self._vector = fem.create_vector(V)
+        self._by_controls = Pullback(J, controls, Domains(V.mesh))
+
+    def observe(self) -> tuple[float, Floats]:
+        """Return the value and the derivative by u, and add that by the controls. Collective."""
+        self._watcher.look()
+        self._state.x.array[:] = self._u.x.array
+        self._state.x.scatter_forward()
+        own = sum(map(fem.assemble_scalar, self._values), 0.0)
+        if not np.isfinite(value := reduce_sum(self._comm, np.array([own]))[0]):
+            raise ConvergenceError("J gives NaN or infinity.")
+        self._by_controls.add()
+        by_u = assemble_owned(self._slopes, self._vector).copy()
+        if on_any_rank(self._comm, not np.isfinite(by_u).all()):
+            raise ConvergenceError("The derivative of J by u gives NaN or infinity.")
+        return float(value), by_u

@@ -1,0 +1,111 @@
+"""The sum of λᵀ B' y over many steps, in a number of assemblies that does not grow with them.
+
+Only the entries of Σ λ yᵀ on the pattern of B count. Its columns get colours, such that no row has
+two of one colour. The sum is then that of one pair for each colour: its entries of each row, and
+the function that is 1 at its dofs (as for the Jacobians of Curtis, Powell and Reid, 1974). Each
+rank does so for its own cells.
+"""
+
+import functools
+
+import numpy as np
+from scipy.sparse import csr_array
+
+import ufl
+from dolfinx import fem
+
+from ..assembly.quadrature_spaces import Domains
+from ..common.arrays import Floats, Ints
+from ..common.parallel import on_any_rank
+from ..numerics.jit import compiled
+from ..spaces.dofs import assign, cell_dofs
+from .controls import Controls
+from .pullback import Pullback
+
+_COLOURS_PER_ENTRY = 2
+"""Colours are up to about this many times the entries of the longest row."""
+
+
+class OuterSum:
+    """Adds λᵀ B' y to the controls' sums, where B' is the derivative of a bilinear form."""
+
+    def __init__(
+        self, V: fem.FunctionSpace, form: ufl.Form, controls: Controls, domains: Domains
+    ) -> None:
+        self._V, self._operand = V, fem.Function(V)
+        self._joins_cells = bool(form.integrals_by_type("interior_facet"))
+        self._pullback = Pullback(ufl.action(form, self._operand), controls, domains)
+        self._sums: Floats | None = None
+
+    @functools.cached_property
+    def _pattern(self) -> csr_array:
+        dofs, topology = cell_dofs(self._V), self._V.mesh.topology
+        of_groups = _incidence(dofs, len(self._operand.x.array))
+        if self._joins_cells:
+            topology.create_connectivity(topology.dim, topology.dim - 1)
+            facets = topology.connectivity(topology.dim, topology.dim - 1).array
+            facets = facets.reshape(len(dofs), self._V.mesh.ufl_cell().num_facets)
+            of_groups = _incidence(facets, facets.max(initial=-1) + 1).T @ of_groups
+        return csr_array(of_groups.T @ of_groups)
+
+    @functools.cached_property
+    def _colours(self) -> Ints:
+        return _colours(self._pattern.indptr, self._pattern.indices)
+
+    def begin(self, steps: int) -> None:
+        """Expect so many pairs while the form's data stay as they are. Collective."""
+        self._sums = None
+        if steps > 1 and self._pullback:
+            longest = np.diff(self._pattern.indptr).max(initial=0)
+            if not on_any_rank(self._V.mesh.comm, steps <= _COLOURS_PER_ENTRY * longest):
+                self._sums = np.zeros(self._pattern.nnz)
+
+    def add(self, multipliers: Floats, operand: Floats) -> None:
+        """Take in the owned values of one pair. Collective."""
+        assign(self._operand, operand)
+        if self._sums is None:
+            self._pullback.add(multipliers)
+            return
+        assign(weights := self._pullback.weights, multipliers)
+        starts, columns = self._pattern.indptr, self._pattern.indices
+        _add_outer(self._sums, starts, columns, weights.x.array, self._operand.x.array)
+
+    def finish(self) -> None:
+        """Add what has been held back."""
+        if self._sums is None:
+            return
+        pattern, colours = self._pattern, self._colours
+        shape = len(colours), colours.max(initial=0) + 1
+        by_colour = csr_array((self._sums, colours[pattern.indices], pattern.indptr), shape).tocsc()
+        for colour in range(shape[1]):
+            self._pullback.weights.x.array[:] = by_colour[:, [colour]].toarray().ravel()
+            self._operand.x.array[:] = colours == colour
+            self._pullback.add()
+        self._sums = None
+
+
+def _incidence(members: Ints, count: int) -> csr_array:
+    starts = np.arange(len(members) + 1) * members.shape[1]
+    return csr_array((np.ones(members.size, bool), members.ravel(), starts), (len(members), count))
+
+
+@compiled
+def _colours(starts: Ints, columns: Ints) -> Ints:
+    """Give each column of a symmetric pattern the first colour that none in its rows has."""
+    count = len(starts) - 1
+    colours, taken_for = np.full(count, count), np.full(count + 1, -1)
+    for column in range(count):
+        for row in columns[starts[column] : starts[column + 1]]:
+            for other in columns[starts[row] : starts[row + 1]]:
+                taken_for[colours[other]] = column
+        colours[column] = 0
+        while taken_for[colours[column]] == column:
+            colours[column] += 1
+    return colours
+
+
+@compiled
+def _add_outer(sums: Floats, starts: Ints, columns: Ints, left: Floats, right: Floats) -> None:
+    for row, factor in enumerate(left):
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            sums[entry] += factor * right[np.uint64(columns[entry])]

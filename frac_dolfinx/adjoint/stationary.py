@@ -1,0 +1,105 @@
+"""The gradient of an equation without time."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+
+from ..common.calls import public_call
+from ..common.parallel import on_any_rank
+from ..language.types import Data
+from ..linalg.options import SolverOptions
+from ..solvers.stationary import solution_of, without_time
+from ..solvers.system import System
+from ..spaces.dofs import assign, check_function, checked_conditions
+from ..spaces.fields import Fields
+from .controls import Controls, Gradient, checked_controls, shares_values
+from .fixed_inputs import Fixtures
+from .objective import Objective, check_functional
+from .single_solve import Adjoint, Solved
+from .terms import Terms
+
+_KEY = "frac_dolfinx"
+
+
+class _Problem:
+    """All that calls with the same arguments share."""
+
+    def __init__(
+        self,
+        J: ufl.Form,
+        controls: list[Data],
+        F: ufl.Form,
+        u: fem.Function,
+        bcs: tuple[fem.DirichletBC, ...],
+        options: SolverOptions,
+    ) -> None:
+        self._u, self._controls = u, Controls(controls)
+        equation = without_time(F, u)
+        self._data = equation.data
+        self._system = System(equation, u, Fields(u.function_space), bcs, options)
+        self._objective = Objective(J, u, self._controls)
+        self._terms = Terms(equation, self._system, self._controls)
+        self._adjoint = Adjoint(equation, self._system, options)
+
+    def __call__(self) -> tuple[float, list[Gradient]]:
+        u, controls = self._u, self._controls
+        Fixtures(self._system).require_independence(controls, u)
+        controls.require_among(self._data + self._objective.data)
+        controls.clear()
+        self._adjoint.follow_operators()
+        assign(u, solution := solution_of(self._system, u))
+        value, by_u = self._objective.observe()
+        solved = Solved(np.ones(1), solution[None], {})
+        self._terms.begin(1, lambda _: True)
+        self._adjoint.back(solved, lambda _, bars: bars[0] + by_u, self._terms)
+        return value, controls.gradients(u)
+
+
+def gradient(
+    J: ufl.Form,
+    controls: Iterable[Data],
+    F: ufl.Form,
+    u: fem.Function,
+    *,
+    bcs: Iterable[fem.DirichletBC] = (),
+    petsc_options: Mapping[str, Any] | None = None,
+) -> tuple[float, list[Gradient]]:
+    """Return `J` at the solution of F = 0, which is left in `u`, and its exact gradient.
+
+    Further calls with the same objects reuse the matrices, which live as long as `J` does.
+
+    Args:
+        J: A functional of u and data.
+        controls: `Constant`s and `Function`s of `F` or `J`.
+        F: As for `solve`.
+        u: The unknown. Newton's method starts from it, and after a failure it is unchanged.
+        bcs: Dirichlet conditions, which hold no control.
+        petsc_options: As for `solve`. Those of the KSP serve the adjoint too.
+
+    Returns:
+        The value, and for each control its gradient: an array in a `Constant`'s shape, or a
+        `Function` with the derivative by each dof.
+    """
+    check_function("u", u)
+    msh = u.function_space.mesh
+    with public_call(msh.comm):
+        check_functional(J, u)
+        items, conditions = checked_controls(controls, u), checked_conditions(u.function_space, bcs)
+        if any(shares_values(item, u) for item in items):
+            raise ValueError("Without time there is no initial value, so u cannot be a control.")
+        options, objects = SolverOptions(petsc_options, None), (F, u, *items, *conditions)
+        key = [*map(id, objects)], dict(petsc_options or {}), hash(msh.geometry.x.tobytes())
+        # UFL keeps this dictionary for libraries. The objects in it keep their ids from reuse.
+        old_key, _, problem = J._cache.pop(_KEY, (None, (), None))
+        if on_any_rank(msh.comm, key != old_key):
+            problem = _Problem(J, items, F, u, conditions, options)
+        J._cache[_KEY], before = (key, objects, problem), u.x.array.copy()
+        try:
+            return problem()
+        except BaseException:
+            u.x.array[:] = before
+            raise

@@ -1,0 +1,188 @@
+"""The gradient of a run on fixed steps: its checks, and what is compiled for it."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+import ufl
+
+from ..assembly.blocks import form_key
+from ..common.arrays import Floats, Mask
+from ..common.parallel import on_any_rank, shared_errors
+from ..language.types import Data
+from ..numerics.scans import differ
+from ..spaces.dofs import assign, owned, values_of
+from ..stepping.engine import Engine, Problem, Schedule
+from ..stepping.state import State
+from ..temporal.schemes.backward_interpolation import L1, BackwardInterpolation
+from .controls import Controls, Gradient, checked_controls, shares_values
+from .fixed_inputs import Fixtures
+from .objective import Objective, check_functional
+from .passes import Derivatives, Passes
+from .record import DataRecord
+from .single_solve import Adjoint
+from .start import Start
+from .sweep import OrderSlopes
+from .terms import Terms
+
+_MOST_KEPT = 4
+"""The derivatives of so many different requests stay compiled."""
+_NEAR = 1e-6
+"""An observed time may miss the end of a step by this part of that step."""
+_PROBED_AGES = 8
+
+
+class RunGradients:
+    """Runs a stepper's problem on an engine of its own, so that the stepper is never touched.
+
+    Attributes:
+        engine: That engine. It shows its velocity in the stepper's, for the callbacks.
+
+    Args:
+        problem: The problem.
+        stepper: Where the stepper stands.
+    """
+
+    def __init__(self, problem: Problem, stepper: State) -> None:
+        if problem.bounds is not None:
+            raise ValueError(
+                "bounds have no gradient. Build the stepper without them, and put a smooth "
+                "penalty term into F."
+            )
+        if type(problem.scheme) not in (BackwardInterpolation, L1):
+            raise ValueError(
+                f"{problem.scheme} has no gradient. Use BackwardInterpolation() or L1()."
+            )
+        self._problem, self._stepper, self._u = problem, stepper, problem.u
+        self._comm = self._u.function_space.mesh.comm
+        self._shown = [stepper.velocity.function] if stepper.velocity else []
+        self._build()
+
+    def _build(self) -> None:
+        problem = self._problem
+        self.engine = Engine(problem._replace(velocity=None))
+        if (own := self.engine.state.velocity) and (shown := self._stepper.velocity):
+            own.function, own.values = shown.function, shown.values
+        self._adjoint = Adjoint(problem.equation, self.engine.system, problem.options)
+        self._compiled: dict[Hashable, tuple[object, Derivatives]] = {}
+
+    def __call__(
+        self, J: ufl.Form, controls: Iterable[Data], times: Any, observed: Any
+    ) -> tuple[float, list[Gradient]]:
+        """Return the value and the gradients, and leave all as it was. Collective."""
+        u, t, stepper = self._u, self._problem.t, self._stepper
+        check_functional(J, u, self._shown)
+        items = checked_controls(controls, u)
+        if any(item is t for item in items):
+            raise ValueError("The time cannot be a control. Add a Constant to it, or scale it.")
+        if stepper.memory.last_step and not on_any_rank(self._comm, stepper.clock.was_moved):
+            raise ValueError(
+                "A gradient runs from the start, and this stepper has taken steps. Set t and u "
+                "back to their initial values, or build a new stepper."
+            )
+        if self.engine.state.frozen.at_start:
+            self._build()
+        derivatives = self._derivatives(J, items)
+        record = self._record(derivatives)
+        found = [(array, array.copy()) for array in map(values_of, (t, u, *self._shown))]
+        try:
+            return self._run(derivatives, record, times, observed)
+        finally:
+            self.engine.state.memory = self.engine.state.blank_memory()
+            record.restore()
+            for array, values in found:
+                array[...] = values
+
+    def _derivatives(self, J: ufl.Form, items: list[Data]) -> Derivatives:
+        key = form_key(J), *map(id, items)
+        if on_any_rank(self._comm, key not in self._compiled):
+            equation, state = self._problem.equation, self.engine.state
+            controls = Controls(items, [self._u, self._problem.velocity])
+            objective = Objective(J, self._u, controls)
+            terms = Terms(equation, self.engine.system, controls)
+            orders = OrderSlopes(state, controls)
+            start = Start(equation, state.operands, controls, terms)
+            if len(self._compiled) == _MOST_KEPT:
+                del self._compiled[next(iter(self._compiled))]
+            # J keeps the ids in its key from being used again.
+            self._compiled[key] = J, Derivatives(controls, objective, terms, orders, start)
+        return self._compiled[key][1]
+
+    def _record(self, derivatives: Derivatives) -> DataRecord:
+        controls, t = derivatives.controls, self._problem.t
+        of_residual, of_objective = (
+            [item for item in data if item is not t and controls.find(item) is None]
+            for data in (self._problem.equation.data, derivatives.objective.data)
+        )
+        of_residual += [bc.g for bc in self._problem.bcs]
+        own = [item for item in controls.items if not shares_values(item, self._u)]
+        return DataRecord(self._comm, of_residual, of_objective, own)
+
+    def _run(
+        self, derivatives: Derivatives, record: DataRecord, times: Any, observed: Any
+    ) -> tuple[float, list[Gradient]]:
+        engine, controls = self.engine, derivatives.controls
+        engine.clock.start()
+        targets = engine.clock.checked_times(times, None)
+        if not (targets > engine.clock.now).any():
+            raise ValueError(f"times must reach beyond the start, t = {engine.clock.now:g}.")
+        schedule = engine.schedule(targets)
+        is_observed = self._observed(schedule, observed)
+        fixtures = Fixtures(engine.system, engine.state.kernels.values(), schedule.ends)
+        fixtures.require_independence(controls, self._u, *self._shown)
+        controls.require_among(self._problem.equation.data + derivatives.objective.data)
+        if engine.state.velocity:
+            assign(engine.state.velocity.function, self._initial_velocity(controls))
+        run = Passes(self._problem, engine, derivatives, record, fixtures, schedule, is_observed)
+        run.require_room()
+        value = run.forwards()
+        if controls.items:
+            self._adjoint.follow_operators()
+            run.back(self._adjoint)
+        record.restore()
+        self._problem.t.value = schedule.ends[0]
+        with controls.disturbed(self._u, *self._shown):
+            run.replay()
+        return value, controls.gradients(self._u)
+
+    def _initial_velocity(self, controls: Controls) -> Floats:
+        given, stepper = self._problem.velocity, self._stepper
+        assert stepper.velocity is not None
+        has_run = stepper.memory.last_step is not None and not on_any_rank(
+            self._comm, differ(stepper.velocity.values, stepper.memory["velocity"].value)
+        )
+        values = stepper.velocity.initial(has_run)
+        if controls.find(given) is not None and on_any_rank(
+            self._comm, differ(values, owned(given))
+        ):
+            raise ValueError(
+                "The Function given as velocity is a control, but stepper.velocity has been "
+                "edited in its place. Edit the former."
+            )
+        return values
+
+    def _observed(self, schedule: Schedule, observed: Any) -> Mask:
+        """Return which of the schedule's ends are observed."""
+        ends, is_observed = schedule.ends, np.zeros(len(schedule.ends), dtype=bool)
+        with shared_errors(self._comm):
+            if observed is None:
+                observed = schedule.targets[-1:]
+            elif not np.iterable(observed) or isinstance(observed, str):
+                raise TypeError(f"observed must be a sequence of times, got {observed!r}.")
+            wanted = np.array(list(observed))
+            if wanted.ndim != 1 or wanted.dtype.kind not in "fiu" or not len(wanted):
+                raise ValueError(f"observed must hold numbers, and at least one, got {wanted}.")
+            after = np.searchsorted(ends, wanted).clip(1, len(ends) - 1)
+            nearest = after - (wanted - ends[after - 1] < ends[after] - wanted)
+            room = _NEAR * (ends[after] - ends[after - 1]) + 2 * np.spacing(np.abs(wanted))
+            for index in np.flatnonzero(~(np.abs(wanted - ends[nearest]) <= room))[:1]:
+                raise ValueError(
+                    f"observed must be among times, but {wanted[index]} is not: the nearest is "
+                    f"{ends[nearest[index]]}. Pass np.union1d(times, observed) as the times."
+                )
+            if len(np.unique(nearest)) < len(nearest):
+                raise ValueError("observed holds a time twice. Add up its measurements in J.")
+        is_observed[nearest] = True
+        self.engine.clock.agree("observed", is_observed.sum(), ends[is_observed].sum())
+        return is_observed

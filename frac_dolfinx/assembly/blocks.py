@@ -1,0 +1,208 @@
+"""The matrices and vectors of an equation, assembled again only when their data change."""
+
+from collections.abc import Hashable
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+
+from ..common.arrays import Floats, Mask
+from ..common.parallel import on_any_rank
+from ..language.equation import Coupling, KnownAction
+from ..language.types import Data, Operator, Traits
+from ..linalg.matrices import as_sparse, is_assembled, is_sparse, is_symmetric, product
+from ..spaces.dofs import owned
+from ..spaces.fields import Fields
+from .components import Component, embed
+from .watched import Watcher
+
+
+def form_key(form: ufl.Form) -> Hashable:
+    """Return a key that is equal for forms that assemble to the same thing."""
+    markers = [(i.subdomain_id(), id(i.subdomain_data())) for i in form.integrals()]
+    return form.signature(), *map(id, (*form.coefficients(), *form.constants())), *markers
+
+
+def form_data(form: ufl.Form) -> list[Data]:
+    """Return the `Function`s and `Constant`s of a form."""
+    return [*form.coefficients(), *form.constants()]
+
+
+def assemble_owned(forms: list[fem.Form], vector: la.Vector) -> Floats:
+    """Assemble a sum of linear forms into `vector`, and return a view of the owned values."""
+    vector.array.fill(0.0)
+    for form in forms:
+        fem.assemble_vector(vector.array, form)
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local * vector.block_size]
+
+
+class Block:
+    """One matrix of the system. `version` changes whenever its values do, alike on all ranks."""
+
+    matrix: PETSc.Mat
+    version: int = -1
+
+    def refresh(self) -> None:
+        """Bring the matrix up to date."""
+        raise NotImplementedError
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether `entries` can be given."""
+        return is_assembled(self.matrix)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether those are few."""
+        return is_sparse(self.matrix)
+
+    def entries(self) -> PETSc.Mat:
+        """Return the block as a sparse matrix."""
+        return as_sparse(self.matrix)
+
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
+        """Return whether the matrix is known to be symmetric on the free dofs."""
+        return is_assembled(self.matrix) and is_symmetric(self.matrix, fields, fixed)
+
+
+class LocalBlock(Block):
+    """The matrix of a bilinear form."""
+
+    is_fixed = True
+    """Whether it does not depend on the iterate."""
+
+    def __init__(self, form: ufl.Form, watcher: Watcher, compiled: fem.Form | None = None) -> None:
+        self._watcher, self._keys = watcher, watcher.watch(form_data(form))
+        self.form, self._compiled = form, compiled or fem.form(form)
+        self.matrix = petsc.create_matrix(self._compiled)
+
+    def refresh(self) -> None:
+        """Assemble the matrix if its data have changed."""
+        version = self._watcher.version(self._keys)
+        if version != self.version:
+            self._assemble()
+            self.version = version
+
+    def _assemble(self) -> None:
+        self.matrix.zeroEntries()
+        petsc.assemble_matrix(self.matrix, self._compiled)
+        self.matrix.assemble()
+
+
+class JacobianBlock(LocalBlock):
+    """The matrix of a form that depends on the iterate, so that it is never up to date."""
+
+    is_fixed = False
+
+    def __init__(self, compiled: fem.Form) -> None:
+        self._compiled = compiled
+        self.matrix = petsc.create_matrix(compiled)
+
+    def refresh(self) -> None:
+        """Assemble the matrix."""
+        self._assemble()
+        self.version += 1
+
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
+        """Return False: symmetry at one iterate says nothing about the next."""
+        return False
+
+
+class OperatorBlock(Block):
+    """A block that holds a nonlocal operator."""
+
+    operator: Operator
+    traits: Traits
+
+    def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the block with a sparse matrix in place of the operator's."""
+        raise NotImplementedError
+
+
+class NonlocalBlock(OperatorBlock):
+    """The matrix of a nonlocal operator, between two components of `V`."""
+
+    def __init__(self, V: fem.FunctionSpace, coupling: Coupling) -> None:
+        self.operator = coupling.operator
+        self.traits = self.operator.traits
+        self.rows = Component(V, coupling.rows, self.operator.V)
+        self.columns = Component(V, coupling.columns, self.operator.V)
+        self.on_diagonal = coupling.rows == coupling.columns
+        self._state: int | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Follow a change in the user's own matrix."""
+        state = self.operator.matrix.stateGet()
+        if on_any_rank(self.operator.V.mesh.comm, state != self._state):
+            self.matrix = embed(self.operator.matrix, self.rows, self.columns)
+            self._state, self.version = state, self.version + 1
+
+    def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the block with a sparse matrix in place of the operator's."""
+        return embed(matrix, self.rows, self.columns)
+
+    def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
+        """Return whether the matrix is known to be symmetric on the free dofs."""
+        if self.traits.symmetric is None:
+            return super().is_symmetric(fields, fixed)
+        return self.traits.symmetric and self.on_diagonal
+
+
+class Load:
+    """A vector that is computed again only when its data change."""
+
+    def __init__(self, data: list[Data], watcher: Watcher) -> None:
+        self._watcher, self._keys = watcher, watcher.watch(data)
+        self._version = -1
+
+    def refresh(self, values: Floats) -> None:
+        """Bring the owned values, which the caller keeps, up to date."""
+        version = self._watcher.version(self._keys)
+        if version != self._version:
+            values[:] = self._compute()
+            self._version = version
+
+    def _compute(self) -> Floats:
+        raise NotImplementedError
+
+
+class LocalLoad(Load):
+    """The vector of a linear form."""
+
+    def __init__(self, V: fem.FunctionSpace, form: ufl.Form, watcher: Watcher) -> None:
+        super().__init__(form_data(form), watcher)
+        self.form, self._compiled, self._vector = form, fem.form(form), fem.create_vector(V)
+
+    def _compute(self) -> Floats:
+        return assemble_owned([self._compiled], self._vector)
+
+
+class NonlocalLoad(Load):
+    """A nonlocal operator applied to a known function."""
+
+    def __init__(self, V: fem.FunctionSpace, action: KnownAction, watcher: Watcher) -> None:
+        super().__init__([action.function], watcher)
+        self.operator, rows, columns = action.coupling
+        self.function = action.function
+        if len(self.function.function_space.component()):
+            raise ValueError(
+                f"{self.operator} cannot take f.sub(i) of a known function: use ufl.split(f)[i]."
+            )
+        self.rows = Component(V, rows, self.operator.V)
+        self.columns = Component(self.function.function_space, columns, self.operator.V)
+
+    def refresh(self, values: Floats) -> None:
+        """Bring the owned values, which the caller keeps, up to date."""
+        # The user's own matrix may change while the function does not.
+        if not self.operator.traits.symbol:
+            self._version = -1
+        super().refresh(values)
+
+    def _compute(self) -> Floats:
+        values = self.columns.restrict(owned(self.function))
+        self.operator.check_operand(values)
+        return self.rows.extend(product(self.operator.matrix, values))

@@ -1,0 +1,101 @@
+"""The terms of an equation that are a number times a matrix, or times a load."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+
+from ..common.arrays import Floats
+from ..language.algebra.scalars import Scalar
+from ..language.equation import Coupling, Equation, KnownAction
+from ..language.types import Expr
+from ..spaces.dofs import owned_size
+from . import blocks
+from .conditions import Conditions
+from .watched import Watcher
+
+
+class _Product(NamedTuple):
+    """A factor, and the numbers of a block and of the time operator that it multiplies."""
+
+    factor: Scalar
+    block: int
+    operator: int
+
+
+class LinearTerms:
+    """Compiles each distinct matrix and load once.
+
+    Attributes:
+        blocks: The matrices.
+        products: Their factors and operators.
+        loads: The factor of each load, and that.
+        load_rows: Their values at the last call of `load`.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, equation: Equation, conditions: Conditions, watcher: Watcher
+    ) -> None:
+        self._V, self._conditions, self._watcher = V, conditions, watcher
+        self.blocks: list[blocks.Block] = []
+        self.products: list[_Product] = []
+        self._collect_terms(equation)
+        self.loads = self._collect_loads(equation)
+        self.load_rows = np.zeros((len(self.loads), owned_size(V)))
+
+    def _collect_terms(self, equation: Equation) -> None:
+        indices: dict[object, int] = {}
+        for factor, operator, source in equation.linear:
+            key = source if isinstance(source, Coupling) else blocks.form_key(source)
+            if key not in indices:
+                indices[key] = len(self.blocks)
+                self.blocks.append(self._block(source))
+            self.products.append(_Product(Scalar(factor), indices[key], operator))
+        self._varying = [term for term in self.products if term.factor.varies]
+        self._fixed_factors = np.zeros((len(self.blocks), len(equation.symbols)))
+        for factor, block, operator in self.products:
+            self._fixed_factors[block, operator] += 0.0 if factor.varies else factor()
+
+    def _block(self, source: ufl.Form | Coupling) -> blocks.Block:
+        if not isinstance(source, Coupling):
+            return blocks.LocalBlock(source, self._watcher)
+        block = blocks.NonlocalBlock(self._V, source)
+        self._conditions.require(block.operator, block.rows, block.columns)
+        return block
+
+    def _collect_loads(self, equation: Equation) -> list[tuple[Scalar, blocks.Load]]:
+        factors: dict[object, Expr] = {}
+        loads: dict[object, blocks.Load] = {}
+        for factor, source in equation.loads:
+            key = source if isinstance(source, KnownAction) else blocks.form_key(source)
+            factors[key] = factors[key] + factor if key in factors else factor
+            if key not in loads:
+                loads[key] = self._load(source, equation.zero)
+        return [(Scalar(factors[key]), load) for key, load in loads.items()]
+
+    def _load(self, source: ufl.Form | KnownAction, zero: ufl.Coefficient) -> blocks.Load:
+        if isinstance(source, KnownAction):
+            load = blocks.NonlocalLoad(self._V, source, self._watcher)
+            self._conditions.require(load.operator, load.rows)
+            return load
+        if zero in source.coefficients():
+            source = ufl.replace(source, {zero: fem.Function(self._V)})
+        return blocks.LocalLoad(self._V, source, self._watcher)
+
+    def load(self) -> Floats:
+        """Return the part of the residual that does not depend on u, for the present data."""
+        self._watcher.look()
+        if not self.loads:
+            return np.zeros(self.load_rows.shape[1])
+        for row, (_, load) in zip(self.load_rows, self.loads, strict=True):
+            load.refresh(row)
+        return np.array([factor() for factor, _ in self.loads]).dot(self.load_rows)
+
+    def factors(self) -> Floats:
+        """Return the present factor of each block and operator."""
+        table = self._fixed_factors.copy() if self._varying else self._fixed_factors
+        for factor, block, operator in self._varying:
+            table[block, operator] += factor()
+        return table

@@ -1,1 +1,0 @@
-"""Bounds on the unknown, and the linear solves that keep them."""

@@ -1,1 +1,0 @@
-"""What later solves take over from earlier ones: the preconditioner, and a basis."""

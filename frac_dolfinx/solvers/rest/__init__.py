@@ -1,1 +1,0 @@
-"""The terms that are no fixed matrix or load: nonlinear ones, and those with sampled operands."""

@@ -1,0 +1,123 @@
+"""Name each dof by where it is, so that a file does not depend on the partition.
+
+Restart files store these keys, so they may change only with a new file format.
+"""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+import basix
+from dolfinx import fem, mesh
+
+from ..common.arrays import Floats, Ints
+from ..common.parallel import on_any_rank
+from .dofs import bounding_box, cell_dofs, cell_vertices, global_dofs, leaf_spaces, owned_size
+from .periodic import is_periodic, least_at_vertices
+
+# An offset that no mesh shares keeps vertices away from the edges of the grid's cells.
+_GRID_OFFSET = math.sqrt(2) - 1
+_WEIGHT_STEPS = 2**20
+
+
+def scramble(*parts: Any) -> Ints:
+    """Return a 64-bit hash of integers, elementwise: SplitMix64's finaliser, once for each part."""
+    state = np.zeros(1, dtype=np.uint64)
+    for part in parts:
+        state = (state ^ np.asarray(part).astype(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        state ^= state >> np.uint64(31)
+    return state
+
+
+def hash_sum(comm: MPI.Comm, hashes: Ints) -> int:
+    """Return the sum modulo 2⁶⁴ over all ranks, which no ordering changes."""
+    return comm.allreduce(int(hashes.sum(dtype=np.uint64))) % 2**64
+
+
+def choose_grid(V: fem.FunctionSpace) -> dict[str, Any]:
+    """Return a grid that tells all vertices apart, but is blind to rounding in them."""
+    vertices = cell_vertices(V.mesh)
+    shortest = math.inf
+    for k in range(1, vertices.shape[1]):
+        distances = np.abs(vertices[:, k:] - vertices[:, :-k]).max(axis=2)
+        shortest = min(shortest, distances.min(initial=math.inf))
+    shortest = V.mesh.comm.allreduce(shortest, MPI.MIN)
+    lower, upper = bounding_box(V.mesh)
+    spacing = max(shortest / 1024, (upper - lower).max() * 2.0**-60)
+    return {"origin": lower.tolist(), "spacing": float(spacing), "periodic": is_periodic(V.mesh)}
+
+
+def point_hashes(x: Floats, grid: dict[str, Any]) -> Ints:
+    """Return a hash of the grid cell that each point lies in."""
+    cells = (x - grid["origin"][: x.shape[-1]]) / grid["spacing"] + _GRID_OFFSET
+    cells = np.floor(np.clip(cells, -(2.0**62), 2.0**62)).astype(np.int64)
+    return scramble(*np.moveaxis(cells, -1, 0))
+
+
+def vertex_hashes(msh: mesh.Mesh, grid: dict[str, Any]) -> Ints:
+    """Return a hash of each vertex of each cell. A periodic vertex has one for all its positions.
+
+    Formats 1 and 2 have no entry "periodic" in `grid`, and hash each position for itself.
+    """
+    hashes = point_hashes(cell_vertices(msh), grid)
+    if grid.get("periodic"):
+        return least_at_vertices(msh, hashes.view(np.int64)).view(np.uint64)
+    return hashes
+
+
+def mesh_digest(V: fem.FunctionSpace, grid: dict[str, Any]) -> int:
+    """Return a hash of the cells that does not depend on their order or their partition."""
+    topology = V.mesh.topology
+    cells = point_hashes(cell_vertices(V.mesh), grid)[: topology.index_map(topology.dim).size_local]
+    return hash_sum(V.mesh.comm, scramble(cells.sum(axis=1, dtype=np.uint64)))
+
+
+def is_portable(V: fem.FunctionSpace) -> bool:
+    """Return whether all dofs are values at points, which mean the same on any partition."""
+    return all(
+        leaf.ufl_element().family_name == "P" and leaf.element.interpolation_ident
+        for leaf in leaf_spaces(V)
+    )
+
+
+def _vertex_weights(V: fem.FunctionSpace, points: Floats) -> Ints:
+    """Return each reference point's share of each vertex, as whole numbers."""
+    linear = basix.create_element(basix.ElementFamily.P, V.mesh.basix_cell(), 1)
+    shares = linear.tabulate(0, points)[0, :, :, 0]
+    return np.floor(shares * _WEIGHT_STEPS + _GRID_OFFSET).astype(np.int64)
+
+
+def partition_keys(V: fem.FunctionSpace) -> Ints:
+    """Return a key for each owned dof that holds only on this very partition of the mesh."""
+    geometry, comm = V.mesh.geometry, V.mesh.comm
+    nodes = geometry.input_global_indices[geometry.dofmaps[0]].ravel()
+    layout = np.concatenate([nodes, global_dofs(V, cell_dofs(V)).ravel()])
+    partition = hash_sum(comm, scramble(np.arange(len(layout)), layout, comm.rank))
+    return scramble(global_dofs(V, np.arange(owned_size(V))), np.uint64(partition))
+
+
+def are_distinct(comm: MPI.Comm, keys: Ints) -> bool:
+    """Return whether no key occurs twice, as it does where a crack doubles the vertices."""
+    received = np.concatenate(
+        comm.alltoall([keys[keys % comm.size == r] for r in range(comm.size)])
+    )
+    return not on_any_rank(comm, len(np.unique(received)) < len(received))
+
+
+def place_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
+    """Return a key for each owned dof of a portable space, from its place among the vertices."""
+    vertices = vertex_hashes(V.mesh, grid)
+    keys = np.zeros(cell_dofs(V).max(initial=-1) + 1, dtype=np.uint64)
+    for number, leaf in enumerate(leaf_spaces(V)):
+        weights = _vertex_weights(V, leaf.element.interpolation_points)
+        place = np.zeros((len(vertices), len(weights)), dtype=np.uint64)
+        for vertex, weight in zip(vertices.T, weights.T, strict=True):
+            counts = (weight != 0) | leaf.ufl_element().discontinuous
+            place += scramble(vertex[:, None], weight) * counts
+        keys[cell_dofs(leaf)] = scramble(place, number)
+    return keys[: owned_size(V)]

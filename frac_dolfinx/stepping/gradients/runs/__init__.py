@@ -1,1 +1,0 @@
-"""The way back through the steps of a run."""

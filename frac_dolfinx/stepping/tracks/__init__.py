@@ -1,1 +1,0 @@
-"""Apply one scheme to every operand that is remembered, and join the results."""
