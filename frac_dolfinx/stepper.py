@@ -20,7 +20,7 @@ from .common.calls import public_call
 from .common.errors import number_in
 from .common.parallel import on_any_rank, shared_errors
 from .common.statistics import Statistics
-from .language.algebra.event_functions import find_signals
+from .language.algebra.event_functions import find_event_functions
 from .language.types import Data
 from .linalg.options import SolverOptions
 from .solvers.reading import read_equation
@@ -243,15 +243,17 @@ class TimeStepper:
         state, system = self._state, self._system
         matrices = [op.matrix for op in system.operators if not op.traits.symbol]
         equation, attempts = self._problem.equation, self._engine.attempts
-        data, signals, t = equation.data, equation.signals, equation.time
+        data, event_functions, t = equation.data, equation.event_functions, equation.time
         if system.bounds:
             data = data + [item for item in system.bounds.data if item is not t]
-            found = find_signals(system.bounds.expressions, t, {})
-            signals = signals + [own._replace(is_bound=True) for own in found]
+            found = find_event_functions(system.bounds.expressions, t, {})
+            event_functions = event_functions + [own._replace(is_bound=True) for own in found]
         inputs = Inputs(self._V, data, matrices, system.conditions.dofs)
-        peaks = PeaksInUnknown(signals, system.fields)
+        peaks = PeaksInUnknown(event_functions, system.fields)
         sizes = SharedSizes(system)
-        return Parts(state, system, attempts, inputs, sizes, signals, peaks, equation.may_jump)
+        return Parts(
+            state, system, attempts, inputs, sizes, event_functions, peaks, equation.may_jump
+        )
 
     def _error_control(self, rtol: float | None, atol: float | None) -> ErrorControl | None:
         if rtol is None:

@@ -14,7 +14,7 @@ from ..language.types import Operator
 from ..linalg.callbacks import unwrapped
 from ..linalg.matrices import is_assembled, product
 from ..solvers.system import System
-from ..temporal.kernels.kernel import Kernel
+from ..temporal.kernels.kernel import KernelTable
 from .controls import Controls
 
 _ROUNDING = 1e-13
@@ -24,7 +24,7 @@ _OCTAVES_BELOW, _AGES_IN_OCTAVE = 48, 8
 """A kernel is probed as far below the shortest step as its table reaches."""
 
 
-class Fixtures:
+class FixedInputs:
     """The Dirichlet values, the operators, and the kernels on the ages of a run to these times.
 
     Attributes:
@@ -32,7 +32,7 @@ class Fixtures:
     """
 
     def __init__(
-        self, system: System, kernels: Iterable[Kernel] = (), times: Floats | None = None
+        self, system: System, kernels: Iterable[KernelTable] = (), times: Floats | None = None
     ) -> None:
         self._comm, self._system = system.fields.comm, system
         users = [own for own in system.operators if not own.traits.symbol]

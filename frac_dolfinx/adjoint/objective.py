@@ -65,8 +65,8 @@ class Objective:
         J = ufl.replace(J, {own: state if own is u else component_of(state, own) for own in views})
         J = ufl.Form(settled_integrals(expand_derivatives(J), lambda integrand: integrand))
         self._values = [fem.form(part) for part in compilable(J.integrals())]
-        slope = finite(J, lambda own: ufl.derivative(own, state, ufl.TestFunction(V)))
-        self._slopes = [fem.form(part) for part in compilable(slope.integrals())]
+        derivative = finite(J, lambda own: ufl.derivative(own, state, ufl.TestFunction(V)))
+        self._derivatives = [fem.form(part) for part in compilable(derivative.integrals())]
         self._vector = fem.create_vector(V)
         self._by_controls = Pullback(J, controls, Domains(V.mesh))
 
@@ -79,7 +79,7 @@ class Objective:
         if not np.isfinite(value := reduce_sum(self._comm, np.array([own]))[0]):
             raise ConvergenceError("J gives NaN or infinity.")
         self._by_controls.add()
-        by_u = assemble_owned(self._slopes, self._vector).copy()
+        by_u = assemble_owned(self._derivatives, self._vector).copy()
         if on_any_rank(self._comm, not np.isfinite(by_u).all()):
             raise ConvergenceError("The derivative of J by u gives NaN or infinity.")
         return float(value), by_u

@@ -10,12 +10,12 @@ from ..numerics.scans import differ
 from ..spaces.dofs import owned
 from ..stepping.engine import Engine, Problem, Schedule
 from .controls import Controls
-from .fixed_inputs import Fixtures
+from .fixed_inputs import FixedInputs
 from .objective import Objective
 from .record import DataRecord
 from .single_solve import Adjoint
 from .start import Start
-from .sweep import OrderSlopes, Sweep, bytes_per_step
+from .sweep import OrderDerivatives, Sweep, bytes_per_step
 from .terms import Terms
 
 
@@ -25,7 +25,7 @@ class Derivatives(NamedTuple):
     controls: Controls
     objective: Objective
     terms: Terms
-    orders: OrderSlopes
+    orders: OrderDerivatives
     start: Start
 
 
@@ -38,17 +38,17 @@ class Passes:
         engine: Engine,
         derivatives: Derivatives,
         record: DataRecord,
-        fixtures: Fixtures,
+        fixed_inputs: FixedInputs,
         schedule: Schedule,
         is_observed: Mask,
     ) -> None:
         self._problem, self._engine, self._derivatives = problem, engine, derivatives
-        self._record, self._fixtures, self._schedule = record, fixtures, schedule
+        self._record, self._fixed_inputs, self._schedule = record, fixed_inputs, schedule
         self._is_observed, self._times = is_observed, schedule.ends.tolist()
         self._has_callback = bool(problem.on_time or problem.on_step)
         # A plain run asks on_time about the start only for this.
-        samples = engine.state.operands.samples
-        self._shows_start = bool(samples and samples.has_data)
+        quadrature_functions = engine.state.operands.quadrature_functions
+        self._shows_start = bool(quadrature_functions and quadrature_functions.has_data)
         self._sweep = Sweep(engine.state, engine.system, problem.scheme, derivatives.orders)
         self._u = owned(problem.u).copy()
         self._velocity = (
@@ -58,7 +58,7 @@ class Passes:
 
     def replay(self) -> None:
         """Let `on_time` go through the times again, from the data of the start."""
-        if not (self._problem.on_time or self._fixtures.has_shells):
+        if not (self._problem.on_time or self._fixed_inputs.has_shells):
             return
         clock, start = self._engine.clock, self._times[0]
         compare = self._record.compare if self._has_callback else lambda _: None
@@ -71,9 +71,9 @@ class Passes:
             if number or self._shows_start:
                 clock.show(time)
             compare(time)
-            self._fixtures.require_same_matrices()
+            self._fixed_inputs.require_same_matrices()
         # The run itself has refused a kernel that changes from step to step.
-        self._fixtures.require_same_kernels()
+        self._fixed_inputs.require_same_kernels()
 
     def require_room(self, taken: int = 0) -> None:
         """Refuse what cannot fit after so many steps, which show how the data change."""
@@ -107,7 +107,7 @@ class Passes:
             value += self._observe(number) if self._is_observed[number] else 0.0
             if self._has_callback and number > 1 and number.bit_count() == 1:
                 self.require_room(number)
-        self._fixtures.require_same_kernels()
+        self._fixed_inputs.require_same_kernels()
         return value
 
     def _observe(self, number: int) -> float:
@@ -130,7 +130,7 @@ class Passes:
                 "set the initial value before the call."
             )
         self._record.take(self._times[number], bool(self._problem.on_step))
-        self._fixtures.require_same_matrices()
+        self._fixed_inputs.require_same_matrices()
 
     def back(self, adjoint: Adjoint) -> None:
         """Take the steps back, and add their parts to the controls' sums."""

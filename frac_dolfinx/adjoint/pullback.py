@@ -23,8 +23,8 @@ from .controls import Controls
 def _by_component(expr: Expr, constant: fem.Constant) -> list[Expr]:
     """Return the derivative of a scalar by each component of a `Constant`."""
     variable = ufl.variable(constant)
-    slope = ufl.diff(ufl.replace(expr, {constant: variable}), variable)
-    return [slope[index] if index else slope for index in np.ndindex(constant.ufl_shape)]
+    derivative = ufl.diff(ufl.replace(expr, {constant: variable}), variable)
+    return [derivative[index] if index else derivative for index in np.ndindex(constant.ufl_shape)]
 
 
 class Pullback:
@@ -98,29 +98,31 @@ def _by_constants(constants: list[fem.Constant], test: Expr, form: ufl.Form) -> 
     for integral in form.integrals():
         own = test("+") if integral.integral_type() == "interior_facet" else test
         own = ufl.as_vector([own]) if not own.ufl_shape else own
-        slopes = [s for c in constants for s in _by_component(integral.integrand(), c)]
-        integrals.append(integral.reconstruct(sum(s * own[k] for k, s in enumerate(slopes))))
+        derivatives = [s for c in constants for s in _by_component(integral.integrand(), c)]
+        integrals.append(integral.reconstruct(sum(s * own[k] for k, s in enumerate(derivatives))))
     return ufl.Form(integrals)
 
 
-class FactorSlopes:
+class FactorDerivatives:
     """The derivatives of an expression that is uniform in space."""
 
     def __init__(self, expr: Expr, controls: Controls) -> None:
         self._totals = controls.of_constants
         held = extract_constants(expr := ufl.as_ufl(expr))
-        slopes = (
-            (first + k, Scalar(without_poles(slope)))
+        derivatives = (
+            (first + k, Scalar(without_poles(derivative)))
             for constant, first in controls.constants.items()
             if constant in held
-            for k, slope in enumerate(_by_component(saturated(expr), constant))
+            for k, derivative in enumerate(_by_component(saturated(expr), constant))
         )
-        self._slopes = [(k, own) for k, own in slopes if not isinstance(own.expr, classes.Zero)]
+        self._derivatives = [
+            (k, own) for k, own in derivatives if not isinstance(own.expr, classes.Zero)
+        ]
 
     def __bool__(self) -> bool:
-        return bool(self._slopes)
+        return bool(self._derivatives)
 
     def add(self, weight: float) -> None:
         """Add their present values times this rank's part of a weight."""
-        for index, slope in self._slopes:
-            self._totals[index] += weight * slope()
+        for index, derivative in self._derivatives:
+            self._totals[index] += weight * derivative()

@@ -13,14 +13,14 @@ from ..assembly.substitution import SampledStep
 from ..common.arrays import Floats
 from ..common.parallel import on_any_rank
 from ..language.equation import Equation
-from ..language.history_variables import Family
+from ..language.history_variables import HistoryGroup
 from ..linalg.matrices import ArrayVector, product
 from ..linalg.options import SolverOptions
 from ..solvers.system import System
 from .terms import Terms
 from .transposed import TransposedSolver
 
-type ThroughTime = Callable[[Family, Floats], Floats]
+type ThroughTime = Callable[[HistoryGroup, Floats], Floats]
 """Maps the bars of a family's outputs to that of its head's increment, with all later steps.
 
 It is called without λ and then with it, and keeps the bars of its last call.
@@ -35,9 +35,9 @@ class Solved:
     """
 
     def __init__(
-        self, weights: Floats, values: Floats, sampled: Mapping[Family, SampledStep]
+        self, weights: Floats, values: Floats, pointwise: Mapping[HistoryGroup, SampledStep]
     ) -> None:
-        self.weights, self.values, self.sampled = weights, values, sampled
+        self.weights, self.values, self.pointwise = weights, values, pointwise
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set each row of `out` to its mixture of the values."""
@@ -51,9 +51,9 @@ class Adjoint:
         if system.solver.getType() == "ksponly":
             raise ValueError("snes_type=ksponly leaves F unsolved, so it has no gradient.")
         self._unknown, self._system, self._options = equation.unknown, system, options
-        self._symbols, rest = equation.symbols, system.rest
-        self._nodes = rest.samples.nodes if rest else []
-        self._blocks = [*system.terms.blocks, *(rest.direct if rest else ())]
+        self._symbols, remainder = equation.symbols, system.remainder
+        self._nodes = remainder.quadrature_functions.nodes if remainder else []
+        self._blocks = [*system.terms.blocks, *(remainder.direct if remainder else ())]
         self._x, self._y = ArrayVector(system.fields.V), ArrayVector(system.fields.V)
         self._pulled = np.zeros((len(self._blocks), len(self._x.values)))
         self._solver: TransposedSolver | None = None
@@ -73,7 +73,7 @@ class Adjoint:
         system, shape = self._system, solved.values.shape
         factors = system.linearise_at(solved)
         self._solver = self._solver or TransposedSolver(system, self._options)
-        from_later = self._through_samples(np.zeros(shape), {}, through_time)
+        from_later = self._through_operands(np.zeros(shape), {}, through_time)
         load = -through_time(self._unknown, from_later)
         load[system.conditions.dofs] = 0.0
         multipliers = self._solver.solve(factors, load)
@@ -84,12 +84,12 @@ class Adjoint:
             row[:] = self._y.values
         terms.add(multipliers, self._pulled, solved.values)
         bars: dict[ufl.Coefficient, Floats] = {}
-        for symbol, block in system.rest.outer if system.rest else ():
+        for symbol, block in system.remainder.outer if system.remainder else ():
             bars[symbol] = bars.get(symbol, 0.0) + product(block.matrix, multipliers, True)
         of_u = system.linearised.table[: len(self._blocks)].T.dot(self._pulled)
-        return through_time(self._unknown, self._through_samples(of_u, bars, through_time, terms))
+        return through_time(self._unknown, self._through_operands(of_u, bars, through_time, terms))
 
-    def _through_samples(
+    def _through_operands(
         self,
         of_u: Floats,
         bars: dict[ufl.Coefficient, Floats],
@@ -105,16 +105,16 @@ class Adjoint:
         # These are views, through which `of_u` grows.
         bars |= zip(self._symbols, of_u, strict=True)
         for node in reversed(self._nodes):
-            reader, points = node.sample.reader, node.points
-            results = np.array([bars.get(own, 0 * points.scale) for own in node.sample.symbols])
-            if isinstance(reader, Family):
+            reader, points = node.expression.reader, node.points
+            results = np.array([bars.get(own, 0 * points.scale) for own in node.expression.symbols])
+            if isinstance(reader, HistoryGroup):
                 values_bar = points.spread(through_time(reader, results[:, points.active]))
             elif terms:
                 values_bar = product(reader.matrix, points.scale * results[0], True)
             else:
                 continue
             weights = points.scale * values_bar
-            for symbol, block in node.slopes:
+            for symbol, block in node.derivatives:
                 total = bars.setdefault(symbol, np.zeros(block.matrix.local_size[1]))
                 total += product(block.matrix, weights, True)
             if terms:

@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from ..assembly.quadrature_functions import Node, Samples, Slope
+from ..assembly.quadrature_functions import PartialJacobian, QuadratureFunction, QuadratureFunctions
 from ..common.arrays import Floats
 from ..language.algebra.derivatives import finite
 from ..language.equation import Equation
-from ..language.history_variables import Track
+from ..language.history_variables import HistoryVariable
 from ..linalg.matrices import product
 from ..spaces.dofs import assign
 from ..stepping.operands import NUDGES, Operands
@@ -26,24 +26,28 @@ class _Rate(NamedTuple):
 
     Attributes:
         rates: The `Function` that holds the rate of each of its symbols.
-        slopes: Its derivatives by their values.
+        derivatives: Its derivatives by their values.
         by_controls: Those by the controls.
     """
 
     rates: dict[ufl.Coefficient, fem.Function]
-    slopes: list[Slope]
+    derivatives: list[PartialJacobian]
     by_controls: Pullback
 
 
-def _rate_of(node: Node, samples: Samples, controls: Controls) -> _Rate:
-    functions = {symbol: samples.functions[symbol] for symbol, _ in node.slopes}
+def _rate_of(
+    node: QuadratureFunction, quadrature_functions: QuadratureFunctions, controls: Controls
+) -> _Rate:
+    functions = {symbol: quadrature_functions.functions[symbol] for symbol, _ in node.derivatives}
     rates = {symbol: fem.Function(own.function_space) for symbol, own in functions.items()}
-    form = samples.by_time(node.form)
+    form = quadrature_functions.by_time(node.form)
     for symbol, function in functions.items():
         form += finite(node.form, lambda own: ufl.derivative(own, function, rates[symbol]))  # noqa: B023
     form = expand_derivatives(form)
-    by_controls = Pullback(form, controls, samples.domains, samples.copies)
-    return _Rate(rates, samples.slopes(form), by_controls)
+    by_controls = Pullback(
+        form, controls, quadrature_functions.domains, quadrature_functions.copies
+    )
+    return _Rate(rates, quadrature_functions.derivatives(form), by_controls)
 
 
 class Start:
@@ -52,47 +56,61 @@ class Start:
     def __init__(
         self, equation: Equation, operands: Operands, controls: Controls, terms: Terms
     ) -> None:
-        self._operands, self._terms, samples = operands, terms, operands.samples
-        self._outputs = {own.symbol: own for f in operands.families for own in f.outputs}
+        self._operands, self._terms, quadrature_functions = (
+            operands,
+            terms,
+            operands.quadrature_functions,
+        )
+        self._outputs = {own.symbol: own for f in operands.groups for own in f.outputs}
         self._rates = {
-            node: _rate_of(node, samples, controls)
-            for family, node in (samples.remembered.items() if samples else ())
-            if samples and family.tracks[0] in equation.with_rate
+            node: _rate_of(node, quadrature_functions, controls)
+            for group, node in (
+                quadrature_functions.remembered.items() if quadrature_functions else ()
+            )
+            if quadrature_functions and group.variables[0] in equation.with_rate
         }
 
-    def back(self, bars: dict[Track, Floats], u: Floats, velocity: Floats) -> Floats:
+    def back(self, bars: dict[HistoryVariable, Floats], u: Floats, velocity: Floats) -> Floats:
         """Return the bars of u and its velocity, with the data of the start in place."""
-        operands, samples = self._operands, self._operands.samples
+        operands, quadrature_functions = self._operands, self._operands.quadrature_functions
         starts = operands.starts(u, velocity)
-        symbols = {s: own.at_start @ starts[own.track] for s, own in self._outputs.items()}
-        for family in operands.families[::-1]:
-            for track in family.tracks[::-1]:
-                for factor, operator in track.terms:
-                    bars[operator.track] += factor * operator.at_start.T @ bars[track]
-            if samples and (node := samples.remembered.get(family)):
+        symbols = {s: own.at_start @ starts[own.variable] for s, own in self._outputs.items()}
+        for group in operands.groups[::-1]:
+            for variable in group.variables[::-1]:
+                for factor, operator in variable.terms:
+                    bars[operator.variable] += factor * operator.at_start.T @ bars[variable]
+            if quadrature_functions and (node := quadrature_functions.remembered.get(group)):
                 points = node.points
-                weights = [points.scale * points.spread(bar) for bar in bars[family.tracks[0]]]
-                samples.watcher.look()
-                self._pull(node.slopes, weights[0], 0, bars)
+                weights = [points.scale * points.spread(bar) for bar in bars[group.variables[0]]]
+                quadrature_functions.watcher.look()
+                self._pull(node.derivatives, weights[0], 0, bars)
                 self._terms.of_nodes[node].add(weights[0])
                 if rate := self._rates.get(node):
-                    with samples.nudged(symbols, NUDGES[0]):
+                    with quadrature_functions.nudged(symbols, NUDGES[0]):
                         for symbol, function in rate.rates.items():
-                            assign(function, samples.spread(symbol, symbols[symbol][1]))
-                        samples.watcher.look()
-                        self._pull(node.slopes, weights[1], 1, bars)
-                        self._pull(rate.slopes, weights[1], 0, bars)
+                            assign(
+                                function, quadrature_functions.spread(symbol, symbols[symbol][1])
+                            )
+                        quadrature_functions.watcher.look()
+                        self._pull(node.derivatives, weights[1], 1, bars)
+                        self._pull(rate.derivatives, weights[1], 0, bars)
                         rate.by_controls.add(weights[1])
-        return bars[operands.families[0].tracks[0]]
+        return bars[operands.groups[0].variables[0]]
 
     def _pull(
-        self, slopes: list[Slope], weights: Floats, row: int, bars: dict[Track, Floats]
+        self,
+        derivatives: list[PartialJacobian],
+        weights: Floats,
+        row: int,
+        bars: dict[HistoryVariable, Floats],
     ) -> None:
         """Add to the bars what some slopes by the symbols' values (0) or rates (1) give."""
-        samples = self._operands.samples
-        for symbol, block in slopes:
+        quadrature_functions = self._operands.quadrature_functions
+        for symbol, block in derivatives:
             block.refresh()
             bar, operator = product(block.matrix, weights, True), self._outputs[symbol]
-            if samples and (node := samples.remembered.get(operator.track.family)):
+            if quadrature_functions and (
+                node := quadrature_functions.remembered.get(operator.variable.group)
+            ):
                 bar = bar[node.points.active]
-            bars[operator.track] += np.outer(operator.at_start[row], bar)
+            bars[operator.variable] += np.outer(operator.at_start[row], bar)

@@ -17,7 +17,7 @@ from ..solvers.system import System
 from ..spaces.dofs import assign, check_function, checked_conditions
 from ..spaces.fields import Fields
 from .controls import Controls, Gradient, checked_controls, shares_values
-from .fixed_inputs import Fixtures
+from .fixed_inputs import FixedInputs
 from .objective import Objective, check_functional
 from .single_solve import Adjoint, Solved
 from .terms import Terms
@@ -47,7 +47,7 @@ class _Problem:
 
     def __call__(self) -> tuple[float, list[Gradient]]:
         u, controls = self._u, self._controls
-        Fixtures(self._system).require_independence(controls, u)
+        FixedInputs(self._system).require_independence(controls, u)
         controls.require_among(self._data + self._objective.data)
         controls.clear()
         self._adjoint.follow_operators()

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..assembly.substitution import SampledStep
 from ..common.arrays import Floats
-from ..language.history_variables import Family, TimeOperator, Track
+from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
 from ..solvers.system import System
 from ..stepping.attempt import Trial
-from ..stepping.orders import Reading
+from ..stepping.orders import StepOrders
 from ..stepping.state import State
 from ..temporal.scheme import Scheme
 from .controls import Controls
-from .pullback import FactorSlopes, Pullback
+from .pullback import FactorDerivatives, Pullback
 from .single_solve import Adjoint, Solved
 from .tape import VECTORS_PER_STEP, Tape
 from .terms import Terms
@@ -24,7 +24,7 @@ _TABLE_BYTES = 8_000
 """What a step's coefficients take, with a compressed memory."""
 
 
-class OrderSlopes:
+class OrderDerivatives:
     """The derivatives of the orders by the controls.
 
     Attributes:
@@ -33,25 +33,27 @@ class OrderSlopes:
     """
 
     def __init__(self, state: State, controls: Controls) -> None:
-        self.uniform: dict[TimeOperator, FactorSlopes] = {}
+        self.uniform: dict[TimeOperator, FactorDerivatives] = {}
         self.in_space: dict[TimeOperator, Pullback] = {}
-        samples = state.operands.samples
-        for operator in (own for track in state.orders.nominal.orders for own in track.operators):
-            if samples and operator.law.varies_in_space:
-                points = samples.remembered[operator.track.family].points
-                form = points.form([operator.law.order] * points.count)
-                if pullback := Pullback(form, controls, samples.domains):
+        quadrature_functions = state.operands.quadrature_functions
+        for operator in (
+            own for variable in state.orders.nominal.orders for own in variable.operators
+        ):
+            if quadrature_functions and operator.kernel.varies_in_space:
+                points = quadrature_functions.remembered[operator.variable.group].points
+                form = points.form([operator.kernel.order] * points.count)
+                if pullback := Pullback(form, controls, quadrature_functions.domains):
                     self.in_space[operator] = pullback
-            elif slopes := FactorSlopes(operator.law.order, controls):
-                self.uniform[operator] = slopes
+            elif derivatives := FactorDerivatives(operator.kernel.order, controls):
+                self.uniform[operator] = derivatives
 
 
 def bytes_per_step(state: State) -> int:
     """Return about what this rank stores of a step."""
     total = 0
-    for track in state.orders.nominal.orders:
-        vectors = VECTORS_PER_STEP + sum(own.law.varies_in_space for own in track.operators)
-        total += 8 * vectors * state.operands.size(track.family) + _TABLE_BYTES
+    for variable in state.orders.nominal.orders:
+        vectors = VECTORS_PER_STEP + sum(own.kernel.varies_in_space for own in variable.operators)
+        total += 8 * vectors * state.operands.size(variable.group) + _TABLE_BYTES
     return total
 
 
@@ -61,7 +63,7 @@ class _Step(NamedTuple):
     dt: float
     elapsed: float
     weights: Floats
-    sampled: dict[Family, list[Floats | float]]
+    pointwise: dict[HistoryGroup, list[Floats | float]]
 
 
 class _Newest:
@@ -74,15 +76,17 @@ class _Newest:
         bars: Those of the operators.
     """
 
-    def __init__(self, track: Track, tape: Tape, reading: Reading | None) -> None:
+    def __init__(
+        self, variable: HistoryVariable, tape: Tape, step_orders: StepOrders | None
+    ) -> None:
         self.results, weights, self.later = tape.newest()
-        self._count = len(reading.orders[track]) if reading else len(track.operators)
-        self.weights, self.bars = weights[: len(track.operators)], np.zeros((0, 0))
+        self._count = len(step_orders.orders[variable]) if step_orders else len(variable.operators)
+        self.weights, self.bars = weights[: len(variable.operators)], np.zeros((0, 0))
         self._mixtures: dict[int, Floats] = {}
-        self._reading = reading
-        for k, operator in enumerate(track.operators if reading else ()):
-            if reading and operator in reading.fields:
-                mixture = self._mixtures[k] = self.mixture(operator, operator.law.by_order)
+        self._step_orders = step_orders
+        for k, operator in enumerate(variable.operators if step_orders else ()):
+            if step_orders and operator in step_orders.fields:
+                mixture = self._mixtures[k] = self.mixture(operator, operator.kernel.by_order)
                 if self.weights.ndim == 1:
                     self.weights = np.outer(self.weights, np.ones(len(self.later)))
                 self.weights[k] = weights[: self._count].dot(mixture)
@@ -90,8 +94,8 @@ class _Newest:
 
     def mixture(self, operator: TimeOperator, derivatives: int) -> Floats:
         """Return each row's share, at each point, in an operator whose order varies in space."""
-        assert self._reading is not None
-        field, first = self._reading.fields[operator]
+        assert self._step_orders is not None
+        field, first = self._step_orders.fields[operator]
         shares = np.zeros((self._count, len(self.later)))
         for row, series in enumerate(field.to_series(derivatives).T, start=first):
             shares[row] = field.evaluate(series)
@@ -132,36 +136,40 @@ class _Newest:
 
 def _position(operator: TimeOperator) -> int:
     """Return an operator's row. A family's newest value is that of its head."""
-    track = operator.track
-    return 0 if operator is track.family.newest else track.operators.index(operator)
+    variable = operator.variable
+    return 0 if operator is variable.group.newest else variable.operators.index(operator)
 
 
 class Sweep:
     """Records the steps of one run, and takes them back one by one."""
 
-    def __init__(self, state: State, system: System, scheme: Scheme, orders: OrderSlopes) -> None:
+    def __init__(
+        self, state: State, system: System, scheme: Scheme, orders: OrderDerivatives
+    ) -> None:
         self._state, self._system, self._orders = state, system, orders
-        self._families, self._steps = state.operands.families, list[_Step]()
+        self._groups, self._steps = state.operands.groups, list[_Step]()
         self._varied = {
-            track: [own for own in track.operators if own in orders.uniform]
-            for track in state.orders.nominal.orders
+            variable: [own for own in variable.operators if own in orders.uniform]
+            for variable in state.orders.nominal.orders
         }
         self._tapes = {t: Tape(scheme, [*map(_position, own)]) for t, own in self._varied.items()}
         self._outputs = {
-            family: [(own.track, _position(own)) for own in family.outputs]
-            for family in self._families
+            group: [(own.variable, _position(own)) for own in group.outputs]
+            for group in self._groups
         }
         self._selections = {
-            track: np.array(
+            variable: np.array(
                 [
-                    [output == (track, k) for output in self._outputs[track.family]]
-                    for k in range(len(track.operators))
+                    [output == (variable, k) for output in self._outputs[variable.group]]
+                    for k in range(len(variable.operators))
                 ],
                 dtype=float,
             )
-            for track in self._tapes
+            for variable in self._tapes
         }
-        self._has_fields = any(own.law.varies_in_space for t in self._tapes for own in t.operators)
+        self._has_fields = any(
+            own.kernel.varies_in_space for t in self._tapes for own in t.operators
+        )
         self._peaks, self._elapsed = np.zeros(len(system.fields)), 0.0
 
     def before_step(self, steps_left: int) -> None:
@@ -171,17 +179,17 @@ class Sweep:
         has_decayed = (sizes < _DECAY * self._peaks).any()
         self._peaks = sizes if has_decayed else np.maximum(self._peaks, sizes)
         self._elapsed = memory.elapsed
-        for track, tape in self._tapes.items():
+        for variable, tape in self._tapes.items():
             if has_decayed or tape.is_due:
-                tape.begin_stretch(memory.of(track.prefix), steps_left)
+                tape.begin_stretch(memory.of(variable.prefix), steps_left)
 
     def record(self, trial: Trial) -> None:
         """Take in an accepted step."""
         joint, dt = trial.joint, trial.plan.dt
         for step, increment in zip(joint.steps, trial.increments, strict=True):
-            self._tapes[step.track].record(step.orders, dt, increment)
-        sampled = {family: step.weights for family, step in joint.sampled.items()}
-        self._steps.append(_Step(dt, self._elapsed, joint.weights, sampled))
+            self._tapes[step.variable].record(step.orders, dt, increment)
+        pointwise = {group: step.weights for group, step in joint.pointwise.items()}
+        self._steps.append(_Step(dt, self._elapsed, joint.weights, pointwise))
 
     def turn_round(self) -> None:
         """End the record."""
@@ -190,20 +198,22 @@ class Sweep:
 
     def take_back(self, adjoint: Adjoint, terms: Terms, by_u: Floats | None) -> None:
         """Undo the last step, whose data must be in place, given J's derivative there."""
-        step, head = self._steps.pop(), self._families[0].tracks[0]
-        reading = self._state.orders(step.dt, step.elapsed) if self._has_fields else None
-        newest = {track: _Newest(track, tape, reading) for track, tape in self._tapes.items()}
+        step, head = self._steps.pop(), self._groups[0].variables[0]
+        step_orders = self._state.orders(step.dt, step.elapsed) if self._has_fields else None
+        newest = {
+            variable: _Newest(variable, tape, step_orders) for variable, tape in self._tapes.items()
+        }
 
-        def through_time(family: Family, bars: Floats) -> Floats:
-            for track in family.tracks:
-                newest[track].bars = self._selections[track].dot(bars)
-            if by_u is not None and family is head.family:
+        def through_time(group: HistoryGroup, bars: Floats) -> Floats:
+            for variable in group.variables:
+                newest[variable].bars = self._selections[variable].dot(bars)
+            if by_u is not None and group is head.group:
                 newest[head].bars[0] += by_u
-            *others, own_head = family.tracks[::-1]
-            for track in others:
-                total = newest[track].prescribe()
-                for factor, operator in track.terms:
-                    newest[operator.track].bars[_position(operator)] += factor * total
+            *others, own_head = group.variables[::-1]
+            for variable in others:
+                total = newest[variable].prescribe()
+                for factor, operator in variable.terms:
+                    newest[operator.variable].bars[_position(operator)] += factor * total
             return (
                 newest[head].increment_bar() if own_head is head else newest[own_head].prescribe()
             )
@@ -212,32 +222,35 @@ class Sweep:
         fixed = self._system.conditions.dofs
         newest[head].bars[0, fixed] -= left[fixed]
         self._add_orders(newest)
-        for track, tape in self._tapes.items():
-            tape.take_back(newest[track].row_bars())
+        for variable, tape in self._tapes.items():
+            tape.take_back(newest[variable].row_bars())
 
-    def _solved(self, step: _Step, newest: dict[Track, _Newest]) -> Solved:
+    def _solved(self, step: _Step, newest: dict[HistoryVariable, _Newest]) -> Solved:
         of_u, *others = (
-            np.array([newest[track].results[k] for track, k in self._outputs[family]])
-            for family in self._families
+            np.array([newest[variable].results[k] for variable, k in self._outputs[group]])
+            for group in self._groups
         )
-        sampled = {
-            family: SampledStep(newest[family.tracks[0]].results[0], step.sampled[family], values)
-            for family, values in zip(self._families[1:], others, strict=True)
+        pointwise = {
+            group: SampledStep(newest[group.variables[0]].results[0], step.pointwise[group], values)
+            for group, values in zip(self._groups[1:], others, strict=True)
         }
-        return Solved(step.weights, of_u, sampled)
+        return Solved(step.weights, of_u, pointwise)
 
-    def _add_orders(self, newest: dict[Track, _Newest]) -> None:
-        for track, operators in self._varied.items():
+    def _add_orders(self, newest: dict[HistoryVariable, _Newest]) -> None:
+        for variable, operators in self._varied.items():
             for number, operator in enumerate(operators):
-                bar = newest[track].bars[_position(operator)]
-                self._orders.uniform[operator].add(bar.dot(newest[track].by_order(number)))
+                bar = newest[variable].bars[_position(operator)]
+                self._orders.uniform[operator].add(bar.dot(newest[variable].by_order(number)))
         for operator, pullback in self._orders.in_space.items():
-            own, samples = newest[operator.track], self._state.operands.samples
-            assert samples is not None
-            points = samples.remembered[operator.track.family].points
-            slope = own.mixed(own.mixture(operator, operator.law.by_order + 1))
-            pullback.add(points.scale * points.spread(own.bars[_position(operator)] * slope))
+            own, quadrature_functions = (
+                newest[operator.variable],
+                self._state.operands.quadrature_functions,
+            )
+            assert quadrature_functions is not None
+            points = quadrature_functions.remembered[operator.variable.group].points
+            derivative = own.mixed(own.mixture(operator, operator.kernel.by_order + 1))
+            pullback.add(points.scale * points.spread(own.bars[_position(operator)] * derivative))
 
-    def start_bars(self) -> dict[Track, Floats]:
+    def start_bars(self) -> dict[HistoryVariable, Floats]:
         """Return the bars of each track's initial value and rate, once all steps are undone."""
-        return {track: tape.start_bars() for track, tape in self._tapes.items()}
+        return {variable: tape.start_bars() for variable, tape in self._tapes.items()}

@@ -15,7 +15,7 @@ from ..linalg.matrices import product
 from ..solvers.system import System
 from .controls import Controls
 from .outer_sums import OuterSum
-from .pullback import FactorSlopes, Pullback
+from .pullback import FactorDerivatives, Pullback
 
 
 class Terms:
@@ -30,17 +30,26 @@ class Terms:
 
     def __init__(self, equation: Equation, system: System, controls: Controls) -> None:
         self._system, self._controls, V = system, controls, system.fields.V
-        samples = system.rest.samples if system.rest else None
-        domains = samples.domains if samples else Domains(V.mesh)
-        nodes, copies = (samples.nodes, samples.copies) if samples else ([], {})
+        quadrature_functions = system.remainder.quadrature_functions if system.remainder else None
+        domains = quadrature_functions.domains if quadrature_functions else Domains(V.mesh)
+        nodes, copies = (
+            (quadrature_functions.nodes, quadrature_functions.copies)
+            if quadrature_functions
+            else ([], {})
+        )
         self.of_nodes = {node: Pullback(node.form, controls, domains, copies) for node in nodes}
-        rest = ufl.replace(equation.rest, samples.functions) if samples else equation.rest
-        self._of_rest = Pullback(rest, controls, domains)
+        remainder = (
+            ufl.replace(equation.remainder, quadrature_functions.functions)
+            if quadrature_functions
+            else equation.remainder
+        )
+        self._of_remainder = Pullback(remainder, controls, domains)
 
-        slopes = [
-            (FactorSlopes(factor.expr, controls), b, k) for factor, b, k in system.terms.products
+        derivatives = [
+            (FactorDerivatives(factor.expr, controls), b, k)
+            for factor, b, k in system.terms.products
         ]
-        self._of_factors = [own for own in slopes if own[0]]
+        self._of_factors = [own for own in derivatives if own[0]]
         self._of_matrices = {
             b: (OuterSum(V, block.form, controls, domains), self._others(block.form))
             for b, block in enumerate(system.terms.blocks)
@@ -48,7 +57,9 @@ class Terms:
         }
         rows = list(enumerate(system.terms.loads))
         self._of_load_factors = {
-            row: own for row, (factor, _) in rows if (own := FactorSlopes(factor.expr, controls))
+            row: own
+            for row, (factor, _) in rows
+            if (own := FactorDerivatives(factor.expr, controls))
         }
         self._of_loads: dict[int, tuple[Callable[[Floats], None], list[Data]]] = {}
         for row, (_, load) in rows:
@@ -82,22 +93,22 @@ class Terms:
     def add(self, multipliers: Floats, pulled: Floats, values: Floats) -> None:
         """Take in a solve, given Bᵀλ for each block and the operators of u. Collective."""
         system = self._system
-        for slopes, b, k in self._of_factors:
-            slopes.add(pulled[b].dot(values[k]))
+        for derivatives, b, k in self._of_factors:
+            derivatives.add(pulled[b].dot(values[k]))
         for b, (outer, _) in self._of_matrices.items():
             outer.add(multipliers, system.linearised.table[b].dot(values))
         if self._of_load_factors:
             system.terms.load()
-        for row, slopes in self._of_load_factors.items():
-            slopes.add(multipliers.dot(system.terms.load_rows[row]))
+        for row, derivatives in self._of_load_factors.items():
+            derivatives.add(multipliers.dot(system.terms.load_rows[row]))
         for row, (add, _) in self._of_loads.items():
             weights = system.terms.loads[row][0]() * multipliers
             if row in self._held:
                 self._held[row] += weights
             else:
                 add(weights)
-        if self._of_rest:
-            self._of_rest.add(multipliers)
+        if self._of_remainder:
+            self._of_remainder.add(multipliers)
 
     def finish(self) -> None:
         """Add what has been held back. Collective."""

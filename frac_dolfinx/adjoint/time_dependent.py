@@ -17,13 +17,13 @@ from ..stepping.engine import Engine, Problem, Schedule
 from ..stepping.state import State
 from ..temporal.schemes.backward_interpolation import L1, BackwardInterpolation
 from .controls import Controls, Gradient, checked_controls, shares_values
-from .fixed_inputs import Fixtures
+from .fixed_inputs import FixedInputs
 from .objective import Objective, check_functional
 from .passes import Derivatives, Passes
 from .record import DataRecord
 from .single_solve import Adjoint
 from .start import Start
-from .sweep import OrderSlopes
+from .sweep import OrderDerivatives
 from .terms import Terms
 
 _MOST_KEPT = 4
@@ -101,7 +101,7 @@ class RunGradients:
             controls = Controls(items, [self._u, self._problem.velocity])
             objective = Objective(J, self._u, controls)
             terms = Terms(equation, self.engine.system, controls)
-            orders = OrderSlopes(state, controls)
+            orders = OrderDerivatives(state, controls)
             start = Start(equation, state.operands, controls, terms)
             if len(self._compiled) == _MOST_KEPT:
                 del self._compiled[next(iter(self._compiled))]
@@ -129,12 +129,14 @@ class RunGradients:
             raise ValueError(f"times must reach beyond the start, t = {engine.clock.now:g}.")
         schedule = engine.schedule(targets)
         is_observed = self._observed(schedule, observed)
-        fixtures = Fixtures(engine.system, engine.state.kernels.values(), schedule.ends)
-        fixtures.require_independence(controls, self._u, *self._shown)
+        fixed_inputs = FixedInputs(engine.system, engine.state.kernels.values(), schedule.ends)
+        fixed_inputs.require_independence(controls, self._u, *self._shown)
         controls.require_among(self._problem.equation.data + derivatives.objective.data)
         if engine.state.velocity:
             assign(engine.state.velocity.function, self._initial_velocity(controls))
-        run = Passes(self._problem, engine, derivatives, record, fixtures, schedule, is_observed)
+        run = Passes(
+            self._problem, engine, derivatives, record, fixed_inputs, schedule, is_observed
+        )
         run.require_room()
         value = run.forwards()
         if controls.items:

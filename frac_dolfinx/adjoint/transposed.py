@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..assembly.blocks import Block, NonlocalBlock
-from ..assembly.triple_product import SandwichBlock
+from ..assembly.triple_product import TripleProductBlock
 from ..common.arrays import Floats, Mask
 from ..common.statistics import Statistics
 from ..language.equation import Coupling
@@ -67,10 +67,10 @@ class _Sparse(Block):
         return self._source.is_symmetric(fields, fixed)
 
 
-class _Sandwich(SandwichBlock):
+class _TripleProduct(TripleProductBlock):
     """The transpose of left · scale · A · right."""
 
-    def __init__(self, fields: Fields, source: SandwichBlock, operator: Operator) -> None:
+    def __init__(self, fields: Fields, source: TripleProductBlock, operator: Operator) -> None:
         left, right = source.sides
         ones = np.ones(source.scale.local_size)
         super().__init__(fields, _Sparse(right), ones, operator, _Sparse(left, source.scale))
@@ -92,8 +92,8 @@ class TransposedSolver:
             if isinstance(block, NonlocalBlock):
                 coupling = Coupling(operators[block.operator], block.columns.path, block.rows.path)
                 return NonlocalBlock(fields.V, coupling)
-            if isinstance(block, SandwichBlock):
-                return _Sandwich(fields, block, operators[block.operator])
+            if isinstance(block, TripleProductBlock):
+                return _TripleProduct(fields, block, operators[block.operator])
             return _Sparse(block)
 
         self._blocks = [transposed(block) for block in system.linearised.blocks]

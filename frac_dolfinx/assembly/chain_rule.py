@@ -11,19 +11,19 @@ import ufl
 
 from ..common.arrays import Floats, Mask
 from ..common.parallel import largest, on_any_rank
-from ..language.history_variables import Family
+from ..language.history_variables import HistoryGroup
 from ..spaces.fields import Fields
 from .blocks import Block, LocalBlock
-from .quadrature_functions import Node, Samples, Slope
+from .quadrature_functions import PartialJacobian, QuadratureFunction, QuadratureFunctions
 from .substitution import Substitution
-from .triple_product import SandwichBlock
+from .triple_product import TripleProductBlock
 
 
-class Link(NamedTuple):
+class ChainFactor(NamedTuple):
     """A sample's slope by one symbol, and the number of the result that it goes on to."""
 
-    node: Node
-    slope: LocalBlock
+    node: QuadratureFunction
+    derivative: LocalBlock
     output: int
 
 
@@ -53,12 +53,12 @@ class ChainBlock(Block):
     Without a form's slope, the product is the derivative of the outermost sample's values.
     """
 
-    def __init__(self, outer: LocalBlock | None, links: list[Link]) -> None:
+    def __init__(self, outer: LocalBlock | None, links: list[ChainFactor]) -> None:
         self._outer, self.links = outer, links
         self._products = [_Product() for _ in links]
         self._shapes: list[Floats | float] = [1.0] * len(links)
         self._state: list[int] | None = None
-        self._parts = [*filter(None, [outer]), *(link.slope for link in links)]
+        self._parts = [*filter(None, [outer]), *(link.derivative for link in links)]
         self._multiply()
 
     def factor(self, substitution: Substitution) -> float:
@@ -77,9 +77,11 @@ class ChainBlock(Block):
     def _weights(self, substitution: Substitution) -> list[tuple[float, Floats | float]]:
         pairs: list[tuple[float, Floats | float]] = []
         for node, _, output in self.links:
-            reader, comm = node.sample.reader, node.points.space.mesh.comm
+            reader, comm = node.expression.reader, node.points.space.mesh.comm
             weight = (
-                substitution.sampled[reader].weights[output] if isinstance(reader, Family) else 1.0
+                substitution.pointwise[reader].weights[output]
+                if isinstance(reader, HistoryGroup)
+                else 1.0
             )
             pairs.append((weight if isinstance(weight, float) else largest(comm, weight), weight))
         return pairs
@@ -91,7 +93,10 @@ class ChainBlock(Block):
             self._state, self.version = state, self.version + 1
 
     def _multiply(self) -> None:
-        lefts = [self._outer and self._outer.matrix, *(link.slope.matrix for link in self.links)]
+        lefts = [
+            self._outer and self._outer.matrix,
+            *(link.derivative.matrix for link in self.links),
+        ]
         matrix = lefts.pop()
         for position in reversed(range(len(self.links))):
             scale = self.links[position].node.points.scale * self._shapes[position]
@@ -119,32 +124,38 @@ class Chain(NamedTuple):
     parts: list[LocalBlock]
 
 
-def find_chains(samples: Samples, fields: Fields, slope: Slope) -> list[Chain]:
+def find_chains(
+    quadrature_functions: QuadratureFunctions, fields: Fields, derivative: PartialJacobian
+) -> list[Chain]:
     """Return the blocks that a form's slope by a sample's result gives, on the way back to u."""
-    outputs = {s: (node, k) for node in samples.nodes for k, s in enumerate(node.sample.symbols)}
+    outputs = {
+        s: (node, k)
+        for node in quadrature_functions.nodes
+        for k, s in enumerate(node.expression.symbols)
+    }
 
-    def routes(symbol: ufl.Coefficient) -> list[tuple[list[Link], ufl.Coefficient]]:
+    def routes(symbol: ufl.Coefficient) -> list[tuple[list[ChainFactor], ufl.Coefficient]]:
         if symbol not in outputs:
             return [([], symbol)]
         node, output = outputs[symbol]
         return [
-            ([Link(node, block, output), *links], start)
-            for inner, block in node.slopes
+            ([ChainFactor(node, block, output), *links], start)
+            for inner, block in node.derivatives
             for links, start in routes(inner)
         ]
 
     chains = []
-    for links, start in routes(slope.symbol):
-        parts = [slope.block, *(link.slope for link in links)]
+    for links, start in routes(derivative.symbol):
+        parts = [derivative.block, *(link.derivative for link in links)]
         # Products need assembled matrices, whatever their values.
         for part in parts:
             part.refresh()
-        reader, scale = links[0].node.sample.reader, links[0].node.points.scale
+        reader, scale = links[0].node.expression.reader, links[0].node.points.scale
         block: Block
-        if isinstance(reader, Family):
-            block = inside = ChainBlock(slope.block, links)
+        if isinstance(reader, HistoryGroup):
+            block = inside = ChainBlock(derivative.block, links)
         else:
             inside = ChainBlock(None, links)
-            block = SandwichBlock(fields, slope.block, scale, reader, inside)
+            block = TripleProductBlock(fields, derivative.block, scale, reader, inside)
         chains.append(Chain(block, start, inside, parts))
     return chains

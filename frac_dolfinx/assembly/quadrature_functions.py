@@ -17,39 +17,50 @@ from ..common.parallel import largest
 from ..language.algebra.derivatives import finite_derivative
 from ..language.algebra.measures import compilable
 from ..language.equation import Equation
-from ..language.history_variables import Family, TimeOperator
-from ..language.quadrature_expressions import Sample
+from ..language.history_variables import HistoryGroup, TimeOperator
+from ..language.quadrature_expressions import QuadratureExpression
 from ..language.types import Data, Expr
 from ..linalg.matrices import product
 from ..spaces.dofs import assign, copy_of, values_of
 from .blocks import JacobianBlock, LocalBlock, form_data
-from .quadrature_spaces import Domains, Points
+from .quadrature_spaces import Domains, QuadratureSpace
 from .watched import Watcher
 
 _LEAST_DELAY = 1e-100
 """After t = 0: its powers do not underflow, and are nothing beside any other number."""
 
 
-class Slope(NamedTuple):
+class PartialJacobian(NamedTuple):
     """The derivative of a form by the function that a symbol stands for."""
 
     symbol: ufl.Coefficient
     block: LocalBlock
 
 
-class Node:
+class QuadratureFunction:
     """One sample, ready to be evaluated.
 
     Attributes:
-        sample: What it is.
+        expression: What it is.
         points: Where it is.
         form: Its values times their weights, in terms of `Function`s.
-        slopes: The derivatives of that.
+        derivatives: The derivatives of that.
         values: The values at the last evaluation.
     """
 
-    def __init__(self, sample: Sample, points: Points, form: ufl.Form, slopes: list[Slope]) -> None:
-        self.sample, self.points, self.form, self.slopes = sample, points, form, slopes
+    def __init__(
+        self,
+        expression: QuadratureExpression,
+        points: QuadratureSpace,
+        form: ufl.Form,
+        derivatives: list[PartialJacobian],
+    ) -> None:
+        self.expression, self.points, self.form, self.derivatives = (
+            expression,
+            points,
+            form,
+            derivatives,
+        )
         self._compiled = points.domains.compile(form)
         self.values = np.zeros(len(points.active))
 
@@ -61,12 +72,12 @@ class Node:
     def change(self, changes: Mapping[ufl.Coefficient, Floats]) -> Floats:
         """Return how far the values move with these changes of the symbols' owned values."""
         total = np.zeros_like(self.points.scale)
-        for symbol, block in self.slopes:
+        for symbol, block in self.derivatives:
             total += product(block.matrix, changes[symbol])
         return (total * self.points.scale)[self.points.active]
 
 
-class Samples:
+class QuadratureFunctions:
     """The `Function`s that stand for an equation's symbols, and the samples that hold them.
 
     Attributes:
@@ -79,19 +90,27 @@ class Samples:
     def __init__(self, V: fem.FunctionSpace, equation: Equation, data: Watcher) -> None:
         self.domains, self.watcher = Domains(V.mesh), Watcher(V.mesh.comm)
         self.unknowns, self._data, self._time = equation.unknowns, data, equation.time
-        used = {*equation.rest.coefficients(), *(s for own in equation.samples for s in own.inputs)}
+        used = {
+            *equation.remainder.coefficients(),
+            *(s for own in equation.quadrature_expressions for s in own.inputs),
+        }
         self.functions = {symbol: fem.Function(V) for symbol in equation.symbols if symbol in used}
-        self._points: dict[ufl.Coefficient, Points] = {}
+        self._points: dict[ufl.Coefficient, QuadratureSpace] = {}
         self.copies: dict[Data, Data] = {}
         self._orders: dict[TimeOperator, fem.Form] = {}
-        self._rates: dict[Node, fem.Form | None] = {}
-        self.nodes = [self._node(sample) for sample in equation.samples]
+        self._rates: dict[QuadratureFunction, fem.Form | None] = {}
+        self.nodes = [self._node(expression) for expression in equation.quadrature_expressions]
 
-    def _node(self, sample: Sample) -> Node:
-        reader, count = sample.reader, len(sample.components)
-        is_remembered = isinstance(reader, Family)
-        points = Points(self.domains, sample.site, count, None if is_remembered else sample.site.V)
-        form = points.form(list(sample.components))
+    def _node(self, expression: QuadratureExpression) -> QuadratureFunction:
+        reader, count = expression.reader, len(expression.components)
+        is_remembered = isinstance(reader, HistoryGroup)
+        points = QuadratureSpace(
+            self.domains,
+            expression.quadrature,
+            count,
+            None if is_remembered else expression.quadrature.V,
+        )
+        form = points.form(list(expression.components))
         data = [item for item in form_data(form) if item not in self.functions]
         self._data.watch(data)
         if is_remembered:
@@ -99,29 +118,35 @@ class Samples:
             self.copies |= {item: copy_of(item) for item in data if item not in self.copies}
             form = ufl.replace(form, self.copies)
         form = ufl.replace(form, self.functions)
-        node = Node(sample, points, form, self.slopes(form))
-        for symbol in sample.symbols:
+        node = QuadratureFunction(expression, points, form, self.derivatives(form))
+        for symbol in expression.symbols:
             self.functions[symbol], self._points[symbol] = fem.Function(points.space), points
         return node
 
-    def slopes(self, form: ufl.Form) -> list[Slope]:
+    def derivatives(self, form: ufl.Form) -> list[PartialJacobian]:
         """Return the derivatives of a form by each of the symbols' functions."""
         iterates = [function for s, function in self.functions.items() if s in self.unknowns]
-        slopes = []
+        derivatives = []
         for symbol, function in self.functions.items():
             if function in form.coefficients():
                 for part in compilable(finite_derivative(form, function, iterates).integrals()):
                     compiled = self.domains.compile(part)
                     if set(iterates).isdisjoint(part.coefficients()):
-                        slopes.append(Slope(symbol, LocalBlock(part, self.watcher, compiled)))
+                        derivatives.append(
+                            PartialJacobian(symbol, LocalBlock(part, self.watcher, compiled))
+                        )
                     else:
-                        slopes.append(Slope(symbol, JacobianBlock(compiled)))
-        return slopes
+                        derivatives.append(PartialJacobian(symbol, JacobianBlock(compiled)))
+        return derivatives
 
     @functools.cached_property
-    def remembered(self) -> dict[Family, Node]:
+    def remembered(self) -> dict[HistoryGroup, QuadratureFunction]:
         """The nodes of the time operators' operands."""
-        return {n.sample.reader: n for n in self.nodes if isinstance(n.sample.reader, Family)}
+        return {
+            n.expression.reader: n
+            for n in self.nodes
+            if isinstance(n.expression.reader, HistoryGroup)
+        }
 
     def assign(self, symbol: ufl.Coefficient, values: Floats) -> None:
         """Set what a symbol stands for, if anything holds it. Collective."""
@@ -143,7 +168,7 @@ class Samples:
         """Whether a time operator's operand holds any data but the time."""
         return any(item is not self._time for item in self.copies)
 
-    def data_of(self, node: Node) -> list[Floats]:
+    def data_of(self, node: QuadratureFunction) -> list[Floats]:
         """Return the values of the data that an operand was last given, but for the time."""
         held = form_data(node.form)
         return [
@@ -152,20 +177,22 @@ class Samples:
 
     def orders(self, operator: TimeOperator) -> Floats:
         """Return an order that varies in space, at the points of its operand. Collective."""
-        points = self.remembered[operator.track.family].points
+        points = self.remembered[operator.variable.group].points
         if operator not in self._orders:
-            form = points.form([operator.law.order] * points.count)
+            form = points.form([operator.kernel.order] * points.count)
             self._data.watch(form_data(form))
             self._data.look()
             self._orders[operator] = self.domains.compile(form)
         return points.values(self._orders[operator])
 
-    def rate(self, node: Node, starts: Mapping[ufl.Coefficient, Floats], nudge: float) -> Floats:
+    def rate(
+        self, node: QuadratureFunction, starts: Mapping[ufl.Coefficient, Floats], nudge: float
+    ) -> Floats:
         """Return an operand's derivative in time, given its symbols' starts. Collective."""
         with self.nudged(starts, nudge):
-            for slope in node.slopes:
-                slope.block.refresh()
-            total = node.change({s: self.spread(s, starts[s][1]) for s, _ in node.slopes})
+            for derivative in node.derivatives:
+                derivative.block.refresh()
+            total = node.change({s: self.spread(s, starts[s][1]) for s, _ in node.derivatives})
             if node not in self._rates:
                 form = self.by_time(node.form)
                 self._rates[node] = None if form.empty() else self.domains.compile(form)

@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..common.arrays import Floats
-from ..language.quadrature_expressions import Site
+from ..language.quadrature_expressions import Quadrature
 from ..language.types import Expr
 from ..spaces.dofs import owned_size
 from .blocks import assemble_owned
@@ -52,7 +52,7 @@ class Domains:
         return fem.form(form, entity_maps=maps or None)
 
 
-class Points:
+class QuadratureSpace:
     """Some components at each point of a site.
 
     Attributes:
@@ -62,10 +62,14 @@ class Points:
     """
 
     def __init__(
-        self, domains: Domains, site: Site, count: int, space: fem.FunctionSpace | None = None
+        self,
+        domains: Domains,
+        quadrature: Quadrature,
+        count: int,
+        space: fem.FunctionSpace | None = None,
     ) -> None:
-        self.domains, self.site, self.count = domains, site, count
-        self.space = space or _space(domains, site, count)
+        self.domains, self.quadrature, self.count = domains, quadrature, count
+        self.space = space or _space(domains, quadrature, count)
         self._vector = fem.create_vector(self.space)
         weights = assemble_owned([self.compiled([1] * count)], self._vector)
         self.active = weights.nonzero()[0]
@@ -74,10 +78,10 @@ class Points:
     def form(self, components: list[Expr]) -> ufl.Form:
         """Return the linear form whose vector is these values times the weights."""
         test = ufl.TestFunction(self.space)
-        test = test("+") if self.site.has_two_sides else test
+        test = test("+") if self.quadrature.has_two_sides else test
         indices = np.ndindex(test.ufl_shape)
         terms = (part * test[index] for part, index in zip(components, indices, strict=True))
-        return sum(terms) * self.site.measure
+        return sum(terms) * self.quadrature.measure
 
     def compiled(self, components: list[Expr]) -> fem.Form:
         """Return the same, compiled."""
@@ -108,21 +112,23 @@ class Points:
                 rows.append(self.values(form))
             return np.transpose(rows)
 
-        if self.site.has_two_sides:
+        if self.quadrature.has_two_sides:
             return [coordinates(x(s)) for s in "+-"], [coordinates(centres(s)) for s in "+-"]
-        is_shared = self.site.V is not None and not self.site.V.ufl_element().discontinuous
+        is_shared = (
+            self.quadrature.V is not None and not self.quadrature.V.ufl_element().discontinuous
+        )
         return [coordinates(x)], [] if is_shared else [coordinates(centres)]
 
 
-def _space(domains: Domains, site: Site, count: int) -> fem.FunctionSpace:
-    if site.V is not None:
-        element = site.V.ufl_element()
+def _space(domains: Domains, quadrature: Quadrature, count: int) -> fem.FunctionSpace:
+    if quadrature.V is not None:
+        element = quadrature.V.ufl_element()
         scalar = element.sub_elements[0] if element.sub_elements else element
         return fem.functionspace(domains.mesh, basix.ufl.blocked_element(scalar, shape=(count,)))
-    msh = domains.of(site.measure.integral_type())
+    msh = domains.of(quadrature.measure.integral_type())
     if not msh.topology.dim:
         return fem.functionspace(msh, basix.ufl.element("DG", "point", 0, shape=(count,)))
-    points, weights = _rule(msh.basix_cell(), site.measure.metadata())
+    points, weights = _rule(msh.basix_cell(), quadrature.measure.metadata())
     element = functools.partial(basix.ufl.quadrature_element, points=points, weights=weights)
     return fem.functionspace(msh, element(msh.basix_cell(), value_shape=(count,)))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..common.arrays import Floats
-from ..language.history_variables import Family
+from ..language.history_variables import HistoryGroup
 
 
 class SampledStep(NamedTuple):
@@ -36,7 +36,7 @@ class Substitution(Protocol):
         """One for each operator."""
 
     @property
-    def sampled(self) -> Mapping[Family, SampledStep]:
+    def pointwise(self) -> Mapping[HistoryGroup, SampledStep]:
         """The same for each operand that is sampled."""
 
     def known(self, mixtures: Floats, out: Floats) -> None:
@@ -48,7 +48,7 @@ class StartingFrom:
 
     def __init__(self, start: Floats) -> None:
         self.weights, self._start = np.ones(1), start
-        self.sampled: dict[Family, SampledStep] = {}
+        self.pointwise: dict[HistoryGroup, SampledStep] = {}
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set each row of `out` to its multiple of the start."""
@@ -58,12 +58,12 @@ class StartingFrom:
 class OnlyKnown:
     """Given values for the operators of each family, that of u first, whatever the increment."""
 
-    def __init__(self, rows: Mapping[Family, Floats]) -> None:
+    def __init__(self, rows: Mapping[HistoryGroup, Floats]) -> None:
         (_, self._of_u), *others = rows.items()
         self.weights = np.zeros(len(self._of_u))
-        self.sampled = {
-            family: SampledStep(np.zeros(own.shape[1]), [0.0] * len(own), own)
-            for family, own in others
+        self.pointwise = {
+            group: SampledStep(np.zeros(own.shape[1]), [0.0] * len(own), own)
+            for group, own in others
         }
 
     def known(self, mixtures: Floats, out: Floats) -> None:
@@ -80,15 +80,15 @@ class Displaced:
     def __init__(
         self,
         substitution: Substitution,
-        gains: Mapping[Family, Floats],
+        gains: Mapping[HistoryGroup, Floats],
         u: Floats,
-        operands: Mapping[Family, Floats],
+        operands: Mapping[HistoryGroup, Floats],
     ) -> None:
         self.weights, self._gains, self._u = substitution.weights, next(iter(gains.values())), u
-        self.sampled = {}
-        for family, step in substitution.sampled.items():
-            value = operands.get(family, 0 * step.previous)
-            self.sampled[family] = SampledStep(value, step.weights, np.outer(gains[family], value))
+        self.pointwise = {}
+        for group, step in substitution.pointwise.items():
+            value = operands.get(group, 0 * step.previous)
+            self.pointwise[group] = SampledStep(value, step.weights, np.outer(gains[group], value))
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set each row of `out` to its multiple of u."""
@@ -103,9 +103,9 @@ class WithoutPast:
 
     def __init__(self, substitution: Substitution, part: float = 0.0) -> None:
         self.weights = substitution.weights
-        self.sampled = {
-            family: SampledStep(part * step.previous, step.weights, 0 * step.known)
-            for family, step in substitution.sampled.items()
+        self.pointwise = {
+            group: SampledStep(part * step.previous, step.weights, 0 * step.known)
+            for group, step in substitution.pointwise.items()
         }
 
     def known(self, mixtures: Floats, out: Floats) -> None:
@@ -121,13 +121,13 @@ class Perturbed:
         self._gains = np.empty((len(other.weights), len(delta)))
         other.known(np.eye(len(other.weights)), self._gains)
         self._gains = part * (self._gains + np.outer(other.weights, delta))
-        self.sampled = {
-            family: SampledStep(
-                step.previous + part * other.sampled[family].previous,
+        self.pointwise = {
+            group: SampledStep(
+                step.previous + part * other.pointwise[group].previous,
                 step.weights,
-                step.known + part * other.sampled[family].known,
+                step.known + part * other.pointwise[group].known,
             )
-            for family, step in own.sampled.items()
+            for group, step in own.pointwise.items()
         }
 
     def known(self, mixtures: Floats, out: Floats) -> None:

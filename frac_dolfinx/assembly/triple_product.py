@@ -41,7 +41,7 @@ class _Products:
         self.left.matMult(scaled).getDiagonal(diagonal)
 
 
-class SandwichBlock(OperatorBlock):
+class TripleProductBlock(OperatorBlock):
     """A nonlocal operator between two sparse matrices, which interpolate into its space.
 
     Args:

@@ -16,7 +16,7 @@ from ..language.nonlocal_terms import as_residual
 from ..language.types import Data, Element
 from ..spaces import keys
 from ..spaces.dofs import bounding_box, layout, leaf_spaces
-from ..temporal.kernels.kernel import Kernel
+from ..temporal.kernels.kernel import KernelTable
 from ..temporal.scheme import Scheme
 from ..temporal.schemes.backward_interpolation import BackwardInterpolation
 from .tags import tags_digest
@@ -32,8 +32,10 @@ class Identity:
 
     def __init__(self, F: ufl.Form, u: fem.Function, equation: Equation, scheme: Scheme) -> None:
         self._F, self._u, self._V, self._scheme = F, u, u.function_space, scheme
-        tracks = (track for family in equation.families for track in family.tracks)
-        self._orders = [operator.law.order for track in tracks for operator in track.operators[1:]]
+        variables = (variable for group in equation.groups for variable in group.variables)
+        self._orders = [
+            operator.kernel.order for variable in variables for operator in variable.operators[1:]
+        ]
         self._frozen = equation.frozen
 
     def data_in_order(self) -> list[Data]:
@@ -42,7 +44,11 @@ class Identity:
         return list(dict.fromkeys(item for term in terms for item in self._frozen[term]))
 
     def describe(
-        self, grid: dict[str, Any], have_changed: bool, kernels: Iterable[Kernel], elapsed: float
+        self,
+        grid: dict[str, Any],
+        have_changed: bool,
+        kernels: Iterable[KernelTable],
+        elapsed: float,
     ) -> dict[str, Any]:
         """Return the fields of the header, given whether the frozen data have changed."""
         return {
@@ -53,7 +59,7 @@ class Identity:
         }
 
     def check(
-        self, header: dict[str, Any], path: str | os.PathLike[str], kernels: Iterable[Kernel]
+        self, header: dict[str, Any], path: str | os.PathLike[str], kernels: Iterable[KernelTable]
     ) -> None:
         """Refuse a header of another equation. What an earlier format lacks is not compared."""
         for name, own in self._exact(header["grid"]).items():
@@ -118,7 +124,7 @@ def _difference(name: str, saved: Any, present: Any) -> str:
     return f": it has {saved}, and this stepper {present}"
 
 
-def _values(kernels: Iterable[Kernel], elapsed: float) -> list[list[float]]:
+def _values(kernels: Iterable[KernelTable], elapsed: float) -> list[list[float]]:
     """Return each kernel's largest value at some ages, and then its values there."""
     rows = [kernel.sample(elapsed * _AGES).tolist() for kernel in kernels] if elapsed else []
     return [[max(map(abs, row)), *row] for row in rows]

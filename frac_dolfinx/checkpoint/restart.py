@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx import fem
 
-from ..assembly.quadrature_functions import Node
+from ..assembly.quadrature_functions import QuadratureFunction
 from ..common.arrays import Floats, Ints
 from ..spaces import keys
 from ..spaces.dofs import assign, leaf_spaces, owned
@@ -25,7 +25,7 @@ from ..temporal.memory import ERROR_HISTORY_TOL
 from . import file
 from .identity import Identity
 
-type _Places = fem.FunctionSpace | Node
+type _Places = fem.FunctionSpace | QuadratureFunction
 
 
 class Contents(NamedTuple):
@@ -44,17 +44,20 @@ class Restart:
 
     def _places(self) -> dict[str, _Places]:
         """Return what each section holds values of: u, the sampled operands, and frozen data."""
-        samples, at_start = self._state.operands.samples, self._state.frozen.at_start
-        nodes = samples.remembered if samples else {}
+        quadrature_functions, at_start = (
+            self._state.operands.quadrature_functions,
+            self._state.frozen.at_start,
+        )
+        nodes = quadrature_functions.remembered if quadrature_functions else {}
         places: dict[str, _Places] = {"": self._V}
-        places |= {family.tracks[0].prefix: node for family, node in nodes.items()}
+        places |= {group.variables[0].prefix: node for group, node in nodes.items()}
         for number, item in enumerate(self._identity.data_in_order() if at_start else []):
             if isinstance(item, fem.Function):
                 places[f"data {number}"] = at_start[item].function_space
         return places
 
     def _section_of(self, history: str) -> str:
-        return self._state.operands.family_of(history).tracks[0].prefix
+        return self._state.operands.group_of(history).variables[0].prefix
 
     def save(self, path: str | os.PathLike[str], contents: Contents) -> None:
         """Write the file."""
@@ -181,14 +184,14 @@ def _keys(places: _Places, grid: dict[str, Any], portable: bool) -> Ints:
 
 
 def _empty_section(comm: MPI.Comm, places: _Places, grid: dict[str, Any]) -> file.Section:
-    if isinstance(places, Node) or keys.is_portable(places):
+    if isinstance(places, QuadratureFunction) or keys.is_portable(places):
         own = _keys(places, grid, True)
         if keys.are_distinct(comm, own):
             return file.Section(own, [], True)
     return file.Section(_keys(places, grid, False), [], False)
 
 
-def _point_keys(node: Node, grid: dict[str, Any]) -> Ints:
+def _point_keys(node: QuadratureFunction, grid: dict[str, Any]) -> Ints:
     """Return a key for each value of a sample, from its place and from the cells that it touches.
 
     On an interior facet, a component and its mirror image trade keys if the sides are exchanged.
@@ -201,5 +204,5 @@ def _point_keys(node: Node, grid: dict[str, Any]) -> Ints:
     for side, centre in enumerate(centres):
         place = keys.point_hashes(positions[side if grid.get("periodic") else 0], grid)
         hashes += keys.scramble(place, keys.point_hashes(centre, grid), component)
-        component = np.array(node.sample.mirrors)[component]
+        component = np.array(node.expression.mirrors)[component]
     return hashes

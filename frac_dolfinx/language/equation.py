@@ -15,17 +15,17 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
 from . import checks
-from .algebra.event_functions import Signal, find_signals
+from .algebra.event_functions import EventFunction, find_event_functions
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
 from .algebra.measures import compilable, settled_integrals, sharing_a_rule
 from .algebra.separation import Separator
-from .history_variables import Family, Track
+from .history_variables import HistoryGroup, HistoryVariable
 from .nonlocal_terms import NonlocalTerm, Residual, as_residual
 from .operands import Operand, component_of, read_combination
-from .paths import Path, find_paths, tracks_with_a_rate
-from .quadrature_expressions import Sample, nodes_of, site_of
+from .paths import OperatorPath, find_paths, variables_with_a_rate
+from .quadrature_expressions import QuadratureExpression, nodes_of, quadrature_of
 from .resolution import Resolver, without_memory
-from .time_operators import Law, TimeTerm, all_time_terms, time_terms
+from .time_operators import MemoryKernel, TimeTerm, all_time_terms, time_terms
 from .types import Data, Expr, Operator
 
 
@@ -65,12 +65,12 @@ class Equation:
 
     Attributes:
         unknown: The tracks in the space of u. Its outputs are the operators k, and 0 is u itself.
-        samples: The operands that are evaluated point by point.
+        quadrature_expressions: The operands that are evaluated point by point.
         frozen: The terms that act on the dofs of u, each with the data of its linear map.
         zero: A coefficient that stands for u = 0 in the loads.
         linear: The terms that are linear in u.
         loads: The terms without u.
-        rest: The terms that are nonlinear, or hold the result of a sample.
+        remainder: The terms that are nonlinear, or hold the result of a sample.
         integrands: Those of all local terms.
         paths: How the time operators are nested.
         with_rate: The tracks whose derivative at the start is needed.
@@ -80,17 +80,17 @@ class Equation:
         operators: The nonlocal operators.
     """
 
-    unknown: Family
-    samples: list[Sample]
+    unknown: HistoryGroup
+    quadrature_expressions: list[QuadratureExpression]
     frozen: dict[TimeTerm, list[Data]]
     zero: ufl.Coefficient
     time: fem.Constant | None
     linear: list[LinearTerm] = field(default_factory=list)
     loads: list[LoadTerm] = field(default_factory=list)
-    rest: ufl.Form = field(default_factory=lambda: ufl.Form([]))
+    remainder: ufl.Form = field(default_factory=lambda: ufl.Form([]))
     integrands: list[Expr] = field(default_factory=list)
-    paths: list[Path] = field(default_factory=list)
-    with_rate: set[Track] = field(default_factory=set)
+    paths: list[OperatorPath] = field(default_factory=list)
+    with_rate: set[HistoryVariable] = field(default_factory=set)
     test_spaces: list[fem.FunctionSpace] = field(default_factory=list)
     data: list[Data] = field(default_factory=list)
     operators: list[Operator] = field(default_factory=list)
@@ -101,38 +101,45 @@ class Equation:
         return [operator.symbol for operator in self.unknown.outputs]
 
     @property
-    def families(self) -> list[Family]:
+    def groups(self) -> list[HistoryGroup]:
         """The tracks of u, and of each sample that is remembered."""
-        return [self.unknown, *(s.reader for s in self.samples if isinstance(s.reader, Family))]
+        return [
+            self.unknown,
+            *(s.reader for s in self.quadrature_expressions if isinstance(s.reader, HistoryGroup)),
+        ]
 
     @property
     def has_time(self) -> bool:
         """Whether there is any time operator."""
-        return len(self.symbols) > 1 or len(self.families) > 1
+        return len(self.symbols) > 1 or len(self.groups) > 1
 
     @property
     def unknowns(self) -> list[ufl.Coefficient]:
         """The symbols that depend on u."""
         symbols = self.symbols
-        for sample in self.samples:
-            symbols += sample.symbols if set(symbols) & set(sample.inputs) else []
+        for expression in self.quadrature_expressions:
+            symbols += expression.symbols if set(symbols) & set(expression.inputs) else []
         return symbols
 
     @functools.cached_property
-    def signals(self) -> list[Signal]:
+    def event_functions(self) -> list[EventFunction]:
         """The parts that are functions of one number, made of the time and of u."""
         factors = [term.factor for term in self.linear] + [term.factor for term in self.loads]
-        tracks = [track for family in self.families for track in family.tracks]
-        orders = [ufl.as_ufl(own.law.order) for track in tracks for own in track.operators]
+        variables = [variable for group in self.groups for variable in group.variables]
+        orders = [
+            ufl.as_ufl(own.kernel.order) for variable in variables for own in variable.operators
+        ]
         parts = self._general_parts + [
             expand_derivatives(own) for own in factors + orders if own.ufl_operands
         ]
         numbers = {symbol: k for k, symbol in enumerate(self.symbols)}
-        return find_signals(parts, self.time, numbers | {self.unknown.newest.symbol: 0})
+        return find_event_functions(parts, self.time, numbers | {self.unknown.newest.symbol: 0})
 
     @property
     def _general_parts(self) -> list[Expr]:
-        return self.integrands + [part for own in self.samples for part in own.components]
+        return self.integrands + [
+            part for own in self.quadrature_expressions for part in own.components
+        ]
 
     @functools.cached_property
     def may_jump(self) -> bool:
@@ -145,8 +152,10 @@ class Equation:
     def is_linear(self) -> bool:
         """Whether one linear solve is enough."""
         dependence = Dependence(self.unknowns)
-        parts = [integral.integrand() for integral in self.rest.integrals()]
-        parts += [part for sample in self.samples for part in sample.components]
+        parts = [integral.integrand() for integral in self.remainder.integrals()]
+        parts += [
+            part for expression in self.quadrature_expressions for part in expression.components
+        ]
         return not any(NONLINEAR in dependence(part) for part in parts)
 
 
@@ -174,14 +183,16 @@ def take_apart(
     # Functions from u.sub(i) would otherwise be taken for known data.
     views = {item: component_of(u, item) for item in items if is_view_of_u(item)}
     resolver = Resolver(u, t, views, at_start)
-    equation = Equation(resolver.unknown, resolver.samples, resolver.frozen, ufl.Coefficient(V), t)
+    equation = Equation(
+        resolver.unknown, resolver.quadrature_expressions, resolver.frozen, ufl.Coefficient(V), t
+    )
     equation.data = [
         x for x in items if not (x is u or x is t or x in views or isinstance(x, TimeTerm))
     ]
     equation.operators = list(dict.fromkeys(term.operator for term in residual.terms))
     equation.test_spaces = [a.ufl_function_space() for p in parts for a in extract_arguments(p)]
     _add_terms(equation, residual, resolver)
-    if not equation.linear and set(equation.unknowns).isdisjoint(equation.rest.coefficients()):
+    if not equation.linear and set(equation.unknowns).isdisjoint(equation.remainder.coefficients()):
         raise ValueError(
             "F does not depend on the unknown: pass the Function that F is written in."
         )
@@ -195,7 +206,7 @@ def _checked_parts(
     parts = [integral.integrand() for integral in residual.form.integrals()]
     parts += [part for term in residual.terms for part in (term.operand, term.test)]
     terms = dict.fromkeys(term for part in parts for term in all_time_terms(part))
-    orders = [term.law.order for term in terms if not isinstance(term.law.order, float)]
+    orders = [term.kernel.order for term in terms if not isinstance(term.kernel.order, float)]
     if any(is_unknown(function) for order in orders for function in extract_coefficients(order)):
         raise ValueError(
             "The order of Dt cannot depend on the unknown. To let it lag by one step, make it a "
@@ -211,7 +222,7 @@ def _checked_parts(
 def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> None:
     form = resolver.on_dofs(residual.form)
     integrals = [
-        own.reconstruct(resolver.at_points(own.integrand(), site_of(own)))
+        own.reconstruct(resolver.at_points(own.integrand(), quadrature_of(own)))
         if time_terms(own.integrand())
         else own
         for own in settled_integrals(expand_derivatives(form), without_memory)
@@ -221,9 +232,9 @@ def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> No
         operand, test = resolver.on_dofs(term.operand), resolver.on_dofs(term.test)
         operands, tests = (read_combination(part, term.operator.V) for part in (operand, test))
         if operands is None or tests is None:
-            site, product = nodes_of(term.operator), resolver.action(term.operator, operand)
-            integrand = resolver.at_points(term.factor * ufl.inner(product, test), site)
-            integrals += (integrand * site.measure).integrals()
+            quadrature, product = nodes_of(term.operator), resolver.action(term.operator, operand)
+            integrand = resolver.at_points(term.factor * ufl.inner(product, test), quadrature)
+            integrals += (integrand * quadrature.measure).integrals()
         else:
             plain += [(term, operand, test) for test in tests for operand in operands]
 
@@ -232,7 +243,7 @@ def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> No
         _part(operand, term.operator) for term, operand, _ in plain
     ]
     # A term counts even if its derivative vanishes, as restart files have it.
-    _settle_tracks(equation, expressions, set(form.coefficients()))
+    _settle_variables(equation, expressions, set(form.coefficients()))
     _add_local_terms(equation, integrals)
     for term, operand, test in plain:
         _add_nonlocal_term(equation, term, operand, test)
@@ -245,29 +256,31 @@ def _part(operand: Operand, operator: Operator) -> Expr:
     return ufl.as_vector([function[index] for index in indices])
 
 
-def _settle_tracks(equation: Equation, expressions: list[Expr], used: set[Expr]) -> None:
+def _settle_variables(equation: Equation, expressions: list[Expr], used: set[Expr]) -> None:
     """Drop what no expression needs, and follow the rest from u to the residual."""
     used |= {symbol for expr in expressions for symbol in extract_coefficients(expr)}
-    for sample in equation.samples[::-1]:
-        if isinstance(sample.reader, Family):
-            sample.reader.keep(used)
-        if used.isdisjoint(sample.symbols):
-            equation.samples.remove(sample)
+    for expression in equation.quadrature_expressions[::-1]:
+        if isinstance(expression.reader, HistoryGroup):
+            expression.reader.keep(used)
+        if used.isdisjoint(expression.symbols):
+            equation.quadrature_expressions.remove(expression)
         else:
-            used |= set(sample.inputs)
-    head = equation.unknown.tracks[0]
+            used |= set(expression.inputs)
+    head = equation.unknown.variables[0]
     equation.unknown.keep(used | {equation.unknown.value.symbol})
-    equation.paths = find_paths(expressions, equation.unknown, equation.samples)
-    equation.with_rate = tracks_with_a_rate(equation.paths)
+    equation.paths = find_paths(expressions, equation.unknown, equation.quadrature_expressions)
+    equation.with_rate = variables_with_a_rate(equation.paths)
     if head in equation.with_rate and max(operator.nominal for operator in head.operators) <= 1:
         # No term uses this one. It has the scheme keep the velocity.
-        head.operator(Law(2.0))
+        head.operator(MemoryKernel(2.0))
 
 
 def _add_local_terms(equation: Equation, integrals: list[ufl.Integral]) -> None:
     symbols, V = equation.symbols, equation.unknown.space
-    sampled = {symbol for sample in equation.samples for symbol in sample.symbols}
-    separate = Separator([*symbols, *sampled])
+    pointwise = {
+        symbol for expression in equation.quadrature_expressions for symbol in expression.symbols
+    }
+    separate = Separator([*symbols, *pointwise])
     linear: dict[Expr, list[Expr]] = {}
     loads: dict[Expr, list[Expr]] = {}
     others = []
@@ -280,7 +293,7 @@ def _add_local_terms(equation: Equation, integrals: list[ufl.Integral]) -> None:
             if not extract_arguments(rest):
                 raise ValueError(f"A term of F has no test function: multiply {rest} by v.")
             kinds = separate.dependence(rest)
-            if NONLINEAR in kinds or not sampled.isdisjoint(extract_coefficients(rest)):
+            if NONLINEAR in kinds or not pointwise.isdisjoint(extract_coefficients(rest)):
                 others.append(integral.reconstruct(factor * rest))
                 continue
             if LINEAR in kinds:
@@ -289,7 +302,7 @@ def _add_local_terms(equation: Equation, integrals: list[ufl.Integral]) -> None:
                 known = integral.reconstruct(ufl.replace(rest, at_zero))
                 loads.setdefault(factor, []).append(known)
 
-    equation.rest = ufl.Form(others)
+    equation.remainder = ufl.Form(others)
     for factor, own in loads.items():
         equation.loads += [LoadTerm(factor, load) for load in compilable(own)]
     for factor, own in linear.items():

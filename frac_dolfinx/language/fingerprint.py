@@ -57,17 +57,17 @@ class Digests:
         return [expr._ufl_class_.__name__, *operands]
 
     def _describe_term(self, term: TimeTerm) -> Sequence[object]:
-        order, tempering, kernel, *_ = term.law
-        if kernel is not None:
-            law = f"kernel {order}"
+        order, tempering, function, *_ = term.kernel
+        if function is not None:
+            kernel = f"kernel {order}"
         elif isinstance(order, float):
-            law = f"{order:.12g}"
+            kernel = f"{order:.12g}"
         else:
-            law = "variable" if isinstance(order, classes.Constant) else self(order)
-        law += f" tempered by {tempering:.10g}" * bool(tempering)
+            kernel = "variable" if isinstance(order, classes.Constant) else self(order)
+        kernel += f" tempered by {tempering:.10g}" * bool(tempering)
         constants = extract_constants(term.operand) if self._is_frozen(term) else []
         values = (value for constant in constants for value in constant.value.flat)
-        return [law, self(term.operand), *sorted(f"{value:.10g}" for value in values)]
+        return [kernel, self(term.operand), *sorted(f"{value:.10g}" for value in values)]
 
 
 def summands(expr: Expr) -> list[Expr]:

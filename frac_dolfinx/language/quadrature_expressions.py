@@ -10,12 +10,12 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.utils.sorting import canonicalize_metadata
 
-from .history_variables import Family
+from .history_variables import HistoryGroup
 from .types import Expr, Operator
 
 
 @dataclass(frozen=True)
-class Site:
+class Quadrature:
     """The quadrature points of an integral, or the nodes of a space.
 
     Attributes:
@@ -36,7 +36,7 @@ class Site:
         return bool(self.measure.integral_type() == "interior_facet")
 
 
-def site_of(integral: ufl.Integral) -> Site:
+def quadrature_of(integral: ufl.Integral) -> Quadrature:
     """Return the site of an integral whose rule is settled."""
     kind, subdomain, tags = (
         integral.integral_type(),
@@ -46,10 +46,10 @@ def site_of(integral: ufl.Integral) -> Site:
     rule: dict[str, Any] = integral.metadata()
     measure = ufl.Measure(kind, integral.ufl_domain(), subdomain, rule, tags)
     name = f"{kind} {subdomain} {rule.get('quadrature_degree')}"
-    return Site((kind, subdomain, id(tags), canonicalize_metadata(rule)), name, measure)
+    return Quadrature((kind, subdomain, id(tags), canonicalize_metadata(rule)), name, measure)
 
 
-def nodes_of(operator: Operator) -> Site:
+def nodes_of(operator: Operator) -> Quadrature:
     """Return the site at which expressions are interpolated into an operator's space."""
     V = operator.V
     if V.ufl_element().is_mixed or not V.element.interpolation_ident:
@@ -60,31 +60,31 @@ def nodes_of(operator: Operator) -> Site:
     points = np.array(V.element.interpolation_points)
     rule = {"quadrature_points": points, "quadrature_weights": np.ones(len(points))}
     measure = ufl.Measure("dx", V.ufl_domain(), metadata={"quadrature_rule": "custom", **rule})
-    return Site((id(V),), f"nodes {len(points)}", measure, V)
+    return Quadrature((id(V),), f"nodes {len(points)}", measure, V)
 
 
 @dataclass(eq=False)
-class Sample:
+class QuadratureExpression:
     """An expression at the points of a site, and what acts on it there.
 
     Attributes:
-        site: The points.
+        quadrature: The points.
         components: Scalar expressions of u's symbols, and of those of earlier samples.
         reader: The time operators that remember it, or the nonlocal operator that takes it.
         result: For the latter, stands for its product, divided by the weights of the nodes.
         mirrors: On interior facets, which component each becomes if the sides are exchanged.
     """
 
-    site: Site
+    quadrature: Quadrature
     components: tuple[Expr, ...]
-    reader: Family | Operator
+    reader: HistoryGroup | Operator
     result: ufl.Coefficient | None = None
     mirrors: tuple[int, ...] = ()
 
     @property
     def symbols(self) -> list[ufl.Coefficient]:
         """What stands for the results in forms and in later samples."""
-        if isinstance(self.reader, Family):
+        if isinstance(self.reader, HistoryGroup):
             return [operator.symbol for operator in self.reader.outputs]
         return [self.result]
 

@@ -17,8 +17,8 @@ from ufl.checks import is_cellwise_constant
 from .algebra.indices import flat_components, shaped, without_variables
 from .algebra.linearity import LINEAR, Dependence
 from .fingerprint import Digests, short_hash
-from .history_variables import Combination, Family
-from .quadrature_expressions import Sample, Site, nodes_of
+from .history_variables import Combination, HistoryGroup
+from .quadrature_expressions import Quadrature, QuadratureExpression, nodes_of
 from .time_operators import TimeTerm, time_terms
 from .types import Data, Expr, Operator
 
@@ -30,7 +30,7 @@ class Resolver:
 
     Attributes:
         unknown: The tracks in the space of u.
-        samples: The sampled operands, each after those that it holds.
+        quadrature_expressions: The sampled operands, each after those that it holds.
         frozen: The terms that act on the dofs of u, each with the data of its linear map.
 
     Args:
@@ -47,8 +47,8 @@ class Resolver:
         views: Mapping[Expr, Expr],
         at_start: Mapping[Data, Data],
     ) -> None:
-        self.unknown = Family(u.ufl_function_space(), "")
-        self.samples: list[Sample] = []
+        self.unknown = HistoryGroup(u.ufl_function_space(), "")
+        self.quadrature_expressions: list[QuadratureExpression] = []
         self.frozen: dict[TimeTerm, list[Data]] = {}
         self._t, self._at_start, self._digest = t, at_start, Digests(u)
         own = {u: self.unknown.value.symbol}
@@ -88,13 +88,13 @@ class Resolver:
             sources = {operator.symbol: operator for operator in self.unknown.operators}
             if (
                 operand is not None
-                and not term.law.varies_in_space
+                and not term.kernel.varies_in_space
                 and self._is_fixed_map(operand, sources)
             ):
                 items = (*extract_constants(operand), *extract_coefficients(operand))
                 self.frozen[term] = [item for item in items if item not in sources]
                 mapping = {
-                    symbol: _sum(self.unknown.apply(term.law, sources[symbol]))
+                    symbol: _sum(self.unknown.apply(term.kernel, sources[symbol]))
                     for symbol in extract_coefficients(operand)
                     if symbol in sources
                 }
@@ -106,62 +106,74 @@ class Resolver:
         has_time = any(constant is self._t for constant in extract_constants(operand))
         return not has_time and Dependence(symbols)(expand_derivatives(operand)) <= {LINEAR}
 
-    def at_points(self, expr: Expr, site: Site) -> Expr:
-        """Replace the terms that `on_dofs` has left, for an expression that is needed at `site`."""
+    def at_points(self, expr: Expr, quadrature: Quadrature) -> Expr:
+        """Replace the time operators that `on_dofs` has left, at these quadrature points."""
 
         def substitute(node: Expr, side: str) -> Expr | None:
-            return self._sampled(node, site, side) if isinstance(node, TimeTerm) else None
+            return self._pointwise(node, quadrature, side) if isinstance(node, TimeTerm) else None
 
         expr = expand_derivatives(expr)
         return _rewritten(_with_gradients_inside(expr), substitute) if time_terms(expr) else expr
 
-    def _sampled(self, term: TimeTerm, site: Site, side: str) -> Expr:
+    def _pointwise(self, term: TimeTerm, quadrature: Quadrature, side: str) -> Expr:
         if side:
-            order: Expr = term.law.order
-            order = order if not term.law.varies_in_space else order(side)
+            order: Expr = term.kernel.order
+            order = order if not term.kernel.varies_in_space else order(side)
             term = term.like(term.operand(side), side, order=order)
-        own = self._components(term.operand, site)
-        mirrored = self._components(_mirrored(term.operand), site) if site.has_two_sides else own
+        own = self._components(term.operand, quadrature)
+        mirrored = (
+            self._components(_mirrored(term.operand), quadrature)
+            if quadrature.has_two_sides
+            else own
+        )
         # Which side is "+" depends on the partition, so a restart needs the history of both.
         mirror = dict(zip(own + mirrored, mirrored + own, strict=True))
         components = tuple(part for part in mirror if not isinstance(part, classes.Zero))
         if not components:
             return ufl.zero(*term.ufl_shape)
         mirrors = tuple(components.index(mirror[part]) for part in components)
-        family = self._family(site, components, mirrors, term.label)
-        result = _sum(family.apply(term.law, family.value))
-        result = result("+") if site.has_two_sides and not side else result
+        group = self._group(quadrature, components, mirrors, term.label)
+        result = _sum(group.apply(term.kernel, group.value))
+        result = result("+") if quadrature.has_two_sides and not side else result
         parts = [result[components.index(part)] if part in components else 0 for part in own]
         return shaped(parts, term.ufl_shape)
 
-    def _components(self, operand: Expr, site: Site) -> list[Expr]:
+    def _components(self, operand: Expr, quadrature: Quadrature) -> list[Expr]:
         at_end = {self.unknown.value.symbol: self.unknown.newest.symbol}
-        return flat_components(ufl.replace(self.at_points(operand, site), at_end))
+        return flat_components(ufl.replace(self.at_points(operand, quadrature), at_end))
 
-    def _family(
-        self, site: Site, components: tuple[Expr, ...], mirrors: tuple[int, ...], label: str
-    ) -> Family:
-        prefix, twins = short_hash([label, site.name]), 0
-        for sample in self.samples:
-            if isinstance(sample.reader, Family):
-                if (sample.site, sample.components) == (site, components):
-                    return sample.reader
-                twins += sample.reader.tracks[0].prefix.startswith(prefix)
-        domain = site.measure.ufl_domain()
+    def _group(
+        self,
+        quadrature: Quadrature,
+        components: tuple[Expr, ...],
+        mirrors: tuple[int, ...],
+        label: str,
+    ) -> HistoryGroup:
+        prefix, twins = short_hash([label, quadrature.name]), 0
+        for expression in self.quadrature_expressions:
+            if isinstance(expression.reader, HistoryGroup):
+                if (expression.quadrature, expression.components) == (quadrature, components):
+                    return expression.reader
+                twins += expression.reader.variables[0].prefix.startswith(prefix)
+        domain = quadrature.measure.ufl_domain()
         element = basix.ufl.element("DG", domain.ufl_cell().cellname, 0, shape=(len(components),))
-        family = Family(ufl.FunctionSpace(domain, element), f"{prefix}{twins}/")
-        self.samples.append(Sample(site, components, family, mirrors=mirrors))
-        return family
+        group = HistoryGroup(ufl.FunctionSpace(domain, element), f"{prefix}{twins}/")
+        self.quadrature_expressions.append(
+            QuadratureExpression(quadrature, components, group, mirrors=mirrors)
+        )
+        return group
 
     def action(self, operator: Operator, operand: Expr) -> ufl.Coefficient:
         """Return the symbol for a nonlocal operator's product with an interpolated expression."""
-        site = nodes_of(operator)
-        components = tuple(flat_components(self.at_points(operand, site)))
-        for sample in self.samples:
-            if sample.reader is operator and sample.components == components:
-                return sample.result
-        self.samples.append(Sample(site, components, operator, ufl.Coefficient(operator.V)))
-        return self.samples[-1].result
+        quadrature = nodes_of(operator)
+        components = tuple(flat_components(self.at_points(operand, quadrature)))
+        for expression in self.quadrature_expressions:
+            if expression.reader is operator and expression.components == components:
+                return expression.result
+        self.quadrature_expressions.append(
+            QuadratureExpression(quadrature, components, operator, ufl.Coefficient(operator.V))
+        )
+        return self.quadrature_expressions[-1].result
 
 
 def without_memory(expr: Expr) -> Expr:
@@ -169,7 +181,7 @@ def without_memory(expr: Expr) -> Expr:
 
     def stand_in(term: TimeTerm) -> Expr:
         operand = without_memory(term.operand)
-        return operand if not term.law.varies_in_space else ufl.exp(term.law.order) * operand
+        return operand if not term.kernel.varies_in_space else ufl.exp(term.kernel.order) * operand
 
     mapping = {term: stand_in(term) for term in time_terms(expr)}
     return expand_derivatives(ufl.replace(expr, mapping)) if mapping else expr
@@ -213,9 +225,9 @@ def _with_gradients_inside(expr: Expr) -> Expr:
         result = ufl.zero(*node.ufl_shape)
         if not is_cellwise_constant(inner.operand):
             result = inner.like(ufl.grad(inner.operand), " grad")
-        if inner.law.varies_in_space:
-            by_order = inner.like(inner.operand, by_order=inner.law.by_order + 1)
-            slope = ufl.grad(inner.law.order)
+        if inner.kernel.varies_in_space:
+            by_order = inner.like(inner.operand, by_order=inner.kernel.by_order + 1)
+            slope = ufl.grad(inner.kernel.order)
             result += ufl.outer(by_order, slope) if inner.ufl_shape else by_order * slope
         return expand_derivatives(result)
 
@@ -227,7 +239,11 @@ def _mirrored(expr: Expr) -> Expr:
 
     def exchange(node: Expr, _: str) -> Expr | None:
         if isinstance(node, TimeTerm):
-            order = node.law.order if not node.law.varies_in_space else _mirrored(node.law.order)
+            order = (
+                node.kernel.order
+                if not node.kernel.varies_in_space
+                else _mirrored(node.kernel.order)
+            )
             return node.like(_mirrored(node.operand), " mirrored", order=order)
         if isinstance(node, classes.Restricted):
             return node.ufl_operands[0](_OTHER_SIDE[node.side()])

@@ -20,20 +20,20 @@ CONVOLUTION = -0.5
 """A convolution counts as an integral of this order: it weighs the increments of J¹."""
 
 
-class Law(NamedTuple):
+class MemoryKernel(NamedTuple):
     """How a time operator weighs the past.
 
     Attributes:
         order: Negative for an integral, and an expression if it varies.
         tempering: The rate at which the past fades.
-        kernel: The function that takes the place of the power of the age.
+        function: The function that takes the place of the power of the age.
         shift: What is added to an order that varies.
         by_order: How many times the operator is differentiated by its order.
     """
 
     order: Order
     tempering: float = 0.0
-    kernel: Callable[[Floats], Floats] | None = None
+    function: Callable[[Floats], Floats] | None = None
     shift: float = 0.0
     by_order: int = 0
 
@@ -42,16 +42,16 @@ class Law(NamedTuple):
         """Whether the order is a field."""
         return not (isinstance(self.order, float) or is_uniform(self.order))
 
-    def after_first_derivative(self) -> "Law | None":
+    def after_first_derivative(self) -> "MemoryKernel | None":
         """Return the single law that does what this one does to a first derivative, if any."""
         order = self.order
         if not isinstance(order, float) or self.tempering:
             return None
-        is_plain = order == CONVOLUTION if self.kernel is not None else 0 < order <= 1
+        is_plain = order == CONVOLUTION if self.function is not None else 0 < order <= 1
         return self._replace(order=order + 1) if is_plain else None
 
 
-VALUE, RATE = Law(0.0), Law(1.0)
+VALUE, RATE = MemoryKernel(0.0), MemoryKernel(1.0)
 
 
 class TimeTerm(ufl.Coefficient):
@@ -62,7 +62,7 @@ class TimeTerm(ufl.Coefficient):
 
     Attributes:
         operand: What the operator acts on.
-        law: What it does.
+        kernel: What it does.
         label: For a term that was derived from the user's, what restart files call its operand.
     """
 
@@ -70,18 +70,20 @@ class TimeTerm(ufl.Coefficient):
         """Skip UFL's choice between primal and dual coefficients."""
         return object.__new__(cls)
 
-    def __init__(self, operand: Expr, law: Law, domain: ufl.Mesh, label: str = "") -> None:
+    def __init__(
+        self, operand: Expr, kernel: MemoryKernel, domain: ufl.Mesh, label: str = ""
+    ) -> None:
         # Any degree above 0 does: it only keeps UFL from setting derivatives to zero.
         element = basix.ufl.element(
             "Lagrange", domain.ufl_cell().cellname, 1, shape=operand.ufl_shape or None
         )
         super().__init__(ufl.FunctionSpace(domain, element))
-        self.operand, self.law, self.label = operand, law, label
+        self.operand, self.kernel, self.label = operand, kernel, label
 
     def like(self, operand: Expr, suffix: str = "", **changes: object) -> "TimeTerm":
         """Return the same operator, or one with these changes, on another operand."""
-        law, domain = self.law._replace(**changes), self.ufl_function_space().ufl_domain()  # type: ignore[arg-type]
-        return TimeTerm(operand, law, domain, self.label + suffix)
+        kernel, domain = self.kernel._replace(**changes), self.ufl_function_space().ufl_domain()  # type: ignore[arg-type]
+        return TimeTerm(operand, kernel, domain, self.label + suffix)
 
     def _ufl_signature_data_(self, renumbering: object) -> object:
         # Whoever compiles a form asks for this, also if a derivative has silently lost the term.
@@ -91,10 +93,10 @@ class TimeTerm(ufl.Coefficient):
         )
 
     def __str__(self) -> str:
-        order, tempering, kernel, *_ = self.law
-        if kernel is not None:
+        order, tempering, function, *_ = self.kernel
+        if function is not None:
             operand = self.operand if order == CONVOLUTION else f"Dt({self.operand})"
-            return f"Convolution({operand}, {getattr(kernel, '__name__', 'kernel')})"
+            return f"Convolution({operand}, {getattr(function, '__name__', 'kernel')})"
         name, order = ("Jt", -order) if isinstance(order, float) and order < 0 else ("Dt", order)
         return f"{name}({self.operand}, {order}{f', tempering={tempering:g}' * bool(tempering)})"
 
@@ -128,7 +130,7 @@ def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
         order = float(order)
     if isinstance(order, ufl.core.expr.Expr):
         _check_variable(order)
-        return _apply(expr, Law(order, _rate(tempering)))
+        return _apply(expr, MemoryKernel(order, _rate(tempering)))
     hint = "For a fractional integral use Jt, and for u itself no operator."
     if real_number("The order of Dt", order) > 2:
         hint = (
@@ -136,7 +138,7 @@ def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
             f"and put Dt(w, {order - 2:g}) in its place."
         )
     return _apply(
-        expr, Law(number_in("The order of Dt", order, 0, 2, "(]", hint), _rate(tempering))
+        expr, MemoryKernel(number_in("The order of Dt", order, 0, 2, "(]", hint), _rate(tempering))
     )
 
 
@@ -154,7 +156,7 @@ def Jt(expr: Expr, order: float, *, tempering: float = 0) -> Expr:
     if real_number("The order of Jt", order) > 2:
         hint = f"Nest two of them: Jt(Jt(u, 2), {order - 2:g})."
     order = number_in("The order of Jt", order, 0, 2, "(]", hint)
-    return _apply(expr, Law(-order, _rate(tempering)))
+    return _apply(expr, MemoryKernel(-order, _rate(tempering)))
 
 
 def Convolution(expr: Expr, kernel: Callable[[Floats], Floats]) -> Expr:
@@ -172,7 +174,7 @@ def Convolution(expr: Expr, kernel: Callable[[Floats], Floats]) -> Expr:
             "The kernel of Convolution must be a Python function of an array of ages, such as "
             f"lambda age: np.exp(-age), got {type(kernel).__name__}."
         )
-    return _apply(expr, Law(CONVOLUTION, kernel=kernel))
+    return _apply(expr, MemoryKernel(CONVOLUTION, function=kernel))
 
 
 def _rate(tempering: float) -> float:
@@ -188,7 +190,7 @@ def _check_variable(order: Expr) -> None:
         number_in("The order of Dt", order.value, 0, 2, "(]")
 
 
-def _apply(expr: Expr, law: Law) -> Expr:
+def _apply(expr: Expr, kernel: MemoryKernel) -> Expr:
     if not isinstance(expr, ufl.core.expr.Expr):
         raise TypeError(
             f"A time operator takes a UFL expression, got {type(expr).__name__}. Make a number a "
@@ -201,15 +203,19 @@ def _apply(expr: Expr, law: Law) -> Expr:
         )
     if isinstance(expr, ufl.classes.Zero):
         return expr
-    if isinstance(expr, TimeTerm) and expr.law == RATE and (both := law.after_first_derivative()):
-        expr, law = expr.operand, both
+    if (
+        isinstance(expr, TimeTerm)
+        and expr.kernel == RATE
+        and (both := kernel.after_first_derivative())
+    ):
+        expr, kernel = expr.operand, both
     domains = [*extract_domains(expr), *(c.ufl_domain() for c in extract_constants(expr))]
     if not domains:
         raise ValueError(f"A time operator needs a mesh, and {expr} has none: use a fem.Constant.")
     indices = tuple(ufl.Index(count) for count in expr.ufl_free_indices)
     if indices and expr.ufl_shape:
-        return ufl.as_tensor([_apply(part, law) for part in expr])
-    term = TimeTerm(ufl.as_tensor(expr, indices) if indices else expr, law, domains[0])
+        return ufl.as_tensor([_apply(part, kernel) for part in expr])
+    term = TimeTerm(ufl.as_tensor(expr, indices) if indices else expr, kernel, domains[0])
     return term[indices] if indices else term
 
 
@@ -217,12 +223,12 @@ def _replace_inside(replacer: Replacer, node: Expr, *operands: Expr) -> Expr:
     """Stand in for the rule of `ufl.replace`, which would leave a term's old operand in silence."""
     if not isinstance(node, TimeTerm) or node in replacer.mapping:
         return _ufls_rule(replacer, node, *operands)
-    law, operand = node.law, ufl.replace(node.operand, replacer.mapping)
-    if not isinstance(law.order, float):
-        order = ufl.replace(law.order, replacer.mapping)
-        if order is not law.order:
-            return Dt(operand, order, tempering=law.tempering)
-    return node if operand is node.operand else _apply(operand, law)
+    kernel, operand = node.kernel, ufl.replace(node.operand, replacer.mapping)
+    if not isinstance(kernel.order, float):
+        order = ufl.replace(kernel.order, replacer.mapping)
+        if order is not kernel.order:
+            return Dt(operand, order, tempering=kernel.tempering)
+    return node if operand is node.operand else _apply(operand, kernel)
 
 
 # UFL has no hook for what a terminal holds. Every other node keeps its rule.

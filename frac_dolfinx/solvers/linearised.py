@@ -4,10 +4,10 @@ import numpy as np
 
 from ..assembly.blocks import Block, LocalBlock
 from ..assembly.conditions import Conditions
-from ..assembly.remainder import RestTerms
+from ..assembly.remainder import Remainder
 from ..assembly.substitution import Substitution, WithoutPast
 from ..common.arrays import Floats, Ints
-from ..language.history_variables import Family
+from ..language.history_variables import HistoryGroup
 from ..linalg.matrices import ArrayVector
 from ..numerics.scans import add_outer
 from ..spaces.fields import Fields
@@ -38,13 +38,13 @@ class Linearised:
         blocks: list[Block],
         table: Floats,
         terms: list[tuple[int, int]],
-        rest: RestTerms | None,
+        remainder: Remainder | None,
     ) -> None:
         self.blocks, self.table, self._terms = blocks, table, terms
         self._fields, self._linear, self._fixed = fields, linear, conditions.dofs
-        self._sampling = rest if rest and rest.samples.nodes else None
-        self._first_jacobian = len(blocks) - (len(rest.jacobians) if rest else 0)
-        direct = self._first_jacobian + (len(rest.direct) if rest else 0)
+        self._sampling = remainder if remainder and remainder.quadrature_functions.nodes else None
+        self._first_jacobian = len(blocks) - (len(remainder.jacobians) if remainder else 0)
+        direct = self._first_jacobian + (len(remainder.direct) if remainder else 0)
         self._knowns = np.zeros((direct, len(fields.labels)))
         self._total, self._operand = ArrayVector(fields.V), ArrayVector(fields.V)
         self._outside: tuple[object, Ints] = None, np.zeros(0, np.intp)
@@ -72,22 +72,24 @@ class Linearised:
 
     def terms(self, substitution: Substitution, delta: Floats, rtol: float = 0.0) -> Floats:
         """Return the free rows of the equation without loads, for any substitution."""
-        rest, knowns, table = self._sampling, self._knowns, self.table[: len(self._knowns)]
+        remainder, knowns, table = self._sampling, self._knowns, self.table[: len(self._knowns)]
         substitution.known(table, knowns)
         add_outer(knowns, table.dot(substitution.weights), delta)
         return self.products(
-            rest.respond(substitution, delta).residual if rest else 0, knowns, rtol
+            remainder.respond(substitution, delta).residual if remainder else 0, knowns, rtol
         )
 
     def respond(
         self, substitution: Substitution, rtol: float, guess: Floats, source: Floats | None = None
     ) -> Floats:
         """Return the increment for another substitution, with no other load than `source`."""
-        rest, table, passes = self._sampling, self.table, 1
-        if rest:
-            table = np.vstack([table[: self._first_jacobian], rest.table(substitution)])
+        remainder, table, passes = self._sampling, self.table, 1
+        if remainder:
+            table = np.vstack([table[: self._first_jacobian], remainder.table(substitution)])
             # Weights that vary in space are part of the matrices, which are the last solve's.
-            weights = (weight for step in substitution.sampled.values() for weight in step.weights)
+            weights = (
+                weight for step in substitution.pointwise.values() for weight in step.weights
+            )
             passes += any(map(np.ndim, weights))
         factors = table.dot(substitution.weights)
         delta = self._linear.constants.without_means(guess)
@@ -99,7 +101,9 @@ class Linearised:
                 delta = delta - self._linear.estimate(load, rtol, -delta)
         return delta
 
-    def operand_changes(self, substitution: Substitution, delta: Floats) -> dict[Family, Floats]:
+    def operand_changes(
+        self, substitution: Substitution, delta: Floats
+    ) -> dict[HistoryGroup, Floats]:
         """Return the sampled operands' values for this increment."""
         return self._sampling.respond(substitution, delta).operands if self._sampling else {}
 

@@ -15,8 +15,8 @@ from ..assembly import blocks
 from ..assembly.bounds import Bounds, GivenBounds, Limits
 from ..assembly.conditions import Conditions
 from ..assembly.linear_terms import LinearTerms
-from ..assembly.quadrature_functions import Samples
-from ..assembly.remainder import RestTerms
+from ..assembly.quadrature_functions import QuadratureFunctions
+from ..assembly.remainder import Remainder
 from ..assembly.substitution import StartingFrom, Substitution
 from ..assembly.watched import Watcher
 from ..common.arrays import Floats
@@ -45,7 +45,7 @@ class System:
 
     Attributes:
         terms: The linear terms and the loads.
-        rest: The terms that are neither, if any.
+        remainder: The terms that are neither, if any.
         conditions: The Dirichlet conditions.
         bounds: The bounds, if any.
         statistics: Counts the work.
@@ -91,10 +91,10 @@ class System:
         self._watcher, size = Watcher(self._comm), owned_size(self._V)
         self.operators = equation.operators
         self.terms = LinearTerms(self._V, equation, self.conditions, self._watcher)
-        self.rest = (
-            None if equation.rest.empty() else RestTerms(self.fields, equation, self._watcher)
+        self.remainder = (
+            None if equation.remainder.empty() else Remainder(self.fields, equation, self._watcher)
         )
-        self._all_blocks = self.terms.blocks + (self.rest.jacobians if self.rest else [])
+        self._all_blocks = self.terms.blocks + (self.remainder.jacobians if self.remainder else [])
         self._knowns = np.zeros((len(self._all_blocks), size))
         self._table = np.zeros((len(self._all_blocks), len(equation.symbols)))
 
@@ -113,18 +113,22 @@ class System:
             self._all_blocks,
             self._table,
             terms,
-            self.rest,
+            self.remainder,
         )
 
     @property
-    def samples(self) -> Samples | None:
+    def quadrature_functions(self) -> QuadratureFunctions | None:
         """The sampled operands, if any is remembered."""
-        return self.rest.samples if self.rest and self.rest.samples.remembered else None
+        return (
+            self.remainder.quadrature_functions
+            if self.remainder and self.remainder.quadrature_functions.remembered
+            else None
+        )
 
     @property
     def may_stop_early(self) -> bool:
         """Whether Newton's method may stop at a solve's accuracy. An operand must be conserved."""
-        is_plain = not (self.samples or self.bounds or self.linear.constants.free)
+        is_plain = not (self.quadrature_functions or self.bounds or self.linear.constants.free)
         return is_plain and self._newton is not None and self._newton.has_default_tolerance
 
     @property
@@ -174,13 +178,13 @@ class System:
             block.refresh()
         try:
             residual = self.linearised.products(load, knowns, stale_rtol or 0.0)
-            if self.rest:
-                self.rest.start(substitution, start)
+            if self.remainder:
+                self.remainder.start(substitution, start)
             if self._newton:
                 problem = self._problem(residual, factors, u, start, stale_rtol)
                 delta = start + self._solve_nonlinear(problem, substitution, limits)
             else:
-                residual = self._with_linear_rest(residual)
+                residual = self._with_linear_remainder(residual)
                 self.linear.update(factors, stale_rtol)
                 if limits:
                     base = u + start
@@ -194,9 +198,9 @@ class System:
             raise unwrapped(error)  # noqa: B904
         delta[dofs] = moves
         self.conditions.check_operands(boundary_values, u, delta)
-        if self.rest and self.rest.samples.nodes:
-            self.rest.move_to(delta - start)
-            self.rest.check_conditions(self.conditions)
+        if self.remainder and self.remainder.quadrature_functions.nodes:
+            self.remainder.move_to(delta - start)
+            self.remainder.check_conditions(self.conditions)
         self._report_doubts(u, delta)
         return delta
 
@@ -206,7 +210,7 @@ class System:
         assert self._newton is not None
         if limits:
             problem.active, problem.room = self._active, limits.beyond(problem.base)
-        if substitution.sampled:
+        if substitution.pointwise:
             problem.noise = functools.partial(self.linearised.rounding_of_operands, substitution)
         return self._newton.solve(problem)
 
@@ -216,49 +220,49 @@ class System:
         factors = self._factors_for(substitution := StartingFrom(zero), load)
         for block in self.terms.blocks:
             block.refresh()
-        if self.rest:
-            self.rest.start(substitution, zero)
-        load = self._with_linear_rest(np.where(self.conditions.fixed, 0.0, load))
-        if self.rest:
-            self.rest.check_conditions(self.conditions)
+        if self.remainder:
+            self.remainder.start(substitution, zero)
+        load = self._with_linear_remainder(np.where(self.conditions.fixed, 0.0, load))
+        if self.remainder:
+            self.remainder.check_conditions(self.conditions)
         return list(zip(factors.tolist(), self._all_blocks, strict=True)), load
 
     def linearise_at(self, solved: Substitution) -> Floats:
         """Bring all slopes to where the operators are their known parts, and return the factors."""
         self._watcher.look()
-        if self.samples:
-            self.samples.read_data()
+        if self.quadrature_functions:
+            self.quadrature_functions.read_data()
         factors = self._factors_for(solved, zero := np.zeros(len(self.fields.labels)))
         for block in self.terms.blocks:
             block.refresh()
-        if self.rest:
-            self.rest.start(solved, zero)
-            self.rest.move_to(zero)
-            self.rest.linearise()
-            self.rest.linearise_fully()
+        if self.remainder:
+            self.remainder.start(solved, zero)
+            self.remainder.move_to(zero)
+            self.remainder.linearise()
+            self.remainder.linearise_fully()
         return factors
 
     def _factors_for(self, substitution: Substitution, load: Floats) -> Floats:
         """Bring the table up to date, and return the factor of each block."""
         self._check_unchanged()
         self._table[: len(self.terms.blocks)] = self.terms.factors()
-        if self.rest:
-            self._table[len(self.terms.blocks) :] = self.rest.table(substitution)
+        if self.remainder:
+            self._table[len(self.terms.blocks) :] = self.remainder.table(substitution)
         factors = self._table.dot(substitution.weights)
         total = sum(factors.tolist()) + (np.add.reduce(load) if self.terms.loads else 0.0)
         if on_any_rank(self._comm, not math.isfinite(total)):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
         return factors
 
-    def _with_linear_rest(self, residual: Floats) -> Floats:
+    def _with_linear_remainder(self, residual: Floats) -> Floats:
         """Add the rest of a linear equation at the start of a solve, and update its matrices."""
-        if not self.rest:
+        if not self.remainder:
             return residual
-        self.rest.move_to(np.zeros_like(residual))
-        residual = np.where(self.conditions.fixed, 0.0, residual + self.rest.residual())
+        self.remainder.move_to(np.zeros_like(residual))
+        residual = np.where(self.conditions.fixed, 0.0, residual + self.remainder.residual())
         if on_any_rank(self._comm, not np.isfinite(residual).all()):
             raise NonFiniteDataError("An operand in F gives NaN or infinity.")
-        self.rest.linearise()
+        self.remainder.linearise()
         return residual
 
     def _check_unchanged(self) -> None:
@@ -273,7 +277,7 @@ class System:
     def _problem(
         self, linear_part: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None
     ) -> NonlinearProblem:
-        terms, linear, count = self.rest, self.linear, len(self.terms.blocks)
+        terms, linear, count = self.remainder, self.linear, len(self.terms.blocks)
         assert terms is not None and self._newton is not None
         stale_rtol = rtol if self._newton.is_own else None
 

@@ -17,7 +17,7 @@ from ..temporal.scheme import Scheme
 from .clock import Instant
 from .drift import Drift
 from .joint_plan import JointPlan
-from .orders import Reading
+from .orders import StepOrders
 from .state import State
 
 _ROUNDING = 1e-14
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
         increments: Those of u and of the other tracks.
         results: Those of the operators inside sampled operands, by their histories' names.
         end: Its end.
-        reading: Its orders.
+        step_orders: Its orders.
         boundary_values: Its Dirichlet values.
         limits: Its bounds, if any.
         is_impact: Whether one of them changes a velocity abruptly.
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     increments: list[Floats]
     results: dict[str, Floats]
     end: Instant
-    reading: Reading
+    step_orders: StepOrders
     boundary_values: Floats
     limits: Limits | None
     is_impact: bool = False
@@ -132,7 +132,7 @@ class Attempts:
 
     def _without_inertia(self, trial: Trial) -> Ints:
         """Return the dofs whose velocity nothing integrates. Collective."""
-        orders = self._state.nesting.total_orders(trial.reading)
+        orders = self._state.nesting.total_orders(trial.step_orders)
         return self._system.linearised.dofs_outside([k for k, a in enumerate(orders) if a > 1])
 
     def _solve(
@@ -148,8 +148,8 @@ class Attempts:
         clock, value, is_first = state.clock, memory["u"].value, state.memory.last_step is None
         clock.show(end.time)
         state.read_data(memory)
-        reading = state.orders(dt, memory.elapsed)
-        joint = JointPlan(scheme.plan, state.operands.families, memory, reading, dt)
+        step_orders = state.orders(dt, memory.elapsed)
+        joint = JointPlan(scheme.plan, state.operands.groups, memory, step_orders, dt)
         plan, boundary_values = joint.of_u, system.conditions.values()
         limits = system.limits_for(boundary_values)
         if (jump := plan.updates["u"].offset) is not None:
@@ -157,7 +157,12 @@ class Attempts:
         load = self._mean_load(plan) if plan.load_rule else None
         if plan.holds_at != 1:
             clock.show(clock.now + plan.holds_at * dt)
-        if guess is None and state.velocity and state.operands.samples and not system.is_linear:
+        if (
+            guess is None
+            and state.velocity
+            and state.operands.quadrature_functions
+            and not system.is_linear
+        ):
             # An operand may hold Dt(u), which Newton's method would otherwise start at zero.
             guess = dt * memory["velocity"].value
         if scheme.conserves:
@@ -166,13 +171,13 @@ class Attempts:
         if plan.holds_at != 1:
             clock.show(end.time)
         if is_first and not self._warned:
-            self._warned = warn_if_growing(system, state.nesting.total_orders(reading))
+            self._warned = warn_if_growing(system, state.nesting.total_orders(step_orders))
         increments, results = [delta], {}
         if len(joint.steps) > 1:
             increments = joint.increments(delta, state.operands.newest_values())
             results = state.operands.inner_results(joint, delta)
         return Trial(
-            joint, increments, results, end, reading, boundary_values, system.reached(limits)
+            joint, increments, results, end, step_orders, boundary_values, system.reached(limits)
         )
 
     def _mean_load(self, plan: Plan) -> Floats:

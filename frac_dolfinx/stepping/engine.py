@@ -112,6 +112,6 @@ class Engine:
         self.state.error = self.state.trail = None
         self.attempts.announce()
         self._lost_terms.after_fixed_step(ends_run)
-        self._impulses.after_fixed_step(trial.reading)
+        self._impulses.after_fixed_step(trial.step_orders)
         self.attempts.check_drift(None)
         return trial

@@ -15,12 +15,12 @@ from ..assembly.substitution import OnlyKnown
 from ..common.arrays import Floats, Mask
 from ..common.errors import AccuracyWarning
 from ..common.parallel import reduce_max
-from ..language.history_variables import TimeOperator, Track
+from ..language.history_variables import HistoryVariable, TimeOperator
 from ..solvers.system import System
 from ..temporal.scheme import Scheme
-from ..temporal.schemes.backward_interpolation import BackwardInterpolation, links
+from ..temporal.schemes.backward_interpolation import BackwardInterpolation, auxiliary_orders
 from ..temporal.stencils import LINEAR_STENCIL
-from .orders import Reading
+from .orders import StepOrders
 from .state import State
 
 _IMPULSIVE = 0.8
@@ -44,14 +44,14 @@ class Impulses:
         # Above degree 1, the first step has another formula than the next.
         self._start_differs = isinstance(scheme, BackwardInterpolation) and scheme.degree > 1
 
-    def after_fixed_step(self, reading: Reading) -> None:
+    def after_fixed_step(self, step_orders: StepOrders) -> None:
         """Warn, once. Collective."""
         steps, memory = self._system.statistics.steps, self._state.memory
         if steps % _LOOK_EVERY or not self._is_watching:
             return
-        orders = self._derivatives(reading)
+        orders = self._derivatives(step_orders)
         if len(set(orders.values())) < 2 or not any(order % 1 for order in orders.values()):
-            self._is_watching = reading is not self._state.orders.nominal
+            self._is_watching = step_orders is not self._state.orders.nominal
             return
         widths = np.array(memory["u"].ratios(1.0, _WINDOW)[::-1])
         holds_start = math.isclose(widths.sum(), memory.elapsed)
@@ -59,27 +59,27 @@ class Impulses:
         if are_equal and not (holds_start and self._start_differs):
             return
         for operator in (own for own, order in orders.items() if order >= _IMPULSIVE):
-            for position, dofs in self._jumps(operator.track, widths, holds_start):
+            for position, dofs in self._jumps(operator.variable, widths, holds_start):
                 step = len(widths) - position, widths[position]
                 is_uneven = position == 0 or not are_equal
-                if is_uneven and self._is_handed_on(operator, dofs, reading, *step):
+                if is_uneven and self._is_handed_on(operator, dofs, step_orders, *step):
                     self._warn(self._state.clock.now - widths[position:].sum())
                     return
 
-    def _derivatives(self, reading: Reading) -> dict[TimeOperator, float]:
-        outputs = (own for family in self._state.operands.families for own in family.outputs)
+    def _derivatives(self, step_orders: StepOrders) -> dict[TimeOperator, float]:
+        outputs = (own for group in self._state.operands.groups for own in group.outputs)
         return {
-            own: reading.orders[own.track][own.track.operators.index(own)]
+            own: step_orders.orders[own.variable][own.variable.operators.index(own)]
             for own in outputs
             if own.nominal > 0
         }
 
     def _jumps(
-        self, track: Track, widths: Floats, holds_start: bool
+        self, variable: HistoryVariable, widths: Floats, holds_start: bool
     ) -> Iterator[tuple[int, Mask | bool]]:
         """Yield the position of each step in which a field of a track has jumped, and its dofs."""
-        has_fields = track.family is self._state.operands.families[0]
-        histories = self._state.memory.of(track.prefix).histories
+        has_fields = variable.group is self._state.operands.groups[0]
+        histories = self._state.memory.of(variable.prefix).histories
         for history in (histories[link] for link in ("u", "velocity") if link in histories):
             increments = history.newest_increments(len(widths))
             if has_fields:
@@ -95,23 +95,30 @@ class Impulses:
                 yield position, self._fields.labels == field if has_fields else True
 
     def _is_handed_on(
-        self, operator: TimeOperator, dofs: Mask | bool, reading: Reading, age: int, dt: float
+        self,
+        operator: TimeOperator,
+        dofs: Mask | bool,
+        step_orders: StepOrders,
+        age: int,
+        dt: float,
     ) -> bool:
         """Return whether other orders have balanced an operator's terms, so many steps ago."""
-        orders = self._derivatives(reading)
-        values = {own: self._newest_part(own, reading, age, dt) for own in orders}
+        orders = self._derivatives(step_orders)
+        values = {own: self._newest_part(own, step_orders, age, dt) for own in orders}
         self._system.linearised.complete()
         impulse = self._norms({operator: dofs * values[operator]})
         fractional = self._norms({own: values[own] for own in orders if orders[own] % 1})
         is_balanced = self._norms(values) < _BALANCED * impulse
         return bool((is_balanced & (fractional > _FRACTIONAL_SHARE * impulse)).any())
 
-    def _newest_part(self, operator: TimeOperator, reading: Reading, age: int, dt: float) -> Floats:
+    def _newest_part(
+        self, operator: TimeOperator, step_orders: StepOrders, age: int, dt: float
+    ) -> Floats:
         """Return what a step's own increment has added to an operator."""
-        track, k = operator.track, operator.track.operators.index(operator)
-        by_link = links(reading.orders[track]).items()
+        variable, k = operator.variable, operator.variable.operators.index(operator)
+        by_link = auxiliary_orders(step_orders.orders[variable]).items()
         link, remaining = next(pair for pair in by_link if not math.isnan(pair[1][k]))
-        history = self._state.memory[track.prefix + link]
+        history = self._state.memory[variable.prefix + link]
         return (
             history.weights(remaining, dt, LINEAR_STENCIL)[0][k] * history.newest_increments(age)[0]
         )
@@ -120,10 +127,10 @@ class Impulses:
         """Return the size of the terms in each equation, if operators have only these values."""
         operands = self._state.operands
         rows = {
-            family: np.array(
-                [values.get(own, np.zeros(operands.size(family))) for own in family.outputs]
+            group: np.array(
+                [values.get(own, np.zeros(operands.size(group))) for own in group.outputs]
             )
-            for family in operands.families
+            for group in operands.groups
         }
         zero = np.zeros(len(self._fields.labels))
         return self._fields.maxima(self._system.linearised.terms(OnlyKnown(rows), zero))[0]

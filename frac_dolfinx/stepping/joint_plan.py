@@ -11,25 +11,25 @@ import numpy as np
 
 from ..assembly.substitution import SampledStep
 from ..common.arrays import Floats
-from ..language.history_variables import Family, TimeOperator, Track
+from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
 from ..temporal.memory import Memory, Plan, Update
 from ..temporal.scheme import Orders
-from .orders import Reading
+from .orders import StepOrders
 
 type Planner = Callable[[Memory, Orders, float], Plan]
 
 
-class TrackStep(NamedTuple):
+class VariableStep(NamedTuple):
     """One track's part in a step.
 
     Attributes:
-        track: The track.
+        variable: The track.
         orders: Those of its operators.
         plan: Its operators, in terms of its own increment.
         follows: That increment, in terms of the head's.
     """
 
-    track: Track
+    variable: HistoryVariable
     orders: Orders
     plan: Plan
     follows: Update
@@ -39,93 +39,98 @@ class JointPlan:
     """One step of all tracks, as a `Substitution`.
 
     Attributes:
-        families: The tracks.
+        groups: The tracks.
         steps: Each track's part; that of u is the first.
         of_u: The plan of u alone.
         weights: One for each operator in the space of u.
         known: Gives their known parts.
-        sampled: The same for each sampled operand.
+        pointwise: The same for each sampled operand.
     """
 
     def __init__(
-        self, planner: Planner, families: list[Family], memory: Memory, reading: Reading, dt: float
+        self,
+        planner: Planner,
+        groups: list[HistoryGroup],
+        memory: Memory,
+        step_orders: StepOrders,
+        dt: float,
     ) -> None:
-        self.families, self._memory, self._reading = families, memory, reading
-        self.steps: list[TrackStep] = []
-        for track, orders in reading.orders.items():
-            plan = planner(memory.of(track.prefix), orders, dt)
-            follows = self._following(track, plan) if track.terms else _ITSELF
-            self.steps.append(TrackStep(track, orders, plan, follows))
-        unknown, self.of_u = families[0], self.steps[0].plan
+        self.groups, self._memory, self._step_orders = groups, memory, step_orders
+        self.steps: list[VariableStep] = []
+        for variable, orders in step_orders.orders.items():
+            plan = planner(memory.of(variable.prefix), orders, dt)
+            follows = self._following(variable, plan) if variable.terms else _ITSELF
+            self.steps.append(VariableStep(variable, orders, plan, follows))
+        unknown, self.of_u = groups[0], self.steps[0].plan
         joint = self.of_u
-        if unknown.outputs != unknown.tracks[0].operators:
+        if unknown.outputs != unknown.variables[0].operators:
             joint = self._joined(unknown, unknown.outputs)
         self.weights, self.known = joint.weights, joint.known
-        self.sampled = {family: self._sampled(family) for family in families[1:]}
+        self.pointwise = {group: self._pointwise(group) for group in groups[1:]}
 
-    def _step_of(self, track: Track) -> TrackStep:
-        return next(step for step in self.steps if step.track is track)
+    def _step_of(self, variable: HistoryVariable) -> VariableStep:
+        return next(step for step in self.steps if step.variable is variable)
 
-    def _following(self, track: Track, plan: Plan) -> Update:
-        gain, offset = 0.0, -self._known_part(track, plan, 0)
-        for factor, operator in track.terms:
-            step, k = self._step_of(operator.track), operator.track.operators.index(operator)
+    def _following(self, variable: HistoryVariable, plan: Plan) -> Update:
+        gain, offset = 0.0, -self._known_part(variable, plan, 0)
+        for factor, operator in variable.terms:
+            step, k = self._step_of(operator.variable), operator.variable.operators.index(operator)
             weight = step.plan.weights[k]
             gain += factor * weight * step.follows.gain
-            offset += factor * self._known_part(step.track, step.plan, k)
+            offset += factor * self._known_part(step.variable, step.plan, k)
             if step.follows.offset is not None:
                 offset += factor * weight * step.follows.offset
         return Update(gain, offset)
 
-    def _known_part(self, track: Track, plan: Plan, k: int) -> Floats:
-        result = np.empty((1, len(self._memory[track.prefix + "u"].value)))
+    def _known_part(self, variable: HistoryVariable, plan: Plan, k: int) -> Floats:
+        result = np.empty((1, len(self._memory[variable.prefix + "u"].value)))
         plan.known(np.eye(1, len(plan.weights), k), result)
         return result[0]
 
     def _rows(self, operator: TimeOperator) -> Floats:
         """Return the mixtures of its track's orders that give an operator: one, or a series."""
-        step = self._step_of(operator.track)
-        if operator in self._reading.fields:
-            field, first = self._reading.fields[operator]
-            series = field.to_series(operator.law.by_order)
+        step = self._step_of(operator.variable)
+        if operator in self._step_orders.fields:
+            field, first = self._step_orders.fields[operator]
+            series = field.to_series(operator.kernel.by_order)
             return np.pad(series, ((0, 0), (first, len(step.orders) - first - len(series))))
-        if operator is operator.track.family.newest:
+        if operator is operator.variable.group.newest:
             return np.eye(1, len(step.orders)) * (step.plan.holds_at == 1)
-        return np.eye(1, len(step.orders), operator.track.operators.index(operator))
+        return np.eye(1, len(step.orders), operator.variable.operators.index(operator))
 
-    def _joined(self, family: Family, outputs: list[TimeOperator]) -> Plan:
+    def _joined(self, group: HistoryGroup, outputs: list[TimeOperator]) -> Plan:
         """Return the plan for the rows of these operators, in terms of the head's increment."""
         blocks = [self._rows(operator) for operator in outputs]
         owners = np.repeat(np.arange(len(outputs)), list(map(len, blocks)))
         joint = Plan(self.of_u.dt, np.zeros(len(owners)))
-        for track in family.tracks:
-            _, orders, plan, (gain, offset, _) = self._step_of(track)
+        for variable in group.variables:
+            _, orders, plan, (gain, offset, _) = self._step_of(variable)
             mixtures = np.zeros((len(owners), len(orders)))
             for number, (operator, rows) in enumerate(zip(outputs, blocks, strict=True)):
-                if operator.track is track:
+                if operator.variable is variable:
                     mixtures[owners == number] = rows
             weights = mixtures.dot(plan.weights)
             joint.weights += gain * weights
             joint.parts += [(mixtures.dot(table), rows) for table, rows in plan.parts]
             if offset is not None:
                 joint.add_known(weights, offset)
-        if self.of_u.holds_at != 1 and family.newest in outputs:
-            is_newest = 1.0 * (owners == outputs.index(family.newest))
+        if self.of_u.holds_at != 1 and group.newest in outputs:
+            is_newest = 1.0 * (owners == outputs.index(group.newest))
             joint.weights += is_newest
-            joint.add_known(is_newest, self._memory[family.tracks[0].prefix + "u"].value)
+            joint.add_known(is_newest, self._memory[group.variables[0].prefix + "u"].value)
         return joint
 
-    def _sampled(self, family: Family) -> SampledStep:
-        joint = self._joined(family, [*family.outputs, family.newest])
+    def _pointwise(self, group: HistoryGroup) -> SampledStep:
+        joint = self._joined(group, [*group.outputs, group.newest])
         rows = np.empty(
-            (len(joint.weights), len(self._memory[family.tracks[0].prefix + "u"].value))
+            (len(joint.weights), len(self._memory[group.variables[0].prefix + "u"].value))
         )
         joint.known(np.eye(len(rows)), rows)
         weights: list[Floats | float] = []
         known, first = [], 0
-        for operator in family.outputs:
-            if operator in self._reading.fields:
-                field = self._reading.fields[operator][0]
+        for operator in group.outputs:
+            if operator in self._step_orders.fields:
+                field = self._step_orders.fields[operator][0]
                 own = slice(first, first := first + len(field.nodes))
                 weights.append(field.evaluate(joint.weights[own]))
                 known.append(field.evaluate(rows[own]))
@@ -135,15 +140,17 @@ class JointPlan:
                 first += 1
         return SampledStep(rows[-1], weights, np.array(known))
 
-    def increments(self, delta: Floats, operands: Mapping[Family, Floats]) -> list[Floats]:
+    def increments(self, delta: Floats, operands: Mapping[HistoryGroup, Floats]) -> list[Floats]:
         """Return each track's increment, given that of u and the sampled operands' new values."""
-        heads = {family: own - self.sampled[family].previous for family, own in operands.items()}
-        return [step.follows.increment(heads.get(step.track.family, delta)) for step in self.steps]
+        heads = {group: own - self.pointwise[group].previous for group, own in operands.items()}
+        return [
+            step.follows.increment(heads.get(step.variable.group, delta)) for step in self.steps
+        ]
 
     def commit(self, memory: Memory, increments: list[Floats]) -> None:
         """Record the solved step."""
         pairs = zip(self.steps, increments, strict=False)
-        memory.commit([(step.track.prefix, step.plan, own) for step, own in pairs])
+        memory.commit([(step.variable.prefix, step.plan, own) for step, own in pairs])
 
 
 _ITSELF = Update()

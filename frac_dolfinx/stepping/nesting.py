@@ -10,13 +10,13 @@ from dolfinx import fem
 
 from ..common.arrays import Floats, Mask
 from ..language.equation import Equation
-from ..language.history_variables import Family, TimeOperator, Track, chains
+from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator, chains
 from ..language.operands import components_in
 from ..spaces.fields import field_components
 from ..temporal.control.controller import ControlState
 from ..temporal.control.local_error import Acting
 from .operands import Operands
-from .orders import Reading
+from .orders import StepOrders
 
 type _Path = tuple[TimeOperator, ...]
 
@@ -26,12 +26,12 @@ _DIGITS, _LEAST_ORDER = 2, 0.01
 """A kernel's order is only a rough guide. It stays inside (0, 1), and seldom changes if rounded."""
 
 
-class Profile(NamedTuple):
+class OrderSummary(NamedTuple):
     """What error control needs to know of the orders.
 
     Attributes:
         of_fields: The operators on each field of u, if there are any.
-        of_tracks: Those on each other track that has any.
+        of_variables: Those on each other track that has any.
         start: The power of t that the solution may start with, if the orders do not tell it.
         first_kind: The fields that take up the error of a difference without integrating it.
         given: The tracks that are data or integrals, so that their velocity is only a difference.
@@ -39,10 +39,10 @@ class Profile(NamedTuple):
     """
 
     of_fields: tuple[Acting | None, ...]
-    of_tracks: dict[Track, Acting]
+    of_variables: dict[HistoryVariable, Acting]
     start: float
     first_kind: list[int]
-    given: set[Track]
+    given: set[HistoryVariable]
     lowest: float
 
     def start_of(self, control: ControlState) -> float:
@@ -55,11 +55,13 @@ class Nesting:
 
     def __init__(self, V: fem.FunctionSpace, equation: Equation, operands: Operands) -> None:
         self._V, self._equation, self._operands = V, equation, operands
-        self._head = equation.unknown.tracks[0]
+        self._head = equation.unknown.variables[0]
         self._paths = [_acting(path.operators) for path in equation.paths]
-        self._kernels = [op for path in self._paths for op in path if op.law.kernel is not None]
-        self._latest: tuple[object, Profile] | None = None
-        self._fields_of: dict[Track, Mask] = {}
+        self._kernels = [
+            op for path in self._paths for op in path if op.kernel.function is not None
+        ]
+        self._latest: tuple[object, OrderSummary] | None = None
+        self._fields_of: dict[HistoryVariable, Mask] = {}
 
     @functools.cached_property
     def _by_field(self) -> list[list[_Path]]:
@@ -83,77 +85,84 @@ class Nesting:
         """Whether a time operator acts on each field."""
         return np.array([bool(paths) for paths in self._by_field])
 
-    def fields_of(self, track: Track) -> Mask:
+    def fields_of(self, variable: HistoryVariable) -> Mask:
         """Return whether each field has a part in a track, and is used of it."""
-        if track not in self._fields_of:
-            self._fields_of[track] = np.array(
+        if variable not in self._fields_of:
+            self._fields_of[variable] = np.array(
                 [
-                    any(op.track is track for path in paths for op in path)
+                    any(op.variable is variable for path in paths for op in path)
                     for paths in self._by_field
                 ]
             )
-        return self._fields_of[track]
+        return self._fields_of[variable]
 
-    def are_whole(self, reading: Reading) -> Mask:
+    def are_whole(self, step_orders: StepOrders) -> Mask:
         """Return whether all orders on each field are whole."""
 
         def is_whole(operator: TimeOperator) -> bool:
-            is_plain = operator not in reading.fields and not operator.track.tempering
-            return is_plain and _order(reading, operator) % 1 == 0
+            is_plain = operator not in step_orders.fields and not operator.variable.tempering
+            return is_plain and _order(step_orders, operator) % 1 == 0
 
         return np.array([all(is_whole(op) for p in own for op in p) for own in self._by_field])
 
-    def total_orders(self, reading: Reading) -> tuple[float, ...]:
+    def total_orders(self, step_orders: StepOrders) -> tuple[float, ...]:
         """Return the highest signed order in each operator of u."""
         return tuple(
-            max(sum(_order(reading, own) for own in _acting(chain)) for chain in chains(operator))
+            max(
+                sum(_order(step_orders, own) for own in _acting(chain))
+                for chain in chains(operator)
+            )
             for operator in self._equation.unknown.outputs
         )
 
-    def gains(self, reading: Reading, time: float) -> Floats:
+    def gains(self, step_orders: StepOrders, time: float) -> Floats:
         """Return the size of each operator of u, on a unit that changes within this time."""
 
         def gain(operator: TimeOperator) -> float:
-            own = (1 / time + operator.track.tempering) ** _order(reading, operator)
-            if operator.law.kernel is not None:
+            own = (1 / time + operator.variable.tempering) ** _order(step_orders, operator)
+            if operator.kernel.function is not None:
                 own = float(self._operands.kernel(operator).size(time)) / time ** (
                     operator.nominal > 0
                 )
-            terms = operator.track.terms
+            terms = operator.variable.terms
             return own * (
                 sum(abs(factor) * gain(earlier) for factor, earlier in terms) if terms else 1
             )
 
         return np.array([gain(operator) for operator in self._equation.unknown.outputs])
 
-    def gains_at_rest(self, reading: Reading) -> dict[Family, Floats]:
+    def gains_at_rest(self, step_orders: StepOrders) -> dict[HistoryGroup, Floats]:
         """Return what each operator makes of a unit that has long stood still, but for integrals.
 
         A tempered derivative leaves λ^a, by way of the fading integral that it is written with.
         """
 
         def gain(operator: TimeOperator) -> float:
-            track, own = operator.track, float(not operator.nominal)
-            if track.tempering and operator.nominal < 0 < max(op.nominal for op in track.operators):
-                own = track.tempering ** _order(reading, operator)
-            return own * (sum(f * gain(op) for f, op in track.terms) if track.terms else 1)
+            variable, own = operator.variable, float(not operator.nominal)
+            if variable.tempering and operator.nominal < 0 < max(
+                op.nominal for op in variable.operators
+            ):
+                own = variable.tempering ** _order(step_orders, operator)
+            return own * (sum(f * gain(op) for f, op in variable.terms) if variable.terms else 1)
 
-        return {own: np.array(list(map(gain, own.outputs))) for own in self._operands.families}
+        return {own: np.array(list(map(gain, own.outputs))) for own in self._operands.groups}
 
-    def profile(self, reading: Reading, dt: float, horizon: float) -> Profile:
+    def profile(self, step_orders: StepOrders, dt: float, horizon: float) -> OrderSummary:
         """Return what the orders amount to, on the ages from a step to the horizon."""
         of_kernels = {own: self._order_of_kernel(own, dt, horizon) for own in self._kernels}
-        key = reading.orders, of_kernels
+        key = step_orders.orders, of_kernels
         if self._latest is None or self._latest[0] != key:
-            orders = {op: of_kernels.get(op, _order(reading, op)) for p in self._paths for op in p}
-            lowest = {op: field.low - field.high for op, (field, _) in reading.fields.items()}
+            orders = {
+                op: of_kernels.get(op, _order(step_orders, op)) for p in self._paths for op in p
+            }
+            lowest = {op: field.low - field.high for op, (field, _) in step_orders.fields.items()}
             self._latest = key, self._profile(orders, lowest)
         return self._latest[1]
 
-    def spread(self, reading: Reading, dt: float) -> float:
+    def spread(self, step_orders: StepOrders, dt: float) -> float:
         """Return the highest total order less the lowest, for what changes within a step."""
         of_kernels = {own: self._order_of_kernel(own, dt, dt) for own in self._kernels}
-        totals = [sum(of_kernels.get(op, _order(reading, op)) for op in p) for p in self._paths]
+        totals = [sum(of_kernels.get(op, _order(step_orders, op)) for op in p) for p in self._paths]
         return max(0.0, *totals) - min(0.0, *totals)
 
     def _order_of_kernel(self, operator: TimeOperator, dt: float, horizon: float) -> float:
@@ -166,12 +175,12 @@ class Nesting:
 
     def _profile(
         self, orders: dict[TimeOperator, float], lowest: dict[TimeOperator, float]
-    ) -> Profile:
+    ) -> OrderSummary:
         def total(path: _Path) -> float:
             return sum(orders[operator] for operator in path)
 
-        def acting(track: Track, paths: list[_Path]) -> Acting:
-            own = {orders[path[0]] for path in paths if path[0].track is track}
+        def acting(variable: HistoryVariable, paths: list[_Path]) -> Acting:
+            own = {orders[path[0]] for path in paths if path[0].variable is variable}
             return Acting(tuple(sorted(own)), max(0.0, *map(total, paths)))
 
         # What is left of each path after data, or after an integral.
@@ -189,7 +198,9 @@ class Nesting:
             return differences > highest + _HARMLESS
 
         rests = [path[k:] for path in self._paths for k in range(len(path))]
-        tracks = dict.fromkeys(rest[0].track for rest in rests if rest[0].track is not self._head)
+        variables = dict.fromkeys(
+            remainder[0].variable for remainder in rests if remainder[0].variable is not self._head
+        )
         highest = max(0.0, *map(total, self._paths))
         # The derivative of J^b u is singular, and so is u under an order that is low somewhere.
         starts = [1.0]
@@ -199,12 +210,15 @@ class Nesting:
                     starts += [-orders[operator], highest - total(path) or 1.0]
         if lowest:
             starts.append(max(total(p) + sum(lowest.get(op, 0) for op in p) for p in self._paths))
-        return Profile(
+        return OrderSummary(
             tuple(acting(self._head, paths) if paths else None for paths in self._by_field),
-            {own: acting(own, [rest for rest in rests if rest[0].track is own]) for own in tracks},
+            {
+                own: acting(own, [remainder for remainder in rests if remainder[0].variable is own])
+                for own in variables
+            },
             max(min(starts), 0.0),
             [field for field, paths in enumerate(self._all_by_field) if is_first_kind(paths)],
-            {rest[0].track for rest in given if rest},
+            {remainder[0].variable for remainder in given if remainder},
             min([1.0, *(order for order in map(total, self._paths) if order > 0)]),
         )
 
@@ -213,6 +227,10 @@ def _acting(operators: _Path) -> _Path:
     return tuple(operator for operator in operators if operator.nominal)
 
 
-def _order(reading: Reading, operator: TimeOperator) -> float:
-    track = operator.track
-    return reading.orders[track][track.operators.index(operator)] if operator.nominal else 0.0
+def _order(step_orders: StepOrders, operator: TimeOperator) -> float:
+    variable = operator.variable
+    return (
+        step_orders.orders[variable][variable.operators.index(operator)]
+        if operator.nominal
+        else 0.0
+    )

@@ -4,19 +4,19 @@ from collections import Counter
 
 import numpy as np
 
-from ..assembly.quadrature_functions import Samples
+from ..assembly.quadrature_functions import QuadratureFunctions
 from ..common.arrays import Floats
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import largest, on_any_rank
 from ..language.equation import Equation
-from ..language.history_variables import Family, TimeOperator, Track
+from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
 from ..language.time_operators import VALUE
 from ..spaces.fields import Fields
 from ..temporal.history import History
-from ..temporal.kernels.kernel import Kernel
+from ..temporal.kernels.kernel import KernelTable
 from ..temporal.memory import Memory
 from ..temporal.scheme import Scheme
-from ..temporal.schemes.backward_interpolation import links
+from ..temporal.schemes.backward_interpolation import auxiliary_orders
 from .joint_plan import JointPlan
 
 NUDGES, _FALLS = (32.0, 32e3), 1.05
@@ -27,65 +27,73 @@ class Operands:
     """Knows the value of every track, given u.
 
     Attributes:
-        families: The tracks, those in the space of u first.
-        samples: Evaluates the others.
+        groups: The tracks, those in the space of u first.
+        quadrature_functions: Evaluates the others.
     """
 
     def __init__(
         self,
         equation: Equation,
         fields: Fields,
-        samples: Samples | None,
-        kernels: dict[int, Kernel],
+        quadrature_functions: QuadratureFunctions | None,
+        kernels: dict[int, KernelTable],
     ) -> None:
-        self.families, self.samples, self._kernels = equation.families, samples, kernels
+        self.groups, self.quadrature_functions, self._kernels = (
+            equation.groups,
+            quadrature_functions,
+            kernels,
+        )
         self._with_rate, self._fields = equation.with_rate, fields
-        self._nodes = samples.remembered if samples else {}
-        held = {symbol for node in self._nodes.values() for symbol in node.sample.inputs}
-        inner = (op for family in self.families for op in family.outputs if op.symbol in held)
+        self._nodes = quadrature_functions.remembered if quadrature_functions else {}
+        held = {symbol for node in self._nodes.values() for symbol in node.expression.inputs}
+        inner = (op for group in self.groups for op in group.outputs if op.symbol in held)
         twins: Counter[str] = Counter()
         self._inner: dict[str, TimeOperator] = {}
         for operator in inner:
-            if operator is not self.families[0].newest:
-                name = f"results/{operator.track.prefix}{operator.nominal:.10g}"
+            if operator is not self.groups[0].newest:
+                name = f"results/{operator.variable.prefix}{operator.nominal:.10g}"
                 self._inner[f"{name} {twins[name]}"] = operator
                 twins[name] += 1
         self._data_at_start: list[tuple[Floats, Floats]] = []
 
-    def size(self, family: Family) -> int:
+    def size(self, group: HistoryGroup) -> int:
         """Return the number of values that this rank holds of each of a family's tracks."""
-        return len(self._nodes[family].values if family in self._nodes else self._fields.labels)
+        return len(self._nodes[group].values if group in self._nodes else self._fields.labels)
 
-    def family_of(self, name: str) -> Family:
+    def group_of(self, name: str) -> HistoryGroup:
         """Return the family that a history belongs to."""
         if name in self._inner:
-            return self._inner[name].track.family
+            return self._inner[name].variable.group
         prefix = name[: name.find("/") + 1]
-        return next(f for f in self.families for track in f.tracks if track.prefix == prefix)
+        return next(f for f in self.groups for variable in f.variables if variable.prefix == prefix)
 
     def blank_memory(self, scheme: Scheme, tol: float) -> Memory:
         """Return a memory in which everything starts from zero."""
-        starts = {track: np.zeros((2, self.size(f))) for f in self.families for track in f.tracks}
+        starts = {
+            variable: np.zeros((2, self.size(f))) for f in self.groups for variable in f.variables
+        }
         return self._memory(starts, scheme, tol)
 
-    def starts(self, u: Floats, velocity: Floats) -> dict[Track, Floats]:
+    def starts(self, u: Floats, velocity: Floats) -> dict[HistoryVariable, Floats]:
         """Return each track's value and rate as two rows, for the present time and data."""
-        starts: dict[Track, Floats] = {}
+        starts: dict[HistoryVariable, Floats] = {}
         symbols: dict[object, Floats] = {}
-        if self.samples:
-            self.samples.read_data()
-        for family in self.families:
-            head, *others = family.tracks
+        if self.quadrature_functions:
+            self.quadrature_functions.read_data()
+        for group in self.groups:
+            head, *others = group.variables
             starts[head] = np.array(
-                self._sampled_start(family, symbols) if family in self._nodes else (u, velocity)
+                self._pointwise_start(group, symbols) if group in self._nodes else (u, velocity)
             )
-            for track in others:
-                terms = [factor * own.at_start @ starts[own.track] for factor, own in track.terms]
-                starts[track] = np.sum(terms, axis=0)
-            for operator in family.outputs:
-                value, _ = symbols[operator.symbol] = operator.at_start @ starts[operator.track]
-                if self.samples:
-                    self.samples.assign(operator.symbol, value)
+            for variable in others:
+                terms = [
+                    factor * own.at_start @ starts[own.variable] for factor, own in variable.terms
+                ]
+                starts[variable] = np.sum(terms, axis=0)
+            for operator in group.outputs:
+                value, _ = symbols[operator.symbol] = operator.at_start @ starts[operator.variable]
+                if self.quadrature_functions:
+                    self.quadrature_functions.assign(operator.symbol, value)
         return starts
 
     def memory_from(self, u: Floats, velocity: Floats, scheme: Scheme, tol: float) -> Memory:
@@ -93,23 +101,23 @@ class Operands:
         starts = self.starts(u, velocity)
         self._data_at_start = [
             (values, values.copy())
-            for family, node in self._nodes.items()
-            if self.samples and family.tracks[0] in self._with_rate
-            for values in self.samples.data_of(node)
+            for group, node in self._nodes.items()
+            if self.quadrature_functions and group.variables[0] in self._with_rate
+            for values in self.quadrature_functions.data_of(node)
         ]
         return self._memory(starts, scheme, tol)
 
-    def _sampled_start(
-        self, family: Family, symbols: dict[object, Floats]
+    def _pointwise_start(
+        self, group: HistoryGroup, symbols: dict[object, Floats]
     ) -> tuple[Floats, Floats]:
-        assert self.samples is not None
-        node, comm = self._nodes[family], self._fields.comm
+        assert self.quadrature_functions is not None
+        node, comm = self._nodes[group], self._fields.comm
         with np.errstate(all="ignore"):
             value = node.evaluate()
             self._require_finite([value], "at the start")
-            if family.tracks[0] not in self._with_rate:
+            if group.variables[0] not in self._with_rate:
                 return value, np.zeros_like(value)
-            rate, later = (self.samples.rate(node, symbols, nudge) for nudge in NUDGES)
+            rate, later = (self.quadrature_functions.rate(node, symbols, nudge) for nudge in NUDGES)
         if not largest(comm, rate) <= _FALLS * largest(comm, later) < np.inf:
             raise NonFiniteDataError(
                 "The operand of a Dt of order above 1 has no finite slope at the start."
@@ -122,29 +130,29 @@ class Operands:
                 f"The operand of a time operator gives NaN or infinity {when}."
             )
 
-    def _memory(self, starts: dict[Track, Floats], scheme: Scheme, tol: float) -> Memory:
+    def _memory(self, starts: dict[HistoryVariable, Floats], scheme: Scheme, tol: float) -> Memory:
         histories = {}
-        for track, (value, rate) in starts.items():
-            orders = tuple(operator.nominal for operator in track.operators)
+        for variable, (value, rate) in starts.items():
+            orders = tuple(operator.nominal for operator in variable.operators)
             for name, history in scheme.histories(orders, value, rate, tol).items():
-                histories[track.prefix + name], history.tempering = history, track.tempering
-            if any(operator.law.kernel is not None for operator in track.operators):
-                for link, remaining in links(orders).items():
-                    self._give_kernels(histories[track.prefix + link], track, remaining)
+                histories[variable.prefix + name], history.tempering = history, variable.tempering
+            if any(operator.kernel.function is not None for operator in variable.operators):
+                for link, remaining in auxiliary_orders(orders).items():
+                    self._give_kernels(histories[variable.prefix + link], variable, remaining)
         for name, operator in self._inner.items():
-            histories[name] = History(np.zeros(self.size(operator.track.family)), None)
+            histories[name] = History(np.zeros(self.size(operator.variable.group)), None)
         return Memory(histories)
 
-    def _give_kernels(self, history: History, track: Track, remaining: Floats) -> None:
-        fractional = {k: track.operators[k] for k in (remaining % 1 > 0).nonzero()[0].tolist()}
+    def _give_kernels(self, history: History, variable: HistoryVariable, remaining: Floats) -> None:
+        fractional = {k: variable.operators[k] for k in (remaining % 1 > 0).nonzero()[0].tolist()}
         history.kernels = {
-            k: self.kernel(op) for k, op in fractional.items() if op.law.kernel is not None
+            k: self.kernel(op) for k, op in fractional.items() if op.kernel.function is not None
         }
         history.has_powers = len(history.kernels) < len(fractional)
 
-    def kernel(self, operator: TimeOperator) -> Kernel:
+    def kernel(self, operator: TimeOperator) -> KernelTable:
         """Return the table of a convolution's kernel."""
-        return self._kernels[id(operator.law.kernel)]
+        return self._kernels[id(operator.kernel.function)]
 
     def check_first_step(self) -> None:
         """Refuse data that move from the start where an operand's initial slope is needed."""
@@ -159,41 +167,44 @@ class Operands:
         """Return what the operators inside sampled operands gave in the step just solved."""
         results = {}
         for name, operator in self._inner.items():
-            family = operator.track.family
-            k = family.outputs.index(operator)
-            if family in self._nodes:
-                results[name] = plan.sampled[family].results(self._nodes[family].values)[k]
+            group = operator.variable.group
+            k = group.outputs.index(operator)
+            if group in self._nodes:
+                results[name] = plan.pointwise[group].results(self._nodes[group].values)[k]
             else:
                 plan.known(np.eye(1, len(plan.weights), k), known := np.empty((1, len(delta))))
                 results[name] = plan.weights[k] * delta + known[0]
         return results
 
-    def newest_values(self) -> dict[Family, Floats]:
+    def newest_values(self) -> dict[HistoryGroup, Floats]:
         """Return the sampled operands, as the last solve has left them."""
-        return {family: node.values for family, node in self._nodes.items()}
+        return {group: node.values for group, node in self._nodes.items()}
 
-    def changes(self, memory: Memory, before: Floats, after: Floats) -> dict[Track, Floats]:
+    def changes(
+        self, memory: Memory, before: Floats, after: Floats
+    ) -> dict[HistoryVariable, Floats]:
         """Return how far the other tracks move with an edit to u. Inner operators stay."""
-        heads = {self.families[0]: after - before}
-        if self.samples:
-            self.samples.read_data()
+        heads = {self.groups[0]: after - before}
+        if self.quadrature_functions:
+            self.quadrature_functions.read_data()
             for name, operator in self._inner.items():
-                self.samples.assign(operator.symbol, memory[name].value)
+                self.quadrature_functions.assign(operator.symbol, memory[name].value)
             old, new = self._evaluated(before), self._evaluated(after)
             self._require_finite(list(new.values()), "for the edited u")
-            heads |= {family: new[family] - old[family] for family in new}
-        changes = {family.tracks[0]: change for family, change in heads.items()}
-        for family in self.families:
-            for track in family.tracks[1:]:
+            heads |= {group: new[group] - old[group] for group in new}
+        changes = {group.variables[0]: change for group, change in heads.items()}
+        for group in self.groups:
+            for variable in group.variables[1:]:
                 parts = (
-                    factor * changes[own.track] * (own.law == VALUE) for factor, own in track.terms
+                    factor * changes[own.variable] * (own.kernel == VALUE)
+                    for factor, own in variable.terms
                 )
-                changes[track] = sum(parts, np.zeros(self.size(family)))
-        del changes[self.families[0].tracks[0]]
+                changes[variable] = sum(parts, np.zeros(self.size(group)))
+        del changes[self.groups[0].variables[0]]
         return changes
 
-    def _evaluated(self, u: Floats) -> dict[Family, Floats]:
-        assert self.samples is not None
-        self.samples.assign(self.families[0].newest.symbol, u)
+    def _evaluated(self, u: Floats) -> dict[HistoryGroup, Floats]:
+        assert self.quadrature_functions is not None
+        self.quadrature_functions.assign(self.groups[0].newest.symbol, u)
         with np.errstate(all="ignore"):
-            return {family: node.evaluate() for family, node in self._nodes.items()}
+            return {group: node.evaluate() for group, node in self._nodes.items()}

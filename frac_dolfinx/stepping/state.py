@@ -17,7 +17,7 @@ from ..numerics.scans import differ
 from ..solvers.system import System
 from ..spaces.dofs import owned
 from ..temporal.control.controller import ControlState
-from ..temporal.kernels.kernel import Kernel
+from ..temporal.kernels.kernel import KernelTable
 from ..temporal.memory import ERROR_HISTORY_TOL, Memory
 from ..temporal.scheme import Scheme
 from .clock import Clock, Instant
@@ -68,11 +68,19 @@ class State:
         self._u, self._values, self._fields = u, owned(u), system.fields
         self._read_equation, self._system, self._comm = read_equation, system, clock.comm
         self.clock, self._scheme, self._history_tol = clock, scheme, history_tol
-        laws = (operator.law for family in equation.families for operator in family.operators)
-        functions = {id(law.kernel): law.kernel for law in laws if law.kernel is not None}
-        self.kernels = {key: Kernel(function, history_tol) for key, function in functions.items()}
+        memory_kernels = (
+            operator.kernel for group in equation.groups for operator in group.operators
+        )
+        functions = {
+            id(kernel.function): kernel.function
+            for kernel in memory_kernels
+            if kernel.function is not None
+        }
+        self.kernels = {
+            key: KernelTable(function, history_tol) for key, function in functions.items()
+        }
         self._follow(equation)
-        has_velocity = max(self.orders.nominal.orders[equation.unknown.tracks[0]]) > 1
+        has_velocity = max(self.orders.nominal.orders[equation.unknown.variables[0]]) > 1
         if velocity is not None and not has_velocity:
             raise ValueError("velocity is for equations with an order above 1: leave it out.")
         self.velocity = Velocity(u.function_space, velocity) if has_velocity else None
@@ -82,9 +90,9 @@ class State:
         self.trail: Trail | None = None
 
     def _follow(self, equation: Equation) -> None:
-        samples = self._system.samples
-        self.orders = OrderReader(equation, self._scheme, self.clock, samples)
-        self.operands = Operands(equation, self._fields, samples, self.kernels)
+        quadrature_functions = self._system.quadrature_functions
+        self.orders = OrderReader(equation, self._scheme, self.clock, quadrature_functions)
+        self.operands = Operands(equation, self._fields, quadrature_functions, self.kernels)
         self.nesting = Nesting(self._u.function_space, equation, self.operands)
 
     def rewrite(self, at_start: dict[Data, Data]) -> None:
@@ -105,8 +113,8 @@ class State:
             self.thaw_if_changed(memory)
         for kernel in self.kernels.values():
             kernel.check_unchanged()
-        if self.operands.samples:
-            self.operands.samples.read_data()
+        if self.operands.quadrature_functions:
+            self.operands.quadrature_functions.read_data()
             if self.memory.last_step is None:
                 self.operands.check_first_step()
 
@@ -166,7 +174,7 @@ class State:
 
     def _start(self) -> None:
         self.clock.start()
-        if self.operands.samples and self.operands.samples.has_data:
+        if self.operands.quadrature_functions and self.operands.quadrature_functions.has_data:
             self.clock.show(self.clock.now)
         self.frozen.remember()
         self.rewrite({})
@@ -185,8 +193,8 @@ class State:
         )
         has_operators = self.nesting.has_operators
         is_large = has_operators & (edit > np.maximum(_FAR_LARGER * increment, _NOTICEABLE * size))
-        reading = self.orders(self.memory.last_step or 1.0, self.memory.elapsed)
-        is_impulse = is_jump | self.nesting.are_whole(reading)
+        step_orders = self.orders(self.memory.last_step or 1.0, self.memory.elapsed)
+        is_impulse = is_jump | self.nesting.are_whole(step_orders)
         if (is_large & ~is_impulse).any():
             warnings.warn(
                 "An edit to u is far larger than the last step's increment. Under a fractional "
@@ -210,9 +218,9 @@ class State:
         stages = ((before, between, False), (between, self._values, True))
         changes = [(self.operands.changes(memory, old, new), kind) for old, new, kind in stages]
         memory.of("").revise(self._values, is_impulse)
-        for by_track, kind in changes:
-            for track, change in by_track.items():
-                own = memory.of(track.prefix)
+        for by_variable, kind in changes:
+            for variable, change in by_variable.items():
+                own = memory.of(variable.prefix)
                 own.revise(own["u"].value + change, kind)
 
     def _forget_error_at(self, edited: Mask) -> None:

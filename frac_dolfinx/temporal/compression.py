@@ -16,7 +16,7 @@ import numpy as np
 from ..common.arrays import Floats
 from ..numerics.jit import compiled
 from ..numerics.zolotarev import nodes_and_poles, points_needed
-from .kernels.kernel import Kernel
+from .kernels.kernel import KernelTable
 
 # Masses are moved many times in their life, and each move spends some of the tolerance.
 _SAFETY = 0.01
@@ -53,7 +53,7 @@ def _moves(nodes: Floats, weights: Floats, ages: Floats) -> Floats:
 
 
 def choose_masses(
-    low: float, oldest: float, tol: float, kernels: Collection[Kernel], present: int
+    low: float, oldest: float, tol: float, kernels: Collection[KernelTable], present: int
 ) -> Interpolation | None:
     """Return the ages of masses for the past from `low` on, or None if a kernel needs too many.
 
@@ -89,13 +89,15 @@ def _interpolation(low: float, high: float, count: int) -> Interpolation:
     return Interpolation(nodes, nodes * np.prod(numerators / gaps, axis=1))
 
 
-def _serves(low: float, high: float, count: int, kernel: Kernel, tol: float) -> bool:
+def _serves(low: float, high: float, count: int, kernel: KernelTable, tol: float) -> bool:
     if (key := (low, high, count, tol)) not in kernel.verdicts:
         kernel.verdicts[key] = _meets(_interpolation(low, high, count), kernel, low, high, tol)
     return kernel.verdicts[key]
 
 
-def _meets(masses: Interpolation, kernel: Kernel, low: float, oldest: float, tol: float) -> bool:
+def _meets(
+    masses: Interpolation, kernel: KernelTable, low: float, oldest: float, tol: float
+) -> bool:
     """Return whether the error stays below `tol` of the kernel's mean, at all times to come."""
     nodes, end = masses.nodes, kernel.smooth_ages(oldest)[1]
     if oldest > end:

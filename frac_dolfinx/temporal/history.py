@@ -10,7 +10,7 @@ from ..common.arrays import Floats
 from ..numerics.jit import compiled
 from .compression import choose_masses
 from .kernels import integrals
-from .kernels.kernel import Kernel
+from .kernels.kernel import KernelTable
 from .stencils import MAX_DEGREE
 from .weights import as_masses, newest_moments, operator_weights
 
@@ -45,7 +45,7 @@ class History:
     def __init__(self, value: Floats, tol: float | None, from_zero: bool = False) -> None:
         self.tol = tol
         self.elapsed = self._since_masses = self.tempering = 0.0
-        self.kernels: dict[int, Kernel] = {}
+        self.kernels: dict[int, KernelTable] = {}
         self.has_powers = True
         self._local: tuple[object, dict[int, tuple[Floats, Floats]]] = None, {}
         self._storage = np.tile(value, (1 + from_zero, 1))

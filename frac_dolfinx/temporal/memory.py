@@ -11,7 +11,7 @@ from ..common.arrays import Floats, Mask
 from ..numerics.jit import compiled
 from ..numerics.scans import multiple_plus
 from .history import History
-from .stencils import MAX_DEGREE, slope_stencil
+from .stencils import MAX_DEGREE, derivative_stencil
 
 _STRETCH = 2048
 ERROR_HISTORY_TOL = 1e-3
@@ -23,7 +23,7 @@ class Update(NamedTuple):
 
     gain: float = 1.0
     offset: Floats | None = None
-    stencil: Floats = slope_stencil(())
+    stencil: Floats = derivative_stencil(())
 
     def increment(self, delta: Floats) -> Floats:
         """Return the increment for this δ."""

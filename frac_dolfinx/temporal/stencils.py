@@ -62,7 +62,7 @@ def _stencils(ratios: tuple[float, ...]) -> _Stencils:
     return _Stencils(*_newton_form(np.array((1.0, *ratios))))
 
 
-def slope_stencil(ratios: tuple[float, ...]) -> Floats:
+def derivative_stencil(ratios: tuple[float, ...]) -> Floats:
     """Return C with dt p'(σ) = Σ C[q, m] σ^q increment_m, for p of degree len(ratios) + 1."""
     return _stencils(ratios).slope if ratios else LINEAR_STENCIL
 

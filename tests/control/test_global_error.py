@@ -11,7 +11,7 @@ import frac_dolfinx as frac
 import ufl
 from dolfinx import fem
 from frac_dolfinx.temporal.control.look_ahead import ERROR_LEFT, WEIGHTS
-from frac_dolfinx.temporal.stencils import error_stencils, slope_stencil
+from frac_dolfinx.temporal.stencils import derivative_stencil, error_stencils
 
 QUICK = [
     "blow-up-to-0.99",
@@ -148,7 +148,7 @@ def test_a_wave_on_a_fine_mesh_pays_little_for_each_digit():
 @pytest.mark.parametrize("degree", WEIGHTS)
 def test_looking_ahead_is_a_stable_and_lowers_the_error(degree):
     """For u' = z u with unit steps, the step maps the last increments and the value linearly."""
-    slope = slope_stencil((1.0,) * (degree - 1))[0, :degree]
+    slope = derivative_stencil((1.0,) * (degree - 1))[0, :degree]
     error = error_stencils((1.0,) * degree)[degree] * (-1) ** degree
 
     def step(z, value, increments, bubble=0):

@@ -8,7 +8,7 @@ from problems import point, relaxation, unknowns
 import frac_dolfinx as frac
 import ufl
 from frac_dolfinx.temporal.history import History
-from frac_dolfinx.temporal.stencils import slope_stencil
+from frac_dolfinx.temporal.stencils import derivative_stencil
 
 GRIDS = {
     "uniform": np.linspace(0, 3, 301),
@@ -63,8 +63,8 @@ def test_weights_match_high_precision_on_wild_steps(seed, order, tol):
     steps, increments = 10 ** rng.uniform(-12, 0, 81), rng.uniform(0, 1, 80)
     history = History(np.zeros(1), tol)
     for dt, increment in zip(steps, increments, strict=False):
-        history.append(dt, np.array([increment]), slope_stencil(()))
-    _, weights = history.weights(np.array([order]), steps[-1], slope_stencil(()))
+        history.append(dt, np.array([increment]), derivative_stencil(()))
+    _, weights = history.weights(np.array([order]), steps[-1], derivative_stencil(()))
     with mpmath.workdps(50):
         power = 1 - mpmath.mpf(order)
         ends = [mpmath.fsum(steps[k:]) ** power for k in range(81)]
@@ -74,7 +74,7 @@ def test_weights_match_high_precision_on_wild_steps(seed, order, tol):
 
 
 def test_the_memory_stays_small_and_accurate_over_100000_steps():
-    history, stencil, most = History(np.zeros(1), 1e-9), slope_stencil(()), 0
+    history, stencil, most = History(np.zeros(1), 1e-9), derivative_stencil(()), 0
     for _ in range(100_000):
         history.append(1e-5, np.array([1e-5]), stencil)
         most = max(most, len(history.rows))

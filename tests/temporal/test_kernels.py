@@ -14,12 +14,12 @@ from scipy.special import gammainc
 import frac_dolfinx as frac
 import ufl
 from frac_dolfinx.temporal.history import History
-from frac_dolfinx.temporal.kernels.kernel import Kernel
+from frac_dolfinx.temporal.kernels.kernel import KernelTable
 from frac_dolfinx.temporal.order_fields import OrderField
-from frac_dolfinx.temporal.stencils import slope_stencil
+from frac_dolfinx.temporal.stencils import derivative_stencil
 from ufl import dx
 
-LINEAR = slope_stencil(())
+LINEAR = derivative_stencil(())
 ORDER = np.array([0.5])
 KINKS = np.array([0, 0.02, 0.1, 0.3]), np.array([3, 1, 0.5, 0])
 
@@ -62,7 +62,7 @@ def convolved(name, steps, increments):
     """Return the error of ∫ kernel du after one more step, and the most vectors on the way."""
     kernel, integral = KERNELS[name]
     history, most = History(np.zeros(1), 1e-9), 0
-    history.kernels[0], history.has_powers = Kernel(kernel, 1e-9), False
+    history.kernels[0], history.has_powers = KernelTable(kernel, 1e-9), False
     history.weights(ORDER, steps.min(), LINEAR)
     for dt, increment in zip(steps[:-1].tolist(), increments[:-1, None], strict=True):
         history.append(dt, increment, LINEAR)

@@ -41,7 +41,7 @@ class Part(NamedTuple):
 TIME = Part(-1, -1)
 
 
-class Signal(NamedTuple):
+class EventFunction(NamedTuple):
     """A scalar expression or a condition, as a function of one of its nodes.
 
     Attributes:
@@ -64,7 +64,9 @@ class Signal(NamedTuple):
         return set(self.parts.values()) == {TIME}
 
 
-def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, int]) -> list[Signal]:
+def find_event_functions(
+    expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, int]
+) -> list[EventFunction]:
     """Return the largest such parts of expanded expressions that are no polynomials.
 
     `symbols` gives the number of each operator of u.
@@ -73,7 +75,7 @@ def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, in
     for symbol, number in symbols.items():
         indices = enumerate(np.ndindex(symbol.ufl_shape))
         variables |= {symbol[index]: Part(number, k) for k, index in indices}
-    found: dict[Expr, Signal | None] = {}
+    found: dict[Expr, EventFunction | None] = {}
     held: dict[Expr, set[Expr | None]] = {}
 
     @functools.cache
@@ -89,7 +91,7 @@ def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, in
         parts = {part: variables[part] for part in sorted_expr(own & variables.keys())}
         if parts and None not in own:
             places = tuple(sorted_expr(own - parts.keys()))
-            found[condition] = Signal(condition, argument(gap), parts, places)
+            found[condition] = EventFunction(condition, argument(gap), parts, places)
 
     def visit(node: Expr) -> None:
         if node in found or isinstance(node, classes.Terminal):
@@ -102,7 +104,7 @@ def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, in
             if not places:
                 operands = (variable,)
             if not (_is_polynomial(node, variable) or (places and isinstance(node, _POLYNOMIAL))):
-                found[node] = Signal(node, variable, parts, places)
+                found[node] = EventFunction(node, variable, parts, places)
         for operand in operands:
             visit(operand)
 
@@ -116,14 +118,14 @@ def find_signals(expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, in
                 visit(1 / node.ufl_operands[1])
             elif isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1]):
                 visit(node)
-    return [signal for signal in found.values() if signal]
+    return [event_function for event_function in found.values() if event_function]
 
 
-def inner_arguments(signal: Signal) -> list[Expr]:
+def inner_arguments(event_function: EventFunction) -> list[Expr]:
     """Return the arguments of a signal's switches, quotients and functions that hold no place."""
     held: dict[Expr, set[Expr | None]] = {}
-    variables, found = {signal.variable: TIME}, []
-    for node in unique_pre_traversal(signal.expr):
+    variables, found = {event_function.variable: TIME}, []
+    for node in unique_pre_traversal(event_function.expr):
         if isinstance(node, _SWITCHES):
             found.append(_gap(node))
         elif isinstance(node, classes.Division):
@@ -131,7 +133,9 @@ def inner_arguments(signal: Signal) -> list[Expr]:
         elif isinstance(node, _FUNCTIONS) and not isinstance(node, classes.Sin | classes.Cos):
             found += node.ufl_operands
     distinct = (own for own in dict.fromkeys(found) if own is not None)
-    return [own for own in distinct if _varying_in(own, variables, held) == {signal.variable}]
+    return [
+        own for own in distinct if _varying_in(own, variables, held) == {event_function.variable}
+    ]
 
 
 def _is_negative(node: Expr) -> bool:

@@ -20,7 +20,7 @@ from ...linalg.capacity import require_sparse_room
 from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
 from ...spaces.fields import Fields
-from ..preconditioners.shifted_laplacian import TangentPreconditioner
+from ..preconditioners.shifted_laplacian import ShiftedLaplacianPreconditioner
 from .block_sum import BlockSum
 from .checked_solves import CheckedSolves
 from .checks import SINGULAR
@@ -88,7 +88,7 @@ class LinearSolver:
         self.rounding = Rounding(fields, self.products.of_any, self.products.rough_inverse)
         self._solves = CheckedSolves(fields, self._settings, self.products, self.rounding)
         self.lost_digits = LostDigits(fields, self.products, self._solves.gmres, self.constants)
-        self._tangents = TangentPreconditioner(fields)
+        self._tangents = ShiftedLaplacianPreconditioner(fields)
 
         self._assumed = Assumptions(may_balance=len(fields) > 1)
         self.take_blocks(blocks)

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ...assembly.blocks import NonlocalBlock, OperatorBlock
 from ...assembly.components import Component
-from ...assembly.triple_product import SandwichBlock
+from ...assembly.triple_product import TripleProductBlock
 from ...common.arrays import Floats, Mask
 from ...common.parallel import largest, reduce_sum
 from ...language.types import Traits
@@ -16,12 +16,12 @@ from ...linalg import matrices
 from ...spaces.dofs import bounding_box
 from ...spaces.fields import Fields
 from .smoothing import Smoother
-from .symbol_fit import MASS, STIFFNESS, Base, Entry, Power, Symbol
+from .symbol_fit import MASS, STIFFNESS, Base, Entry, ScaledPower, Symbol
 
 Terms = list[tuple[float, PETSc.Mat]]
 
 
-class Family:
+class FieldGroup:
     """The fields that have the element of an operator's space `V`, and local matrices on them."""
 
     def __init__(self, fields: Fields, V: fem.FunctionSpace) -> None:
@@ -35,7 +35,7 @@ class Family:
         self._plain: dict[Base, PETSc.Mat] = {}
         self._embedded: dict[tuple[OperatorBlock, Base], PETSc.Mat] = {}
 
-    def place(self, block: NonlocalBlock | SandwichBlock) -> tuple[Entry, float]:
+    def place(self, block: NonlocalBlock | TripleProductBlock) -> tuple[Entry, float]:
         """Return where a block mainly stands among these fields, and its largest coefficient.
 
         The tangents then cover all wavenumbers at which the operator matters anywhere.
@@ -52,7 +52,7 @@ class Family:
 
     def inside(self, block: OperatorBlock, base: Base) -> PETSc.Mat:
         """Return a block with a local operator in place of its nonlocal one."""
-        if isinstance(block, SandwichBlock) or (block, base) not in self._embedded:
+        if isinstance(block, TripleProductBlock) or (block, base) not in self._embedded:
             self._embedded[block, base] = block.around(self._local(base, block.traits))
         return self._embedded[block, base]
 
@@ -89,7 +89,7 @@ class Family:
         return stiffness.matMult(scaled)
 
     def symbol(
-        self, local: Terms, powers: dict[Entry, list[Power]], traits: list[Traits]
+        self, local: Terms, powers: dict[Entry, list[ScaledPower]], traits: list[Traits]
     ) -> Symbol:
         """Return the powers plus the local terms' symbol, read off a flat and a rough function."""
         wavenumbers = self._wavenumbers(traits)

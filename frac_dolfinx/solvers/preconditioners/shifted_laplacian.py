@@ -10,15 +10,15 @@ import numpy as np
 from dolfinx import fem
 
 from ...assembly.blocks import Block, NonlocalBlock, OperatorBlock
-from ...assembly.triple_product import SandwichBlock
+from ...assembly.triple_product import TripleProductBlock
 from ...common.arrays import Floats, Mask
 from ...common.parallel import largest, on_any_rank
 from ...linalg import garbage, matrices
 from ...linalg.balanced import BalancedSolver
 from ...spaces.fields import Fields
-from .field_group import Family, Terms
+from .field_group import FieldGroup, Terms
 from .smoothing import Smoother, is_too_high, lowered
-from .symbol_fit import Entry, Power, Symbol, fit_tangents
+from .symbol_fit import Entry, ScaledPower, Symbol, fit_tangents
 
 _DRIFT, _NEGLIGIBLE = 2.0, 1e-3
 """A coefficient may change by the first factor, where it is above the second part of its peak."""
@@ -28,7 +28,7 @@ class _Owner(NamedTuple):
     """A block that holds some powers, its family, and its largest coefficient."""
 
     block: OperatorBlock
-    family: Family
+    group: FieldGroup
     strength: float
 
 
@@ -47,18 +47,18 @@ def _lower(symbol: Symbol, owners: list[_Owner], fixed: Mask) -> Iterator[Smooth
     for entry in symbol.powers:
         if is_too_high(symbol, entry):
             power, shift, count = lowered(symbol, entry)
-            block, family, _ = owners[power.owner]
-            yield family.smoother(entry[0], block.traits, fixed, shift, count)
+            block, group, _ = owners[power.owner]
+            yield group.smoother(entry[0], block.traits, fixed, shift, count)
 
 
-class TangentPreconditioner:
+class ShiftedLaplacianPreconditioner:
     """A PETSc Python preconditioner for local terms plus nonlocal operators."""
 
     def __init__(self, fields: Fields) -> None:
         self._V, self._fields = fields.V, fields
-        self._families: dict[object, Family] = {}
+        self._groups: dict[object, FieldGroup] = {}
         self._branches: list[tuple[float, BalancedSolver]] = []
-        self._fitted: dict[SandwichBlock, Floats] = {}
+        self._fitted: dict[TripleProductBlock, Floats] = {}
         self._smoothers: list[Smoother] = []
         self._work, self._load = matrices.new_vector(fields.V), matrices.ArrayVector(fields.V)
 
@@ -68,18 +68,18 @@ class TangentPreconditioner:
         coupled = any(row != column for own in powers.values() for row, column in own)
         self._release()
         blocks = (owner.block for owner in owners)
-        self._fitted = {b: b.coefficients() for b in blocks if isinstance(b, SandwichBlock)}
+        self._fitted = {b: b.coefficients() for b in blocks if isinstance(b, TripleProductBlock)}
         symbols = [
-            family.symbol(local, own, [o.block.traits for o in owners if o.family is family])
-            for family, own in powers.items()
+            group.symbol(local, own, [o.block.traits for o in owners if o.group is group])
+            for group, own in powers.items()
         ]
         self._smoothers = [own for symbol in symbols for own in _lower(symbol, owners, fixed)]
         for weight, tangents in fit_tangents(symbols) if symbols else [(1.0, [])]:
             parts = list(local)
             for tangent in tangents:
                 for (_, base, owner), factor in tangent.items():
-                    block, family, strength = owners[owner]
-                    parts.append((factor / strength, family.inside(block, base)))
+                    block, group, strength = owners[owner]
+                    parts.append((factor / strength, group.inside(block, base)))
             # A shell of the user's with nothing beside it leaves only the mass matrix to go by.
             parts = parts or [(1.0, matrices.mass_matrix(self._V))]
             matrix = matrices.combine(self._V, parts, fixed)
@@ -104,29 +104,31 @@ class TangentPreconditioner:
 
     def _sort(
         self, terms: list[tuple[float, Block]]
-    ) -> tuple[Terms, dict[Family, dict[Entry, list[Power]]], list[_Owner]]:
+    ) -> tuple[Terms, dict[FieldGroup, dict[Entry, list[ScaledPower]]], list[_Owner]]:
         """Return the terms that stay as they are, the powers of the others, and their owners."""
         local: Terms = []
-        powers: dict[Family, dict[Entry, list[Power]]] = {}
+        powers: dict[FieldGroup, dict[Entry, list[ScaledPower]]] = {}
         owners: list[_Owner] = []
         for factor, block in terms:
-            if not (isinstance(block, NonlocalBlock | SandwichBlock) and block.traits.symbol):
+            if not (isinstance(block, NonlocalBlock | TripleProductBlock) and block.traits.symbol):
                 local += [(factor, matrix) for matrix in _stand_in(block)]
                 continue
-            family = self._family(block.operator.V)
-            entry, strength = family.place(block)
+            group = self._group(block.operator.V)
+            entry, strength = group.place(block)
             if factor := factor * strength:
-                powers.setdefault(family, {}).setdefault(entry, []).extend(
-                    Power(p.order, factor * p.even, factor * p.odd, p.axis, len(owners), p.shape)
+                powers.setdefault(group, {}).setdefault(entry, []).extend(
+                    ScaledPower(
+                        p.order, factor * p.even, factor * p.odd, p.axis, len(owners), p.shape
+                    )
                     for p in block.traits.symbol
                 )
-                owners.append(_Owner(block, family, strength))
+                owners.append(_Owner(block, group, strength))
         return local, powers, owners
 
-    def _family(self, V: fem.FunctionSpace) -> Family:
-        if V.ufl_element() not in self._families:
-            self._families[V.ufl_element()] = Family(self._fields, V)
-        return self._families[V.ufl_element()]
+    def _group(self, V: fem.FunctionSpace) -> FieldGroup:
+        if V.ufl_element() not in self._groups:
+            self._groups[V.ufl_element()] = FieldGroup(self._fields, V)
+        return self._groups[V.ufl_element()]
 
     def _release(self) -> None:
         for _, solver in self._branches:

@@ -10,7 +10,7 @@ from ...assembly.components import Component
 from ...common.arrays import Floats, Mask
 from ...linalg.matrices import ArrayVector, combine, product
 from ...linalg.sparse_solvers import auxiliary_solver
-from .symbol_fit import Entry, Power, Symbol
+from .symbol_fit import Entry, ScaledPower, Symbol
 
 _HIGHEST_ORDER, _MOST_SPREAD = 4, 1e13
 """Tangents exist up to the first, and keep some digits while the symbol spans the second."""
@@ -25,7 +25,7 @@ def is_too_high(symbol: Symbol, entry: Entry) -> bool:
     return order > _HIGHEST_ORDER or (order > 2 and spread > _MOST_SPREAD)
 
 
-def lowered(symbol: Symbol, entry: Entry) -> tuple[Power, float, int]:
+def lowered(symbol: Symbol, entry: Entry) -> tuple[ScaledPower, float, int]:
     """Replace an entry's leading ξ^order by σ^k ξ^(order - 2k), and return it with σ and k.
 
     At ξ² = σ it overtakes the other terms. So the symbol is now (1 + ξ² / σ)^k times too small.

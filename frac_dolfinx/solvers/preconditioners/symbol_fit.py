@@ -37,7 +37,7 @@ _WAVENUMBERS_PER_TANGENT = 6
 """One tangent serves a range of wavenumbers of about this ratio."""
 
 
-class Power(NamedTuple):
+class ScaledPower(NamedTuple):
     """A term of an operator's symbol, times its factor. Each owner has its own local operators."""
 
     order: float
@@ -61,12 +61,12 @@ class Symbol(NamedTuple):
 
     mass: Floats
     stiffness: Floats
-    powers: dict[Entry, list[Power]]
+    powers: dict[Entry, list[ScaledPower]]
     lowest: Floats
     highest: float
 
 
-def _tangent(power: Power, wavenumber: float) -> dict[Base, float]:
+def _tangent(power: ScaledPower, wavenumber: float) -> dict[Base, float]:
     """Return the local operator that touches a power at this wavenumber."""
     # Above order 2 the power is concave in the bilaplacian rather than in the Laplacian.
     degree = 2 if power.order <= 2 else 4
@@ -107,7 +107,9 @@ class _Model:
         # These fields' equations may need others, of another element, to be solvable.
         self._is_whole = bool(np.linalg.slogdet(self._values)[0].all())
 
-    def _without_opposition(self, entry: Entry, powers: list[Power], highest: float) -> list[Power]:
+    def _without_opposition(
+        self, entry: Entry, powers: list[ScaledPower], highest: float
+    ) -> list[ScaledPower]:
         """Drop the terms that oppose the leading one, and so would make tangents singular."""
         local = self._local[:, *entry]
         sign = math.copysign(1, local[-1] + sum(p.at(np.array(highest)).real for p in powers))

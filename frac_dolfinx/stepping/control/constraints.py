@@ -28,8 +28,8 @@ def has_multiplier(system: System, has_operators: Mask) -> bool:
 def free_parts(system: System, trial: Trial, with_inertia: list[int], rows: Floats) -> Floats:
     """Return what the step's equation makes of the momentum of each row. Collective."""
     joint, parts = trial.joint, np.empty_like(rows)
-    gains = {family: np.zeros(len(family.outputs)) for family in joint.families}
-    gains[joint.families[0]][with_inertia] = -joint.weights[with_inertia]
+    gains = {group: np.zeros(len(group.outputs)) for group in joint.groups}
+    gains[joint.groups[0]][with_inertia] = -joint.weights[with_inertia]
     for part, row in zip(parts, np.where(system.conditions.fixed, 0.0, rows), strict=True):
         pushed = Displaced(joint, gains, row, {})
         part[:] = system.linearised.respond(pushed, _SOLVE_RTOL, np.zeros_like(row))

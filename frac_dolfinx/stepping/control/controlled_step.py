@@ -7,7 +7,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.errors import ConvergenceError, NonFiniteDataError
-from ...language.algebra.event_functions import Signal
+from ...language.algebra.event_functions import EventFunction
 from ...solvers.system import System
 from ...temporal.control.controller import ControlState, StepController
 from ...temporal.control.local_error import Span, Tolerance
@@ -45,7 +45,7 @@ class Parts(NamedTuple):
     attempts: Attempts
     inputs: Inputs
     shared_sizes: SharedSizes
-    signals: list[Signal]
+    event_functions: list[EventFunction]
     peaks: PeaksInUnknown
     may_jump: bool
 
@@ -68,7 +68,7 @@ class ControlledSteps:
             parts.state, parts.system, parts.shared_sizes, tolerance, max_degree
         )
         self._trials = Trials(parts.state, parts.system, parts.attempts, tolerance.rtol)
-        self._parameters = Parameters(parts.signals, self._fields.V.mesh)
+        self._parameters = Parameters(parts.event_functions, self._fields.V.mesh)
         parts.peaks.forget()
         self._jumps: dict[float, Floats | None] = {}
         self._error, self._allowed = np.zeros_like(self._fields.labels, float), np.ones(1)
@@ -106,7 +106,7 @@ class ControlledSteps:
         instant = Instant(stop) if arrives else clock.after(dt)
         span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
         if self._pulses is None or clock.now < self._pulses.start:
-            self._pulses = Pulses(self._parts.signals, self._fields.V.mesh, clock.now, end)
+            self._pulses = Pulses(self._parts.event_functions, self._fields.V.mesh, clock.now, end)
         part = self._pulses.part_before_pulse(clock.now, dt)
         part = min(part, self._part_within_echo(span)) if state.kernels else part
         if part < 1 and controller.shorten(span, part):
@@ -186,7 +186,7 @@ class ControlledSteps:
         state.control.travel(measured.increments, is_accepted)
         if not is_accepted:
             credible = self._pulses.part_of_pulse(state.clock.now, span.dt) if self._pulses else 1
-            for own in measured.tracks:
+            for own in measured.variables:
                 names, orders = list(own.vectors), own.fading.orders
                 state.control.borrow_sizes(names, credible * own.new_sizes, orders, span)
             return False
@@ -201,14 +201,14 @@ class ControlledSteps:
                 + remark
             )
         state.control.turn(self._measure.angles(trial, measured))
-        for own in measured.tracks:
+        for own in measured.variables:
             state.control.keep_sizes(list(own.vectors), own.new_sizes, own.fading.orders, span)
         if state.control.forced and state.velocity:
             trial = self._trials.without_impulse(trial, self._measure.above_1(trial))
         # A difference across a jump says nothing about the error.
         trusted = 0 if state.control.forced or trial.is_impact else state.memory.smooth_steps + 1
         vectors = {
-            name: rows[:trusted] for own in measured.tracks for name, rows in own.vectors.items()
+            name: rows[:trusted] for own in measured.variables for name, rows in own.vectors.items()
         }
         if state.error is None:
             state.error = state.memory.zeros(ERROR_HISTORY_TOL)
@@ -222,7 +222,7 @@ class ControlledSteps:
         self._allowed = measured.allowed
         self.has_switched_on = False
         if self.errors_can_last and not self._system.is_linear and span.now > _EARLY * span.horizon:
-            self._watch_relative_error(measured.tracks[0].new_sizes[0], jumps is not None)
+            self._watch_relative_error(measured.variables[0].new_sizes[0], jumps is not None)
         if state.trail:
             # Without on_time, nothing has run that could change the data.
             digest = state.trail.latest

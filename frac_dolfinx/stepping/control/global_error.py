@@ -13,7 +13,7 @@ from ...solvers.system import System
 from ...temporal.control.bubbles import plan_with_bubbles
 from ...temporal.memory import Memory, Plan
 from ...temporal.scheme import Orders
-from ...temporal.schemes.backward_interpolation import predicted, spans
+from ...temporal.schemes.backward_interpolation import predicted, stencil_ratios
 from ..attempt import Trial
 from ..joint_plan import JointPlan
 from .hidden.crossings import jumps_across
@@ -58,7 +58,7 @@ def advance_error(
     dt, held, history, shifts = trial.plan.dt, system.linear.held_or_fixed, error["u"], []
 
     def with_sources(own: Memory, orders: Orders, dt: float) -> Plan:
-        ratios, sources = spans(own, dt, degree), {}
+        ratios, sources = stencil_ratios(own, dt, degree), {}
         for link, spanned in ratios.items():
             rows = local_errors.get(name := own.prefix + link, ())
             if (row := len(spanned) + 1) < len(rows):
@@ -67,7 +67,7 @@ def advance_error(
         shifts.append(shift)
         return plan
 
-    joint = JointPlan(with_sources, trial.joint.families, error, trial.reading, dt)
+    joint = JointPlan(with_sources, trial.joint.groups, error, trial.step_orders, dt)
     if (guess := predicted(error, dt, _DEGREE)) is None:
         guess = np.zeros_like(trial.delta)
     np.subtract(shifts[0], history.value, guess, where=held)
@@ -83,6 +83,6 @@ def advance_error(
             delta = linearised.respond(joint, _SOLVE_RTOL, delta, mean)
         operands = linearised.operand_changes(joint, delta)
         if found:
-            operands = {family: own + found.operands[family] for family, own in operands.items()}
+            operands = {group: own + found.operands[group] for group, own in operands.items()}
         joint.commit(error, joint.increments(delta, operands))
         return Estimate(history.value - shifts[0], found.residual if found else None)

@@ -14,13 +14,13 @@ from ...solvers.system import System
 from ...temporal.control import local_error
 from ...temporal.control.controller import Evidence
 from ...temporal.control.local_error import ROUNDING, Span, Tolerance
-from ...temporal.schemes.backward_interpolation import LEVELS
+from ...temporal.schemes.backward_interpolation import DERIVATIVE_COUNT
 from ..attempt import Trial
-from ..nesting import Profile
+from ..nesting import OrderSummary
 from ..state import State
 from .constraints import free_parts, has_multiplier
 from .field_sizes import SharedSizes
-from .operand_errors import OfUnknown, TrackErrors, least_loss_at_degree_1, measure_operands
+from .operand_errors import OfUnknown, VariableErrors, least_loss_at_degree_1, measure_operands
 
 _ROUNDING_ADDS_UP = 100.0
 """The global error is not held against fewer than this many steps' rounding."""
@@ -45,14 +45,14 @@ class Measurement(NamedTuple):
 
     Attributes:
         evidence: What the controller goes by.
-        tracks: The errors of u, and of each other operand.
+        variables: The errors of u, and of each other operand.
         increments: The largest one in each field of u.
         allowed: The tolerance of each field of u, or infinity if it is not measured.
         can_last: Whether the orders are near enough to whole ones for errors to add up.
     """
 
     evidence: Evidence
-    tracks: list[TrackErrors]
+    variables: list[VariableErrors]
     increments: Floats
     allowed: Floats
     can_last: bool
@@ -85,7 +85,7 @@ class Measurer:
     def above_1(self, trial: Trial) -> list[int]:
         """Return the operators of u that hold its velocity."""
         if self._with_velocity is None:
-            orders = self._state.nesting.total_orders(trial.reading)
+            orders = self._state.nesting.total_orders(trial.step_orders)
             self._with_velocity = [k for k, order in enumerate(orders) if order > 1]
         return self._with_velocity
 
@@ -93,29 +93,31 @@ class Measurer:
         """Return the errors of a trial of this degree. Collective."""
         state, top_degree = self._state, min(degree + 1, max(self._max_degree, 2))
         self._system.linearised.complete()
-        profile = state.nesting.profile(trial.reading, span.dt, span.horizon)
+        profile = state.nesting.profile(trial.step_orders, span.dt, span.horizon)
         own, of_u, increments, allowed = self._of_unknown(trial, profile, top_degree, span)
-        tracks, (worst, power, link, field) = [own], own.weighed
-        if profile.of_tracks:
-            tracks += measure_operands(state, self._system, trial, profile, of_u, top_degree, span)
+        variables, (worst, power, link, field) = [own], own.weighed
+        if profile.of_variables:
+            variables += measure_operands(
+                state, self._system, trial, profile, of_u, top_degree, span
+            )
             # Without any time operator on u, it only follows the operands.
-            judged = tracks if any(profile.of_fields) else tracks[1:]
-            worst = np.max([track.weighed.errors for track in judged], axis=0).tolist()
+            judged = variables if any(profile.of_fields) else variables[1:]
+            worst = np.max([variable.weighed.errors for variable in judged], axis=0).tolist()
             if degree > 1 and len(worst) > 2:
-                worst[1] = max(worst[1], worst[2] * least_loss_at_degree_1(tracks[1:]))
-            power = max(judged, key=lambda track: track.weighed.errors[-1]).weighed.power
+                worst[1] = max(worst[1], worst[2] * least_loss_at_degree_1(variables[1:]))
+            power = max(judged, key=lambda variable: variable.weighed.errors[-1]).weighed.power
 
         def oscillates() -> bool:
-            name, spread = list(own.vectors)[link], state.nesting.spread(trial.reading, span.dt)
+            name, spread = list(own.vectors)[link], state.nesting.spread(trial.step_orders, span.dt)
             return self._oscillates(spread, name, field, own.vectors[name])
 
         evidence = Evidence(worst[: self._max_degree + 1], power, oscillates)
-        can_last = max(track.fading.slowest for track in tracks) >= _LASTING_ORDER
-        return Measurement(evidence, tracks, increments, allowed, can_last)
+        can_last = max(variable.fading.slowest for variable in variables) >= _LASTING_ORDER
+        return Measurement(evidence, variables, increments, allowed, can_last)
 
     def _of_unknown(
-        self, trial: Trial, profile: Profile, top_degree: int, span: Span
-    ) -> tuple[TrackErrors, OfUnknown, Floats, Floats]:
+        self, trial: Trial, profile: OrderSummary, top_degree: int, span: Span
+    ) -> tuple[VariableErrors, OfUnknown, Floats, Floats]:
         """Return the errors of u, what the operands take over, its increments and its tolerance."""
         state, control, names = self._state, self._state.control, list(trial.plan.updates)
         fixed, linearised = self._system.linear.matrix.fixed_dofs, self._system.linearised
@@ -133,12 +135,12 @@ class Measurer:
 
         fading = local_error.fading(tuple(names), profile.of_fields)
         sizes = control.remembered(names, new_sizes, fading.orders, span)
-        gains = functools.partial(state.nesting.gains, trial.reading)
+        gains = functools.partial(state.nesting.gains, trial.step_orders)
         shared = self._shared_sizes(sizes, lambda: gains(span.now))
         allowed = self._tolerance.of_links(names, shared, span)
         rounding = self._rounding(trial, gains, names, np.maximum(sizes, new_sizes), span)
         excused = _ROUNDING_ADDS_UP * rounding[0]
-        if trial.joint.sampled:
+        if trial.joint.pointwise:
             # A field that an operand's rounding blurs is no more accurate for that, and must warn.
             noise = linearised.rounding_of_operands(trial.joint)
             is_blurred = noise < np.maximum(sizes[0], new_sizes[0])
@@ -160,7 +162,7 @@ class Measurer:
         )
         by_name = dict(zip(names, vectors, strict=True))
         return (
-            TrackErrors(weighed, by_name, new_sizes, sizes, fading),
+            VariableErrors(weighed, by_name, new_sizes, sizes, fading),
             OfUnknown(self._tolerance, shared[0], rounding[0]),
             errors[0, 0],
             allowed[0] + excused + fading.unmeasured,
@@ -257,4 +259,4 @@ class Measurer:
 
 def _by_link(in_u: Floats, names: list[str], dt: float) -> Floats:
     """Return what an error in each field of u does to each link, within one step."""
-    return in_u if len(names) == 1 else in_u * [[dt ** -LEVELS[name]] for name in names]
+    return in_u if len(names) == 1 else in_u * [[dt ** -DERIVATIVE_COUNT[name]] for name in names]

@@ -14,16 +14,16 @@ from ...numerics.scans import labelled_maxima
 from ...solvers.system import System
 from ...temporal.control import local_error
 from ...temporal.control.local_error import ROUNDING, Fading, Span, Tolerance, Weighed
-from ...temporal.schemes.backward_interpolation import LEVELS
+from ...temporal.schemes.backward_interpolation import DERIVATIVE_COUNT
 from ..attempt import Trial
-from ..nesting import Profile
+from ..nesting import OrderSummary
 from ..state import State
 
 _ULPS = 30
 """The high differences of a step magnify a rounding by about this."""
 
 
-class TrackErrors(NamedTuple):
+class VariableErrors(NamedTuple):
     """One track's errors in a trial.
 
     Attributes:
@@ -68,63 +68,67 @@ def measure_operands(
     state: State,
     system: System,
     trial: Trial,
-    profile: Profile,
+    profile: OrderSummary,
     of_u: OfUnknown,
     top_degree: int,
     span: Span,
-) -> list[TrackErrors]:
+) -> list[VariableErrors]:
     """Return the errors of each operand that a time operator acts on. Collective."""
     fields, control, results = system.fields, state.control, []
     start, ratios = profile.start_of(control), state.memory["u"].ratios(span.dt, top_degree)
     noise_in_u = of_u.noise[fields.labels] * fields.rough[0]
     noises = system.linearised.operand_changes(WithoutPast(trial.joint), noise_in_u)
-    for (track, _, plan, follows), increment in zip(
+    for (variable, _, plan, follows), increment in zip(
         trial.joint.steps, trial.increments, strict=True
     ):
-        if track not in profile.of_tracks:
+        if variable not in profile.of_variables:
             continue
-        used, links = state.nesting.fields_of(track), list(plan.updates)
-        if track.family in noises:
+        used, auxiliary_orders = state.nesting.fields_of(variable), list(plan.updates)
+        if variable.group in noises:
             labels, noise = (
                 np.zeros(len(increment), np.intp),
-                largest(fields.comm, noises[track.family]),
+                largest(fields.comm, noises[variable.group]),
             )
         else:
             labels = (~used[fields.labels] | system.conditions.fixed).astype(np.intp)
             noise = of_u.noise[used].max(initial=0.0)
-        whole, memory = _AsOneField(fields.comm, labels), state.memory.of(track.prefix)
+        whole, memory = _AsOneField(fields.comm, labels), state.memory.of(variable.prefix)
         vectors, errors, new_sizes = local_error.differences(
             memory, plan, increment, top_degree, whole, labels[:0], labels[:0]
         )
-        if "velocity" in links and track in profile.given:
+        if "velocity" in auxiliary_orders and variable in profile.given:
             # A given operand's velocity is only a difference, with a kink wherever a step changes.
             # Degree 0 judges the first step, which starts from the true velocity.
-            errors[links.index("velocity"), 1:] = errors[0, 1:] / span.dt
+            errors[auxiliary_orders.index("velocity"), 1:] = errors[0, 1:] / span.dt
         # An operand may hold t, which is rounded too.
         noise = (
             abs(follows.gain) * noise + _ULPS * math.ulp(trial.end.time) * errors[0, 0, 0] / span.dt
         )
-        names = [track.prefix + link for link in links]
-        fading = local_error.fading(tuple(links), (profile.of_tracks[track],), is_operand=True)
+        names = [variable.prefix + link for link in auxiliary_orders]
+        fading = local_error.fading(
+            tuple(auxiliary_orders), (profile.of_variables[variable],), is_operand=True
+        )
         sizes = control.remembered(names, new_sizes, fading.orders, span)
-        allowed = _relative(of_u.tolerance, of_u.sizes[used]).of_links(links, sizes, span)
-        per_value = np.array([[span.dt ** -LEVELS[link]] for link in links])
+        allowed = _relative(of_u.tolerance, of_u.sizes[used]).of_links(
+            auxiliary_orders, sizes, span
+        )
+        per_value = np.array([[span.dt ** -DERIVATIVE_COUNT[link]] for link in auxiliary_orders])
         peaks = np.maximum(sizes, new_sizes)
         rounding = ROUNDING * peaks + (noise + ROUNDING * peaks[0]) * per_value
         weighed = fading.weigh(
             errors, allowed, rounding, span, control.tightening, control.lasting, start, ratios
         )
         by_name = dict(zip(names, vectors, strict=True))
-        results.append(TrackErrors(weighed, by_name, new_sizes, sizes, fading))
+        results.append(VariableErrors(weighed, by_name, new_sizes, sizes, fading))
     return results
 
 
-def least_loss_at_degree_1(tracks: list[TrackErrors]) -> float:
+def least_loss_at_degree_1(variables: list[VariableErrors]) -> float:
     """Return the factor by which all operands' errors would grow, from degree 2 to degree 1.
 
     u inherits those errors, which its own differences do not foretell where it is linear in t.
     """
-    errors = (track.weighed.errors for track in tracks)
+    errors = (variable.weighed.errors for variable in variables)
     return min((own[1] / own[2] for own in errors if own[2]), default=0.0)
 
 

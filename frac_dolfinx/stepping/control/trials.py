@@ -84,7 +84,7 @@ class Trials:
             for link in step.plan.updates:
                 if link == "velocity":
                     # What the trials of a jump have suggested is no size.
-                    state.control.forget_sizes(step.track.prefix + link)
+                    state.control.forget_sizes(step.variable.prefix + link)
         if any("velocity" in step.plan.updates for step in trial.joint.steps[1:]):
             return trial
         tol = max(self._rtol / 10, _UNFELT)
@@ -98,5 +98,7 @@ class Trials:
 def _errors_of_degree(memory: Memory, trial: Trial, degree: int) -> dict[str, Floats]:
     errors: dict[str, Floats] = {}
     for step, increment in zip(trial.joint.steps, trial.increments, strict=True):
-        errors |= local_error.of_degree(memory.of(step.track.prefix), step.plan, increment, degree)
+        errors |= local_error.of_degree(
+            memory.of(step.variable.prefix), step.plan, increment, degree
+        )
     return errors

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from ...common.arrays import Floats
 from ..memory import Memory, Plan
 from ..scheme import Orders
-from ..schemes.backward_interpolation import L1, chain_plan, chain_updates, spans
+from ..schemes.backward_interpolation import L1, chain_plan, chain_updates, stencil_ratios
 
 
 @dataclass(frozen=True)
@@ -23,5 +23,5 @@ class AfterJump(L1):
         """Return the substitution for the next step."""
         jump = None if memory.prefix else self.jump
         return chain_plan(
-            memory, orders, dt, chain_updates(memory, dt, spans(memory, dt, 1), {}, jump)
+            memory, orders, dt, chain_updates(memory, dt, stencil_ratios(memory, dt, 1), {}, jump)
         )

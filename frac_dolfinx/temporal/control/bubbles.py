@@ -15,7 +15,7 @@ from ...numerics.jit import compiled
 from ..history import History
 from ..memory import Memory, Plan
 from ..scheme import Orders
-from ..schemes.backward_interpolation import Correction, chain_plan, chain_updates, links
+from ..schemes.backward_interpolation import Correction, auxiliary_orders, chain_plan, chain_updates
 from ..stencils import MAX_DEGREE, bubble_slope
 
 
@@ -37,7 +37,7 @@ class _Bubble(NamedTuple):
 def _bubble(
     ratios: tuple[float, ...], dt: float, orders: Orders, name: str, remembers: bool
 ) -> _Bubble:
-    return _Bubble(*_integrate(bubble_slope(ratios), dt, links(orders)[name], remembers))
+    return _Bubble(*_integrate(bubble_slope(ratios), dt, auxiliary_orders(orders)[name], remembers))
 
 
 @compiled
@@ -99,7 +99,9 @@ def plan_with_bubbles(
         corrections[name] = Correction(bubble.slope, bubble.mean, size)
         history, factors = memory[name], bubble.on_operators
         if history.kernels or history.tempering:
-            factors = _with_kernels(bubble, history, links(orders)[name], ratios[name], dt)
+            factors = _with_kernels(
+                bubble, history, auxiliary_orders(orders)[name], ratios[name], dt
+            )
         known.append((factors, size))
     spanned = {name: own[: degree - 1] for name, own in ratios.items()}
     plan = chain_plan(memory, orders, dt, chain_updates(memory, dt, spanned, corrections))

@@ -14,7 +14,7 @@ import numpy as np
 from ...common.arrays import Floats, Ints
 from ...numerics.jit import compiled
 from ..memory import Memory, Plan
-from ..schemes.backward_interpolation import LEVELS, links
+from ..schemes.backward_interpolation import DERIVATIVE_COUNT, auxiliary_orders
 from ..stencils import error_stencils
 
 ROUNDING = 1e-14
@@ -153,7 +153,13 @@ class Tolerance:
             return self.atol + self.rtol * sizes
         # An error in the velocity goes on adding to u, up to the last requested time.
         per_u = np.array(
-            [[(span.end if LEVELS[name] > 0 else span.horizon) ** -LEVELS[name]] for name in names]
+            [
+                [
+                    (span.end if DERIVATIVE_COUNT[name] > 0 else span.horizon)
+                    ** -DERIVATIVE_COUNT[name]
+                ]
+                for name in names
+            ]
         )
         least = np.array([[_LEAST_OF_U[name]] for name in names]) * per_u * sizes[0]
         return self.atol * per_u + self.rtol * np.maximum(sizes, least)
@@ -272,8 +278,8 @@ def fading(
     for field, operators in enumerate(acting):
         if operators or not any(acting):
             own, total = operators or Acting((), 0.0)
-            *lower, top = sorted(links((0.0, *own)), key=LEVELS.__getitem__)
+            *lower, top = sorted(auxiliary_orders((0.0, *own)), key=DERIVATIVE_COUNT.__getitem__)
             table[[names.index(name) for name in lower], field] = 1.0
             if not is_operand or max(own) > 0:
-                table[names.index(top), field] = min(max(total - LEVELS[top], 0.0), 1.0)
+                table[names.index(top), field] = min(max(total - DERIVATIVE_COUNT[top], 0.0), 1.0)
     return Fading(table, float(np.nanmax(table)), np.where(np.isnan(table[0]), np.inf, _TINY))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from ...common.arrays import Floats
 from ..memory import Memory, Plan
 from ..scheme import Orders
-from ..schemes.backward_interpolation import BackwardInterpolation, spans
+from ..schemes.backward_interpolation import BackwardInterpolation, stencil_ratios
 from .bubbles import plan_with_bubbles
 
 WEIGHTS = {3: (-0.06, 1.315), 4: (0.025, 1.505)}
@@ -27,7 +27,7 @@ class Corrected(BackwardInterpolation):
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
         """Return the substitution for the next step."""
-        ratios = spans(memory, dt, self.degree)
+        ratios = stencil_ratios(memory, dt, self.degree)
         names = (name for name in ratios if memory.prefix + name in self.bubbles)
         bubbles = {name: self.bubbles[memory.prefix + name] for name in names}
         return plan_with_bubbles(memory, orders, dt, ratios, bubbles).plan

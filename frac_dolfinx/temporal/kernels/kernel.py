@@ -34,7 +34,7 @@ class _UndefinedError(ValueError):
     """The kernel has no finite value at some age."""
 
 
-class Kernel:
+class KernelTable:
     """Evaluates and integrates a function of the age, which may be singular at 0.
 
     Attributes:
@@ -52,7 +52,7 @@ class Kernel:
     def __str__(self) -> str:
         return f"The kernel {getattr(self._function, '__name__', self._function)} of Convolution"
 
-    def __deepcopy__(self, _: object) -> "Kernel":
+    def __deepcopy__(self, _: object) -> "KernelTable":
         return self
 
     def forget(self) -> None:

@@ -19,9 +19,9 @@ from ...numerics.scans import add_multiple, multiple_plus
 from ..history import History
 from ..memory import Memory, Plan, Update
 from ..scheme import Orders, Scheme
-from ..stencils import MAX_DEGREE, prediction_stencil, slope_stencil
+from ..stencils import MAX_DEGREE, derivative_stencil, prediction_stencil
 
-LEVELS = {"u": 0, "velocity": 1, "integral": -1, "second_integral": -2}
+DERIVATIVE_COUNT = {"u": 0, "velocity": 1, "integral": -1, "second_integral": -2}
 """How many times u is differentiated to give each link."""
 
 # A step this much longer than an earlier one would magnify any jump that the short one resolved.
@@ -29,14 +29,14 @@ _MAX_GROWTH = 10.0
 
 
 @functools.lru_cache(maxsize=16)
-def links(orders: Orders) -> dict[str, Floats]:
+def auxiliary_orders(orders: Orders) -> dict[str, Floats]:
     """Return what remains of each operator's order on each link in use: NaN on all but one."""
     levels = np.array(
         [math.ceil(order) - 1 if order > 0 else math.floor(order) for order in orders]
     )
     return {
         name: np.where(levels == level, np.array(orders) - level, np.nan)
-        for name, level in LEVELS.items()
+        for name, level in DERIVATIVE_COUNT.items()
         if levels.min() <= level <= levels.max()
     }
 
@@ -93,12 +93,12 @@ class BackwardInterpolation(Scheme):
                 starts.get(name, np.zeros_like(value)),
                 tol if (remaining % 1 > 0).any() else None,
             )
-            for name, remaining in links(orders).items()
+            for name, remaining in auxiliary_orders(orders).items()
         }
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
         """Return the substitution for the next step."""
-        updates = chain_updates(memory, dt, spans(memory, dt, self.degree), {})
+        updates = chain_updates(memory, dt, stencil_ratios(memory, dt, self.degree), {})
         return chain_plan(memory, orders, dt, updates)
 
 
@@ -121,14 +121,14 @@ class Correction(NamedTuple):
     size: Floats
 
 
-def spans(memory: Memory, dt: float, degree: int) -> dict[str, tuple[float, ...]]:
+def stencil_ratios(memory: Memory, dt: float, degree: int) -> dict[str, tuple[float, ...]]:
     """Return the earlier steps, over `dt`, that each link's polynomial spans."""
     ratios = safe_ratios(memory, dt, degree)
     if degree > 1:
         return dict.fromkeys(memory.histories, ratios)
     # At degree 1 an integral would be less accurate than L1's derivatives.
     return {
-        name: safe_ratios(memory, dt, 2) if LEVELS[name] < 0 else ratios
+        name: safe_ratios(memory, dt, 2) if DERIVATIVE_COUNT[name] < 0 else ratios
         for name in memory.histories
     }
 
@@ -155,14 +155,14 @@ def chain_updates(
             add_multiple(result, factor * other.mean, other.size)
         return result
 
-    stencil = slope_stencil(ratios["u"])
+    stencil = derivative_stencil(ratios["u"])
     updates = {"u": Update(1.0, jump, stencil)}
     if "velocity" in ratios:
         offset = mismatch("u", "velocity", stencil, 1.0)
         updates["velocity"] = Update(stencil.item(0) / dt, offset, stencil)
     for name, integrand in (("integral", "u"), ("second_integral", "integral")):
         if name in ratios:
-            stencil, (gain, inherited, _) = slope_stencil(ratios[name]), updates[integrand]
+            stencil, (gain, inherited, _) = derivative_stencil(ratios[name]), updates[integrand]
             offset = mismatch(name, integrand, stencil, -(share := dt / stencil.item(0)))
             if inherited is not None:
                 add_multiple(offset, share, inherited)
@@ -196,7 +196,7 @@ def predicted(memory: Memory, dt: float, degree: int) -> Floats | None:
 def chain_plan(memory: Memory, orders: Orders, dt: float, updates: dict[str, Update]) -> Plan:
     """Return the plan that applies each operator to its link, given how the links advance."""
     plan = None
-    for name, remaining in links(orders).items():
+    for name, remaining in auxiliary_orders(orders).items():
         history, (gain, offset, stencil) = memory[name], updates[name]
         new, old = history.weights(remaining, dt, stencil)
         if plan is None:

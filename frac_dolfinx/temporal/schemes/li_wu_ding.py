@@ -6,7 +6,7 @@ from ...common.arrays import Floats
 from ..history import History
 from ..memory import Memory, Plan, Update
 from ..scheme import Orders, Scheme
-from ..stencils import slope_stencil
+from ..stencils import derivative_stencil
 from .backward_interpolation import chain_plan
 
 
@@ -39,4 +39,4 @@ class LiWuDing(Scheme):
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
         """Return the substitution for the next step."""
         # A history counts increments before the start as zero, which is u^(-1) = u^0.
-        return chain_plan(memory, orders, dt, {"u": Update(stencil=slope_stencil((1.0,)))})
+        return chain_plan(memory, orders, dt, {"u": Update(stencil=derivative_stencil((1.0,)))})

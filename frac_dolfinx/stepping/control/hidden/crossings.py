@@ -35,11 +35,11 @@ def jumps_across(system: System, trial: Trial, error: JointPlan, delta: Floats) 
         error: That of the error.
         delta: The error's increment.
     """
-    rest, found = system.rest, []
-    assert rest is not None
+    remainder, found = system.remainder, []
+    assert remainder is not None
     # The last leaves the terms as the trial has.
     for part in (-_BESIDE, 1.0, 1 + _BESIDE, 0.0):
-        found.append(rest.at(Perturbed(trial.joint, error, delta, part), trial.delta))
+        found.append(remainder.at(Perturbed(trial.joint, error, delta, part), trial.delta))
     before, end, after, start = found
     ordered = before, start, end, after
     residual = _jump(*(own.residual for own in ordered))

@@ -9,7 +9,7 @@ from ufl import classes
 
 from ....common.arrays import Floats
 from ....common.parallel import extremes
-from ....language.algebra.event_functions import Signal
+from ....language.algebra.event_functions import EventFunction
 from ....language.algebra.scalars import evaluate, rounding_in
 from ....language.types import Expr
 from ....spaces.dofs import bounding_box, owned
@@ -47,27 +47,31 @@ class Curve(NamedTuple):
         return np.minimum(self.noise, clear) if clear > self.rounding else self.noise
 
 
-def sampled(signals: list[Signal], grid: Floats, msh: mesh.Mesh) -> list[Curve]:
+def pointwise(event_functions: list[EventFunction], grid: Floats, msh: mesh.Mesh) -> list[Curve]:
     """Return the signals' finite values, at several places if they vary in space. Collective."""
     curves = []
-    for signal in signals:
-        own = grid[::4] if signal.places else grid
-        given = {node: spread(node, msh)[:, None] for node in signal.places}
-        noise = rounding_in(signal.expr, given | {signal.variable: own[::_SPARSELY]})
+    for event_function in event_functions:
+        own = grid[::4] if event_function.places else grid
+        given = {node: spread(node, msh)[:, None] for node in event_function.places}
+        noise = rounding_in(
+            event_function.expr, given | {event_function.variable: own[::_SPARSELY]}
+        )
         noise = np.nan_to_num(np.atleast_2d(noise)).repeat(_SPARSELY, axis=1)[:, : len(own)]
-        rows = np.atleast_2d(evaluate(signal.expr, given | {signal.variable: own}))
+        rows = np.atleast_2d(evaluate(event_function.expr, given | {event_function.variable: own}))
         for values, cancelled in zip(rows, noise, strict=True):
             if (finite := np.isfinite(values)).sum() > 1:
-                curves.append(_curve(own[finite], values[finite], cancelled[finite], signal))
+                curves.append(
+                    _curve(own[finite], values[finite], cancelled[finite], event_function)
+                )
     return curves
 
 
-def _curve(grid: Floats, values: Floats, cancelled: Floats, signal: Signal) -> Curve:
+def _curve(grid: Floats, values: Floats, cancelled: Floats, event_function: EventFunction) -> Curve:
     from scipy.ndimage import maximum_filter1d
 
     # The far tail of a bell underflows in steps.
     level = np.maximum(ROUNDING * np.abs(values), np.finfo(float).tiny)
-    if signal.is_of_time:
+    if event_function.is_of_time:
         # Or a ringing that dies away would hold up the steps until it underflows.
         level = np.maximum.accumulate(level)
     with np.errstate(all="ignore"):

@@ -3,17 +3,23 @@
 from dolfinx import mesh
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from ....language.algebra.event_functions import Signal
+from ....language.algebra.event_functions import EventFunction
 from .curves import spread
 
 
 class Parameters:
     """The `Constant`s and `Function`s in some signals, as far as a scan sees them."""
 
-    def __init__(self, signals: list[Signal], msh: mesh.Mesh) -> None:
-        held = ((own, signal) for signal in signals for own in extract_constants(signal.expr))
+    def __init__(self, event_functions: list[EventFunction], msh: mesh.Mesh) -> None:
+        held = (
+            (own, event_function)
+            for event_function in event_functions
+            for own in extract_constants(event_function.expr)
+        )
         self._constants = [constant.value for constant, own in held if constant not in own.parts]
-        places = dict.fromkeys(node for signal in signals for node in signal.places)
+        places = dict.fromkeys(
+            node for event_function in event_functions for node in event_function.places
+        )
         self._functions, self._mesh = [node for node in places if extract_coefficients(node)], msh
         self._scanned = self._latest = self._values()
         self._time: float | None = None

@@ -13,14 +13,14 @@ from ufl.core.expr import Expr
 
 from ....common.arrays import Floats, Ints, Mask
 from ....common.parallel import extremes
-from ....language.algebra.event_functions import TIME, Signal
+from ....language.algebra.event_functions import TIME, EventFunction
 from ....language.algebra.scalars import evaluate
 from ....spaces.dofs import assign, cell_dofs
 from ....spaces.fields import Fields, field_components
 from ...attempt import Trial
 from ...clock import Instant
 from . import features
-from .curves import POINTS, sampled, spread
+from .curves import POINTS, pointwise, spread
 from .features import Features
 from .path import Path, Values
 from .spikes import narrow
@@ -71,10 +71,14 @@ class _Turns(NamedTuple):
 class _Argument:
     """A number that is made of u, and the peaks and the edges of its functions."""
 
-    def __init__(self, signals: list[Signal], msh: mesh.Mesh) -> None:
-        self._signals, self._mesh = signals, msh
-        self._variable, self._parts = signals[0].variable, signals[0].parts
-        self._places = list(dict.fromkeys(node for signal in signals for node in signal.places))
+    def __init__(self, event_functions: list[EventFunction], msh: mesh.Mesh) -> None:
+        self._event_functions, self._mesh = event_functions, msh
+        self._variable, self._parts = event_functions[0].variable, event_functions[0].parts
+        self._places = list(
+            dict.fromkeys(
+                node for event_function in event_functions for node in event_function.places
+            )
+        )
         self.forget()
 
     def forget(self) -> None:
@@ -109,9 +113,9 @@ class _Argument:
         found = np.zeros(turn.shape, dtype=bool)
         for left, _, right in _ahead(peaks, end, turn, 1):
             found = (left > 0) & (right < 1)
-        for signal in self._signals:
+        for event_function in self._event_functions:
             inner, at_end, outer = (
-                evaluate(signal.expr, places | {self._variable: own})
+                evaluate(event_function.expr, places | {self._variable: own})
                 for own in (turn, end, 2 * end - turn)
             )
             usual = _SURPRISE * np.abs(outer - at_end) + _ROUNDING * np.abs(at_end)
@@ -127,8 +131,8 @@ class _Argument:
         if lowest < self._start or highest > self._end or is_coarse:
             self._start, self._end = lowest - _MARGIN * width, highest + _MARGIN * width
             grid = np.linspace(self._start, self._end, POINTS // 4)
-            curves = sampled(self._signals, grid, self._mesh)
-            spikes = narrow(self._signals, grid, self._mesh).spikes
+            curves = pointwise(self._event_functions, grid, self._mesh)
+            spikes = narrow(self._event_functions, grid, self._mesh).spikes
             self._peaks = features.innermost(features.peaks(curves, features.DEPTH), spikes)
             self._edges = features.edges(curves)
         return _within(self._peaks, lowest, highest), _within(self._edges, lowest, highest)
@@ -166,7 +170,7 @@ def _shared_nodes(spaces: list[fem.FunctionSpace]) -> Ints:
 class PeaksInUnknown:
     """The peaks of the functions of u, on the values that their arguments have taken."""
 
-    def __init__(self, signals: list[Signal], fields: Fields) -> None:
+    def __init__(self, event_functions: list[EventFunction], fields: Fields) -> None:
         nodal = {
             component: space
             for own, space in zip(field_components(fields.V), fields.spaces, strict=True)
@@ -175,15 +179,18 @@ class PeaksInUnknown:
         }
         known = {TIME.component, *nodal}
         of_u = [
-            signal
-            for signal in signals
-            if not signal.is_of_time and all(p.component in known for p in signal.parts.values())
+            event_function
+            for event_function in event_functions
+            if not event_function.is_of_time
+            and all(p.component in known for p in event_function.parts.values())
         ]
         self._arguments = [
             _Argument([own for own in of_u if own.variable == variable], fields.V.mesh)
-            for variable in dict.fromkeys(signal.variable for signal in of_u)
+            for variable in dict.fromkeys(event_function.variable for event_function in of_u)
         ]
-        self._parts = sorted({part for signal in of_u for part in signal.parts.values()} - {TIME})
+        self._parts = sorted(
+            {part for event_function in of_u for part in event_function.parts.values()} - {TIME}
+        )
         self._operators = sorted({part.operator for part in self._parts} - {0})
         self._path = Path([], [])
         if self._parts:

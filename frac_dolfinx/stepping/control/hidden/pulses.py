@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import mesh
 
 from ....common.arrays import Floats
-from ....language.algebra.event_functions import Signal
+from ....language.algebra.event_functions import EventFunction
 from . import features
-from .curves import POINTS, sampled
+from .curves import POINTS, pointwise
 from .features import Features
 from .spikes import narrow
 
@@ -26,19 +26,25 @@ _INSIDE = 0.7
 class Pulses:
     """The peaks and the edges of the functions of t, between two times."""
 
-    def __init__(self, signals: list[Signal], msh: mesh.Mesh, start: float, end: float) -> None:
-        self.start, own, curves = start, [signal for signal in signals if signal.is_of_time], []
+    def __init__(
+        self, event_functions: list[EventFunction], msh: mesh.Mesh, start: float, end: float
+    ) -> None:
+        self.start, own, curves = (
+            start,
+            [event_function for event_function in event_functions if event_function.is_of_time],
+            [],
+        )
         self._flash = math.inf
         spikes, sharp, ranges = [], [], []
         for fractions in (np.linspace(0, 1, POINTS), _NEAR_START) if own else ():
             grid = start + (end - start) * fractions
-            for signal in own:
-                curves += (found := sampled([signal], grid, msh))
-                between = narrow([signal], grid, msh)
+            for event_function in own:
+                curves += (found := pointwise([event_function], grid, msh))
+                between = narrow([event_function], grid, msh)
                 spikes.append(between.spikes)
                 sharp.append(between.edges)
                 ranges += features.wandering(found, features.DEPTH)
-                if signal.is_bound:
+                if event_function.is_bound:
                     # Only the very tip of a bound may matter, so all of its pulse is resolved.
                     tips = features.joined([features.peaks(found, features.DEPTH), between.spikes])
                     ranges += zip(tips.lefts, tips.rights, tips.rights - tips.lefts, strict=True)

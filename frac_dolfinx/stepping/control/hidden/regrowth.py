@@ -37,11 +37,11 @@ def hides_growth(state: State, system: System, trial: Trial, measured: Measureme
 def _response(state: State, system: System, trial: Trial, probe: Floats) -> Floats:
     """Return the increment of the linearised step, from rest at `probe`."""
     joint, linearised = trial.joint, system.linearised
-    gains = state.nesting.gains_at_rest(trial.reading)
+    gains = state.nesting.gains_at_rest(trial.step_orders)
     # An integral takes the displacement in within the step, or its weight would act on δ alone.
-    for family, own in gains.items():
-        weights = joint.sampled[family].weights if family in joint.sampled else joint.weights
-        for k, operator in enumerate(family.outputs):
+    for group, own in gains.items():
+        weights = joint.pointwise[group].weights if group in joint.pointwise else joint.weights
+        for k, operator in enumerate(group.outputs):
             if operator.nominal < 0 and not (own[k] or np.ndim(weights[k])):
                 own[k] = weights[k]
     operands = linearised.operand_changes(Displaced(joint, gains, probe, {}), 0 * probe)

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import mesh
 
 from ....common.arrays import Floats
-from ....language.algebra.event_functions import Signal, inner_arguments
+from ....language.algebra.event_functions import EventFunction, inner_arguments
 from ....language.algebra.scalars import evaluate, rounding_in
 from ....language.types import Expr
 from .curves import ROUNDING, spread
@@ -42,19 +42,19 @@ class Narrow(NamedTuple):
     edges: Features
 
 
-def narrow(signals: list[Signal], grid: Floats, msh: mesh.Mesh) -> Narrow:
+def narrow(event_functions: list[EventFunction], grid: Floats, msh: mesh.Mesh) -> Narrow:
     """Return it for the signals between the points of a grid. Collective."""
     spikes, edges = [], []
-    for signal in signals:
-        given = {node: spread(node, msh)[:, None, None, None] for node in signal.places}
-        for argument in inner_arguments(signal):
-            centres, cells = _nearest_to_zero(argument, signal.variable, grid)
+    for event_function in event_functions:
+        given = {node: spread(node, msh)[:, None, None, None] for node in event_function.places}
+        for argument in inner_arguments(event_function):
+            centres, cells = _nearest_to_zero(argument, event_function.variable, grid)
             offsets = np.maximum(cells * _OFFSETS[:, None], _NEAREST * np.abs(centres))
-            points = given[signal.variable] = centres + np.array([-offsets, offsets])
+            points = given[event_function.variable] = centres + np.array([-offsets, offsets])
             if not centres.size:
                 continue
             values, noise = (
-                how(signal.expr, given).reshape(-1, *points.shape)
+                how(event_function.expr, given).reshape(-1, *points.shape)
                 for how in (evaluate, rounding_in)
             )
             with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from ....temporal.control.controller import FIRST_STEP_CAUTION, ControlState
 from ....temporal.control.local_error import Span
 from ...attempt import Trial
 from ..measurement import Measurement
-from ..operand_errors import TrackErrors
+from ..operand_errors import VariableErrors
 
 SHORTER = 1e-6
 """The far shorter step is this part of the shortest."""
@@ -35,7 +35,7 @@ def _motions(fields: Fields, trials: tuple[Trial, Trial], name: str) -> Floats:
     return between if name == "u" else between * (near < far)
 
 
-def _misses_in_motion(fields: Fields, trials: tuple[Trial, Trial], own: TrackErrors) -> bool:
+def _misses_in_motion(fields: Fields, trials: tuple[Trial, Trial], own: VariableErrors) -> bool:
     """Return whether a first step misses its share of the tolerance where nothing jumps."""
     errors, _, link, field = own.weighed
     name, later = list(own.vectors)[link], trials[0]
@@ -52,7 +52,7 @@ def lower_shortest(
     span: Span,
 ) -> None:
     """Allow shorter steps if the motion between a trial and a shorter one matters. Collective."""
-    own, worst = measured.tracks[0], 0.0
+    own, worst = measured.variables[0], 0.0
     for name, orders, sizes in zip(own.vectors, own.fading.orders, own.sizes, strict=True):
         if name in ("u", "velocity"):
             lasting = np.nan_to_num((span.dt / span.horizon) ** (1 - orders))
