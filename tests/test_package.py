@@ -93,3 +93,15 @@ def test_the_snippets_of_a_page_run_and_print_what_it_says(page, tmp_path, monke
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_only_compat_uses_private_names_of_dependencies():
+    public_namedtuple_methods = {"_replace", "_asdict"}
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "compat.py"}:
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        defined |= {node.id for node in nodes if isinstance(node, ast.Name)}
+        defined |= {node.attr for node in attributes if getattr(node.value, "id", "") == "self"}
+        private = {node.attr for node in attributes if re.match("_[a-z]", node.attr)}
+        assert private <= defined | public_namedtuple_methods, path

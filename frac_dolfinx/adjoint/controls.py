@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from ..common.arrays import Floats
 from ..common.errors import ConvergenceError
 from ..common.parallel import largest, on_any_rank, reduce_sum
+from ..compat import share_vector
 from ..language.operands import component_of
 from ..language.types import Data, Expr
 from ..spaces.dofs import assign, check_function, owned, values_of
@@ -24,7 +25,7 @@ _DISTURBANCE = 1e-4
 def shares_values(item: object, other: object) -> bool:
     """Return whether two things are one, or are functions on one vector, as u and u.sub(i) are."""
     if isinstance(item, fem.Function) and isinstance(other, fem.Function):
-        return item._cpp_object.x is other._cpp_object.x
+        return share_vector(item, other)
     return item is other
 
 

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from ..common.calls import public_call
 from ..common.parallel import on_any_rank
+from ..compat import form_cache
 from ..language.types import Data
 from ..linalg.options import SolverOptions
 from ..solvers.stationary import solution_of, without_time
@@ -93,11 +94,11 @@ def gradient(
             raise ValueError("Without time there is no initial value, so u cannot be a control.")
         options, objects = SolverOptions(petsc_options, None), (F, u, *items, *conditions)
         key = [*map(id, objects)], dict(petsc_options or {}), hash(msh.geometry.x.tobytes())
-        # UFL keeps this dictionary for libraries. The objects in it keep their ids from reuse.
-        old_key, _, problem = J._cache.pop(_KEY, (None, (), None))
+        # The cached objects keep their ids from reuse.
+        old_key, _, problem = form_cache(J).pop(_KEY, (None, (), None))
         if on_any_rank(msh.comm, key != old_key):
             problem = _Problem(J, items, F, u, conditions, options)
-        J._cache[_KEY], before = (key, objects, problem), u.x.array.copy()
+        form_cache(J)[_KEY], before = (key, objects, problem), u.x.array.copy()
         try:
             return problem()
         except BaseException:

@@ -21,6 +21,7 @@ from ufl.algorithms.analysis import (
 from ..common.arrays import Floats, Ints
 from ..common.errors import NonFiniteDataError, real_number
 from ..common.parallel import largest, on_any_rank, shared_errors
+from ..compat import share_vector
 from ..language.algebra.indices import flat_components
 from ..language.algebra.scalars import Scalar, is_uniform
 from ..language.time_operators import time_terms
@@ -100,7 +101,7 @@ class _Side:
             )
         if set(ufl.domain.extract_domains(bound)) - {u.function_space.mesh.ufl_domain()}:
             raise ValueError(f"{self._name} is on another mesh. Interpolate it onto this one.")
-        holds_u = any(own._cpp_object.x is u._cpp_object.x for own in extract_coefficients(bound))
+        holds_u = any(share_vector(own, u) for own in extract_coefficients(bound))
         if holds_u or extract_arguments(bound) or time_terms(bound):
             raise ValueError(
                 f"{self._name} may hold x, t and data only. For a bound that follows u, set a "

@@ -5,35 +5,14 @@ another moment. So signals are only noted when they arrive. At an accepted step,
 runs its handler for each signal that any rank has noted, and the handler may communicate.
 """
 
-import _signal
-import ctypes
 import itertools
 import threading
-from collections.abc import Callable
 from types import FrameType
-from typing import Any
 
 from mpi4py import MPI
 
+from ..compat import VALID_SIGNALS, SignalHandler, get_signal_handler, set_signal_handler
 from .parallel import on_any_rank, shared_errors
-
-type _Handler = Callable[[int, FrameType | None], Any]
-
-# The `signal` module wraps these in conversions to enums, which take longer than a small step.
-_SIGNALS = sorted(_signal.valid_signals())
-_sigaction = ctypes.CDLL(None).sigaction
-_ACTION = ctypes.create_string_buffer(512)
-"""Room for a `struct sigaction` of any platform."""
-
-
-def _set_python_handler(number: int, handler: _Handler) -> None:
-    """Replace Python's handler of a signal, and keep the C handler that runs before it.
-
-    `signal.signal` alone would remove a C handler such as that of `faulthandler.register`.
-    """
-    _sigaction(number, None, _ACTION)
-    _signal.signal(number, handler)
-    _sigaction(number, _ACTION, None)
 
 
 class _Holder:
@@ -47,7 +26,7 @@ class _Holder:
     """
 
     def __init__(self) -> None:
-        self.handlers: dict[int, _Handler] = {}
+        self.handlers: dict[int, SignalHandler] = {}
         self.pending: dict[int, FrameType | None] = {}
         self.handled_early: set[int] = set()
         self.may_abort = False
@@ -72,7 +51,7 @@ class _Holder:
 
     def forget(self) -> None:
         """Drop the handlers that have been restored, and keep any that an interrupt has skipped."""
-        self.handlers = {n: h for n, h in self.handlers.items() if _signal.getsignal(n) is self}
+        self.handlers = {n: h for n, h in self.handlers.items() if get_signal_handler(n) is self}
         self.handled_early.clear()
 
 
@@ -98,11 +77,11 @@ class HeldInterrupts:
         self._could_abort, _HOLDER.may_abort = _HOLDER.may_abort, False
         HeldInterrupts._depth += 1
         try:
-            handlers = map(_signal.getsignal, _SIGNALS)
-            for number in itertools.compress(_SIGNALS, map(callable, handlers)):
-                if (handler := _signal.getsignal(number)) is not _HOLDER:
+            handlers = map(get_signal_handler, VALID_SIGNALS)
+            for number in itertools.compress(VALID_SIGNALS, map(callable, handlers)):
+                if (handler := get_signal_handler(number)) is not _HOLDER:
                     _HOLDER.handlers[number] = handler
-                    _set_python_handler(number, _HOLDER)
+                    set_signal_handler(number, _HOLDER)
         except BaseException:
             self._leave()
             raise
@@ -124,8 +103,8 @@ class HeldInterrupts:
         try:
             for number, handler in _HOLDER.handlers.items():
                 # A callback of the user's may have set a handler of its own.
-                if _signal.getsignal(number) is _HOLDER:
-                    _set_python_handler(number, handler)
+                if get_signal_handler(number) is _HOLDER:
+                    set_signal_handler(number, handler)
         finally:
             try:
                 _HOLDER.deliver(list(_HOLDER.pending))

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_constants
 
+from ..compat import is_terminal, ufl_class_name
 from .nonlocal_terms import as_residual
 from .time_operators import TimeTerm
 from .types import Expr
@@ -44,8 +45,8 @@ class Digests:
             return [f"{float(expr):.10g}"]
         if isinstance(expr, classes.MultiIndex):
             return [int(i) if isinstance(i, classes.FixedIndex) else "free" for i in expr]
-        if expr._ufl_is_terminal_:
-            return ["unknown" if expr is self._u else expr._ufl_class_.__name__]
+        if is_terminal(expr):
+            return ["unknown" if expr is self._u else ufl_class_name(expr)]
         if isinstance(expr, classes.Sum):
             return sorted(self(term) for term in summands(expr))
         operands = [self(operand) for operand in expr.ufl_operands]
@@ -54,7 +55,7 @@ class Digests:
         # UFL wraps an inner product in a conjugate whenever it swaps the operands.
         if isinstance(expr, classes.Conj):
             return self._describe(expr.ufl_operands[0])
-        return [expr._ufl_class_.__name__, *operands]
+        return [ufl_class_name(expr), *operands]
 
     def _describe_term(self, term: TimeTerm) -> Sequence[object]:
         order, tempering, function, *_ = term.kernel

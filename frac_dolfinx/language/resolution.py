@@ -14,6 +14,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.checks import is_cellwise_constant
 
+from ..compat import with_operands
 from .algebra.indices import flat_components, shaped, without_variables
 from .algebra.linearity import LINEAR, Dependence
 from .fingerprint import Digests, short_hash
@@ -203,7 +204,7 @@ def _rewritten(expr: Expr, rule: Callable[[Expr, str], Expr | None]) -> Expr:
                 inside = node.side() if isinstance(node, classes.Restricted) else side
                 operands = [visit(operand, inside) for operand in node.ufl_operands]
                 is_same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-                result = node if is_same else node._ufl_expr_reconstruct_(*operands)
+                result = node if is_same else with_operands(node, *operands)
             results[node, side] = result
         return results[node, side]
 

@@ -13,6 +13,7 @@ from ufl.domain import extract_domains
 
 from ..common.arrays import Floats
 from ..common.errors import number_in, real_number
+from ..compat import UncompilableCoefficient
 from .algebra.scalars import is_uniform
 from .types import Expr, Order
 
@@ -54,7 +55,7 @@ class MemoryKernel(NamedTuple):
 VALUE, RATE = MemoryKernel(0.0), MemoryKernel(1.0)
 
 
-class TimeTerm(ufl.Coefficient):
+class TimeTerm(UncompilableCoefficient):
     """Stands in a form for a time operator applied to an operand.
 
     UFL takes it for a function that it knows nothing about, so it can never expand it, and no new
@@ -85,9 +86,9 @@ class TimeTerm(ufl.Coefficient):
         kernel, domain = self.kernel._replace(**changes), self.ufl_function_space().ufl_domain()  # type: ignore[arg-type]
         return TimeTerm(operand, kernel, domain, self.label + suffix)
 
-    def _ufl_signature_data_(self, renumbering: object) -> object:
-        # Whoever compiles a form asks for this, also if a derivative has silently lost the term.
-        raise TypeError(
+    def compilation_error(self) -> Exception:
+        """Return the error for a form of the user's that contains this time operator."""
+        return TypeError(
             f"{self} has a value and a derivative only inside the residual of a TimeStepper, which "
             "finds the Jacobian itself. In a form of your own, write a difference in its place."
         )

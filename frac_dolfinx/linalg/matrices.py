@@ -16,6 +16,7 @@ from dolfinx.fem import petsc
 
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank
+from ..compat import without_inodes
 from ..spaces.dofs import layout
 from ..spaces.fields import Fields
 from .garbage import as_context
@@ -168,16 +169,6 @@ def as_sparse(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.convert("aij", out=PETSc.Mat())
 
 
-def _without_inodes(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return a copy that does not group equal rows: on those, the LU of PETSc 3.25 can crash."""
-    copy = PETSc.Mat().create(matrix.comm)
-    copy.setSizes(matrix.sizes)
-    copy.setType("aij")
-    copy.setOption(PETSc.Mat.Option.USE_INODES, False)
-    copy.setPreallocationCSR(matrix.getValuesCSR())
-    return copy
-
-
 def combine(
     V: fem.FunctionSpace,
     terms: list[tuple[float, PETSc.Mat]],
@@ -193,7 +184,7 @@ def combine(
         for factor, matrix in terms:
             # PETSc skips a zero factor, and the pattern would then lack this matrix for good.
             out.axpy(factor or np.finfo(float).tiny, matrix, _Structure.DIFFERENT_NONZERO_PATTERN)
-        out = _without_inodes(out) if V.mesh.comm.size == 1 else out
+        out = without_inodes(out) if V.mesh.comm.size == 1 else out
     else:
         out.zeroEntries()
         for factor, matrix in terms:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..common.arrays import Floats
+from ..compat import numba_codegen
 from .jit import inlined, larger, smaller
 from .simd import WIDTH, Lanes, LanesType, aligned_zeros, greater, lesser, reinterpreted
 
@@ -62,17 +62,19 @@ def _gathered(_: Any, array: Any, function: Any, cells: Any) -> Any:
     """Return each power's coefficients. Loading whole cells is faster than four gathers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        view, zero = context.make_array(array)(context, builder, values[0]), cgutils.intp_t(0)
+        view, zero = context.make_array(array)(context, builder, values[0]), numba_codegen.intp_t(0)
         row = context.cast(builder, values[1], function, types.intp)
-        first = cgutils.get_item_pointer(context, builder, array, view, [row, zero, zero])
+        first = numba_codegen.get_item_pointer(context, builder, array, view, [row, zero, zero])
         cubic = ir.VectorType(context.get_value_type(array.dtype), 4)
         first = builder.bitcast(first, cubic.as_pointer())
 
         def shuffled(a: Any, b: Any, places: list[int]) -> Any:
-            return builder.shuffle_vector(a, b, ir.VectorType(cgutils.int32_t, len(places))(places))
+            return builder.shuffle_vector(
+                a, b, ir.VectorType(numba_codegen.int32_t, len(places))(places)
+            )
 
         def loaded(lane: int) -> Any:
-            cell = builder.extract_element(values[2], cgutils.int32_t(lane))
+            cell = builder.extract_element(values[2], numba_codegen.int32_t(lane))
             return builder.load(builder.gep(first, [cell], source_etype=cubic), align=1, typ=cubic)
 
         # These shuffles stay within blocks of four lanes, as the processor's quick ones do.

@@ -10,6 +10,8 @@ from typing import Any
 
 import numba
 
+from ..compat import NUMBA_NO_REFERENCE_COUNTING
+
 # Only fused multiply-add is allowed: reordering sums would undo the rounding tricks in `power`.
 _COMMON = {"fastmath": {"contract"}, "error_model": "numpy"}
 _INTERNAL = _COMMON | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -46,10 +48,10 @@ def _digest(source: Path) -> str:
 allocating_helper = numba.njit(**_INTERNAL)
 """For functions that only compiled code calls."""
 
-helper = numba.njit(_nrt=False, **_INTERNAL)
+helper = numba.njit(**NUMBA_NO_REFERENCE_COUNTING, **_INTERNAL)
 """The same, if they create no array. Counting references would cost as much as their work."""
 
-INLINED = _INTERNAL | {"_nrt": False, "forceinline": True}
+INLINED = _INTERNAL | NUMBA_NO_REFERENCE_COUNTING | {"forceinline": True}
 inlined = numba.njit(**INLINED)
 """The same, for a few lines inside a hot loop."""
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from ..compat import numba_codegen
 from .jit import inlined
 
 WIDTH = 16
@@ -53,8 +53,10 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, target: LanesTy
     vector = context.get_value_type(target)
     if not isinstance(kind, LanesType):
         scalar = context.cast(builder, value, kind, target.dtype)
-        first = builder.insert_element(vector(None), scalar, cgutils.int32_t(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, WIDTH)(None))
+        first = builder.insert_element(vector(None), scalar, numba_codegen.int32_t(0))
+        return builder.shuffle_vector(
+            first, first, ir.VectorType(numba_codegen.int32_t, WIDTH)(None)
+        )
     if kind == target:
         return value
     is_wider = target.dtype.bitwidth > kind.dtype.bitwidth
@@ -108,12 +110,12 @@ for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.i
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index_kind: Any, index: Any) -> Any:
     is_tuple = isinstance(index_kind, types.BaseTuple)
-    values = cgutils.unpack_tuple(builder, index) if is_tuple else [index]
+    values = numba_codegen.unpack_tuple(builder, index) if is_tuple else [index]
     kinds = index_kind if is_tuple else [index_kind]
     indices = [context.cast(builder, *pair, types.intp) for pair in zip(values, kinds, strict=True)]
-    indices += [cgutils.intp_t(0)] * (kind.ndim - len(indices))
+    indices += [numba_codegen.intp_t(0)] * (kind.ndim - len(indices))
     view = context.make_array(kind)(context, builder, array)
-    first = cgutils.get_item_pointer(context, builder, kind, view, indices)
+    first = numba_codegen.get_item_pointer(context, builder, kind, view, indices)
     return builder.bitcast(first, context.get_value_type(LanesType(kind.dtype)).as_pointer())
 
 
@@ -181,10 +183,10 @@ def total(_: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         vector, half = values[0], WIDTH
         while half := half // 2:
-            mask = ir.VectorType(cgutils.int32_t, half)
+            mask = ir.VectorType(numba_codegen.int32_t, half)
             halves = (mask(list(range(start, start + half))) for start in (0, half))
             vector = builder.fadd(*(builder.shuffle_vector(vector, vector, own) for own in halves))
-        result = builder.extract_element(vector, cgutils.int32_t(0))
+        result = builder.extract_element(vector, numba_codegen.int32_t(0))
         return context.cast(builder, result, lanes.dtype, types.float64)
 
     return types.float64(lanes), generate
@@ -197,7 +199,9 @@ def root(_: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         name, vector = f"llvm.sqrt.v{WIDTH}f{lanes.dtype.bitwidth}", values[0].type
         kind = ir.FunctionType(vector, [vector])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        return builder.call(
+            numba_codegen.get_or_insert_function(builder.module, kind, name), values
+        )
 
     return lanes(lanes), generate
 

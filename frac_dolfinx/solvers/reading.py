@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import ufl
 from dolfinx import fem
 
+from ..compat import share_vector
 from ..language.equation import Equation, take_apart
 from ..language.nonlocal_terms import Residual
 from ..language.types import Data, Expr
@@ -19,10 +20,9 @@ def read_equation(
 ) -> Equation:
     """Check the unknown, and take the residual apart as `take_apart` does."""
     check_function("u", u)
-    vector = u._cpp_object.x
 
     def is_view_of_u(function: Expr) -> bool:
-        shares = isinstance(function, fem.Function) and function._cpp_object.x is vector
+        shares = isinstance(function, fem.Function) and share_vector(function, u)
         return shares and function is not u
 
     equation = take_apart(F, u, t, is_view_of_u, at_start or {})

@@ -12,6 +12,7 @@ from dolfinx import fem, la, mesh
 
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank, shared_errors
+from ..compat import cpp_space, geometry_dofmap
 from ..numerics.scans import differ
 
 
@@ -53,7 +54,7 @@ def as_whole_function(u: Any) -> fem.Function:
 
 def same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     """Return whether two spaces have one mesh and element, and number their dofs alike."""
-    return _same_dofs(V._cpp_object, W._cpp_object, V.mesh.comm)
+    return _same_dofs(cpp_space(V), cpp_space(W), V.mesh.comm)
 
 
 def _same_dofs(V: Any, W: Any, comm: MPI.Comm) -> bool:
@@ -141,7 +142,7 @@ def leaf_spaces(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
 def cell_vertices(msh: mesh.Mesh) -> Floats:
     """Return the three coordinates of each vertex of each local cell."""
     corners = msh.ufl_cell().num_vertices
-    return msh.geometry.x[msh.geometry.dofmaps[0][:, :corners]]
+    return msh.geometry.x[geometry_dofmap(msh)[:, :corners]]
 
 
 def bounding_box(msh: mesh.Mesh) -> tuple[Floats, Floats]:
@@ -209,10 +210,9 @@ def checked_conditions(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC,
                 "dolfinx_mpc are not supported: for a periodic domain use a periodic mesh, such "
                 "as scifem makes."
             )
-        # After DOLFINx 0.11, bc.function_space is a Python wrapper and not the C++ space.
-        space = bc._cpp_object.function_space
-        is_own = V._cpp_object.contains(space) or (
-            not space.component() and _same_dofs(V._cpp_object, space, V.mesh.comm)
+        space = cpp_space(bc)
+        is_own = cpp_space(V).contains(space) or (
+            not space.component() and _same_dofs(cpp_space(V), space, V.mesh.comm)
         )
         if not is_own:
             raise ValueError(

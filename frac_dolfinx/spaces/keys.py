@@ -15,6 +15,7 @@ from dolfinx import fem, mesh
 
 from ..common.arrays import Floats, Ints
 from ..common.parallel import on_any_rank
+from ..compat import geometry_dofmap
 from .dofs import bounding_box, cell_dofs, cell_vertices, global_dofs, leaf_spaces, owned_size
 from .periodic import is_periodic, least_at_vertices
 
@@ -95,7 +96,7 @@ def _vertex_weights(V: fem.FunctionSpace, points: Floats) -> Ints:
 def partition_keys(V: fem.FunctionSpace) -> Ints:
     """Return a key for each owned dof that holds only on this very partition of the mesh."""
     geometry, comm = V.mesh.geometry, V.mesh.comm
-    nodes = geometry.input_global_indices[geometry.dofmaps[0]].ravel()
+    nodes = geometry.input_global_indices[geometry_dofmap(V.mesh)].ravel()
     layout = np.concatenate([nodes, global_dofs(V, cell_dofs(V)).ravel()])
     partition = hash_sum(comm, scramble(np.arange(len(layout)), layout, comm.rank))
     return scramble(global_dofs(V, np.arange(owned_size(V))), np.uint64(partition))

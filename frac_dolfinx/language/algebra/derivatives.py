@@ -8,6 +8,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
+from ...compat import with_operands
 from ..types import Expr
 
 _SATURATED = 20.0
@@ -61,7 +62,7 @@ def _guarded(integrand: Expr, unknowns: set[Expr] | None) -> Expr:
         elif all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
             rebuilt[node] = node
         else:
-            rebuilt[node] = node._ufl_expr_reconstruct_(*operands)
+            rebuilt[node] = with_operands(node, *operands)
     return rebuilt[integrand]
 
 
@@ -86,4 +87,4 @@ def _zero_at_pole(node: Expr, operands: list[Expr]) -> Expr:
     at_pole = ufl.eq(operands[0], 0)
     if isinstance(node, classes.Power) and not isinstance(operands[1], classes.RealValue):
         at_pole = ufl.And(at_pole, operands[1] < 0)
-    return ufl.conditional(at_pole, 0, node._ufl_expr_reconstruct_(*operands))
+    return ufl.conditional(at_pole, 0, with_operands(node, *operands))

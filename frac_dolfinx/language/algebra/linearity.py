@@ -8,6 +8,7 @@ from collections.abc import Collection
 
 from ufl import classes
 
+from ...compat import is_terminal
 from ..types import Expr
 
 KNOWN, LINEAR, NONLINEAR = 0, 1, 2
@@ -42,7 +43,7 @@ class Dependence:
     def _classify(self, expr: Expr) -> set[int]:
         if isinstance(expr, classes.Zero):
             return set()
-        if expr._ufl_is_terminal_:
+        if is_terminal(expr):
             return {LINEAR if expr in self._unknowns else KNOWN}
         operands = [self(operand) for operand in expr.ufl_operands]
         anywhere = set().union(*operands)

@@ -14,6 +14,7 @@ from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ...compat import is_terminal, with_operands
 from ..types import Expr
 from .linearity import KNOWN, LINEAR_IN_FIRST_OPERAND, NONLINEAR, Dependence
 from .scalars import is_uniform
@@ -94,7 +95,7 @@ class Separator:
             return [(factor, rest / denominator) for factor, rest in self(numerator)]
         if isinstance(expr, LINEAR_IN_FIRST_OPERAND):
             first, *others = expr.ufl_operands
-            return [(f, expr._ufl_expr_reconstruct_(rest, *others)) for f, rest in self(first)]
+            return [(f, with_operands(expr, rest, *others)) for f, rest in self(first)]
         return [(_ONE, expr)]
 
     def _sum(self, expr: Expr) -> Pieces:
@@ -128,7 +129,7 @@ def _ingredients(expr: Expr) -> set[Expr]:
     found, seen, waiting = set(), {expr}, [expr]
     while waiting:
         node = waiting.pop()
-        if node._ufl_is_terminal_ or isinstance(node, classes.Grad):
+        if is_terminal(node) or isinstance(node, classes.Grad):
             found.add(node)
         else:
             waiting += set(node.ufl_operands) - seen

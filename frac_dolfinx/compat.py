@@ -1,0 +1,117 @@
+"""Every use of a private or version-dependent name of UFL, DOLFINx, PETSc, Numba or Python.
+
+When a new version of a dependency breaks the package, the repair belongs in this file.
+"""
+
+import _signal
+import ctypes
+from collections.abc import Callable
+from types import FrameType
+from typing import Any
+
+from petsc4py import PETSc
+
+from numba.core import cgutils
+from numpy.typing import NDArray
+
+import ufl
+from dolfinx import fem, mesh
+
+# UFL
+
+
+def is_terminal(expr: ufl.core.expr.Expr) -> bool:
+    """Return whether a UFL expression has no operands."""
+    return bool(expr._ufl_is_terminal_)
+
+
+def ufl_class_name(expr: ufl.core.expr.Expr) -> str:
+    """Return the name of an expression's UFL class: "Coefficient" for a `fem.Function`."""
+    return str(expr._ufl_class_.__name__)
+
+
+def with_operands(expr: ufl.core.expr.Expr, *operands: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Return the same UFL operation, applied to other operands."""
+    return expr._ufl_expr_reconstruct_(*operands)
+
+
+def form_cache(form: ufl.Form) -> dict[str, Any]:
+    """Return the dictionary in which UFL lets libraries keep data for as long as a form lives."""
+    return form._cache
+
+
+class UncompilableCoefficient(ufl.Coefficient):
+    """A UFL coefficient that raises `compilation_error` if a form with it is compiled."""
+
+    def compilation_error(self) -> Exception:
+        """Return the exception to raise."""
+        raise NotImplementedError
+
+    def _ufl_signature_data_(self, renumbering: object) -> object:
+        # Every form compiler asks for the signature, even if a derivative has dropped the term.
+        raise self.compilation_error()
+
+
+# DOLFINx
+
+
+def share_vector(first: fem.Function, second: fem.Function) -> bool:
+    """Return whether two functions store their values in one vector, as u and u.sub(i) do."""
+    return first._cpp_object.x is second._cpp_object.x
+
+
+def cpp_space(holder: fem.FunctionSpace | fem.DirichletBC) -> Any:
+    """Return the C++ function space of a space or of a Dirichlet condition.
+
+    `bc.function_space` is the C++ space in DOLFINx 0.11, and a Python wrapper after it.
+    """
+    if isinstance(holder, fem.DirichletBC):
+        return holder._cpp_object.function_space
+    return holder._cpp_object
+
+
+def geometry_dofmap(msh: mesh.Mesh) -> NDArray[Any]:
+    """Return the geometry nodes of each cell. DOLFINx 0.11 keeps one such array per cell type."""
+    return msh.geometry.dofmaps[0]
+
+
+# PETSc
+
+
+def without_inodes(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy of a serial AIJ matrix without inodes, on which LU in PETSc 3.25 can crash."""
+    copy = PETSc.Mat().create(matrix.comm)
+    copy.setSizes(matrix.sizes)
+    copy.setType("aij")
+    copy.setOption(PETSc.Mat.Option.USE_INODES, False)
+    copy.setPreallocationCSR(matrix.getValuesCSR())
+    return copy
+
+
+# Numba
+
+numba_codegen = cgutils
+"""Numba's internal helpers for writing LLVM code."""
+NUMBA_NO_REFERENCE_COUNTING = {"_nrt": False}
+"""The option of `numba.njit` for functions that allocate no array."""
+
+# Python
+
+type SignalHandler = Callable[[int, FrameType | None], Any]
+
+# The `signal` module converts these results to enums, which takes longer than a small time step.
+VALID_SIGNALS = sorted(_signal.valid_signals())
+get_signal_handler = _signal.getsignal
+_sigaction = ctypes.CDLL(None).sigaction
+_saved_action = ctypes.create_string_buffer(512)
+"""Room for a `struct sigaction` of any platform."""
+
+
+def set_signal_handler(number: int, handler: SignalHandler) -> None:
+    """Replace Python's handler of a signal, and keep the C handler that runs before it.
+
+    `signal.signal` alone would remove a C handler such as that of `faulthandler.register`.
+    """
+    _sigaction(number, None, _saved_action)
+    _signal.signal(number, handler)
+    _sigaction(number, _saved_action, None)
