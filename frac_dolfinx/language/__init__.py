@@ -1,1 +1,1 @@
-"""Dt, Jt and nonlocal terms, and how a residual is taken apart. UFL only."""
+"""The operators Dt, Jt and A(u, v) in UFL, and the symbolic splitting of a residual."""

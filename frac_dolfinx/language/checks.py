@@ -1,4 +1,4 @@
-"""Refuse a residual whose parts do not belong together."""
+"""Reject a residual with complex numbers, a trial function, or objects from another mesh."""
 
 from collections.abc import Iterable
 
@@ -12,19 +12,19 @@ from .nonlocal_terms import Residual
 from .types import Expr
 
 
-def check_real(parts: Iterable[Expr]) -> None:
-    """Refuse a complex number."""
-    for part in parts:
-        for number in extract_type(part, classes.ComplexValue):
+def check_real(expressions: Iterable[Expr]) -> None:
+    """Raise `TypeError` if any of the expressions contains a complex number."""
+    for expr in expressions:
+        for number in extract_type(expr, classes.ComplexValue):
             raise TypeError(
                 f"F holds the complex number {number}, and frac_dolfinx is real. Write u = a + i b "
                 "as two real fields in one space, with an equation for each part."
             )
 
 
-def check_arguments(parts: Iterable[Expr], V: fem.FunctionSpace) -> None:
-    """Refuse a trial function, and a test function of another space."""
-    for argument in {argument for part in parts for argument in extract_arguments(part)}:
+def check_arguments(expressions: Iterable[Expr], V: fem.FunctionSpace) -> None:
+    """Raise `ValueError` for a trial function, or a test function of a space other than `V`."""
+    for argument in {argument for expr in expressions for argument in extract_arguments(expr)}:
         if argument.number() != 0:
             raise ValueError(
                 "F holds a trial function. Write it as a residual, with the fem.Function u in "
@@ -38,21 +38,23 @@ def check_arguments(parts: Iterable[Expr], V: fem.FunctionSpace) -> None:
             )
 
 
-def check_mesh(parts: list[Expr], residual: Residual, V: fem.FunctionSpace) -> None:
-    """Refuse anything that lives on another mesh."""
+def check_mesh(expressions: list[Expr], residual: Residual, V: fem.FunctionSpace) -> None:
+    """Raise `ValueError` if anything in the residual is defined on a mesh other than `V`'s."""
     domain = V.ufl_domain()
-    for part in parts:
-        for function in extract_coefficients(part):
+    for expr in expressions:
+        for function in extract_coefficients(expr):
             if function.ufl_function_space().ufl_domain() != domain:
                 raise ValueError(
                     f"The Function {function} is on another mesh than the unknown. Interpolate it "
                     "onto the unknown's mesh first, with Function.interpolate_nonmatching."
                 )
-    used = [d for part in parts for d in ufl.domain.extract_domains(part)]
-    used += [constant.ufl_domain() for part in parts for constant in extract_constants(part)]
-    used += [integral.ufl_domain() for integral in residual.form.integrals()]
-    used += [term.operator.V.ufl_domain() for term in residual.terms]
-    if any(other != domain for other in used):
+    domains = [d for expr in expressions for d in ufl.domain.extract_domains(expr)]
+    domains += [
+        constant.ufl_domain() for expr in expressions for constant in extract_constants(expr)
+    ]
+    domains += [integral.ufl_domain() for integral in residual.form.integrals()]
+    domains += [term.operator.V.ufl_domain() for term in residual.terms]
+    if any(other != domain for other in domains):
         raise ValueError(
             "F holds a Constant, a coordinate, a measure or an operator of another mesh than the "
             "unknown's. Build them all on one mesh."

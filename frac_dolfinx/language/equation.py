@@ -1,4 +1,4 @@
-"""Take a residual apart into matrices, loads and a nonlinear remainder."""
+"""Split a residual into linear terms, loads and a nonlinear remainder."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -17,20 +17,20 @@ from ufl.corealg.traversal import unique_pre_traversal
 from . import checks
 from .algebra.event_functions import EventFunction, find_event_functions
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
-from .algebra.measures import compilable, settled_integrals, sharing_a_rule
+from .algebra.measures import compilable, grouped_by_rule, settled_integrals
 from .algebra.separation import Separator
 from .history_variables import HistoryGroup, HistoryVariable
 from .nonlocal_terms import NonlocalTerm, Residual, as_residual
 from .operands import Operand, component_of, read_combination
-from .paths import OperatorPath, find_paths, variables_with_a_rate
-from .quadrature_expressions import QuadratureExpression, nodes_of, quadrature_of
-from .resolution import Resolver, without_memory
+from .paths import OperatorPath, find_paths, variables_needing_initial_rate
+from .quadrature_expressions import QuadratureExpression, nodal_quadrature, quadrature_of
+from .resolution import Resolver, degree_surrogate
 from .time_operators import MemoryKernel, TimeTerm, all_time_terms, time_terms
 from .types import Data, Expr, Operator
 
 
 class Coupling(NamedTuple):
-    """A nonlocal operator between two subspaces, each given by its path."""
+    """A nonlocal operator between two subspaces, where (i, j) denotes V.sub(i).sub(j)."""
 
     operator: Operator
     rows: tuple[int, ...]
@@ -45,7 +45,7 @@ class KnownAction(NamedTuple):
 
 
 class LinearTerm(NamedTuple):
-    """A factor, times a matrix, times the time operator with this number applied to u."""
+    """The term factor · matrix · (time operator of u), with the operator given by its index."""
 
     factor: Expr
     operator: int
@@ -53,7 +53,7 @@ class LinearTerm(NamedTuple):
 
 
 class LoadTerm(NamedTuple):
-    """A factor times a vector."""
+    """A term of F without u: a scalar factor times the vector assembled from `source`."""
 
     factor: Expr
     source: ufl.Form | KnownAction
@@ -61,23 +61,27 @@ class LoadTerm(NamedTuple):
 
 @dataclass
 class Equation:
-    """F = Σ factor · matrix · (operator k of u) + Σ factor · load + rest.
+    """F = Σ factor · matrix · (time operator k of u) + Σ factor · load + remainder.
 
     Attributes:
-        unknown: The tracks in the space of u. Its outputs are the operators k, and 0 is u itself.
-        quadrature_expressions: The operands that are evaluated point by point.
-        frozen: The terms that act on the dofs of u, each with the data of its linear map.
+        unknown: The history variables in the space of u. `unknown.outputs[k]` is time operator k,
+            and operator 0 is u itself.
+        quadrature_expressions: The operands of time operators and of nonlocal operators that are
+            evaluated at quadrature points or nodes.
+        frozen: For each time operator whose operand is linear in u, such as Dt(c * u), the
+            `Constant`s and `Function`s in the operand, which are assumed not to change.
         zero: A coefficient that stands for u = 0 in the loads.
         linear: The terms that are linear in u.
-        loads: The terms without u.
-        remainder: The terms that are nonlinear, or hold the result of a sample.
-        integrands: Those of all local terms.
-        paths: How the time operators are nested.
-        with_rate: The tracks whose derivative at the start is needed.
+        loads: The terms that do not depend on u.
+        remainder: The terms that are nonlinear in u, or use an operator's result at quadrature
+            points.
+        integrands: The integrands of all local terms of F.
+        paths: Each sequence of nested time operators in F, from the innermost to the outermost.
+        with_rate: The history variables whose initial time derivative is needed.
         test_spaces: The spaces of the test functions.
         time: The `Constant` for t.
-        data: The `Constant`s and `Function`s of F, but for the unknown and the time.
-        operators: The nonlocal operators.
+        data: The `Constant`s and `Function`s in F, other than u and t.
+        operators: The spatial nonlocal operators in F.
     """
 
     unknown: HistoryGroup
@@ -97,12 +101,12 @@ class Equation:
 
     @property
     def symbols(self) -> list[ufl.Coefficient]:
-        """The coefficient that stands for each operator of u."""
+        """The placeholder coefficient for each time operator of u, with u itself first."""
         return [operator.symbol for operator in self.unknown.outputs]
 
     @property
     def groups(self) -> list[HistoryGroup]:
-        """The tracks of u, and of each sample that is remembered."""
+        """The groups of history variables: u's first, then those at quadrature points."""
         return [
             self.unknown,
             *(s.reader for s in self.quadrature_expressions if isinstance(s.reader, HistoryGroup)),
@@ -110,12 +114,12 @@ class Equation:
 
     @property
     def has_time(self) -> bool:
-        """Whether there is any time operator."""
+        """Whether F contains any time operator."""
         return len(self.symbols) > 1 or len(self.groups) > 1
 
     @property
     def unknowns(self) -> list[ufl.Coefficient]:
-        """The symbols that depend on u."""
+        """The placeholder coefficients whose values depend on u."""
         symbols = self.symbols
         for expression in self.quadrature_expressions:
             symbols += expression.symbols if set(symbols) & set(expression.inputs) else []
@@ -123,40 +127,50 @@ class Equation:
 
     @functools.cached_property
     def event_functions(self) -> list[EventFunction]:
-        """The parts that are functions of one number, made of the time and of u."""
+        """The subexpressions of F, such as tanh(u - t), that event detection scans."""
         factors = [term.factor for term in self.linear] + [term.factor for term in self.loads]
         variables = [variable for group in self.groups for variable in group.variables]
         orders = [
-            ufl.as_ufl(own.kernel.order) for variable in variables for own in variable.operators
+            ufl.as_ufl(operator.kernel.order)
+            for variable in variables
+            for operator in variable.operators
         ]
-        parts = self._general_parts + [
-            expand_derivatives(own) for own in factors + orders if own.ufl_operands
+        expressions = self._pointwise_expressions + [
+            expand_derivatives(expr) for expr in factors + orders if expr.ufl_operands
         ]
-        numbers = {symbol: k for k, symbol in enumerate(self.symbols)}
-        return find_event_functions(parts, self.time, numbers | {self.unknown.newest.symbol: 0})
+        operator_indices = {symbol: k for k, symbol in enumerate(self.symbols)}
+        return find_event_functions(
+            expressions, self.time, operator_indices | {self.unknown.newest.symbol: 0}
+        )
 
     @property
-    def _general_parts(self) -> list[Expr]:
+    def _pointwise_expressions(self) -> list[Expr]:
         return self.integrands + [
-            part for own in self.quadrature_expressions for part in own.components
+            component
+            for expression in self.quadrature_expressions
+            for component in expression.components
         ]
 
     @functools.cached_property
     def may_jump(self) -> bool:
-        """Whether a condition holds u."""
-        nodes = (node for part in self._general_parts for node in unique_pre_traversal(part))
+        """Whether the condition of some `ufl.conditional` in F depends on u."""
+        nodes = (
+            node for expr in self._pointwise_expressions for node in unique_pre_traversal(expr)
+        )
         conditions = (node for node in nodes if isinstance(node, classes.Condition))
-        return any(set(self.unknowns) & set(extract_coefficients(own)) for own in conditions)
+        return any(
+            set(self.unknowns) & set(extract_coefficients(condition)) for condition in conditions
+        )
 
     @property
     def is_linear(self) -> bool:
-        """Whether one linear solve is enough."""
+        """Whether F is linear in u, so that a step needs no Newton iteration."""
         dependence = Dependence(self.unknowns)
-        parts = [integral.integrand() for integral in self.remainder.integrals()]
-        parts += [
-            part for expression in self.quadrature_expressions for part in expression.components
+        expressions = [integral.integrand() for integral in self.remainder.integrals()]
+        expressions += [
+            expr for expression in self.quadrature_expressions for expr in expression.components
         ]
-        return not any(NONLINEAR in dependence(part) for part in parts)
+        return not any(NONLINEAR in dependence(expr) for expr in expressions)
 
 
 def take_apart(
@@ -166,31 +180,38 @@ def take_apart(
     is_view_of_u: Callable[[Expr], bool],
     at_start: Mapping[Data, Data],
 ) -> Equation:
-    """Return the parts of the residual `F` for the unknown `u`.
+    """Split the residual `F` into linear terms, loads and a nonlinear remainder.
 
     Args:
         F: A form, with or without nonlocal terms.
         u: The unknown.
-        t: The time, or None.
+        t: The `Constant` for the time, or None.
         is_view_of_u: Tells whether a function is some `u.sub(i)`.
-        at_start: Empty, or else copies of the frozen data from before they changed.
+        at_start: Copies, with the initial values, of the data c in terms such as Dt(c * u). Empty
+            as long as none of these data has changed.
     """
     residual, V = as_residual(F), u.ufl_function_space()
-    parts = _checked_parts(residual, V, lambda function: function is u or is_view_of_u(function))
-    items = dict.fromkeys(
-        x for p in parts for x in (*extract_constants(p), *extract_coefficients(p))
+    expressions = _checked_expressions(
+        residual, V, lambda function: function is u or is_view_of_u(function)
     )
-    # Functions from u.sub(i) would otherwise be taken for known data.
-    views = {item: component_of(u, item) for item in items if is_view_of_u(item)}
+    terminals = dict.fromkeys(
+        x for expr in expressions for x in (*extract_constants(expr), *extract_coefficients(expr))
+    )
+    # Replace each `u.sub(i)` by an expression in u, or it would be mistaken for known data.
+    views = {
+        terminal: component_of(u, terminal) for terminal in terminals if is_view_of_u(terminal)
+    }
     resolver = Resolver(u, t, views, at_start)
     equation = Equation(
         resolver.unknown, resolver.quadrature_expressions, resolver.frozen, ufl.Coefficient(V), t
     )
     equation.data = [
-        x for x in items if not (x is u or x is t or x in views or isinstance(x, TimeTerm))
+        x for x in terminals if not (x is u or x is t or x in views or isinstance(x, TimeTerm))
     ]
     equation.operators = list(dict.fromkeys(term.operator for term in residual.terms))
-    equation.test_spaces = [a.ufl_function_space() for p in parts for a in extract_arguments(p)]
+    equation.test_spaces = [
+        a.ufl_function_space() for expr in expressions for a in extract_arguments(expr)
+    ]
     _add_terms(equation, residual, resolver)
     if not equation.linear and set(equation.unknowns).isdisjoint(equation.remainder.coefficients()):
         raise ValueError(
@@ -199,65 +220,69 @@ def take_apart(
     return equation
 
 
-def _checked_parts(
+def _checked_expressions(
     residual: Residual, V: fem.FunctionSpace, is_unknown: Callable[[Expr], bool]
 ) -> list[Expr]:
-    """Return all expressions of the residual, those inside its time operators too."""
-    parts = [integral.integrand() for integral in residual.form.integrals()]
-    parts += [part for term in residual.terms for part in (term.operand, term.test)]
-    terms = dict.fromkeys(term for part in parts for term in all_time_terms(part))
+    """Check and return all expressions of the residual, including those inside time operators."""
+    expressions = [integral.integrand() for integral in residual.form.integrals()]
+    expressions += [expr for term in residual.terms for expr in (term.operand, term.test)]
+    terms = dict.fromkeys(term for expr in expressions for term in all_time_terms(expr))
     orders = [term.kernel.order for term in terms if not isinstance(term.kernel.order, float)]
     if any(is_unknown(function) for order in orders for function in extract_coefficients(order)):
         raise ValueError(
             "The order of Dt cannot depend on the unknown. To let it lag by one step, make it a "
             "Function of its own, and set that in on_step."
         )
-    parts += [term.operand for term in terms] + [term.factor for term in residual.terms] + orders
-    checks.check_real(parts)
-    checks.check_arguments(parts, V)
-    checks.check_mesh(parts, residual, V)
-    return parts
+    expressions += (
+        [term.operand for term in terms] + [term.factor for term in residual.terms] + orders
+    )
+    checks.check_real(expressions)
+    checks.check_arguments(expressions, V)
+    checks.check_mesh(expressions, residual, V)
+    return expressions
 
 
 def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> None:
     form = resolver.on_dofs(residual.form)
     integrals = [
-        own.reconstruct(resolver.at_points(own.integrand(), quadrature_of(own)))
-        if time_terms(own.integrand())
-        else own
-        for own in settled_integrals(expand_derivatives(form), without_memory)
+        integral.reconstruct(resolver.at_points(integral.integrand(), quadrature_of(integral)))
+        if time_terms(integral.integrand())
+        else integral
+        for integral in settled_integrals(expand_derivatives(form), degree_surrogate)
     ]
-    plain: list[tuple[NonlocalTerm, Operand, Operand]] = []
+    matrix_terms: list[tuple[NonlocalTerm, Operand, Operand]] = []
     for term in residual.terms:
         operand, test = resolver.on_dofs(term.operand), resolver.on_dofs(term.test)
-        operands, tests = (read_combination(part, term.operator.V) for part in (operand, test))
+        operands, tests = (read_combination(expr, term.operator.V) for expr in (operand, test))
         if operands is None or tests is None:
-            quadrature, product = nodes_of(term.operator), resolver.action(term.operator, operand)
+            quadrature = nodal_quadrature(term.operator)
+            product = resolver.action(term.operator, operand)
             integrand = resolver.at_points(term.factor * ufl.inner(product, test), quadrature)
             integrals += (integrand * quadrature.measure).integrals()
         else:
-            plain += [(term, operand, test) for test in tests for operand in operands]
+            matrix_terms += [(term, operand, test) for test in tests for operand in operands]
 
     equation.integrands = [integral.integrand() for integral in integrals]
     expressions = equation.integrands + [
-        _part(operand, term.operator) for term, operand, _ in plain
+        _selected_components(operand, term.operator) for term, operand, _ in matrix_terms
     ]
-    # A term counts even if its derivative vanishes, as restart files have it.
-    _settle_variables(equation, expressions, set(form.coefficients()))
+    # Keep a time operator even if `expand_derivatives` has reduced its term to zero, because
+    # restart files record that operator.
+    _prune_and_find_paths(equation, expressions, set(form.coefficients()))
     _add_local_terms(equation, integrals)
-    for term, operand, test in plain:
+    for term, operand, test in matrix_terms:
         _add_nonlocal_term(equation, term, operand, test)
 
 
-def _part(operand: Operand, operator: Operator) -> Expr:
-    """Return the components of its function that an operand takes."""
+def _selected_components(operand: Operand, operator: Operator) -> Expr:
+    """Return the components of `operand.function` that the nonlocal operator acts on."""
     function, size = operand.function, operator.V.value_size
     indices = list(np.ndindex(function.ufl_shape))[operand.offset : operand.offset + size]
     return ufl.as_vector([function[index] for index in indices])
 
 
-def _settle_variables(equation: Equation, expressions: list[Expr], used: set[Expr]) -> None:
-    """Drop what no expression needs, and follow the rest from u to the residual."""
+def _prune_and_find_paths(equation: Equation, expressions: list[Expr], used: set[Expr]) -> None:
+    """Drop unused operators and history variables, and set `equation.paths` and `with_rate`."""
     used |= {symbol for expr in expressions for symbol in extract_coefficients(expr)}
     for expression in equation.quadrature_expressions[::-1]:
         if isinstance(expression.reader, HistoryGroup):
@@ -266,13 +291,16 @@ def _settle_variables(equation: Equation, expressions: list[Expr], used: set[Exp
             equation.quadrature_expressions.remove(expression)
         else:
             used |= set(expression.inputs)
-    head = equation.unknown.variables[0]
+    u_variable = equation.unknown.variables[0]
     equation.unknown.keep(used | {equation.unknown.value.symbol})
     equation.paths = find_paths(expressions, equation.unknown, equation.quadrature_expressions)
-    equation.with_rate = variables_with_a_rate(equation.paths)
-    if head in equation.with_rate and max(operator.nominal for operator in head.operators) <= 1:
-        # No term uses this one. It has the scheme keep the velocity.
-        head.operator(MemoryKernel(2.0))
+    equation.with_rate = variables_needing_initial_rate(equation.paths)
+    if (
+        u_variable in equation.with_rate
+        and max(operator.nominal for operator in u_variable.operators) <= 1
+    ):
+        # Add an unused second derivative, so that the scheme keeps a history of the velocity.
+        u_variable.operator(MemoryKernel(2.0))
 
 
 def _add_local_terms(equation: Equation, integrals: list[ufl.Integral]) -> None:
@@ -283,35 +311,37 @@ def _add_local_terms(equation: Equation, integrals: list[ufl.Integral]) -> None:
     separate = Separator([*symbols, *pointwise])
     linear: dict[Expr, list[Expr]] = {}
     loads: dict[Expr, list[Expr]] = {}
-    others = []
+    remainder = []
     at_zero = dict.fromkeys(symbols, equation.zero)
-    for alike in sharing_a_rule(integrals, by_tags=True):
-        integral = alike[0]
-        for factor, rest in separate.of_sum([own.integrand() for own in alike]):
+    for same_rule in grouped_by_rule(integrals, by_tags=True):
+        integral = same_rule[0]
+        for factor, integrand in separate.of_sum([member.integrand() for member in same_rule]):
             if isinstance(factor, classes.Zero):
                 continue
-            if not extract_arguments(rest):
-                raise ValueError(f"A term of F has no test function: multiply {rest} by v.")
-            kinds = separate.dependence(rest)
-            if NONLINEAR in kinds or not pointwise.isdisjoint(extract_coefficients(rest)):
-                others.append(integral.reconstruct(factor * rest))
+            if not extract_arguments(integrand):
+                raise ValueError(f"A term of F has no test function: multiply {integrand} by v.")
+            kinds = separate.dependence(integrand)
+            if NONLINEAR in kinds or not pointwise.isdisjoint(extract_coefficients(integrand)):
+                remainder.append(integral.reconstruct(factor * integrand))
                 continue
             if LINEAR in kinds:
-                linear.setdefault(factor, []).append(integral.reconstruct(rest))
+                linear.setdefault(factor, []).append(integral.reconstruct(integrand))
             if KNOWN in kinds:
-                known = integral.reconstruct(ufl.replace(rest, at_zero))
+                known = integral.reconstruct(ufl.replace(integrand, at_zero))
                 loads.setdefault(factor, []).append(known)
 
-    equation.remainder = ufl.Form(others)
-    for factor, own in loads.items():
-        equation.loads += [LoadTerm(factor, load) for load in compilable(own)]
-    for factor, own in linear.items():
-        group = ufl.Form(own)
+    equation.remainder = ufl.Form(remainder)
+    for factor, factor_integrals in loads.items():
+        equation.loads += [LoadTerm(factor, load) for load in compilable(factor_integrals)]
+    for factor, factor_integrals in linear.items():
+        linear_form = ufl.Form(factor_integrals)
         for k, symbol in enumerate(symbols):
-            if symbol in group.coefficients():
-                matrix = expand_derivatives(ufl.derivative(group, symbol, ufl.TrialFunction(V)))
+            if symbol in linear_form.coefficients():
+                matrix = expand_derivatives(
+                    ufl.derivative(linear_form, symbol, ufl.TrialFunction(V))
+                )
                 equation.linear += [
-                    LinearTerm(factor, k, part) for part in compilable(matrix.integrals())
+                    LinearTerm(factor, k, form) for form in compilable(matrix.integrals())
                 ]
 
 

@@ -1,7 +1,7 @@
-"""Digests of how a residual is written, by which a restart recognises it and its operands.
+"""Hashes of a residual's expression tree, by which a restart recognises the equation.
 
-UFL's own signature will not do: it depends on the order in which objects were created.
-Restart files store these digests, so they may change only with a new file format.
+UFL's own signature is unsuitable, because it depends on the order in which objects were created.
+Restart files store these hashes, so they may change only with a new file format.
 """
 
 import hashlib
@@ -19,11 +19,12 @@ from .types import Expr
 
 
 class Digests:
-    """Maps an expression to a digest that ignores the order of terms, and the values of data.
+    """Maps an expression to a hash that ignores the order of terms and the values of data.
 
     Args:
         u: The unknown.
-        is_frozen: Tells the terms whose `Constant`s may never change, so that their values count.
+        is_frozen: Returns True for a time operator whose `Constant`s must keep their values. Those
+            values are then part of the hash.
     """
 
     def __init__(
@@ -33,7 +34,7 @@ class Digests:
         self._digests: dict[Expr, str] = {}
 
     def __call__(self, expr: Expr) -> str:
-        """Return the digest."""
+        """Return the hash of `expr`."""
         if expr not in self._digests:
             self._digests[expr] = long_hash(self._describe(expr))
         return self._digests[expr]
@@ -52,7 +53,7 @@ class Digests:
         operands = [self(operand) for operand in expr.ufl_operands]
         if isinstance(expr, classes.Inner | classes.Product):
             operands.sort()
-        # UFL wraps an inner product in a conjugate whenever it swaps the operands.
+        # Ignore conjugates: UFL adds one around an inner product whenever it swaps the operands.
         if isinstance(expr, classes.Conj):
             return self._describe(expr.ufl_operands[0])
         return [ufl_class_name(expr), *operands]
@@ -84,12 +85,15 @@ def long_hash(items: Sequence[object]) -> str:
 
 
 def short_hash(items: Sequence[object]) -> str:
-    """Return a hash that is fit for a name."""
+    """Return a hash of 12 hexadecimal digits, for use in the name of a history."""
     return long_hash(items)[:12]
 
 
 def fingerprint(F: ufl.Form, u: fem.Function, frozen: Collection[TimeTerm]) -> str:
-    """Return a digest that ignores the order of the terms, and data but for those in `frozen`."""
+    """Return a hash of the residual `F` that ignores the order of its terms.
+
+    The values of data are ignored too, except for `Constant`s inside the time operators `frozen`.
+    """
     residual, digest = as_residual(F), Digests(u, frozen.__contains__)
     terms = [
         long_hash([integral.integral_type(), str(integral.subdomain_id()), digest(term)])

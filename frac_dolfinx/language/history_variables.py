@@ -1,7 +1,8 @@
-"""What a run remembers, and the time operators that read it.
+"""The variables whose history a run stores, and the time operators that act on them.
 
-A track is a vector with a history. The unknown is one, and so is an operand that is sampled at
-quadrature points. Each heads a family of tracks that are sums of operators on earlier ones.
+The unknown u is a history variable, and so is each operand that is evaluated at quadrature points.
+Each of these is the base of a group, whose other variables are linear combinations of time
+operators on earlier ones. For example, Dt(Jt(u, b)) adds the variable Jt(u, b) to the group of u.
 """
 
 import math
@@ -19,18 +20,19 @@ from .fingerprint import short_hash
 from .time_operators import RATE, VALUE, MemoryKernel
 
 _ALMOST_1 = math.nextafter(1, 0)
-"""The order of J¹ under tempering, where a whole order would mean no memory."""
+"""The order that replaces 1 in a tempered J¹, since an integer order stores no history."""
 
 
 @dataclass(eq=False)
 class TimeOperator:
-    """An operator on a track.
+    """A time operator applied to one history variable.
 
     Attributes:
-        variable: What it acts on.
-        kernel: What it does; the tempering is the track's.
-        symbol: Stands for the result in forms.
-        nominal: The signed order, or the middle of the range that it has to stay in.
+        variable: The history variable that the operator acts on.
+        kernel: The operator's memory kernel, without the tempering, which `variable` holds.
+        symbol: The placeholder coefficient that stands for the operator's result in forms.
+        nominal: The order, negative for an integral. For a variable order, the midpoint of its
+            allowed range, such as 0.5 for (0, 1].
     """
 
     variable: "HistoryVariable"
@@ -40,20 +42,20 @@ class TimeOperator:
 
     @property
     def at_start(self) -> Floats:
-        """The matrix from its track's initial value and rate to those of its result."""
+        """The 2 × 2 matrix from the operand's initial (value, derivative) to the result's."""
         if self.kernel == VALUE:
             return np.eye(2)
         return np.array([[0, self.nominal == 1], [self.nominal in (-1, -_ALMOST_1), 0]], float)
 
 
-class Multiple(NamedTuple):
-    """A number times an operator's result."""
+class ScaledOperator(NamedTuple):
+    """A number times the result of a time operator."""
 
     factor: float
     operator: TimeOperator
 
 
-type Combination = tuple[Multiple, ...]
+type Combination = tuple[ScaledOperator, ...]
 
 
 @dataclass(eq=False)
@@ -61,11 +63,13 @@ class HistoryVariable:
     """A vector whose history is kept.
 
     Attributes:
-        group: Its family.
-        prefix: Stands before the names of its histories, also in restart files.
-        terms: What it is the sum of, unless it heads the family.
-        tempering: The rate at which its past fades.
-        operators: Those that act on it. The first gives its value.
+        group: The group of history variables that this variable belongs to.
+        prefix: The prefix of the names of this variable's histories, in memory and in restart
+            files.
+        terms: The scaled time operators whose sum defines this variable. Empty for the first
+            variable of a group.
+        tempering: The rate λ in the factor e^(-λ (t - τ)) on all kernels that act on this variable.
+        operators: The time operators that act on this variable. The first is the identity.
     """
 
     group: "HistoryGroup"
@@ -75,23 +79,25 @@ class HistoryVariable:
     operators: list[TimeOperator] = field(default_factory=list)
 
     def operator(self, kernel: MemoryKernel) -> TimeOperator:
-        """Return the operator with this law, which is made if it is new."""
+        """Return the time operator with this kernel on the variable, creating it if needed."""
         for operator in self.operators:
             if _are_same(operator.kernel, kernel):
                 return operator
         symbol = ufl.Coefficient(self.group.space)
-        self.operators.append(TimeOperator(self, kernel, symbol, _nominal(kernel)))
+        self.operators.append(TimeOperator(self, kernel, symbol, _nominal_order(kernel)))
         return self.operators[-1]
 
 
 class HistoryGroup:
-    """A track, and those that follow from it linearly, dof by dof.
+    """A base history variable, and the variables that linear time operators derive from it.
 
     Attributes:
-        space: That of the operators' symbols.
-        variables: Each follows those that it is made of.
-        newest: Gives the head's value at the end of a step, wherever the equation holds.
-        outputs: The operators whose symbols are in use, once `keep` has been told.
+        space: The function space of the time operators' placeholder coefficients.
+        variables: The history variables, the base variable first, and each after those that define
+            it.
+        newest: The operator that gives the base variable's value at the end of a step, even if the
+            scheme imposes the equation at another time, such as the midpoint.
+        outputs: The time operators whose results the residual uses; set by `keep`.
     """
 
     def __init__(self, space: ufl.FunctionSpace, prefix: str) -> None:
@@ -102,37 +108,44 @@ class HistoryGroup:
 
     @property
     def operators(self) -> list[TimeOperator]:
-        """All operators on all tracks."""
+        """All time operators on all history variables of the group."""
         return [
             self.newest,
             *(operator for variable in self.variables for operator in variable.operators),
         ]
 
     def apply(self, kernel: MemoryKernel, source: TimeOperator) -> Combination:
-        """Return the operators that make up this law's action on the result of another."""
-        if source.kernel == RATE and (both := kernel.after_first_derivative()):
-            return (Multiple(1.0, source.variable.operator(both)),)
-        terms = (Multiple(1.0, source),)
+        """Return `kernel` applied to the result of `source`, as a sum of scaled operators."""
+        if source.kernel == RATE and (composed := kernel.after_first_derivative()):
+            return (ScaledOperator(1.0, source.variable.operator(composed)),)
+        terms = (ScaledOperator(1.0, source),)
         if kernel.tempering:
             return self._tempered(terms, kernel._replace(tempering=0.0), kernel.tempering)
-        return (Multiple(1.0, self._variable(terms).operator(kernel)),)
+        return (ScaledOperator(1.0, self._variable(terms).operator(kernel)),)
 
     def _tempered(self, terms: Combination, kernel: MemoryKernel, rate: float) -> Combination:
-        """Write e^(-λt) D^a e^(λt) with kernels that fade, on f' + λf. Nothing then overflows."""
-        order = _nominal(kernel)
+        """Return e^(-λt) D^a (e^(λt) f) for f = Σ terms, as a sum of scaled operators.
+
+        For 0 < a < 1 this is the kernel of D^a, times e^(-λ (t - τ)), applied to f' + λf. The
+        factor e^(λt), which could overflow, is never formed.
+        """
+        order = _nominal_order(kernel)
         if order == 1:
-            derivative = Multiple(1.0, self._variable(terms).operator(RATE))
-            return (derivative, *(Multiple(rate * factor, own) for factor, own in terms))
+            derivative = ScaledOperator(1.0, self._variable(terms).operator(RATE))
+            return (
+                derivative,
+                *(ScaledOperator(rate * factor, operator) for factor, operator in terms),
+            )
         if order > 1:
-            return self._tempered(self._tempered(terms, RATE, rate), _lowered(kernel), rate)
+            return self._tempered(self._tempered(terms, RATE, rate), _one_order_lower(kernel), rate)
         if order < -1:
             half = MemoryKernel(order / 2)
             return self._tempered(self._tempered(terms, half, rate), half, rate)
         variable = self._variable(terms, rate)
         if order < 0:
-            return (Multiple(1.0, variable.operator(MemoryKernel(max(order, -_ALMOST_1)))),)
-        return Multiple(1.0, variable.operator(kernel)), Multiple(
-            rate, variable.operator(_lowered(kernel))
+            return (ScaledOperator(1.0, variable.operator(MemoryKernel(max(order, -_ALMOST_1)))),)
+        return ScaledOperator(1.0, variable.operator(kernel)), ScaledOperator(
+            rate, variable.operator(_one_order_lower(kernel))
         )
 
     def _variable(self, terms: Combination, tempering: float = 0.0) -> HistoryVariable:
@@ -142,28 +155,33 @@ class HistoryGroup:
         for variable in self.variables:
             if (variable.terms, variable.tempering) == (terms, tempering):
                 return variable
-        parts = [
-            (f"{factor:.10g}", own.variable.prefix, f"{own.nominal:.10g}") for factor, own in terms
+        description = [
+            (f"{factor:.10g}", operator.variable.prefix, f"{operator.nominal:.10g}")
+            for factor, operator in terms
         ]
-        prefix = short_hash([parts, f"{tempering:.10g}"])
-        twins = sum(variable.prefix.startswith(prefix) for variable in self.variables)
-        self.variables.append(HistoryVariable(self, f"{prefix}{twins}/", terms, tempering))
+        prefix = short_hash([description, f"{tempering:.10g}"])
+        duplicates = sum(variable.prefix.startswith(prefix) for variable in self.variables)
+        self.variables.append(HistoryVariable(self, f"{prefix}{duplicates}/", terms, tempering))
         self.variables[-1].operator(VALUE)
         return self.variables[-1]
 
     def keep(self, symbols: set[ufl.Coefficient]) -> None:
-        """Take these as the symbols in use, and drop what none of them needs."""
+        """Set `outputs` to the operators with these symbols, and drop all that is unused."""
         *others, newest = (*self.operators[1:], self.newest)
-        self.outputs = [own for own in (*others, newest) if own.symbol in symbols]
-        needed = {own for output in self.outputs for chain in chains(output) for own in chain}
+        self.outputs = [operator for operator in (*others, newest) if operator.symbol in symbols]
+        needed = {
+            operator for output in self.outputs for chain in chains(output) for operator in chain
+        }
         variables = {self.variables[0], *(operator.variable for operator in needed)}
         self.variables = [variable for variable in self.variables if variable in variables]
         for variable in self.variables:
-            variable.operators[1:] = [own for own in variable.operators[1:] if own in needed]
+            variable.operators[1:] = [
+                operator for operator in variable.operators[1:] if operator in needed
+            ]
 
 
 def chains(operator: TimeOperator) -> Iterator[tuple[TimeOperator, ...]]:
-    """Yield each sequence of operators that leads from the family's head to this one."""
+    """Yield each sequence of nested operators from the group's base variable to `operator`."""
     if not operator.variable.terms:
         yield (operator,)
     for _, earlier in operator.variable.terms:
@@ -171,22 +189,22 @@ def chains(operator: TimeOperator) -> Iterator[tuple[TimeOperator, ...]]:
 
 
 def _are_same(kernel: MemoryKernel, other: MemoryKernel) -> bool:
-    plain, others = (own._replace(function=None) for own in (kernel, other))
+    fields, other_fields = (k._replace(function=None) for k in (kernel, other))
     return (
         kernel.function is other.function
         and type(kernel.order) is type(other.order)
-        and plain == others
+        and fields == other_fields
     )
 
 
-def _nominal(kernel: MemoryKernel) -> float:
+def _nominal_order(kernel: MemoryKernel) -> float:
     if isinstance(kernel.order, float):
         return kernel.order
     is_above_1 = isinstance(kernel.order, fem.Constant) and kernel.order.value > 1
     return 0.5 + bool(is_above_1) + kernel.shift
 
 
-def _lowered(kernel: MemoryKernel) -> MemoryKernel:
+def _one_order_lower(kernel: MemoryKernel) -> MemoryKernel:
     if isinstance(kernel.order, float):
         return kernel._replace(order=kernel.order - 1)
     return kernel._replace(shift=kernel.shift - 1)

@@ -24,7 +24,7 @@ class NonlocalTerm:
     factor: Expr
 
     def times(self, factor: Expr) -> "NonlocalTerm":
-        """Return the product. A factor that varies in space goes with the test function."""
+        """Return the term times `factor`, which joins the test function if it varies in space."""
         if is_uniform(factor):
             return replace(self, factor=factor * self.factor)
         check_pointwise(factor, "The factor of a nonlocal term")
@@ -33,15 +33,16 @@ class NonlocalTerm:
 
 @dataclass(frozen=True, eq=False)
 class Residual(ufl.Form):
-    """A UFL form plus nonlocal terms. It adds, subtracts and scales like a form.
+    """A UFL form plus nonlocal terms, which adds, subtracts and scales like a form.
 
-    It derives from `ufl.Form` only so that UFL and DOLFINx look inside it, and are told why not.
+    The class derives from `ufl.Form` only so that passing it to UFL or DOLFINx reaches
+    `__getattr__`, which raises an error that explains the misuse.
     """
 
     form: ufl.Form
     terms: tuple[NonlocalTerm, ...]
 
-    # Without this a NumPy scalar on the left would wrap the residual in an array.
+    # Keep NumPy from wrapping the residual in an array in `np.float64(2) * residual`.
     __array_ufunc__ = None
 
     __hash__ = object.__hash__
@@ -121,10 +122,10 @@ def _checked_factor(factor: Expr) -> Expr:
 
 
 def check_pointwise(expr: Expr, name: str) -> None:
-    """Refuse an expression that has no single value at a node."""
-    for part in (expr, *(term.operand for term in all_time_terms(expr))):
+    """Raise `ValueError` if `expr` has no unique value at a node, as with a gradient."""
+    for subexpression in (expr, *(term.operand for term in all_time_terms(expr))):
         kinds = ufl.classes.Grad, ufl.classes.Restricted, ufl.classes.GeometricFacetQuantity
-        if extract_type(expand_derivatives(part), kinds):
+        if extract_type(expand_derivatives(subexpression), kinds):
             raise ValueError(
                 f"{name} is interpolated, so it cannot take a derivative or a facet's value, got "
                 f"{expr}. Add that as an unknown of a mixed space, or interpolate known data first."

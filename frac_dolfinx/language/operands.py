@@ -1,4 +1,4 @@
-"""Read the arguments of a nonlocal term: which functions, which components, which factors."""
+"""Recognise the arguments of a nonlocal term A(w, v) as sums of functions or their components."""
 
 import math
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from .types import Element, Expr
 class Operand(NamedTuple):
     """A factor times the part of a function that lies in the subspace V.sub(path[0]).sub(...).
 
-    That part starts with the flat component `offset`.
+    `offset` is the index of that part's first component among the function's flattened components.
     """
 
     factor: Expr
@@ -29,9 +29,9 @@ class Operand(NamedTuple):
 
 
 def value_size(element: Element, domain: ufl.Mesh) -> int:
-    """Return the components that UFL gives an element.
+    """Return the number of components of the element's value on the physical cell.
 
-    On a surface, and for a symmetric tensor, they are more than those of the reference cell.
+    On a surface mesh, and for a symmetric tensor, this exceeds the number on the reference cell.
     """
     return math.prod(element.pullback.physical_value_shape(element, domain))
 
@@ -39,39 +39,42 @@ def value_size(element: Element, domain: ufl.Mesh) -> int:
 def read_combination(expr: Expr, V: fem.FunctionSpace) -> list[Operand] | None:
     """Write `expr` as a sum of functions, or of their components, that have `V`'s element.
 
-    The result is None if it has to be interpolated instead.
+    Return None if there is no such sum, so that `expr` has to be interpolated into `V`.
     """
     if time_terms(expr):
         return None
     separate = Separator(extract_type(expr, classes.FormArgument))
-    starts = []
-    for position, part in enumerate(flat_components(expr)):
-        start = {}
-        for factor, rest in separate(part):
+    factors_by_component = []
+    for position, scalar in enumerate(flat_components(expr)):
+        factors = {}
+        for factor, term in separate(scalar):
             if isinstance(factor, classes.Zero):
                 continue
-            function, offset = rest, 0
-            if isinstance(rest, classes.Indexed):
-                function, component = rest.ufl_operands
+            function, offset = term, 0
+            if isinstance(term, classes.Indexed):
+                function, component = term.ufl_operands
                 offset = int(np.ravel_multi_index(tuple(map(int, component)), function.ufl_shape))
             if not isinstance(function, classes.FormArgument):
                 return None
-            start[function, offset - position] = factor
-        starts.append(start)
-    if any(start != starts[0] for start in starts):
+            factors[function, offset - position] = factor
+        factors_by_component.append(factors)
+    if any(factors != factors_by_component[0] for factors in factors_by_component):
         return None
 
     operands = []
-    for (function, offset), factor in starts[0].items():
+    for (function, offset), factor in factors_by_component[0].items():
         path = _subspace_path(function.ufl_element(), V, offset)
-        if path is None or len(starts) != V.value_size:
+        if path is None or len(factors_by_component) != V.value_size:
             return None
         operands.append(Operand(factor, function, path, offset))
     return operands
 
 
 def _subspace_path(parent: Element, V: fem.FunctionSpace, offset: int) -> tuple[int, ...] | None:
-    """Return the way from `parent` to `V`'s element, with components that start at `offset`."""
+    """Return the sub-element indices that lead from `parent` to `V`'s element, or None.
+
+    The sub-element must start at the flattened component `offset` of `parent`.
+    """
     if offset == 0 and parent == V.ufl_element():
         return ()
     for index, child in enumerate(() if parent.is_symmetric else parent.sub_elements):
@@ -84,7 +87,7 @@ def _subspace_path(parent: Element, V: fem.FunctionSpace, offset: int) -> tuple[
 
 
 def component_of(u: fem.Function, view: fem.Function) -> Expr:
-    """Return the UFL expression for the part of `u` that `view` shows."""
+    """Return the UFL expression in `u` for `view`, a function obtained by `u.sub(i)`."""
     element, domain, offset = u.ufl_element(), u.ufl_function_space().ufl_domain(), 0
     for index in view.ufl_function_space().component():
         if element.is_symmetric:
@@ -98,10 +101,10 @@ def component_of(u: fem.Function, view: fem.Function) -> Expr:
 
 
 def components_in(expr: Expr) -> dict[Expr, set[int]]:
-    """Return the flat components that an expression uses of each function that has several."""
+    """Return, for each non-scalar coefficient, the flattened components that `expr` uses."""
     components: dict[Expr, set[int]] = {}
-    for part in flat_components(expr):
-        for node in extract_type(part, classes.Indexed):
+    for scalar in flat_components(expr):
+        for node in extract_type(scalar, classes.Indexed):
             base, position = node.ufl_operands
             while isinstance(base, classes.Grad | classes.Restricted):
                 base = base.ufl_operands[0]

@@ -1,4 +1,4 @@
-"""The ways from what is remembered to the residual, through nested time operators."""
+"""Find the sequences of nested time operators in a residual, such as Dt(Jt(u, b), a)."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,14 +11,16 @@ from .quadrature_expressions import QuadratureExpression
 from .types import Expr
 
 _HIGHEST_ORDER = 2 + 1e-12
+"""The largest total order of nested time derivatives: 2, with a margin for rounding."""
 
 
 class OperatorPath(NamedTuple):
-    """Operators that act one after the other.
+    """A sequence of nested time operators.
 
     Attributes:
-        operators: From the innermost on.
-        entry: If they start from u, the last symbol in its space, and the expression that holds it.
+        operators: The time operators, from the innermost to the outermost.
+        entry: The placeholder of the outermost operator that acts on the dofs of u, and the
+            expression that contains it. None if the sequence starts from known data.
     """
 
     operators: tuple[TimeOperator, ...]
@@ -30,19 +32,23 @@ def find_paths(
     unknown: HistoryGroup,
     quadrature_expressions: list[QuadratureExpression],
 ) -> list[OperatorPath]:
-    """Return all paths that end in these expressions."""
-    of_u = {operator.symbol: operator for operator in unknown.outputs}
+    """Return every sequence of nested time operators whose result appears in `expressions`."""
+    operators_of_u = {operator.symbol: operator for operator in unknown.outputs}
     pointwise = {
-        symbol: (own, k) for own in quadrature_expressions for k, symbol in enumerate(own.symbols)
+        symbol: (expression, k)
+        for expression in quadrature_expressions
+        for k, symbol in enumerate(expression.symbols)
     }
 
-    def into(expr: Expr) -> Iterator[OperatorPath]:
+    def paths_into(expr: Expr) -> Iterator[OperatorPath]:
         for symbol in extract_coefficients(expr):
-            if symbol in of_u:
-                yield from (OperatorPath(chain, (symbol, expr)) for chain in chains(of_u[symbol]))
+            if symbol in operators_of_u:
+                yield from (
+                    OperatorPath(chain, (symbol, expr)) for chain in chains(operators_of_u[symbol])
+                )
             elif symbol in pointwise:
                 expression, index = pointwise[symbol]
-                earlier = list(into(ufl.as_vector(expression.components))) or [
+                inner_paths = list(paths_into(ufl.as_vector(expression.components))) or [
                     OperatorPath((), None)
                 ]
                 reader = expression.reader
@@ -50,14 +56,17 @@ def find_paths(
                     chains(reader.outputs[index]) if isinstance(reader, HistoryGroup) else [()]
                 ):
                     yield from (
-                        OperatorPath(operators + chain, entry) for operators, entry in earlier
+                        OperatorPath(operators + chain, entry) for operators, entry in inner_paths
                     )
 
-    return [path for expr in expressions for path in into(expr)]
+    return [path for expr in expressions for path in paths_into(expr)]
 
 
-def variables_with_a_rate(paths: list[OperatorPath]) -> set[HistoryVariable]:
-    """Return the tracks whose derivative at the start is needed, or refuse what has none."""
+def variables_needing_initial_rate(paths: list[OperatorPath]) -> set[HistoryVariable]:
+    """Return the history variables whose initial time derivative is needed.
+
+    Raise `ValueError` if that derivative is not known, or if nested orders add up to more than 2.
+    """
     variables = set()
     for operators, _ in paths:
         if sum(operator.nominal for operator in operators) > _HIGHEST_ORDER:
@@ -68,17 +77,18 @@ def variables_with_a_rate(paths: list[OperatorPath]) -> set[HistoryVariable]:
         for position, operator in enumerate(operators):
             is_differentiated = any(later.nominal > 0 for later in operators[position + 1 :])
             if operator.nominal > 1 or (operator.nominal == 1 and is_differentiated):
-                variables |= {operator.variable, *_carrying_the_rate(operators[:position])}
+                variables |= {operator.variable, *_variables_supplying_rate(operators[:position])}
     return variables
 
 
-def _carrying_the_rate(operators: tuple[TimeOperator, ...]) -> Iterator[HistoryVariable]:
+def _variables_supplying_rate(operators: tuple[TimeOperator, ...]) -> Iterator[HistoryVariable]:
     for operator in reversed(operators):
         if operator.nominal > 0 or operator.kernel.function is not None:
             raise ValueError(
-                "A time derivative of order above 1 needs the initial slope of its operand, and "
-                "that of a Dt or a Convolution is not known. Put the higher derivative inside, or "
-                "add the inner term as an unknown w, with an equation that defines it."
+                "A time derivative of order above 1 needs the initial slope (time derivative) of "
+                "its operand, which is not known for a Dt or a Convolution. Put the higher "
+                "derivative inside, or add the inner term as an unknown w, with an equation that "
+                "defines it."
             )
         if operator.nominal:
             return

@@ -1,4 +1,4 @@
-"""Expressions that are evaluated point by point, and the places where they are."""
+"""Operands that are evaluated at quadrature points or nodes, and those sets of points."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,13 +16,13 @@ from .types import Expr, Operator
 
 @dataclass(frozen=True)
 class Quadrature:
-    """The quadrature points of an integral, or the nodes of a space.
+    """The quadrature points of an integral, or the nodes of a function space.
 
     Attributes:
-        key: What tells two sites apart.
-        name: What restart files call it.
-        measure: Integrates over it, with a rule that has those points.
-        V: The space, if they are its nodes.
+        key: A hashable value that is equal for two objects with the same points.
+        name: The name of this set of points in restart files.
+        measure: A UFL measure whose quadrature rule has these points.
+        V: The function space whose nodes are the points, or None for an integral's points.
     """
 
     key: tuple[object, ...]
@@ -32,12 +32,12 @@ class Quadrature:
 
     @property
     def has_two_sides(self) -> bool:
-        """Whether it lies on interior facets."""
+        """Whether the points lie on interior facets, which have a "+" and a "-" side."""
         return bool(self.measure.integral_type() == "interior_facet")
 
 
 def quadrature_of(integral: ufl.Integral) -> Quadrature:
-    """Return the site of an integral whose rule is settled."""
+    """Return the quadrature points of an integral whose metadata state its rule."""
     kind, subdomain, tags = (
         integral.integral_type(),
         integral.subdomain_id(),
@@ -49,8 +49,8 @@ def quadrature_of(integral: ufl.Integral) -> Quadrature:
     return Quadrature((kind, subdomain, id(tags), canonicalize_metadata(rule)), name, measure)
 
 
-def nodes_of(operator: Operator) -> Quadrature:
-    """Return the site at which expressions are interpolated into an operator's space."""
+def nodal_quadrature(operator: Operator) -> Quadrature:
+    """Return the nodes at which expressions are interpolated into an operator's space."""
     V = operator.V
     if V.ufl_element().is_mixed or not V.element.interpolation_ident:
         raise ValueError(
@@ -65,14 +65,17 @@ def nodes_of(operator: Operator) -> Quadrature:
 
 @dataclass(eq=False)
 class QuadratureExpression:
-    """An expression at the points of a site, and what acts on it there.
+    """An expression evaluated at quadrature points or nodes, and the operator applied to it.
 
     Attributes:
-        quadrature: The points.
-        components: Scalar expressions of u's symbols, and of those of earlier samples.
-        reader: The time operators that remember it, or the nonlocal operator that takes it.
-        result: For the latter, stands for its product, divided by the weights of the nodes.
-        mirrors: On interior facets, which component each becomes if the sides are exchanged.
+        quadrature: The points at which the expression is evaluated.
+        components: The expression's scalar components, in which placeholder coefficients stand for
+            u and for the results of inner operators.
+        reader: What acts on the expression: a group of time operators, or a nonlocal operator.
+        result: If `reader` is a nonlocal operator, the placeholder for its matrix times the nodal
+            values, divided by each node's quadrature weight.
+        mirrors: On interior facets, the index of the component that each component becomes when the
+            "+" and "-" sides are exchanged.
     """
 
     quadrature: Quadrature
@@ -83,12 +86,12 @@ class QuadratureExpression:
 
     @property
     def symbols(self) -> list[ufl.Coefficient]:
-        """What stands for the results in forms and in later samples."""
+        """The placeholder coefficients for the results of the operators on this expression."""
         if isinstance(self.reader, HistoryGroup):
             return [operator.symbol for operator in self.reader.outputs]
         return [self.result]
 
     @property
     def inputs(self) -> list[ufl.Coefficient]:
-        """The symbols and `Function`s that the components hold."""
+        """The placeholder coefficients and `Function`s that the expression depends on."""
         return list(extract_coefficients(ufl.as_vector(self.components)))

@@ -1,7 +1,8 @@
-"""Replace the time operators of a residual by symbols.
+"""Replace the time operators of a residual by placeholder coefficients, called symbols.
 
-A fixed linear map commutes with a time operator, which then acts on the dofs of u. Any other
-operand is sampled at the quadrature points of the integral that it stands in.
+A linear map that is constant in time commutes with a time operator: Dt(c grad(u)) = c grad(Dt(u)).
+The operator then acts on the dofs of u. Any other operand is evaluated at the quadrature points of
+the integral that contains it.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,30 +16,34 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.checks import is_cellwise_constant
 
 from ..compat import with_operands
-from .algebra.indices import flat_components, shaped, without_variables
+from .algebra.indices import flat_components, tensor_from_components, without_variables
 from .algebra.linearity import LINEAR, Dependence
 from .fingerprint import Digests, short_hash
 from .history_variables import Combination, HistoryGroup
-from .quadrature_expressions import Quadrature, QuadratureExpression, nodes_of
+from .quadrature_expressions import Quadrature, QuadratureExpression, nodal_quadrature
 from .time_operators import TimeTerm, time_terms
 from .types import Data, Expr, Operator
 
 _OTHER_SIDE = {"+": "-", "-": "+"}
+"""Maps each side of an interior facet to the opposite side."""
 
 
 class Resolver:
-    """Gives each time operator of one residual its track and its symbol.
+    """Gives each time operator of a residual a history variable and a placeholder coefficient.
 
     Attributes:
-        unknown: The tracks in the space of u.
-        quadrature_expressions: The sampled operands, each after those that it holds.
-        frozen: The terms that act on the dofs of u, each with the data of its linear map.
+        unknown: The group of history variables in the space of u.
+        quadrature_expressions: The operands that are evaluated at quadrature points or nodes, inner
+            ones first.
+        frozen: For each time operator whose operand is linear in u, such as Dt(c * u), the
+            `Constant`s and `Function`s in the operand, which are assumed not to change.
 
     Args:
         u: The unknown.
-        t: The time, or None.
-        views: The expressions of u that its components `u.sub(i)` stand for.
-        at_start: Once data in a linear map have changed, copies of all such data as they were.
+        t: The `Constant` for the time, or None.
+        views: For each function `u.sub(i)` in F, the equivalent UFL expression in u.
+        at_start: Copies, with the initial values, of the data c in terms such as Dt(c * u). Empty
+            as long as none of these data has changed.
     """
 
     def __init__(
@@ -52,37 +57,43 @@ class Resolver:
         self.quadrature_expressions: list[QuadratureExpression] = []
         self.frozen: dict[TimeTerm, list[Data]] = {}
         self._t, self._at_start, self._digest = t, at_start, Digests(u)
-        own = {u: self.unknown.value.symbol}
-        self._of_u = {function: ufl.replace(e, own) for function, e in {u: u, **views}.items()}
+        u_to_symbol = {u: self.unknown.value.symbol}
+        self._u_substitutions = {
+            function: ufl.replace(e, u_to_symbol) for function, e in {u: u, **views}.items()
+        }
         self._commuted: dict[TimeTerm, Expr | None] = {}
         self._replaced: dict[TimeTerm, Expr] = {}
 
     def on_dofs[E](self, expr: E) -> E:
-        """Replace u, and the operators that act on its dofs. The others stay as terms."""
+        """Replace u, and time operators on linear maps of u, by placeholder coefficients.
+
+        All other time operators remain `TimeTerm`s, for `at_points` to replace.
+        """
         mapping = {term: self._replace(term) for term in time_terms(expr)}
-        return ufl.replace(expr, self._of_u | mapping)
+        return ufl.replace(expr, self._u_substitutions | mapping)
 
     def _replace(self, term: TimeTerm) -> Expr:
         if term not in self._replaced:
             operand, commuted = self.on_dofs(term.operand), self._commute(term)
-            general = term.like(operand, self._digest(term.operand))
+            pointwise = term.like(operand, self._digest(term.operand))
             if commuted is None or not (self._at_start and self.frozen[term]):
-                self._replaced[term] = general if commuted is None else commuted
+                self._replaced[term] = pointwise if commuted is None else commuted
             else:
-                # The history so far is that of the old map. What it lacks was zero until now.
-                old = ufl.replace(self._commuted_inside(term.operand), self._at_start)
-                rest = general.like(operand - old, " less its start")
-                self._replaced[term] = ufl.replace(commuted, self._at_start) + rest
+                # The data have changed from c₀ to c, so write Dt(c u) = c₀ Dt(u) + Dt(c u - c₀ u).
+                # The last operand was zero before the change, so its history can start late.
+                initial_operand = ufl.replace(self._commuted_inside(term.operand), self._at_start)
+                difference = pointwise.like(operand - initial_operand, " less its start")
+                self._replaced[term] = ufl.replace(commuted, self._at_start) + difference
         return self._replaced[term]
 
     def _commuted_inside(self, expr: Expr) -> Expr | None:
         inner = {term: self._commute(term) for term in time_terms(expr)}
         if any(result is None for result in inner.values()):
             return None
-        return ufl.replace(expr, self._of_u | inner)
+        return ufl.replace(expr, self._u_substitutions | inner)
 
     def _commute(self, term: TimeTerm) -> Expr | None:
-        """Return the operand's linear map, applied to symbols, or None if it has none."""
+        """Rewrite Dt(L u) as L Dt(u), or return None if the operand is no constant linear map L."""
         if term not in self._commuted:
             self._commuted[term] = None
             operand = self._commuted_inside(term.operand)
@@ -90,7 +101,7 @@ class Resolver:
             if (
                 operand is not None
                 and not term.kernel.varies_in_space
-                and self._is_fixed_map(operand, sources)
+                and self._is_constant_linear_map(operand, sources)
             ):
                 items = (*extract_constants(operand), *extract_coefficients(operand))
                 self.frozen[term] = [item for item in items if item not in sources]
@@ -99,16 +110,17 @@ class Resolver:
                     for symbol in extract_coefficients(operand)
                     if symbol in sources
                 }
-                # A `ufl.diff` outside must not take the result for its own variable.
+                # Strip each `ufl.variable`, or an enclosing `ufl.diff` by that variable would
+                # differentiate through the time operator.
                 self._commuted[term] = ufl.replace(without_variables(operand), mapping)
         return self._commuted[term]
 
-    def _is_fixed_map(self, operand: Expr, symbols: Mapping[Expr, object]) -> bool:
+    def _is_constant_linear_map(self, operand: Expr, symbols: Mapping[Expr, object]) -> bool:
         has_time = any(constant is self._t for constant in extract_constants(operand))
         return not has_time and Dependence(symbols)(expand_derivatives(operand)) <= {LINEAR}
 
     def at_points(self, expr: Expr, quadrature: Quadrature) -> Expr:
-        """Replace the time operators that `on_dofs` has left, at these quadrature points."""
+        """Replace the remaining time operators by placeholders at these quadrature points."""
 
         def substitute(node: Expr, side: str) -> Expr | None:
             return self._pointwise(node, quadrature, side) if isinstance(node, TimeTerm) else None
@@ -121,23 +133,29 @@ class Resolver:
             order: Expr = term.kernel.order
             order = order if not term.kernel.varies_in_space else order(side)
             term = term.like(term.operand(side), side, order=order)
-        own = self._components(term.operand, quadrature)
+        unmirrored = self._components(term.operand, quadrature)
         mirrored = (
             self._components(_mirrored(term.operand), quadrature)
             if quadrature.has_two_sides
-            else own
+            else unmirrored
         )
-        # Which side is "+" depends on the partition, so a restart needs the history of both.
-        mirror = dict(zip(own + mirrored, mirrored + own, strict=True))
-        components = tuple(part for part in mirror if not isinstance(part, classes.Zero))
+        # Which side of a facet is "+" depends on the mesh partition, so keep the history of both
+        # sides for a restart on another partition.
+        mirror = dict(zip(unmirrored + mirrored, mirrored + unmirrored, strict=True))
+        components = tuple(
+            component for component in mirror if not isinstance(component, classes.Zero)
+        )
         if not components:
             return ufl.zero(*term.ufl_shape)
-        mirrors = tuple(components.index(mirror[part]) for part in components)
+        mirrors = tuple(components.index(mirror[component]) for component in components)
         group = self._group(quadrature, components, mirrors, term.label)
         result = _sum(group.apply(term.kernel, group.value))
         result = result("+") if quadrature.has_two_sides and not side else result
-        parts = [result[components.index(part)] if part in components else 0 for part in own]
-        return shaped(parts, term.ufl_shape)
+        results = [
+            result[components.index(component)] if component in components else 0
+            for component in unmirrored
+        ]
+        return tensor_from_components(results, term.ufl_shape)
 
     def _components(self, operand: Expr, quadrature: Quadrature) -> list[Expr]:
         at_end = {self.unknown.value.symbol: self.unknown.newest.symbol}
@@ -150,23 +168,23 @@ class Resolver:
         mirrors: tuple[int, ...],
         label: str,
     ) -> HistoryGroup:
-        prefix, twins = short_hash([label, quadrature.name]), 0
+        prefix, duplicates = short_hash([label, quadrature.name]), 0
         for expression in self.quadrature_expressions:
             if isinstance(expression.reader, HistoryGroup):
                 if (expression.quadrature, expression.components) == (quadrature, components):
                     return expression.reader
-                twins += expression.reader.variables[0].prefix.startswith(prefix)
+                duplicates += expression.reader.variables[0].prefix.startswith(prefix)
         domain = quadrature.measure.ufl_domain()
         element = basix.ufl.element("DG", domain.ufl_cell().cellname, 0, shape=(len(components),))
-        group = HistoryGroup(ufl.FunctionSpace(domain, element), f"{prefix}{twins}/")
+        group = HistoryGroup(ufl.FunctionSpace(domain, element), f"{prefix}{duplicates}/")
         self.quadrature_expressions.append(
             QuadratureExpression(quadrature, components, group, mirrors=mirrors)
         )
         return group
 
     def action(self, operator: Operator, operand: Expr) -> ufl.Coefficient:
-        """Return the symbol for a nonlocal operator's product with an interpolated expression."""
-        quadrature = nodes_of(operator)
+        """Return the placeholder for a nonlocal operator applied to the interpolated operand."""
+        quadrature = nodal_quadrature(operator)
         components = tuple(flat_components(self.at_points(operand, quadrature)))
         for expression in self.quadrature_expressions:
             if expression.reader is operator and expression.components == components:
@@ -177,11 +195,11 @@ class Resolver:
         return self.quadrature_expressions[-1].result
 
 
-def without_memory(expr: Expr) -> Expr:
-    """Return an expression that has the polynomial degree which the terms' operands give it."""
+def degree_surrogate(expr: Expr) -> Expr:
+    """Return `expr` with each time operator replaced by its operand, to estimate its degree."""
 
     def stand_in(term: TimeTerm) -> Expr:
-        operand = without_memory(term.operand)
+        operand = degree_surrogate(term.operand)
         return operand if not term.kernel.varies_in_space else ufl.exp(term.kernel.order) * operand
 
     mapping = {term: stand_in(term) for term in time_terms(expr)}
@@ -194,7 +212,10 @@ def _sum(terms: Combination) -> Expr:
 
 
 def _rewritten(expr: Expr, rule: Callable[[Expr, str], Expr | None]) -> Expr:
-    """Replace the outermost nodes for which `rule` has a result. It is told the facet's side."""
+    """Replace the outermost nodes for which `rule(node, side)` is not None.
+
+    `side` is the facet restriction that encloses the node: "+", "-" or "".
+    """
     results: dict[tuple[Expr, str], Expr] = {}
 
     def visit(node: Expr, side: str) -> Expr:
@@ -212,7 +233,7 @@ def _rewritten(expr: Expr, rule: Callable[[Expr, str], Expr | None]) -> Expr:
 
 
 def _with_gradients_inside(expr: Expr) -> Expr:
-    """Move the gradients of an expanded expression onto its terms' operands."""
+    """Rewrite grad(Dt(f)) as Dt(grad(f)), plus a chain-rule term if the order varies in space."""
 
     def gradient(node: Expr, _: str) -> Expr | None:
         if not (isinstance(node, classes.Grad) and time_terms(node)):
@@ -228,15 +249,19 @@ def _with_gradients_inside(expr: Expr) -> Expr:
             result = inner.like(ufl.grad(inner.operand), " grad")
         if inner.kernel.varies_in_space:
             by_order = inner.like(inner.operand, by_order=inner.kernel.by_order + 1)
-            slope = ufl.grad(inner.kernel.order)
-            result += ufl.outer(by_order, slope) if inner.ufl_shape else by_order * slope
+            order_gradient = ufl.grad(inner.kernel.order)
+            result += (
+                ufl.outer(by_order, order_gradient)
+                if inner.ufl_shape
+                else by_order * order_gradient
+            )
         return expand_derivatives(result)
 
     return _rewritten(expr, gradient)
 
 
 def _mirrored(expr: Expr) -> Expr:
-    """Exchange the two sides of a facet."""
+    """Return `expr` with its "+" and "-" facet restrictions exchanged."""
 
     def exchange(node: Expr, _: str) -> Expr | None:
         if isinstance(node, TimeTerm):

@@ -18,18 +18,19 @@ from .algebra.scalars import is_uniform
 from .types import Expr, Order
 
 CONVOLUTION = -0.5
-"""A convolution counts as an integral of this order: it weighs the increments of J¹."""
+"""The nominal order of a convolution, which schemes treat like a fractional integral because
+∫ k f dτ = ∫ k d(J¹f)."""
 
 
 class MemoryKernel(NamedTuple):
-    """How a time operator weighs the past.
+    """The kernel with which a time operator weights the past values of its operand.
 
     Attributes:
-        order: Negative for an integral, and an expression if it varies.
-        tempering: The rate at which the past fades.
-        function: The function that takes the place of the power of the age.
-        shift: What is added to an order that varies.
-        by_order: How many times the operator is differentiated by its order.
+        order: The order: negative for an integral, and a UFL expression if it varies.
+        tempering: The rate λ in the kernel's factor e^(-λ (t - τ)).
+        function: The kernel k(t - τ) of a `Convolution`, or None for a power of t - τ.
+        shift: A number that is added to `order` when the order is an expression.
+        by_order: How many times the operator is differentiated with respect to its order.
     """
 
     order: Order
@@ -40,11 +41,14 @@ class MemoryKernel(NamedTuple):
 
     @property
     def varies_in_space(self) -> bool:
-        """Whether the order is a field."""
+        """Whether the order depends on the position x."""
         return not (isinstance(self.order, float) or is_uniform(self.order))
 
     def after_first_derivative(self) -> "MemoryKernel | None":
-        """Return the single law that does what this one does to a first derivative, if any."""
+        """Return one kernel for this operator applied to Dt(f), or None if there is none.
+
+        For example, Dt(Dt(f), a) = Dt(f, a + 1) for 0 < a ≤ 1.
+        """
         order = self.order
         if not isinstance(order, float) or self.tempering:
             return None
@@ -52,29 +56,32 @@ class MemoryKernel(NamedTuple):
         return self._replace(order=order + 1) if is_plain else None
 
 
-VALUE, RATE = MemoryKernel(0.0), MemoryKernel(1.0)
+VALUE = MemoryKernel(0.0)
+"""The memory kernel of order 0, which is the identity operator."""
+RATE = MemoryKernel(1.0)
+"""The memory kernel of order 1, which is the first time derivative."""
 
 
 class TimeTerm(UncompilableCoefficient):
-    """Stands in a form for a time operator applied to an operand.
+    """A placeholder in a UFL form for a time operator applied to an operand.
 
-    UFL takes it for a function that it knows nothing about, so it can never expand it, and no new
-    node type has to be registered.
+    To UFL this is an opaque coefficient, so UFL never expands it and no new node type is needed.
 
     Attributes:
-        operand: What the operator acts on.
-        kernel: What it does.
-        label: For a term that was derived from the user's, what restart files call its operand.
+        operand: The expression that the time operator acts on.
+        kernel: The time operator's memory kernel.
+        label: Identifies the operand in restart files. Empty in a term that the user wrote.
     """
 
     def __new__(cls, *_: object) -> "TimeTerm":
-        """Skip UFL's choice between primal and dual coefficients."""
+        """Bypass `ufl.Coefficient.__new__`, which expects a function space as its argument."""
         return object.__new__(cls)
 
     def __init__(
         self, operand: Expr, kernel: MemoryKernel, domain: ufl.Mesh, label: str = ""
     ) -> None:
-        # Any degree above 0 does: it only keeps UFL from setting derivatives to zero.
+        # Any degree above 0 will do: UFL would simplify the gradient of a degree-0 coefficient to
+        # zero.
         element = basix.ufl.element(
             "Lagrange", domain.ufl_cell().cellname, 1, shape=operand.ufl_shape or None
         )
@@ -82,12 +89,12 @@ class TimeTerm(UncompilableCoefficient):
         self.operand, self.kernel, self.label = operand, kernel, label
 
     def like(self, operand: Expr, suffix: str = "", **changes: object) -> "TimeTerm":
-        """Return the same operator, or one with these changes, on another operand."""
+        """Return this time operator on another operand, with `changes` made to its kernel."""
         kernel, domain = self.kernel._replace(**changes), self.ufl_function_space().ufl_domain()  # type: ignore[arg-type]
         return TimeTerm(operand, kernel, domain, self.label + suffix)
 
     def compilation_error(self) -> Exception:
-        """Return the error for a form of the user's that contains this time operator."""
+        """Return the error to raise if a user compiles a form with this time operator."""
         return TypeError(
             f"{self} has a value and a derivative only inside the residual of a TimeStepper, which "
             "finds the Jacobian itself. In a form of your own, write a difference in its place."
@@ -130,8 +137,8 @@ def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
     if isinstance(order, ufl.classes.RealValue):
         order = float(order)
     if isinstance(order, ufl.core.expr.Expr):
-        _check_variable(order)
-        return _apply(expr, MemoryKernel(order, _rate(tempering)))
+        _check_variable_order(order)
+        return _apply(expr, MemoryKernel(order, _checked_tempering(tempering)))
     hint = "For a fractional integral use Jt, and for u itself no operator."
     if real_number("The order of Dt", order) > 2:
         hint = (
@@ -139,7 +146,10 @@ def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
             f"and put Dt(w, {order - 2:g}) in its place."
         )
     return _apply(
-        expr, MemoryKernel(number_in("The order of Dt", order, 0, 2, "(]", hint), _rate(tempering))
+        expr,
+        MemoryKernel(
+            number_in("The order of Dt", order, 0, 2, "(]", hint), _checked_tempering(tempering)
+        ),
     )
 
 
@@ -157,7 +167,7 @@ def Jt(expr: Expr, order: float, *, tempering: float = 0) -> Expr:
     if real_number("The order of Jt", order) > 2:
         hint = f"Nest two of them: Jt(Jt(u, 2), {order - 2:g})."
     order = number_in("The order of Jt", order, 0, 2, "(]", hint)
-    return _apply(expr, MemoryKernel(-order, _rate(tempering)))
+    return _apply(expr, MemoryKernel(-order, _checked_tempering(tempering)))
 
 
 def Convolution(expr: Expr, kernel: Callable[[Floats], Floats]) -> Expr:
@@ -167,8 +177,8 @@ def Convolution(expr: Expr, kernel: Callable[[Floats], Floats]) -> Expr:
 
     Args:
         expr: Any expression of the unknown, x, t, data and other time operators.
-        kernel: Maps an array of positive ages to an array. It may have an integrable singularity
-            at 0, and must not change during a run.
+        kernel: Maps an array of positive ages t - τ to the kernel's values. It may have an
+            integrable singularity at 0, and must not change during a run.
     """
     if isinstance(kernel, ufl.core.expr.Expr) or not callable(kernel):
         raise TypeError(
@@ -178,11 +188,11 @@ def Convolution(expr: Expr, kernel: Callable[[Floats], Floats]) -> Expr:
     return _apply(expr, MemoryKernel(CONVOLUTION, function=kernel))
 
 
-def _rate(tempering: float) -> float:
+def _checked_tempering(tempering: float) -> float:
     return number_in("tempering", tempering, 0, ends="[)")
 
 
-def _check_variable(order: Expr) -> None:
+def _check_variable_order(order: Expr) -> None:
     if order.ufl_shape or order.ufl_free_indices:
         raise ValueError(f"The order of Dt must be a scalar, got shape {order.ufl_shape}.")
     if extract_arguments(order) or time_terms(order):
@@ -207,23 +217,23 @@ def _apply(expr: Expr, kernel: MemoryKernel) -> Expr:
     if (
         isinstance(expr, TimeTerm)
         and expr.kernel == RATE
-        and (both := kernel.after_first_derivative())
+        and (composed := kernel.after_first_derivative())
     ):
-        expr, kernel = expr.operand, both
+        expr, kernel = expr.operand, composed
     domains = [*extract_domains(expr), *(c.ufl_domain() for c in extract_constants(expr))]
     if not domains:
         raise ValueError(f"A time operator needs a mesh, and {expr} has none: use a fem.Constant.")
     indices = tuple(ufl.Index(count) for count in expr.ufl_free_indices)
     if indices and expr.ufl_shape:
-        return ufl.as_tensor([_apply(part, kernel) for part in expr])
+        return ufl.as_tensor([_apply(component, kernel) for component in expr])
     term = TimeTerm(ufl.as_tensor(expr, indices) if indices else expr, kernel, domains[0])
     return term[indices] if indices else term
 
 
 def _replace_inside(replacer: Replacer, node: Expr, *operands: Expr) -> Expr:
-    """Stand in for the rule of `ufl.replace`, which would leave a term's old operand in silence."""
+    """Make `ufl.replace` substitute inside a time operator, which it would silently skip."""
     if not isinstance(node, TimeTerm) or node in replacer.mapping:
-        return _ufls_rule(replacer, node, *operands)
+        return _original_rule(replacer, node, *operands)
     kernel, operand = node.kernel, ufl.replace(node.operand, replacer.mapping)
     if not isinstance(kernel.order, float):
         order = ufl.replace(kernel.order, replacer.mapping)
@@ -232,5 +242,6 @@ def _replace_inside(replacer: Replacer, node: Expr, *operands: Expr) -> Expr:
     return node if operand is node.operand else _apply(operand, kernel)
 
 
-# UFL has no hook for what a terminal holds. Every other node keeps its rule.
-_ufls_rule, Replacer.ufl_type = Replacer.ufl_type, _replace_inside
+# UFL has no hook for expressions stored inside a terminal, so patch the default rule of
+# `ufl.replace`. Nodes other than `TimeTerm` still get the original rule.
+_original_rule, Replacer.ufl_type = Replacer.ufl_type, _replace_inside

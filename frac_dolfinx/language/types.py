@@ -1,4 +1,4 @@
-"""The types that a residual is made of."""
+"""Type aliases for UFL objects, and the interface of a nonlocal operator and its symbol."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -14,8 +14,9 @@ type Expr = ufl.core.expr.Expr
 type Element = ufl.AbstractFiniteElement
 type Data = fem.Function | fem.Constant
 type Shape = Callable[[Floats], tuple[Floats, Floats]]
+"""Maps wavenumbers to the factors on the even and the odd part of a Fourier symbol."""
 type Order = float | Expr
-"""Signed: negative for an integral. An expression is read at every step."""
+"""The order of a time operator: negative for an integral, and a UFL expression if it varies."""
 
 
 class Power(NamedTuple):
@@ -32,18 +33,18 @@ class Power(NamedTuple):
 
     @property
     def is_local(self) -> bool:
-        """Whether it is an ordinary first or second derivative."""
+        """Whether the term is an ordinary first or second derivative."""
         is_whole = (self.order == 1 and not self.even) or (self.order == 2 and not self.odd)
         return is_whole and not self.shape
 
 
 class LocalBase(NamedTuple):
-    """The local operator that stands for |ξ|² in a symbol, if that is not the Laplacian.
+    """The local operator L that replaces -Δ in a fractional power L^s.
 
     Attributes:
-        matrix: Its matrix.
-        wavenumbers: The roots of its least and its largest nonzero eigenvalue, roughly.
-        is_shifted: Whether it does not vanish on constants.
+        matrix: The assembled matrix of L.
+        wavenumbers: Estimates of √λ for the smallest and the largest nonzero eigenvalue λ of L.
+        is_shifted: Whether L has a zero-order term, so that L applied to a constant is not zero.
     """
 
     matrix: PETSc.Mat
@@ -52,14 +53,14 @@ class LocalBase(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What a solver needs to know about an operator.
+    """What a solver needs to know about a nonlocal operator.
 
     Attributes:
-        fixed: The owned dofs that need a Dirichlet condition.
-        symbol: The Fourier symbol, roughly; empty if it is unknown.
-        symmetric: Whether the matrix is symmetric on the other dofs; None if it is unknown.
-        missing_condition: What to tell a user who leaves one of `fixed` free.
-        base: What the symbol is a power of, if the operator knows.
+        fixed: A mask of the owned dofs that need a Dirichlet condition.
+        symbol: Terms whose sum approximates the Fourier symbol; empty if the symbol is unknown.
+        symmetric: Whether the matrix is symmetric on the dofs outside `fixed`; None if unknown.
+        missing_condition: The error message for a dof of `fixed` that has no Dirichlet condition.
+        base: The local operator of which this operator is a power, or None for the Laplacian.
     """
 
     fixed: Mask
@@ -70,31 +71,34 @@ class Traits(NamedTuple):
 
 
 class Operator(Protocol):
-    """What residuals and solvers ask of a nonlocal operator. `NonlocalOperator` provides it."""
+    """The interface of a nonlocal operator, as used by residuals and solvers.
+
+    `NonlocalOperator` implements it.
+    """
 
     @property
     def V(self) -> fem.FunctionSpace:
-        """The function space."""
+        """The function space that the operator acts on."""
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """The matrix, with test functions as rows."""
+        """The operator's matrix, whose rows belong to the test functions."""
 
     @property
     def traits(self) -> Traits:
-        """What a solver needs to know."""
+        """The operator's Fourier symbol, symmetry and required Dirichlet dofs."""
 
     def identity(self) -> list[object]:
-        """Return the name and the parameters, as restart files store them."""
+        """Return the operator's name and parameters, which restart files store."""
 
     def check_mesh(self) -> None:
-        """Refuse a mesh that has moved."""
+        """Raise an error if the mesh has moved since the operator was built."""
 
     def check_data(self, unknown: Floats | None = None) -> None:
-        """Refuse data that have changed since the matrix was built, or that are the unknown."""
+        """Raise an error if a coefficient has changed since assembly, or is the unknown."""
 
     def check_conditions(self, fixed: Mask) -> None:
-        """Object to a solver that constrains these owned dofs, if need be."""
+        """Check that the Dirichlet dofs marked in `fixed` suit the operator."""
 
     def check_operand(self, values: Floats) -> None:
-        """Refuse owned values that the operator cannot act on."""
+        """Raise an error if the operator cannot act on these values of the owned dofs."""

@@ -1,1 +1,1 @@
-"""What UFL does not say of an expression: its linearity, its factors, its rule and its slope."""
+"""Analysis of UFL expressions: linearity, constant factors, quadrature rules and derivatives."""

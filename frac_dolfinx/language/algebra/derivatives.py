@@ -1,4 +1,4 @@
-"""The derivative of a nonlinear form, kept finite where the form itself is."""
+"""Derivatives of nonlinear forms, guarded so that they are finite wherever the form is."""
 
 from collections.abc import Callable
 
@@ -11,17 +11,19 @@ from ufl.corealg.traversal import unique_post_traversal
 from ...compat import with_operands
 from ..types import Expr
 
-_SATURATED = 20.0
-"""From here on, tanh is 1 to the last bit."""
-_HUGE_EXPONENT = 600.0
-"""From here on, 1 / exp is nothing, and a slope of exp still has room before it overflows."""
+_TANH_LIMIT = 20.0
+"""The argument of tanh is clipped at ± this value, where tanh is ±1 in double precision."""
+_EXP_LIMIT = 600.0
+"""The argument of exp in a denominator is capped at this value, where 1 / exp is negligible but the
+derivative does not yet overflow."""
 
 
 def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Expr]) -> ufl.Form:
-    """Return the bilinear form ∂form/∂symbol, with the slope 0 wherever it would be infinite.
+    """Return the bilinear form ∂form/∂symbol, with 0 wherever it would be infinite or 0 / 0.
 
-    √u at u = 0 has no slope, and that of |∇u| ∇u comes out as 0 / 0. Newton's method leaves such
-    a point by the other terms, and its solution does not depend on the slopes.
+    For example, at u = 0 the derivative of √u is infinite, and that of |∇u| ∇u evaluates to 0 / 0.
+    The other terms move Newton's method away from such a point, and the converged solution does not
+    depend on the Jacobian.
     """
     trial = ufl.TrialFunction(symbol.ufl_function_space())
     return finite(form, lambda bounded: ufl.derivative(bounded, symbol, trial), set(unknowns))
@@ -30,26 +32,38 @@ def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Ex
 def finite(
     form: ufl.Form, differentiate: Callable[[ufl.Form], ufl.Form], unknowns: set[Expr] | None = None
 ) -> ufl.Form:
-    """Return any derivative without its poles: those in some unknowns, or else all."""
+    """Return `differentiate(form)`, with each singular quotient, power or log 0 at its pole.
+
+    If `unknowns` is given, only the singularities whose argument depends on them are guarded.
+    """
     integrals = expand_derivatives(differentiate(saturated(form))).integrals()
-    return ufl.Form([own.reconstruct(_guarded(own.integrand(), unknowns)) for own in integrals])
+    return ufl.Form(
+        [integral.reconstruct(_guarded(integral.integrand(), unknowns)) for integral in integrals]
+    )
 
 
 def without_poles(expr: Expr) -> Expr:
-    """Return a derivative in which each pole counts as 0, as that of t^c ln t does at t = 0."""
+    """Expand the derivatives in `expr`, and set each singular factor to 0 at its pole.
+
+    For example, t^c ln t then evaluates to 0 at t = 0.
+    """
     return _guarded(expand_derivatives(expr), None)
 
 
 def saturated[E](expr: E) -> E:
-    """Return the same values, without slopes of tanh or 1 / (1 + exp) that come out as ∞ / ∞."""
+    """Clip the arguments of tanh(x) and 1 / (1 + exp(x)), so that no derivative gives ∞ / ∞."""
     mapping = {
-        node: ufl.tanh(ufl.max_value(ufl.min_value(*node.ufl_operands, _SATURATED), -_SATURATED))
+        node: ufl.tanh(ufl.max_value(ufl.min_value(*node.ufl_operands, _TANH_LIMIT), -_TANH_LIMIT))
         for node in extract_type(expr, classes.Tanh)
     }
     for node in extract_type(expr, classes.Division):
-        above, below = (extract_type(part, classes.Exp) for part in node.ufl_operands)
-        if not above:
-            mapping |= {e: ufl.exp(ufl.min_value(*e.ufl_operands, _HUGE_EXPONENT)) for e in below}
+        in_numerator, in_denominator = (
+            extract_type(operand, classes.Exp) for operand in node.ufl_operands
+        )
+        if not in_numerator:
+            mapping |= {
+                e: ufl.exp(ufl.min_value(*e.ufl_operands, _EXP_LIMIT)) for e in in_denominator
+            }
     return ufl.replace(expr, mapping) if mapping else expr
 
 

@@ -1,4 +1,8 @@
-"""The parts of a residual that are functions of one number, which is made of t and of u."""
+"""Find the event functions of a residual: subexpressions g(s) of one scalar s(t, u).
+
+An example is tanh(100 (u - t)). Event detection scans them for pulses and switches that a time step
+could miss.
+"""
 
 import functools
 from collections.abc import Iterable, Mapping
@@ -13,13 +17,17 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.sorting import sorted_expr
 
 from ..types import Expr
-from .indices import spelled_out
+from .indices import with_indices_expanded
 from .scalars import is_uniform
 
 _POLYNOMIAL = (classes.Sum, classes.Product, classes.Indexed, classes.Restricted, classes.Terminal)
+"""The UFL node types that give a polynomial if their operands are polynomials."""
 _TENSORS = (classes.Grad, classes.ListTensor, classes.ComponentTensor)
+"""The tensor-valued UFL node types, which an event function may not contain."""
 _FUNCTIONS = (classes.MathFunction, classes.BesselFunction, classes.Power)
-_NO_VALUES = (classes.Label, classes.MultiIndex)
+"""The UFL node types of elementary functions, whose arguments `inner_arguments` returns."""
+_VALUELESS = (classes.Label, classes.MultiIndex)
+"""The UFL terminals that have no numerical value."""
 _SWITCHES = (
     classes.LT,
     classes.LE,
@@ -29,27 +37,30 @@ _SWITCHES = (
     classes.MinValue,
     classes.Abs,
 )
+"""The UFL node types that jump or have a kink where some scalar changes its sign."""
 
 
 class Part(NamedTuple):
-    """The number of an operator of u, which is 0 for u itself, and a flat component."""
+    """The index of a time operator of u (0 for u itself), and a flattened component index."""
 
     operator: int
     component: int
 
 
 TIME = Part(-1, -1)
+"""The `Part` that denotes the time t, as opposed to a component of u."""
 
 
 class EventFunction(NamedTuple):
-    """A scalar expression or a condition, as a function of one of its nodes.
+    """A scalar expression or a condition g(s), which depends on t and u only through s.
 
     Attributes:
-        expr: The expression.
-        variable: That node.
-        parts: What changes in that node, each with what it is.
-        places: The coordinates and `Function`s that the expression also holds.
-        is_bound: Whether it stands in a bound rather than in F.
+        expr: The expression or condition g(s).
+        variable: The subexpression s through which `expr` depends on t and u.
+        parts: The time and the components of u that `variable` depends on, each mapped to its
+            `Part`.
+        places: The spatial coordinates and known `Function`s that `expr` also depends on.
+        is_bound: Whether `expr` comes from a lower or upper bound on u, rather than from F.
     """
 
     expr: Expr
@@ -60,81 +71,96 @@ class EventFunction(NamedTuple):
 
     @property
     def is_of_time(self) -> bool:
-        """Whether it does not hold u."""
+        """Whether the event function depends on t but not on u."""
         return set(self.parts.values()) == {TIME}
 
 
 def find_event_functions(
     expressions: Iterable[Expr], t: Expr, symbols: Mapping[Expr, int]
 ) -> list[EventFunction]:
-    """Return the largest such parts of expanded expressions that are no polynomials.
+    """Return the largest non-polynomial subexpressions g(s) of one scalar s(t, u).
 
-    `symbols` gives the number of each operator of u.
+    Each comparison, abs, min and max also gives an event function for its change of sign. The
+    derivatives in `expressions` must be expanded. `symbols` maps the placeholder of each time
+    operator of u to that operator's index.
     """
     variables = {t: TIME}
     for symbol, number in symbols.items():
         indices = enumerate(np.ndindex(symbol.ufl_shape))
         variables |= {symbol[index]: Part(number, k) for k, index in indices}
-    found: dict[Expr, EventFunction | None] = {}
-    held: dict[Expr, set[Expr | None]] = {}
+    event_functions: dict[Expr, EventFunction | None] = {}
+    cache: dict[Expr, set[Expr | None]] = {}
 
     @functools.cache
     def argument(node: Expr) -> Expr:
-        """Return the innermost node through which all that changes enters this one."""
-        inner = (o for o in node.ufl_operands if variables.keys() & _varying_in(o, variables, held))
+        """Return the innermost subexpression through which `node` depends on t and u."""
+        inner = (
+            o for o in node.ufl_operands if variables.keys() & _varying_in(o, variables, cache)
+        )
         arguments = set() if node in variables else set(map(argument, inner))
         return arguments.pop() if len(arguments) == 1 else node
 
-    def switch(gap: Expr) -> None:
-        """Record where a difference changes its sign."""
-        own, condition = _varying_in(gap, variables, held), ufl.lt(gap, 0)
-        parts = {part: variables[part] for part in sorted_expr(own & variables.keys())}
-        if parts and None not in own:
-            places = tuple(sorted_expr(own - parts.keys()))
-            found[condition] = EventFunction(condition, argument(gap), parts, places)
+    def add_switch(difference: Expr) -> None:
+        """Record the condition `difference < 0` as an event function."""
+        inputs, condition = _varying_in(difference, variables, cache), ufl.lt(difference, 0)
+        parts = {part: variables[part] for part in sorted_expr(inputs & variables.keys())}
+        if parts and None not in inputs:
+            places = tuple(sorted_expr(inputs - parts.keys()))
+            event_functions[condition] = EventFunction(
+                condition, argument(difference), parts, places
+            )
 
     def visit(node: Expr) -> None:
-        if node in found or isinstance(node, classes.Terminal):
+        if node in event_functions or isinstance(node, classes.Terminal):
             return
-        own, found[node] = _varying_in(node, variables, held), None
-        parts = {part: variables[part] for part in sorted_expr(own & variables.keys())}
+        inputs, event_functions[node] = _varying_in(node, variables, cache), None
+        parts = {part: variables[part] for part in sorted_expr(inputs & variables.keys())}
         operands = node.ufl_operands if parts else ()
-        if parts and None not in own and (variable := argument(node)) is not node:
-            places = tuple(sorted_expr(own - parts.keys()))
+        if parts and None not in inputs and (variable := argument(node)) is not node:
+            places = tuple(sorted_expr(inputs - parts.keys()))
             if not places:
                 operands = (variable,)
             if not (_is_polynomial(node, variable) or (places and isinstance(node, _POLYNOMIAL))):
-                found[node] = EventFunction(node, variable, parts, places)
+                event_functions[node] = EventFunction(node, variable, parts, places)
         for operand in operands:
             visit(operand)
 
-    for expr in (spelled_out(own, {t, *symbols}) for own in expressions):
+    for expr in (with_indices_expanded(e, {t, *symbols}) for e in expressions):
         visit(expr)
         for node in unique_pre_traversal(expr):
-            if isinstance(node, _SWITCHES) and (gap := _gap(node)) is not None:
-                switch(gap)
+            if (
+                isinstance(node, _SWITCHES)
+                and (difference := _switching_function(node)) is not None
+            ):
+                add_switch(difference)
             elif isinstance(node, classes.Division):
-                # Beside its pole, as in x s / (1e-6 + s), a quotient can look constant.
+                # Scan 1 / denominator separately: a quotient such as x s / (1e-6 + s) looks
+                # constant except very close to its pole.
                 visit(1 / node.ufl_operands[1])
             elif isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1]):
                 visit(node)
-    return [event_function for event_function in found.values() if event_function]
+    return [event_function for event_function in event_functions.values() if event_function]
 
 
 def inner_arguments(event_function: EventFunction) -> list[Expr]:
-    """Return the arguments of a signal's switches, quotients and functions that hold no place."""
-    held: dict[Expr, set[Expr | None]] = {}
-    variables, found = {event_function.variable: TIME}, []
+    """Return the arguments of the switches, denominators and functions in an event function.
+
+    Only arguments that depend on `event_function.variable` alone, and not on x, are returned.
+    """
+    cache: dict[Expr, set[Expr | None]] = {}
+    variables, arguments = {event_function.variable: TIME}, []
     for node in unique_pre_traversal(event_function.expr):
         if isinstance(node, _SWITCHES):
-            found.append(_gap(node))
+            arguments.append(_switching_function(node))
         elif isinstance(node, classes.Division):
-            found.append(node.ufl_operands[1])
+            arguments.append(node.ufl_operands[1])
         elif isinstance(node, _FUNCTIONS) and not isinstance(node, classes.Sin | classes.Cos):
-            found += node.ufl_operands
-    distinct = (own for own in dict.fromkeys(found) if own is not None)
+            arguments += node.ufl_operands
+    distinct = (argument for argument in dict.fromkeys(arguments) if argument is not None)
     return [
-        own for own in distinct if _varying_in(own, variables, held) == {event_function.variable}
+        argument
+        for argument in distinct
+        if _varying_in(argument, variables, cache) == {event_function.variable}
     ]
 
 
@@ -142,35 +168,40 @@ def _is_negative(node: Expr) -> bool:
     return isinstance(node, classes.RealValue) and float(node) < 0
 
 
-def _gap(node: Expr) -> Expr | None:
-    """Return what a switch depends on, if that is a plain number."""
+def _switching_function(node: Expr) -> Expr | None:
+    """Return the scalar whose sign decides a switch, as a - b for max(a, b); None for a tensor."""
     first, *other = node.ufl_operands
     return None if first.ufl_shape or first.ufl_free_indices else first - sum(other)
 
 
 def _varying_in(
-    node: Expr, variables: Mapping[Expr, Part], held: dict[Expr, set[Expr | None]]
+    node: Expr, variables: Mapping[Expr, Part], cache: dict[Expr, set[Expr | None]]
 ) -> set[Expr | None]:
-    """Return the variables and the scalar data of an expression, and None for anything else."""
-    if node in held:
-        return held[node]
+    """Return the `variables`, coordinates and scalar `Function` entries that `node` depends on.
+
+    The set also contains None if `node` depends on anything else that varies, such as a gradient.
+    """
+    if node in cache:
+        return cache[node]
     base, *index = node.ufl_operands if isinstance(node, classes.Indexed) else [node]
-    is_entry = isinstance(base, classes.Terminal) and not isinstance(base, _NO_VALUES)
+    is_entry = isinstance(base, classes.Terminal) and not isinstance(base, _VALUELESS)
     is_entry = is_entry and not (node.ufl_shape or node.ufl_free_indices)
-    own: set[Expr | None]
+    inputs: set[Expr | None]
     if node in variables or (
         is_entry and isinstance(base, classes.SpatialCoordinate | fem.Function)
     ):
-        own = {node}
+        inputs = {node}
     elif is_entry and is_uniform(node):
-        own = set()
+        inputs = set()
     elif isinstance(node, classes.Terminal):
-        own = set() if isinstance(node, classes.Label) else {None}
+        inputs = set() if isinstance(node, classes.Label) else {None}
     else:
-        own = set().union(*(_varying_in(part, variables, held) for part in node.ufl_operands))
-        own |= {None} if index or isinstance(node, _TENSORS) else set()
-    held[node] = own
-    return own
+        inputs = set().union(
+            *(_varying_in(operand, variables, cache) for operand in node.ufl_operands)
+        )
+        inputs |= {None} if index or isinstance(node, _TENSORS) else set()
+    cache[node] = inputs
+    return inputs
 
 
 def _is_polynomial(node: Expr, variable: Expr) -> bool:
@@ -179,7 +210,7 @@ def _is_polynomial(node: Expr, variable: Expr) -> bool:
     last = node.ufl_operands[-1] if node.ufl_operands else None
     is_power = isinstance(node, classes.Power) and isinstance(last, classes.IntValue)
     is_scaling = isinstance(node, classes.Division) and isinstance(last, classes.ConstantValue)
-    keeps = (is_power and int(node.ufl_operands[1]) >= 0) or is_scaling
-    return (keeps or isinstance(node, _POLYNOMIAL)) and all(
+    keeps_polynomials = (is_power and int(node.ufl_operands[1]) >= 0) or is_scaling
+    return (keeps_polynomials or isinstance(node, _POLYNOMIAL)) and all(
         _is_polynomial(operand, variable) for operand in node.ufl_operands
     )

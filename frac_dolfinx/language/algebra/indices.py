@@ -1,4 +1,4 @@
-"""Write a tensor's components without any index."""
+"""Expand UFL's index notation into explicit scalar components."""
 
 import functools
 from collections.abc import Collection
@@ -20,46 +20,52 @@ _POINTWISE = (
     classes.ConstantValue,
     classes.SpatialCoordinate,
 )
-_NO_VALUES = (classes.Label, classes.MultiIndex)
+"""The UFL terminals that `with_indices_expanded` accepts in a pointwise subexpression."""
+_VALUELESS = (classes.Label, classes.MultiIndex)
+"""The UFL terminals that have no numerical value."""
 
 
 def without_variables(expr: Expr) -> Expr:
-    """Return an expression with what each `ufl.variable` stands for in its place."""
+    """Return `expr` with each `ufl.variable` replaced by the expression that it wraps."""
     return strip_variables(expand_derivatives(expr)) if has_type(expr, classes.Variable) else expr
 
 
 def flat_components(expr: Expr) -> list[Expr]:
     """Return the scalar components of an expression, with its derivatives worked out."""
-    # UFL would put the first component that it meets of a `ufl.variable` in place of all others.
+    # Strip each `ufl.variable` first: `expand_indices` would substitute the first component that it
+    # meets of a variable for all the others.
     expr = expand_derivatives(without_variables(expr))
     return [expand_indices(expr[index]) for index in np.ndindex(expr.ufl_shape)]
 
 
-def spelled_out(expr: Expr, inputs: Collection[Expr]) -> Expr:
-    """Return an expanded expression whose pointwise functions of some inputs use no indices."""
+def with_indices_expanded(expr: Expr, inputs: Collection[Expr]) -> Expr:
+    """Expand index notation in the subexpressions that are pointwise functions of `inputs`.
+
+    The derivatives in `expr` must already be expanded.
+    """
 
     @functools.cache
     def is_pointwise(node: Expr) -> bool:
         if isinstance(node, classes.Terminal):
-            return isinstance(node, _POINTWISE + _NO_VALUES)
+            return isinstance(node, _POINTWISE + _VALUELESS)
         return not isinstance(node, classes.Grad) and all(map(is_pointwise, node.ufl_operands))
 
-    mapping, waiting, seen = {}, [expr], set()
-    while waiting:
-        if (node := waiting.pop()) in seen or isinstance(node, classes.Terminal):
+    mapping, stack, seen = {}, [expr], set()
+    while stack:
+        if (node := stack.pop()) in seen or isinstance(node, classes.Terminal):
             continue
         seen.add(node)
         if isinstance(node, classes.Condition) or node.ufl_free_indices or not is_pointwise(node):
-            waiting += node.ufl_operands
+            stack += node.ufl_operands
         elif any(terminal in inputs for terminal in traverse_unique_terminals(node)):
-            mapping[node] = shaped(flat_components(node), node.ufl_shape)
+            mapping[node] = tensor_from_components(flat_components(node), node.ufl_shape)
     return ufl.replace(expr, mapping)
 
 
-def shaped(parts: list[Expr], shape: tuple[int, ...]) -> Expr:
-    """Return the tensor that has these flat components."""
+def tensor_from_components(components: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """Return the UFL tensor of this shape that has these components, in row-major order."""
     if not shape:
-        return ufl.as_ufl(parts[0])
-    size = len(parts) // shape[0]
-    rows = (parts[start : start + size] for start in range(0, len(parts), size))
-    return ufl.as_tensor([shaped(row, shape[1:]) for row in rows])
+        return ufl.as_ufl(components[0])
+    size = len(components) // shape[0]
+    rows = (components[start : start + size] for start in range(0, len(components), size))
+    return ufl.as_tensor([tensor_from_components(row, shape[1:]) for row in rows])

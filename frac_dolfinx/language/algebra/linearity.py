@@ -1,7 +1,7 @@
-"""Tell from its structure how an expression depends on some unknowns.
+"""Classify an expression as known, linear or nonlinear in some unknowns, from its UFL tree.
 
-A derivative cannot tell: that of sign(u) is zero. Expressions must have passed through
-`expand_derivatives`, which leaves only index notation.
+Differentiation cannot decide this: the derivative of sign(u) is zero, yet sign(u) is nonlinear.
+Expressions must have passed through `expand_derivatives`, which leaves only index notation.
 """
 
 from collections.abc import Collection
@@ -11,7 +11,12 @@ from ufl import classes
 from ...compat import is_terminal
 from ..types import Expr
 
-KNOWN, LINEAR, NONLINEAR = 0, 1, 2
+KNOWN = 0
+"""Marks a term that does not depend on the unknowns."""
+LINEAR = 1
+"""Marks a term that is linear in the unknowns."""
+NONLINEAR = 2
+"""Marks a term that is nonlinear in the unknowns."""
 
 LINEAR_IN_FIRST_OPERAND = (
     classes.CellAvg,
@@ -25,6 +30,7 @@ LINEAR_IN_FIRST_OPERAND = (
     classes.Restricted,
     classes.Variable,
 )
+"""The UFL node types that are linear maps of their first operand."""
 
 
 class Dependence:
@@ -35,7 +41,7 @@ class Dependence:
         self._kinds: dict[Expr, set[int]] = {}
 
     def __call__(self, expr: Expr) -> set[int]:
-        """Return the kinds of term in `expr`."""
+        """Return which of KNOWN, LINEAR and NONLINEAR occur among the terms of `expr`."""
         if expr not in self._kinds:
             self._kinds[expr] = self._classify(expr)
         return self._kinds[expr]
@@ -46,9 +52,9 @@ class Dependence:
         if is_terminal(expr):
             return {LINEAR if expr in self._unknowns else KNOWN}
         operands = [self(operand) for operand in expr.ufl_operands]
-        anywhere = set().union(*operands)
-        if anywhere <= {KNOWN} or isinstance(expr, classes.Sum | classes.ListTensor):
-            return anywhere or {KNOWN}
+        all_kinds = set().union(*operands)
+        if all_kinds <= {KNOWN} or isinstance(expr, classes.Sum | classes.ListTensor):
+            return all_kinds or {KNOWN}
         if isinstance(expr, classes.Product):
             return {min(a + b, NONLINEAR) for a in operands[0] for b in operands[1]}
         if isinstance(expr, classes.Conditional) and operands[0] == {KNOWN}:

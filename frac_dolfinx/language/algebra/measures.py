@@ -1,7 +1,8 @@
-"""Settle each integral's quadrature rule and tags on the whole residual, as DOLFINx would.
+"""Fix each integral's quadrature rule and mesh tags before the residual is split into terms.
 
-UFL estimates a degree for whatever it is given. The halves of h (u - c) v would get different
-rules, and no longer cancel, and a Jacobian would not be the derivative of its residual.
+The rules are those that DOLFINx would choose for the whole residual. If UFL estimated a degree for
+each term separately, the two terms of h (u - c) v would get different rules and not cancel at
+u = c, and a Jacobian would not be the exact derivative of its residual.
 """
 
 from collections.abc import Callable, Iterable
@@ -19,6 +20,7 @@ from ufl.utils.sorting import canonicalize_metadata
 from ..types import Expr
 
 _STANDARD = basix.PolysetType.standard
+"""Basix's polyset type for elements that are polynomial on a whole cell, unlike macro elements."""
 _KEEP_POLYNOMIALS = (
     classes.ComponentTensor,
     classes.Conj,
@@ -35,12 +37,14 @@ _KEEP_POLYNOMIALS = (
     classes.Sum,
     classes.Variable,
 )
+"""The UFL node types that are polynomial on an affine cell if their operands are."""
 
 
 def settled_integrals(form: ufl.Form, stand_in: Callable[[Expr], Expr]) -> list[ufl.Integral]:
-    """Return the integrals of an expanded form, each with one subdomain, its tags and its rule.
+    """Return the form's integrals, each with one subdomain, its mesh tags and an explicit rule.
 
-    The rule is that of the integrands which `stand_in` makes of them.
+    The quadrature degree is estimated from `stand_in(integrand)`. The derivatives in `form` must be
+    expanded.
     """
     integrals = [
         integral.reconstruct(subdomain_id=subdomain, subdomain_data=tags_of(integral, form))
@@ -48,20 +52,20 @@ def settled_integrals(form: ufl.Form, stand_in: Callable[[Expr], Expr]) -> list[
         for subdomain in subdomains(integral)
     ]
     settled = []
-    for group in sharing_a_rule(integrals):
-        rule = _rule([own.reconstruct(stand_in(own.integrand())) for own in group])
+    for group in grouped_by_rule(integrals):
+        rule = _rule([integral.reconstruct(stand_in(integral.integrand())) for integral in group])
         settled += [integral.reconstruct(metadata=rule) for integral in group]
     return settled
 
 
 def compilable(integrals: Iterable[ufl.Integral]) -> list[ufl.Form]:
-    """Return as few forms as hold these settled integrals, and compile to what they say.
+    """Group integrals with explicit rules into as few forms as DOLFINx compiles correctly.
 
-    DOLFINx takes one set of tags for a measure. FFCx 0.11 gives wrong values for a one-point
-    rule beside another on one subdomain.
+    DOLFINx takes one set of mesh tags for each integral type in a form. FFCx 0.11 gives wrong
+    values if a one-point rule and another rule share a subdomain.
     """
     forms: list[dict[Any, list[ufl.Integral]]] = []
-    for group in sharing_a_rule(integrals, by_tags=True):
+    for group in grouped_by_rule(integrals, by_tags=True):
         first = group[0]
         form = next((form for form in forms if _fits(first, form)), None)
         if form is None:
@@ -73,16 +77,17 @@ def compilable(integrals: Iterable[ufl.Integral]) -> list[ufl.Form]:
 def _fits(integral: ufl.Integral, form: dict[Any, list[ufl.Integral]]) -> bool:
     return all(
         subdomain != integral.subdomain_id()
-        and own[0].subdomain_data() is integral.subdomain_data()
-        for (kind, subdomain), own in form.items()
+        and group[0].subdomain_data() is integral.subdomain_data()
+        for (kind, subdomain), group in form.items()
         if kind == integral.integral_type()
     )
 
 
 def _with_cheapest_rule(group: list[ufl.Integral]) -> list[ufl.Integral]:
-    """Drop a rule that integrates its terms exactly, as a lower one does.
+    """Remove the explicit quadrature degree if it integrates all these integrals exactly.
 
-    A mass matrix then does not pay for the source beside it, and is compiled only once.
+    FFCx then picks the lowest exact degree. A mass matrix thus avoids the high degree of a source
+    term in the same integral, and is compiled only once.
     """
     if all(map(_is_integrated_exactly, group)):
         return [integral.reconstruct(metadata={}) for integral in group]
@@ -90,18 +95,18 @@ def _with_cheapest_rule(group: list[ufl.Integral]) -> list[ufl.Integral]:
 
 
 def subdomains(integral: ufl.Integral) -> tuple[Any, ...]:
-    """Return the tags that an integral runs over, or "everywhere"."""
+    """Return the subdomain ids of an integral as a tuple, which may be ("everywhere",)."""
     subdomain = integral.subdomain_id()
     return subdomain if isinstance(subdomain, tuple) else (subdomain,)
 
 
 def tags_of(integral: ufl.Integral, form: ufl.Form) -> Any:
-    """Return the integral's own tags, or else those that the form has for its kind of measure."""
+    """Return the integral's mesh tags, or else those of the form's other integrals of its type."""
     if integral.subdomain_data() is not None:
         return integral.subdomain_data()
     kind = integral.integral_type()
-    carried = (other.subdomain_data() for other in form.integrals_by_type(kind))
-    tags = list({id(data): data for data in carried if data is not None}.values())
+    candidates = (other.subdomain_data() for other in form.integrals_by_type(kind))
+    tags = list({id(data): data for data in candidates if data is not None}.values())
     if len(tags) != 1 and integral.subdomain_id() != "everywhere":
         name = ufl.measure.integral_type_to_measure_name[kind]
         raise ValueError(
@@ -112,10 +117,10 @@ def tags_of(integral: ufl.Integral, form: ufl.Form) -> Any:
     return tags[0] if tags else None
 
 
-def sharing_a_rule(
+def grouped_by_rule(
     integrals: Iterable[ufl.Integral], by_tags: bool = False
 ) -> list[list[ufl.Integral]]:
-    """Return the groups that UFL adds up before it estimates a degree."""
+    """Group integrals by type, subdomain and metadata, as UFL does to estimate a degree."""
     groups: dict[Any, list[ufl.Integral]] = {}
     for integral in integrals:
         metadata = canonicalize_metadata(integral.metadata())
@@ -126,7 +131,7 @@ def sharing_a_rule(
 
 
 def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
-    """Return the metadata that states the rule which FFCx chooses for the group."""
+    """Return explicit metadata for the quadrature rule that FFCx would choose for the group."""
     for integral in group:
         for element in extract_elements(integral):
             if element.has_custom_quadrature:
@@ -140,8 +145,8 @@ def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
 
 
 def _degree(integral: ufl.Integral) -> int:
-    of_geometry = compute_integrand_scaling_factor(integral)[1]
-    return int(estimate_total_polynomial_degree(integral.integrand()) + of_geometry)
+    geometry_degree = compute_integrand_scaling_factor(integral)[1]
+    return int(estimate_total_polynomial_degree(integral.integrand()) + geometry_degree)
 
 
 def _is_integrated_exactly(integral: ufl.Integral) -> bool:

@@ -1,4 +1,4 @@
-"""Expressions of `Constant`s and numbers, which need no mesh to be evaluated."""
+"""Evaluate UFL expressions of `Constant`s and numbers with NumPy, without compiling a form."""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -17,9 +17,9 @@ from ..types import Expr
 from .indices import flat_components
 
 _UNIFORM_TERMINALS = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
-_BLUR = 1e-14
-"""The relative error that stands in for the rounding of each intermediate value."""
-# UFL's own evaluation raises on an overflow, where a compiled form goes on with infinity.
+"""The UFL terminals that do not vary in space."""
+_PERTURBATION = 1e-14
+"""The relative size of the random error that `rounding_in` puts on each term of a sum."""
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Sum": operator.add, "Product": operator.mul, "Division": operator.truediv,
     "Power": operator.pow, "Abs": abs, "Conj": np.real, "Real": np.real, "Imag": np.imag,
@@ -33,6 +33,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "AndCondition": operator.and_, "OrCondition": operator.or_, "NotCondition": np.logical_not,
     "Conditional": np.where,
 }  # fmt: skip
+"""The NumPy function for each UFL node type, used because UFL's own evaluation raises on an
+overflow where a compiled form continues with infinity."""
 
 
 def is_uniform(expr: Expr) -> bool:
@@ -43,7 +45,7 @@ def is_uniform(expr: Expr) -> bool:
 
 
 def _as_function(
-    expr: Expr, given: Mapping[Expr, Any], blur: Callable[[Any], Any] | None = None
+    expr: Expr, given: Mapping[Expr, Any], perturb: Callable[[Any], Any] | None = None
 ) -> Callable[[], Any]:
     if expr in given:
         return lambda: given[expr]
@@ -55,33 +57,36 @@ def _as_function(
         values, position = constant.value, tuple(map(int, index))
         return lambda: values[position]
     if isinstance(expr, classes.Variable | classes.Restricted | classes.CellAvg | classes.FacetAvg):
-        return _as_function(expr.ufl_operands[0], given, blur)
+        return _as_function(expr.ufl_operands[0], given, perturb)
     function = _FUNCTIONS[type(expr).__name__]
-    operands = [_as_function(operand, given, blur) for operand in expr.ufl_operands]
-    if blur and isinstance(expr, classes.Sum):
-        return lambda: function(*[blur(operand()) for operand in operands])
+    operands = [_as_function(operand, given, perturb) for operand in expr.ufl_operands]
+    if perturb and isinstance(expr, classes.Sum):
+        return lambda: function(*[perturb(operand()) for operand in operands])
     return lambda: function(*[operand() for operand in operands])
 
 
 def evaluate(expr: Expr, given: Mapping[Expr, Floats | float]) -> Floats:
-    """Return the values of an expression without free indices, given arrays for what varies."""
+    """Evaluate a scalar expression, with the values in `given` for its varying subexpressions."""
     with np.errstate(all="ignore"):
         return np.asarray(_as_function(expr, given)(), dtype=float)
 
 
 def rounding_in(expr: Expr, given: Mapping[Expr, Floats | float]) -> Floats:
-    """Return a random sample of what cancellation does to those values, as in 1 + tanh(-15)."""
+    """Estimate the cancellation error in `evaluate(expr, given)`, as in 1 + tanh(-15).
+
+    The estimate is the change in the result when the terms of each sum are randomly perturbed.
+    """
     generator = np.random.default_rng(0)
 
-    def blur(values: Floats) -> Floats:
-        return values * (1 + _BLUR * generator.uniform(-1, 1, np.shape(values)))
+    def perturb(values: Floats) -> Floats:
+        return values * (1 + _PERTURBATION * generator.uniform(-1, 1, np.shape(values)))
 
     with np.errstate(all="ignore"):
-        return np.abs(_as_function(expr, given, blur)() - evaluate(expr, given))
+        return np.abs(_as_function(expr, given, perturb)() - evaluate(expr, given))
 
 
 class Scalar:
-    """A uniform expression. Calling it gives its present value, or NaN where it has none."""
+    """A scalar expression that is constant in space, and is evaluated by calling this object."""
 
     def __init__(self, expr: Expr) -> None:
         expr = self.expr = flat_components(ufl.as_ufl(expr))[0]
@@ -92,7 +97,7 @@ class Scalar:
         self._value = 0.0
 
     def __call__(self) -> float:
-        """Return the value."""
+        """Return the value for the current `Constant`s, or NaN if it is undefined."""
         inputs = [value.tolist() for value in self._constants]
         if inputs != self._inputs:
             with np.errstate(all="ignore"):

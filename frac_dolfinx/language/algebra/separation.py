@@ -1,7 +1,7 @@
-"""Pull the factors that are uniform in space out of an integrand.
+"""Pull the factors that are constant in space out of an integrand.
 
-What is left seldom depends on time or on a parameter. Its matrix or vector is then assembled
-once, and terms that differ only in such a factor share it.
+The remaining integrand seldom depends on time or on a parameter. Its matrix or vector is then
+assembled once, and is shared by terms that differ only in such a factor.
 """
 
 import functools
@@ -20,55 +20,62 @@ from .linearity import KNOWN, LINEAR_IN_FIRST_OPERAND, NONLINEAR, Dependence
 from .scalars import is_uniform
 
 Pieces = list[tuple[Expr, Expr]]
+"""Pairs (factor constant in space, integrand) whose products add up to an expression."""
 
 _ONE = ufl.as_ufl(1)
-# Every piece costs a compilation, so a long sum of data is better assembled as a whole.
+"""The factor of a term from which no constant factor has been pulled out."""
 _MAX_DATA_PIECES = 6
+"""A sum of known data with more terms than this is assembled as a whole, because each separate term
+costs a compilation."""
 _PIECEWISE = classes.Abs, classes.Conditional, classes.MaxValue, classes.MinValue, classes.Sqrt
-_NO_INGREDIENT = classes.ConstantValue, classes.Label, classes.MultiIndex
+"""The UFL node types that can have a kink or a jump."""
+_LITERALS = classes.ConstantValue, classes.Label, classes.MultiIndex
+"""The UFL terminals, such as numbers and indices, that are neither fields nor data."""
 
 
 class Separator:
-    """Maps an expanded expression to pairs (factor, rest) whose products add up to it."""
+    """Splits an expression into a sum of products (factor constant in space) · integrand."""
 
     def __init__(self, unknowns: Collection[Expr]) -> None:
         self.dependence = Dependence(unknowns)
         self._pieces: dict[Expr, Pieces] = {}
 
     def __call__(self, expr: Expr) -> Pieces:
-        """Return the pieces of `expr`."""
+        """Return the pairs (constant factor, integrand) whose products add up to `expr`."""
         if expr not in self._pieces:
             self._pieces[expr] = self._separate(expr)
         return self._pieces[expr]
 
     def of_sum(self, terms: list[Expr]) -> Pieces:
-        """Return the pieces of all terms."""
-        return self._rejoined([piece for term in terms for piece in self(term)])
+        """Return the pairs (constant factor, integrand) for the sum of `terms`."""
+        return self._with_cancelling_joined([piece for term in terms for piece in self(term)])
 
-    def _rejoined(self, pieces: Pieces) -> Pieces:
-        together = self._may_cancel(pieces)
+    def _with_cancelling_joined(self, pieces: Pieces) -> Pieces:
+        together = self._cancelling_indices(pieces)
         apart = [piece for k, piece in enumerate(pieces) if k not in together]
         terms = [operator.mul(*pieces[k]) for k in together]
         return [*apart, (_ONE, functools.reduce(operator.add, terms))] if terms else apart
 
-    def _may_cancel(self, pieces: Pieces) -> list[int]:
-        """Return the pieces that may add up to exactly zero, as those of x + abs(x) do.
+    def _cancelling_indices(self, pieces: Pieces) -> list[int]:
+        """Return the indices of the terms that may cancel exactly, as in u + abs(u) for u < 0.
 
-        Apart, each would leave its rounding, which a penalty makes larger than all loads. The
-        piecewise ones come last.
+        Assembled separately, such terms would leave rounding errors, which a large penalty factor
+        can make larger than all loads. The indices of the terms with a kink come last.
         """
-        nonlinear = [k for k, (_, rest) in enumerate(pieces) if NONLINEAR in self.dependence(rest)]
+        nonlinear = [
+            k for k, (_, integrand) in enumerate(pieces) if NONLINEAR in self.dependence(integrand)
+        ]
         piecewise = [k for k in nonlinear if self._has_kink(pieces[k][1])]
         if not piecewise:
             return []
-        made_of = [_ingredients(factor) | _ingredients(rest) for factor, rest in pieces]
-        kin = [
+        inputs = [_inputs_of(factor) | _inputs_of(integrand) for factor, integrand in pieces]
+        related = [
             k
-            for k, own in enumerate(made_of)
-            if k not in nonlinear and any(own <= made_of[other] for other in piecewise)
+            for k, term_inputs in enumerate(inputs)
+            if k not in nonlinear and any(term_inputs <= inputs[other] for other in piecewise)
         ]
-        is_linear = any(not self._is_known(pieces[k][1]) for k in kin)
-        return kin + piecewise if is_linear else []
+        is_linear = any(not self._is_known(pieces[k][1]) for k in related)
+        return related + piecewise if is_linear else []
 
     def _has_kink(self, expr: Expr) -> bool:
         nodes = (node for node in unique_pre_traversal(expr) if isinstance(node, _PIECEWISE))
@@ -91,11 +98,11 @@ class Separator:
         if isinstance(expr, classes.Division) and self._is_known(expr.ufl_operands[1]):
             numerator, denominator = expr.ufl_operands
             if is_uniform(denominator):
-                return [(factor / denominator, rest) for factor, rest in self(numerator)]
-            return [(factor, rest / denominator) for factor, rest in self(numerator)]
+                return [(factor / denominator, integrand) for factor, integrand in self(numerator)]
+            return [(factor, integrand / denominator) for factor, integrand in self(numerator)]
         if isinstance(expr, LINEAR_IN_FIRST_OPERAND):
             first, *others = expr.ufl_operands
-            return [(f, with_operands(expr, rest, *others)) for f, rest in self(first)]
+            return [(f, with_operands(expr, integrand, *others)) for f, integrand in self(first)]
         return [(_ONE, expr)]
 
     def _sum(self, expr: Expr) -> Pieces:
@@ -103,13 +110,17 @@ class Separator:
         if is_data and not extract_constants(expr):
             return [(_ONE, expr)]
         factors: dict[Expr, Expr] = {}
-        for factor, rest in self(expr.ufl_operands[0]) + self(expr.ufl_operands[1]):
-            factors[rest] = factors[rest] + factor if rest in factors else factor
-        # In x - c the parts may nearly cancel, and apart they would get different quadrature rules.
+        for factor, integrand in self(expr.ufl_operands[0]) + self(expr.ufl_operands[1]):
+            factors[integrand] = factors[integrand] + factor if integrand in factors else factor
+        # Keep a sum of data such as x - c whole: its terms may nearly cancel, and would get
+        # different quadrature rules if separated.
         if is_data and (_ONE in factors or len(factors) > _MAX_DATA_PIECES):
             return [(_ONE, expr)]
-        pieces = self._rejoined([(factor, rest) for rest, factor in factors.items()])
-        # The order in which the user adds them up may be what makes them cancel exactly.
+        pieces = self._with_cancelling_joined(
+            [(factor, integrand) for integrand, factor in factors.items()]
+        )
+        # If all terms were joined again, keep the user's order of summation, on which exact
+        # cancellation may depend.
         return [(_ONE, expr)] if len(pieces) == 1 < len(factors) else pieces
 
     def _product(self, first: Expr, second: Expr) -> Pieces:
@@ -118,20 +129,21 @@ class Separator:
         if not self._is_known(second):
             return [(_ONE, classes.Product(first, second))]
         left, right = self(first), self(second)
-        # Multiplying out two sums would multiply the pieces, and any cancellation among them.
+        # Do not expand a product of two sums: that would multiply the number of terms, and amplify
+        # any cancellation among them.
         if len(left) > 1 and len(right) > 1:
             right = [(_ONE, second)]
         return [(a * b, classes.Product(x, y)) for a, x in left for b, y in right]
 
 
-def _ingredients(expr: Expr) -> set[Expr]:
+def _inputs_of(expr: Expr) -> set[Expr]:
     """Return the fields, gradients and data that `expr` is made of."""
-    found, seen, waiting = set(), {expr}, [expr]
-    while waiting:
-        node = waiting.pop()
+    inputs, seen, stack = set(), {expr}, [expr]
+    while stack:
+        node = stack.pop()
         if is_terminal(node) or isinstance(node, classes.Grad):
-            found.add(node)
+            inputs.add(node)
         else:
-            waiting += set(node.ufl_operands) - seen
+            stack += set(node.ufl_operands) - seen
             seen.update(node.ufl_operands)
-    return {node for node in found if not isinstance(node, _NO_INGREDIENT)}
+    return {node for node in inputs if not isinstance(node, _LITERALS)}
