@@ -1,1 +1,1 @@
-"""The memory of the time operators, the schemes, and the formulas of error control."""
+"""Time discretisation: the stored histories, the schemes, and the formulas of error control."""

@@ -1,9 +1,9 @@
-"""Replace the distant past by a few point masses.
+"""Compress the distant history into a quadrature rule with few nodes.
 
-A time operator integrates age^(-a) against the slope of u. Rational interpolation in the age
-moves that slope onto Zolotarev's nodes, with one relative error for all orders and all later
-times. So neither the order, nor the end time, nor the steps to come have to be known. Any other
-kernel that is smooth in the logarithm of the age takes more nodes, and its error is measured.
+A time operator integrates age^(-a) against du/dτ, where age = t - τ. Rational interpolation of the
+kernel at Zolotarev's nodes turns that integral into a sum over the nodes, with one relative error
+for all orders and all later times. So the order, the end time and the future steps need not be
+known. Any other kernel that is smooth in log(age) needs more nodes, and its error is measured.
 """
 
 import functools
@@ -18,97 +18,123 @@ from ..numerics.jit import compiled
 from ..numerics.zolotarev import nodes_and_poles, points_needed
 from .kernels.kernel import KernelTable
 
-# Masses are moved many times in their life, and each move spends some of the tolerance.
 _SAFETY = 0.01
-# Poles sent to infinity make 1, age and age² exact, which the growing kernels of Jt need.
+"""The fraction of the tolerance that one compression may use, since the same past is compressed
+many times and the errors add up."""
 _POLYNOMIALS = 3
-_MEASURED_SAFETY, _LEAST_MEASURED = 0.02, 1e-12
-"""The part of the tolerance for a measured error, down to the noise in a kernel's table."""
-_ENDS_IN_OCTAVE = 8
-_MORE_MASSES, _MOST_MASSES = 4, 150
-_DELAYS_IN_OCTAVE, _FAR_DELAY = 3, 16
-"""From this multiple of the oldest age on, one delay in two octaves is enough."""
+"""The number of poles placed at infinity, so that 1, age and age² are interpolated exactly, as the
+growing kernels of `Jt` require."""
+_MEASURED_SAFETY = 0.02
+"""The fraction of the tolerance that the measured error of compressing a `Convolution` may use."""
+_MIN_MEASURED_TOL = 1e-12
+"""The smallest compression error demanded for a `Convolution`, which is about the noise in its
+tabulated kernel."""
+_ENDS_PER_OCTAVE = 8
+"""The ends of the interval of compressed ages are rounded outwards to a logarithmic grid with this
+many points per factor of 2."""
+_NODE_INCREMENT = 4
+"""The number of nodes added each time that the compression of a `Convolution` misses its
+tolerance."""
+_MAX_NODES = 150
+"""The history of a `Convolution` stays uncompressed if it would need this many nodes."""
+_DELAYS_PER_OCTAVE = 3
+"""The compression error is measured at this many future times per factor of 2 in age."""
+_FAR_DELAY = 16
+"""Beyond this multiple of the oldest age, the compression error is measured at only one future time
+per factor of 4."""
 
 
-class Interpolation(NamedTuple):
-    """Nodes, with the weights of the barycentric formula."""
+class RationalInterpolation(NamedTuple):
+    """The nodes and barycentric weights of a rational interpolant in the age t - τ."""
 
     nodes: Floats
     weights: Floats
 
-    def moves(self, ages: Floats) -> Floats:
-        """Return the matrix that moves masses at `ages` onto the nodes."""
-        return _moves(self.nodes, self.weights, ages)
+    def transfer_matrix(self, ages: Floats) -> Floats:
+        """Return the matrix that maps quadrature weights at `ages` to weights at the nodes."""
+        return _cardinal_functions(self.nodes, self.weights, ages)
 
 
 @compiled
-def _moves(nodes: Floats, weights: Floats, ages: Floats) -> Floats:
+def _cardinal_functions(nodes: Floats, weights: Floats, ages: Floats) -> Floats:
     basis, sums = np.empty((len(nodes), len(ages))), np.zeros(len(ages))
     for row, node in enumerate(nodes):
         for column, age in enumerate(ages):
-            # On a node, its term then outweighs all others.
+            # If the age equals the node, a tiny denominator makes this term dominate the
+            # barycentric sum.
             basis[row, column] = weights[row] / (age - node if age != node else 1e-100 * node)
             sums[column] += basis[row, column]
     return basis / sums
 
 
-def choose_masses(
-    low: float, oldest: float, tol: float, kernels: Collection[KernelTable], present: int
-) -> Interpolation | None:
-    """Return the ages of masses for the past from `low` on, or None if a kernel needs too many.
+def choose_nodes(
+    low: float, oldest: float, tol: float, kernels: Collection[KernelTable], current_count: int
+) -> RationalInterpolation | None:
+    """Return the nodes for compressing the ages `low` to `oldest`, or None if too many.
 
     Args:
-        low: The youngest age to be replaced.
-        oldest: The age of the start. Nodes that reached back only to the oldest mass would
-            extrapolate a little more at every merge.
-        tol: The accuracy.
-        kernels: Those that the masses have to serve beside the powers.
-        present: The number of masses so far, from which the search goes on.
+        low: The smallest age t - τ to be compressed.
+        oldest: The time since the start of the run. Nodes that reached back only to the oldest
+            previous node would extrapolate a little more at every compression.
+        tol: The relative accuracy of the compressed history.
+        kernels: The `Convolution` kernels that the nodes must resolve, besides the power laws.
+        current_count: The number of nodes in use, at which the search for enough nodes starts.
     """
-    # With the ends rounded, most folds find the nodes of the last one, and their verdict.
-    low = 2 ** (math.floor(math.log2(low) * _ENDS_IN_OCTAVE) / _ENDS_IN_OCTAVE)
-    high = max(2 ** (math.ceil(math.log2(oldest) * _ENDS_IN_OCTAVE) / _ENDS_IN_OCTAVE), 2 * low)
+    # Round the interval's ends, so that most compressions reuse the cached nodes and error checks
+    # of the previous one.
+    low = 2 ** (math.floor(math.log2(low) * _ENDS_PER_OCTAVE) / _ENDS_PER_OCTAVE)
+    high = max(2 ** (math.ceil(math.log2(oldest) * _ENDS_PER_OCTAVE) / _ENDS_PER_OCTAVE), 2 * low)
     count = points_needed(low, high, max(_SAFETY * tol, 1e-15)) + _POLYNOMIALS
     if not kernels:
         return _interpolation(low, high, count)
-    allowed = max(_MEASURED_SAFETY * tol, _LEAST_MEASURED)
-    for more in range(max(count, present), _MOST_MASSES, _MORE_MASSES):
-        if all(_serves(low, high, more, kernel, allowed) for kernel in kernels):
-            return _interpolation(low, high, more)
+    allowed = max(_MEASURED_SAFETY * tol, _MIN_MEASURED_TOL)
+    for trial_count in range(max(count, current_count), _MAX_NODES, _NODE_INCREMENT):
+        if all(_is_accurate_cached(low, high, trial_count, kernel, allowed) for kernel in kernels):
+            return _interpolation(low, high, trial_count)
     return None
 
 
 @functools.lru_cache(maxsize=32)
-def _interpolation(low: float, high: float, count: int) -> Interpolation:
+def _interpolation(low: float, high: float, count: int) -> RationalInterpolation:
     nodes, poles = nodes_and_poles(low, high, count)
-    # Each factor of the barycentric weights is paired with a pole, so that nothing overflows.
+    # Pair each factor of the barycentric weights with a pole's factor, so that the product does not
+    # overflow.
     gaps = nodes[:, None] - nodes
     np.fill_diagonal(gaps, nodes)
     numerators = nodes[:, None] + poles
     numerators[:, -_POLYNOMIALS:] = high
-    return Interpolation(nodes, nodes * np.prod(numerators / gaps, axis=1))
+    return RationalInterpolation(nodes, nodes * np.prod(numerators / gaps, axis=1))
 
 
-def _serves(low: float, high: float, count: int, kernel: KernelTable, tol: float) -> bool:
-    if (key := (low, high, count, tol)) not in kernel.verdicts:
-        kernel.verdicts[key] = _meets(_interpolation(low, high, count), kernel, low, high, tol)
-    return kernel.verdicts[key]
-
-
-def _meets(
-    masses: Interpolation, kernel: KernelTable, low: float, oldest: float, tol: float
+def _is_accurate_cached(
+    low: float, high: float, count: int, kernel: KernelTable, tol: float
 ) -> bool:
-    """Return whether the error stays below `tol` of the kernel's mean, at all times to come."""
-    nodes, end = masses.nodes, kernel.smooth_ages(oldest)[1]
+    if (key := (low, high, count, tol)) not in kernel.compression_checks:
+        kernel.compression_checks[key] = _is_accurate(
+            _interpolation(low, high, count), kernel, low, high, tol
+        )
+    return kernel.compression_checks[key]
+
+
+def _is_accurate(
+    interpolation: RationalInterpolation, kernel: KernelTable, low: float, oldest: float, tol: float
+) -> bool:
+    """Return whether the interpolation error stays below `tol` of the kernel's mean size.
+
+    The error is sampled at ages from `low` to `oldest`, shifted by delays that cover future times.
+    """
+    nodes, end = interpolation.nodes, kernel.smooth_ages(oldest)[1]
     if oldest > end:
         return False
     far = math.log2(_FAR_DELAY * oldest / low)
-    powers = np.arange(0, far, 1 / _DELAYS_IN_OCTAVE), np.arange(far, math.log2(end / low), 2)
+    powers = np.arange(0, far, 1 / _DELAYS_PER_OCTAVE), np.arange(far, math.log2(end / low), 2)
     latest = end - oldest
     delays = low * (2 ** np.concatenate(powers) - 1)
     delays = np.append(delays[delays < latest], latest)
-    # The error is largest at the ends, and about halfway between two nodes.
+    # The interpolation error peaks at the interval's ends and about halfway between nodes.
     ages = np.concatenate([[low], np.sqrt(nodes[1:] * nodes[:-1]), [oldest]])
-    errors = kernel.values(nodes, delays) @ masses.moves(ages) - kernel.values(ages, delays)
+    errors = kernel.values(nodes, delays) @ interpolation.transfer_matrix(ages) - kernel.values(
+        ages, delays
+    )
     later = ages + delays[:, None]
     return bool((np.abs(errors) * later <= tol * kernel.size(later)).all())

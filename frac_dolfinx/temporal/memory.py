@@ -1,4 +1,4 @@
-"""What a scheme remembers, and what it makes of one step."""
+"""The histories that a time scheme stores (`Memory`), and its formulas for one step (`Plan`)."""
 
 import copy
 from collections.abc import Callable, Iterable
@@ -13,35 +13,39 @@ from ..numerics.scans import multiple_plus
 from .history import History
 from .stencils import MAX_DEGREE, derivative_stencil
 
-_STRETCH = 2048
+_BLOCK_COLUMNS = 2048
+"""Sums over a history process this many dofs at a time, to stay in the CPU cache."""
 ERROR_HISTORY_TOL = 1e-3
-"""The accuracy of the memory of an estimated error, which needs two digits."""
+"""The compression tolerance for the history of the error estimate, which needs only two digits."""
 
 
 class Update(NamedTuple):
-    """A history's next increment, gain δ + offset, with δ the increment of u."""
+    """A history's next increment, gain · δ + offset, where δ is the increment of u."""
 
     gain: float = 1.0
     offset: Floats | None = None
     stencil: Floats = derivative_stencil(())
 
     def increment(self, delta: Floats) -> Floats:
-        """Return the increment for this δ."""
+        """Return the history's increment, given the increment `delta` of u."""
         return delta if self.offset is None else multiple_plus(self.gain, delta, self.offset)
 
 
 @dataclass
 class Plan:
-    """One step: each operator, and u itself, is weight δ + known, with δ the increment of u.
+    """One time step, with each time operator as weight · δ + known, for the increment δ of u.
 
     Attributes:
-        dt: The step.
-        weights: One for each operator.
-        parts: Pairs (C, rows). The known parts are the rows of Σ C @ rows, left unevaluated so
-            that terms with one matrix can be added up before any vector is touched.
-        updates: How each history follows from δ.
-        holds_at: The fraction of the step at which the equation holds.
-        load_rule: Pairs (fraction, weight) that average the load, if one time is not enough.
+        dt: The size of the time step.
+        weights: The factor on δ in each time operator, where u itself counts as an operator.
+        parts: Pairs (C, rows), where row k of Σ C @ rows is the known part of operator k. The sum
+            is left unevaluated, so that terms with the same matrix can be combined on the small C
+            first.
+        updates: For each history, by name, the formula for its increment in terms of δ.
+        holds_at: The fraction of the step at which the equation is imposed: 1 at its end, 0.5 at
+            its midpoint.
+        load_rule: Quadrature pairs (fraction of the step, weight) that average the load over the
+            step. If empty, the load is evaluated at `holds_at`.
     """
 
     dt: float
@@ -56,25 +60,26 @@ class Plan:
         self.parts.append((factors[:, None], vector[None]))
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set out[b] to the sum over the operators of mixtures[b, k] times their known part."""
+        """Set out[b] = Σ_k mixtures[b, k] · (the known part of time operator k)."""
         out.fill(0.0)
         for coefficients, rows in self.parts:
-            _add_mixed(out, mixtures, coefficients, rows)
+            _add_triple_product(out, mixtures, coefficients, rows)
 
 
 @compiled
-def _add_mixed(out: Floats, mixtures: Floats, coefficients: Floats, rows: Floats) -> None:
-    """Add mixtures @ coefficients @ rows, in stretches that stay in the cache."""
+def _add_triple_product(out: Floats, mixtures: Floats, coefficients: Floats, rows: Floats) -> None:
+    """Add mixtures @ coefficients @ rows to `out`, in column blocks that fit the CPU cache."""
     table = np.zeros((len(out), len(rows)))
     for b in range(len(out)):
         for k in range(len(coefficients)):
             for row in range(len(rows)):
                 table[b, row] += mixtures[b, k] * coefficients[k, row]
-    for start in range(0, out.shape[1], _STRETCH):
-        first, end = np.uint64(start), np.uint64(min(start + _STRETCH, out.shape[1]))
+    for start in range(0, out.shape[1], _BLOCK_COLUMNS):
+        first, end = np.uint64(start), np.uint64(min(start + _BLOCK_COLUMNS, out.shape[1]))
         for row in range(len(rows)):
             for b in range(len(out)):
-                # Most terms need only the newest value, and must not read the whole memory.
+                # Skip zero factors: most terms use only the newest value, and should not read the
+                # whole history.
                 factor = table[b, row]
                 if factor != 0:
                     for dof in range(first, end):
@@ -82,86 +87,91 @@ def _add_mixed(out: Floats, mixtures: Floats, coefficients: Floats, rows: Floats
 
 
 class Memory:
-    """The histories of u and of the vectors that a scheme derives from it, by name.
+    """The histories, by name, of u and of a scheme's auxiliary variables, such as the velocity.
 
-    Those of any other operand have a prefix, which ends with a slash. A scheme sees them in turn.
+    The names for any other history variable have a prefix that ends with a slash. A scheme is given
+    one variable's histories at a time, without the prefix.
 
     Attributes:
-        smooth_steps: The steps since the start or the last jump.
-        prefix: That of the operand whose histories these are.
+        smooth_steps: The number of steps since the start or since the last jump in the solution.
+        prefix: In a view returned by `of`, the name prefix of the history variable that it shows.
     """
 
     def __init__(self, histories: dict[str, History]) -> None:
         self.histories = histories
         self.smooth_steps, self.prefix = 0, ""
         self._gains: dict[str, float] = {}
-        self._is_single = not any("/" in name for name in histories)
+        self._has_one_variable = not any("/" in name for name in histories)
 
     def __getitem__(self, name: str) -> History:
         return self.histories[name]
 
     def of(self, prefix: str) -> "Memory":
-        """Return a view of the histories of one operand, under their plain names."""
-        if self._is_single:
+        """Return a view of the histories whose names have this prefix, with the prefix removed."""
+        if self._has_one_variable:
             return self
-        view = Memory(_under(prefix, self.histories))
+        view = Memory(_with_prefix_removed(prefix, self.histories))
         view.smooth_steps, view.prefix = self.smooth_steps, prefix
-        view._gains = _under(prefix, self._gains)
+        view._gains = _with_prefix_removed(prefix, self._gains)
         return view
 
     def add_missing(self, blank: "Memory") -> None:
-        """Take over the histories that this memory lacks, as having been zero at all its steps."""
+        """Add the histories of `blank` that this memory lacks, as zero at all past steps."""
         for name, history in blank.histories.items():
             if name not in self.histories:
-                self.histories[name], self._is_single = history, False
+                self.histories[name], self._has_one_variable = history, False
                 history.start_late(self["u"])
 
     @property
     def elapsed(self) -> float:
-        """The time since the start."""
+        """The time since the start of the run."""
         return self.histories["u"].elapsed
 
     @property
     def last_step(self) -> float | None:
-        """The size of the last step, if there was one."""
+        """The size of the last time step, or None before the first."""
         return self.histories["u"].last_step
 
     @property
     def vectors(self) -> int:
-        """The number of stored vectors."""
+        """The number of vectors stored in all histories together."""
         return sum(len(history.rows) for history in self.histories.values())
 
     def commit(self, steps: Iterable[tuple[str, Plan, Floats]]) -> None:
-        """Record a solved step, given each operand's prefix, plan and increment."""
+        """Record a solved step, given (prefix, plan, increment) for each history variable."""
         self._gains = {}
         for prefix, plan, delta in steps:
-            for link, update in plan.updates.items():
-                name = prefix + link
+            for auxiliary, update in plan.updates.items():
+                name = prefix + auxiliary
                 self.histories[name].append(plan.dt, update.increment(delta), update.stencil)
                 self._gains[name] = float(update.gain)
         self.smooth_steps += 1
 
     def revise(self, value: Floats, is_impulse: Mask | bool) -> None:
-        """Make `value` the newest: by an impulse, or else as the result of the last step."""
+        """Overwrite the newest value of u with `value`.
+
+        Where `is_impulse` is true, the past increments stay as they are. Elsewhere the change is
+        added to the last step's increment, in the auxiliary variables too.
+        """
         change = np.where(is_impulse, 0.0, value - self["u"].value)
         for name, gain in self._gains.items():
             self[name].revise(gain * change)
         self["u"].value[:] = value
 
     def copy(self) -> "Memory":
-        """Return a memory that can take other steps than this one."""
-        twin = copy.copy(self)
-        twin.histories = {name: history.copy() for name, history in self.histories.items()}
-        return twin
+        """Return a copy that can be advanced without changing this memory."""
+        duplicate = copy.copy(self)
+        duplicate.histories = {name: history.copy() for name, history in self.histories.items()}
+        return duplicate
 
     def zeros(self, tol: float) -> "Memory":
-        """Return the memory of a vector that was zero at all these steps, with another accuracy."""
+        """Return a memory with the same time steps and all values zero, of accuracy `tol`."""
         memory = Memory({name: history.zeros(tol) for name, history in self.histories.items()})
         memory.smooth_steps = self.smooth_steps
         return memory
 
     def describe(self) -> dict[str, Any]:
-        """Return all but the histories' rows, as plain data."""
+        """Return the memory's state other than the stored vectors, as data for JSON."""
         histories = [
             {"name": name, "vectors": len(history.rows), **history.describe()}
             for name, history in self.histories.items()
@@ -169,14 +179,16 @@ class Memory:
         return {"gains": self._gains, "smooth": self.smooth_steps, "histories": histories}
 
     def restore(self, description: dict[str, Any], rows: Callable[[str, int], Floats]) -> None:
-        """Take over the state that `describe` gave. `rows` gives so many rows of each history."""
+        """Restore the state from `describe`; `rows(name, count)` gives a history's vectors."""
         self._gains = description["gains"]
         for history in description["histories"]:
             self[history["name"]].restore(history, rows(history["name"], history["vectors"]))
-        # Format 1 knows no jumps.
+        # Restart files of format 1 do not record jumps, so all their steps count as smooth.
         self.smooth_steps = description.get("smooth", len(self["u"].ratios(1.0, MAX_DEGREE)))
 
 
-def _under[T](prefix: str, items: dict[str, T]) -> dict[str, T]:
-    own = ((name[len(prefix) :], item) for name, item in items.items() if name.startswith(prefix))
-    return {name: item for name, item in own if "/" not in name}
+def _with_prefix_removed[T](prefix: str, items: dict[str, T]) -> dict[str, T]:
+    stripped = (
+        (name[len(prefix) :], item) for name, item in items.items() if name.startswith(prefix)
+    )
+    return {name: item for name, item in stripped if "/" not in name}

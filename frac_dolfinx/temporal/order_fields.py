@@ -1,7 +1,8 @@
-"""An order that varies in space, as a mixture of constant orders.
+"""A time operator whose order a(x) varies in space, interpolated between constant orders.
 
-The masses of a history do not depend on the order. An operator is an entire function of it, once a
-typical power of the age is taken out, so a few Chebyshev points give it to rounding.
+The compressed history does not depend on the order. The operator is an entire function of the
+order, and varies slowly once a typical age^(-a) is factored out, so interpolation at a few
+Chebyshev points is accurate to rounding error.
 """
 
 import math
@@ -11,31 +12,39 @@ from numpy.polynomial import chebyshev
 
 from ..common.arrays import Floats
 
-_NARROWEST = 0.02
-"""A range that is wide enough to differentiate by the order."""
-_AGES = 64
-"""The nodes serve until the past has grown by this factor."""
-_LEAST_POINTS, _POINTS_PER_EXPONENT, _OF_GAMMA = 10, 3, 2.0
-"""They resolve e^(zx) on (-1, 1) to 1e-14. The last is the part of z that 1 / Γ(1 - a) adds."""
+_MIN_ORDER_RANGE = 0.02
+"""The interval of interpolated orders is widened to about this, so that the interpolant can be
+differentiated with respect to the order."""
+_AGE_GROWTH = 64
+"""The elapsed time is rounded up to dt times a power of this, so that the interpolation nodes
+seldom change."""
+_MIN_POINTS = 10
+"""The base number of Chebyshev points for interpolating in the order."""
+_POINTS_PER_EXPONENT = 3
+"""The Chebyshev points added per unit of z, to resolve e^(zx) on (-1, 1) to 1e-14."""
+_GAMMA_EXPONENT = 2.0
+"""The factor 1 / Γ(1 - a) counts as e^(ca) with this c when the number of Chebyshev points is
+chosen."""
 
 
 class OrderField:
-    """The orders at some points, between `low` and `high`, for one step.
+    """Interpolates a time operator to the orders a(x) in [low, high], for one time step.
 
     Attributes:
-        nodes: The constant orders that are mixed.
+        nodes: The constant orders, at Chebyshev points, at which the operator is evaluated.
     """
 
     def __init__(self, values: Floats, low: float, high: float, dt: float, elapsed: float) -> None:
         self.low, self.high = low, high
-        start = max(min(low, high - _NARROWEST), low / 2)
-        end = max(high, min(start + _NARROWEST, 1.0))
+        start = max(min(low, high - _MIN_ORDER_RANGE), low / 2)
+        end = max(high, min(start + _MIN_ORDER_RANGE, 1.0))
         self._radius, middle = (end - start) / 2, (end + start) / 2
-        # Even steps then keep their weights to the last bit, and the matrix its factorisation.
-        oldest = dt * _AGES ** math.ceil(math.log(elapsed / dt + 2, _AGES))
+        # Round the oldest age up, so that on uniform steps the weights stay exactly the same and
+        # the matrix factorisation can be reused.
+        oldest = dt * _AGE_GROWTH ** math.ceil(math.log(elapsed / dt + 2, _AGE_GROWTH))
         self._log_age = math.log(dt * oldest) / 2
-        exponent = self._radius * (self._log_age - math.log(dt) + _OF_GAMMA)
-        points = chebyshev.chebpts2(_LEAST_POINTS + math.ceil(_POINTS_PER_EXPONENT * exponent))
+        exponent = self._radius * (self._log_age - math.log(dt) + _GAMMA_EXPONENT)
+        points = chebyshev.chebpts2(_MIN_POINTS + math.ceil(_POINTS_PER_EXPONENT * exponent))
         self.nodes = np.clip(middle + self._radius * points, start, end)
         scales = np.exp(self._log_age * (self.nodes - middle))
         self._to_series = np.linalg.solve(
@@ -45,15 +54,18 @@ class OrderField:
         self._basis *= np.exp(self._log_age * (middle - values))
 
     def to_series(self, derivatives: int) -> Floats:
-        """Return the matrix from results at the nodes to a series for a derivative by the order."""
+        """Return the matrix from an operator's values at `nodes` to Chebyshev coefficients.
+
+        The series is that of the operator differentiated `derivatives` times by its order.
+        """
         matrix = self._to_series
         for _ in range(derivatives):
-            slope = np.pad(chebyshev.chebder(matrix), ((0, 1), (0, 0))) / self._radius
-            matrix = slope - self._log_age * matrix
+            derivative = np.pad(chebyshev.chebder(matrix), ((0, 1), (0, 0))) / self._radius
+            matrix = derivative - self._log_age * matrix
         return matrix
 
     def evaluate(self, series: Floats) -> Floats:
-        """Return the value at each point, of one series for all or of a column for each."""
+        """Evaluate a Chebyshev series at each point's order; a 2D `series` has a column each."""
         if series.ndim == 1:
             return series @ self._basis
         return np.einsum("kp,kp->p", series, self._basis)

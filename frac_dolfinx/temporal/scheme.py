@@ -1,6 +1,7 @@
-"""What every time scheme provides.
+"""The base class of the time schemes.
 
-Operators are told by a signed order: a for Dt(u, a), 0 for u itself, and -b for Jt(u, b).
+A time operator is identified by a signed order: a for Dt(u, a), 0 for u itself, and -b for
+Jt(u, b).
 """
 
 from abc import ABC, abstractmethod
@@ -12,32 +13,33 @@ from .memory import Memory, Plan
 
 Orders = tuple[float, ...]
 
-# Steps this close count as equal: times that are meant to be evenly spaced differ by rounding.
-_UNIFORM = 1e-8
+_UNIFORM_RTOL = 1e-8
+"""Two time steps count as equal within this relative difference, since evenly spaced times differ
+by rounding."""
 
 
 def operator_name(order: float) -> str:
-    """Return the call that makes the operator of this signed order."""
+    """Return the text "Dt(u, a)" for an order a > 0, or "Jt(u, b)" for an order -b."""
     return f"Dt(u, {order:g})" if order > 0 else f"Jt(u, {-order:g})"
 
 
 class Scheme(ABC):
-    """Turns each time operator, at each step, into weight δ + known."""
+    """A time scheme: writes each time operator as weight · δ + known, for the increment δ of u."""
 
     uniform_steps: ClassVar[bool] = False
-    """Whether all steps must be equal."""
+    """Whether the scheme needs all time steps to have the same size."""
 
     takes: ClassVar[str] = "every order"
-    """The orders that the scheme handles, in words."""
+    """The orders that the scheme handles, in words for an error message."""
 
     takes_kernels: ClassVar[bool] = False
-    """Whether it takes `Convolution`, tempering and nested operators."""
+    """Whether the scheme supports `Convolution`, tempering and nested time operators."""
 
     conserves: ClassVar[bool] = False
-    """Whether it keeps invariants exactly, so that its steps are to be solved to rounding."""
+    """Whether the scheme conserves invariants, so that steps must be solved to rounding error."""
 
     def handles(self, orders: Orders) -> bool:
-        """Return whether the scheme applies to an equation with these operators."""
+        """Return whether the scheme applies to time operators of these signed orders."""
         return True
 
     @abstractmethod
@@ -48,17 +50,17 @@ class Scheme(ABC):
     def histories(
         self, orders: Orders, value: Floats, velocity: Floats, tol: float
     ) -> dict[str, History]:
-        """Return the histories at the start: "u", "velocity" above order 1, and any others."""
+        """Return the initial histories by name: "u", "velocity" above order 1, and any others."""
 
     @abstractmethod
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return the substitution for the next step, and change nothing."""
+        """Return each operator in the next step as weight · δ + known; leave `memory` as it is."""
 
     def settle(self, memory: Memory, is_algebraic: Mask) -> None:  # noqa: B027
-        """Mend the newest values after a step, at the dofs that no time operator acts on."""
+        """After a step, correct u at the algebraic dofs, on which no time operator acts."""
 
     def check_orders(self, orders: Orders) -> None:
-        """Refuse an equation that the scheme does not handle."""
+        """Raise `ValueError` if the scheme does not handle time operators of these orders."""
         if not self.handles(orders):
             present = ", ".join(operator_name(order) for order in orders if order)
             raise ValueError(
@@ -67,8 +69,8 @@ class Scheme(ABC):
             )
 
     def check_step(self, previous: float | None, dt: float) -> None:
-        """Refuse a step that the scheme cannot take."""
-        if self.uniform_steps and previous is not None and abs(dt - previous) > _UNIFORM * dt:
+        """Raise `ValueError` if the scheme needs uniform steps and `dt` is not `previous`."""
+        if self.uniform_steps and previous is not None and abs(dt - previous) > _UNIFORM_RTOL * dt:
             raise ValueError(
                 f"{self} needs uniform steps, but a step of {dt:.12g} follows one of "
                 f"{previous:.12g}. Use BackwardInterpolation() or L1(), which take any steps."

@@ -1,7 +1,8 @@
-"""The polynomial through the newest values of a sequence, written in its increments.
+"""Stencils of the polynomial through the newest values of a sequence, in terms of increments.
 
-Time runs backwards here: σ is 0 at the new time and 1 at the previous one. `ratios` are the
-earlier steps over the new one, newest first, and increment m is the one m steps before the new.
+The local time σ runs backwards: it is 0 at the new time and 1 at the previous one. `ratios` are the
+earlier step sizes divided by the new one, newest first. Increment m is the change over the step
+that lies m steps before the new one.
 """
 
 import functools
@@ -13,32 +14,35 @@ from ..common.arrays import Floats
 from ..numerics.jit import compiled
 
 MAX_DEGREE = 5
+"""The highest degree of the interpolating polynomial in time."""
 
 
 class _Stencils(NamedTuple):
-    """What the functions below return."""
+    """The derivative, error and prediction stencils for one sequence of step-size ratios."""
 
-    slope: Floats
+    derivative: Floats
     errors: Floats
     prediction: Floats
-    bubble: Floats
+    error_term: Floats
 
 
 @compiled
 def _newton_form(widths: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     count = len(widths)
-    slope, errors = np.zeros((MAX_DEGREE, MAX_DEGREE)), np.zeros((count, count))
+    derivative, errors = np.zeros((MAX_DEGREE, MAX_DEGREE)), np.zeros((count, count))
     table, basis = np.zeros((count, count)), np.zeros(count + 2)
     for m in range(count):
         table[m, m] = 1 / widths[m]
     basis[1], node, product, weight = 1.0, 0.0, 1.0, 0.0
     for k in range(count):
-        # Here table[0] is the divided difference of order k + 1, and basis is Π (σ - node).
+        # table[0] holds the weights of the increments in the divided difference of order k + 1, and
+        # `basis` the coefficients of the Newton polynomial Π (σ - node).
         for m in range(count):
             errors[k, m] = table[0, m] * (product / weight if k else 1.0)
-            # One value beyond the highest degree serves errors and predictions alone.
+            # A stencil of degree MAX_DEGREE + 1 is used only for error estimates and prediction, so
+            # skip its derivative.
             for q in range(k + 1 if count <= MAX_DEGREE else 0):
-                slope[q, m] += (q + 1) * basis[q + 1] * table[0, m]
+                derivative[q, m] += (q + 1) * basis[q + 1] * table[0, m]
         node += widths[k]
         product, weight = product * node, weight + 1 / node
         for q in range(k + 2, 0, -1):
@@ -49,12 +53,12 @@ def _newton_form(widths: Floats) -> tuple[Floats, Floats, Floats, Floats]:
                 span += widths[m]
             for m in range(count):
                 table[row, m] = (table[row + 1, m] - table[row, m]) / span
-    prediction, bubble = np.zeros(count - 1), np.zeros(count + 1)
+    prediction, error_term = np.zeros(count - 1), np.zeros(count + 1)
     for m in range(1, count):
         prediction[count - 1 - m] = -table[0, m] / table[0, 0]
     for q in range(count + 1):
-        bubble[q] = (q + 1) * basis[q + 1] * weight / product
-    return slope, errors, prediction, bubble
+        error_term[q] = (q + 1) * basis[q + 1] * weight / product
+    return derivative, errors, prediction, error_term
 
 
 @functools.lru_cache(maxsize=64)
@@ -64,16 +68,18 @@ def _stencils(ratios: tuple[float, ...]) -> _Stencils:
 
 def derivative_stencil(ratios: tuple[float, ...]) -> Floats:
     """Return C with dt p'(σ) = Σ C[q, m] σ^q increment_m, for p of degree len(ratios) + 1."""
-    return _stencils(ratios).slope if ratios else LINEAR_STENCIL
+    return _stencils(ratios).derivative if ratios else LINEAR_STENCIL
 
 
 LINEAR_STENCIL = np.pad([[1.0]], (0, MAX_DEGREE - 1))
+"""The derivative stencil of degree 1, for which dt p' is the new increment."""
 
 
 def error_stencils(ratios: tuple[float, ...]) -> Floats:
     """Return rows that turn increments into the local error of degree 0, 1, ... len(ratios).
 
-    The error of degree k is the next term of Newton's form, over the new value's weight.
+    The error of degree k is the next term of Newton's interpolation formula, divided by the weight
+    of the new value in the backward difference.
     """
     return _stencils(ratios).errors
 
@@ -84,8 +90,9 @@ def prediction_stencil(ratios: tuple[float, ...]) -> Floats:
 
 
 def bubble_slope(ratios: tuple[float, ...]) -> Floats:
-    """Return the powers of σ in dt p'(σ), for the next term of Newton's form after these ratios.
+    """Return the coefficients of σ^q in dt e'(σ), for the truncation-error term e of a step.
 
-    The term has the size at which `error_stencils` gives 1.
+    e is the next term of Newton's interpolation formula after the steps in `ratios`, scaled so that
+    `error_stencils` gives the local error 1.
     """
-    return _stencils(ratios).bubble
+    return _stencils(ratios).error_term

@@ -1,8 +1,9 @@
-"""Integrals of age^(-a) e^(-tempering age) against the piecewise polynomial slope of a history.
+"""Integrals of age^(-a) e^(-λ age) against a history's piecewise polynomial time derivative.
 
-Step j ended `end_ages[j]` ago and lasted `widths[j]`. With σ running backwards over it from 0 to
-1, its slope times its width is Σ stencils[j, q, m] σ^q increment_(j-m). Gauss rules, unlike the
-closed forms, lose no digits on old steps, however short.
+The age is t - τ, and λ is `tempering`. Step j ended `end_ages[j]` ago and lasted `widths[j]`. With
+σ running backwards over the step from 0 to 1, the derivative times the step's width is
+Σ stencils[j, q, m] σ^q increment_(j-m). Gauss rules are used because the closed forms lose digits
+to cancellation on short steps far in the past.
 """
 
 import math
@@ -15,16 +16,21 @@ from ..numerics.jit import allocating_helper, compiled, helper, inlined
 from ..numerics.power import set_powers
 
 _POINTS, _WEIGHTS = roots_sh_legendre(12)
-# That rule is exact to rounding over ages that differ by no more than this factor.
+"""The 12-point Gauss-Legendre rule on (0, 1) that is applied on each panel of a past step."""
 _PANEL_RATIO = 2.5
-_PANEL_DECAY, _FADED = 8.0, 40.0
-"""So it is over e^(-x) up to the first x. Beyond the second, the rest of a step does not count."""
+"""The largest ratio of the ages at a panel's two ends, for which the Gauss rule integrates age^(-a)
+to rounding error."""
+_PANEL_DECAY = 8.0
+"""The largest λ times panel width, for which the Gauss rule integrates e^(-λ age) to rounding
+error."""
+_NEGLIGIBLE_DECAY = 40.0
+"""Beyond this x, the tempering factor e^(-x) is negligible and is not resolved."""
 
 
 @inlined
 def _panel_end(low: float, age: float, width: float, tempering: float) -> float:
     high = min(low * _PANEL_RATIO + (_PANEL_RATIO - 1) * age / width, 1.0)
-    if tempering and low * width * tempering < _FADED:
+    if tempering and low * width * tempering < _NEGLIGIBLE_DECAY:
         return min(high, low + _PANEL_DECAY / (width * tempering))
     return high
 
@@ -33,7 +39,11 @@ def _panel_end(low: float, age: float, width: float, tempering: float) -> float:
 def _quadrature(
     end_ages: Floats, widths: Floats, delay: float, tempering: float
 ) -> tuple[Ints, Floats]:
-    """Return where each step's points start, and their rows age, σ and weight, after `delay`."""
+    """Return composite Gauss rules on the past steps, as seen a time `delay` later.
+
+    The results are the index of each step's first point, and an array whose three rows hold the
+    points' ages, their local coordinates σ, and their weights times e^(-tempering age).
+    """
     starts = np.zeros(len(widths) + 1, np.int64)
     for j in range(len(widths)):
         starts[j + 1], low = starts[j], 0.0
@@ -56,9 +66,9 @@ def _quadrature(
 
 
 @helper
-def _faded(s: float, x: float) -> float:
-    """Return the mean of e^(-xσ) over (0, 1), with the weight σ^(s - 1)."""
-    if x > _FADED + 2 * s:
+def _mean_decay(s: float, x: float) -> float:
+    """Return s ∫₀¹ σ^(s - 1) e^(-xσ) dσ, a weighted mean of e^(-xσ)."""
+    if x > _NEGLIGIBLE_DECAY + 2 * s:
         return math.gamma(s + 1) * x**-s
     total, term, n = 1.0, 1.0, 0
     while term > 1e-17 * total:
@@ -70,17 +80,20 @@ def _faded(s: float, x: float) -> float:
 
 @helper
 def _set_newest_moments(a: float, dt: float, tempering: float, moments: Floats) -> None:
-    # Written so, the factor 1 / Γ(1 - a) is simply 0 at order 1.
+    # Write 1 / Γ(1 - a) as (1 - a) / Γ(2 - a), which avoids the pole of Γ at a = 1.
     leading = dt**-a / math.gamma(2 - a)
     for q in range(len(moments)):
         moments[q] = leading * (1 - a) / (q + 1 - a) if q else leading
         if tempering:
-            moments[q] *= _faded(q + 1 - a, tempering * dt)
+            moments[q] *= _mean_decay(q + 1 - a, tempering * dt)
 
 
 @compiled
 def newest_moments(a: float, dt: float, tempering: float, count: int) -> Floats:
-    """Return `count` integrals of kernel(σ dt) σ^q over σ from 0 to 1, and then kernel(dt)."""
+    """Return ∫₀¹ k(σ dt) σ^q dσ for each q < `count`, followed by k(dt).
+
+    The kernel is k(age) = age^(-a) e^(-tempering age) / Γ(1 - a).
+    """
     result = np.empty(count + 1)
     _set_newest_moments(a, dt, tempering, result[:count])
     result[count] = (1 - a) / math.gamma(2 - a) * dt**-a * math.exp(-tempering * dt)
@@ -88,10 +101,13 @@ def newest_moments(a: float, dt: float, tempering: float, count: int) -> Floats:
 
 
 @compiled
-def as_masses(
+def as_quadrature(
     end_ages: Floats, widths: Floats, stencils: Floats, tempering: float
 ) -> tuple[Floats, Floats]:
-    """Return ages, and the matrix that turns the steps' increments into masses, faded up to now."""
+    """Return the ages of Gauss points on past steps, and the matrix from increments to weights.
+
+    With these weights, Σ weight · k(age) approximates ∫ k(age) e^(-tempering age) d(value).
+    """
     starts, points = _quadrature(end_ages, widths, 0.0, tempering)
     matrix = np.zeros((starts[-1], len(widths)))
     for j in range(len(widths)):
@@ -105,12 +121,12 @@ def as_masses(
 
 
 @helper
-def degree_of(stencil: Floats, stencils: Floats) -> int:
-    """Return how many rows and columns of these stencils are in use."""
+def stencil_size(stencil: Floats, stencils: Floats) -> int:
+    """Return the highest polynomial degree of these stencils: the rows and columns in use."""
     size = len(stencil)
     while size > 1 and not stencil[size - 1, 0]:
-        for own in range(len(stencils)):
-            if stencils[own, size - 1, 0]:
+        for step in range(len(stencils)):
+            if stencils[step, size - 1, 0]:
                 return size
         size -= 1
     return size
@@ -121,24 +137,26 @@ def operator_weights(
     orders: Floats,
     dt: float,
     stencil: Floats,
-    mass_ages: Floats,
+    node_ages: Floats,
     end_ages: Floats,
     widths: Floats,
     stencils: Floats,
     tempering: float,
-    since_masses: float,
+    since_compression: float,
 ) -> Floats:
-    """Return each operator's weights of the value, the masses, the increments and the new one.
+    """Return a row of weights for each order, which applies that operator to a history.
 
-    An order a gives ∫ age^(-a) / Γ(1 - a) d(value) after a further step `dt` with this stencil.
-    Order 0 gives the new value, and NaN nothing. The masses have faded up to `since_masses` ago.
+    The columns belong to the value, the nodes of the compressed history, the past increments and
+    the new increment. An order a gives ∫ age^(-a) / Γ(1 - a) d(value) after a further step `dt`
+    with this stencil. Order 0 gives the new value, and NaN a row of zeros. The compressed history
+    includes the tempering only up to its last compression, a time `since_compression` ago.
     """
-    first, steps, size = 1 + len(mass_ages), len(widths), degree_of(stencil, stencils)
+    first, steps, size = 1 + len(node_ages), len(widths), stencil_size(stencil, stencils)
     weights = np.zeros((len(orders), first + steps + 1))
-    # The past counts only under a fractional order.
-    past = steps if np.any((orders < 0) | (orders % 1 > 0)) else 0
-    starts, points = _quadrature(end_ages[:past], widths[:past], dt, tempering)
-    fading = math.exp(-tempering * (since_masses + dt))
+    # Only fractional derivatives and integrals need quadrature over the past steps.
+    past_steps = steps if np.any((orders < 0) | (orders % 1 > 0)) else 0
+    starts, points = _quadrature(end_ages[:past_steps], widths[:past_steps], dt, tempering)
+    decay = math.exp(-tempering * (since_compression + dt))
     values, moments = np.empty(starts[-1]), np.empty(size)
     for k in range(len(orders)):
         a = orders[k]
@@ -147,7 +165,7 @@ def operator_weights(
         if a == 0 or math.isnan(a):
             continue
         scale = (1 - a) / math.gamma(2 - a)
-        set_powers(-a, fading * scale, mass_ages + dt, weights[k, 1:], first - 1)
+        set_powers(-a, decay * scale, node_ages + dt, weights[k, 1:], first - 1)
         set_powers(-a, scale, points[0], values, len(values))
         for j in range(steps if a == 1 else 0, steps + 1):
             if j < steps:
@@ -161,6 +179,6 @@ def operator_weights(
                 _set_newest_moments(a, dt, tempering, moments)
             for lag in range(min(size, j + 1)):
                 for q in range(size):
-                    own = stencils[j, q, lag] if j < steps else stencil[q, lag]
-                    weights[k, first + j - lag] += moments[q] * own
+                    coefficient = stencils[j, q, lag] if j < steps else stencil[q, lag]
+                    weights[k, first + j - lag] += moments[q] * coefficient
     return weights

@@ -1,1 +1,1 @@
-"""The kernels of `Convolution`, which are known only by their values."""
+"""Tabulation and integration of `Convolution` kernels, which are given as Python functions."""

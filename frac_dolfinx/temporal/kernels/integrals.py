@@ -1,4 +1,7 @@
-"""Integrals of a tabulated kernel against the slope of a history. Compare `weights`."""
+"""Integrals of a tabulated kernel against a history's piecewise polynomial time derivative.
+
+The module `weights` has the same integrals for power-law kernels.
+"""
 
 from typing import NamedTuple
 
@@ -9,30 +12,33 @@ from ...common.arrays import Floats
 from ...numerics.jit import compiled, helper, inlined
 from ...numerics.simd import WIDTH, Lanes, like, load, total
 from ..stencils import MAX_DEGREE
-from ..weights import degree_of
+from ..weights import stencil_size
 from .panels import TERMS
 
 POWERS = MAX_DEGREE + 1
-"""The powers of σ in the slope of a step, with its bubble."""
+"""The number of kernel moments ∫ k σ^q dσ per step: enough for the derivative of the highest-degree
+polynomial plus its truncation-error term."""
 _POINTS, _WEIGHTS = roots_sh_legendre(WIDTH)
+"""The Gauss-Legendre rule on (0, 1) for one panel, with as many points as fill a SIMD vector."""
 
 
-class Table(NamedTuple):
-    """A kernel on panels.
+class ChebyshevTable(NamedTuple):
+    """A memory kernel as a piecewise Chebyshev series in the age t - τ.
 
     Attributes:
-        edges: The ends of the panels, ascending.
+        edges: The ends of the panels, in ascending order.
         series: A row of Chebyshev coefficients for each panel.
-        below: For each edge and power q, the integral of kernel · (age / edge)^q from 0 to it.
+        edge_moments: For each edge and power q, the integral of kernel · (age / edge)^q from age 0
+            to that edge.
     """
 
     edges: Floats
     series: Floats
-    below: Floats
+    edge_moments: Floats
 
 
 @helper
-def _panel(edges: Floats, age: float) -> int:
+def _panel_index(edges: Floats, age: float) -> int:
     low, high = 0, len(edges) - 1
     while high - low > 1:
         middle = (low + high) // 2
@@ -41,9 +47,10 @@ def _panel(edges: Floats, age: float) -> int:
 
 
 @inlined
-def _value(edges: Floats, series: Floats, panel: int, age: Lanes) -> Lanes:
+def _kernel_value(edges: Floats, series: Floats, panel: int, age: Lanes) -> Lanes:
     x = 2 * (age - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
-    # The even and the odd terms are series in T₂(x), and their recurrences run side by side.
+    # Clenshaw's recurrence, split into the even and the odd terms: both are series in T₂(x), so the
+    # CPU can run the two recurrences in parallel.
     twice, zero = 4 * x * x - 2, like(x, 0.0)
     even, even_before, odd, odd_before = zero, zero, zero, zero
     for k in range(TERMS - 2, -1, -2):
@@ -56,12 +63,16 @@ def _value(edges: Floats, series: Floats, panel: int, age: Lanes) -> Lanes:
 def _add_moments(
     edges: Floats, series: Floats, age: float, width: float, start: float, moments: Floats
 ) -> None:
-    """Add the integrals of kernel(age + σ width) σ^q over σ from `start` to 1."""
-    panel, low = _panel(edges, age + start * width), start
+    """Add ∫ kernel(age + σ width) σ^q dσ, from σ = `start` to 1, to each moments[q]."""
+    panel, low = _panel_index(edges, age + start * width), start
     while low < 1:
         high = 1.0 if panel == len(series) - 1 else min((edges[panel + 1] - age) / width, 1.0)
         sigma = low + (high - low) * load(_POINTS, 0)
-        terms = (high - low) * load(_WEIGHTS, 0) * _value(edges, series, panel, age + sigma * width)
+        terms = (
+            (high - low)
+            * load(_WEIGHTS, 0)
+            * _kernel_value(edges, series, panel, age + sigma * width)
+        )
         for q in range(len(moments)):
             moments[q] += total(terms)
             terms *= sigma
@@ -70,45 +81,45 @@ def _add_moments(
 
 @helper
 def _set_newest_moments(
-    edges: Floats, series: Floats, below: Floats, dt: float, moments: Floats
+    edges: Floats, series: Floats, edge_moments: Floats, dt: float, moments: Floats
 ) -> None:
-    panel = _panel(edges, dt)
+    panel = _panel_index(edges, dt)
     for q in range(len(moments)):
-        moments[q] = below[panel, q] * (edges[panel] / dt) ** q / dt
+        moments[q] = edge_moments[panel, q] * (edges[panel] / dt) ** q / dt
     _add_moments(edges, series, 0.0, dt, edges[panel] / dt, moments)
 
 
 @compiled
 def accumulate(edges: Floats, series: Floats, tail: float) -> Floats:
-    """Return a table's `below`, given the integral up to its first edge."""
-    below, moments = np.zeros((len(edges), POWERS)), np.empty(POWERS)
-    below[0, 0] = tail
+    """Return a table's `edge_moments`, given the kernel's integral `tail` up to the first edge."""
+    edge_moments, moments = np.zeros((len(edges), POWERS)), np.empty(POWERS)
+    edge_moments[0, 0] = tail
     for panel in range(len(series)):
         ratio, moments[:] = edges[panel] / edges[panel + 1], 0.0
         ends = edges[panel : panel + 2]
         _add_moments(ends, series[panel : panel + 1], 0.0, ends[1], ratio, moments)
         for q in range(POWERS):
-            below[panel + 1, q] = below[panel, q] * ratio**q + moments[q] * ends[1]
-    return below
+            edge_moments[panel + 1, q] = edge_moments[panel, q] * ratio**q + moments[q] * ends[1]
+    return edge_moments
 
 
 @compiled
 def values(edges: Floats, series: Floats, ages: Floats, delays: Floats) -> Floats:
-    """Return the kernel at each age after each delay, with a row for each delay."""
+    """Return the matrix whose entry (i, j) is kernel(ages[j] + delays[i])."""
     result = np.empty((len(delays), len(ages)))
     for row in range(len(delays)):
         for column in range(len(ages)):
             age = ages[column] + delays[row]
-            result[row, column] = _value(edges, series, _panel(edges, age), age)
+            result[row, column] = _kernel_value(edges, series, _panel_index(edges, age), age)
     return result
 
 
 @compiled
-def newest_moments(edges: Floats, series: Floats, below: Floats, dt: float) -> Floats:
-    """Return the integrals of kernel(σ dt) σ^q over σ from 0 to 1, and then kernel(dt)."""
+def newest_moments(edges: Floats, series: Floats, edge_moments: Floats, dt: float) -> Floats:
+    """Return ∫₀¹ kernel(σ dt) σ^q dσ for each q < POWERS, followed by kernel(dt)."""
     result = np.empty(POWERS + 1)
-    _set_newest_moments(edges, series, below, dt, result[:POWERS])
-    result[POWERS] = _value(edges, series, _panel(edges, dt), dt)
+    _set_newest_moments(edges, series, edge_moments, dt, result[:POWERS])
+    result[POWERS] = _kernel_value(edges, series, _panel_index(edges, dt), dt)
     return result
 
 
@@ -117,27 +128,30 @@ def set_weights(
     weights: Floats,
     edges: Floats,
     series: Floats,
-    below: Floats,
+    edge_moments: Floats,
     dt: float,
     stencil: Floats,
-    mass_ages: Floats,
+    node_ages: Floats,
     end_ages: Floats,
     widths: Floats,
     stencils: Floats,
 ) -> None:
-    """Set a row as `operator_weights` has it, for ∫ kernel(age) d(value)."""
-    first, steps, size = 1 + len(mass_ages), len(widths), degree_of(stencil, stencils)
+    """Fill `weights` with the coefficients of ∫ kernel(age) d(value) on a history's vectors.
+
+    The layout is that of one row of `operator_weights`.
+    """
+    first, steps, size = 1 + len(node_ages), len(widths), stencil_size(stencil, stencils)
     weights[:], moments = 0.0, np.empty(size)
-    for m in range(len(mass_ages)):
-        age = mass_ages[m] + dt
-        weights[1 + m] = _value(edges, series, _panel(edges, age), age)
+    for m in range(len(node_ages)):
+        age = node_ages[m] + dt
+        weights[1 + m] = _kernel_value(edges, series, _panel_index(edges, age), age)
     for j in range(steps + 1):
         if j < steps:
             moments[:] = 0.0
             _add_moments(edges, series, end_ages[j] + dt, widths[j], 0.0, moments)
         else:
-            _set_newest_moments(edges, series, below, dt, moments)
-        own = stencils[j] if j < steps else stencil
+            _set_newest_moments(edges, series, edge_moments, dt, moments)
+        step_stencil = stencils[j] if j < steps else stencil
         for lag in range(min(size, j + 1)):
             for q in range(size):
-                weights[first + j - lag] += moments[q] * own[q, lag]
+                weights[first + j - lag] += moments[q] * step_stencil[q, lag]

@@ -1,4 +1,4 @@
-"""A user's kernel, tabulated on as many octaves of the age as a run turns out to need."""
+"""A user's kernel k(age), tabulated on demand on octaves [2^n, 2^(n+1)] of the age t - τ."""
 
 import math
 import warnings
@@ -9,44 +9,57 @@ import numpy as np
 from ...common.arrays import Floats
 from ...common.errors import AccuracyWarning
 from . import integrals
-from .integrals import Table
+from .integrals import ChebyshevTable
 from .panels import Octave, Panels, fit_octave, joined
 
-_OF_HISTORY_TOL, _BEST_FIT = 0.01, 3e-14
-"""The table's accuracy is this part of `history_tol`, as far as rounding allows."""
-_OCTAVES_BELOW, _LOWEST_OCTAVE = 48, -960
-"""The table reaches this far below the shortest step, and on while the rest is uncertain."""
+_TOL_FRACTION = 0.01
+"""The kernel is tabulated to this fraction of `history_tol`."""
+_MIN_TOL = 3e-14
+"""The tightest relative tolerance for the kernel's table that rounding errors allow."""
+_OCTAVES_BELOW = 48
+"""The table extends this many factors of 2 below the shortest time step, and as many again while
+the kernel's integral down to age 0 is uncertain."""
+_LOWEST_OCTAVE = -960
+"""A kernel counts as not integrable if its integral has not converged at the age
+2**_LOWEST_OCTAVE."""
 _OCTAVES_AHEAD = 30
-"""A kink beyond this many octaves would meet masses that span a billionth of its age."""
-_CROWDED = 1024
-"""Looking ahead ends at an octave with this many panels: an oscillation would double them."""
+"""The kernel is searched for kinks up to 2**_OCTAVES_AHEAD times the elapsed time; a later kink
+meets a compressed history that spans only a billionth of its age."""
+_MAX_PANELS_AHEAD = 1024
+"""Tabulating the kernel at future ages stops at an octave with more panels than this, since an
+oscillating kernel doubles the count in each octave."""
 _NEGLIGIBLE = 1e-3
-"""Masses can be far larger than what they stand for, so dropping them needs this margin."""
-_LOOK_EVERY = 8
-"""A call of the function can cost as much as a small step, so few steps check it for change."""
-_ECHO = 1e-4
-"""Below this part of a peak that follows soon, a kernel gives no hint of it."""
-_SLACK = 1 + 1e-9
-"""A run may end where the kernel does, although its steps add up with rounding."""
+"""Old history is dropped where the kernel, relative to its mean, is below this factor times the
+tolerance; the margin allows for compressed weights far larger than the increments they replace."""
+_CHECK_EVERY = 8
+"""After this many steps, the kernel function is checked for changes only once in this many steps,
+since calling it can cost as much as a small step."""
+_DELAYED_PEAK_RATIO = 1e-4
+"""A peak of the kernel counts as delayed if, shortly before it, the kernel is below this fraction
+of the peak's height."""
+_END_SLACK = 1 + 1e-9
+"""The elapsed time may exceed the end of the kernel's domain by this factor, which allows for
+rounding in the sum of the steps."""
 
 
 class _UndefinedError(ValueError):
-    """The kernel has no finite value at some age."""
+    """The user's kernel function fails, or is not finite, at some age t - τ."""
 
 
 class KernelTable:
-    """Evaluates and integrates a function of the age, which may be singular at 0.
+    """Evaluates and integrates a kernel k(age), which may be singular at the age t - τ = 0.
 
     Attributes:
-        table: The kernel on the ages that `cover` has been given.
-        verdicts: What `compression` has measured on it.
+        table: The kernel's piecewise Chebyshev fit, on the ages requested through `cover`.
+        compression_checks: Cached results of whether a set of compression nodes meets a tolerance
+            for this kernel.
     """
 
-    table: Table
+    table: ChebyshevTable
 
     def __init__(self, function: Callable[[Floats], Floats], history_tol: float) -> None:
         self._function = function
-        self._tol = max(_OF_HISTORY_TOL * history_tol, _BEST_FIT)
+        self._tol = max(_TOL_FRACTION * history_tol, _MIN_TOL)
         self.forget()
 
     def __str__(self) -> str:
@@ -56,15 +69,15 @@ class KernelTable:
         return self
 
     def forget(self) -> None:
-        """Read the function anew."""
+        """Discard the table, so that the kernel function is tabulated again when needed."""
         self._octaves: list[Octave] = []
         self._youngest, self._oldest, self._tail = math.inf, 0.0, 0.0
         self._failure: _UndefinedError | None = None
-        self._has_warned, self._looks = False, 0
-        self.verdicts: dict[object, bool] = {}
+        self._has_warned, self._check_count = False, 0
+        self.compression_checks: dict[object, bool] = {}
 
     def sample(self, ages: Floats) -> Floats:
-        """Return the function's own values, or raise `ValueError`."""
+        """Call the user's kernel function; raise `ValueError` unless it gives finite reals."""
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 result = np.asarray(self._function(ages.copy()))
@@ -89,28 +102,30 @@ class KernelTable:
         return result
 
     def check_unchanged(self) -> None:
-        """Refuse a function that has changed since it was tabulated."""
-        self._looks += 1
-        if self._octaves and (self._looks <= _LOOK_EVERY or not self._looks % _LOOK_EVERY):
-            ages, values = self._witness
+        """Raise `ValueError` if the kernel function has changed since it was tabulated."""
+        self._check_count += 1
+        if self._octaves and (
+            self._check_count <= _CHECK_EVERY or not self._check_count % _CHECK_EVERY
+        ):
+            ages, values = self._reference_sample
             with np.errstate(all="ignore"):
                 if self._function(ages.copy()) == values:
                     return
             raise ValueError(f"{self} has changed during the run. Build a new stepper for it.")
 
     def cover(self, youngest: float, oldest: float) -> None:
-        """Make the table serve steps down to `youngest`, and ages up to `oldest`."""
+        """Extend the table to time steps as short as `youngest` and to ages up to `oldest`."""
         if youngest < self._youngest:
             self._extend_down(youngest)
-        if oldest > self._oldest * _SLACK:
+        if oldest > self._oldest * _END_SLACK:
             self._extend_up(oldest)
-            if oldest > self._oldest * _SLACK:
+            if oldest > self._oldest * _END_SLACK:
                 raise ValueError(str(self._failure)) from self._failure
-        if self._is_doubtful and not self._has_warned:
+        if self._has_fit_errors and not self._has_warned:
             self._warn_of_errors(oldest)
 
     def _extend_down(self, youngest: float) -> None:
-        """Add octaves until their integrals fall evenly enough to tell the rest."""
+        """Tabulate towards age 0 until the remaining integral can be extrapolated accurately."""
         octaves, top = self._octaves, math.floor(math.log2(youngest))
         end = round(math.log2(octaves[0].panels.lows[0])) if octaves else top
         start = min(top - _OCTAVES_BELOW, end - 3)
@@ -122,7 +137,7 @@ class KernelTable:
                     raise ValueError(str(error)) from error
                 raise self._not_integrable() from error
             tail, uncertainty = _tail(octaves[:3])
-            size = sum(own.panels.sizes.sum() for own in octaves[: top - start])
+            size = sum(octave.panels.sizes.sum() for octave in octaves[: top - start])
             if uncertainty <= self._tol * size:
                 break
             if start < _LOWEST_OCTAVE:
@@ -138,57 +153,64 @@ class KernelTable:
         )
 
     def _fit(self, start: int, end: int) -> list[Octave]:
-        octaves, below = [], 0.0
+        octaves, integral_below = [], 0.0
         for power in range(start, end):
             octaves.append(
-                fit_octave(self.sample, 2.0**power, 2.0 ** (power + 1), below, self._tol)
+                fit_octave(self.sample, 2.0**power, 2.0 ** (power + 1), integral_below, self._tol)
             )
-            below += octaves[-1].panels.sizes.sum()
+            integral_below += octaves[-1].panels.sizes.sum()
         return octaves
 
-    def _extend_up(self, oldest: float, most_panels: float = math.inf) -> None:
-        """Add octaves up to this age, or to where the function ends."""
-        low, below, count = self._oldest, self._sizes[-1], len(self._octaves)
+    def _extend_up(self, oldest: float, max_panels: float = math.inf) -> None:
+        """Tabulate up to the age `oldest`, or as far as the kernel function is defined."""
+        low, integral_below, count = self._oldest, self._absolute_integrals[-1], len(self._octaves)
         while low < oldest and not self._failure:
-            if len(self._octaves[-1].panels.lows) > most_panels:
+            if len(self._octaves[-1].panels.lows) > max_panels:
                 break
-            self._octaves += self._as_far_as_defined(low, below)
-            low, below = 2 * low, below + self._octaves[-1].panels.sizes.sum()
+            self._octaves += self._fit_where_defined(low, integral_below)
+            low, integral_below = 2 * low, integral_below + self._octaves[-1].panels.sizes.sum()
         if len(self._octaves) > count:
             self._tabulate()
 
-    def _as_far_as_defined(self, low: float, below: float) -> list[Octave]:
-        found, good, bad, high = [], low, 2 * low, 2 * low
-        while bad > good * (1 + _SLACK) / 2:
+    def _fit_where_defined(self, low: float, integral_below: float) -> list[Octave]:
+        fitted, defined_at, undefined_at, high = [], low, 2 * low, 2 * low
+        while undefined_at > defined_at * (1 + _END_SLACK) / 2:
             try:
-                found, good = [fit_octave(self.sample, low, high, below, self._tol)], high
+                fitted, defined_at = (
+                    [fit_octave(self.sample, low, high, integral_below, self._tol)],
+                    high,
+                )
             except _UndefinedError as error:
-                self._failure, bad = self._failure or error, high
-            high = (good + bad) / 2
-        return found
+                self._failure, undefined_at = self._failure or error, high
+            high = (defined_at + undefined_at) / 2
+        return fitted
 
     def _tabulate(self) -> None:
         panels = joined([octave.panels for octave in self._octaves])
         edges = np.append(panels.lows, panels.highs[-1])
-        self.table = Table(
+        self.table = ChebyshevTable(
             edges, panels.series, integrals.accumulate(edges, panels.series, self._tail)
         )
-        self._sizes = abs(self._tail) + np.cumsum([0, *panels.sizes])
+        self._absolute_integrals = abs(self._tail) + np.cumsum([0, *panels.sizes])
         peaks = np.abs(panels.series).sum(axis=1) * panels.highs
-        self._above_mean = peaks / np.maximum(self._sizes[1:], np.finfo(float).tiny)
+        self._peak_to_mean = peaks / np.maximum(self._absolute_integrals[1:], np.finfo(float).tiny)
         self._errors = np.cumsum([0, *panels.errors])
-        self._oldest, self._is_doubtful = float(edges[-1]), bool(self._errors[-1])
+        self._oldest, self._has_fit_errors = float(edges[-1]), bool(self._errors[-1])
         self._rough_until = max(
             (o.panels.highs[-1] for o in self._octaves if o.is_rough), default=0
         )
-        self._echoes = _echoes(panels)
-        # Where half of the integral is reached, any parameter shows.
-        ages = np.interp([self._sizes[-1] / 2], self._sizes, edges)
-        self._witness = ages, self.sample(ages)
+        self._delayed_peaks = _delayed_peaks(panels)
+        # To detect later changes, sample the kernel at the age where ∫|k| reaches half its total,
+        # since any parameter of the kernel should affect the value there.
+        ages = np.interp([self._absolute_integrals[-1] / 2], self._absolute_integrals, edges)
+        self._reference_sample = ages, self.sample(ages)
 
     def _warn_of_errors(self, oldest: float) -> None:
-        error, size = np.interp(oldest, self.table.edges, self._errors), self.size(oldest)
-        if error > self._tol / _OF_HISTORY_TOL * size:
+        error, size = (
+            np.interp(oldest, self.table.edges, self._errors),
+            self.size(oldest),
+        )
+        if error > self._tol / _TOL_FRACTION * size:
             self._has_warned = True
             warnings.warn(
                 f"{self} is noisy, or varies too fast: its integrals are good to about "
@@ -198,48 +220,54 @@ class KernelTable:
             )
 
     def size(self, age: Floats | float) -> Floats:
-        """Return the integral of the absolute value up to this age, or to the table's end."""
-        return np.interp(age, self.table.edges, self._sizes)
+        """Return ∫|kernel| from 0 to `age`, or to the table's end if that comes first."""
+        return np.interp(age, self.table.edges, self._absolute_integrals)
 
     def echo(self, youngest: float, oldest: float) -> float:
-        """Return the width of the narrowest peak after a dead time, up to this age."""
+        """Return the width of the kernel's narrowest delayed peak up to the age `oldest`, or ∞.
+
+        A delayed peak rises from almost zero, as in a kernel that models a time lag.
+        """
         self.cover(youngest, oldest)
-        return min((width for age, width in self._echoes if age < oldest), default=math.inf)
+        return min((width for age, width in self._delayed_peaks if age < oldest), default=math.inf)
 
     def values(self, ages: Floats, delays: Floats) -> Floats:
-        """Return the values at each age after each delay, with a row for each delay."""
+        """Return the matrix whose entry (i, j) is kernel(ages[j] + delays[i])."""
         return integrals.values(self.table.edges, self.table.series, ages, delays)
 
     def negligible_from(self, tol: float) -> float:
-        """Return the age from which the values are far below `tol` of the mean up to there."""
-        matters = (self._above_mean > _NEGLIGIBLE * tol).nonzero()[0]
-        return float(self.table.edges[matters[-1] + 1]) if len(matters) else 0.0
+        """Return the age beyond which |kernel| is far below `tol` times its mean since age 0."""
+        significant = (self._peak_to_mean > _NEGLIGIBLE * tol).nonzero()[0]
+        return float(self.table.edges[significant[-1] + 1]) if len(significant) else 0.0
 
     def smooth_ages(self, elapsed: float) -> tuple[float, float]:
-        """Return the ages between which the kernel is known to be smooth, far beyond `elapsed`."""
+        """Return the range of ages on which the kernel is smooth, looking far past `elapsed`."""
         horizon = elapsed * 2.0**_OCTAVES_AHEAD
-        self._extend_up(horizon, _CROWDED)
+        self._extend_up(horizon, _MAX_PANELS_AHEAD)
         return self._rough_until, min(self._oldest, horizon)
 
 
-def _echoes(panels: Panels) -> list[tuple[float, float]]:
-    """Return the start and the width of each stretch that rises from next to nothing."""
+def _delayed_peaks(panels: Panels) -> list[tuple[float, float]]:
+    """Return (starting age, width) for each peak of the kernel that rises from almost zero."""
     heights = np.abs(panels.series).sum(axis=1)
-    matters = panels.sizes > _ECHO * np.cumsum(panels.sizes)
-    echoes = []
-    for top in matters.nonzero()[0]:
+    is_significant = panels.sizes > _DELAYED_PEAK_RATIO * np.cumsum(panels.sizes)
+    peaks = []
+    for top in is_significant.nonzero()[0]:
         near = slice(*np.searchsorted(panels.lows, panels.lows[top] * np.array([2 / 3, 3 / 2])))
         before = heights[near.start : top]
         if (
-            before.min(initial=np.inf) < _ECHO * heights[top]
+            before.min(initial=np.inf) < _DELAYED_PEAK_RATIO * heights[top]
             and heights[top] == heights[near].max()
         ):
-            echoes.append((panels.lows[near.start], panels.sizes[near].sum() / heights[top]))
-    return echoes
+            peaks.append((panels.lows[near.start], panels.sizes[near].sum() / heights[top]))
+    return peaks
 
 
 def _tail(lowest: list[Octave]) -> tuple[float, float]:
-    """Return the integral below three octaves, as a geometric series, and its uncertainty."""
+    """Return the kernel's integral from age 0 to the lowest octave, and an error estimate.
+
+    The integrals over the three lowest octaves are extrapolated as a geometric series.
+    """
     edges, series = joined([octave.panels for octave in lowest])[1:3]
     edges = np.append(lowest[0].panels.lows[0], edges)
     ends = np.cumsum([0, *(len(octave.panels.lows) for octave in lowest)])

@@ -1,4 +1,4 @@
-"""Fit a function of the age by polynomials on panels, octave by octave."""
+"""Fit a memory kernel by piecewise Chebyshev series, one octave [x, 2x] of the age at a time."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,26 +9,34 @@ from numpy.polynomial import chebyshev
 from ...common.arrays import Floats
 
 TERMS = 16
-_PANELS_IN_OCTAVE = 8
-"""With `TERMS`, this samples about every half percent of the age. A narrower peak could hide."""
+"""The number of Chebyshev coefficients on each panel."""
+_PANELS_PER_OCTAVE = 8
+"""The initial number of panels on [x, 2x], which samples the kernel about every 0.5% of the age, so
+that a narrower peak can be missed."""
 _NODES = chebyshev.chebpts2(TERMS)
-"""They include both ends, so that no jump lies between two panels."""
+"""The Chebyshev points on [-1, 1], including both ends so that no jump can hide between panels."""
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1)).T
+"""The matrix that maps values at the Chebyshev points to Chebyshev coefficients."""
 _TO_MEAN = _TO_SERIES @ chebyshev.chebval(1, chebyshev.chebint(np.eye(TERMS), lbnd=-1)) / 2
-_MOST_PANELS = 2**14
-_NOISE, _PANELS_IN_NOISE = 1e-6, 256
-"""Errors below the first that this many panels do not lower are the function's own."""
+"""The weights that map values at the Chebyshev points to the mean over the panel."""
+_MAX_PANELS = 2**14
+"""Bisection stops once more than this many panels of an octave miss the tolerance."""
+_NOISE = 1e-6
+"""A relative fitting error below this, which bisection does not halve, is taken for noise in the
+kernel function."""
+_NOISE_PANELS = 256
+"""A fitting error is taken for noise only if more than this many panels miss the tolerance."""
 
 
 class Panels(NamedTuple):
-    """Adjacent panels, ascending.
+    """Adjacent intervals in ascending order, each with a Chebyshev fit of the kernel.
 
     Attributes:
-        lows: Their lower ends.
-        highs: Their upper ends.
-        series: A row of Chebyshev coefficients for each.
-        sizes: The integral of the absolute value over each.
-        errors: That of the fit's error.
+        lows: The lower end of each panel.
+        highs: The upper end of each panel.
+        series: A row of Chebyshev coefficients for each panel.
+        sizes: The integral of |kernel| over each panel.
+        errors: An estimate of the integral of the fitting error over each panel.
     """
 
     lows: Floats
@@ -39,14 +47,14 @@ class Panels(NamedTuple):
 
 
 class Octave(NamedTuple):
-    """The panels from an age to its double, and whether the first ones were too wide."""
+    """The panels that cover the ages [x, 2x], and whether any of them had to be bisected."""
 
     panels: Panels
     is_rough: bool
 
 
 def joined(parts: list[Panels]) -> Panels:
-    """Return all these panels, ascending."""
+    """Merge several sets of panels into one, in ascending order."""
     columns = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
     order = np.argsort(columns[0])
     return Panels(*(column[order] for column in columns))
@@ -62,28 +70,28 @@ def _fit(function: Callable[[Floats], Floats], lows: Floats, highs: Floats) -> P
 
 
 def fit_octave(
-    function: Callable[[Floats], Floats], low: float, high: float, below: float, tol: float
+    function: Callable[[Floats], Floats], low: float, high: float, integral_below: float, tol: float
 ) -> Octave:
-    """Halve panels until each leaves `tol` of the function's mean up to there.
+    """Fit `function` on [low, high], bisecting panels until the error is `tol` of ∫|function|.
 
-    `below` is the integral of its absolute value up to `low`.
+    That integral runs from 0 to `high`, and `integral_below` is its part from 0 to `low`.
     """
-    edges = np.linspace(low, high, _PANELS_IN_OCTAVE + 1)
-    panels, done = _fit(function, edges[:-1], edges[1:]), []
-    size, last_error = below + panels.sizes.sum(), np.inf
-    allowed = tol * size / (2 * _PANELS_IN_OCTAVE)
+    edges = np.linspace(low, high, _PANELS_PER_OCTAVE + 1)
+    panels, accepted = _fit(function, edges[:-1], edges[1:]), []
+    size, last_error = integral_below + panels.sizes.sum(), np.inf
+    allowed = tol * size / (2 * _PANELS_PER_OCTAVE)
     while (failed := panels.errors > allowed).any():
         error, count = panels.errors[failed].sum(), failed.sum()
-        is_noise = count > _PANELS_IN_NOISE and last_error / 2 < error < _NOISE * size
-        if is_noise or count > _MOST_PANELS:
+        is_noise = count > _NOISE_PANELS and last_error / 2 < error < _NOISE * size
+        if is_noise or count > _MAX_PANELS:
             break
-        done.append(Panels(*(column[~failed] for column in panels)))
+        accepted.append(Panels(*(column[~failed] for column in panels)))
         lows, highs = panels.lows[failed], panels.highs[failed]
         middles, last_error = (lows + highs) / 2, error
         panels = _fit(function, np.append(lows, middles), np.append(middles, highs))
-        # At a jump, halving ends with the last bit of the age.
+        # Accept panels that are only a few ulps wide, which ends the bisection at a jump.
         panels.errors[panels.highs - panels.lows < 16 * np.spacing(high)] = 0.0
-    whole = joined([*done, panels])
-    # An estimate that meets the tolerance is far above the true error.
+    whole = joined([*accepted, panels])
+    # Report no error for panels that meet the tolerance: their estimate far exceeds the true error.
     whole.errors[whole.errors <= allowed] = 0.0
-    return Octave(whole, bool(done))
+    return Octave(whole, bool(accepted))

@@ -1,8 +1,9 @@
-"""The default scheme, and L1.
+"""The default time scheme, `BackwardInterpolation`, and the L1 scheme.
 
-Every operator is a Caputo derivative, of order in [0, 1], of one link in the chain
-J²u, J¹u, u, u_t. Neighbouring links are tied by the backward difference formula. Integrating the
-interpolant exactly would instead give Adams-Moulton formulas, which fail on stiff problems.
+Every time operator is a Caputo derivative, of order in [0, 1], of one of the auxiliary variables
+J²u, J¹u, u and u_t. Each of these is tied to the next by the backward difference formula.
+Integrating the interpolant exactly would instead give Adams-Moulton formulas, which fail on stiff
+problems.
 """
 
 import functools
@@ -22,15 +23,19 @@ from ..scheme import Orders, Scheme
 from ..stencils import MAX_DEGREE, derivative_stencil, prediction_stencil
 
 DERIVATIVE_COUNT = {"u": 0, "velocity": 1, "integral": -1, "second_integral": -2}
-"""How many times u is differentiated to give each link."""
+"""How many times u is differentiated to give each auxiliary variable; negative for an integral."""
 
-# A step this much longer than an earlier one would magnify any jump that the short one resolved.
 _MAX_GROWTH = 10.0
+"""A stencil stops before an earlier step that is this many times shorter than the new one, because
+it would magnify any jump that the short step resolved."""
 
 
 @functools.lru_cache(maxsize=16)
 def auxiliary_orders(orders: Orders) -> dict[str, Floats]:
-    """Return what remains of each operator's order on each link in use: NaN on all but one."""
+    """Return, for each auxiliary variable in use, the order of each operator on it, or NaN.
+
+    For example, Dt(u, 1.5) has the order 0.5 on "velocity", and NaN on all other variables.
+    """
     levels = np.array(
         [math.ceil(order) - 1 if order > 0 else math.floor(order) for order in orders]
     )
@@ -42,9 +47,9 @@ def auxiliary_orders(orders: Orders) -> dict[str, Floats]:
 
 
 def safe_ratios(memory: Memory, dt: float, degree: int) -> tuple[float, ...]:
-    """Return the earlier steps that the polynomial may span, over `dt`: one less than its degree.
+    """Return the sizes, divided by `dt`, of the earlier steps that the new polynomial spans.
 
-    The degree is lowered at the start, after a jump, and while the steps grow fast.
+    There are `degree` - 1 of them, or fewer at the start, after a jump, and while steps grow fast.
     """
     history = memory.histories["u"]
     ratios = history.ratios(dt, min(degree - 1, memory.smooth_steps))
@@ -67,7 +72,8 @@ class BackwardInterpolation(Scheme):
     order. Above degree 2 the scheme is not A-stable: waves then need `rtol`.
 
     Args:
-        degree: From 1 to 5. With `rtol` the stepper chooses it, unless it is 1.
+        degree: The polynomial degree, from 1 to 5. With `rtol` the stepper chooses the degree,
+            unless it is 1.
     """
 
     degree: int = 2
@@ -86,7 +92,7 @@ class BackwardInterpolation(Scheme):
     def histories(
         self, orders: Orders, value: Floats, velocity: Floats, tol: float
     ) -> dict[str, History]:
-        """Return one history for each link of the chain."""
+        """Return a history for each of u, u_t, J¹u and J²u that these orders need."""
         starts = {"u": value, "velocity": velocity}
         return {
             name: History(
@@ -97,7 +103,7 @@ class BackwardInterpolation(Scheme):
         }
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return the substitution for the next step."""
+        """Return each time operator in the next step as weight · δ + known."""
         updates = chain_updates(memory, dt, stencil_ratios(memory, dt, self.degree), {})
         return chain_plan(memory, orders, dt, updates)
 
@@ -114,7 +120,11 @@ class L1(BackwardInterpolation):
 
 
 class Correction(NamedTuple):
-    """A bubble on a link: it adds slope · size to its slope, and its memory holds mean · size."""
+    """A truncation-error term of amplitude `size` in one auxiliary variable's polynomial.
+
+    The term adds slope · size to the variable's time derivative at the end of the step. The
+    variable's stored value is shifted by the term's mean over the step, mean · size.
+    """
 
     slope: float
     mean: float
@@ -122,11 +132,12 @@ class Correction(NamedTuple):
 
 
 def stencil_ratios(memory: Memory, dt: float, degree: int) -> dict[str, tuple[float, ...]]:
-    """Return the earlier steps, over `dt`, that each link's polynomial spans."""
+    """Return, by auxiliary variable, the earlier step sizes in its stencil, divided by `dt`."""
     ratios = safe_ratios(memory, dt, degree)
     if degree > 1:
         return dict.fromkeys(memory.histories, ratios)
-    # At degree 1 an integral would be less accurate than L1's derivatives.
+    # Integrals use degree 2 even in L1: at degree 1 they would be less accurate than its
+    # derivatives.
     return {
         name: safe_ratios(memory, dt, 2) if DERIVATIVE_COUNT[name] < 0 else ratios
         for name in memory.histories
@@ -140,19 +151,22 @@ def chain_updates(
     corrections: dict[str, Correction],
     jump: Floats | None = None,
 ) -> dict[str, Update]:
-    """Return how each link follows from the increment of u, by backward differences.
+    """Return each auxiliary variable's increment in terms of u's, by backward differences.
 
-    A `jump` adds to that increment, in all links but the velocity.
+    `jump` is added to the increment of u, and so enters its integrals, but not the velocity.
     """
 
-    def mismatch(link: str, derivative: str, stencil: Floats, factor: float) -> Floats:
-        """Return a multiple of the link's backward difference less its derivative, at rest."""
-        earlier = memory[link].newest_increments(len(ratios[link]))
-        result = _lagged_less(stencil, earlier, dt, memory[derivative].value, factor)
-        if own := corrections.get(link):
-            add_multiple(result, factor * own.slope, own.size)
-        if (other := corrections.get(derivative)) and other.mean:
-            add_multiple(result, factor * other.mean, other.size)
+    def mismatch(variable: str, derivative: str, stencil: Floats, factor: float) -> Floats:
+        """Return factor · (backward difference of `variable` - value of `derivative`).
+
+        The new increments of both auxiliary variables are taken as zero.
+        """
+        earlier = memory[variable].newest_increments(len(ratios[variable]))
+        result = _lagged_mismatch(stencil, earlier, dt, memory[derivative].value, factor)
+        if correction := corrections.get(variable):
+            add_multiple(result, factor * correction.slope, correction.size)
+        if (derivative_correction := corrections.get(derivative)) and derivative_correction.mean:
+            add_multiple(result, factor * derivative_correction.mean, derivative_correction.size)
         return result
 
     stencil = derivative_stencil(ratios["u"])
@@ -162,19 +176,22 @@ def chain_updates(
         updates["velocity"] = Update(stencil.item(0) / dt, offset, stencil)
     for name, integrand in (("integral", "u"), ("second_integral", "integral")):
         if name in ratios:
-            stencil, (gain, inherited, _) = derivative_stencil(ratios[name]), updates[integrand]
-            offset = mismatch(name, integrand, stencil, -(share := dt / stencil.item(0)))
-            if inherited is not None:
-                add_multiple(offset, share, inherited)
-            updates[name] = Update(gain * share, offset, stencil)
+            stencil, (gain, integrand_offset, _) = (
+                derivative_stencil(ratios[name]),
+                updates[integrand],
+            )
+            offset = mismatch(name, integrand, stencil, -(effective_dt := dt / stencil.item(0)))
+            if integrand_offset is not None:
+                add_multiple(offset, effective_dt, integrand_offset)
+            updates[name] = Update(gain * effective_dt, offset, stencil)
     return updates
 
 
 @compiled
-def _lagged_less(
+def _lagged_mismatch(
     stencil: Floats, earlier: Floats, dt: float, derivative: Floats, factor: float
 ) -> Floats:
-    """Return a multiple of the earlier increments' share of the slope, less `derivative`."""
+    """Return factor · (the earlier increments' part of the backward difference - derivative)."""
     result = np.zeros(len(derivative))
     for lag in range(1, len(earlier) + 1):
         weight, increment = stencil[0, lag], earlier[len(earlier) - lag]
@@ -186,7 +203,7 @@ def _lagged_less(
 
 
 def predicted(memory: Memory, dt: float, degree: int) -> Floats | None:
-    """Return the increment of u on the polynomial through its last values, if there are any."""
+    """Return the next increment of u by polynomial extrapolation, or None if no step is usable."""
     ratios = safe_ratios(memory, dt, degree + 1)
     if not ratios:
         return None
@@ -194,17 +211,17 @@ def predicted(memory: Memory, dt: float, degree: int) -> Floats | None:
 
 
 def chain_plan(memory: Memory, orders: Orders, dt: float, updates: dict[str, Update]) -> Plan:
-    """Return the plan that applies each operator to its link, given how the links advance."""
+    """Return the `Plan` that applies each time operator to its auxiliary variable."""
     plan = None
     for name, remaining in auxiliary_orders(orders).items():
         history, (gain, offset, stencil) = memory[name], updates[name]
-        new, old = history.weights(remaining, dt, stencil)
+        new_weights, row_weights = history.weights(remaining, dt, stencil)
         if plan is None:
-            plan = Plan(dt, new if gain == 1 else gain * new, [], updates)
+            plan = Plan(dt, new_weights if gain == 1 else gain * new_weights, [], updates)
         else:
-            plan.weights = multiple_plus(gain, new, plan.weights)
-        plan.parts.append((old, history.rows))
+            plan.weights = multiple_plus(gain, new_weights, plan.weights)
+        plan.parts.append((row_weights, history.rows))
         if offset is not None:
-            plan.add_known(new, offset)
+            plan.add_known(new_weights, offset)
     assert plan is not None
     return plan

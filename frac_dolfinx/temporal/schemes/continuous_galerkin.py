@@ -10,6 +10,8 @@ from ..memory import Memory, Plan, Update
 from ..scheme import Orders, Scheme
 
 _GAUSS_RULE = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 4 / 9), (0.5 + 0.15**0.5, 5 / 18))
+"""The three-point Gauss rule on (0, 1), as pairs (point, weight), that averages the load over a
+step."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class ContinuousGalerkin(Scheme):
         return set(orders) == {0, 2}
 
     def accuracy(self, *orders: float) -> float:
-        """Return 1."""
+        """Return the order of convergence, which is 1."""
         return 1
 
     def histories(
@@ -38,7 +40,7 @@ class ContinuousGalerkin(Scheme):
         return {"u": History(value, None), "velocity": History(velocity, None)}
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return the substitution for the next step."""
+        """Return u and u_tt in the next step as weight · δ + known, for the increment δ of u."""
         is_value = (np.array(orders) == 0).astype(float)
         is_acceleration = 1 - is_value
         velocity = memory["velocity"].value

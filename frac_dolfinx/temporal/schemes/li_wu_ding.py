@@ -1,4 +1,4 @@
-"""The scheme of Li, Wu and Ding, as Liu, Liu, Li, Fang and Wang use it."""
+"""The scheme of Li, Wu and Ding for Caputo derivatives, as used by Liu, Liu, Li, Fang and Wang."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ class LiWuDing(Scheme):
         return all(0 <= order < 1 for order in orders)
 
     def accuracy(self, *orders: float) -> float:
-        """Return 3 minus the highest order."""
+        """Return the order of convergence, 3 - a for the highest derivative order a."""
         return 3 - max(orders)
 
     def histories(
@@ -37,6 +37,6 @@ class LiWuDing(Scheme):
         return {"u": History(value, tol)}
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return the substitution for the next step."""
+        """Return each time operator in the next step as weight · δ + known."""
         # A history counts increments before the start as zero, which is u^(-1) = u^0.
         return chain_plan(memory, orders, dt, {"u": Update(stencil=derivative_stencil((1.0,)))})

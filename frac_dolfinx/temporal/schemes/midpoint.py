@@ -27,7 +27,7 @@ class Midpoint(Scheme):
         return set(orders) == {0, 1}
 
     def accuracy(self, *orders: float) -> float:
-        """Return 2."""
+        """Return the order of convergence, which is 2."""
         return 2
 
     def histories(
@@ -37,7 +37,7 @@ class Midpoint(Scheme):
         return {"u": History(value, None), "middle": History(value, None)}
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return the substitution for the next step."""
+        """Return u and u_t at the next midpoint as weight · δ + known, for the increment δ of u."""
         is_value, value = np.array(orders) == 0, memory["u"].value
         plan = Plan(dt, np.where(is_value, 0.5, 1 / dt), holds_at=0.5)
         plan.add_known(1.0 * is_value, value)
@@ -45,9 +45,10 @@ class Midpoint(Scheme):
         return plan
 
     def settle(self, memory: Memory, is_algebraic: Mask) -> None:
-        """Extrapolate a pressure or a potential from the last two middles.
+        """Extrapolate algebraic fields, such as a pressure, from the last two step midpoints.
 
-        The equation gives only those, and any error at the start would alternate for ever.
+        The equation determines such a field only at the midpoints. Its values at the ends of the
+        steps would otherwise carry any initial error for ever, with alternating sign.
         """
         middle = memory["middle"]
         ratios = middle.ratios(middle.last_step or 1.0, 2)

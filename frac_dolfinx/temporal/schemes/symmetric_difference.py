@@ -28,23 +28,23 @@ class SymmetricDifference(Scheme):
         return {order for order in orders if order > 0} == {2}
 
     def accuracy(self, *orders: float) -> float:
-        """Return 2."""
+        """Return the order of convergence, which is 2."""
         return 2
 
     def histories(
         self, orders: Orders, value: Floats, velocity: Floats, tol: float
     ) -> dict[str, History]:
-        """Return the histories of u, of its velocity, and under `Jt` of û."""
+        """Return the histories of u and its velocity, and of the average û if there is a `Jt`."""
         histories = {"u": History(value, None), "velocity": History(velocity, None)}
         if min(orders) < 0:
             histories["average"] = History(value, tol, from_zero=True)
         return histories
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return the substitution for the next step."""
+        """Return each time operator in the next step as weight · δ + known."""
         u, velocity = memory["u"], memory["velocity"].value
         started = memory.last_step is not None
-        # The second difference is factor (δ - expected).
+        # u^(n+1) - 2 u^n + u^(n-1) = factor · (δ - expected), where δ = u^(n+1) - u^n.
         factor, expected = (1, u.newest_increments(1)[0]) if started else (2, dt * velocity)
         signed = np.array(orders)
         is_value = (signed == 0).astype(float)
