@@ -1,4 +1,4 @@
-"""The bytes of a restart file: a header, a key for each dof, and vectors."""
+"""Read and write the binary restart file: a JSON header, a key for each dof, and vectors."""
 
 import json
 import os
@@ -18,9 +18,11 @@ from ..spaces.keys import hash_sum, scramble
 from . import parallel_io
 
 FORMAT = 3
+"""The version of the restart format that is written, and the newest that can be read."""
 _MAGIC = b"FRACDOLF"
-# The magic word, the format, the header's CRC-32 and the header's length.
+"""The first eight bytes of every restart file."""
 _PREAMBLE = struct.Struct("<8sIIQ")
+"""The layout of a file's first bytes: magic word, format version, header CRC-32, header length."""
 
 
 def _checksum(comm: MPI.Comm, keys: Ints, vectors: Any) -> int:
@@ -31,44 +33,47 @@ def _checksum(comm: MPI.Comm, keys: Ints, vectors: Any) -> int:
 
 
 class Section(NamedTuple):
-    """A key for each of this rank's values, and vectors of those values."""
+    """One rank's part of a restart file's section: a key per dof, and vectors on those dofs."""
 
     keys: Ints
     vectors: list[Floats]
     is_portable: bool
 
 
-def _size(section: dict[str, Any]) -> int:
+def _section_bytes(section: dict[str, Any]) -> int:
     return int(8 * section["dofs"] * (section["vectors"] + 1))
 
 
-def _described(header: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Return the sections in their order. That of u has no name, and lies in the header itself."""
+def _section_headers(header: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return each section's metadata by name, in file order.
+
+    The section of u has the name "", and its metadata are at the top level of `header`.
+    """
     return {"": header} | header.get("sections", {})
 
 
 def write(
     comm: MPI.Intracomm, path: Path, header: dict[str, Any], sections: dict[str, Section]
 ) -> None:
-    """Write the file. A failure or a crash leaves any earlier file whole."""
-    described, pieces, end = {}, [], 0
+    """Write a restart file from all ranks; a failure or crash leaves an earlier file intact."""
+    section_headers, pieces, end = {}, [], 0
     for name, (keys, vectors, is_portable) in sections.items():
         counts = comm.allgather(len(keys))
         total, offset = sum(counts), sum(counts[: comm.rank])
-        described[name] = {
+        section_headers[name] = {
             "dofs": total,
             "vectors": len(vectors),
             "checksum": _checksum(comm, keys, vectors),
             "portable": is_portable,
         }
         pieces += [(end + 8 * (k * total + offset), row) for k, row in enumerate([keys, *vectors])]
-        end += _size(described[name])
-    sizes = described.pop("") | {"sections": described}
+        end += _section_bytes(section_headers[name])
+    sizes = section_headers.pop("") | {"sections": section_headers}
     text = comm.bcast(json.dumps(header | sizes, allow_nan=False).encode())
     text += b" " * (-len(text) % 8)
-    head = _PREAMBLE.pack(_MAGIC, FORMAT, zlib.crc32(text), len(text)) + text
+    header_bytes = _PREAMBLE.pack(_MAGIC, FORMAT, zlib.crc32(text), len(text)) + text
     try:
-        parallel_io.write_atomically(comm, path, head, pieces, end)
+        parallel_io.write_atomically(comm, path, header_bytes, pieces, end)
     except OSError as error:
         raise type(error)(
             f"{path} could not be written ({str(error).splitlines()[-1]}). The stepper and any "
@@ -77,7 +82,7 @@ def write(
 
 
 def read_header(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], int]:
-    """Return the header and where the keys start, once the file is known to be complete."""
+    """Return a restart file's header and the offset of its data, or raise if it is damaged."""
     with shared_errors(comm), path.open("rb") as stream:
         preamble, size = stream.read(_PREAMBLE.size), os.fstat(stream.fileno()).st_size
         if not preamble or not _MAGIC.startswith(preamble[: len(_MAGIC)]):
@@ -95,14 +100,14 @@ def read_header(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], int]:
         if zlib.crc32(text) != crc:
             raise damaged
         header, start = json.loads(text), _PREAMBLE.size + length
-        if size != start + sum(map(_size, _described(header).values())):
+        if size != start + sum(map(_section_bytes, _section_headers(header).values())):
             raise damaged
     return header, start
 
 
 def is_portable(header: dict[str, Any], name: str) -> bool:
-    """Return whether the keys of a section hold on any partition."""
-    return bool(_described(header)[name]["portable"])
+    """Return whether the named section can be read on any partition of the mesh."""
+    return bool(_section_headers(header)[name]["portable"])
 
 
 def read_vectors(
@@ -112,8 +117,8 @@ def read_vectors(
 
     Each rank reads an equal share of the columns, and sends them to the ranks that have their keys.
     """
-    sections = _described(header)
-    start += sum(map(_size, list(sections.values())[: list(sections).index(name)]))
+    sections = _section_headers(header)
+    start += sum(map(_section_bytes, list(sections.values())[: list(sections).index(name)]))
     section, dofs = sections[name], sections[name]["dofs"]
     first, last = (dofs * rank // comm.size for rank in (comm.rank, comm.rank + 1))
 
@@ -125,28 +130,28 @@ def read_vectors(
     owners = np.column_stack(
         [keys.view(np.int64), np.full(len(keys), comm.rank), np.arange(len(keys))]
     )
-    found = look_up(comm, owners, saved_keys)
+    owner_rows = look_up(comm, owners, saved_keys)
     order = np.argsort(saved_keys)
-    columns, ranks = order[np.searchsorted(saved_keys[order], found[:, 0])], found[:, 1]
-    (places,) = send(comm, ranks, found[:, 2])
-    is_complete = np.array_equal(np.sort(places), np.arange(len(keys)))
+    columns, ranks = order[np.searchsorted(saved_keys[order], owner_rows[:, 0])], owner_rows[:, 1]
+    (local_indices,) = send(comm, ranks, owner_rows[:, 2])
+    is_complete = np.array_equal(np.sort(local_indices), np.arange(len(keys)))
     if on_any_rank(comm, not is_complete) or comm.allreduce(len(keys)) != dofs:
-        raise _other_keys(path, header, name)
+        raise _key_mismatch_error(path, header, name)
 
     vectors = np.zeros((section["vectors"], len(keys)))
     for row, vector in enumerate(vectors, start=1):
-        vector[places] = send(comm, ranks, read_share(row, "<f8")[columns].astype(float))[0]
+        vector[local_indices] = send(comm, ranks, read_share(row, "<f8")[columns].astype(float))[0]
     if _checksum(comm, keys, vectors) != section["checksum"]:
         raise ValueError(f"The restart file {path} is damaged: its checksum does not match.")
     return vectors
 
 
-def _other_keys(path: Path, header: dict[str, Any], name: str) -> ValueError:
-    """Return the error for a section whose keys are not those of the loading stepper."""
+def _key_mismatch_error(path: Path, header: dict[str, Any], name: str) -> ValueError:
+    """Return the error for a section whose dof keys differ from those of the loading stepper."""
     if name:
         return ValueError(
-            f"The points at which {path} holds an operand are not those of this equation: its "
-            "tags or quadrature rules differ, or it needs the partition that saved it."
+            f"The points at which {path} holds an operand are not those of this equation: the "
+            "mesh tags or quadrature rules differ, or the file needs the partition that saved it."
         )
     cause = "it is damaged" if header["portable"] else "it needs the partition that saved it"
     if header["portable"] and "periodic" not in header["grid"]:

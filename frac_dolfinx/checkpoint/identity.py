@@ -1,4 +1,4 @@
-"""What a restart file says of its equation, and whether that is this one."""
+"""Describe an equation in a restart file's header, and check on loading that it is the same."""
 
 import math
 import os
@@ -21,14 +21,16 @@ from ..temporal.scheme import Scheme
 from ..temporal.schemes.backward_interpolation import BackwardInterpolation
 from .tags import tags_digest
 
-_SAME_DATA = 1e-9
-"""Integrals of a `Function` differ by far less between partitions."""
-_AGES = 0.3 ** np.arange(1, 9)
-"""The parts of the run at which a kernel is compared."""
+_DATA_RTOL = 1e-9
+"""The relative tolerance for comparing saved kernel values and integrals of `Function`s, far above
+the rounding differences between partitions."""
+_AGE_FRACTIONS = 0.3 ** np.arange(1, 9)
+"""The ages, as fractions of the elapsed time, at which a `Convolution` kernel is saved and
+compared."""
 
 
 class Identity:
-    """Describes an equation in terms that no new version of a dependency can change."""
+    """Describes an equation for restart files, independently of the dependencies' versions."""
 
     def __init__(self, F: ufl.Form, u: fem.Function, equation: Equation, scheme: Scheme) -> None:
         self._F, self._u, self._V, self._scheme = F, u, u.function_space, scheme
@@ -39,7 +41,7 @@ class Identity:
         self._frozen = equation.frozen
 
     def data_in_order(self) -> list[Data]:
-        """Return the frozen data, in an order that does not depend on that of F's terms."""
+        """Return the data c of all terms like Dt(c * u), in an order independent of F's terms."""
         terms = sorted(self._frozen, key=Digests(self._u))
         return list(dict.fromkeys(item for term in terms for item in self._frozen[term]))
 
@@ -50,24 +52,32 @@ class Identity:
         kernels: Iterable[KernelTable],
         elapsed: float,
     ) -> dict[str, Any]:
-        """Return the fields of the header, given whether the frozen data have changed."""
+        """Return the entries of a restart file's header that identify the equation.
+
+        `have_changed` tells whether any data c in a term like Dt(c * u) have changed during the
+        run.
+        """
         return {
-            "identity": self._exact(grid),
+            "identity": self._exact_fields(grid),
             "form": {"ufl": ufl.__version__, "digest": self._digest(have_changed)},
             "frozen": [] if have_changed else self._frozen_moments(),
-            "kernels": {"elapsed": elapsed, "values": _values(kernels, elapsed)},
+            "kernels": {"elapsed": elapsed, "values": _kernel_samples(kernels, elapsed)},
         }
 
     def check(
         self, header: dict[str, Any], path: str | os.PathLike[str], kernels: Iterable[KernelTable]
     ) -> None:
-        """Refuse a header of another equation. What an earlier format lacks is not compared."""
-        for name, own in self._exact(header["grid"]).items():
-            if (saved := header["identity"].get(name, own)) != own:
-                detail = _difference(name, saved, own)
+        """Raise `ValueError` if `header` was saved for another equation.
+
+        Entries that an older file format lacks are not compared.
+        """
+        for name, current in self._exact_fields(header["grid"]).items():
+            if (saved := header["identity"].get(name, current)) != current:
+                detail = _difference(name, saved, current)
                 what = f"equation, with other {name}" if name.endswith("s") else name
                 raise ValueError(f"{path} was saved for another {what}{detail}.")
-        # Another version of UFL may build another tree from the same text.
+        # Compare the hash of F only under the same UFL version, since another version may build a
+        # different expression tree from the same code.
         form, have_changed = header["form"], "at_start" in header
         if form["ufl"] == ufl.__version__ and form["digest"] != self._digest(have_changed):
             raise ValueError(
@@ -75,14 +85,14 @@ class Identity:
                 "to change at a restart must be a fem.Constant. If it stands inside Dt or Jt, "
                 "change it after loading."
             )
-        if (saved := header.get("kernels")) and not _match(
-            saved["values"], _values(kernels, saved["elapsed"])
+        if (saved := header.get("kernels")) and not _rows_match(
+            saved["values"], _kernel_samples(kernels, saved["elapsed"])
         ):
             raise ValueError(f"{path} was saved for another equation: a kernel has other values.")
         if (
             not have_changed
             and "frozen" in header
-            and not _match(header["frozen"], self._frozen_moments())
+            and not _rows_match(header["frozen"], self._frozen_moments())
         ):
             raise ValueError(
                 f"{path} was saved for another equation: a Function inside Dt or Jt has other "
@@ -92,8 +102,8 @@ class Identity:
     def _digest(self, have_changed: bool) -> str:
         return fingerprint(self._F, self._u, () if have_changed else self._frozen)
 
-    def _exact(self, grid: dict[str, Any]) -> dict[str, Any]:
-        # The degree may change on the way, as it does under error control.
+    def _exact_fields(self, grid: dict[str, Any]) -> dict[str, Any]:
+        # Leave the scheme's polynomial degree out: it may change during a run, as under `rtol`.
         backward = isinstance(self._scheme, BackwardInterpolation)
         operators = {term.operator for term in as_residual(self._F).terms}
         orders = [float(f"{o:.12g}") if isinstance(o, float) else "variable" for o in self._orders]
@@ -112,21 +122,23 @@ class Identity:
         return [_moments(item) for item in self.data_in_order() if isinstance(item, fem.Function)]
 
 
-def _difference(name: str, saved: Any, present: Any) -> str:
-    """Return the end of the message that says how an entry of the identity differs."""
+def _difference(name: str, saved: Any, current: Any) -> str:
+    """Return the end of an error message, saying how the header entry `name` differs."""
     if name == "mesh":
         return ""
     if name == "tags":
-        changed = set(map(tuple, saved)) ^ set(map(tuple, present))
+        changed = set(map(tuple, saved)) ^ set(map(tuple, current))
         measures = ufl.measure.integral_type_to_measure_name
-        parts = sorted({f"{measures[kind]}({tag})" for kind, tag, _ in changed})
-        return f": the file and this stepper differ in {', '.join(parts)}"
-    return f": it has {saved}, and this stepper {present}"
+        subdomains = sorted({f"{measures[kind]}({tag})" for kind, tag, _ in changed})
+        return f": the file and this stepper differ in {', '.join(subdomains)}"
+    return f": it has {saved}, and this stepper {current}"
 
 
-def _values(kernels: Iterable[KernelTable], elapsed: float) -> list[list[float]]:
-    """Return each kernel's largest value at some ages, and then its values there."""
-    rows = [kernel.sample(elapsed * _AGES).tolist() for kernel in kernels] if elapsed else []
+def _kernel_samples(kernels: Iterable[KernelTable], elapsed: float) -> list[list[float]]:
+    """Return a row for each kernel: the largest magnitude of its samples, then the samples."""
+    rows = (
+        [kernel.sample(elapsed * _AGE_FRACTIONS).tolist() for kernel in kernels] if elapsed else []
+    )
     return [[max(map(abs, row)), *row] for row in rows]
 
 
@@ -139,27 +151,30 @@ def _element_name(element: Element) -> str:
 
 
 def _moments(function: fem.Function) -> list[float]:
-    """Return the root mean square and a lopsided mean, which no symmetry of the mesh keeps."""
+    """Return a weighted root mean square and a weighted mean, which identify a `Function`.
+
+    The weight is asymmetric in x, so that a mirrored or rotated function gives other values.
+    """
     msh = function.function_space.mesh
     function.x.scatter_forward()
     (lower, upper), dim = bounding_box(msh), msh.geometry.dim
-    slopes = np.sqrt([2, 3, 5])[:dim] / (upper - lower).max()
-    place = ufl.SpatialCoordinate(msh) - fem.Constant(msh, lower[:dim])
-    weight = (1 + ufl.dot(fem.Constant(msh, slopes), place)) ** 2
+    direction = np.sqrt([2, 3, 5])[:dim] / (upper - lower).max()
+    position = ufl.SpatialCoordinate(msh) - fem.Constant(msh, lower[:dim])
+    weight = (1 + ufl.dot(fem.Constant(msh, direction), position)) ** 2
     components = [function[index] for index in np.ndindex(function.ufl_shape)]
-    lopsided = sum(math.sqrt(k + 1) * part for k, part in enumerate(components))
+    weighted_sum = sum(math.sqrt(k + 1) * component for k, component in enumerate(components))
     volume, square, mean = (
         msh.comm.allreduce(fem.assemble_scalar(fem.form(weight * integrand * ufl.dx)))
-        for integrand in (1, ufl.inner(function, function), lopsided)
+        for integrand in (1, ufl.inner(function, function), weighted_sum)
     )
     return [math.sqrt(square / volume), mean / volume]
 
 
-def _match(saved: list[list[float]], own: list[list[float]]) -> bool:
-    """Return whether the moments are the same, in any order of the functions."""
+def _rows_match(saved: list[list[float]], current: list[list[float]]) -> bool:
+    """Return whether two lists have the same rows, in any order, to a relative tolerance."""
 
-    def is_among(moments: list[float], others: list[list[float]]) -> bool:
-        tolerance = _SAME_DATA * moments[0]
-        return any(np.allclose(moments, other, rtol=0, atol=tolerance) for other in others)
+    def is_among(row: list[float], others: list[list[float]]) -> bool:
+        tolerance = _DATA_RTOL * row[0]
+        return any(np.allclose(row, other, rtol=0, atol=tolerance) for other in others)
 
-    return all(is_among(m, own) for m in saved) and all(is_among(m, saved) for m in own)
+    return all(is_among(m, current) for m in saved) and all(is_among(m, saved) for m in current)

@@ -1,4 +1,4 @@
-"""Write one file from all ranks with MPI-IO, so that it is either complete or not there."""
+"""Write one file from all ranks with MPI-IO, atomically: it is either complete or absent."""
 
 import contextlib
 import errno
@@ -15,7 +15,7 @@ from ..common.arrays import Floats
 from ..common.parallel import shared_errors
 
 type Pieces = list[tuple[int, Floats]]
-"""Arrays of 8-byte numbers, each with its offset in bytes."""
+"""Pairs (offset in bytes, array of 8-byte numbers) that a rank writes to the file."""
 
 
 def write_atomically(
@@ -31,7 +31,7 @@ def write_atomically(
             if comm.rank == 0:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 partial.write_bytes(head)
-                # MPI-IO would report a full disk as MPI_ERR_OTHER.
+                # Check the free space first: MPI-IO would report a full disk only as MPI_ERR_OTHER.
                 if shutil.disk_usage(partial).free < body_size:
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         _write_pieces(comm, partial, [(len(head) + offset, values) for offset, values in pieces])
@@ -46,7 +46,8 @@ def write_atomically(
 
 
 def _write_pieces(comm: MPI.Intracomm, path: Path, pieces: Pieces) -> None:
-    # MPICH and its derivatives take what stands before a colon for the name of a file system.
+    # MPICH and its derivatives read the text before a colon in a path as a file system's name, so
+    # name the file system explicitly.
     prefix = "ufs:" if ":" in str(path) and MPI.get_vendor()[0] != "Open MPI" else ""
     with _shared_os_errors(comm):
         handle = MPI.File.Open(comm, f"{prefix}{path}", MPI.MODE_WRONLY)
@@ -55,7 +56,7 @@ def _write_pieces(comm: MPI.Intracomm, path: Path, pieces: Pieces) -> None:
             for offset, values in pieces:
                 little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
                 handle.Write_at(offset, little_endian.view(np.uint8), status := MPI.Status())
-                # Open MPI 4.1 reports a failed write only by this count.
+                # Open MPI 4.1 reports a failed write only through the count of bytes written.
                 if status.Get_count() != values.nbytes:
                     raise OSError(f"{status.Get_count()} of {values.nbytes} bytes were written")
         with _shared_os_errors(comm):

@@ -1,4 +1,4 @@
-"""A digest of the parts of the mesh that a residual integrates over, such as dx(1) and ds(2)."""
+"""Hash the tagged subdomains that a residual integrates over, such as dx(1) and ds(2)."""
 
 from typing import Any
 
@@ -15,17 +15,17 @@ from ..spaces.keys import hash_sum, scramble, vertex_hashes
 
 
 def tags_digest(form: ufl.Form, msh: mesh.Mesh, grid: dict[str, Any]) -> list[list[object]]:
-    """Return the kind of integral, the tag and a hash of the tagged entities, for each part."""
-    parts = {
+    """Return [integral type, tag, hash of the tagged entities] for each subdomain of the form."""
+    tagged = {
         (integral.integral_type(), subdomain, id(tags)): tags
         for integral in form.integrals()
         for subdomain in subdomains(integral)
         if subdomain != "everywhere" and (tags := tags_of(integral, form)) is not None
     }
-    if not parts:
+    if not tagged:
         return []
     vertices, digests = vertex_hashes(msh, grid), set()
-    for (kind, subdomain, _), tags in parts.items():
+    for (kind, subdomain, _), tags in tagged.items():
         domains = dict(get_integration_domains(fem.IntegralType[kind], tags, [subdomain]))
         entities = np.asarray(domains.get(subdomain, []), dtype=int)
         hashes = _entity_hashes(msh, vertices, kind, entities)
@@ -34,7 +34,10 @@ def tags_digest(form: ufl.Form, msh: mesh.Mesh, grid: dict[str, Any]) -> list[li
 
 
 def _entity_hashes(msh: mesh.Mesh, vertices: Ints, kind: str, entities: Ints) -> Ints:
-    """Hash each entity by its vertices. DOLFINx lists cells, or pairs of a cell and an entity."""
+    """Return a hash of each mesh entity, computed from the hashes of its vertices.
+
+    `entities` holds cell indices, or flattened pairs (cell, local entity index), as in DOLFINx.
+    """
     if kind == "cell":
         return scramble(vertices[entities].sum(axis=1, dtype=np.uint64))
     dim = {"vertex": 0, "ridge": msh.topology.dim - 2}.get(kind, msh.topology.dim - 1)

@@ -1,1 +1,1 @@
-"""What every part needs: errors, array types, collectives and interrupts."""
+"""Utilities for the whole package: errors, array types, MPI collectives and signal handling."""

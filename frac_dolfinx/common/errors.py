@@ -12,11 +12,11 @@ class ConvergenceError(RuntimeError):
 
 
 class NonFiniteDataError(ConvergenceError, ValueError):
-    """The data hold NaN or infinity: both a bad argument and a solve that cannot succeed."""
+    """The data of a solve contain NaN or infinity, so the solve cannot succeed."""
 
 
 class NoSolutionError(ConvergenceError, ValueError):
-    """The loads of a problem with a free constant do not balance."""
+    """The load is incompatible with the null space, as in a pure Neumann problem with ∫ f ≠ 0."""
 
 
 class AccuracyWarning(UserWarning):
@@ -28,7 +28,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def real_number(name: str, value: Any) -> float:
-    """Return a Python or NumPy number as a float, and refuse anything else."""
+    """Return a Python or NumPy real number as a float, or raise `TypeError`."""
     if isinstance(value, float):
         return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -41,7 +41,10 @@ def real_number(name: str, value: Any) -> float:
 def number_in(
     name: str, value: Any, low: float, high: float = math.inf, ends: str = "()", hint: str = ""
 ) -> float:
-    """Return `value` as a float if it lies between `low` and `high`; `ends` are the brackets."""
+    """Return `value` as a float, or raise `ValueError` if it is outside `low` to `high`.
+
+    `ends` gives the interval's brackets: "(]" excludes `low` and includes `high`.
+    """
     number = real_number(name, value)
     above = number >= low if ends[0] == "[" else number > low
     below = number <= high if ends[1] == "]" else number < high

@@ -1,8 +1,8 @@
-"""Hold back Ctrl-C and other signals until all ranks stand at an accepted step.
+"""Defer Ctrl-C and other signals until all MPI ranks have reached an accepted time step.
 
-A Python signal handler may raise between any two instructions, and a signal reaches each rank at
-another moment. So signals are only noted when they arrive. At an accepted step, every rank then
-runs its handler for each signal that any rank has noted, and the handler may communicate.
+A Python signal handler may raise between any two instructions, and a signal reaches each rank at a
+different moment. So signals are only recorded when they arrive. At an accepted step, every rank
+then runs its handler for each signal that any rank has recorded, and the handler may communicate.
 """
 
 import itertools
@@ -15,14 +15,16 @@ from ..compat import VALID_SIGNALS, SignalHandler, get_signal_handler, set_signa
 from .parallel import on_any_rank, shared_errors
 
 
-class _Holder:
-    """The one handler that stands in for all of Python's.
+class _DeferringHandler:
+    """A signal handler that replaces all Python handlers and records signals for later.
 
     Attributes:
-        handlers: The handlers that it stands in for, by signal.
+        handlers: The original handlers, by signal number.
         pending: The signals that have arrived, each with the frame that it interrupted.
-        handled_early: The signals whose handlers have run because they had reached another rank.
-        may_abort: Whether a second signal runs the handlers at once.
+        handled_early: The signals that were handled here because another rank received them, and
+            are ignored once when they reach this rank.
+        may_abort: Whether a second signal, such as a second Ctrl-C, runs the original handlers at
+            once.
     """
 
     def __init__(self) -> None:
@@ -50,23 +52,24 @@ class _Holder:
                 handler(number, frame)
 
     def forget(self) -> None:
-        """Drop the handlers that have been restored, and keep any that an interrupt has skipped."""
+        """Drop the saved handlers that are reinstalled; keep any whose restoration was cut off."""
         self.handlers = {n: h for n, h in self.handlers.items() if get_signal_handler(n) is self}
         self.handled_early.clear()
 
 
-_HOLDER = _Holder()
+_HANDLER = _DeferringHandler()
+"""The process's only deferring signal handler, shared by nested `DeferredInterrupts` blocks."""
 
 
 def _is_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-class HeldInterrupts:
-    """A block in which signals wait, until its end or a call of `let_through`. Collective."""
+class DeferredInterrupts:
+    """Defers signals until the `with` block ends or `let_through` is called. Collective."""
 
     _depth = 0
-    """How many of these blocks the main thread is in."""
+    """The nesting depth of `DeferredInterrupts` blocks in the main thread."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
@@ -74,14 +77,14 @@ class HeldInterrupts:
     def __enter__(self) -> None:
         if not _is_main_thread():
             return
-        self._could_abort, _HOLDER.may_abort = _HOLDER.may_abort, False
-        HeldInterrupts._depth += 1
+        self._could_abort, _HANDLER.may_abort = _HANDLER.may_abort, False
+        DeferredInterrupts._depth += 1
         try:
             handlers = map(get_signal_handler, VALID_SIGNALS)
             for number in itertools.compress(VALID_SIGNALS, map(callable, handlers)):
-                if (handler := get_signal_handler(number)) is not _HOLDER:
-                    _HOLDER.handlers[number] = handler
-                    set_signal_handler(number, _HOLDER)
+                if (handler := get_signal_handler(number)) is not _HANDLER:
+                    _HANDLER.handlers[number] = handler
+                    set_signal_handler(number, _HANDLER)
         except BaseException:
             self._leave()
             raise
@@ -90,44 +93,44 @@ class HeldInterrupts:
         if not _is_main_thread():
             return
         try:
-            if kind is None and HeldInterrupts._depth == 1:
+            if kind is None and DeferredInterrupts._depth == 1:
                 let_through(self._comm)
         finally:
             self._leave()
 
     def _leave(self) -> None:
-        _HOLDER.may_abort = self._could_abort
-        HeldInterrupts._depth -= 1
-        if HeldInterrupts._depth:
+        _HANDLER.may_abort = self._could_abort
+        DeferredInterrupts._depth -= 1
+        if DeferredInterrupts._depth:
             return
         try:
-            for number, handler in _HOLDER.handlers.items():
-                # A callback of the user's may have set a handler of its own.
-                if get_signal_handler(number) is _HOLDER:
+            for number, handler in _HANDLER.handlers.items():
+                # Leave in place any signal handler that a user's callback has installed.
+                if get_signal_handler(number) is _HANDLER:
                     set_signal_handler(number, handler)
         finally:
             try:
-                _HOLDER.deliver(list(_HOLDER.pending))
+                _HANDLER.deliver(list(_HANDLER.pending))
             finally:
-                _HOLDER.forget()
+                _HANDLER.forget()
 
 
 def let_through(comm: MPI.Comm) -> None:
-    """Run on all ranks the handlers of the signals that wait on any, and share what they raise."""
-    if _is_main_thread() and on_any_rank(comm, _HOLDER.pending):
-        numbers = sorted(set().union(*comm.allgather(list(_HOLDER.pending))))
+    """Handle on all ranks the signals deferred on any, and raise a handler's exception on all."""
+    if _is_main_thread() and on_any_rank(comm, _HANDLER.pending):
+        numbers = sorted(set().union(*comm.allgather(list(_HANDLER.pending))))
         with shared_errors(comm):
-            _HOLDER.deliver(numbers)
+            _HANDLER.deliver(numbers)
 
 
 class Abortable:
-    """Long work that changes no state. On one rank, a second signal ends it at once."""
+    """Marks long work that changes no state, which in serial a second Ctrl-C aborts at once."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._is_alone = comm.size == 1
+        self._is_serial = comm.size == 1
 
     def __enter__(self) -> None:
-        _HOLDER.may_abort = self._is_alone
+        _HANDLER.may_abort = self._is_serial
 
     def __exit__(self, *_: object) -> None:
-        _HOLDER.may_abort = False
+        _HANDLER.may_abort = False

@@ -1,4 +1,4 @@
-"""Small collective operations, which keep all ranks on the same path."""
+"""Small MPI collectives, which let all ranks take the same branch and raise the same errors."""
 
 import contextlib
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from .arrays import Floats
 
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
-    """Return whether `condition` holds somewhere."""
+    """Return whether `condition` is true on at least one MPI rank."""
     if comm.size == 1:
         return bool(condition)
     return bool(reduce_max(comm, np.array([float(bool(condition))]))[0])
@@ -44,17 +44,18 @@ def largest(comm: MPI.Comm, values: Floats) -> float:
 
 def extremes(comm: MPI.Comm, values: Floats) -> tuple[float, float]:
     """Return the lowest and the highest value on any rank, or ∞ and -∞ if there is none."""
-    own = np.array([(sign * values).max(initial=-np.inf) for sign in (-1, 1)])
-    negated, highest = reduce_max(comm, own).tolist()
+    local_maxima = np.array([(sign * values).max(initial=-np.inf) for sign in (-1, 1)])
+    negated, highest = reduce_max(comm, local_maxima).tolist()
     return -negated, highest
 
 
-_ALONE = contextlib.nullcontext()
+_SERIAL_CONTEXT = contextlib.nullcontext()
+"""The context manager that `shared_errors` returns on one rank, which does nothing."""
 
 
 def shared_errors(comm: MPI.Comm) -> contextlib.AbstractContextManager[None]:
-    """Raise on all ranks what the block raises on any. The block must not communicate."""
-    return _ALONE if comm.size == 1 else _shared_errors(comm)
+    """Raise on all ranks an exception that the block raises on any; the block must not use MPI."""
+    return _SERIAL_CONTEXT if comm.size == 1 else _shared_errors(comm)
 
 
 @contextlib.contextmanager
@@ -65,7 +66,8 @@ def _shared_errors(comm: MPI.Comm) -> Iterator[None]:
     except BaseException as error:
         failure = error
     if on_any_rank(comm, failure is not None):
-        # Only built-in classes are sure to survive the trip; others travel as their nearest base.
+        # Send the exception as its nearest built-in base class, since other classes may not survive
+        # pickling.
         kinds = type(failure).__mro__
         kind = next(kind for kind in kinds if kind.__module__ == "builtins")
         reports = comm.allgather(None if failure is None else (kind, str(failure)))

@@ -6,14 +6,15 @@ from dataclasses import asdict, dataclass
 
 @dataclass
 class Statistics(Mapping[str, int]):
-    """What a stepper has done so far. Read a count as an attribute or by its name.
+    """Counters of a time stepper's work, readable as attributes or as `statistics["steps"]`.
 
     Attributes:
-        steps: Accepted steps.
-        rejected_steps: Steps that error control took again, shorter.
-        factorizations: Times that the factorisation or the preconditioner was built.
+        steps: The number of accepted time steps.
+        rejected_steps: The number of steps that error control rejected and repeated with a smaller
+            size.
+        factorizations: How many times the factorisation or the preconditioner was built.
         linear_iterations: Krylov iterations; a direct solve counts as one.
-        history_vectors: Vectors that the memory holds now.
+        history_vectors: The number of vectors currently stored for the time operators' histories.
     """
 
     steps: int = 0

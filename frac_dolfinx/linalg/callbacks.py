@@ -1,4 +1,7 @@
-"""Carry exceptions around PETSc, whose solvers stay locked for good if one passes through them."""
+"""Catch exceptions in Python callbacks from PETSc, and raise them after PETSc has returned.
+
+An exception that propagates through a PETSc solver leaves that solver permanently locked.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,14 +15,14 @@ from ..common.parallel import shared_errors
 
 
 def unwrapped(error: BaseException) -> BaseException:
-    """Return the exception in a user's shell that PETSc has wrapped in `error`, or else that."""
+    """Return the Python exception that caused a `PETSc.Error`, or `error` itself if none did."""
     while isinstance(error, PETSc.Error) and error.__cause__ is not None:
         error = error.__cause__
     return error
 
 
 class Failures:
-    """Keeps the first exception in a callback until PETSc has returned."""
+    """Stores the first exception raised in a PETSc callback, to raise it after PETSc returns."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
@@ -30,7 +33,7 @@ class Failures:
 
     @contextlib.contextmanager
     def as_nan_in(self, result: PETSc.Vec) -> Iterator[None]:
-        """Turn an exception into a result of NaN, which stops the solver on all ranks."""
+        """Store any exception of the block, and fill `result` with NaN to stop PETSc's solver."""
         try:
             yield
         except BaseException as error:
@@ -38,11 +41,11 @@ class Failures:
             result.array_w.fill(np.nan)
 
     def keep(self, error: BaseException) -> None:
-        """Keep `error`, unless there is an earlier one."""
+        """Store `error` for `raise_any`, unless an earlier exception is stored."""
         self._error = self._error or unwrapped(error)
 
     def raise_any(self) -> None:
-        """Raise on all ranks what any has kept. Collective."""
+        """Raise on all ranks an exception that any rank has stored. Collective."""
         error, self._error = self._error, None
         with shared_errors(self._comm):
             if error is not None:

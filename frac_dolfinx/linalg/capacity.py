@@ -1,4 +1,4 @@
-"""Refuse a matrix that cannot fit, before it is allocated."""
+"""Raise an error before allocating a matrix that would not fit in memory."""
 
 import contextlib
 import math
@@ -15,21 +15,25 @@ import psutil
 from ..common.errors import TooLargeError
 from ..common.parallel import on_any_rank
 
-_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+"""The Linux file that lists the control groups of this process."""
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+"""The directory that holds the memory limit and usage of each Linux control group."""
 _CGROUP_FIELDS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
-"""For the controllers of cgroup v2 and v1: the file of the limit, and the statistic of its use."""
+"""For cgroup v2 ("") and v1 ("memory"), the file with the memory limit and the entry of memory.stat
+with the usage."""
 
 
 def _free_in_cgroups() -> Iterator[int]:
-    """Yield the bytes left in each control group around this process: a container, a Slurm job."""
+    """Yield the bytes left in each cgroup of this process, such as a container or a Slurm job."""
     for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []:
         _, controller, name = line.split(":", 2)
         if controller not in _CGROUP_FIELDS:
             continue
-        (limit_file, use_field), own_group = _CGROUP_FIELDS[controller], Path(name.lstrip("/"))
-        for group in (own_group, *own_group.parents):
+        (limit_file, use_field), innermost = _CGROUP_FIELDS[controller], Path(name.lstrip("/"))
+        for group in (innermost, *innermost.parents):
             folder = _CGROUP_ROOT / controller / group
-            # A group without a limit has no such file, or the word "max" in it.
+            # In a cgroup without a memory limit, the limit file is missing or contains "max".
             with contextlib.suppress(OSError, ValueError):
                 limit = int((folder / limit_file).read_text())
                 words = (folder / "memory.stat").read_text().split()
@@ -37,7 +41,7 @@ def _free_in_cgroups() -> Iterator[int]:
 
 
 def _free_on_node() -> int:
-    """Return the bytes that the ranks on this node can still get together."""
+    """Return the bytes of memory still available to all ranks on this node together."""
     return min([psutil.virtual_memory().available, *_free_in_cgroups()])
 
 
@@ -50,7 +54,7 @@ def _free_address_space() -> float:
 
 
 def require_memory(comm: MPI.Intracomm, local_bytes: float, what: str, way_out: str) -> None:
-    """Raise on all ranks if some rank, or the ranks of some node, need more than they can get."""
+    """Raise `TooLargeError` on all ranks if a rank or a node lacks room for `local_bytes`."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     demands = [
         (node.allreduce(float(local_bytes)), _free_on_node(), "a node"),
@@ -66,8 +70,8 @@ def require_memory(comm: MPI.Intracomm, local_bytes: float, what: str, way_out: 
 
 
 def require_sparse_room(comm: MPI.Intracomm, entries: float, what: str, way_out: str) -> None:
-    """Raise on all ranks if a sparse matrix with `entries` on this rank cannot be assembled."""
-    # An entry takes 12 bytes, and assembly holds up to three copies.
+    """Raise `TooLargeError` on all ranks if a sparse matrix with these local entries won't fit."""
+    # A sparse entry takes 12 bytes (value and column), and assembly holds up to three copies.
     require_memory(comm, 36 * entries, what, way_out)
     if on_any_rank(comm, entries > np.iinfo(PETSc.IntType).max):
         raise TooLargeError(f"{what} has more entries than one rank can index. Use more ranks.")

@@ -1,7 +1,8 @@
-"""Free PETSc's objects, which on several ranks wait until all ranks have dropped them.
+"""Free PETSc objects in parallel, where PETSc defers that until all ranks have released them.
 
-What a Python context drops while PETSc is freeing its owner is never freed. A few hundred
-factorisations lost in that way use up all of MPI's communicators.
+If PETSc frees the owner of a Python context (as of a shell matrix or preconditioner) during its
+garbage collection, the objects that the context releases are never freed. A few hundred
+factorisations leaked in that way use up all of MPI's communicators.
 """
 
 import weakref
@@ -14,18 +15,23 @@ from dolfinx import mesh
 from ..common.parallel import on_any_rank
 
 _contexts: weakref.WeakSet[object] = weakref.WeakSet()
+"""The live Python contexts of PETSc shell objects, which `collect` keeps alive while PETSc frees
+their owners."""
 _meshes: list[tuple[weakref.ref[mesh.Mesh], PETSc.Comm]] = []
 """The meshes that have been used on several ranks, each with PETSc's copy of its communicator."""
 
 
 def as_context[T](context: T) -> T:
-    """Note an object that PETSc is about to hold, and return it."""
+    """Register the Python context of a PETSc shell object for `collect`, and return it."""
     _contexts.add(context)
     return context
 
 
 def collect(comm: MPI.Comm) -> None:
-    """Free what all ranks have dropped. What its contexts held goes the next time. Collective."""
+    """Free the PETSc objects that all ranks have released. Collective.
+
+    The objects that their Python contexts refer to are freed by the next call.
+    """
     if comm.size > 1:
         alive = list(_contexts)
         PETSc.garbage_cleanup(comm)
@@ -33,10 +39,10 @@ def collect(comm: MPI.Comm) -> None:
 
 
 def collect_on_all_meshes(msh: mesh.Mesh) -> None:
-    """Free what has been dropped on this mesh, and on earlier meshes of its ranks. Collective.
+    """Free released PETSc objects of `msh` and of earlier meshes on the same ranks. Collective.
 
     Each mesh has its own communicator, and PETSc frees the objects of one communicator at a time.
-    Those of a mesh that is no longer used would otherwise stay for good, and keep it alive.
+    The objects of a mesh that is no longer used would otherwise never be freed, and keep it alive.
     """
     if msh.comm.size == 1:
         return
@@ -52,7 +58,7 @@ def collect_on_all_meshes(msh: mesh.Mesh) -> None:
 
 
 def _collect_all(comm: PETSc.Comm, ranks: MPI.Comm) -> None:
-    """Collect until no context is freed any more, since each one drops further objects."""
+    """Repeat `collect` until it frees no Python context, as each one releases more objects."""
     count = None
     while on_any_rank(ranks, count != len(_contexts)):
         count = len(_contexts)

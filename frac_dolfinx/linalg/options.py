@@ -8,6 +8,7 @@ from typing import Any
 from petsc4py import PETSc
 
 _solver_numbers = itertools.count()
+"""Numbers the default options prefixes, so that each solver has a different one."""
 
 
 class SolverOptions:
@@ -19,31 +20,31 @@ class SolverOptions:
         if not (prefix is None or isinstance(prefix, str)):
             raise TypeError(f"petsc_options_prefix must be a str, got {type(prefix).__name__}.")
         self.prefix = prefix or f"frac_dolfinx_{next(_solver_numbers)}_"
-        self._own = {name.lstrip("-"): value for name, value in (options or {}).items()}
-        self._outside = PETSc.Options(self.prefix).getAll()
+        self._given = {name.lstrip("-"): value for name, value in (options or {}).items()}
+        self._from_database = PETSc.Options(self.prefix).getAll()
 
     def __contains__(self, name: str) -> bool:
-        return name in self._own or name in self._outside
+        return name in self._given or name in self._from_database
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._own | self._outside)
+        return iter(self._given | self._from_database)
 
     @contextlib.contextmanager
     def visible(self) -> Iterator[None]:
-        """Put the options in the database, and turn PETSc's refusal of one into a ValueError."""
-        if not self._own:
+        """Put the options in PETSc's database for a block; turn its errors into `ValueError`."""
+        if not self._given:
             yield
             return
         database = PETSc.Options(self.prefix)
-        for name, value in self._own.items():
+        for name, value in self._given.items():
             database[name] = value
         try:
             yield
         except PETSc.Error as error:
-            raise ValueError(f"PETSc cannot use petsc_options={self._own}:\n{error}") from error
+            raise ValueError(f"PETSc cannot use petsc_options={self._given}:\n{error}") from error
         finally:
-            for name in self._own:
-                if name in self._outside:
-                    database[name] = self._outside[name]
+            for name in self._given:
+                if name in self._from_database:
+                    database[name] = self._from_database[name]
                 else:
                     del database[name]

@@ -1,4 +1,4 @@
-"""SciPy's SuperLU as a PETSc preconditioner, for a PETSc that has no direct solver that pivots."""
+"""SciPy's SuperLU as a PETSc preconditioner, for PETSc builds without a pivoting LU solver."""
 
 from petsc4py import PETSc
 
@@ -26,5 +26,5 @@ class SerialSuperLU:
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
 
     def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Solve for a load. A singular matrix gives NaN."""
+        """Solve with the LU factors for the right-hand side `load`; give NaN if singular."""
         solution.array[:] = self._factors.solve(load.array_r) if self._factors else np.nan

@@ -1,4 +1,4 @@
-"""Name each dof by where it is, so that a file does not depend on the partition.
+"""Give each dof a 64-bit key from its position, so that files do not depend on the partition.
 
 Restart files store these keys, so they may change only with a new file format.
 """
@@ -19,13 +19,16 @@ from ..compat import geometry_dofmap
 from .dofs import bounding_box, cell_dofs, cell_vertices, global_dofs, leaf_spaces, owned_size
 from .periodic import is_periodic, least_at_vertices
 
-# An offset that no mesh shares keeps vertices away from the edges of the grid's cells.
 _GRID_OFFSET = math.sqrt(2) - 1
+"""An irrational offset added before coordinates are rounded down, so that the vertices of regular
+meshes do not lie where rounding errors would change the result."""
 _WEIGHT_STEPS = 2**20
+"""A dof's barycentric coordinates in its cell are rounded to multiples of 1 over this number before
+hashing."""
 
 
 def scramble(*parts: Any) -> Ints:
-    """Return a 64-bit hash of integers, elementwise: SplitMix64's finaliser, once for each part."""
+    """Hash integer arrays elementwise to 64 bits, with SplitMix64's finaliser once per array."""
     state = np.zeros(1, dtype=np.uint64)
     for part in parts:
         state = (state ^ np.asarray(part).astype(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
@@ -36,12 +39,12 @@ def scramble(*parts: Any) -> Ints:
 
 
 def hash_sum(comm: MPI.Comm, hashes: Ints) -> int:
-    """Return the sum modulo 2⁶⁴ over all ranks, which no ordering changes."""
+    """Return the sum of all ranks' hashes modulo 2⁶⁴, which is independent of their order."""
     return comm.allreduce(int(hashes.sum(dtype=np.uint64))) % 2**64
 
 
 def choose_grid(V: fem.FunctionSpace) -> dict[str, Any]:
-    """Return a grid that tells all vertices apart, but is blind to rounding in them."""
+    """Return a grid for rounding coordinates: far finer than the mesh, coarser than round-off."""
     vertices = cell_vertices(V.mesh)
     shortest = math.inf
     for k in range(1, vertices.shape[1]):
@@ -61,9 +64,9 @@ def point_hashes(x: Floats, grid: dict[str, Any]) -> Ints:
 
 
 def vertex_hashes(msh: mesh.Mesh, grid: dict[str, Any]) -> Ints:
-    """Return a hash of each vertex of each cell. A periodic vertex has one for all its positions.
+    """Return a hash of each vertex of each cell, the same for all images of a periodic vertex.
 
-    Formats 1 and 2 have no entry "periodic" in `grid`, and hash each position for itself.
+    In restart formats 1 and 2, `grid` has no entry "periodic", and each image has its own hash.
     """
     hashes = point_hashes(cell_vertices(msh), grid)
     if grid.get("periodic"):
@@ -79,7 +82,7 @@ def mesh_digest(V: fem.FunctionSpace, grid: dict[str, Any]) -> int:
 
 
 def is_portable(V: fem.FunctionSpace) -> bool:
-    """Return whether all dofs are values at points, which mean the same on any partition."""
+    """Return whether all dofs are Lagrange point values, which no mesh partition changes."""
     return all(
         leaf.ufl_element().family_name == "P" and leaf.element.interpolation_ident
         for leaf in leaf_spaces(V)
@@ -87,14 +90,14 @@ def is_portable(V: fem.FunctionSpace) -> bool:
 
 
 def _vertex_weights(V: fem.FunctionSpace, points: Floats) -> Ints:
-    """Return each reference point's share of each vertex, as whole numbers."""
+    """Return the degree-1 basis functions at reference points, scaled and rounded to integers."""
     linear = basix.create_element(basix.ElementFamily.P, V.mesh.basix_cell(), 1)
-    shares = linear.tabulate(0, points)[0, :, :, 0]
-    return np.floor(shares * _WEIGHT_STEPS + _GRID_OFFSET).astype(np.int64)
+    basis_values = linear.tabulate(0, points)[0, :, :, 0]
+    return np.floor(basis_values * _WEIGHT_STEPS + _GRID_OFFSET).astype(np.int64)
 
 
 def partition_keys(V: fem.FunctionSpace) -> Ints:
-    """Return a key for each owned dof that holds only on this very partition of the mesh."""
+    """Return a key for each owned dof that is valid only for the current mesh partition."""
     geometry, comm = V.mesh.geometry, V.mesh.comm
     nodes = geometry.input_global_indices[geometry_dofmap(V.mesh)].ravel()
     layout = np.concatenate([nodes, global_dofs(V, cell_dofs(V)).ravel()])
@@ -103,7 +106,7 @@ def partition_keys(V: fem.FunctionSpace) -> Ints:
 
 
 def are_distinct(comm: MPI.Comm, keys: Ints) -> bool:
-    """Return whether no key occurs twice, as it does where a crack doubles the vertices."""
+    """Return whether all ranks' keys are distinct; duplicated vertices at a crack break this."""
     received = np.concatenate(
         comm.alltoall([keys[keys % comm.size == r] for r in range(comm.size)])
     )
@@ -111,14 +114,14 @@ def are_distinct(comm: MPI.Comm, keys: Ints) -> bool:
 
 
 def place_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
-    """Return a key for each owned dof of a portable space, from its place among the vertices."""
+    """Return a key for each owned Lagrange dof, from its position relative to cell vertices."""
     vertices = vertex_hashes(V.mesh, grid)
     keys = np.zeros(cell_dofs(V).max(initial=-1) + 1, dtype=np.uint64)
     for number, leaf in enumerate(leaf_spaces(V)):
         weights = _vertex_weights(V, leaf.element.interpolation_points)
-        place = np.zeros((len(vertices), len(weights)), dtype=np.uint64)
+        position_hashes = np.zeros((len(vertices), len(weights)), dtype=np.uint64)
         for vertex, weight in zip(vertices.T, weights.T, strict=True):
-            counts = (weight != 0) | leaf.ufl_element().discontinuous
-            place += scramble(vertex[:, None], weight) * counts
-        keys[cell_dofs(leaf)] = scramble(place, number)
+            contributes = (weight != 0) | leaf.ufl_element().discontinuous
+            position_hashes += scramble(vertex[:, None], weight) * contributes
+        keys[cell_dofs(leaf)] = scramble(position_hashes, number)
     return keys[: owned_size(V)]
