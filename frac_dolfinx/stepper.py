@@ -28,7 +28,6 @@ from .spaces.dofs import checked_conditions
 from .stepping.clock import progress_bar, snapped
 from .stepping.control.controlled_step import Parts
 from .stepping.control.error_control import ErrorControl
-from .stepping.control.field_sizes import SharedSizes
 from .stepping.control.hidden.peaks import PeaksInUnknown
 from .stepping.control.inputs import Inputs
 from .stepping.engine import Engine, Problem, Schedule
@@ -248,12 +247,9 @@ class TimeStepper:
             data = data + [item for item in system.bounds.data if item is not t]
             found = find_event_functions(system.bounds.expressions, t, {})
             event_functions = event_functions + [own._replace(is_bound=True) for own in found]
-        inputs = Inputs(self._V, data, matrices, system.conditions.dofs)
+        inputs = Inputs(self._V, data, matrices, system.constraints.dirichlet_dofs)
         peaks = PeaksInUnknown(event_functions, system.fields)
-        sizes = SharedSizes(system)
-        return Parts(
-            state, system, attempts, inputs, sizes, event_functions, peaks, equation.may_jump
-        )
+        return Parts(state, system, attempts, inputs, event_functions, peaks, equation.may_jump)
 
     def _error_control(self, rtol: float | None, atol: float | None) -> ErrorControl | None:
         if rtol is None:

@@ -65,12 +65,14 @@ class FixedInputs:
         self, controls: Controls, u: fem.Function, *others: fem.Function
     ) -> None:
         """Refuse any that follow the controls, u or some others. Collective."""
-        operators, conditions = self._system.operators, self._system.conditions
+        operators, constraints = self._system.operators, self._system.constraints
         for operator in operators:
             operator.check_data()
-        given = conditions.given()
+        given = constraints.unchecked_boundary_values()
         with controls.disturbed(u, *others):
-            if on_any_rank(self._comm, not np.array_equal(given, conditions.given(), True)):
+            if on_any_rank(
+                self._comm, not np.array_equal(given, constraints.unchecked_boundary_values(), True)
+            ):
                 raise ValueError(
                     "A control, or u, stands in a Dirichlet value, which has no gradient. Write "
                     "the condition into F instead, with a penalty or by Nitsche's method."

@@ -10,7 +10,6 @@ from ufl.algorithms import expand_derivatives
 
 from ..assembly.blocks import assemble_owned, form_data
 from ..assembly.quadrature_spaces import Domains
-from ..assembly.watched import Watcher
 from ..common.arrays import Floats
 from ..common.errors import ConvergenceError
 from ..common.parallel import on_any_rank, reduce_sum
@@ -20,6 +19,7 @@ from ..language.algebra.measures import compilable, settled_integrals
 from ..language.nonlocal_terms import Residual
 from ..language.operands import component_of
 from ..language.time_operators import time_terms
+from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import check_ds
 from .controls import Controls, shares_values
 from .pullback import Pullback
@@ -58,8 +58,8 @@ class Objective:
         V, state = u.function_space, fem.Function(u.function_space)
         self._comm, self._u, self._state = V.mesh.comm, u, state
         self.data = [item for item in form_data(J) if not shares_values(item, u)]
-        self._watcher = Watcher(self._comm)
-        self._watcher.watch(self.data)
+        self._data_versions = DataVersions(self._comm)
+        self._data_versions.watch(self.data)
         # As a control, u is the initial value, so here another function stands for it.
         views = (item for item in J.coefficients() if shares_values(item, u))
         J = ufl.replace(J, {own: state if own is u else component_of(state, own) for own in views})
@@ -72,7 +72,7 @@ class Objective:
 
     def observe(self) -> tuple[float, Floats]:
         """Return the value and the derivative by u, and add that by the controls. Collective."""
-        self._watcher.look()
+        self._data_versions.update_finite()
         self._state.x.array[:] = self._u.x.array
         self._state.x.scatter_forward()
         own = sum(map(fem.assemble_scalar, self._values), 0.0)

@@ -1,4 +1,4 @@
-"""The data at each step, for the way back, and the proof that they do not follow the solution."""
+"""Record the data of each step for the backward pass, and check that they do not depend on u."""
 
 import collections
 import zlib
@@ -9,96 +9,75 @@ from mpi4py import MPI
 from ..common.arrays import Floats
 from ..common.parallel import on_any_rank
 from ..language.types import Data
-from ..numerics.scans import differ
-
-
-class _Item:
-    """A `Constant` or a `Function`, or the C++ object for one that a Dirichlet condition holds.
-
-    Only owned values are followed: ghosts are brought up to date by whoever reads them.
-    """
-
-    def __init__(self, data: Data) -> None:
-        self.whole = self.values = (data.x.array if hasattr(data, "x") else data.value).reshape(-1)
-        if hasattr(data, "x") and len(self.whole):
-            own, ghosts = data.x.index_map.size_local, data.x.index_map.num_ghosts
-            self.values = self.whole[: len(self.whole) // (own + ghosts) * own]
-        self.found, self.seen = self.whole.copy(), self.values.copy()
-
-    def has_changed(self) -> bool:
-        return differ(self.values, self.seen) and self.values.tobytes() != self.seen.tobytes()
-
-
-type _Replaced = dict[_Item, Floats]
+from ..spaces.data_versions import DataVersions
 
 
 class DataRecord:
-    """Follows what `on_time` does to the data, first in the run and then in a replay.
+    """Follows what `on_time` does to the data, first in the forward run and then in a replay.
 
     A callback that computes data from u or from a control would hide a part of the derivative.
     So the replay has other values for those, and has to repeat the run's data to the last bit.
 
     Attributes:
-        size: The bytes that have been stored.
+        size: The number of bytes that have been stored.
 
     Args:
-        comm: The ranks.
-        of_residual: The data of F and of the Dirichlet conditions.
-        of_objective: Those of J, which the way back does not need.
-        controls: The controls, which nothing may set.
+        comm: The communicator of the mesh.
+        residual_data: The data of F and of the Dirichlet conditions.
+        objective_data: The data of J, which the backward pass does not need.
+        controls: The controls, which no callback may set.
     """
 
     def __init__(
         self,
         comm: MPI.Comm,
-        of_residual: Iterable[Data],
-        of_objective: Iterable[Data],
+        residual_data: Iterable[Data],
+        objective_data: Iterable[Data],
         controls: Iterable[Data],
     ) -> None:
-        self._comm = comm
-        self._of_residual, self._controls = [*map(_Item, of_residual)], [*map(_Item, controls)]
-        self._items = [*self._of_residual, *map(_Item, of_objective)]
+        self._comm, self._data = comm, DataVersions(comm)
+        self._residual_keys = set(self._data.watch(residual_data))
+        self._data.watch(objective_data)
+        self._control_keys = set(self._data.watch(controls))
+        self._initial = DataVersions(comm, self._data.items)
         self._digests: collections.deque[int] = collections.deque()
-        self._replaced: list[_Replaced] = []
-        self._latest: _Replaced = {}
+        self._replaced_by_step: list[dict[int, Floats]] = []
+        self._last_replaced: dict[int, Floats] = {}
         self.size = 0
 
     def begin(self) -> None:
-        """Take the present values as those from which changes count."""
-        for item in (*self._items, *self._controls):
-            item.seen = item.values.copy()
+        """Count changes from the present values on. Collective."""
+        self._data.update()
 
-    def _look(self) -> int:
-        """Note the old values of what has changed, and return a digest of the new ones."""
-        if on_any_rank(self._comm, any(item.has_changed() for item in self._controls)):
+    def _digest_of_changes(self) -> int:
+        """Note the former values of the data that have changed, and hash their new values."""
+        self._last_replaced, digest = self._data.update(), 0
+        if self._control_keys & self._last_replaced.keys():
             raise ValueError(
                 "on_time or on_step sets a control, which has to stay as it is during the run. "
                 "Make it a factor of the data that change, or give each time a control of its own."
             )
-        self._latest, digest = {}, 0
-        for number, item in enumerate(self._items, start=1):
-            if item.has_changed():
-                self._latest[item], item.seen = item.seen, item.values.copy()
-                digest = zlib.crc32(item.values, digest + number)
+        for key in self._last_replaced:
+            digest = zlib.crc32(self._data.last_values(key), digest + key + 1)
         return digest
 
+    def _last_replaced_in_residual(self) -> dict[int, Floats]:
+        return {key: old for key, old in self._last_replaced.items() if key in self._residual_keys}
+
     def take(self, time: float, has_on_step: bool) -> None:
-        """Store what has changed since the last time. Collective."""
-        self._digests.append(self._look())
-        if has_on_step and on_any_rank(self._comm, self._latest):
+        """Store what has changed since the last call. Collective."""
+        self._digests.append(self._digest_of_changes())
+        if has_on_step and self._last_replaced:
             raise ValueError(
                 f"At t = {time:g} data change in a run with on_step. They may follow u, as for a "
                 "delay, and that has no gradient. If they do not, leave on_step out."
             )
-        self._replaced.append(kept := self._of_residual_only())
-        self.size += sum(old.nbytes for old in kept.values())
-
-    def _of_residual_only(self) -> _Replaced:
-        return {item: self._latest[item] for item in self._of_residual if item in self._latest}
+        self._replaced_by_step.append(replaced := self._last_replaced_in_residual())
+        self.size += sum(old.nbytes for old in replaced.values())
 
     def compare(self, time: float) -> None:
-        """Refuse data that are not those of the next `take`. Collective."""
-        if on_any_rank(self._comm, self._look() != self._digests.popleft()):
+        """Raise if the replay's data differ from those that `take` saw at this time. Collective."""
+        if on_any_rank(self._comm, self._digest_of_changes() != self._digests.popleft()):
             raise ValueError(
                 f"At t = {time:g}, on_time sets other data in a replay with a different u and "
                 "different controls. It must compute them from the time alone, and keep no state "
@@ -106,20 +85,15 @@ class DataRecord:
             )
 
     def undo(self) -> None:
-        """Set the residual's data back to what they were before the last look."""
-        _put_back(self._of_residual_only())
+        """Undo the changes to the residual's data that the last `take` or `compare` has found."""
+        self._data.assign(self._last_replaced_in_residual())
 
     def go_back(self) -> None:
-        """Set them back by one more `take`."""
-        _put_back(self._replaced.pop())
+        """Set the residual's data back by one recorded step."""
+        self._data.assign(self._replaced_by_step.pop())
 
     def restore(self) -> None:
-        """Set all data to what they were when this was made. Collective."""
-        for item in (*self._items, *self._controls):
-            if on_any_rank(self._comm, differ(item.values, item.found[: len(item.values)])):
-                item.whole[:] = item.found
-
-
-def _put_back(replaced: _Replaced) -> None:
-    for item, old in replaced.items():
-        item.values[:] = item.seen = old
+        """Set all data to the values that they had when this record was created. Collective."""
+        self._initial.assign(
+            {key: self._initial.last_values(key) for key in self._initial.changed()}
+        )

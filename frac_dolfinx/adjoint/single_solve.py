@@ -75,12 +75,12 @@ class Adjoint:
         self._solver = self._solver or TransposedSolver(system, self._options)
         from_later = self._through_operands(np.zeros(shape), {}, through_time)
         load = -through_time(self._unknown, from_later)
-        load[system.conditions.dofs] = 0.0
+        load[system.constraints.dirichlet_dofs] = 0.0
         multipliers = self._solver.solve(factors, load)
 
         x = self._x.holding(multipliers)
         for row, block in zip(self._pulled, self._blocks, strict=True):
-            block.matrix.multTranspose(x, self._y.vector)
+            block.mult(x, self._y.vector, transposed=True)
             row[:] = self._y.values
         terms.add(multipliers, self._pulled, solved.values)
         bars: dict[ufl.Coefficient, Floats] = {}

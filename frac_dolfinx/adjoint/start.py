@@ -82,7 +82,7 @@ class Start:
             if quadrature_functions and (node := quadrature_functions.remembered.get(group)):
                 points = node.points
                 weights = [points.scale * points.spread(bar) for bar in bars[group.variables[0]]]
-                quadrature_functions.watcher.look()
+                quadrature_functions.data_versions.update_finite()
                 self._pull(node.derivatives, weights[0], 0, bars)
                 self._terms.of_nodes[node].add(weights[0])
                 if rate := self._rates.get(node):
@@ -91,7 +91,7 @@ class Start:
                             assign(
                                 function, quadrature_functions.spread(symbol, symbols[symbol][1])
                             )
-                        quadrature_functions.watcher.look()
+                        quadrature_functions.data_versions.update_finite()
                         self._pull(node.derivatives, weights[1], 1, bars)
                         self._pull(rate.derivatives, weights[1], 0, bars)
                         rate.by_controls.add(weights[1])

@@ -219,7 +219,7 @@ class Sweep:
             )
 
         left = adjoint.back(self._solved(step, newest), through_time, terms)
-        fixed = self._system.conditions.dofs
+        fixed = self._system.constraints.dirichlet_dofs
         newest[head].bars[0, fixed] -= left[fixed]
         self._add_orders(newest)
         for variable, tape in self._tapes.items():

@@ -99,8 +99,9 @@ class TransposedSolver:
         self._blocks = [transposed(block) for block in system.linearised.blocks]
         ksp = PETSc.KSP().create(fields.comm)
         ksp.setOptionsPrefix(options.prefix)
-        fixed = system.conditions.fixed
-        self._linear = LinearSolver(fields, self._blocks, fixed, options, ksp, Statistics())
+        self._linear = LinearSolver(
+            fields, self._blocks, system.constraints, options, ksp, Statistics()
+        )
 
     def solve(self, factors: Floats, load: Floats) -> Floats:
         """Return the solution, given the blocks' factors and a load that is zero where fixed."""

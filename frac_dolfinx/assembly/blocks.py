@@ -8,15 +8,16 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
+from ..common import profiling
 from ..common.arrays import Floats, Mask
 from ..common.parallel import on_any_rank
 from ..language.equation import Coupling, KnownAction
 from ..language.types import Data, Operator, Traits
 from ..linalg.matrices import as_sparse, is_assembled, is_sparse, is_symmetric, product
+from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import owned
 from ..spaces.fields import Fields
 from .components import Component, embed
-from .watched import Watcher
 
 
 def form_key(form: ufl.Form) -> Hashable:
@@ -32,10 +33,11 @@ def form_data(form: ufl.Form) -> list[Data]:
 
 def assemble_owned(forms: list[fem.Form], vector: la.Vector) -> Floats:
     """Assemble a sum of linear forms into `vector`, and return a view of the owned values."""
-    vector.array.fill(0.0)
-    for form in forms:
-        fem.assemble_vector(vector.array, form)
-    vector.scatter_reverse(la.InsertMode.add)
+    with profiling.ASSEMBLY:
+        vector.array.fill(0.0)
+        for form in forms:
+            fem.assemble_vector(vector.array, form)
+        vector.scatter_reverse(la.InsertMode.add)
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
@@ -48,6 +50,14 @@ class Block:
     def refresh(self) -> None:
         """Bring the matrix up to date."""
         raise NotImplementedError
+
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+        """Set y to the product of the matrix, or of its transpose, with x."""
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
+
+    def mult_add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Add the product of the matrix with x to y."""
+        self.matrix.multAdd(x, y, y)
 
     @property
     def has_entries(self) -> bool:
@@ -74,22 +84,25 @@ class LocalBlock(Block):
     is_fixed = True
     """Whether it does not depend on the iterate."""
 
-    def __init__(self, form: ufl.Form, watcher: Watcher, compiled: fem.Form | None = None) -> None:
-        self._watcher, self._keys = watcher, watcher.watch(form_data(form))
+    def __init__(
+        self, form: ufl.Form, data_versions: DataVersions, compiled: fem.Form | None = None
+    ) -> None:
+        self._data_versions, self._keys = data_versions, data_versions.watch(form_data(form))
         self.form, self._compiled = form, compiled or fem.form(form)
         self.matrix = petsc.create_matrix(self._compiled)
 
     def refresh(self) -> None:
         """Assemble the matrix if its data have changed."""
-        version = self._watcher.version(self._keys)
+        version = self._data_versions.version(self._keys)
         if version != self.version:
             self._assemble()
             self.version = version
 
     def _assemble(self) -> None:
-        self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self._compiled)
-        self.matrix.assemble()
+        with profiling.ASSEMBLY:
+            self.matrix.zeroEntries()
+            petsc.assemble_matrix(self.matrix, self._compiled)
+            self.matrix.assemble()
 
 
 class JacobianBlock(LocalBlock):
@@ -116,6 +129,16 @@ class OperatorBlock(Block):
 
     operator: Operator
     traits: Traits
+
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+        """Set y to the product of the matrix, or of its transpose, with x."""
+        with profiling.NONLOCAL_PRODUCT:
+            super().mult(x, y, transposed)
+
+    def mult_add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Add the product of the matrix with x to y."""
+        with profiling.NONLOCAL_PRODUCT:
+            super().mult_add(x, y)
 
     def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the block with a sparse matrix in place of the operator's."""
@@ -155,13 +178,13 @@ class NonlocalBlock(OperatorBlock):
 class Load:
     """A vector that is computed again only when its data change."""
 
-    def __init__(self, data: list[Data], watcher: Watcher) -> None:
-        self._watcher, self._keys = watcher, watcher.watch(data)
+    def __init__(self, data: list[Data], data_versions: DataVersions) -> None:
+        self._data_versions, self._keys = data_versions, data_versions.watch(data)
         self._version = -1
 
     def refresh(self, values: Floats) -> None:
         """Bring the owned values, which the caller keeps, up to date."""
-        version = self._watcher.version(self._keys)
+        version = self._data_versions.version(self._keys)
         if version != self._version:
             values[:] = self._compute()
             self._version = version
@@ -173,8 +196,8 @@ class Load:
 class LocalLoad(Load):
     """The vector of a linear form."""
 
-    def __init__(self, V: fem.FunctionSpace, form: ufl.Form, watcher: Watcher) -> None:
-        super().__init__(form_data(form), watcher)
+    def __init__(self, V: fem.FunctionSpace, form: ufl.Form, data_versions: DataVersions) -> None:
+        super().__init__(form_data(form), data_versions)
         self.form, self._compiled, self._vector = form, fem.form(form), fem.create_vector(V)
 
     def _compute(self) -> Floats:
@@ -184,8 +207,10 @@ class LocalLoad(Load):
 class NonlocalLoad(Load):
     """A nonlocal operator applied to a known function."""
 
-    def __init__(self, V: fem.FunctionSpace, action: KnownAction, watcher: Watcher) -> None:
-        super().__init__([action.function], watcher)
+    def __init__(
+        self, V: fem.FunctionSpace, action: KnownAction, data_versions: DataVersions
+    ) -> None:
+        super().__init__([action.function], data_versions)
         self.operator, rows, columns = action.coupling
         self.function = action.function
         if len(self.function.function_space.component()):
@@ -205,4 +230,5 @@ class NonlocalLoad(Load):
     def _compute(self) -> Floats:
         values = self.columns.restrict(owned(self.function))
         self.operator.check_operand(values)
-        return self.rows.extend(product(self.operator.matrix, values))
+        with profiling.NONLOCAL_PRODUCT:
+            return self.rows.extend(product(self.operator.matrix, values))

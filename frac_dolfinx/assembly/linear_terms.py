@@ -11,10 +11,10 @@ from ..common.arrays import Floats
 from ..language.algebra.scalars import Scalar
 from ..language.equation import Coupling, Equation, KnownAction
 from ..language.types import Expr
+from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import owned_size
 from . import blocks
-from .conditions import Conditions
-from .watched import Watcher
+from .operator_conditions import OperatorConditions
 
 
 class _Product(NamedTuple):
@@ -36,9 +36,13 @@ class LinearTerms:
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, equation: Equation, conditions: Conditions, watcher: Watcher
+        self,
+        V: fem.FunctionSpace,
+        equation: Equation,
+        conditions: OperatorConditions,
+        data_versions: DataVersions,
     ) -> None:
-        self._V, self._conditions, self._watcher = V, conditions, watcher
+        self._V, self._conditions, self._data_versions = V, conditions, data_versions
         self.blocks: list[blocks.Block] = []
         self.products: list[_Product] = []
         self._collect_terms(equation)
@@ -60,7 +64,7 @@ class LinearTerms:
 
     def _block(self, source: ufl.Form | Coupling) -> blocks.Block:
         if not isinstance(source, Coupling):
-            return blocks.LocalBlock(source, self._watcher)
+            return blocks.LocalBlock(source, self._data_versions)
         block = blocks.NonlocalBlock(self._V, source)
         self._conditions.require(block.operator, block.rows, block.columns)
         return block
@@ -77,16 +81,16 @@ class LinearTerms:
 
     def _load(self, source: ufl.Form | KnownAction, zero: ufl.Coefficient) -> blocks.Load:
         if isinstance(source, KnownAction):
-            load = blocks.NonlocalLoad(self._V, source, self._watcher)
+            load = blocks.NonlocalLoad(self._V, source, self._data_versions)
             self._conditions.require(load.operator, load.rows)
             return load
         if zero in source.coefficients():
             source = ufl.replace(source, {zero: fem.Function(self._V)})
-        return blocks.LocalLoad(self._V, source, self._watcher)
+        return blocks.LocalLoad(self._V, source, self._data_versions)
 
     def load(self) -> Floats:
         """Return the part of the residual that does not depend on u, for the present data."""
-        self._watcher.look()
+        self._data_versions.update_finite()
         if not self.loads:
             return np.zeros(self.load_rows.shape[1])
         for row, (_, load) in zip(self.load_rows, self.loads, strict=True):

@@ -21,10 +21,10 @@ from ..language.history_variables import HistoryGroup, TimeOperator
 from ..language.quadrature_expressions import QuadratureExpression
 from ..language.types import Data, Expr
 from ..linalg.matrices import product
+from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import assign, copy_of, values_of
 from .blocks import JacobianBlock, LocalBlock, form_data
 from .quadrature_spaces import Domains, QuadratureSpace
-from .watched import Watcher
 
 _LEAST_DELAY = 1e-100
 """After t = 0: its powers do not underflow, and are nothing beside any other number."""
@@ -84,11 +84,11 @@ class QuadratureFunctions:
         nodes: One for each sample, in their order.
         unknowns: The symbols that depend on u.
         copies: What stands for the data in the time operators' operands.
-        watcher: Notices changes in what the slopes hold beside those.
+        data_versions: Notices changes in what the slopes hold beside those.
     """
 
-    def __init__(self, V: fem.FunctionSpace, equation: Equation, data: Watcher) -> None:
-        self.domains, self.watcher = Domains(V.mesh), Watcher(V.mesh.comm)
+    def __init__(self, V: fem.FunctionSpace, equation: Equation, data: DataVersions) -> None:
+        self.domains, self.data_versions = Domains(V.mesh), DataVersions(V.mesh.comm)
         self.unknowns, self._data, self._time = equation.unknowns, data, equation.time
         used = {
             *equation.remainder.coefficients(),
@@ -133,7 +133,7 @@ class QuadratureFunctions:
                     compiled = self.domains.compile(part)
                     if set(iterates).isdisjoint(part.coefficients()):
                         derivatives.append(
-                            PartialJacobian(symbol, LocalBlock(part, self.watcher, compiled))
+                            PartialJacobian(symbol, LocalBlock(part, self.data_versions, compiled))
                         )
                     else:
                         derivatives.append(PartialJacobian(symbol, JacobianBlock(compiled)))
@@ -159,7 +159,7 @@ class QuadratureFunctions:
 
     def read_data(self) -> None:
         """Take the present time and data as those of the time operators' operands. Collective."""
-        self._data.look()
+        self._data.update_finite()
         for item, copy in self.copies.items():
             values_of(copy)[...] = values_of(item)
 
@@ -181,7 +181,7 @@ class QuadratureFunctions:
         if operator not in self._orders:
             form = points.form([operator.kernel.order] * points.count)
             self._data.watch(form_data(form))
-            self._data.look()
+            self._data.update_finite()
             self._orders[operator] = self.domains.compile(form)
         return points.values(self._orders[operator])
 
@@ -212,7 +212,7 @@ class QuadratureFunctions:
             for symbol, (values, rates) in starts.items():
                 rounding, speed = math.ulp(largest(comm, values)), largest(comm, rates) or math.inf
                 self.assign(symbol, values + max(delay, nudge * rounding / speed) * rates)
-            self.watcher.look()
+            self.data_versions.update_finite()
             yield
         finally:
             time[()] = now

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..common import profiling
 from ..common.arrays import Floats
 from ..common.parallel import on_any_rank
 from ..language.algebra.measures import compilable
@@ -14,13 +15,13 @@ from ..language.equation import Equation
 from ..language.history_variables import HistoryGroup
 from ..linalg.matrices import product
 from ..numerics.scans import differ
+from ..spaces.data_versions import DataVersions
 from ..spaces.fields import Fields
 from .blocks import assemble_owned, form_data
 from .chain_rule import find_chains
-from .conditions import Conditions
+from .operator_conditions import OperatorConditions
 from .quadrature_functions import QuadratureFunction, QuadratureFunctions
 from .substitution import Substitution
-from .watched import Watcher
 
 
 class Response(NamedTuple):
@@ -40,11 +41,11 @@ class Remainder:
         jacobians: Those of u, and then the derivatives that lead through samples.
     """
 
-    def __init__(self, fields: Fields, equation: Equation, watcher: Watcher) -> None:
+    def __init__(self, fields: Fields, equation: Equation, data_versions: DataVersions) -> None:
         self.quadrature_functions = quadrature_functions = QuadratureFunctions(
-            fields.V, equation, watcher
+            fields.V, equation, data_versions
         )
-        watcher.watch(
+        data_versions.watch(
             item
             for item in form_data(equation.remainder)
             if item not in quadrature_functions.functions
@@ -109,7 +110,7 @@ class Remainder:
         self._evaluate(
             [node for node in self.quadrature_functions.nodes if node not in self._moving]
         )
-        self.quadrature_functions.watcher.look()
+        self.quadrature_functions.data_versions.update_finite()
         self._position = np.full_like(offset, np.nan)
 
     def move_to(self, delta: Floats) -> None:
@@ -150,7 +151,7 @@ class Remainder:
             chain.inside.refresh()
             chain.block.refresh()
 
-    def check_conditions(self, conditions: Conditions) -> None:
+    def check_conditions(self, conditions: OperatorConditions) -> None:
         """Refuse a solution for which a nonlocal operator lacks its conditions. Collective."""
         for node, peak in self._peaks.items():
             operator = node.expression.reader
@@ -195,4 +196,5 @@ def _results(node: QuadratureFunction, values: Floats, substitution: Substitutio
     reader = node.expression.reader
     if isinstance(reader, HistoryGroup):
         return substitution.pointwise[reader].results(values)
-    return [node.points.scale * product(reader.matrix, values)]
+    with profiling.NONLOCAL_PRODUCT:
+        return [node.points.scale * product(reader.matrix, values)]

@@ -118,7 +118,7 @@ class TripleProductBlock(OperatorBlock):
     def coefficients(self) -> Floats:
         """Return the size of the product of both sides at each owned node. Collective."""
         x, tests, operands = map(new_vector, (self._fields.V, self.operator.V, self.operator.V))
-        x.array[:] = np.abs(self._fields.rough[0])
+        x.array[:] = np.abs(self._fields.random[0])
         self._products.left.multTranspose(x, tests)
         self._products.right.mult(x, operands)
         return np.abs(tests.array * operands.array)

@@ -16,6 +16,7 @@ from dolfinx.fem import petsc
 
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank
+from ..common.scalars import zeros
 from ..compat import without_inodes
 from ..spaces.dofs import layout
 from ..spaces.fields import Fields
@@ -26,6 +27,8 @@ _Structure = PETSc.Mat.Structure
 _ADOPTED_ENTRIES = 100_000
 # Rounding in assembly leaves a symmetric matrix about a hundred times closer to its transpose.
 _ASYMMETRY = 1e-13
+_PIN_STIFFNESS = 1e100
+"""The diagonal entry of a pinned dof, which dwarfs the other entries in any units."""
 
 
 def assemble(form: ufl.Form) -> PETSc.Mat:
@@ -122,7 +125,7 @@ class ArrayVector:
     """A PETSc vector that lives in an array: asking PETSc for one costs more than its use."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self.values = np.zeros(layout(V)[0])
+        self.values = zeros(layout(V)[0])
         self.vector = PETSc.Vec().createWithArray(self.values, layout(V), comm=V.mesh.comm)
 
     def holding(self, values: Floats | float) -> PETSc.Vec:
@@ -193,6 +196,23 @@ def combine(
     return out
 
 
+def pin(matrix: PETSc.Mat, dofs: Ints) -> None:
+    """Decouple some owned dofs, so that a solve gives zero there whatever their load is."""
+    rows = (matrix.getOwnershipRange()[0] + dofs).astype(PETSc.IntType)
+    matrix.zeroRowsColumns(rows, diag=_PIN_STIFFNESS)
+
+
+def rigid_motions(V: fem.FunctionSpace) -> PETSc.NullSpace | None:
+    """Return the translations and rotations for multigrid, if `V` can hold a displacement."""
+    dim = V.mesh.geometry.dim
+    is_nodal_vector = V.value_shape == (dim,) == (V.dofmap.index_map_bs,)
+    if dim == 1 or not (is_nodal_vector and V.element.interpolation_ident):
+        return None
+    nodes = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim]
+    coordinates = PETSc.Vec().createWithArray(nodes.flatten(), layout(V), dim, V.mesh.comm)
+    return PETSc.NullSpace().createRigidBody(coordinates)
+
+
 def is_symmetric(matrix: PETSc.Mat, fields: Fields, fixed: Mask) -> bool:
     """Return whether an assembled matrix equals its transpose on the free dofs.
 
@@ -202,7 +222,7 @@ def is_symmetric(matrix: PETSc.Mat, fields: Fields, fixed: Mask) -> bool:
     diagonal = np.abs(matrix.getDiagonal().array)
     for field in range(len(fields)):
         own = fields.labels == field
-        matrix.mult(x.holding(fields.rough[0] * (own & ~fixed)), product.vector)
+        matrix.mult(x.holding(fields.random[0] * (own & ~fixed)), product.vector)
         matrix.multTranspose(x.vector, transposed.vector)
         of_coupling = fields.maxima(product.values * ~fixed)[0][fields.labels]
         scale = np.where(own, diagonal + np.abs(product.values), of_coupling)

@@ -29,6 +29,11 @@ class SolverOptions:
     def __iter__(self) -> Iterator[str]:
         return iter(self._given | self._from_database)
 
+    def starting_with(self, beginnings: tuple[str, ...]) -> dict[str, Any]:
+        """Return the options whose names start with any of these strings."""
+        options = self._from_database | self._given
+        return {name: value for name, value in options.items() if name.startswith(beginnings)}
+
     @contextlib.contextmanager
     def visible(self) -> Iterator[None]:
         """Put the options in PETSc's database for a block; turn its errors into `ValueError`."""

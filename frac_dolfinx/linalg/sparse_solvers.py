@@ -85,18 +85,21 @@ def factorisation(comm: MPI.Comm, native: bool, symmetric: bool, pivot: bool) ->
     return Factorisation("cholesky" if symmetric and package != "superlu_dist" else "lu", package)
 
 
-def set_up(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
-    """Build a KSP's preconditioner for a matrix, also after it has failed on another."""
-    pc = ksp.getPC()
+def set_up(ksp: PETSc.KSP, matrix: PETSc.Mat, operator: PETSc.Mat | None = None) -> None:
+    """Build a KSP's preconditioner from `matrix`, also after it has failed on another matrix.
+
+    The KSP solves with `operator`, which by default is `matrix` too.
+    """
+    pc, operator = ksp.getPC(), matrix if operator is None else operator
     if pc.getFailedReason():
         _start_afresh(pc)
-    ksp.setOperators(matrix)
+    ksp.setOperators(operator, matrix)
     ksp.setUp()
     for spare in _SPARE_ROOM:
         if pc.getFailedReason() != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
             break
         _start_afresh(pc)
-        ksp.setOperators(matrix)
+        ksp.setOperators(operator, matrix)
         pc.setFactorSetUpSolverType()
         pc.getFactorMatrix().setMumpsIcntl(14, spare)
         pc.setUp()

@@ -20,6 +20,12 @@ def differ(first: Floats, second: Floats) -> bool:
 
 
 @compiled
+def bits_differ(first: Floats, second: Floats) -> bool:
+    """Return whether two flat arrays of one length differ in any bit. NaN equals itself."""
+    return bool(differ(first.view(np.int64), second.view(np.int64)))
+
+
+@compiled
 def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
     """Return each row's largest absolute value among the columns of each label. NaN is infinity."""
     # The bits of positive numbers are ordered like the numbers, and integer maxima vectorise.

@@ -1,143 +1,188 @@
-"""Solve a linear variational inequality, by the primal-dual active set method.
+"""Solve a linear variational inequality by the primal-dual active set method.
 
-Each dof is either held at a bound, which then pushes on it, or is free and within its bounds
-(Hintermüller, Ito and Kunisch, 2002).
+Each dof is either active, which means fixed at a bound that pushes on it, or free and within its
+bounds (Hintermüller, Ito and Kunisch, 2002). PETSc's `vinewtonrsls` builds its preconditioner from
+a submatrix, which the shifted-Laplacian preconditioner of a compressed operator does not have.
 """
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..assembly.bounds import Limits
-from ..common.arrays import Floats
+from ..common.arrays import Floats, Mask
 from ..common.errors import ConvergenceError
-from ..common.parallel import extremes, on_any_rank, reduce_sum
+from ..common.parallel import extremes, on_any_rank
+from ..common.scalars import inner
 from ..spaces.fields import Fields
-from .linear.rounding import EPSILON
+from .linear.condition import EPSILON, NOISE_FACTOR
 from .linear.solver import LinearSolver
-from .thinning import Thinning
 
 _ROUGH_RTOL = 1e-2
-"""While the set still changes, a solve only has to point the way."""
-_NOISE = 1e-9
-"""Of a solution: what a solve may leave beyond a bound. It is clipped."""
-_ROUNDING = 30 * EPSILON
-_MOST_ITERATIONS = 10_000
+"""The tolerance of the linear solves while the active set still changes."""
+_SOLVE_ERROR = 1e-9
+"""A dof that passes a bound by less than this fraction of the increment is only clipped."""
+_MAX_ITERATIONS = 10_000
+"""The most changes of the active set in one solve."""
+_SLOW_DECREASE = 0.8
+"""An iteration is slow if it changes more than this fraction of the dofs that the last one did."""
+_COARSEST_SET = 30
+"""Coarsening starts with about this many active dofs."""
+_REFINEMENT = 4.0
+"""A coarse active set gets this many times the dofs once its edge has come to rest."""
 
 
 class ActiveSet:
-    """Finds the dofs that are held, starting from those of the last solve."""
+    """Finds the dofs that lie on a bound, starting from the active set of the last solve.
+
+    The side of a dof is -1 at its lower bound, 1 at its upper bound, and 0 if it is free.
+    """
 
     def __init__(self, fields: Fields, linear: LinearSolver) -> None:
         self._fields, self._linear, self._comm = fields, linear, fields.comm
         self._sides = np.zeros(len(fields.labels))
-        self._signs = np.zeros(len(fields))
+        self._equation_signs = np.zeros(len(fields))
         self._generator = np.random.default_rng(fields.comm.rank)
-        # Multiples of the golden ratio are spread evenly along any numbering.
-        self._lots = np.arange(len(fields.labels)) * (5**0.5 - 1) / 2 % 1
 
-    def exact(self, limits: Limits) -> Limits:
-        """Return limits that leave the held dofs of the last solve only their bound."""
+    def tightened(self, limits: Limits) -> Limits:
+        """Return limits that are equal to each other at the active dofs of the last solve."""
         lower, upper = limits
         return Limits(
             np.where(self._sides > 0, upper, lower), np.where(self._sides < 0, lower, upper)
         )
 
-    def unexplained(self, residual: Floats, room: Limits) -> Floats:
-        """Return the residual less what the bounds that have no room left can take up."""
-        pushes = self._signs[self._fields.labels] * residual
-        is_taken = ((room.lower >= 0) & (pushes > 0)) | ((room.upper <= 0) & (pushes < 0))
-        return np.where(is_taken & np.isfinite(residual), 0.0, residual)
+    def without_reactions(self, residual: Floats, room: Limits) -> Floats:
+        """Return the residual with zeros wherever a bound that is reached can balance it."""
+        pushes = self._equation_signs[self._fields.labels] * residual
+        is_balanced = ((room.lower >= 0) & (pushes > 0)) | ((room.upper <= 0) & (pushes < 0))
+        return np.where(is_balanced & np.isfinite(residual), 0.0, residual)
 
-    def solve(self, residual: Floats, room: Limits, base: Floats, beside: Floats) -> Floats:
-        """Return the x within `room` for which residual + matrix · x is only the bounds' push.
+    def solve(self, residual: Floats, room: Limits, u: Floats, increment: Floats) -> Floats:
+        """Return the x within `room` for which residual + A x is only the reaction of the bounds.
 
         Args:
-            residual: That at x = 0.
+            residual: The residual at x = 0.
             room: The limits of x.
-            base: What x adds to, for the size of rounding.
-            beside: What x corrects, for the tolerance.
+            u: The values that x is added to, which set the size of rounding errors.
+            increment: The increment that x corrects, which sets the tolerance.
         """
         linear, (lower, upper) = self._linear, room
-        self._orient(np.isfinite(room).any(axis=0))
+        self._find_equation_signs(np.isfinite(room).any(axis=0))
         sides = np.where(lower == upper, -1.0, self._sides)
         sides[np.isinf(np.where(sides < 0, lower, upper))] = 0.0
         x, is_rough = np.zeros_like(residual), True
-        seen: set[float] = set()
-        thinning = Thinning(self._comm, self._lots)
-        for _ in range(_MOST_ITERATIONS):
-            linear.hold(sides != 0)
+        visited: set[float] = set()
+        coarsening = _Coarsening(self._comm, len(sides))
+        for _ in range(_MAX_ITERATIONS):
+            linear.set_active_set(sides != 0)
             x = np.select([sides < 0, sides > 0], [lower, upper], x)
-            load = np.where(linear.held_or_fixed, 0.0, -self._forces(residual, x))
-            x = x + self._solve(load, beside + x, is_rough)
-            x = x + self._fall(base, x, room)
-            wanted = self._wanted(sides, self._forces(residual, x), x, room, base, beside)
-            wanted *= thinning.allowed(sides, wanted) | (lower == upper)
-            if thinning.share < 1:
-                sides = wanted
-            elif not on_any_rank(self._comm, (wanted != sides).any()):
+            load = linear.matrix.constraints.free_part(-self._residual_at(x, residual))
+            x = x + self._solve(load, increment + x, is_rough)
+            x = x + self._shift_onto_bound(u, x, room)
+            next_sides = self._next_sides(
+                sides, self._residual_at(x, residual), x, room, u, increment
+            )
+            next_sides *= coarsening.allowed_dofs(sides, next_sides) | (lower == upper)
+            if coarsening.fraction < 1:
+                sides = next_sides
+            elif not on_any_rank(self._comm, (next_sides != sides).any()):
                 if not is_rough:
                     self._sides = sides
                     return room.clip(x)
-                is_rough, seen = False, set()
-            elif (key := self._key(wanted)) in seen:
-                # Matrices with positive entries off the diagonal can make the method cycle.
-                is_taken = self._generator.random(len(sides)) < 0.5
-                sides, is_rough = np.where(is_taken, wanted, sides), False
+                is_rough, visited = False, set()
+            elif (key := float(inner(self._comm, next_sides, self._fields.random[1]))) in visited:
+                # Positive entries off the diagonal can make the method cycle. Chance breaks that.
+                is_changed = self._generator.random(len(sides)) < 0.5
+                sides, is_rough = np.where(is_changed, next_sides, sides), False
             else:
-                sides = wanted
-                seen.add(key)
+                sides = next_sides
+                visited.add(key)
         raise ConvergenceError(
             "No solution within the bounds was found. Is F monotone? If not, try a smaller step."
         )
 
-    def _key(self, sides: Floats) -> float:
-        return float(reduce_sum(self._comm, np.array([sides.dot(self._fields.rough[1])]))[0])
+    def _residual_at(self, x: Floats, residual_at_zero: Floats) -> Floats:
+        if not on_any_rank(self._comm, x.any()):
+            return residual_at_zero
+        return residual_at_zero + self._linear.matrix.product(x)
 
-    def _forces(self, residual: Floats, x: Floats) -> Floats:
-        return (
-            residual + self._linear.matrix.product(x)
-            if on_any_rank(self._comm, x.any())
-            else residual
-        )
-
-    def _solve(self, load: Floats, beside: Floats, is_rough: bool) -> Floats:
-        if is_rough and not self._linear.constants.free:
+    def _solve(self, load: Floats, increment: Floats, is_rough: bool) -> Floats:
+        if is_rough and not self._linear.null_space:
             x = self._linear.estimate(load, _ROUGH_RTOL)
             if not on_any_rank(self._comm, not np.isfinite(x).all()):
                 return x
-        return self._linear.solve(load, beside)
+        return self._linear.solve(load, increment)
 
-    def _orient(self, is_bounded: Floats) -> None:
+    def _find_equation_signs(self, is_bounded: Mask) -> None:
         """Find the sign of each bounded field's equation, so that -F means the same as F."""
-        fields = self._fields
-        for field in ((fields.sums(1.0 * is_bounded) > 0) & (self._signs == 0)).nonzero()[0]:
-            probe = fields.rough[0] * (fields.labels == field) * is_bounded
+        fields, signs = self._fields, self._equation_signs
+        for field in np.flatnonzero(fields.any(is_bounded) & (signs == 0)):
+            probe = fields.random[0] * (fields.labels == field) * is_bounded
             response = self._linear.matrix.product(probe)
-            self._signs[field] = np.sign(fields.sums(probe * response)[field])
-            # Without any slope at all, a later iterate will tell.
-            if not self._signs[field] and on_any_rank(self._comm, response.any()):
+            signs[field] = np.sign(fields.inner(probe, response)[field])
+            # If the Jacobian vanishes altogether, a later iterate gives the sign.
+            if not signs[field] and on_any_rank(self._comm, response.any()):
                 raise ValueError(
                     f"Field {field} has a bound, but no term of F holds it together with its own "
                     "test function. Test its equation with that, or give it infinite bounds."
                 )
 
-    def _fall(self, base: Floats, x: Floats, room: Limits) -> Floats:
-        """Return a shift of the fields that nothing holds against their load, just past a bound."""
+    def _shift_onto_bound(self, u: Floats, x: Floats, room: Limits) -> Floats:
+        """Return a shift that takes each floating field with a net load just past its bound."""
         shift = np.zeros_like(x)
-        for field, load in self._linear.constants.unbalanced(base, base + x).items():
-            own, way = self._fields.labels == field, np.sign(load * self._signs[field])
-            gaps = (room.upper - x if way > 0 else x - room.lower)[own]
+        for field, load in self._linear.null_space.unbalanced_loads(u, u + x).items():
+            dofs = self._fields.labels == field
+            direction = np.sign(load * self._equation_signs[field])
+            gaps = (room.upper - x if direction > 0 else x - room.lower)[dofs]
             nearest, farthest = extremes(self._comm, gaps[np.isfinite(gaps)])
-            if way and nearest < np.inf:
-                shift[own] = way * (farthest + np.abs([nearest, farthest]).max() + 1e-300)
+            if direction and nearest < np.inf:
+                shift[dofs] = direction * (farthest + np.abs([nearest, farthest]).max() + 1e-300)
         return shift
 
-    def _wanted(
-        self, sides: Floats, forces: Floats, x: Floats, room: Limits, base: Floats, beside: Floats
+    def _next_sides(
+        self, sides: Floats, residual: Floats, x: Floats, room: Limits, u: Floats, increment: Floats
     ) -> Floats:
-        """Return the next sides: release what a bound pulls on, and hold what has passed one."""
+        """Release the dofs that a bound pulls on, and activate those that have passed a bound."""
         labels = self._fields.labels
-        changes, sizes = self._fields.maxima(beside + x, base)
-        noise = (_NOISE * changes + _ROUNDING * sizes)[labels]
-        passed = 1.0 * (x > room.upper + noise) - (x < room.lower - noise)
-        pulls = (sides * self._signs[labels] * forces > 0) & (room.lower < room.upper)
-        return np.where(sides == 0, passed, np.where(pulls, 0.0, sides))
+        changes, sizes = self._fields.maxima(increment + x, u)
+        noise = (_SOLVE_ERROR * changes + NOISE_FACTOR * EPSILON * sizes)[labels]
+        passed_side = 1.0 * (x > room.upper + noise) - (x < room.lower - noise)
+        is_pulled = (sides * self._equation_signs[labels] * residual > 0) & (
+            room.lower < room.upper
+        )
+        return np.where(sides == 0, passed_side, np.where(is_pulled, 0.0, sides))
+
+
+class _Coarsening:
+    """Speeds up an active set whose edge moves by only one layer of cells in each iteration.
+
+    If only a few scattered dofs may be active, the edge moves by their spacing instead, as it does
+    on a coarser mesh.
+
+    Attributes:
+        fraction: The fraction of all dofs that may be active.
+    """
+
+    def __init__(self, comm: MPI.Comm, size: int) -> None:
+        # Multiples of the golden ratio are spread evenly along any numbering of the dofs.
+        self._comm, self._priorities = comm, np.arange(size) * (5**0.5 - 1) / 2 % 1
+        self.fraction, self._last_changes, self._most_released = 1.0, np.inf, 0
+        self._slow_iterations, self._patience = 0, 3
+
+    def allowed_dofs(self, sides: Floats, next_sides: Floats) -> Mask:
+        """Return the dofs that may be active in the next iteration. Collective."""
+        counts = np.count_nonzero(
+            [next_sides, next_sides - sides, sides * (next_sides == 0)], axis=1
+        )
+        active, changes, released = self._comm.allreduce(counts)
+        is_slow = changes > _SLOW_DECREASE * self._last_changes
+        self._slow_iterations = self._slow_iterations + 1 if is_slow else 0
+        self._last_changes, self._most_released = changes, max(self._most_released, released)
+        if self.fraction < 1:
+            self._slow_iterations = 0
+            if 2 * released <= self._most_released:
+                self.fraction, self._most_released = min(self.fraction * _REFINEMENT, 1.0), 0
+        elif self._slow_iterations >= self._patience and active > _COARSEST_SET:
+            self.fraction, self._most_released = _COARSEST_SET / active, 0
+            self._patience *= 2
+        return self._priorities < self.fraction

@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem
 
 from ..assembly.blocks import LocalBlock, NonlocalBlock
-from ..assembly.watched import Watcher
 from ..common.arrays import Floats, Mask
 from ..common.calls import public_call
 from ..common.errors import AccuracyWarning, ConvergenceError, integer_in
@@ -18,9 +17,10 @@ from ..linalg.capacity import require_memory
 from ..linalg.lobpcg import Block, Pencil, each
 from ..linalg.matrices import product
 from ..linalg.options import SolverOptions
+from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import assign, check_function
 from ..spaces.fields import Fields
-from .linear.rounding import EPSILON
+from .linear.condition import EPSILON
 from .reading import read_equation
 from .system import System
 
@@ -76,14 +76,17 @@ class _Problem:
             )
         self._fields, self._comm = Fields(V), V.mesh.comm
         system = System(equation, u, self._fields, bcs, SolverOptions(None, None))
-        self._terms, load = system.at_zero()
-        if on_any_rank(self._comm, load.any() or system.conditions.values().any()):
+        self._terms, load = system.terms_and_load()
+        if on_any_rank(self._comm, load.any() or system.constraints.boundary_values().any()):
             raise ValueError("eigenpairs needs an F without a load, and zero Dirichlet values.")
         form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        self._mass, self._free = LocalBlock(form, Watcher(self._comm)), ~system.conditions.fixed
+        self._mass, self._free = (
+            LocalBlock(form, DataVersions(self._comm)),
+            ~system.constraints.dirichlet,
+        )
         self._mass.refresh()
         self._linear, self._diagonal = system.linear, self._mass.matrix.getDiagonal().array.copy()
-        self._linear.take_blocks([*(block for _, block in self._terms), self._mass])
+        self._linear.set_blocks([*(block for _, block in self._terms), self._mass])
         self._pencil = Pencil(
             self._comm, self._product, lambda x: self._free * product(self._mass.matrix, x)
         )
@@ -144,7 +147,7 @@ class _Problem:
     def _step(self, block: Block, is_open: Mask, wanted: int) -> Floats:
         """Return the errors of the open pairs, and improve the block unless the wanted are done."""
         residuals, errors = block.residuals()[is_open], np.zeros(len(block.values))
-        directions = each(self._linear.rough_inverse, residuals)
+        directions = each(self._linear.preconditioner.rough_solution, residuals)
         distances = np.abs(block.values[is_open] + self._shift)
         gaps = np.clip(block.values[-1] - block.values[is_open], _CLUSTER * distances, distances)
         errors[is_open] = np.sqrt(np.abs(self._dots(directions, residuals)) * distances) / gaps

@@ -1,9 +1,9 @@
-"""An equation as its last solve has linearised it, and what error control asks of that."""
+"""The equation as its last solve has linearised it. Error control solves with it."""
 
 import numpy as np
 
-from ..assembly.blocks import Block, LocalBlock
-from ..assembly.conditions import Conditions
+from ..assembly.blocks import LocalBlock
+from ..assembly.linear_terms import LinearTerms
 from ..assembly.remainder import Remainder
 from ..assembly.substitution import Substitution, WithoutPast
 from ..common.arrays import Floats, Ints
@@ -13,130 +13,119 @@ from ..numerics.scans import add_outer
 from ..spaces.fields import Fields
 from .linear.solver import LinearSolver
 
-_OF_RTOL = 1e-4
-"""An operand can be far larger than the increment, so it needs this part of the tolerance."""
+_PRODUCT_RTOL = 1e-4
+"""A product needs this fraction of a solve's tolerance, as its operand can far exceed δ."""
 _OPERAND_ROUNDING = 1e-14
-"""A few units in the last place, as the high differences of a step magnify them."""
+"""The relative rounding error of an operand, as the high differences of a step magnify it."""
 
 
 class Linearised:
-    """The sum of table[b, k] · block b · (operator k of u).
+    """The linear map Σ table[b, k] · (block b) · (time operator k of u).
 
     Attributes:
-        blocks: Those of the linear terms, and then the Jacobians of the rest.
-        table: Their factors, which each solve sets.
-
-    Args:
-        terms: The block and the operator of each linear term.
+        blocks: The matrices of the linear terms, followed by the Jacobians of the remainder.
+        table: The factor of each block and time operator, which each solve sets.
     """
 
     def __init__(
         self,
         fields: Fields,
         linear: LinearSolver,
-        conditions: Conditions,
-        blocks: list[Block],
-        table: Floats,
-        terms: list[tuple[int, int]],
+        terms: LinearTerms,
         remainder: Remainder | None,
+        table: Floats,
     ) -> None:
-        self.blocks, self.table, self._terms = blocks, table, terms
-        self._fields, self._linear, self._fixed = fields, linear, conditions.dofs
-        self._sampling = remainder if remainder and remainder.quadrature_functions.nodes else None
-        self._first_jacobian = len(blocks) - (len(remainder.jacobians) if remainder else 0)
-        direct = self._first_jacobian + (len(remainder.direct) if remainder else 0)
-        self._knowns = np.zeros((direct, len(fields.labels)))
-        self._total, self._operand = ArrayVector(fields.V), ArrayVector(fields.V)
-        self._outside: tuple[object, Ints] = None, np.zeros(0, np.intp)
+        self.blocks, self.table = terms.blocks + (remainder.jacobians if remainder else []), table
+        self._fields, self._linear, self._terms = fields, linear, terms
+        has_pointwise_operands = remainder and remainder.quadrature_functions.nodes
+        self._pointwise = remainder if has_pointwise_operands else None
+        self._operands = fields.zeros(
+            len(terms.blocks) + len(remainder.direct if remainder else ())
+        )
+        self._sum, self._operand = ArrayVector(fields.V), ArrayVector(fields.V)
+        self._untouched: tuple[object, Ints] = None, np.zeros(0, np.intp)
 
     def products(self, load: Floats | float, operands: Floats, rtol: float = 0.0) -> Floats:
-        """Return the free rows of load + Σ block · operand, over as many blocks as operands.
+        """Return load + Σ block · operand over the first blocks, with zeros at the Dirichlet dofs.
 
-        `rtol` is the accuracy of the solve that it is for.
+        `rtol` is the tolerance of the solve that the result is for.
         """
-        total = self._total.holding(load)
-        basis, known = self._linear.recycler.basis, []
+        total, basis, from_basis = self._sum.holding(load), self._linear.recycling.basis, []
         for block, operand in zip(self.blocks, operands, strict=False):
-            if basis and (product := basis.product(block, operand, _OF_RTOL * rtol)) is not None:
-                known.append(product)
+            product = basis.product(block, operand, _PRODUCT_RTOL * rtol) if basis else None
+            if product is None:
+                block.mult_add(self._operand.holding(operand), total)
             else:
-                block.matrix.multAdd(self._operand.holding(operand), total, total)
-        result = sum(known, self._total.values) if known else self._total.values.copy()
-        result[self._fixed] = 0.0
-        return result
+                from_basis.append(product)
+        return self._linear.matrix.constraints.homogeneous(sum(from_basis, self._sum.values))
 
     def complete(self) -> None:
-        """Add the slopes by operands without u, which a solve does not need."""
-        if self._sampling:
-            self._sampling.linearise_fully()
+        """Assemble the derivatives by operands that do not contain u, which no solve needs."""
+        if self._pointwise:
+            self._pointwise.linearise_fully()
 
-    def terms(self, substitution: Substitution, delta: Floats, rtol: float = 0.0) -> Floats:
-        """Return the free rows of the equation without loads, for any substitution."""
-        remainder, knowns, table = self._sampling, self._knowns, self.table[: len(self._knowns)]
-        substitution.known(table, knowns)
-        add_outer(knowns, table.dot(substitution.weights), delta)
-        return self.products(
-            remainder.respond(substitution, delta).residual if remainder else 0, knowns, rtol
-        )
+    def residual(self, substitution: Substitution, delta: Floats, rtol: float = 0.0) -> Floats:
+        """Return the residual of the linearised equation without loads, for any substitution."""
+        operands, table = self._operands, self.table[: len(self._operands)]
+        substitution.known(table, operands)
+        add_outer(operands, table.dot(substitution.weights), delta)
+        load = self._pointwise.respond(substitution, delta).residual if self._pointwise else 0
+        return self.products(load, operands, rtol)
 
-    def respond(
+    def solve(
         self, substitution: Substitution, rtol: float, guess: Floats, source: Floats | None = None
     ) -> Floats:
-        """Return the increment for another substitution, with no other load than `source`."""
-        remainder, table, passes = self._sampling, self.table, 1
-        if remainder:
-            table = np.vstack([table[: self._first_jacobian], remainder.table(substitution)])
-            # Weights that vary in space are part of the matrices, which are the last solve's.
-            weights = (
-                weight for step in substitution.pointwise.values() for weight in step.weights
+        """Return a rough increment that makes `residual` + `source` vanish for a substitution."""
+        table, passes = self.table, 1
+        if self._pointwise:
+            table = np.vstack(
+                [table[: len(self._terms.blocks)], self._pointwise.table(substitution)]
             )
+            # Weights that vary in space are inside the matrices, which keep the last solve's.
+            weights = (w for step in substitution.pointwise.values() for w in step.weights)
             passes += any(map(np.ndim, weights))
         factors = table.dot(substitution.weights)
-        delta = self._linear.constants.without_means(guess)
+        delta = self._linear.null_space.without_means(guess)
         for _ in range(passes):
-            load = self.terms(substitution, delta, rtol)
+            load = self.residual(substitution, delta, rtol)
             if source is not None:
                 load += source
-            with self._linear.products.with_factors(factors):
+            with self._linear.matrix.with_factors(factors):
                 delta = delta - self._linear.estimate(load, rtol, -delta)
         return delta
 
     def operand_changes(
         self, substitution: Substitution, delta: Floats
     ) -> dict[HistoryGroup, Floats]:
-        """Return the sampled operands' values for this increment."""
-        return self._sampling.respond(substitution, delta).operands if self._sampling else {}
+        """Return the linearised values of the pointwise operands for an increment of u."""
+        return self._pointwise.respond(substitution, delta).operands if self._pointwise else {}
 
-    def rounding_of_operands(self, substitution: Substitution) -> Floats:
-        """Return what rounding in the sampled operands does to each field, as in Dt(1e6 + u)."""
-        assert self._sampling is not None
+    def operand_noise(self, substitution: Substitution) -> Floats:
+        """Return each field's error from rounding in pointwise operands, as in Dt(1e6 + u)."""
+        assert self._pointwise is not None
         self.complete()
-        noisy, zero = (
-            WithoutPast(substitution, _OPERAND_ROUNDING),
-            np.zeros(len(self._total.values)),
-        )
-        load = self._sampling.respond(noisy, zero).residual
-        noise = self._fields.maxima(self._linear.rough_inverse(load))[0]
+        perturbed = WithoutPast(substitution, _OPERAND_ROUNDING)
+        load = self._pointwise.respond(perturbed, self._fields.zeros()).residual
+        noise = self._fields.maxima(self._linear.preconditioner.rough_solution(load))[0]
         return np.where(np.isfinite(noise), noise, 0.0)
 
-    def dofs_outside(self, operators: list[int]) -> Ints:
-        """Return owned dofs that no term with these operators is known to act on. Collective."""
-        used = [self.blocks[b] for b in sorted({b for b, k in self._terms if k in operators})]
-        is_plain = used and all(isinstance(block, LocalBlock) for block in used)
-        if not is_plain or self.table[self._first_jacobian :, operators].any():
+    def dofs_untouched_by(self, operators: list[int]) -> Ints:
+        """Return owned dofs that are in no term with these time operators. Collective."""
+        terms = self._terms.products
+        numbers = sorted({term.block for term in terms if term.operator in operators})
+        blocks = [self.blocks[number] for number in numbers]
+        are_local = blocks and all(isinstance(block, LocalBlock) for block in blocks)
+        if not are_local or self.table[len(self._terms.blocks) :, operators].any():
             return np.zeros(0, np.intp)
-        if self._outside[0] != (key := [(block, block.version) for block in used]):
-            probe = self._operand.holding(self._fields.rough[0])
-            reached = np.zeros_like(self._total.values)
-            for block in used:
-                block.matrix.multTranspose(probe, self._total.vector)
-                reached += np.abs(self._total.values)
-            self._outside = key, np.flatnonzero(reached == 0)
-        return self._outside[1]
+        if self._untouched[0] != (key := [(block, block.version) for block in blocks]):
+            matrix, probe = self._linear.matrix, self._fields.random[0]
+            columns = sum(abs(matrix.block_product(b, probe, transposed=True)) for b in blocks)
+            self._untouched = key, np.flatnonzero(columns == 0)
+        return self._untouched[1]
 
-    def ignores(self, operator: int, change: Floats, tol: float) -> bool:
-        """Return whether the terms with this operator cancel on a change of u, in all free rows."""
+    def annihilates(self, operator: int, change: Floats, tol: float) -> bool:
+        """Return whether the terms with this time operator vanish on a change of u, up to `tol`."""
         fields, factors = self._fields, self.table[:, operator, None]
-        probe = fields.maxima(change)[0][fields.labels] * fields.rough[0]
-        left, typical = fields.maxima(*(self.products(0.0, factors * x) for x in (change, probe)))
-        return bool((left <= tol * typical).all())
+        probe = fields.maxima(change)[0][fields.labels] * fields.random[0]
+        actual, typical = fields.maxima(*(self.products(0.0, factors * x) for x in (change, probe)))
+        return bool((actual <= tol * typical).all())

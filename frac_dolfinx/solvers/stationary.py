@@ -88,8 +88,8 @@ def solution_of(system: System, u: fem.Function) -> Floats:
             start = solution
             solution = _from(system, start)
     linear = system.linear
-    error = linear.lost_digits.of_solve(_DOUBTFUL) if linear.is_built else 0.0
-    if error > _DOUBTFUL and not linear.doubt:
+    error = linear.rounding_error(_DOUBTFUL) if linear.is_built else 0.0
+    if error > _DOUBTFUL and not linear.is_singular:
         warnings.warn(
             f"Rounding may leave a relative error of {min(error, 1):.0e}. Some terms are so much "
             "larger than the others that those are lost: lower the contrast, or coarsen the mesh.",
@@ -100,8 +100,8 @@ def solution_of(system: System, u: fem.Function) -> Floats:
 
 
 def _from(system: System, start: Floats) -> Floats:
-    boundary_values = system.conditions.values()
+    boundary_values = system.constraints.boundary_values()
     limits = system.limits_for(boundary_values)
     solution = start + system.solve(StartingFrom(start), start, boundary_values, limits=limits)
-    solution[system.conditions.dofs] = boundary_values
-    return reached.clip(solution) if (reached := system.reached(limits)) else solution
+    solution[system.constraints.dirichlet_dofs] = boundary_values
+    return reached.clip(solution) if (reached := system.with_active_set(limits)) else solution

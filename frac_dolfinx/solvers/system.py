@@ -1,4 +1,4 @@
-"""An equation in space, and its solve for one substitution."""
+"""The equation of one step, or of a stationary problem, and its solve."""
 
 import functools
 import math
@@ -11,14 +11,14 @@ import numpy as np
 
 from dolfinx import fem
 
-from ..assembly import blocks
+from ..assembly.blocks import Block
 from ..assembly.bounds import Bounds, GivenBounds, Limits
-from ..assembly.conditions import Conditions
+from ..assembly.constraints import Constraints
 from ..assembly.linear_terms import LinearTerms
+from ..assembly.operator_conditions import OperatorConditions
 from ..assembly.quadrature_functions import QuadratureFunctions
 from ..assembly.remainder import Remainder
 from ..assembly.substitution import StartingFrom, Substitution
-from ..assembly.watched import Watcher
 from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.parallel import on_any_rank
@@ -28,7 +28,8 @@ from ..linalg import garbage
 from ..linalg.callbacks import unwrapped
 from ..linalg.options import SolverOptions
 from ..numerics.scans import add_outer
-from ..spaces.dofs import StillMesh, owned_size
+from ..spaces.data_versions import DataVersions
+from ..spaces.dofs import StillMesh
 from ..spaces.fields import Fields
 from .active_set import ActiveSet
 from .linear.solver import LinearSolver
@@ -36,24 +37,25 @@ from .linearised import Linearised
 from .nonlinear.problem import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
 
-# PETSc's codes for a zero pivot and for divergence, raised under options that ask for them.
 _NOT_CONVERGED = (71, 81, 82, 91)
+"""PETSc's error codes for a zero pivot and for divergence, under `ksp_error_if_not_converged`."""
 
 
 class System:
-    """Solves an equation in which each time operator is weight δ + known.
+    """Solves F = 0 for the increment δ of u, where each time operator is weight · δ + known.
 
     Attributes:
+        fields: The fields of the unknown.
         terms: The linear terms and the loads.
-        remainder: The terms that are neither, if any.
-        conditions: The Dirichlet conditions.
-        bounds: The bounds, if any.
-        statistics: Counts the work.
-        fields: The components of the unknown.
+        remainder: The terms that are nonlinear or use quadrature functions, or None.
         operators: The nonlocal operators.
-        linearised: The Jacobian of the last solve.
+        constraints: The Dirichlet conditions and the active set.
+        bounds: The bounds on u, or None.
+        linear: The linear solver.
+        linearised: The equation as its last solve has linearised it.
+        statistics: The counts of steps, factorisations and iterations.
         is_linear: Whether one linear solve is enough.
-        is_smooth: False once a term has been seen to jump, or nearly so.
+        is_smooth: False once a term of F has been seen to jump, or nearly so.
     """
 
     def __init__(
@@ -65,70 +67,59 @@ class System:
         options: SolverOptions,
         bounds: GivenBounds = None,
     ) -> None:
-        V = self._V = u.function_space
-        self._comm = V.mesh.comm
-        garbage.collect_on_all_meshes(V.mesh)
-        self.statistics, self.fields = Statistics(), fields
-        self.conditions = Conditions(u, bcs)
+        self.fields, self._comm = fields, fields.comm
+        garbage.collect_on_all_meshes(fields.V.mesh)
+        self.statistics, self.constraints = Statistics(), Constraints(u, bcs)
+        self._conditions = OperatorConditions(self._comm, self.constraints)
         self.bounds = None if bounds is None else Bounds(bounds, u, fields)
         self._mesh: StillMesh | None = None
         self.is_linear, self.is_smooth = equation.is_linear, True
-        self._newton = None if self.is_linear else NonlinearSolver(self.fields, options)
+        self._newton = None if self.is_linear else NonlinearSolver(fields, options)
         for operator in equation.operators:
             operator.check_data(u.x.array)
         self._compile(equation)
         if self._newton:
             ksp = self._newton.snes.ksp
         else:
-            ksp = PETSc.KSP().create(V.mesh.comm)
+            ksp = PETSc.KSP().create(self._comm)
             ksp.setOptionsPrefix(options.prefix)
-        fixed = self.conditions.fixed
-        self.linear = LinearSolver(fields, self._all_blocks, fixed, options, ksp, self.statistics)
-        self._active = ActiveSet(fields, self.linear)
-        self.linearised = self._linearised()
+        self.linear = LinearSolver(
+            fields, self._blocks, self.constraints, options, ksp, self.statistics
+        )
+        self._active_set = ActiveSet(fields, self.linear)
+        self.linearised = Linearised(fields, self.linear, self.terms, self.remainder, self._table)
 
     def _compile(self, equation: Equation) -> None:
-        self._watcher, size = Watcher(self._comm), owned_size(self._V)
+        fields, self._data = self.fields, DataVersions(self._comm)
         self.operators = equation.operators
-        self.terms = LinearTerms(self._V, equation, self.conditions, self._watcher)
-        self.remainder = (
-            None if equation.remainder.empty() else Remainder(self.fields, equation, self._watcher)
-        )
-        self._all_blocks = self.terms.blocks + (self.remainder.jacobians if self.remainder else [])
-        self._knowns = np.zeros((len(self._all_blocks), size))
-        self._table = np.zeros((len(self._all_blocks), len(equation.symbols)))
+        self.terms = LinearTerms(fields.V, equation, self._conditions, self._data)
+        has_remainder = not equation.remainder.empty()
+        self.remainder = Remainder(fields, equation, self._data) if has_remainder else None
+        self._blocks = self.terms.blocks + (self.remainder.jacobians if self.remainder else [])
+        self._operands = fields.zeros(len(self.terms.blocks))
+        self._table = np.zeros((len(self._blocks), len(equation.symbols)))
 
     def rewrite(self, equation: Equation) -> None:
-        """Take over the same residual, taken apart in another way. The solver stays."""
+        """Take over another splitting of the same residual, and keep the solver."""
         self._compile(equation)
-        self.linear.take_blocks(self._all_blocks)
-        self.linearised = self._linearised()
-
-    def _linearised(self) -> Linearised:
-        terms = [(term.block, term.operator) for term in self.terms.products]
-        return Linearised(
-            self.fields,
-            self.linear,
-            self.conditions,
-            self._all_blocks,
-            self._table,
-            terms,
-            self.remainder,
+        self.linear.set_blocks(self._blocks)
+        self.linearised = Linearised(
+            self.fields, self.linear, self.terms, self.remainder, self._table
         )
 
     @property
     def quadrature_functions(self) -> QuadratureFunctions | None:
-        """The sampled operands, if any is remembered."""
-        return (
-            self.remainder.quadrature_functions
-            if self.remainder and self.remainder.quadrature_functions.remembered
-            else None
-        )
+        """The quadrature functions, if a time operator acts on any of them, and otherwise None."""
+        functions = self.remainder.quadrature_functions if self.remainder else None
+        return functions if functions and functions.remembered else None
 
     @property
     def may_stop_early(self) -> bool:
-        """Whether Newton's method may stop at a solve's accuracy. An operand must be conserved."""
-        is_plain = not (self.quadrature_functions or self.bounds or self.linear.constants.free)
+        """Whether Newton's method may stop at the accuracy that error control asks for.
+
+        It may not if a quantity has to be conserved, as in Dt(H(u)), or a constraint has to hold.
+        """
+        is_plain = not (self.quadrature_functions or self.bounds or self.linear.null_space)
         return is_plain and self._newton is not None and self._newton.has_default_tolerance
 
     @property
@@ -137,12 +128,13 @@ class System:
         return self._newton.snes if self._newton else self.linear.ksp
 
     def limits_for(self, boundary_values: Floats) -> Limits | None:
-        """Return the present values of the bounds, if there are any."""
-        return self.bounds.limits(self.conditions.dofs, boundary_values) if self.bounds else None
+        """Return the present values of the bounds, or None if there are no bounds."""
+        dofs = self.constraints.dirichlet_dofs
+        return self.bounds.limits(dofs, boundary_values) if self.bounds else None
 
-    def reached(self, limits: Limits | None) -> Limits | None:
-        """Return limits that take the rounding out of the last solution, if it is clipped."""
-        return self._active.exact(limits) if limits else None
+    def with_active_set(self, limits: Limits | None) -> Limits | None:
+        """Return limits that clip the active dofs of the last solve exactly onto their bounds."""
+        return self._active_set.tightened(limits) if limits else None
 
     def solve(
         self,
@@ -150,45 +142,51 @@ class System:
         u: Floats,
         boundary_values: Floats,
         load: Floats | None = None,
-        stale_rtol: float | None = None,
+        rtol: float | None = None,
         guess: Floats | None = None,
         limits: Limits | None = None,
     ) -> Floats:
-        """Return the increment of the owned values `u`, or raise `ConvergenceError`."""
+        """Return the increment δ of the owned values `u`, or raise `ConvergenceError`. Collective.
+
+        Args:
+            substitution: Writes each time operator as weight · δ + known.
+            u: The values before the increment.
+            boundary_values: The values of u + δ at the Dirichlet dofs.
+            load: The terms without u, if they are not to be assembled from the present data.
+            rtol: The relative accuracy of δ that is enough. None asks for full accuracy.
+            guess: An estimate of δ.
+            limits: The bounds on u + δ.
+        """
         if load is None:
             load = self.terms.load()
         else:
-            self._watcher.look()
-        count, dofs = len(self.terms.blocks), self.conditions.dofs
-        factors = self._factors_for(substitution, load)
-
-        # The linear terms at the start: one product for each matrix.
-        start, knowns = np.zeros(len(u)), self._knowns[:count]
+            self._data.update_finite()
+        factors, dirichlet_dofs = self._prepare(substitution, load), self.constraints.dirichlet_dofs
+        start = self.fields.zeros()
         if guess is not None:
-            start += self.linear.constants.without_means(guess)
+            start += self.linear.null_space.without_means(guess)
         if limits:
             guess = start = limits.beyond(u).clip(start)
-        moves = start[dofs] = boundary_values - u.take(dofs)
-        substitution.known(self._table[:count], knowns)
-        if guess is not None:
-            add_outer(knowns, factors, start)
-        elif np.count_nonzero(moves):
-            knowns[:, dofs] += np.outer(factors[:count], moves)
-        for block in self.terms.blocks:
-            block.refresh()
+        start[dirichlet_dofs] = boundary_increments = boundary_values - u.take(dirichlet_dofs)
+
+        # The terms that share a block are summed first, so each block needs only one product.
+        substitution.known(self._table[: len(self._operands)], self._operands)
+        if guess is not None or np.count_nonzero(boundary_increments):
+            add_outer(self._operands, factors, start)
         try:
-            residual = self.linearised.products(load, knowns, stale_rtol or 0.0)
+            residual = self.linearised.products(load, self._operands, rtol or 0.0)
             if self.remainder:
                 self.remainder.start(substitution, start)
             if self._newton:
-                problem = self._problem(residual, factors, u, start, stale_rtol)
+                problem = self._nonlinear_problem(residual, factors, u, start, rtol)
                 delta = start + self._solve_nonlinear(problem, substitution, limits)
             else:
                 residual = self._with_linear_remainder(residual)
-                self.linear.update(factors, stale_rtol)
+                self.linear.update(factors, rtol)
                 if limits:
                     base = u + start
-                    delta = start + self._active.solve(residual, limits.beyond(base), base, start)
+                    room = limits.beyond(base)
+                    delta = start + self._active_set.solve(residual, room, base, start)
                 else:
                     delta = start - self.linear.solve(residual, None if guess is None else -start)
         except BaseException as error:
@@ -196,55 +194,17 @@ class System:
             if getattr(error, "ierr", None) in _NOT_CONVERGED:
                 raise ConvergenceError(f"The solver failed:\n{error}") from error
             raise unwrapped(error)  # noqa: B904
-        delta[dofs] = moves
-        self.conditions.check_operands(boundary_values, u, delta)
+        delta[dirichlet_dofs] = boundary_increments
+        self._conditions.check_boundary_values(boundary_values, u, delta)
         if self.remainder and self.remainder.quadrature_functions.nodes:
             self.remainder.move_to(delta - start)
-            self.remainder.check_conditions(self.conditions)
-        self._report_doubts(u, delta)
+            self.remainder.check_conditions(self._conditions)
+        self._report_singularity(u, delta)
         return delta
 
-    def _solve_nonlinear(
-        self, problem: NonlinearProblem, substitution: Substitution, limits: Limits | None
-    ) -> Floats:
-        assert self._newton is not None
-        if limits:
-            problem.active, problem.room = self._active, limits.beyond(problem.base)
-        if substitution.pointwise:
-            problem.noise = functools.partial(self.linearised.rounding_of_operands, substitution)
-        return self._newton.solve(problem)
-
-    def at_zero(self) -> tuple[list[tuple[float, blocks.Block]], Floats]:
-        """Return the factors and blocks of a linear equation without time, and its load."""
-        load, zero = self.terms.load(), np.zeros(len(self.fields.labels))
-        factors = self._factors_for(substitution := StartingFrom(zero), load)
-        for block in self.terms.blocks:
-            block.refresh()
-        if self.remainder:
-            self.remainder.start(substitution, zero)
-        load = self._with_linear_remainder(np.where(self.conditions.fixed, 0.0, load))
-        if self.remainder:
-            self.remainder.check_conditions(self.conditions)
-        return list(zip(factors.tolist(), self._all_blocks, strict=True)), load
-
-    def linearise_at(self, solved: Substitution) -> Floats:
-        """Bring all slopes to where the operators are their known parts, and return the factors."""
-        self._watcher.look()
-        if self.quadrature_functions:
-            self.quadrature_functions.read_data()
-        factors = self._factors_for(solved, zero := np.zeros(len(self.fields.labels)))
-        for block in self.terms.blocks:
-            block.refresh()
-        if self.remainder:
-            self.remainder.start(solved, zero)
-            self.remainder.move_to(zero)
-            self.remainder.linearise()
-            self.remainder.linearise_fully()
-        return factors
-
-    def _factors_for(self, substitution: Substitution, load: Floats) -> Floats:
-        """Bring the table up to date, and return the factor of each block."""
-        self._check_unchanged()
+    def _prepare(self, substitution: Substitution, load: Floats) -> Floats:
+        """Bring the linear blocks and the table up to date, and return each block's factor."""
+        self._check_mesh_and_operators()
         self._table[: len(self.terms.blocks)] = self.terms.factors()
         if self.remainder:
             self._table[len(self.terms.blocks) :] = self.remainder.table(substitution)
@@ -252,58 +212,95 @@ class System:
         total = sum(factors.tolist()) + (np.add.reduce(load) if self.terms.loads else 0.0)
         if on_any_rank(self._comm, not math.isfinite(total)):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
+        for block in self.terms.blocks:
+            block.refresh()
         return factors
 
+    def _check_mesh_and_operators(self) -> None:
+        if self._mesh is None:
+            for operator in self.operators:
+                operator.check_mesh()
+            self._mesh = StillMesh(self.fields.V.mesh)
+        self._mesh.check("the stepper")
+        for operator in self.operators:
+            operator.check_data()
+
     def _with_linear_remainder(self, residual: Floats) -> Floats:
-        """Add the rest of a linear equation at the start of a solve, and update its matrices."""
+        """Add the remainder of a linear equation to its residual, and update its matrices."""
         if not self.remainder:
             return residual
         self.remainder.move_to(np.zeros_like(residual))
-        residual = np.where(self.conditions.fixed, 0.0, residual + self.remainder.residual())
+        residual = self.constraints.homogeneous(residual + self.remainder.residual())
         if on_any_rank(self._comm, not np.isfinite(residual).all()):
             raise NonFiniteDataError("An operand in F gives NaN or infinity.")
         self.remainder.linearise()
         return residual
 
-    def _check_unchanged(self) -> None:
-        if self._mesh is None:
-            for operator in self.operators:
-                operator.check_mesh()
-            self._mesh = StillMesh(self._V.mesh)
-        self._mesh.check("the stepper")
-        for operator in self.operators:
-            operator.check_data()
-
-    def _problem(
-        self, linear_part: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None
+    def _nonlinear_problem(
+        self, linear_residual: Floats, factors: Floats, u: Floats, start: Floats, rtol: float | None
     ) -> NonlinearProblem:
-        terms, linear, count = self.remainder, self.linear, len(self.terms.blocks)
-        assert terms is not None and self._newton is not None
-        stale_rtol = rtol if self._newton.is_own else None
+        """Return the problem for the correction of `start`, the first guess of the increment."""
+        remainder, linear, count = self.remainder, self.linear, len(self.terms.blocks)
+        assert remainder is not None and self._newton is not None
+        rtol = rtol if self._newton.uses_damped_newton else None
 
         def residual(delta: Floats) -> Floats:
-            terms.move_to(delta)
+            remainder.move_to(delta)
             with np.errstate(all="ignore"):
-                load = terms.residual() + linear_part
+                load = remainder.residual() + linear_residual
                 return self.linearised.products(load, factors[:count, None] * delta)
 
         def linearise(delta: Floats) -> None:
-            terms.move_to(delta)
-            terms.linearise()
-            linear.update(factors, stale_rtol)
+            remainder.move_to(delta)
+            remainder.linearise()
+            linear.update(factors, rtol)
 
         problem = NonlinearProblem(u + start, start, residual, linearise, linear)
-        problem.rtol = stale_rtol if stale_rtol and self.may_stop_early else 0.0
+        problem.rtol = rtol if rtol and self.may_stop_early else 0.0
         problem.is_smooth = self.is_smooth
         return problem
 
-    def _report_doubts(self, u: Floats, delta: Floats) -> None:
-        if self.linear.constants.free:
-            self.linear.constants.require_balance(u, u + delta)
-        if self.linear.doubt:
+    def _solve_nonlinear(
+        self, problem: NonlinearProblem, substitution: Substitution, limits: Limits | None
+    ) -> Floats:
+        assert self._newton is not None
+        if limits:
+            problem.active_set, problem.room = self._active_set, limits.beyond(problem.base)
+        if substitution.pointwise:
+            problem.operand_noise = functools.partial(self.linearised.operand_noise, substitution)
+        return self._newton.solve(problem)
+
+    def _report_singularity(self, u: Floats, delta: Floats) -> None:
+        if self.linear.null_space:
+            self.linear.null_space.require_balance(u, u + delta)
+        if self.linear.is_singular:
             warnings.warn(
                 "The matrix is singular, or nearly so: this solution is one of many, or rounding "
                 "has spoiled it. Is a boundary condition missing?",
                 AccuracyWarning,
                 stacklevel=3,
             )
+
+    def terms_and_load(self) -> tuple[list[tuple[float, Block]], Floats]:
+        """Return the pairs (factor, block) of a linear equation without time, and its load."""
+        load, zero = self.terms.load(), self.fields.zeros()
+        factors = self._prepare(substitution := StartingFrom(zero), load)
+        if self.remainder:
+            self.remainder.start(substitution, zero)
+        load = self._with_linear_remainder(self.constraints.homogeneous(load))
+        if self.remainder:
+            self.remainder.check_conditions(self._conditions)
+        return list(zip(factors.tolist(), self._blocks, strict=True)), load
+
+    def linearise_at(self, solution: Substitution) -> Floats:
+        """Assemble all Jacobians at δ = 0 of a substitution, and return each block's factor."""
+        self._data.update_finite()
+        if self.quadrature_functions:
+            self.quadrature_functions.read_data()
+        factors = self._prepare(solution, zero := self.fields.zeros())
+        if self.remainder:
+            self.remainder.start(solution, zero)
+            self.remainder.move_to(zero)
+            self.remainder.linearise()
+            self.remainder.linearise_fully()
+        return factors

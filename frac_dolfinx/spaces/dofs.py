@@ -84,9 +84,10 @@ def owned(function: fem.Function) -> Floats:
 
 def values_of(item: fem.Function | fem.Constant) -> Floats:
     """Return a view of all values of some data in a form, or refuse it."""
-    if not isinstance(item, fem.Function | fem.Constant):
+    # The value of a Dirichlet condition may be a C++ object, which has the same attributes.
+    if not (hasattr(item, "x") or hasattr(item, "value")):
         raise TypeError(f"F holds {item}, which is neither a fem.Function nor a fem.Constant.")
-    values = item.x.array if isinstance(item, fem.Function) else item.value
+    values = item.x.array if hasattr(item, "x") else item.value
     if values.dtype != np.float64:
         raise TypeError(f"{item} in F is {values.dtype}; frac_dolfinx needs real float64 values.")
     return values

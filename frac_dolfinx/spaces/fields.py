@@ -7,8 +7,9 @@ import numpy as np
 
 from dolfinx import fem
 
-from ..common.arrays import Floats, Ints
+from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import reduce_max, reduce_sum
+from ..common.scalars import zeros
 from ..numerics.scans import labelled_maxima
 from .dofs import cell_dofs, leaf_spaces, owned_size
 
@@ -50,6 +51,18 @@ class Fields:
         """Return the sum over each field. Collective."""
         return reduce_sum(self.comm, np.bincount(self.labels, values, len(self.spaces)))
 
+    def inner(self, left: Floats, right: Floats) -> Floats:
+        """Return the inner product of two vectors within each field. Collective."""
+        return self.sums(left * right)
+
+    def any(self, mask: Mask) -> Mask:
+        """Return whether each field has a dof at which `mask` is true. Collective."""
+        return self.sums(mask.astype(float)) > 0
+
+    def zeros(self, *rows: int) -> Floats:
+        """Return a vector of zeros for the owned dofs, or so many rows of such vectors."""
+        return zeros(*rows, len(self.labels))
+
     @functools.cached_property
     def ones(self) -> Floats:
         """The dofs of the constant 1 in each field that has one, and zeros in the others."""
@@ -64,8 +77,8 @@ class Fields:
         return self.ones * (self.labels == field)
 
     @functools.cached_property
-    def rough(self) -> Floats:
-        """Two vectors of size about 1, whose products with a matrix's rows do not cancel."""
+    def random(self) -> Floats:
+        """Two fixed random vectors with entries of either sign, and sizes from 0.5 to 1."""
         generator = np.random.default_rng(self.comm.rank)
         shape = 2, len(self.labels)
         return generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)

@@ -81,7 +81,7 @@ class Attempts:
         self._state, self._system, self.on_step = state, system, on_step
         self._comm = system.fields.comm
         # Waves keep each solve's error, which in a basis would depend on the partition's rounding.
-        system.linear.may_recycle = state.velocity is None
+        system.linear.recycling.is_enabled = state.velocity is None
         self._abortable, self._drift = Abortable(self._comm), Drift(system.fields)
         self._warned = warn_if_growing(system, state.nesting.total_orders(state.orders.nominal))
         self._lost: Floats | float = 0.0
@@ -91,7 +91,7 @@ class Attempts:
         scheme: Scheme,
         dt: float,
         end: Instant,
-        stale_rtol: float | None = None,
+        rtol: float | None = None,
         guess: Floats | None = None,
         memory: Memory | None = None,
     ) -> Trial:
@@ -102,15 +102,13 @@ class Attempts:
         try:
             with self._abortable:
                 memory = memory or self._state.memory
-                trial = self._solve(scheme, dt, end, stale_rtol, guess, memory)
+                trial = self._solve(scheme, dt, end, rtol, guess, memory)
                 if not (trial.limits and self._is_impact(trial, memory)):
                     return trial
                 # A polynomial through the kink would throw u back.
                 memory = copy.copy(memory)
                 memory.smooth_steps = 0
-                return self._solve(scheme, dt, end, stale_rtol, None, memory)._replace(
-                    is_impact=True
-                )
+                return self._solve(scheme, dt, end, rtol, None, memory)._replace(is_impact=True)
         except BaseException:
             self._state.clock.show_now()
             raise
@@ -133,14 +131,14 @@ class Attempts:
     def _without_inertia(self, trial: Trial) -> Ints:
         """Return the dofs whose velocity nothing integrates. Collective."""
         orders = self._state.nesting.total_orders(trial.step_orders)
-        return self._system.linearised.dofs_outside([k for k, a in enumerate(orders) if a > 1])
+        return self._system.linearised.dofs_untouched_by([k for k, a in enumerate(orders) if a > 1])
 
     def _solve(
         self,
         scheme: Scheme,
         dt: float,
         end: Instant,
-        stale_rtol: float | None,
+        rtol: float | None,
         guess: Floats | None,
         memory: Memory,
     ) -> Trial:
@@ -150,7 +148,7 @@ class Attempts:
         state.read_data(memory)
         step_orders = state.orders(dt, memory.elapsed)
         joint = JointPlan(scheme.plan, state.operands.groups, memory, step_orders, dt)
-        plan, boundary_values = joint.of_u, system.conditions.values()
+        plan, boundary_values = joint.of_u, system.constraints.boundary_values()
         limits = system.limits_for(boundary_values)
         if (jump := plan.updates["u"].offset) is not None:
             value = value + jump
@@ -166,8 +164,8 @@ class Attempts:
             # An operand may hold Dt(u), which Newton's method would otherwise start at zero.
             guess = dt * memory["velocity"].value
         if scheme.conserves:
-            stale_rtol, guess = _ROUNDING, np.zeros_like(value)
-        delta = system.solve(joint, value, boundary_values, load, stale_rtol, guess, limits)
+            rtol, guess = _ROUNDING, np.zeros_like(value)
+        delta = system.solve(joint, value, boundary_values, load, rtol, guess, limits)
         if plan.holds_at != 1:
             clock.show(end.time)
         if is_first and not self._warned:
@@ -177,7 +175,13 @@ class Attempts:
             increments = joint.increments(delta, state.operands.newest_values())
             results = state.operands.inner_results(joint, delta)
         return Trial(
-            joint, increments, results, end, step_orders, boundary_values, system.reached(limits)
+            joint,
+            increments,
+            results,
+            end,
+            step_orders,
+            boundary_values,
+            system.with_active_set(limits),
         )
 
     def _mean_load(self, plan: Plan) -> Floats:
@@ -200,7 +204,7 @@ class Attempts:
             self._drift.note(state.control, state.memory, self._without_inertia(trial))
         state.settle()
         value = state.memory["u"].value
-        value[self._system.conditions.dofs] = trial.boundary_values
+        value[self._system.constraints.dirichlet_dofs] = trial.boundary_values
         if trial.limits:
             value[:] = trial.limits.clip(value)
         state.control.impacts = (state.control.impacts + 1) % _IMPACT_STEPS * trial.is_impact

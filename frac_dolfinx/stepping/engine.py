@@ -22,7 +22,7 @@ from ..temporal.scheme import Scheme
 from .attempt import Attempts, Trial
 from .clock import Clock, Instant, snapped
 from .impulses import Impulses
-from .lost_terms import LostTerms
+from .rounding_warning import FIXED_STEP_TOLERANCE, RoundingWarning
 from .state import State
 from .velocity import InitialVelocity
 
@@ -69,7 +69,7 @@ class Engine:
         read = functools.partial(read_equation, F, u, t)
         self.state = state = State(equation, read, u, system, self.clock, velocity, scheme, tol)
         self.attempts = Attempts(state, system, on_step)
-        self._lost_terms = LostTerms(state, system)
+        self._rounding = RoundingWarning(state, system)
         self._impulses = Impulses(state, system, scheme)
 
     def schedule(self, times: Iterable[float], is_controlled: bool = False) -> Schedule:
@@ -111,7 +111,7 @@ class Engine:
         self.attempts.accept(trial := self.attempts.solve(self._scheme, dt, end))
         self.state.error = self.state.trail = None
         self.attempts.announce()
-        self._lost_terms.after_fixed_step(ends_run)
+        self._rounding.check(FIXED_STEP_TOLERANCE, ends_run)
         self._impulses.after_fixed_step(trial.step_orders)
         self.attempts.check_drift(None)
         return trial

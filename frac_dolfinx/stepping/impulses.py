@@ -133,7 +133,7 @@ class Impulses:
             for group in operands.groups
         }
         zero = np.zeros(len(self._fields.labels))
-        return self._fields.maxima(self._system.linearised.terms(OnlyKnown(rows), zero))[0]
+        return self._fields.maxima(self._system.linearised.residual(OnlyKnown(rows), zero))[0]
 
     def _warn(self, time: float) -> None:
         self._is_watching = False

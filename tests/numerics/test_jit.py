@@ -1,15 +1,19 @@
 import os
-import shutil
 import subprocess
 import sys
 
 from problems import ROOT
 
 
+def copy_jit_to(folder):
+    source = (ROOT / "frac_dolfinx" / "numerics" / "jit.py").read_text()
+    (folder / "jit.py").write_text(source.replace("from ..compat", "from frac_dolfinx.compat"))
+
+
 def test_an_edit_to_an_inlined_function_in_another_file_reaches_the_compiled_code(tmp_path):
     package = tmp_path / "package"
     package.mkdir()
-    shutil.copy(ROOT / "frac_dolfinx" / "numerics" / "jit.py", package)
+    copy_jit_to(package)
     (package / "middle.py").write_text("from .inner import factor\n")
     (package / "outer.py").write_text(
         "from .jit import compiled\nfrom .middle import (\n    factor,\n)\n"
@@ -28,7 +32,7 @@ def test_an_edit_to_an_inlined_function_in_another_file_reaches_the_compiled_cod
 
 def test_a_function_is_compiled_though_no_cache_folder_can_be_written(tmp_path):
     """A file stands where each of the folders would be, which stops root too."""
-    shutil.copy(ROOT / "frac_dolfinx" / "numerics" / "jit.py", tmp_path)
+    copy_jit_to(tmp_path)
     (tmp_path / "loop.py").write_text(
         "import jit\n@jit.compiled\ndef twice(x):\n    return 2 * x\n"
     )

@@ -1,5 +1,6 @@
-"""Solve with a sum of matrices, check the result, and reuse a factorisation while it pays."""
+"""Solve with a sum of matrices: build or reuse a preconditioner, call PETSc, check the result."""
 
+import enum
 import functools
 import math
 from typing import NamedTuple
@@ -9,361 +10,451 @@ from petsc4py import PETSc
 import numpy as np
 
 from ...assembly.blocks import Block, OperatorBlock
+from ...assembly.constraints import Constraints
 from ...common.arrays import Floats, Mask
 from ...common.errors import ConvergenceError, NonFiniteDataError
 from ...common.parallel import on_any_rank
 from ...common.statistics import Statistics
 from ...linalg import garbage, matrices, sparse_solvers
-from ...linalg.balanced import BalancedSolver
 from ...linalg.callbacks import Failures
 from ...linalg.capacity import require_sparse_room
 from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
 from ...spaces.fields import Fields
+from ..preconditioners.equilibrated import EquilibratedSolver
 from ..preconditioners.shifted_laplacian import ShiftedLaplacianPreconditioner
-from .block_sum import BlockSum
-from .checked_solves import CheckedSolves
-from .checks import SINGULAR
-from .free_constants import FreeConstants
-from .lag import Lag
-from .lost_digits import LostDigits
-from .method import KRYLOV_RTOL, Assumptions, Method, Settings
-from .products import Products
-from .recycling import Recycler
-from .rounding import Rounding
-from .row_sizes import RowSizes
-from .scaled_gmres import Outcome
+from ..scaling import Scaling
+from .check import STABLE_BACKWARD_ERROR, SolveCheck
+from .condition import ConditionEstimate
+from .gmres import ScaledGmres
+from .krylov import ArrayKSP, InnerKSPs, Reason, Solution
+from .matrix import Preconditioner, SystemMatrix
+from .null_space import NullSpace
+from .recycling import RecyclingSolver
+from .reuse import PreconditionerReuse
+from .settings import FACTORISATIONS, KRYLOV_RTOL, Method, Settings
 
-_WEAK_RTOL = 1e-8
-"""The user's preconditioner may hide the smooth part of an error until the residual is small."""
+_USER_PC_RTOL = 1e-8
+"""Rough solves with the user's preconditioner go to this tolerance, as it may be a weak one."""
+_CONDITION_RTOL = 1e-3
+"""The tolerance of the solves that estimate the condition number."""
+_PC_ERROR = 100.0
+"""A preconditioner alone may underestimate the condition number by this factor."""
+_FAILED_CHECK = -100
+"""A converged reason beside PETSc's: the KSP has converged, but its solution fails the check."""
 
-_REASONS = {
-    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
-}
+
+class _Safety(enum.IntEnum):
+    """How a matrix is factorised. A failed check moves on to the next level."""
+
+    FASTEST = 0
+    PIVOTING = 1
+    EQUILIBRATED_LU = 2
 
 
-class _State(NamedTuple):
-    """What tells one sum of the blocks from another."""
+class _MatrixState(NamedTuple):
+    """The factors and the versions of the blocks, which together identify the system matrix."""
 
     factors: list[float]
     versions: list[int]
 
 
 class LinearSolver:
-    """A KSP for Σ factor · block on the free dofs.
+    """Solves with Σ factor · block on the free dofs.
 
     Attributes:
-        matrix: The sum, by its products.
-        products: Those of the sum and of the preconditioner, on the free dofs.
-        operator: The KSP's matrix.
-        constants: The constants that the sum leaves free.
-        rounding: How much of each field is rounding.
-        lost_digits: What rounding in the terms costs a solution.
-        held_or_fixed: The dofs with a Dirichlet condition, or at a bound.
-        recycler: The basis of earlier solves.
-        may_recycle: Whether to keep one.
-        failures: Exceptions from inside PETSc's solvers.
+        ksp: The KSP that the user sees and may configure.
+        matrix: The system matrix.
+        preconditioner: The PC of `ksp`, as a function of arrays.
+        null_space: The constants that the matrix leaves undetermined.
+        condition: The estimates of rounding errors.
+        scaling: The sizes of the fields.
+        recycling: The solver that keeps a basis of earlier solutions.
+        failures: Exceptions from callbacks, which wait until PETSc has returned.
+        is_singular: Whether the last solution is one of many, or is spoiled by rounding.
     """
 
     def __init__(
         self,
         fields: Fields,
         blocks: list[Block],
-        fixed: Mask,
+        constraints: Constraints,
         options: SolverOptions,
         ksp: PETSc.KSP,
         statistics: Statistics,
     ) -> None:
-        self.ksp, self._settings = ksp, Settings(ksp, options)
-        self._V, self._comm, self._fields = fields.V, fields.comm, fields
-        self._fixed, self._statistics = fixed, statistics
-        self._settings.look()
-        self.held_or_fixed, self.may_recycle = fixed, True
+        self._fields, self._V, self._comm = fields, fields.V, fields.comm
+        self._constraints, self._statistics = constraints, statistics
+        self.ksp, self._users_solver = ksp, ArrayKSP(fields, ksp)
+        self._settings = Settings(ksp, options)
+        self._settings.detect_new_types()
 
         self.failures = Failures(self._comm)
-        self.matrix = BlockSum(self._V, fixed, self.failures)
-        self.operator = self._shell = matrices.shell(self._V, self.matrix)
-        self.constants = FreeConstants(fields, self.matrix)
-        self.products = Products(fields, self.matrix, ksp)
-        self.rounding = Rounding(fields, self.products.of_any, self.products.rough_inverse)
-        self._solves = CheckedSolves(fields, self._settings, self.products, self.rounding)
-        self.lost_digits = LostDigits(fields, self.products, self._solves.gmres, self.constants)
-        self._tangents = ShiftedLaplacianPreconditioner(fields)
+        self.matrix = matrix = SystemMatrix(fields, constraints, self.failures)
+        self.preconditioner = inverse = Preconditioner(fields, constraints, ksp)
+        self._shell = matrices.shell(self._V, matrix)
+        self.null_space = NullSpace(fields, matrix)
+        self.condition = ConditionEstimate(fields, matrix, inverse, self.null_space)
+        self.scaling = Scaling(fields, self.condition.noise_gains)
+        self._check = SolveCheck(
+            fields, matrix, inverse, self.null_space, self.scaling, self.condition
+        )
+        inner_ksps = InnerKSPs(fields, ksp, options, self.failures)
+        self._gmres = ScaledGmres(fields, matrix, inverse, inner_ksps, self.failures)
+        self.recycling = RecyclingSolver(fields, matrix, inverse, inner_ksps, self.failures)
+        self._shifted_laplacian = ShiftedLaplacianPreconditioner(fields)
 
-        self._assumed = Assumptions(may_balance=len(fields) > 1)
-        self.take_blocks(blocks)
+        self._is_symmetric = self._may_be_definite = True
+        self._safety, self.is_singular = _Safety.FASTEST, False
+        self.set_blocks(blocks)
 
-    def take_blocks(self, blocks: list[Block]) -> None:
-        """Set the blocks of the sum, and forget all that was built for others."""
+    def set_blocks(self, blocks: list[Block]) -> None:
+        """Set the blocks of the sum, and forget all that was built for earlier ones."""
         self._blocks, self._method = blocks, self._settings.method(self._V, blocks)
         is_banded = self._V.mesh.topology.dim == 1 and all(block.is_sparse for block in blocks)
-        self._lag, self._row_sizes = Lag(is_banded), RowSizes(self._fields, self.matrix)
+        self._reuse = PreconditionerReuse(self._fields, self.matrix, is_banded)
         self._checked_versions: list[int | None] = [None] * len(blocks)
-        self._sparse: list[PETSc.Mat] = []
-        self._is_reused = False
-        self._current: _State | None = None
-        self._built_for: _State | None = None
-        self._stale_rtol = self._krylov_rtol = KRYLOV_RTOL
-        self.recycler = Recycler(self._fields, self.matrix, blocks, self.products.preconditioner)
-
-    @property
-    def doubt(self) -> float:
-        """The relative error that rounding may have left in the last solution, if it is large."""
-        return self._solves.doubt
-
-    @property
-    def stale(self) -> bool:
-        """Whether the preconditioner was built for another matrix than the present one."""
-        return self._built_for != self._current
+        self._sparse_blocks: list[PETSc.Mat] = []
+        self._assembled: PETSc.Mat | None = None
+        self._state: _MatrixState | None = None
+        self._built_for: _MatrixState | None = None
+        self._rtol: float | None = None
+        self.recycling.set_blocks(blocks)
 
     @property
     def is_built(self) -> bool:
-        """Whether there is a preconditioner, which not all of PETSc's nonlinear solvers ask for."""
+        """Whether a preconditioner exists. Some of PETSc's nonlinear solvers never ask for one."""
         return self._built_for is not None
 
-    def forget(self) -> None:
-        """Have the next update build the preconditioner anew."""
-        self._built_for = None
-        self.recycler.drop()
-
-    def update(self, factors: Floats, stale_rtol: float | None) -> None:
-        """Set the factors. With `stale_rtol`, an old factorisation may precondition a solve."""
-        # Every loop comes by here, whichever matrices it replaces on its way.
-        garbage.collect(self._comm)
-        if self._settings.look():
-            self._method = self._settings.method(self._V, self._blocks)
-            self._built_for = None
-        state = _State(factors.tolist(), [block.version for block in self._blocks])
-        is_same = self._current and state.versions == self._current.versions
-        may_recycle = is_same and self.may_recycle and self.recycler.applies
-        if stale_rtol and may_recycle and not (self._settings.is_tuned or self.constants.free):
-            self.recycler.prepare(stale_rtol, self._assumed.symmetric)
-        elif self._is_reused:
-            self.recycler.drop()
-        self._is_reused = stale_rtol is not None
-        if not on_any_rank(self._comm, state != self._built_for or state != self._current):
-            return
-        if on_any_rank(self._comm, state != self._current):
-            self._take_over(state)
-        if on_any_rank(self._comm, self.stale and not self._may_lag(stale_rtol)):
-            self._build()
-        self._stale_rtol = stale_rtol or KRYLOV_RTOL
-        # Each iteration of a nonlocal operator costs more than one of an old factorisation.
-        self._krylov_rtol = 10 * stale_rtol if stale_rtol else KRYLOV_RTOL
-        is_assembled = self._method.needs_entries and not self.stale
-        self.products.assembled = self.operator if is_assembled else None
-
-    def _recycled(
-        self, load: Floats, rtol: float, beside: Floats | None, is_estimate: bool
-    ) -> Outcome | None:
-        if not (self.recycler.basis and self._built_for) or self._is_factorised:
-            return None
-        pairs = zip(self._built_for.factors, self.matrix.terms, strict=True)
-        drift = max((abs(old / new) for old, (new, _) in pairs if new), default=1.0)
-        return self.recycler.solve(load, rtol, beside, drift, is_estimate)
+    @property
+    def operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The operator of the KSP, and the matrix that its preconditioner is built from."""
+        if not self._method.needs_entries:
+            return self._shell, self._shell
+        return self._shell if self.null_space else self._assembled, self._assembled
 
     @property
-    def _is_factorised(self) -> bool:
-        return self._method is Method.DIRECT and self.products.assembled is not None
+    def _is_stale(self) -> bool:
+        """Whether the preconditioner was built for another matrix than the present one."""
+        return self._built_for != self._state or self.matrix.has_other_factors
 
-    def hold(self, held: Mask) -> None:
-        """Take these dofs out of the unknowns too, in place of those held before."""
-        if on_any_rank(self._comm, ((fixed := self._fixed | held) != self.held_or_fixed).any()):
-            assert self._current is not None
-            self.held_or_fixed = fixed
-            self.recycler.drop()
-            self.constants.anchor(held)
-            self.constants.look()
-            self.matrix.fix(fixed | self.constants.pins)
-            self._shell.stateIncrease()
+    def forget(self) -> None:
+        """Have the next `update` build the preconditioner anew."""
+        self._built_for = None
+        self.recycling.drop_basis()
+
+    def update(self, factors: Floats, rtol: float | None) -> None:
+        """Set the factors of the blocks, and build a preconditioner if one is needed. Collective.
+
+        Args:
+            factors: One for each block.
+            rtol: The accuracy that is enough for the next solves, which may then iterate with an
+                old factorisation. None asks for full accuracy.
+        """
+        # Every loop of solves passes here, so matrices that it has replaced are freed in time.
+        garbage.collect(self._comm)
+        if self._settings.detect_new_types():
+            self._method, self._built_for = self._settings.method(self._V, self._blocks), None
+        state = _MatrixState(factors.tolist(), [block.version for block in self._blocks])
+        if rtol or self._rtol:
+            same_blocks = self._state is not None and state.versions == self._state.versions
+            may_recycle = same_blocks and not (self.null_space or self._settings.is_customised)
+            self.recycling.prepare(rtol if may_recycle else None, self._is_symmetric)
+        self._rtol = rtol
+        if not on_any_rank(self._comm, state != self._built_for or state != self._state):
+            return
+        if on_any_rank(self._comm, state != self._state):
+            self._state = state
+            self.matrix.terms = list(zip(state.factors, self._blocks, strict=True))
+            self._follow_matrix()
+        if on_any_rank(self._comm, self._is_stale and not self._may_reuse_preconditioner()):
+            self._build()
+        is_current = self._method.needs_entries and not (self._is_stale or self.null_space)
+        self.matrix.assembled = self._assembled if is_current else None
+
+    def set_active_set(self, active: Mask) -> None:
+        """Fix the dofs that lie on a bound, in place of the last active set. Collective."""
+        if self._constraints.set_active_set(active):
+            self.recycling.drop_basis()
+            self.null_space.follow_active_set()
+            self._follow_matrix()
             self._build()
 
-    def _take_over(self, state: _State) -> None:
-        self._current = state
-        self.matrix.terms = list(zip(state.factors, self._blocks, strict=True))
+    def _follow_matrix(self) -> None:
         self._shell.stateIncrease()
-        if self.constants.look():
-            self.matrix.fix(self.held_or_fixed | self.constants.pins)
-            self._built_for, self._sparse = None, []
-            self.recycler.drop()
+        if self.null_space.update(self._shell):
+            self._sparse_blocks = []
+            self.forget()
 
-    def _may_lag(self, stale_rtol: float | None) -> bool:
-        if self._built_for is None or self._current is None:
+    def _may_reuse_preconditioner(self) -> bool:
+        if self._built_for is None:
             return False
-        if self._method is Method.DIRECT and (stale_rtol is None or self._settings.is_tuned):
+        if self._method is Method.FACTORISATION and (
+            self._rtol is None or self._settings.is_customised
+        ):
             return False
-        if self._method is Method.TANGENTS and self._tangents.has_drifted():
+        if self._method is Method.SHIFTED_LAPLACIAN and self._shifted_laplacian.is_outdated():
             return False
-        if self._row_sizes.have_drifted():
-            return False
-        then, now = self._built_for.factors, self._current.factors
-        return self._lag.pays(self._method, then, now, bool(self.recycler.basis))
+        return self._reuse.pays(self._method, has_basis=bool(self.recycling.basis))
 
     def _build(self) -> None:
+        """Build the preconditioner for the present matrix."""
         self._built_for = None
-        self._check_blocks()
-        self.operator = self._assemble() if self._method.needs_entries else self._shell
-        self.products.assembled = self.operator if self._method.needs_entries else None
-        preconditioner, assumed = self._default_preconditioner(), self._assumed
-        suits_cg = assumed.symmetric and assumed.definite and self._tangents.keeps_symmetry
-        self._settings.set_krylov(self._method, suits_cg)
-        self._settings.set_preconditioner(preconditioner)
-        self._settings.set_up(self.operator)
-        self._built_for = self._current
-        self._lag.restart()
-        self._row_sizes.restart()
-        self._solves.forget()
-        self.rounding.forget()
-        self.lost_digits.forget()
+        self._check_new_blocks()
+        if self._method.needs_entries:
+            self._assemble()
+        is_current = self._method.needs_entries and not self.null_space
+        self.matrix.assembled = self._assembled if is_current else None
+        preconditioner = self._default_preconditioner()
+        suits_cg = self._is_symmetric and self._shifted_laplacian.keeps_symmetry
+        self._settings.set_default_ksp(self._method, suits_cg and self._may_be_definite)
+        self._settings.set_default_pc(preconditioner)
+        self._settings.set_up(*self.operators)
+        self._built_for, self.is_singular = self._state, False
+        self._reuse.restart()
+        self._check.forget()
+        self.condition.forget()
         self._statistics.factorizations += 1
 
     def _default_preconditioner(self) -> object:
-        if self._method is Method.TANGENTS:
-            self._tangents.build(self.matrix.terms, self.matrix.fixed, self._assumed.symmetric)
-            return self._tangents
-        if self._method is Method.DIRECT and self._assumed.must_balance:
-            fixed = self.matrix.fixed
-            return BalancedSolver(
-                self._fields, self.operator.copy(), fixed, self._assumed.symmetric
-            )
-        if self._method is Method.DIRECT:
-            return sparse_solvers.factorisation(
-                self._comm,
-                sparse_solvers.suits_native(self._V, self.operator, self._is_reused),
-                self._assumed.symmetric,
-                not self._assumed.needs_no_pivots,
-            )
-        return "gamg"
+        fixed, pinned_dofs = self._constraints.fixed, self.null_space.pinned_dofs
+        if self._method is Method.SHIFTED_LAPLACIAN:
+            self._shifted_laplacian.build(self.matrix.terms, fixed, pinned_dofs, self._is_symmetric)
+            return self._shifted_laplacian
+        if self._method is not Method.FACTORISATION:
+            return "gamg"
+        assert self._assembled is not None
+        if self._safety is _Safety.EQUILIBRATED_LU and len(self._fields) > 1:
+            unscaled = fixed.copy()
+            unscaled[pinned_dofs] = True
+            return EquilibratedSolver(self._fields, self._assembled.copy(), unscaled, False)
+        return sparse_solvers.factorisation(
+            self._comm,
+            native=sparse_solvers.suits_native(self._V, self._assembled, self._rtol is not None),
+            symmetric=self._is_symmetric and self._safety < _Safety.EQUILIBRATED_LU,
+            pivot=self._safety >= _Safety.PIVOTING,
+        )
 
-    def _check_blocks(self) -> None:
-        """Look for NaN and for lost symmetry in the matrices that are new."""
+    def _check_new_blocks(self) -> None:
+        """Look for NaN and for lost symmetry in the blocks that have been assembled anew."""
         for index, block in enumerate(self._blocks):
             if on_any_rank(self._comm, block.version != self._checked_versions[index]):
-                ours = isinstance(block, OperatorBlock) and block.traits.symbol
-                may_be_spoiled = not ours and matrices.is_assembled(block.matrix)
-                if may_be_spoiled and not math.isfinite(block.matrix.norm()):
+                is_built_in = isinstance(block, OperatorBlock) and block.traits.symbol
+                may_hold_nan = not is_built_in and matrices.is_assembled(block.matrix)
+                if may_hold_nan and not math.isfinite(block.matrix.norm()):
                     raise NonFiniteDataError("A coefficient of F gives NaN or infinity.")
-                self._assumed.symmetric = self._assumed.symmetric and block.is_symmetric(
-                    self._fields, self._fixed
+                self._is_symmetric = self._is_symmetric and block.is_symmetric(
+                    self._fields, self._constraints.dirichlet
                 )
                 self._checked_versions[index] = block.version
                 if isinstance(block, OperatorBlock):
-                    self._sparse = []
+                    self._sparse_blocks = []
 
-    def _assemble(self) -> PETSc.Mat:
-        reusable = self.operator if self._sparse and self.operator is not self._shell else None
-        if not self._sparse:
+    def _assemble(self) -> None:
+        """Add up the blocks in one sparse matrix, which keeps its memory if its pattern does."""
+        reusable = self._assembled if self._sparse_blocks else None
+        if reusable is None:
             if not all(block.is_sparse for block in self._blocks):
                 rows, columns = layout(self._V)
                 what = f"Factorising a full matrix of {columns} dofs"
                 require_sparse_room(self._comm, rows * columns, what, "Leave pc_type out.")
-            self._sparse = [block.entries() for block in self._blocks]
-        terms = [(f, m) for (f, _), m in zip(self.matrix.terms, self._sparse, strict=True)]
-        assembled = matrices.combine(self._V, terms, self.matrix.fixed, reusable)
+            sparse_blocks = [block.entries() for block in self._blocks]
+        else:
+            sparse_blocks = self._sparse_blocks
+        pairs = zip(self.matrix.terms, sparse_blocks, strict=True)
+        terms = [(factor, entries) for (factor, _), entries in pairs]
+        self._assembled = matrices.combine(self._V, terms, self._constraints.fixed, reusable)
+        self._sparse_blocks = sparse_blocks
+        if self.null_space:
+            matrices.pin(self._assembled, self.null_space.pinned_dofs)
         if reusable is None:
-            assembled.setBlockSize(self._V.dofmap.index_map_bs)
-        return assembled
+            self._assembled.setBlockSize(self._V.dofmap.index_map_bs)
+        if self._method is not Method.FACTORISATION and self._rigid_motions is not None:
+            self._assembled.setNearNullSpace(self._rigid_motions)
+
+    @functools.cached_property
+    def _rigid_motions(self) -> PETSc.NullSpace | None:
+        return matrices.rigid_motions(self._V)
 
     def count(self, iterations: int) -> None:
         """Record the iterations of one solve."""
         self._statistics.linear_iterations += iterations
-        self._lag.count(iterations, self.stale)
+        self._reuse.count(iterations, self._is_stale)
 
-    def solve(self, load: Floats, beside: Floats | None = None) -> Floats:
-        """Return the solution for a load that is zero at the fixed dofs, or raise.
+    def solve(self, load: Floats, base: Floats | None = None) -> Floats:
+        """Return the checked solution, or raise `ConvergenceError`. Collective.
 
         Args:
-            load: The owned values of the right-hand side.
-            beside: What the solution corrects. The tolerance is relative to the sum of both.
+            load: The owned values of the right-hand side, with zeros at the fixed dofs.
+            base: A vector that the solution corrects. The tolerance is relative to their sum.
         """
-        if self.constants.free:
-            return self.constants.solve(load, self._solve)
-        return self._solve(load, beside)
+        return (
+            self.null_space.solve(load, self._solve) if self.null_space else self._solve(load, base)
+        )
 
-    def estimate(self, load: Floats, rtol: float, beside: Floats | None = None) -> Floats:
-        """Return a rough solution with the matrix that was just solved with, or NaN."""
-        if self.held_or_fixed is not self._fixed:
-            load = np.where(self.held_or_fixed, 0.0, load)
-        solve = functools.partial(self._estimate, rtol=rtol, beside=beside)
-        if not self.constants.free:
-            return solve(load)
-        dropped = self.constants.dropped
-        x = self.constants.solve(load, solve)
-        self.constants.dropped = dropped
-        return x
-
-    def rough_inverse(self, load: Floats) -> Floats:
-        """Return the preconditioner's idea of a solution, or zero if it has none."""
-        return self.products.rough_inverse(np.where(self.matrix.fixed, 0.0, load))
-
-    def _estimate(self, load: Floats, rtol: float, beside: Floats | None) -> Floats:
-        is_built_for = self.products.assembled is not None
-        if self._method in (Method.USERS, Method.USERS_WITHOUT_ENTRIES):
-            rtol = min(rtol, _WEAK_RTOL)
-        if self._method is Method.USERS and is_built_for:
-            outcome = self.products.solve(load)
-        elif self._is_factorised:
-            outcome = Outcome(self.products.preconditioner(load), 1, 0)
-        else:
-            outcome = self._recycled(load, rtol, beside, True) or self._solves.gmres.solve(
-                load, rtol, beside
-            )
-        self._statistics.linear_iterations += outcome.iterations
-        if outcome.reason < 0:
-            self.failures.raise_any()
-            return np.full_like(load, np.nan)
-        return outcome.x
-
-    def _solve(self, load: Floats, beside: Floats | None = None) -> Floats:
-        """Solve, and assume less of the matrix for as long as that fails."""
+    def _solve(self, load: Floats, base: Floats | None = None) -> Floats:
+        """Solve, and repeat with a safer method for as long as the solve fails."""
         while True:
-            outcome = self._try(load, beside)
-            self.count(outcome.iterations)
-            if outcome.reason >= 0:
-                return outcome.x
-            self.failures.raise_any()
-            if not self._assume_less():
-                raise self._failure(outcome)
+            solution = self._checked_solution(load, base)
+            self.count(solution.iterations)
+            if solution.reason < 0 or self.ksp.getMonitor():
+                self.failures.raise_any()
+            if solution.reason >= 0:
+                return solution.x
+            if not self._choose_safer_method():
+                raise self._failure(solution)
             self._build()
 
-    def _try(self, load: Floats, beside: Floats | None) -> Outcome:
-        rtol = self._stale_rtol if self._method is Method.DIRECT else self._krylov_rtol
-        if outcome := self._recycled(load, rtol, beside, False):
-            return outcome
-        if self._method is Method.DIRECT and self.stale:
-            return self._solves.gmres.solve(load, self._stale_rtol, beside)
-        if self.ksp.getType() == "preonly" and not self.stale:
-            has_fallback = self._method is Method.DIRECT and self._assumed.in_factorising
-            return self._solves.directly(load, has_fallback)
-        return self._solves.iteratively(load, beside, self._krylov_rtol)
+    @property
+    def _is_direct(self) -> bool:
+        """Whether the KSP applies an up-to-date preconditioner once."""
+        return self.ksp.getType() == "preonly" and not self._is_stale
 
-    def _assume_less(self) -> bool:
-        """Give up one shortcut, and return whether there was one."""
-        if self.stale:
+    def _checked_solution(self, load: Floats, base: Floats | None) -> Solution:
+        if self._is_direct:
+            solution = self._users_solver.solve(load)
+            if solution.reason < 0 or self._check.trusts_factorisation():
+                return solution
+            x, self.is_singular = self._check(
+                load, solution.x, STABLE_BACKWARD_ERROR, may_refine=not self._safer_factorisation()
+            )
+            return solution._replace(reason=_FAILED_CHECK) if x is None else solution._replace(x=x)
+
+        is_factorised = self._method is Method.FACTORISATION
+        needs_scaling = is_factorised or len(self._fields) > 1 or base is not None
+        is_customised = self._settings.is_customised
+        if self.recycling.basis or (needs_scaling and not is_customised):
+            # An iteration with a nonlocal operator costs more than one with an old factorisation.
+            rtol = self._rtol * (1 if is_factorised else 10) if self._rtol else KRYLOV_RTOL
+            solution = self._iterate(load, rtol, base, is_estimate=False)
+            self.ksp.setIterationNumber(solution.iterations)
+            self.ksp.setConvergedReason(solution.reason)
+            if self._check.has_passed or base is not None or self._rtol:
+                return solution
+        else:
+            solution = self._users_solver.solve(load)
+            # The units can hide a field from the KSP's norm, or the whole load from its atol.
+            may_hide = len(self._fields) > 1 or solution.reason == Reason.CONVERGED_ATOL
+            if self._check.has_passed and not may_hide:
+                return solution
+        return solution if solution.reason < 0 else self._check_iteration(load, solution)
+
+    def _check_iteration(self, load: Floats, solution: Solution) -> Solution:
+        """Check the result of a Krylov method, and let scaled GMRES finish what is missing."""
+        tol, iterations = self._settings.expected_backward_error(), [solution.iterations]
+        if tol == math.inf:
+            return solution
+
+        def refine(residual: Floats, x: Floats) -> Floats:
+            rtol = self.ksp.getTolerances()[0] or KRYLOV_RTOL
+            correction = self._gmres.solve(residual, rtol, self.scaling, x)
+            iterations.append(correction.iterations)
+            return correction.x
+
+        x = self._check(load, solution.x, tol, refine).x
+        reason = _FAILED_CHECK if x is None else solution.reason
+        return Solution(solution.x if x is None else x, sum(iterations), reason)
+
+    def _iterate(
+        self, load: Floats, rtol: float, base: Floats | None, is_estimate: bool
+    ) -> Solution:
+        """Solve in the recycled basis if there is one, and otherwise by scaled GMRES."""
+        if self.recycling.basis:
+            overestimate = self._reuse.overestimate()
+            solution = self.recycling.solve(load, rtol, base, overestimate, is_estimate)
+            if solution.reason >= 0:
+                return solution
+            self._statistics.linear_iterations += solution.iterations
+            self.failures.raise_any()
+        return self._gmres.solve(load, rtol, self.scaling, base)
+
+    def estimate(self, load: Floats, rtol: float, base: Floats | None = None) -> Floats:
+        """Return a rough and unchecked solution, or NaN if the solve fails. Collective."""
+        load = self._constraints.free_part(load)
+        solve = functools.partial(self._estimate, rtol=rtol, base=base)
+        if not self.null_space:
+            return solve(load)
+        imbalances = self.null_space.imbalances
+        x = self.null_space.solve(load, solve)
+        self.null_space.imbalances = imbalances
+        return x
+
+    def _estimate(self, load: Floats, rtol: float, base: Floats | None = None) -> Floats:
+        if self._method in (Method.USER, Method.USER_MATRIX_FREE):
+            rtol = min(rtol, _USER_PC_RTOL)
+        if self._method in (Method.USER, Method.FACTORISATION) and not self._is_stale:
+            solution = self._users_solver.solve(load)
+        else:
+            solution = self._iterate(load, rtol, base, is_estimate=True)
+        self._statistics.linear_iterations += solution.iterations
+        if solution.reason < 0:
+            self.failures.raise_any()
+            return np.full_like(load, np.nan)
+        return solution.x
+
+    def rounding_error(self, threshold: float, steps: int = 1) -> float:
+        """Return the relative error that rounding in the matrix's terms may cause. Collective.
+
+        A cheap estimate is returned if it lies far below `threshold`. That estimate uses the
+        preconditioner alone, which may belong to one of so many `steps` that the matrix spans.
+        """
+        regular = set(self.null_space.unconstrained) - set(self.null_space.singular_fields)
+        of_means = max(map(self.condition.error_of_mean, sorted(regular)), default=0.0)
+        by_preconditioner = self.condition.error(self.preconditioner.rough_solution)
+        if self._is_direct:
+            return by_preconditioner
+        rough = max(by_preconditioner, of_means)
+        if _PC_ERROR * max(steps * by_preconditioner, of_means) < threshold:
+            return rough
+        reasons = []
+
+        def solve(load: Floats) -> Floats:
+            x, iterations, reason = self._gmres.solve(load, _CONDITION_RTOL, self.scaling)
+            self._statistics.linear_iterations += iterations
+            reasons.append(reason)
+            return x
+
+        error = self.condition.error(solve)
+        self.failures.raise_any()
+        return max(error, rough) if min(reasons) < 0 else error
+
+    def _safer_factorisation(self) -> _Safety | None:
+        """Return the next level of safety that would change the factorisation, if there is one."""
+        if self._method is not Method.FACTORISATION or self._safety is _Safety.EQUILIBRATED_LU:
+            return None
+        if self._safety is _Safety.FASTEST and self.ksp.getPC().getFactorSolverType() == "petsc":
+            return _Safety.PIVOTING
+        return _Safety.EQUILIBRATED_LU if self._is_symmetric or len(self._fields) > 1 else None
+
+    def _choose_safer_method(self) -> bool:
+        """Give up one shortcut after a failed solve, and return whether there was one."""
+        if self._is_stale:
             return True
-        if self._method is Method.DIRECT and self._assumed.in_factorising:
-            self._assumed.factorise_more_safely(self.ksp.getPC().getFactorSolverType())
+        if safety := self._safer_factorisation():
+            self._safety = safety
             return True
-        if self.ksp.getType() == "cg" and not self._settings.chosen_krylov:
-            self._assumed.definite = False
+        if self.ksp.getType() == "cg" and not self._settings.users_ksp_type:
+            self._may_be_definite = False
             return True
         return False
 
-    def _failure(self, outcome: Outcome) -> ConvergenceError:
-        is_one_pass, kind = self.ksp.getType() == "preonly", self.ksp.getPC().getType()
-        if is_one_pass and self._method is not Method.DIRECT and kind not in ("lu", "cholesky"):
+    def _failure(self, solution: Solution) -> ConvergenceError:
+        is_one_pass, pc_type = self.ksp.getType() == "preonly", self.ksp.getPC().getType()
+        is_exact = self._method is Method.FACTORISATION or pc_type in FACTORISATIONS
+        if is_one_pass and not is_exact:
             return ConvergenceError(
-                f"One pass of the preconditioner {kind} does not satisfy the equation. Choose "
+                f"One pass of the preconditioner {pc_type} does not satisfy the equation. Choose "
                 "another ksp_type than preonly, or pc_type lu."
             )
-        if outcome.reason == SINGULAR or is_one_pass:
+        if solution.reason == _FAILED_CHECK or is_one_pass:
             return ConvergenceError(
                 "The solve does not satisfy the equation, so the matrix is singular or gives NaN. "
-                "Is a boundary condition missing, or does the slope of a nonlinear term vanish at "
-                "the present u?"
+                "Is a boundary condition missing, or does the derivative of a nonlinear term "
+                "vanish at the present u?"
             )
+        names = {value: name for name, value in vars(Reason).items() if name.startswith("DIV")}
         return ConvergenceError(
-            f"The linear solver failed with {_REASONS.get(outcome.reason, outcome.reason)} after "
-            f"{outcome.iterations} iterations. Is the problem well posed? If so, try a smaller "
+            f"The linear solver failed with {names.get(solution.reason, solution.reason)} after "
+            f"{solution.iterations} iterations. Is the problem well posed? If so, try a smaller "
             "step or other petsc_options."
         )

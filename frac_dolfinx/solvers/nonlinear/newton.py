@@ -58,7 +58,9 @@ class DampedNewton:
         for iteration in range(1, max_it + 1):
             problem.linearise(delta)
             if not first_norm:
-                problem.linear.constants.dropped = np.zeros(len(problem.linear.constants.free))
+                problem.linear.null_space.imbalances = np.zeros(
+                    len(problem.linear.null_space.singular_fields)
+                )
                 return delta, Reason.CONVERGED_FNORM_RELATIVE
             beside = problem.beside + delta if damp else None
             correction = problem.correction(delta, residual, beside)
@@ -69,7 +71,7 @@ class DampedNewton:
             old, (fraction, residual, norms) = residual, found
             before, earlier, delta = earlier, delta, problem.moved(delta, fraction * correction)
             self._report(iteration, norms)
-            if not problem.linear.constants.free:
+            if not problem.linear.null_space:
                 fall = float(np.hypot.reduce(norms)), first_norm
                 if reason := corrections.by_residual(delta, residual, fall, rtol, atol):
                     return delta, reason
@@ -150,19 +152,19 @@ class DampedNewton:
             if left <= (1 - fraction / 100) * right or left <= STALLED_SIZE:
                 return True
             # A field that should vanish is not to hold up the others.
-            scales = np.maximum(scales, linear.rounding.from_others(scales) / STALLED_SIZE)
+            scales = np.maximum(scales, linear.scaling.noise(scales) / STALLED_SIZE)
         return False
 
     def _shift_to_balance(self, delta: Floats, residual: Floats) -> Floats | None:
         problem = self._problem
-        constants, base = problem.linear.constants, problem.base
-        for field in constants.unbalanced(base, base + delta):
+        constants, base = problem.linear.null_space, problem.base
+        for field in constants.unbalanced_loads(base, base + delta):
             shift = balancing_shift(
                 self._fields,
                 field,
                 lambda shift: problem.residual(delta + shift),
                 residual,
-                constants.rounding_in_sum(field),
+                constants.rounding_of_net_load(field),
             )
             if shift is not None:
                 return shift

@@ -19,8 +19,8 @@ class NonlinearProblem:
         residual: Returns F(δ), with zeros at the Dirichlet dofs.
         linearise: Updates `linear` to the Jacobian at δ.
         linear: The solver for the corrections.
-        noise: Returns what rounding in the operands does to each field, as in Dt(exp(u)) near 0.
-        active: Keeps the bounds, if there are any.
+        operand_noise: Returns each field's error from rounding in operands such as exp(u).
+        active_set: Keeps the bounds, if there are any.
         room: The limits of δ.
         rtol: The accuracy that error control asks of the increment, or 0 for that of the SNES.
         is_smooth: Whether the Jacobian at one point also holds nearby.
@@ -31,18 +31,18 @@ class NonlinearProblem:
     residual: Callable[[Floats], Floats]
     linearise: Callable[[Floats], None]
     linear: LinearSolver
-    noise: Callable[[], Floats] | None = None
-    active: ActiveSet | None = None
+    operand_noise: Callable[[], Floats] | None = None
+    active_set: ActiveSet | None = None
     room: Limits | None = None
     rtol: float = 0.0
     is_smooth: bool = True
 
     def correction(self, delta: Floats, residual: Floats, beside: Floats | None) -> Floats:
         """Return what the present Jacobian adds to δ, within the bounds."""
-        if not (self.active and self.room):
+        if not (self.active_set and self.room):
             return self.linear.solve(-residual, beside)
         beside = 0 * delta if beside is None else beside
-        return self.active.solve(residual, self.room.beyond(delta), self.base + delta, beside)
+        return self.active_set.solve(residual, self.room.beyond(delta), self.base + delta, beside)
 
     def moved(self, delta: Floats, change: Floats) -> Floats:
         """Return the sum, which rounding must not take out of the bounds."""
@@ -50,6 +50,6 @@ class NonlinearProblem:
 
     def unexplained(self, delta: Floats, residual: Floats) -> Floats:
         """Return the residual less what the bounds take up."""
-        if not (self.active and self.room):
+        if not (self.active_set and self.room):
             return residual
-        return self.active.unexplained(residual, self.room.beyond(delta))
+        return self.active_set.without_reactions(residual, self.room.beyond(delta))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.errors import AccuracyWarning, ConvergenceError
+from ...linalg import matrices
 from ...linalg.matrices import ArrayVector
 from ...linalg.options import SolverOptions
 from ...spaces.fields import Fields
@@ -74,7 +75,7 @@ class NonlinearSolver:
             snes.setType("newtonls")
             snes.setLineSearch(self._search)
         is_own = snes.getType() == "python"
-        if problem.active and not is_own:
+        if problem.active_set and not is_own:
             raise ValueError(
                 "bounds need the default Newton method. Of the SNES's options and settings, keep "
                 "only tolerances and monitors."
@@ -104,7 +105,7 @@ class NonlinearSolver:
         following = problem.linear.solve(-residual)
         if reason != Reason.CONVERGED_ITS:
             self._warn_if_unfinished(problem, delta, following)
-        return problem.linear.constants.centred(delta)
+        return problem.linear.null_space.normalised(delta)
 
     def _warn_if_unfinished(
         self, problem: NonlinearProblem, delta: Floats, correction: Floats
@@ -119,7 +120,7 @@ class NonlinearSolver:
             )
 
     @property
-    def is_own(self) -> bool:
+    def uses_damped_newton(self) -> bool:
         """Whether every linear solve goes through `LinearSolver`."""
         return self.snes.getType() == "python" and not self._is_customised()
 
@@ -159,14 +160,21 @@ class NonlinearSolver:
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
             with failures.as_nan_in(out):
-                values = np.where(linear.matrix.fixed, 0.0, x.array_r)
-                out.array_w[:] = np.where(linear.matrix.fixed, x.array_r, problem.residual(values))
+                constraints, values = linear.matrix.constraints, x.array_r
+                result = problem.residual(constraints.homogeneous(values))
+                # The equation of a pinned dof follows from the others, if the loads balance.
+                if matrices.is_assembled(linear.operators[1]):
+                    result[linear.null_space.pinned_dofs] = 0.0
+                out.array_w[:] = np.where(constraints.dirichlet, values, result)
             if failures:
                 out.array_w.fill(np.nan)
 
         def hand_over_matrix() -> None:
-            operator = None if is_matrix_free else linear.operator
-            snes.setJacobian(self._relay.to("jacobian"), operator, linear.operator)
+            # The pinned matrix is regular, which the methods of PETSc expect of a Jacobian.
+            jacobian = linear.operators[1]
+            snes.setJacobian(
+                self._relay.to("jacobian"), None if is_matrix_free else jacobian, jacobian
+            )
 
         def jacobian(_: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, __: PETSc.Mat) -> None:
             try:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...common.arrays import Floats, Mask
 from ...spaces.fields import Fields
-from ..linear.checks import DOUBTFUL
-from ..linear.rounding import EPSILON
+from ..linear.check import SINGULAR_ERROR
+from ..linear.condition import EPSILON
 from .problem import NonlinearProblem
 
 Reason = PETSc.SNES.ConvergedReason
@@ -39,7 +39,7 @@ def is_unfinished(
     following, moves, sizes = fields.maxima(
         correction, problem.beside + delta, problem.base + delta
     )
-    noise = np.maximum(STALLED_SIZE * sizes, problem.linear.rounding.from_others(sizes))
+    noise = np.maximum(STALLED_SIZE * sizes, problem.linear.scaling.noise(sizes))
     return bool((following > tol * moves + noise).any())
 
 
@@ -85,14 +85,14 @@ class Corrections:
             left = relative * np.clip(contraction, relative, 1)
             stalled = self._are_rounding(relative, contraction)
             done = ((left <= tol) | stalled) & (contraction < _ESCAPING) | (relative <= _LAST_BITS)
-        if self._problem.noise and (contraction[~done] > _SLOW).any():
-            done |= latest <= self._problem.noise()
+        if self._problem.operand_noise and (contraction[~done] > _SLOW).any():
+            done |= latest <= self._problem.operand_noise()
         if done.all() or not done.any():
             return bool(done.all())
         may_vanish = (relative > 1e-3) | (contraction > _STALLED / 2)
         if not (done | may_vanish).all():
             return False
-        return bool((done | (latest <= self._problem.linear.rounding.from_others(sizes))).all())
+        return bool((done | (latest <= self._problem.linear.scaling.noise(sizes))).all())
 
     def are_escaping(self, correction: Floats, delta: Floats, old: Floats, new: Floats) -> bool:
         """Return whether a negligible correction only owes that to a slope which soon ends.
@@ -121,7 +121,7 @@ class Corrections:
     def are_enough(self, delta: Floats, correction: Floats, residual: Floats) -> bool:
         """Return whether the old Jacobian shows that a step's accuracy has been reached."""
         problem = self._problem
-        if not (problem.rtol and problem.is_smooth) or problem.linear.constants.free:
+        if not (problem.rtol and problem.is_smooth) or problem.linear.null_space:
             return False
         latest, increments, sizes = self._fields.maxima(
             correction, problem.beside + delta, problem.base + delta
@@ -136,7 +136,7 @@ class Corrections:
     def _are_rounding(self, relative: Floats, contraction: Floats) -> Mask:
         """Return which corrections have stopped shrinking at a size that rounding explains."""
         stalls, noise = contraction > _STALLED, STALLED_SIZE
-        if (stalls & (relative > noise)).any() and relative[stalls].min() < DOUBTFUL:
-            lost = self._problem.linear.lost_digits.of_solve(noise)
-            noise = min(max(noise, lost), DOUBTFUL)
+        if (stalls & (relative > noise)).any() and relative[stalls].min() < SINGULAR_ERROR:
+            lost = self._problem.linear.rounding_error(noise)
+            noise = min(max(noise, lost), SINGULAR_ERROR)
         return stalls & (relative <= noise)

@@ -11,11 +11,11 @@ from dolfinx import fem
 
 from ...assembly.blocks import Block, NonlocalBlock, OperatorBlock
 from ...assembly.triple_product import TripleProductBlock
-from ...common.arrays import Floats, Mask
+from ...common.arrays import Floats, Ints, Mask
 from ...common.parallel import largest, on_any_rank
 from ...linalg import garbage, matrices
-from ...linalg.balanced import BalancedSolver
 from ...spaces.fields import Fields
+from .equilibrated import EquilibratedSolver
 from .field_group import FieldGroup, Terms
 from .smoothing import Smoother, is_too_high, lowered
 from .symbol_fit import Entry, ScaledPower, Symbol, fit_tangents
@@ -57,13 +57,17 @@ class ShiftedLaplacianPreconditioner:
     def __init__(self, fields: Fields) -> None:
         self._V, self._fields = fields.V, fields
         self._groups: dict[object, FieldGroup] = {}
-        self._branches: list[tuple[float, BalancedSolver]] = []
+        self._branches: list[tuple[float, EquilibratedSolver]] = []
         self._fitted: dict[TripleProductBlock, Floats] = {}
         self._smoothers: list[Smoother] = []
         self._work, self._load = matrices.new_vector(fields.V), matrices.ArrayVector(fields.V)
 
-    def build(self, terms: list[tuple[float, Block]], fixed: Mask, symmetric: bool) -> None:
+    def build(
+        self, terms: list[tuple[float, Block]], fixed: Mask, pinned_dofs: Ints, symmetric: bool
+    ) -> None:
         """Fit and factorise the preconditioner for Σ factor · block."""
+        unscaled = fixed.copy()
+        unscaled[pinned_dofs] = True
         local, powers, owners = self._sort(terms)
         coupled = any(row != column for own in powers.values() for row, column in own)
         self._release()
@@ -83,12 +87,13 @@ class ShiftedLaplacianPreconditioner:
             # A shell of the user's with nothing beside it leaves only the mass matrix to go by.
             parts = parts or [(1.0, matrices.mass_matrix(self._V))]
             matrix = matrices.combine(self._V, parts, fixed)
-            solver = BalancedSolver(
-                self._fields, matrix, fixed, symmetric, exact=False, coupled=coupled
+            matrices.pin(matrix, pinned_dofs)
+            solver = EquilibratedSolver(
+                self._fields, matrix, unscaled, symmetric, exact=False, coupled=coupled
             )
             self._branches.append((weight, solver))
 
-    def has_drifted(self) -> bool:
+    def is_outdated(self) -> bool:
         """Return whether a coefficient is far from the one that it was built for. Collective."""
         for block, old in self._fitted.items():
             pair = np.array([old, block.coefficients()])

@@ -19,7 +19,7 @@ def has_multiplier(system: System, has_operators: Mask) -> bool:
     """Return whether a field has no time operator and is not in its own equation. Collective."""
     fields = system.fields
     for field in np.flatnonzero(~has_operators):
-        probe = fields.rough[0] * (fields.labels == field) * ~system.conditions.fixed
+        probe = fields.random[0] * (fields.labels == field) * ~system.constraints.dirichlet
         if not fields.maxima(system.linear.matrix.product(probe))[0, field]:
             return True
     return False
@@ -30,7 +30,7 @@ def free_parts(system: System, trial: Trial, with_inertia: list[int], rows: Floa
     joint, parts = trial.joint, np.empty_like(rows)
     gains = {group: np.zeros(len(group.outputs)) for group in joint.groups}
     gains[joint.groups[0]][with_inertia] = -joint.weights[with_inertia]
-    for part, row in zip(parts, np.where(system.conditions.fixed, 0.0, rows), strict=True):
+    for part, row in zip(parts, np.where(system.constraints.dirichlet, 0.0, rows), strict=True):
         pushed = Displaced(joint, gains, row, {})
-        part[:] = system.linearised.respond(pushed, _SOLVE_RTOL, np.zeros_like(row))
+        part[:] = system.linearised.solve(pushed, _SOLVE_RTOL, np.zeros_like(row))
     return parts

@@ -15,7 +15,6 @@ from ...temporal.memory import ERROR_HISTORY_TOL
 from ..attempt import Attempts, Trial
 from ..clock import Instant, representable, snapped
 from ..state import State
-from .field_sizes import SharedSizes
 from .global_error import LINEAR_UP_TO, advance_error
 from .hidden import start
 from .hidden.contacts import part_before_contact
@@ -44,7 +43,6 @@ class Parts(NamedTuple):
     system: System
     attempts: Attempts
     inputs: Inputs
-    shared_sizes: SharedSizes
     event_functions: list[EventFunction]
     peaks: PeaksInUnknown
     may_jump: bool
@@ -64,9 +62,7 @@ class ControlledSteps:
         self._fields = parts.system.fields
         self.errors_can_last = self.has_switched_on = False
         self._pulses: Pulses | None = None
-        self._measure = Measurer(
-            parts.state, parts.system, parts.shared_sizes, tolerance, max_degree
-        )
+        self._measure = Measurer(parts.state, parts.system, tolerance, max_degree)
         self._trials = Trials(parts.state, parts.system, parts.attempts, tolerance.rtol)
         self._parameters = Parameters(parts.event_functions, self._fields.V.mesh)
         parts.peaks.forget()
@@ -146,7 +142,7 @@ class ControlledSteps:
         if not peaks:
             return False
         is_watched = (
-            state.nesting.has_operators[self._fields.labels] & ~self._system.conditions.fixed
+            state.nesting.has_operators[self._fields.labels] & ~self._system.constraints.dirichlet
         )
         now, u = state.clock.now, state.memory["u"].value
         instant = Instant(now, state.clock.carry)

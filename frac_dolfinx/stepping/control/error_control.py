@@ -9,7 +9,7 @@ from collections.abc import Callable
 from ...common.errors import AccuracyWarning
 from ...common.interrupts import let_through
 from ...temporal.control.local_error import Tolerance
-from ..lost_terms import LostTerms
+from ..rounding_warning import RoundingWarning
 from ..trail import Trail, chained
 from .controlled_step import ControlledSteps, Parts
 from .global_error import LINEAR_UP_TO
@@ -52,7 +52,7 @@ class ErrorControl:
         has_masses = any(history.tol for history in parts.state.memory.histories.values())
         self._least_rtol = max(_TIGHTEST, has_masses * _MEMORY_ERROR * history_tol)
         self._warned_at = _WARN_AT / _WARN_AGAIN
-        self._lost_terms = LostTerms(parts.state, parts.system)
+        self._lost_terms = RoundingWarning(parts.state, parts.system)
 
     def reach(self, target: float, end: float, show_progress: Callable[[float], object]) -> None:
         """Step to `target`, on the way to `end`. Warn if the error there misses the tolerance."""
@@ -70,7 +70,7 @@ class ErrorControl:
                     if not self._repeats(error, end):
                         self._warn_if_missed(error)
                         self._lost_terms.check(
-                            _WARN_AT * self._rtol, f", above rtol={self._rtol:g}"
+                            _WARN_AT * self._rtol, target == end, f", above rtol={self._rtol:g}"
                         )
                         self._attempts.check_drift(self._rtol)
             finally:
@@ -177,7 +177,7 @@ class ErrorControl:
         state.trail.add_stop(target)
 
     def _digest(self) -> int:
-        return self._inputs.digest(self._system.conditions.given())
+        return self._inputs.digest(self._system.constraints.unchecked_boundary_values())
 
     def _differs(self, digest: int, other: int) -> bool:
         return bool(self._comm.allreduce(digest - other) % 2**64)

@@ -55,7 +55,7 @@ def advance_error(
         may_jump: Whether to look for jumps in F.
         jumps: Those of the last estimate.
     """
-    dt, held, history, shifts = trial.plan.dt, system.linear.held_or_fixed, error["u"], []
+    dt, held, history, shifts = trial.plan.dt, system.constraints.fixed, error["u"], []
 
     def with_sources(own: Memory, orders: Orders, dt: float) -> Plan:
         ratios, sources = stencil_ratios(own, dt, degree), {}
@@ -74,13 +74,13 @@ def advance_error(
     linearised = system.linearised
     # In a chaotic problem the estimate may overflow, which then says enough.
     with np.errstate(all="ignore"):
-        delta = linearised.respond(joint, _SOLVE_RTOL, guess, jumps)
+        delta = linearised.solve(joint, _SOLVE_RTOL, guess, jumps)
         found = jumps_across(system, trial, joint, delta) if may_jump else None
         if found or jumps is not None:
             # Steps grow and shrink fast around a jump, so either end alone would misjudge its time.
             ends = [own for own in (jumps, found and found.residual) if own is not None]
             mean = np.sum(ends, axis=0) / 2
-            delta = linearised.respond(joint, _SOLVE_RTOL, delta, mean)
+            delta = linearised.solve(joint, _SOLVE_RTOL, delta, mean)
         operands = linearised.operand_changes(joint, delta)
         if found:
             operands = {group: own + found.operands[group] for group, own in operands.items()}

@@ -19,7 +19,6 @@ from ..attempt import Trial
 from ..nesting import OrderSummary
 from ..state import State
 from .constraints import free_parts, has_multiplier
-from .field_sizes import SharedSizes
 from .operand_errors import OfUnknown, VariableErrors, least_loss_at_degree_1, measure_operands
 
 _ROUNDING_ADDS_UP = 100.0
@@ -69,12 +68,11 @@ class Measurer:
         self,
         state: State,
         system: System,
-        shared_sizes: SharedSizes,
         tolerance: Tolerance,
         max_degree: int,
     ) -> None:
         self._state, self._system, self._fields = state, system, system.fields
-        self._shared_sizes, self._tolerance, self._max_degree = shared_sizes, tolerance, max_degree
+        self._tolerance, self._max_degree = tolerance, max_degree
         self._with_velocity: list[int] | None = None
         self.is_lost_in_operand = False
 
@@ -120,8 +118,8 @@ class Measurer:
     ) -> tuple[VariableErrors, OfUnknown, Floats, Floats]:
         """Return the errors of u, what the operands take over, its increments and its tolerance."""
         state, control, names = self._state, self._state.control, list(trial.plan.updates)
-        fixed, linearised = self._system.linear.matrix.fixed_dofs, self._system.linearised
-        idle = linearised.dofs_outside(self.above_1(trial)) if state.velocity else fixed[:0]
+        fixed, linearised = self._system.constraints.fixed_dofs, self._system.linearised
+        idle = linearised.dofs_untouched_by(self.above_1(trial)) if state.velocity else fixed[:0]
         vectors, errors, new_sizes = local_error.differences(
             state.memory, trial.plan, trial.delta, top_degree, self._fields, fixed, idle
         )
@@ -129,20 +127,25 @@ class Measurer:
             link = names.index("velocity")
             free = free_parts(self._system, trial, self.above_1(trial), vectors[link])
             errors[link] = np.fmin(errors[link], self._fields.maxima_of_rows(free))
-            np.copyto(vectors[link], free, where=~self._system.conditions.fixed)
+            np.copyto(vectors[link], free, where=~self._system.constraints.dirichlet)
         for field in profile.first_kind:
             errors[:, 1:, field] = _FIRST_KIND * errors[:, :-1, field]
 
         fading = local_error.fading(tuple(names), profile.of_fields)
         sizes = control.remembered(names, new_sizes, fading.orders, span)
         gains = functools.partial(state.nesting.gains, trial.step_orders)
-        shared = self._shared_sizes(sizes, lambda: gains(span.now))
+        shared = self._system.linear.scaling.with_coupled_components(
+            sizes,
+            lambda: list(
+                zip(np.abs(linearised.table).dot(gains(span.now)), linearised.blocks, strict=True)
+            ),
+        )
         allowed = self._tolerance.of_links(names, shared, span)
         rounding = self._rounding(trial, gains, names, np.maximum(sizes, new_sizes), span)
         excused = _ROUNDING_ADDS_UP * rounding[0]
         if trial.joint.pointwise:
             # A field that an operand's rounding blurs is no more accurate for that, and must warn.
-            noise = linearised.rounding_of_operands(trial.joint)
+            noise = linearised.operand_noise(trial.joint)
             is_blurred = noise < np.maximum(sizes[0], new_sizes[0])
             self.is_lost_in_operand = bool((_ROUNDING_ADDS_UP * noise > allowed[0]).any())
             excused = excused + _ROUNDING_ADDS_UP * noise * ~is_blurred
@@ -222,7 +225,7 @@ class Measurer:
         # Under lower orders, only a matrix that is not symmetric can carry such a wave.
         product = self._system.linear.matrix.product
         pair = np.array([latest, earlier])
-        pair[:, self._system.conditions.dofs] = 0.0
+        pair[:, self._system.constraints.dirichlet_dofs] = 0.0
         table = reduce_sum(comm, pair @ np.transpose([product(x) for x in pair]))
         return bool(abs(table[0, 1] - table[1, 0]) > _SKEW * np.abs(table).max())
 
@@ -239,7 +242,7 @@ class Measurer:
         def factors() -> Floats:
             return self._system.linearised.table.dot(gains(span.horizon))
 
-        in_u = self._system.linear.lost_digits.of_terms(factors, sizes[0])
+        in_u = self._system.linear.condition.load_noise_gains(factors).dot(sizes[0])
         if trial.limits and self._state.velocity:
             in_u = in_u + self._rounding_of_bounds(trial.limits, trial.delta, sizes[0])
         return ROUNDING * sizes + _by_link(in_u, names, span.dt)

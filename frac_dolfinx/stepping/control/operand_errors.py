@@ -76,7 +76,7 @@ def measure_operands(
     """Return the errors of each operand that a time operator acts on. Collective."""
     fields, control, results = system.fields, state.control, []
     start, ratios = profile.start_of(control), state.memory["u"].ratios(span.dt, top_degree)
-    noise_in_u = of_u.noise[fields.labels] * fields.rough[0]
+    noise_in_u = of_u.noise[fields.labels] * fields.random[0]
     noises = system.linearised.operand_changes(WithoutPast(trial.joint), noise_in_u)
     for (variable, _, plan, follows), increment in zip(
         trial.joint.steps, trial.increments, strict=True
@@ -90,7 +90,7 @@ def measure_operands(
                 largest(fields.comm, noises[variable.group]),
             )
         else:
-            labels = (~used[fields.labels] | system.conditions.fixed).astype(np.intp)
+            labels = (~used[fields.labels] | system.constraints.dirichlet).astype(np.intp)
             noise = of_u.noise[used].max(initial=0.0)
         whole, memory = _AsOneField(fields.comm, labels), state.memory.of(variable.prefix)
         vectors, errors, new_sizes = local_error.differences(

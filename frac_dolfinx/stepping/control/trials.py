@@ -88,7 +88,7 @@ class Trials:
         if any("velocity" in step.plan.updates for step in trial.joint.steps[1:]):
             return trial
         tol = max(self._rtol / 10, _UNFELT)
-        if not all(system.linearised.ignores(k, trial.delta, tol) for k in above_1):
+        if not all(system.linearised.annihilates(k, trial.delta, tol) for k in above_1):
             return trial
         return self._attempts.solve(
             AfterJump(trial.delta), trial.plan.dt, trial.end, self._solve_rtol()

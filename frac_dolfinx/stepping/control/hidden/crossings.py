@@ -43,7 +43,7 @@ def jumps_across(system: System, trial: Trial, error: JointPlan, delta: Floats) 
     before, end, after, start = found
     ordered = before, start, end, after
     residual = _jump(*(own.residual for own in ordered))
-    residual[system.linear.held_or_fixed] = 0.0
+    residual[system.constraints.fixed] = 0.0
     operands = {name: _jump(*(own.operands[name] for own in ordered)) for name in start.operands}
     has_any = residual.any() or any(own.any() for own in operands.values())
     return Response(residual, operands) if on_any_rank(system.fields.comm, has_any) else None

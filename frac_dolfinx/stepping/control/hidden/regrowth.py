@@ -25,7 +25,7 @@ def hides_growth(state: State, system: System, trial: Trial, measured: Measureme
     moves = measured.increments.tolist(), state.control.travelled, measured.allowed.tolist()
     for field, (increment, travelled, allowed) in enumerate(zip(*moves, strict=False)):
         if 0 < increment < min(_RESTING * part * travelled, _UNSEEN * allowed) and allowed < np.inf:
-            is_probed = (fields.labels == field) & ~system.linear.held_or_fixed
+            is_probed = (fields.labels == field) & ~system.constraints.fixed
             probe = np.where(is_probed, trial.delta, 0.0) / increment
             after = probe + _response(state, system, trial, probe)
             product, square = (fields.sums(probe * own)[field] for own in (after, probe))
@@ -46,4 +46,4 @@ def _response(state: State, system: System, trial: Trial, probe: Floats) -> Floa
                 own[k] = weights[k]
     operands = linearised.operand_changes(Displaced(joint, gains, probe, {}), 0 * probe)
     displaced = Displaced(joint, gains, probe, operands)
-    return linearised.respond(displaced, _SOLVE_RTOL, np.zeros_like(probe))
+    return linearised.solve(displaced, _SOLVE_RTOL, np.zeros_like(probe))

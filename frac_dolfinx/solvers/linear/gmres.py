@@ -1,0 +1,124 @@
+"""PETSc's GMRES on a scaled system, so that it converges in every field whatever the units.
+
+The system is S⁻¹ P⁻¹ A S y = S⁻¹ P⁻¹ b, with x = S y. The preconditioner P takes out the units of
+the equations, and the diagonal matrix S of the fields' sizes takes out those of the unknowns.
+"""
+
+import functools
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ...common.scalars import norm
+from ...linalg import matrices
+from ...linalg.callbacks import Failures
+from ...spaces.fields import Fields
+from ..scaling import Scaling
+from .krylov import ArrayKSP, InnerKSPs, Reason, Solution
+from .matrix import Preconditioner, SystemMatrix
+from .settings import GMRES_RESTART, MAX_ITERATIONS
+
+_SIZE_MISMATCH = 100.0
+"""A solve goes on with new sizes if the ratio of two fields was misjudged by this factor."""
+_MAX_ROUNDS = 4
+"""The most calls of `KSP.solve` for one load."""
+_OPTIONS = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": GMRES_RESTART,
+    # A good preconditioner leaves little of each new vector, so one Gram-Schmidt pass is too few.
+    "ksp_gmres_cgs_refinement_type": "refine_always",
+    "ksp_max_it": MAX_ITERATIONS,
+    "ksp_atol": 0.0,
+}
+
+
+class _ScaledOperator:
+    """The context of the shell S⁻¹ P⁻¹ A S. `scales` is the diagonal of S, or None for S = I."""
+
+    def __init__(self, matrix: SystemMatrix, inverse: Preconditioner, failures: Failures) -> None:
+        self._matrix, self._inverse, self._failures = matrix, inverse, failures
+        self.scales: Floats | None = None
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with self._failures.as_nan_in(y):
+            if self.scales is None:
+                y.array_w[:] = self._inverse(self._matrix.free_product(x.array_r))
+            else:
+                product = self._matrix.free_product(self.scales * x.array_r)
+                y.array_w[:] = self._inverse(product) / self.scales
+
+
+class ScaledGmres:
+    """Solves with the present matrix and a preconditioner that may be out of date."""
+
+    def __init__(
+        self,
+        fields: Fields,
+        matrix: SystemMatrix,
+        inverse: Preconditioner,
+        inner_ksps: InnerKSPs,
+        failures: Failures,
+    ) -> None:
+        self._fields, self._matrix, self._inverse = fields, matrix, inverse
+        self._inner_ksps, self._operator = inner_ksps, _ScaledOperator(matrix, inverse, failures)
+
+    @functools.cached_property
+    def _solver(self) -> ArrayKSP:
+        return self._inner_ksps.create(matrices.shell(self._fields.V, self._operator), _OPTIONS)
+
+    def solve(
+        self, load: Floats, rtol: float, scaling: Scaling, base: Floats | None = None
+    ) -> Solution:
+        """Return x with an error of `rtol` relative to the size of each field of `base` + x."""
+        x, iterations, gain = np.zeros_like(load), 0, 1.0
+        total = x if base is None else base
+        preconditioned = self._inverse(load)
+        sizes = scaling.sizes(total + preconditioned, rtol)
+        for rounds_left in reversed(range(_MAX_ROUNDS)):
+            correction, is_accurate, gain = self._round(preconditioned, total, sizes, rtol, gain)
+            x, total = x + correction.x, total + correction.x
+            iterations += correction.iterations
+            if len(sizes) > 1 and correction.reason >= 0:
+                assumed, sizes = sizes, scaling.sizes(total, rtol)
+                is_accurate = is_accurate and _have_same_ratios(assumed, sizes)
+            if is_accurate or correction.reason < 0 or not rounds_left:
+                break
+            preconditioned = self._inverse(load - self._matrix.free_product(x))
+        return Solution(x, iterations, correction.reason)
+
+    def _round(
+        self, preconditioned: Floats, base: Floats, sizes: Floats, rtol: float, gain: float
+    ) -> tuple[Solution, bool, float]:
+        """Solve once, and return the solution, whether it meets `rtol`, and its gain.
+
+        The gain is the norm of the solution over that of the preconditioned load. The error is
+        taken to exceed the preconditioned residual by this factor, which an old preconditioner can
+        make large. `gain` is the value that is expected.
+        """
+        comm, largest = self._fields.comm, max(sizes.tolist())
+        if not math.isfinite(largest):
+            return Solution(preconditioned, 0, Reason.DIVERGED_NANORINF), False, gain
+        scales: Floats | float = largest or 1.0
+        if len(sizes) > 1:
+            scales = self._operator.scales = np.where(sizes, sizes, scales)[self._fields.labels]
+        load = preconditioned / scales
+        if not (load_norm := norm(comm, load)):
+            return Solution(preconditioned, 0, Reason.CONVERGED_RTOL), True, gain
+        base_over_load = norm(comm, base / scales) / load_norm
+        # A tolerance below 1 asks for at least one iteration, which measures the gain.
+        self._solver.ksp.setTolerances(rtol=min(rtol * max(base_over_load / gain, 1), 0.99))
+        y, iterations, reason = self._solver.solve(load)
+        gain = max(norm(comm, y) / load_norm, 1.0)
+        error = self._solver.ksp.getResidualNorm() / load_norm * gain
+        is_accurate = error <= 2 * rtol * max(base_over_load, gain)
+        return Solution(scales * y, iterations, reason), is_accurate, gain
+
+
+def _have_same_ratios(assumed: Floats, actual: Floats) -> bool:
+    """Return whether two lists of field sizes agree roughly, up to a common factor."""
+    pairs = zip(assumed.tolist(), actual.tolist(), strict=True)
+    ratios = [new / old if old else math.inf for old, new in pairs if new]
+    return not ratios or max(ratios) <= _SIZE_MISMATCH * min(ratios) < math.inf

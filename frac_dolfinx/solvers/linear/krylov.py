@@ -1,0 +1,71 @@
+"""Run a PETSc KSP on arrays, and create the KSPs that work on behalf of the user's one."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from ...common.arrays import Floats
+from ...linalg.callbacks import Failures
+from ...linalg.matrices import ArrayVector
+from ...linalg.options import SolverOptions
+from ...spaces.fields import Fields
+
+Reason = PETSc.KSP.ConvergedReason
+OBSERVING_OPTIONS = ("ksp_monitor", "ksp_converged_r", "ksp_view")
+"""The beginnings of the names of the options that only report on a solve."""
+
+
+class Solution(NamedTuple):
+    """The result of a linear solve, its number of iterations, and PETSc's converged reason."""
+
+    x: Floats
+    iterations: int
+    reason: int
+
+
+class ArrayKSP:
+    """A KSP whose loads and solutions are arrays of owned values."""
+
+    def __init__(self, fields: Fields, ksp: PETSc.KSP) -> None:
+        self.ksp = ksp
+        self._load, self._x = ArrayVector(fields.V), ArrayVector(fields.V)
+
+    def solve(self, load: Floats) -> Solution:
+        """Return the unchecked result of one `KSP.solve`."""
+        ksp = self.ksp
+        ksp.solve(self._load.holding(load), self._x.vector)
+        return Solution(self._x.values.copy(), ksp.getIterationNumber(), ksp.getConvergedReason())
+
+
+class InnerKSPs:
+    """Creates KSPs that solve in place of the user's KSP, and report to that one's monitors.
+
+    They leave the type and the tolerances of the user's KSP as they are.
+    """
+
+    def __init__(
+        self, fields: Fields, users_ksp: PETSc.KSP, options: SolverOptions, failures: Failures
+    ) -> None:
+        self._fields, self._users_ksp, self._failures = fields, users_ksp, failures
+        self._observing_options = options.starting_with(OBSERVING_OPTIONS)
+
+    def create(self, operator: PETSc.Mat, options: Mapping[str, object]) -> ArrayKSP:
+        """Return a KSP with these PETSc options and without a preconditioner."""
+        users_ksp, failures = self._users_ksp, self._failures
+
+        def call_users_monitors(inner: PETSc.KSP, iteration: int, norm: float) -> None:
+            try:
+                for monitor, args, kwargs in users_ksp.getMonitor() or ():
+                    monitor(inner, iteration, norm, *args, **kwargs)
+            except BaseException as error:
+                failures.keep(error)
+
+        ksp = PETSc.KSP().create(self._fields.comm)
+        all_options = SolverOptions({"pc_type": "none", **options, **self._observing_options}, None)
+        ksp.setOptionsPrefix(all_options.prefix)
+        ksp.setOperators(operator)
+        with all_options.visible():
+            ksp.setFromOptions()
+        ksp.setMonitor(call_users_monitors)
+        return ArrayKSP(self._fields, ksp)

@@ -1,0 +1,109 @@
+"""The matrix Σ factor · block of a linear solve, and its preconditioner, as functions of arrays."""
+
+import contextlib
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ...assembly.blocks import Block
+from ...assembly.constraints import Constraints
+from ...common.arrays import Floats
+from ...linalg.callbacks import Failures
+from ...linalg.matrices import ArrayVector
+from ...numerics.scans import add_multiple
+from ...spaces.fields import Fields
+
+
+class SystemMatrix:
+    """The sum Σ factor · block on the free dofs. It is also the context of a PETSc shell.
+
+    Attributes:
+        terms: The pairs (factor, block).
+        constraints: The dofs at which the matrix is the identity.
+        assembled: The sum as one sparse matrix, if that is up to date.
+        has_other_factors: Whether `with_factors` has replaced the factors of the last solve.
+    """
+
+    def __init__(self, fields: Fields, constraints: Constraints, failures: Failures) -> None:
+        self.terms: list[tuple[float, Block]] = []
+        self.constraints, self._failures = constraints, failures
+        self.assembled: PETSc.Mat | None = None
+        self.has_other_factors = False
+        self._input, self._output = ArrayVector(fields.V), ArrayVector(fields.V)
+
+    def product(self, x: Floats, transposed: bool = False) -> Floats:
+        """Return the product with all rows and columns, including those of the fixed dofs."""
+        vector, result = self._input.holding(x), np.zeros_like(self._output.values)
+        for factor, block in self.terms:
+            block.mult(vector, self._output.vector, transposed)
+            add_multiple(result, factor, self._output.values)
+        return result
+
+    def free_product(self, x: Floats) -> Floats:
+        """Return the free rows of the product, for an `x` that is zero at the fixed dofs."""
+        if self.assembled is not None:
+            self.assembled.mult(self._input.holding(x), self._output.vector)
+            return self._output.values.copy()
+        result = self.product(x)
+        result[self.constraints.fixed_dofs] = 0.0
+        return result
+
+    def block_product(self, block: Block, x: Floats, transposed: bool = False) -> Floats:
+        """Return the product with all rows and columns of one block."""
+        block.mult(self._input.holding(x), self._output.vector, transposed)
+        return self._output.values.copy()
+
+    @contextlib.contextmanager
+    def with_factors(self, factors: Floats) -> Iterator[None]:
+        """Give the blocks other factors inside a `with` block, and keep the preconditioner."""
+        saved = self.terms, self.assembled, self.has_other_factors
+        terms = [(new, block) for new, (_, block) in zip(factors.tolist(), saved[0], strict=False)]
+        if terms != self.terms:
+            self.terms, self.assembled, self.has_other_factors = terms, None, True
+        try:
+            yield
+        finally:
+            self.terms, self.assembled, self.has_other_factors = saved
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the product with x."""
+        self._mult_with_identity(x, y, transposed=False)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the transpose's product with x."""
+        self._mult_with_identity(x, y, transposed=True)
+
+    def _mult_with_identity(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
+        with self._failures.as_nan_in(y):
+            values, fixed_dofs = x.array_r, self.constraints.fixed_dofs
+            result = self.product(self.constraints.free_part(values), transposed)
+            result[fixed_dofs] = values[fixed_dofs]
+            y.array_w[:] = result
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        """Set `diagonal` to the diagonal of the matrix."""
+        diagonal.zeroEntries()
+        for factor, block in self.terms:
+            diagonal.axpy(factor, block.matrix.getDiagonal())
+        diagonal.array[self.constraints.fixed_dofs] = 1.0
+
+
+class Preconditioner:
+    """Applies the present PC of a KSP to arrays that are zero at the fixed dofs."""
+
+    def __init__(self, fields: Fields, constraints: Constraints, ksp: PETSc.KSP) -> None:
+        self._ksp, self._constraints = ksp, constraints
+        self._input, self._output = ArrayVector(fields.V), ArrayVector(fields.V)
+
+    def __call__(self, load: Floats) -> Floats:
+        """Return P⁻¹ load."""
+        self._ksp.getPC().apply(self._input.holding(load), self._output.vector)
+        return self._constraints.free_part(self._output.values)
+
+    def rough_solution(self, load: Floats) -> Floats:
+        """Return P⁻¹ load for any load, or zero under pc_type none, which has the wrong units."""
+        if self._ksp.getPC().getType() == "none":
+            return np.zeros_like(load)
+        return self(self._constraints.free_part(load))

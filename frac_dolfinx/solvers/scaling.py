@@ -1,0 +1,136 @@
+"""The size of each field, against which every norm and tolerance measures that field.
+
+The fields of a system have their own units. A decision that compares a vector only with the size
+of its own field is the same in all units.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx import fem
+
+from ..assembly.blocks import Block, LocalBlock
+from ..common.arrays import Floats
+from ..linalg.matrices import ArrayVector, as_sparse, from_rows
+from ..spaces.dofs import leaf_spaces
+from ..spaces.fields import Fields
+
+_SMALL_COMPONENT = 0.3
+"""A component below this fraction of its vector's size may be measured against a larger size."""
+
+
+class Scaling:
+    """Gives the size of each field, also of a field that is zero but for rounding or coupling.
+
+    Args:
+        fields: The fields of the unknown.
+        noise_gains: Returns the table whose entry [i, j] is the rounding error that a solve leaves
+            in field i if field j has the size 1.
+    """
+
+    def __init__(self, fields: Fields, noise_gains: Callable[[], Floats]) -> None:
+        self._fields, self._noise_gains = fields, noise_gains
+        self._off_diagonal = 1 - np.eye(len(fields))
+        counts = list(_fields_per_vector(fields.V))
+        vector_of_field = np.repeat(np.arange(len(counts)), counts)
+        self._same_vector = vector_of_field[:, None] == vector_of_field
+        self._has_vectors = max(counts) > 1
+        self._strengths: dict[Block, tuple[int, Floats]] = {}
+
+    def noise(self, sizes: Floats) -> Floats:
+        """Return the rounding error that each field gets from other fields of these sizes.
+
+        A pressure that should vanish is what remains when the terms of other fields cancel. No
+        solver can give it to a relative accuracy.
+        """
+        if len(sizes) == 1:
+            return np.zeros(1)
+        return (self._noise_gains() * self._off_diagonal).dot(sizes)
+
+    def sizes(self, values: Floats, rtol: float) -> Floats:
+        """Return each field's largest value, or more if `rtol` of it is below noise. Collective."""
+        sizes = self._fields.maxima(values)[0]
+        if len(sizes) > 1 and math.isfinite(sum(sizes.tolist())):
+            return np.maximum(sizes, self.noise(sizes) / rtol)
+        return sizes
+
+    def relative_error(self, errors: Floats, sizes: Floats, negligible: float) -> float:
+        """Return the largest ratio of a field's error to its size, not counting noise.
+
+        A ratio that is `negligible` is returned without the solves that measure the noise.
+        """
+        if not math.isfinite(sum(errors.tolist()) + sum(sizes.tolist())):
+            return math.inf
+        scales = np.maximum(sizes, np.finfo(float).tiny)
+        with np.errstate(over="ignore"):
+            ratio = float((errors / scales).max())
+            if ratio <= negligible or len(sizes) == 1:
+                return ratio
+            return float((np.maximum(errors - self.noise(sizes), 0) / scales).max())
+
+    def with_coupled_components(
+        self, sizes: Floats, terms: Callable[[], list[tuple[float, Block]]]
+    ) -> Floats:
+        """Return rows of field sizes in which a vector component that nearly vanishes is raised.
+
+        A transverse displacement gets the size that the other components would give it if their
+        `terms` did not cancel. A rare species keeps its own size, as all its terms are small.
+        """
+        if not self._has_vectors:
+            return sizes
+        limits = _SMALL_COMPONENT * (sizes[:, None, :] * self._same_vector).max(axis=2)
+        if not (sizes < limits).any():
+            return sizes
+        strengths = np.zeros(self._same_vector.shape)
+        for factor, block in terms():
+            if isinstance(block, LocalBlock):
+                strengths += factor * self._strengths_of(block)
+        diagonal = strengths.diagonal()
+        induced = sizes.dot((strengths * self._off_diagonal).T)
+        induced /= np.where(diagonal > 0, diagonal, math.inf)
+        return np.maximum(sizes, np.minimum(induced, limits))
+
+    def _strengths_of(self, block: Block) -> Floats:
+        if self._strengths.get(block, (None,))[0] != block.version:
+            self._strengths[block] = block.version, _coupling_strengths(self._fields, block.matrix)
+        return self._strengths[block][1]
+
+
+def equilibration(fields: Fields, matrix: PETSc.Mat) -> tuple[Floats, Floats]:
+    """Return a power of 2 for each field's rows and columns that takes the units out of a matrix.
+
+    The exponents are a least-squares fit that brings all couplings near 1 (Curtis and Reid, 1972).
+    """
+    strengths = _coupling_strengths(fields, matrix)
+    rows, columns = strengths.nonzero()
+    identity = np.eye(len(strengths))
+    incidence = np.hstack([identity[rows], identity[columns]])
+    exponents = np.linalg.lstsq(incidence, -np.log2(strengths[rows, columns]), rcond=None)[0]
+    row_factors, column_factors = np.split(np.exp2(np.round(exponents)), 2)
+    return row_factors, column_factors
+
+
+def _coupling_strengths(fields: Fields, matrix: PETSc.Mat) -> Floats:
+    """Return the table of the maximum norms of a matrix's submatrices, by pair of fields."""
+    starts, columns, values = as_sparse(matrix).getValuesCSR()
+    absolute = from_rows(fields.V, fields.V, starts, columns, np.abs(values))
+    x, product, row_sums = ArrayVector(fields.V), ArrayVector(fields.V), []
+    for field in range(len(fields)):
+        absolute.mult(x.holding(1.0 * (fields.labels == field)), product.vector)
+        row_sums.append(product.values.copy())
+    absolute.destroy()
+    return fields.maxima(*row_sums).T
+
+
+def _fields_per_vector(V: fem.FunctionSpace) -> Iterator[int]:
+    """Yield the number of fields in each vector or tensor of space, and 1 for each other field."""
+    if V.ufl_element().is_mixed:
+        for index in range(V.num_sub_spaces):
+            yield from _fields_per_vector(V.sub(index))
+        return
+    count = len(list(leaf_spaces(V)))
+    yield from [count] if set(V.value_shape) == {V.mesh.geometry.dim} else [1] * count
