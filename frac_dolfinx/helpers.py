@@ -15,13 +15,13 @@ from .spaces.dofs import as_whole_function, boundary_dofs, check_space, interpol
 def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
     """Return the condition u = 0 on the whole boundary, for a space or a subspace `W.sub(i)`."""
     is_subspace = isinstance(V, fem.FunctionSpace) and len(V.component()) > 0
-    whole = V.collapse()[0] if is_subspace else V
-    check_space(whole, "zero_boundary")
-    dofs_on, dim = whole.dofmap.dof_layout.entity_closure_dofs, V.mesh.topology.dim
-    if not (whole.ufl_element().is_mixed or dofs_on(dim - 1, 0)):
+    collapsed = V.collapse()[0] if is_subspace else V
+    check_space(collapsed, "zero_boundary")
+    closure_dofs, dim = collapsed.dofmap.dof_layout.entity_closure_dofs, V.mesh.topology.dim
+    if not (collapsed.ufl_element().is_mixed or closure_dofs(dim - 1, 0)):
         raise ValueError("A discontinuous space has no dofs on the boundary: impose u = 0 weakly.")
     if is_subspace:
-        return fem.dirichletbc(fem.Function(whole), boundary_dofs(V.mesh, (V, whole)), V)
+        return fem.dirichletbc(fem.Function(collapsed), boundary_dofs(V.mesh, (V, collapsed)), V)
     return fem.dirichletbc(fem.Function(V), boundary_dofs(V.mesh, V))
 
 
@@ -51,7 +51,7 @@ def errornorm(
         raise ValueError("exact is on another mesh than u: interpolate it onto u's mesh first.")
 
     error = u - exact
-    parts = {"L2": [error], "H10": [ufl.grad(error)], "H1": [error, ufl.grad(error)]}[norm]
+    terms = {"L2": [error], "H10": [ufl.grad(error)], "H1": [error, ufl.grad(error)]}[norm]
     dx = ufl.dx(msh, degree=2 * degree + (msh.topology.dim < 3) * 2)
-    square = fem.assemble_scalar(fem.form(sum(ufl.inner(part, part) for part in parts) * dx))
+    square = fem.assemble_scalar(fem.form(sum(ufl.inner(term, term) for term in terms) * dx))
     return math.sqrt(abs(msh.comm.allreduce(square)))

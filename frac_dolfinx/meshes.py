@@ -41,12 +41,12 @@ def graded(msh: mesh.Mesh, size: float, grading: float = 2) -> mesh.Mesh:
     comm, cells = msh.comm, msh.topology.index_map(msh.topology.dim)
     with shared_errors(comm):
         size, grading = number_in("size", size, 0), number_in("grading", grading, 1, ends="[)")
-    rule, way_out = Grading(msh, size, grading), "Raise size, or lower grading."
+    rule, remedy = Grading(msh, size, grading), "Raise size, or lower grading."
     count, smallest = rule.forecast(msh)
     needed = _BYTES_PER_CELL[msh.topology.dim] * count / comm.size
-    require_memory(comm, needed, f"A graded mesh of about {count:.1e} cells", way_out)
+    require_memory(comm, needed, f"A graded mesh of about {count:.1e} cells", remedy)
     if smallest < _SMALLEST_CELL:
-        raise ValueError(f"The smallest cells would be {smallest:.0e} of the mesh. {way_out}")
+        raise ValueError(f"The smallest cells would be {smallest:.0e} of the mesh. {remedy}")
     has_ghosts = on_any_rank(comm, cells.num_ghosts) or comm.allreduce(cells.size_local > 0) == 1
     ghosts = mesh.GhostMode.shared_facet if has_ghosts else mesh.GhostMode.none
     while (edges := rule.long_edges(msh)) is not None:
@@ -103,11 +103,11 @@ def _disc(rings: int, grading: float) -> tuple[Floats, Ints]:
         angles = 2 * np.pi * np.arange(outer) / outer
         points.append(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
         # Walk round both rings; each edge, in the order of its midpoint, adds one triangle.
-        middles = (
+        midpoints = (
             (2 * np.arange(outer) + 1) * inner,
             (2 * np.arange(inner * (inner > 1)) + 1) * outer,
         )
-        on_outer = np.argsort(np.concatenate(middles), kind="stable") < outer
+        on_outer = np.argsort(np.concatenate(midpoints), kind="stable") < outer
         i, o = np.cumsum(~on_outer) - ~on_outer, np.cumsum(on_outer) - on_outer
         third = np.where(on_outer, inner + (o + 1) % outer, (i + 1) % inner)
         cells.append(first + np.column_stack([i % inner, inner + o % outer, third]))
@@ -128,16 +128,16 @@ def _ball(shells: int, grading: float) -> tuple[Floats, Ints]:
     paths = np.concatenate([np.zeros((6, 1, 3), int), np.cumsum(moves, axis=1)], axis=1)
     wedge = (cubes[:, None, None] + paths).reshape(-1, 4, 3)
     wedge = wedge[(np.diff(wedge, axis=2) <= 0).all(axis=(1, 2))]
-    shares = -np.diff(wedge, axis=2, append=0)
+    weights = -np.diff(wedge, axis=2, append=0)
 
     # A vertex is a whole-number combination of corners, which names it alike in every cone.
-    tags = np.sort(np.where(shares > 0, faces[:, None, None] * (shells + 1) + shares, 0), axis=3)
-    names = tags @ (12 * (shells + 1)) ** np.arange(3)
-    _, firsts, cells = np.unique(names.ravel(), return_index=True, return_inverse=True)
-    face, rest = np.divmod(firsts, len(wedge) * 4)
-    shares = shares.reshape(-1, 3)[rest]
-    x = np.einsum("vk,vkd->vd", shares, corners[faces[face]])
+    tags = np.sort(np.where(weights > 0, faces[:, None, None] * (shells + 1) + weights, 0), axis=3)
+    keys = tags @ (12 * (shells + 1)) ** np.arange(3)
+    _, firsts, cells = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+    face, index_in_wedge = np.divmod(firsts, len(wedge) * 4)
+    weights = weights.reshape(-1, 3)[index_in_wedge]
+    x = np.einsum("vk,vkd->vd", weights, corners[faces[face]])
     lengths = np.maximum(np.linalg.norm(x, axis=1), 1e-300)
-    return x * (_radii(shells, grading)[shares.sum(axis=1)] / lengths)[:, None], cells.reshape(
+    return x * (_radii(shells, grading)[weights.sum(axis=1)] / lengths)[:, None], cells.reshape(
         -1, 4
     )

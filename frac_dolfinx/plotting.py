@@ -61,10 +61,10 @@ def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> 
         line = np.concatenate([samples, gaps], axis=1).reshape(-1, samples.shape[2])
         axes.plot(line[:, spanned[0]], line[:, -1], solid_capstyle="round")
     else:
-        pieces: Any = Triangulation(reference[:, 0], reference[:, 1]).triangles
-        triangles = (np.arange(len(samples))[:, None, None] * len(reference) + pieces).reshape(
-            -1, 3
-        )
+        sub_triangles: Any = Triangulation(reference[:, 0], reference[:, 1]).triangles
+        triangles = (
+            np.arange(len(samples))[:, None, None] * len(reference) + sub_triangles
+        ).reshape(-1, 3)
         surface = Triangulation(flat[:, spanned[0]], flat[:, spanned[1]], triangles)
         figure.colorbar(axes.tripcolor(surface, flat[:, -1], shading="gouraud", rasterized=True))
         axes.set(aspect="equal", ylabel="xyz"[spanned[1]])

@@ -17,7 +17,7 @@ from scipy.special import exprel
 
 from ..common.arrays import Floats
 from .jit import INLINED, helper, inlined
-from .simd import Lanes, LanesType, like, reinterpreted
+from .simd import SimdVector, SimdVectorType, bitcast, like
 
 
 def _fit(function: Callable[[Floats], Floats], degree: int, *domain: float) -> tuple[float, ...]:
@@ -26,7 +26,7 @@ def _fit(function: Callable[[Floats], Floats], degree: int, *domain: float) -> t
 
 
 @inlined
-def _polynomial(c: tuple[float, ...], x: Lanes) -> Lanes:
+def _polynomial(c: tuple[float, ...], x: SimdVector) -> SimdVector:
     """Evaluate one of even degree. Two short chains keep the processor busier than a long one."""
     square = x * x
     even, odd = c[-3] + square * c[-1], like(x, c[-2])
@@ -35,57 +35,59 @@ def _polynomial(c: tuple[float, ...], x: Lanes) -> Lanes:
     return even + x * odd
 
 
-def _functions(dtype: Any, log_degree: int, exp_degree: int) -> tuple[Callable[..., Any], ...]:
+def _make_log2_and_exp2(
+    dtype: Any, log_degree: int, exp_degree: int
+) -> tuple[Callable[..., Any], ...]:
     # log2(m) / f in powers of f², with f = (m - 1) / (m + 1); and (2^r - 1) / r in powers of r.
-    of_log = _fit(
+    log_coefficients = _fit(
         lambda y: 2 / math.log(2) * np.arctanh(y**0.5) / y**0.5, log_degree, 0, (3 - 8**0.5) ** 2
     )
-    of_exp = _fit(lambda r: math.log(2) * exprel(math.log(2) * r), exp_degree, -0.5, 0.5)
-    digits, bias = np.finfo(dtype).nmant, np.finfo(dtype).maxexp - 1
-    numbers = np.array([1, 0.5**0.5, 2.0**digits], dtype)
+    exp_coefficients = _fit(lambda r: math.log(2) * exprel(math.log(2) * r), exp_degree, -0.5, 0.5)
+    mantissa_bits, bias = np.finfo(dtype).nmant, np.finfo(dtype).maxexp - 1
+    numbers = np.array([1, 0.5**0.5, 2.0**mantissa_bits], dtype)
     one, root_half, large = numbers.view(f"i{numbers.itemsize}").tolist()
-    mask, rounder = 2**digits - 1, 2.0**digits + bias
+    mask, rounder = 2**mantissa_bits - 1, 2.0**mantissa_bits + bias
 
-    def log2(x: Lanes) -> Lanes:
-        shifted = reinterpreted(x) + (one - root_half)
-        octave = reinterpreted((shifted >> digits) | large) - rounder
-        mantissa = reinterpreted((shifted & mask) + root_half)
+    def log2(x: SimdVector) -> SimdVector:
+        shifted = bitcast(x) + (one - root_half)
+        binary_exponent = bitcast((shifted >> mantissa_bits) | large) - rounder
+        mantissa = bitcast((shifted & mask) + root_half)
         f = (mantissa - 1) / (mantissa + 1)
-        return octave + f * _polynomial(of_log, f * f)
+        return binary_exponent + f * _polynomial(log_coefficients, f * f)
 
-    def exp2_minus(y: Lanes, offset: float) -> Lanes:
+    def exp2_minus(y: SimdVector, offset: float) -> SimdVector:
         rounded = y + rounder
-        r, whole = y - (rounded - rounder), reinterpreted(reinterpreted(rounded) << digits)
-        return whole * r * _polynomial(of_exp, r) + (whole - offset)
+        r, power_of_two = y - (rounded - rounder), bitcast(bitcast(rounded) << mantissa_bits)
+        return power_of_two * r * _polynomial(exp_coefficients, r) + (power_of_two - offset)
 
     return log2, exp2_minus
 
 
-_DOUBLE, _SINGLE = _functions(np.float64, 6, 10), _functions(np.float32, 2, 4)
+_DOUBLE, _SINGLE = _make_log2_and_exp2(np.float64, 6, 10), _make_log2_and_exp2(np.float32, 2, 4)
 
 
-def log2(x: Lanes) -> Lanes:
+def log2(x: SimdVector) -> SimdVector:
     """Return the logarithm to the base 2."""
     return np.log2(x)
 
 
-def exp2_minus(y: Lanes, offset: float) -> Lanes:
+def exp2_minus(y: SimdVector, offset: float) -> SimdVector:
     """Return 2^y - offset. With offset 1 no digit is lost, however small y is."""
     return np.expm1(y * np.log(2)) + (1 - offset)
 
 
 @overload(log2, jit_options=INLINED)
-def _compiled_log2(x: Lanes) -> Lanes:
-    return (_SINGLE if x == LanesType(numba.float32) else _DOUBLE)[0]
+def _compiled_log2(x: SimdVector) -> SimdVector:
+    return (_SINGLE if x == SimdVectorType(numba.float32) else _DOUBLE)[0]
 
 
 @overload(exp2_minus, jit_options=INLINED)
-def _compiled_exp2_minus(y: Lanes, offset: float) -> Lanes:
-    return (_SINGLE if y == LanesType(numba.float32) else _DOUBLE)[1]
+def _compiled_exp2_minus(y: SimdVector, offset: float) -> SimdVector:
+    return (_SINGLE if y == SimdVectorType(numba.float32) else _DOUBLE)[1]
 
 
 @inlined
-def power_minus(x: Lanes, exponent: float, offset: float) -> Lanes:
+def power_minus(x: SimdVector, exponent: float, offset: float) -> SimdVector:
     """Return x^exponent - offset, at a scalar or at lanes."""
     return exp2_minus(exponent * log2(x), offset)
 

@@ -18,40 +18,41 @@ from ..compat import numba_codegen
 from .jit import inlined
 
 WIDTH = 16
-_LINE = 64
+_CACHE_LINE = 64
 
-type Lanes = Any
+type SimdVector = Any
+Lanes = SimdVector
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
     """Return an array whose lanes do not straddle the cache's lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.zeros(size + _LINE, np.uint8)
-    return room[-room.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
+    buffer = np.zeros(size + _CACHE_LINE, np.uint8)
+    return buffer[-buffer.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
-class LanesType(types.Type):
+class SimdVectorType(types.Type):
     """Numba's type for lanes of a scalar type."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
-        super().__init__(f"lanes({dtype})")
+        super().__init__(f"simd_vector({dtype})")
 
 
-@register_model(LanesType)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: LanesType) -> None:
+@register_model(SimdVectorType)
+class _SimdVectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: SimdVectorType) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, WIDTH))
 
 
-def _first_lanes(*kinds: Any) -> LanesType | None:
-    return next((kind for kind in kinds if isinstance(kind, LanesType)), None)
+def _first_vector_type(*kinds: Any) -> SimdVectorType | None:
+    return next((kind for kind in kinds if isinstance(kind, SimdVectorType)), None)
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, target: LanesType) -> Any:
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, target: SimdVectorType) -> Any:
     vector = context.get_value_type(target)
-    if not isinstance(kind, LanesType):
+    if not isinstance(kind, SimdVectorType):
         scalar = context.cast(builder, value, kind, target.dtype)
         first = builder.insert_element(vector(None), scalar, numba_codegen.int32_t(0))
         return builder.shuffle_vector(
@@ -63,25 +64,33 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, target: LanesTy
     return (builder.fpext if is_wider else builder.fptrunc)(value, vector)
 
 
-def _define(functions: tuple[Any, ...], emit: Callable[..., Any], result: Any = None) -> None:
+def _define_operators(
+    functions: tuple[Any, ...], emit: Callable[..., Any], result: Any = None
+) -> None:
     """Teach Numba some binary operators, given the instruction for each scalar type."""
 
     def typer(a: Any, b: Any) -> Any:
-        own = _first_lanes(a, b)
-        if own and all(kind == own or isinstance(kind, types.Number) for kind in (a, b)):
-            return result or own
+        vector_type = _first_vector_type(a, b)
+        if vector_type and all(
+            kind == vector_type or isinstance(kind, types.Number) for kind in (a, b)
+        ):
+            return result or vector_type
         return None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        own = _first_lanes(*signature.args)
-        assert own is not None
+        vector_type = _first_vector_type(*signature.args)
+        assert vector_type is not None
         pairs = zip(values, signature.args, strict=True)
-        operands = (_as_lanes(context, builder, value, kind, own) for value, kind in pairs)
-        return emit(builder, isinstance(own.dtype, types.Float), *operands)
+        operands = (_as_vector(context, builder, value, kind, vector_type) for value, kind in pairs)
+        return emit(builder, isinstance(vector_type.dtype, types.Float), *operands)
 
     for function in functions:
         type_callable(function)(lambda _: typer)
-        for kinds in (LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType):
+        for kinds in (
+            (SimdVectorType, SimdVectorType),
+            (SimdVectorType, types.Number),
+            (types.Number, SimdVectorType),
+        ):
             lower_builtin(function, *kinds)(lower)
 
 
@@ -103,9 +112,11 @@ for _name, _code in {
     **{"truediv": "div", "lshift": "shl", "rshift": "ashr"},
 }.items():
     _in_place = getattr(operator, f"i{_name.rstrip('_')}")
-    _define((getattr(operator, _name), _in_place), _instruction(_code))
+    _define_operators((getattr(operator, _name), _in_place), _instruction(_code))
 for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
-    _define((getattr(operator, _name),), _comparison(_code), LanesType(types.boolean))
+    _define_operators(
+        (getattr(operator, _name),), _comparison(_code), SimdVectorType(types.boolean)
+    )
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index_kind: Any, index: Any) -> Any:
@@ -116,7 +127,7 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index_kind: Any,
     indices += [numba_codegen.intp_t(0)] * (kind.ndim - len(indices))
     view = context.make_array(kind)(context, builder, array)
     first = numba_codegen.get_item_pointer(context, builder, kind, view, indices)
-    return builder.bitcast(first, context.get_value_type(LanesType(kind.dtype)).as_pointer())
+    return builder.bitcast(first, context.get_value_type(SimdVectorType(kind.dtype)).as_pointer())
 
 
 @intrinsic
@@ -125,21 +136,25 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, array, values[0], index, values[1])
-        return builder.load(pointer, align=1, typ=context.get_value_type(LanesType(array.dtype)))
+        return builder.load(
+            pointer, align=1, typ=context.get_value_type(SimdVectorType(array.dtype))
+        )
 
-    return (LanesType(array.dtype)(array, index), generate) if array.layout == "C" else None
+    return (SimdVectorType(array.dtype)(array, index), generate) if array.layout == "C" else None
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Set the items that `load` reads."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, array, values[0], index, values[1])
-        builder.store(_as_lanes(context, builder, values[2], lanes, own), pointer, align=1)
+        builder.store(
+            _as_vector(context, builder, values[2], vector, vector_type), pointer, align=1
+        )
 
-    own = LanesType(array.dtype)
-    return (types.void(array, index, lanes), generate) if array.layout == "C" else None
+    vector_type = SimdVectorType(array.dtype)
+    return (types.void(array, index, vector), generate) if array.layout == "C" else None
 
 
 @intrinsic
@@ -149,9 +164,9 @@ def like(_: Any, model: Any, value: Any) -> Any:
         return value(model, value), lambda context, builder, signature, values: values[1]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _as_lanes(context, builder, values[1], value, signature.return_type)
+        return _as_vector(context, builder, values[1], value, signature.return_type)
 
-    return LanesType(model.dtype)(model, value), generate
+    return SimdVectorType(model.dtype)(model, value), generate
 
 
 @intrinsic
@@ -160,14 +175,16 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         pairs = (values[1], yes), (values[2], no)
-        return builder.select(values[0], *(_as_lanes(context, builder, *p, own) for p in pairs))
+        return builder.select(
+            values[0], *(_as_vector(context, builder, *p, vector_type) for p in pairs)
+        )
 
-    own: Any = _first_lanes(yes, no)
-    return own(mask, yes, no), generate
+    vector_type: Any = _first_vector_type(yes, no)
+    return vector_type(mask, yes, no), generate
 
 
 @intrinsic
-def chosen(_: Any, mask: Any) -> Any:
+def bitmask(_: Any, mask: Any) -> Any:
     """Return an integer with a bit for each lane of the mask."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -177,7 +194,7 @@ def chosen(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, lanes: Any) -> Any:
+def total(_: Any, operand: Any) -> Any:
     """Return the sum of the lanes."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -185,48 +202,50 @@ def total(_: Any, lanes: Any) -> Any:
         while half := half // 2:
             mask = ir.VectorType(numba_codegen.int32_t, half)
             halves = (mask(list(range(start, start + half))) for start in (0, half))
-            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, own) for own in halves))
+            vector = builder.fadd(
+                *(builder.shuffle_vector(vector, vector, indices) for indices in halves)
+            )
         result = builder.extract_element(vector, numba_codegen.int32_t(0))
-        return context.cast(builder, result, lanes.dtype, types.float64)
+        return context.cast(builder, result, operand.dtype, types.float64)
 
-    return types.float64(lanes), generate
+    return types.float64(operand), generate
 
 
 @intrinsic
-def root(_: Any, lanes: Any) -> Any:
+def sqrt(_: Any, operand: Any) -> Any:
     """Return the square roots."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        name, vector = f"llvm.sqrt.v{WIDTH}f{lanes.dtype.bitwidth}", values[0].type
+        name, vector = f"llvm.sqrt.v{WIDTH}f{operand.dtype.bitwidth}", values[0].type
         kind = ir.FunctionType(vector, [vector])
         return builder.call(
             numba_codegen.get_or_insert_function(builder.module, kind, name), values
         )
 
-    return lanes(lanes), generate
+    return operand(operand), generate
 
 
 @intrinsic
-def reinterpreted(_: Any, value: Any) -> Any:
+def bitcast(_: Any, value: Any) -> Any:
     """Return the bits of floats as integers, or the reverse, for a scalar or for lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(signature.return_type))
 
-    scalar = value.dtype if isinstance(value, LanesType) else value
+    scalar = value.dtype if isinstance(value, SimdVectorType) else value
     other = getattr(
         types, f"{'int' if isinstance(scalar, types.Float) else 'float'}{scalar.bitwidth}"
     )
-    return (LanesType(other) if isinstance(value, LanesType) else other)(value), generate
+    return (SimdVectorType(other) if isinstance(value, SimdVectorType) else other)(value), generate
 
 
 @inlined
-def lesser(a: Lanes, b: Lanes) -> Lanes:
+def minimum(a: SimdVector, b: SimdVector) -> SimdVector:
     """Return the minimum in each lane."""
     return where(a < b, a, b)
 
 
 @inlined
-def greater(a: Lanes, b: Lanes) -> Lanes:
+def maximum(a: SimdVector, b: SimdVector) -> SimdVector:
     """Return the maximum in each lane."""
     return where(a > b, a, b)

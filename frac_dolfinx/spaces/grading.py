@@ -22,7 +22,7 @@ _DIAMETER_OVER_DISTANCE = {1: 2.0, 2: 5.0, 3: 9.0}
 _ROUNDING = 1 + 1e-12
 
 
-class Boundary:
+class BoundaryFacets:
     """The boundary of a mesh of straight simplices, whole on every rank. Refining keeps it."""
 
     def __init__(self, msh: mesh.Mesh) -> None:
@@ -30,11 +30,11 @@ class Boundary:
         if msh.ufl_cell().cellname != _SIMPLICES[self.dim] or msh.geometry.cmaps[0].degree > 1:
             raise ValueError("graded refines straight intervals, triangles and tetrahedra only.")
         nodes = mesh.entities_to_geometry(msh, self.dim - 1, boundary_facets(msh))
-        own = msh.geometry.x[nodes].reshape(-1, self.dim, 3)
+        local_facets = msh.geometry.x[nodes].reshape(-1, self.dim, 3)
         lower, upper = bounding_box(msh)
         # DOLFINx's distances have absolute tolerances.
         self._origin, self.extent = lower, float((upper - lower).max())
-        self._facets = (np.concatenate(msh.comm.allgather(own)) - lower) / self.extent
+        self._facets = (np.concatenate(msh.comm.allgather(local_facets)) - lower) / self.extent
         if not len(self._facets):
             raise ValueError("The mesh has no boundary to be graded towards.")
 
@@ -70,7 +70,7 @@ class Grading:
     """The rule that a cell's diameter is at most size · (dist / R)^(1 - 1 / grading)."""
 
     def __init__(self, msh: mesh.Mesh, size: float, grading: float) -> None:
-        self._boundary, self._size, self._grading = Boundary(msh), size, grading
+        self._boundary, self._size, self._grading = BoundaryFacets(msh), size, grading
         self._power = 1 - 1 / grading
 
     def _distances(self, msh: mesh.Mesh) -> tuple[Floats, float]:
@@ -83,21 +83,22 @@ class Grading:
         volume = msh.comm.allreduce(volumes(cell_vertices(msh)[:owned]).sum())
         # The body counts as a layer on the boundary. A coarse mesh's centres understate its depth.
         depth = volume / self._boundary.size
-        reach = max(self._distances(msh)[1], depth)
+        max_distance = max(self._distances(msh)[1], depth)
         nearest = (
-            reach * min(self._size / _DIAMETER_OVER_DISTANCE[dim] / reach, 1.0) ** self._grading
+            max_distance
+            * min(self._size / _DIAMETER_OVER_DISTANCE[dim] / max_distance, 1.0) ** self._grading
         )
         if nearest < np.finfo(float).eps * self._boundary.extent:
             return math.inf, 0.0
         levels = np.geomspace(min(nearest, depth), depth, 200)
-        densities = (self._size * (levels / reach) ** self._power) ** -dim
+        densities = (self._size * (levels / max_distance) ** self._power) ** -dim
         layers = np.diff(levels, prepend=0.0) @ densities
         return _CELLS_IN_CUBE[dim] * self._boundary.size * layers, nearest / self._boundary.extent
 
     def long_edges(self, msh: mesh.Mesh) -> Ints | None:
         """Return the edges that break the rule in some cell, or None if no rank has one."""
-        distances, reach = self._distances(msh)
-        allowed, topology = self._size * (distances / reach) ** self._power, msh.topology
+        distances, max_distance = self._distances(msh)
+        allowed, topology = self._size * (distances / max_distance) ** self._power, msh.topology
         topology.create_connectivity(topology.dim, 1)
         ends = np.array(basix.topology(msh.basix_cell())[1])
         lengths = np.linalg.norm(np.diff(cell_vertices(msh)[:, ends], axis=2)[:, :, 0], axis=2)

@@ -34,6 +34,6 @@ def least_at_vertices(msh: mesh.Mesh, values: Ints) -> Ints:
     """Return, for each values[cell, vertex], the least of all cells at that vertex. Collective."""
     numbers = msh.topology.index_map(0).local_to_global(_vertex_numbers(msh).ravel())
     table = np.column_stack([numbers, np.zeros_like(numbers), values.ravel()])
-    least = look_up(msh.comm, table, np.unique(numbers))
-    least = least[np.argsort(least[:, 0])]
-    return least[np.searchsorted(least[:, 0], numbers), 2].reshape(values.shape)
+    minima = look_up(msh.comm, table, np.unique(numbers))
+    minima = minima[np.argsort(minima[:, 0])]
+    return minima[np.searchsorted(minima[:, 0], numbers), 2].reshape(values.shape)

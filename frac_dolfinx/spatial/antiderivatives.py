@@ -15,19 +15,19 @@ import numpy as np
 from scipy.special import factorial, rgamma
 
 from ..common.arrays import Floats
-from ..numerics.cubics import NO_CUBICS, Cubics, at_point
+from ..numerics.cubics import NO_TABLE, CubicTable, at_point
 from ..numerics.jit import helper, inlined, larger, smaller
-from ..numerics.kernel import Kernel, has_table
+from ..numerics.kernel import DistanceKernel, has_table
 from ..numerics.power import power_minus
 
 NEAR_POLE = 0.05
 """Within this distance of a pole of its constant, a kernel is used with a polynomial removed."""
 
-_TERMS = 56
-_HIGHEST = 9
+_MAX_TERMS = 56
+_MAX_ANTIDERIVATIVE = 9
 # Values closer than this fraction of their mean would cancel in a divided difference.
 _CLUSTERED = 0.15
-_SIMPLEX_MOMENTS = np.array([factorial(m) / factorial(np.arange(_TERMS) + m) for m in range(4)])
+_SIMPLEX_MOMENTS = np.array([factorial(m) / factorial(np.arange(_MAX_TERMS) + m) for m in range(4)])
 
 
 class Antiderivatives(NamedTuple):
@@ -46,9 +46,9 @@ class Antiderivatives(NamedTuple):
     offset: float
     factors: Floats
     shifts: Floats
-    kernel: Kernel
+    kernel: DistanceKernel
     at_zero: float
-    table: Cubics = NO_CUBICS
+    table: CubicTable = NO_TABLE
     rate: float = 0.0
     horizon: float = math.inf
     roughness: float = 1.0
@@ -60,28 +60,30 @@ def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
     epsilon = 1 - order or 1e-30
     scale = -0.5 / math.sin(math.pi * epsilon / 2) if riesz else 1.0
     offset = float(riesz and abs(epsilon) < NEAR_POLE)
-    factors, shifts = np.zeros((2, _HIGHEST + 1 + _TERMS))
+    factors, shifts = np.zeros((2, _MAX_ANTIDERIVATIVE + 1 + _MAX_TERMS))
     factors[2] = scale * rgamma(1 + epsilon)
-    for k in range(3, _HIGHEST + 1):
+    for k in range(3, _MAX_ANTIDERIVATIVE + 1):
         factors[k] = factors[k - 1] / (k - order - 1)
         shifts[k] = -offset * factors[k] * math.expm1(np.log1p(epsilon / np.arange(1, k - 1)).sum())
-    for k in range(1, -_TERMS, -1):
+    for k in range(1, -_MAX_TERMS, -1):
         factors[k] = factors[k + 1] * (k - 1 + epsilon)
         shifts[k] = offset * factors[k]
-    kernel = Kernel(epsilon / 2 - 1, float(factors[0]))
+    kernel = DistanceKernel(epsilon / 2 - 1, float(factors[0]))
     # The limit diverges at order 1.
     at_zero = 0.0 if order <= 1 - NEAR_POLE else math.nan
     return Antiderivatives(epsilon, offset, factors, shifts, kernel, at_zero)
 
 
-def tabulated_antiderivatives(table: Cubics, kernel: Kernel, at_zero: float) -> Antiderivatives:
+def tabulated_antiderivatives(
+    table: CubicTable, kernel: DistanceKernel, at_zero: float
+) -> Antiderivatives:
     """Return a family that has no closed form."""
-    zeros = np.zeros(_HIGHEST + 1 + _TERMS)
+    zeros = np.zeros(_MAX_ANTIDERIVATIVE + 1 + _MAX_TERMS)
     return Antiderivatives(0.0, 0.0, zeros, zeros, kernel, at_zero, table)
 
 
 @inlined
-def _whole_power(z: float, n: int) -> float:
+def _integer_power(z: float, n: int) -> float:
     result = 1.0
     for _ in range(n):
         result *= z
@@ -94,13 +96,15 @@ def antiderivative(G: Antiderivatives, k: int, z: float) -> float:
     if z <= 0:
         return 0.0
     if has_table(G.kernel):
-        return _whole_power(z, k - 2) * at_point(G.table, k, z * z)
+        return _integer_power(z, k - 2) * at_point(G.table, k, z * z)
     power = power_minus(z, G.exponent, G.offset)
-    return _whole_power(z, k - 2) * (G.factors[k] * power + G.shifts[k])
+    return _integer_power(z, k - 2) * (G.factors[k] * power + G.shifts[k])
 
 
 @inlined
-def _lower(G: Antiderivatives, k: int, z: float, above: float, two_above: float) -> float:
+def _tempered_recurrence(
+    G: Antiderivatives, k: int, z: float, above: float, two_above: float
+) -> float:
     """Return a tempered G_k / z^(k - 2) for k < 0, from the same for k + 1 and for k + 2."""
     return (k - 1 + G.exponent - G.rate * z) * above + G.rate * z * (k + 1) * two_above
 
@@ -119,27 +123,30 @@ def taylor_mean(
     u1 = (z[start + 1] - centre) * inverse
     u2 = (z[start + 2] - centre) * inverse if count > 2 else 0.0
     u3 = (z[start + 3] - centre) * inverse if count > 3 else 0.0
-    reach = larger(larger(abs(u0), abs(u1)), larger(abs(u2), abs(u3)))
+    spread = larger(larger(abs(u0), abs(u1)), larger(abs(u2), abs(u3)))
     power = 0.0 if has_table(G.kernel) else power_minus(centre, G.exponent, G.offset)
-    h0 = h1 = h2 = h3 = size = 1.0
+    h0 = h1 = h2 = h3 = term_bound = 1.0
     total = derivative = previous = 0.0
-    for n in range(_TERMS):
+    for n in range(_MAX_TERMS):
         if not has_table(G.kernel):
             derivative = G.factors[k - n] * power + G.shifts[k - n]
         elif n <= k:
             derivative = at_point(G.table, k - n, centre * centre)
         else:
-            derivative, previous = _lower(G, k - n, centre, derivative, previous), derivative
+            derivative, previous = (
+                _tempered_recurrence(G, k - n, centre, derivative, previous),
+                derivative,
+            )
         if n >= first:
             total += derivative * _SIMPLEX_MOMENTS[count - 1, n] * h3
-            size *= reach
-            if size < 1e-15:
+            term_bound *= spread
+            if term_bound < 1e-15:
                 break
         h0 *= u0
         h1 = h0 + u1 * h1
         h2 = h1 + u2 * h2
         h3 = h2 + u3 * h3
-    return _whole_power(centre, k - 2) * total
+    return _integer_power(centre, k - 2) * total
 
 
 @helper
@@ -177,9 +184,9 @@ def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out
         return
     moments, factors, shifts = _SIMPLEX_MOMENTS[corners - 1], G.factors, G.shifts
     zeroth, second, third = factors[4], factors[2] * moments[2], factors[1] * moments[3]
-    shift, is_triangle, share = shifts[4], corners == 3, 1 / corners
+    shift, is_triangle, vertex_weight = shifts[4], corners == 3, 1 / corners
     for p in range(count):
-        centre = (z[0, p] + z[1, p] + (z[2, p] if is_triangle else 0.0)) * share
+        centre = (z[0, p] + z[1, p] + (z[2, p] if is_triangle else 0.0)) * vertex_weight
         inverse = 1 / centre
         u0, u1 = (z[0, p] - centre) * inverse, (z[1, p] - centre) * inverse
         u2 = -u0 - u1 if is_triangle else 0.0
@@ -198,26 +205,29 @@ def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out
 
 @helper
 def _tempered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out: Floats) -> None:
-    moments, is_triangle, share = _SIMPLEX_MOMENTS[corners - 1], corners == 3, 1 / corners
+    moments, is_triangle, vertex_weight = _SIMPLEX_MOMENTS[corners - 1], corners == 3, 1 / corners
     for p in range(count):
-        centre = (z[0, p] + z[1, p] + (z[2, p] if is_triangle else 0.0)) * share
+        centre = (z[0, p] + z[1, p] + (z[2, p] if is_triangle else 0.0)) * vertex_weight
         inverse, square = 1 / centre, centre * centre
         u0, u1 = (z[0, p] - centre) * inverse, (z[1, p] - centre) * inverse
         u2 = -u0 - u1 if is_triangle else 0.0
-        reach = larger(larger(abs(u0), abs(u1)), abs(u2))
-        if not reach < 0.2:
+        spread = larger(larger(abs(u0), abs(u1)), abs(u2))
+        if not spread < 0.2:
             out[p] = np.nan
             continue
         h2, h3 = -(u0 * u1 + u2 * (u0 + u1)), u0 * u1 * u2
         tail = moments[2] * h2 * at_point(G.table, 2, square)
         tail += moments[3] * h3 * at_point(G.table, 1, square)
-        oldest, older, old, size = 0.0, h2, h3, reach**4
+        oldest, older, old, term_bound = 0.0, h2, h3, spread**4
         derivative, previous = at_point(G.table, 0, square), 0.0
         for n in range(4, 18):
             oldest, older, old = older, old, h2 * older + h3 * oldest
             tail += derivative * moments[n] * old
-            size *= reach
-            if size < 1e-15:
+            term_bound *= spread
+            if term_bound < 1e-15:
                 break
-            derivative, previous = _lower(G, 3 - n, centre, derivative, previous), derivative
+            derivative, previous = (
+                _tempered_recurrence(G, 3 - n, centre, derivative, previous),
+                derivative,
+            )
         out[p] = square * (at_point(G.table, 4, square) + tail)

@@ -16,7 +16,7 @@ from ..common.arrays import Floats, Ints
 from ..common.parallel import reduce_max
 
 _WIDTHS_TRIED = 12
-_MOST_COST = 2.0**30
+_MAX_COST = 2.0**30
 
 
 def offsets_where(dim: int, is_near: Callable[[Ints], object]) -> Ints:
@@ -26,7 +26,7 @@ def offsets_where(dim: int, is_near: Callable[[Ints], object]) -> Ints:
     )
 
 
-def _spread(values: Ints, dim: int, bits: int) -> Ints:
+def _spread_bits(values: Ints, dim: int, bits: int) -> Ints:
     """Move bit k of each value to dim k."""
     byte = sum((np.arange(256) >> bit & 1) << bit * dim for bit in range(8))
     result = np.zeros(values.shape, dtype=np.int64)
@@ -35,7 +35,7 @@ def _spread(values: Ints, dim: int, bits: int) -> Ints:
     return result
 
 
-class Grid:
+class BoxGrid:
     """Puts each point in the smallest box that is at least as wide as it asks for. Collective.
 
     Attributes:
@@ -43,34 +43,34 @@ class Grid:
         depth: The deepest level.
     """
 
-    def __init__(self, comm: MPI.Intracomm, x: Floats, least_widths: Floats) -> None:
+    def __init__(self, comm: MPI.Intracomm, x: Floats, min_widths: Floats) -> None:
         self.dim, self.depth = x.shape[1], min(62 // x.shape[1], 44)
-        negated, upper = reduce_max(comm, np.array([-x, x]).max(axis=1, initial=-np.inf))
+        minus_lower, upper = reduce_max(comm, np.array([-x, x]).max(axis=1, initial=-np.inf))
         # With few bits in the corner and the width, the centres of boxes are exact.
-        unit = 2.0 ** (math.floor(math.log2((upper + negated).max())) - 7)
-        self._corner = np.floor(-negated / unit) * unit
+        unit = 2.0 ** (math.floor(math.log2((upper + minus_lower).max())) - 7)
+        self._corner = np.floor(-minus_lower / unit) * unit
         tight = (math.floor((upper - self._corner).max() / unit) + 1) * unit
 
         def cost(width: float) -> int:
             """Return the number of near pairs, as an integer that no order of summing changes."""
-            ratios = np.ldexp(width / least_widths, -self._levels(width, least_widths))
+            ratios = np.ldexp(width / min_widths, -self._levels(width, min_widths))
             volumes = math.prod([ratios] * self.dim)
-            return comm.allreduce(int(np.minimum(64 * volumes, _MOST_COST).astype(np.int64).sum()))
+            return comm.allreduce(int(np.minimum(64 * volumes, _MAX_COST).astype(np.int64).sum()))
 
         # The root's width sets the leaves'.
         widths = (tight * 2 ** (k / _WIDTHS_TRIED) for k in range(_WIDTHS_TRIED))
         self._width = min((math.ceil(width / unit) * unit for width in widths), key=cost)
-        deepest = int(self._levels(self._width, least_widths).max(initial=0))
+        deepest = int(self._levels(self._width, min_widths).max(initial=0))
         self.depth = comm.allreduce(deepest, MPI.MAX)
 
-    def _levels(self, width: float, least_widths: Floats) -> Ints:
-        return (np.frexp(width / least_widths)[1] - 1).clip(0, self.depth).astype(np.int64)
+    def _levels(self, width: float, min_widths: Floats) -> Ints:
+        return (np.frexp(width / min_widths)[1] - 1).clip(0, self.depth).astype(np.int64)
 
-    def keys(self, x: Floats, least_widths: Floats) -> Ints:
+    def keys(self, x: Floats, min_widths: Floats) -> Ints:
         """Return the box of each point."""
-        levels = self._levels(self._width, least_widths)
+        levels = self._levels(self._width, min_widths)
         index = np.ldexp((x - self._corner) / self._width, levels[:, None]).astype(np.int64)
-        codes = _spread(index, self.dim, self.depth) << np.arange(self.dim)
+        codes = _spread_bits(index, self.dim, self.depth) << np.arange(self.dim)
         return 1 << self.dim * levels | np.bitwise_or.reduce(codes, axis=1)
 
     def level(self, keys: Ints) -> Ints:
@@ -106,11 +106,11 @@ class Grid:
 
     def neighbours(self, keys: Ints, offsets: Ints) -> Ints:
         """Return the boxes at any of these offsets from any of these boxes, ascending."""
-        levels, reach = self.level(keys), np.abs(offsets).max()
-        moved = self.index(keys)[:, :, None] + np.arange(-reach, reach + 1)
-        codes = _spread(moved, self.dim, self.depth) << np.arange(self.dim)[:, None]
+        levels, max_offset = self.level(keys), np.abs(offsets).max()
+        moved = self.index(keys)[:, :, None] + np.arange(-max_offset, max_offset + 1)
+        codes = _spread_bits(moved, self.dim, self.depth) << np.arange(self.dim)[:, None]
         codes[moved >> levels[:, None, None] != 0] = -1
-        found = 1 << self.dim * levels[:, None]
+        neighbour_keys = 1 << self.dim * levels[:, None]
         for axis in range(self.dim):
-            found = found | codes[:, axis, offsets[:, axis] + reach]
-        return np.unique(found[found > 0])
+            neighbour_keys = neighbour_keys | codes[:, axis, offsets[:, axis] + max_offset]
+        return np.unique(neighbour_keys[neighbour_keys > 0])

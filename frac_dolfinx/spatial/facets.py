@@ -48,15 +48,15 @@ def gradients(x: Floats, cells: Ints) -> Floats:
     return np.concatenate([-normals.sum(axis=0, keepdims=True), normals])
 
 
-def crosses(corners: Floats, axis: int) -> Mask:
+def is_crossed_by_axis(corners: Floats, axis: int) -> Mask:
     """Return which facets are not parallel to the axis, beyond the rounding of their corners."""
     if corners.shape[2] == 1:
         return np.ones(len(corners), dtype=bool)
     edges = corners[:, 1:] - corners[:, :1]
     lengths = np.abs(edges).max(axis=(1, 2), initial=0)
     rounding = 1e-12 * lengths + 4e-15 * np.abs(corners).max(axis=(1, 2), initial=0)
-    shadow = np.abs(np.linalg.det(np.delete(edges, axis, axis=2)))
-    return shadow > rounding * lengths ** (corners.shape[2] - 2)
+    projected_size = np.abs(np.linalg.det(np.delete(edges, axis, axis=2)))
+    return projected_size > rounding * lengths ** (corners.shape[2] - 2)
 
 
 class Facets(NamedTuple):
@@ -71,7 +71,7 @@ class Facets(NamedTuple):
     jumps: Floats
 
 
-def collect_facets(cells: Ints, shares: Floats) -> Facets:
+def collect_facets(cells: Ints, contributions: Floats) -> Facets:
     """Sum shares[k, i, cell] into the jump of vertex i on the facet opposite to vertex k.
 
     The vertices of each cell must ascend.
@@ -87,10 +87,10 @@ def collect_facets(cells: Ints, shares: Floats) -> Facets:
     count = int(np.max(keys, initial=-1)) + 1
     # Of a facet's two sides, that with the lower opposite vertex comes first.
     np.minimum.at(lowest := np.full(count, size), keys, sides[-1])
-    places = keys, corners - 1 + (sides[-1] > lowest[keys])
+    indices = keys, corners - 1 + (sides[-1] > lowest[keys])
     dofs, jumps = np.full((count, corners + 1), -1), np.zeros((count, corners + 1))
-    values = shares[np.arange(corners), local.T].reshape(corners, -1)
+    values = contributions[np.arange(corners), local.T].reshape(corners, -1)
     for m in range(corners - 1):
         dofs[keys, m], jumps[:, m] = sides[m], np.bincount(keys, values[m], count)
-    dofs[places], jumps[places] = sides[-1], values[-1]
+    dofs[indices], jumps[indices] = sides[-1], values[-1]
     return Facets(dofs, jumps)

@@ -14,7 +14,7 @@ from ..common.parallel import on_any_rank
 from ..linalg.matrices import ghosted
 from ..spaces.dofs import boundary_facets, bounding_box, cell_vertices, owned_size
 from ..spaces.periodic import is_periodic
-from .facets import crosses, gradients, volumes
+from .facets import gradients, is_crossed_by_axis, volumes
 
 
 def check_lagrange(V: fem.FunctionSpace, name: str) -> None:
@@ -78,23 +78,23 @@ def crossed_boundary(V: fem.FunctionSpace, axes: list[int], along: Iterable[int]
     msh, dim = V.mesh, V.mesh.topology.dim
     facets = boundary_facets(msh)
     corners = msh.geometry.x[mesh.entities_to_geometry(msh, dim - 1, facets)][:, :, axes]
-    crossed = np.any([crosses(corners, axes.index(axis)) for axis in along], axis=0)
+    crossed = np.any([is_crossed_by_axis(corners, axes.index(axis)) for axis in along], axis=0)
     dofs = fem.locate_dofs_topological(V, dim - 1, facets[crossed])
     mask = np.zeros(owned_size(V), dtype=bool)
     mask[dofs[dofs < len(mask)]] = True
     return mask
 
 
-def stretches(V: fem.FunctionSpace, axes: list[int]) -> Floats:
+def aspect_ratios(V: fem.FunctionSpace, axes: list[int]) -> Floats:
     """Return, for each local dof, the largest ratio of length to height among its cells."""
     dim, result = len(axes), fem.create_vector(V)
     corners = cell_vertices(V.mesh)[:, :, axes]
-    slopes = gradients(
+    basis_gradients = gradients(
         corners.reshape(-1, dim), np.arange(corners.size // dim).reshape(-1, dim + 1)
     )
     edges = (corners[:, a] - corners[:, b] for a in range(dim + 1) for b in range(a))
     squares = np.max([np.einsum("ca,ca->c", edge, edge) for edge in edges], axis=0)
-    ratios = np.sqrt(squares * (slopes**2).sum(axis=1).max(axis=0))
+    ratios = np.sqrt(squares * (basis_gradients**2).sum(axis=1).max(axis=0))
     for dofs in V.dofmap.list.T:
         np.maximum.at(result.array, dofs, ratios)
     ghosted(V, result.array).ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)

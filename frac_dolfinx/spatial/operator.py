@@ -52,7 +52,7 @@ class NonlocalOperator:
 
     def identity(self) -> list[object]:
         """Return the name and the parameters, as restart files store them."""
-        return [type(self).__name__, *map(_stored, self._parameters.values())]
+        return [type(self).__name__, *map(_json_value, self._parameters.values())]
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -148,7 +148,7 @@ class NonlocalOperator:
         """Refuse owned values that the operator cannot act on. Collective."""
 
 
-def _stored(value: object) -> object:
+def _json_value(value: object) -> object:
     if not isinstance(value, float):
         return value
     # JSON has no infinity.

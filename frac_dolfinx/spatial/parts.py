@@ -14,18 +14,18 @@ from dolfinx import fem
 from ..common.arrays import Floats, Ints, Mask, expand, matches
 from ..common.exchange import gather, look_up, send
 from ..spaces.dofs import bounding_box, cell_vertices, global_dofs
-from .boxes import Grid
+from .boxes import BoxGrid
 from .facets import incidence
-from .geometry import stretches
+from .geometry import aspect_ratios
 
 
-class _Cells(NamedTuple):
+class _CellRecords(NamedTuple):
     """Cells as they travel: their global numbers, and their dofs' numbers, places and stretches."""
 
     numbers: Ints
     dofs: Ints
     x: Floats
-    stretches: Floats
+    aspect_ratios: Floats
 
 
 class MeshPart:
@@ -56,31 +56,37 @@ class MeshPart:
         x = cell_vertices(msh)[: len(labels)][:, :, axes] / self.length
         if dim == 1:
             x = np.hstack([x, x[:, :1] + self.nodes[2:, None] * (x[:, 1:] - x[:, :1])])
-        cells = _Cells(labels, global_dofs(V, dofs).astype(np.int64), x, stretches(V, axes)[dofs])
+        cells = _CellRecords(
+            labels, global_dofs(V, dofs).astype(np.int64), x, aspect_ratios(V, axes)[dofs]
+        )
         if self.comm.size > 1:
             owners = np.append(np.full(dof_map.size_local, self.comm.rank), dof_map.owners)
             owners = np.sort(owners[dofs], axis=1)
-            which, place = (np.diff(owners, axis=1, prepend=-1) != 0).nonzero()
-            cells = _Cells(*send(self.comm, owners[which, place], *(own[which] for own in cells)))
-        self._take(cells, np.arange(*self._rows), marks)
+            which, column = (np.diff(owners, axis=1, prepend=-1) != 0).nonzero()
+            cells = _CellRecords(
+                *send(self.comm, owners[which, column], *(array[which] for array in cells))
+            )
+        self._set_cells(cells, np.arange(*self._rows), marks)
 
-    def _take(self, cells: _Cells, whole: Ints, marks: Mask) -> None:
+    def _set_cells(self, cells: _CellRecords, complete: Ints, marks: Mask) -> None:
         vars(self).pop("radii", None)
         self._labels, first = np.unique(cells.numbers, return_index=True)
         self.numbers, inverse = np.unique(cells.dofs[first], return_inverse=True)
         self.cells = inverse.reshape(len(first), cells.dofs.shape[1])
         self.x = np.empty((len(self.numbers), cells.x.shape[2]))
-        self.x[self.cells], self.stretches = cells.x[first], np.empty(len(self.x))
-        self.stretches[self.cells] = cells.stretches[first]
+        self.x[self.cells], self.aspect_ratios = cells.x[first], np.empty(len(self.x))
+        self.aspect_ratios[self.cells] = cells.aspect_ratios[first]
         self.owned = slice(*np.searchsorted(self.numbers, self._rows).tolist())
-        self.is_whole = np.zeros(len(self.x), dtype=bool)
+        self.is_complete = np.zeros(len(self.x), dtype=bool)
         self.marks = np.zeros((len(self.x), *marks.shape[1:]), dtype=bool)
-        dofs = np.searchsorted(self.numbers, whole)
-        self.is_whole[dofs], self.marks[dofs] = True, marks
+        dofs = np.searchsorted(self.numbers, complete)
+        self.is_complete[dofs], self.marks[dofs] = True, marks
 
-    def _records(self, cells: Ints | slice) -> _Cells:
+    def _records(self, cells: Ints | slice) -> _CellRecords:
         dofs = self.cells[cells]
-        return _Cells(self._labels[cells], self.numbers[dofs], self.x[dofs], self.stretches[dofs])
+        return _CellRecords(
+            self._labels[cells], self.numbers[dofs], self.x[dofs], self.aspect_ratios[dofs]
+        )
 
     @property
     def is_owned(self) -> Mask:
@@ -96,7 +102,7 @@ class MeshPart:
         """Return each dof's largest `size` of the offsets [axis, cell] to its cells' vertices."""
         result, corners = (
             np.zeros(len(self.x)),
-            [self.x.T.take(own, axis=1) for own in self.cells.T],
+            [self.x.T.take(vertices, axis=1) for vertices in self.cells.T],
         )
         for vertex in range(self.x.shape[1] + 1):
             for other in range(vertex + 1, len(corners)):
@@ -108,11 +114,13 @@ class MeshPart:
     def fetch_all(self) -> None:
         """Become the whole mesh, which is a small fraction of a dense matrix. Collective."""
         if self.comm.size > 1:
-            cells = _Cells(*(gather(self.comm, own) for own in self._records(slice(None))))
+            cells = _CellRecords(
+                *(gather(self.comm, array) for array in self._records(slice(None)))
+            )
             marks = gather(self.comm, self.marks[self.owned])
-            self._take(cells, np.arange(len(marks)), marks)
+            self._set_cells(cells, np.arange(len(marks)), marks)
 
-    def fetch_near(self, grid: Grid, dofs: Ints, keys: Ints, offsets: Ints) -> None:
+    def fetch_near(self, grid: BoxGrid, dofs: Ints, keys: Ints, offsets: Ints) -> None:
         """Add the cells around the dofs that are near to these owned ones. Collective.
 
         Two dofs are near if their boxes, on the level of the larger, are one of `offsets` apart.
@@ -120,19 +128,19 @@ class MeshPart:
         comm = self.comm
         if comm.size == 1:
             return
-        askers, wanted = _requests(comm, grid, keys, offsets)
-        askers, dofs = _distinct(askers, dofs[wanted], len(self.x))
-        whole, marks = send(comm, askers, self.numbers[dofs], self.marks[dofs])
+        requesters, wanted = _requests(comm, grid, keys, offsets)
+        requesters, dofs = _distinct(requesters, dofs[wanted], len(self.x))
+        complete, marks = send(comm, requesters, self.numbers[dofs], self.marks[dofs])
         starts, lists = incidence(self.cells, len(self.x))
-        which, places = expand(starts[dofs], starts[dofs + 1])
-        askers, cells = _distinct(askers[which], lists[places], len(self.cells))
+        which, indices = expand(starts[dofs], starts[dofs + 1])
+        requesters, cells = _distinct(requesters[which], lists[indices], len(self.cells))
         pairs = zip(
-            self._records(slice(None)), send(comm, askers, *self._records(cells)), strict=True
+            self._records(slice(None)), send(comm, requesters, *self._records(cells)), strict=True
         )
-        self._take(
-            _Cells(*map(np.concatenate, pairs)),
-            np.append(self.numbers[self.is_whole], whole),
-            np.concatenate([self.marks[self.is_whole], marks]),
+        self._set_cells(
+            _CellRecords(*map(np.concatenate, pairs)),
+            np.append(self.numbers[self.is_complete], complete),
+            np.concatenate([self.marks[self.is_complete], marks]),
         )
 
 
@@ -140,17 +148,17 @@ def _distinct(ranks: Ints, items: Ints, count: int) -> tuple[Ints, Ints]:
     return np.divmod(np.unique(ranks * count + items), max(count, 1))
 
 
-def _requests(comm: MPI.Intracomm, grid: Grid, keys: Ints, offsets: Ints) -> tuple[Ints, Ints]:
+def _requests(comm: MPI.Intracomm, grid: BoxGrid, keys: Ints, offsets: Ints) -> tuple[Ints, Ints]:
     """Return pairs of another rank and the position in `keys` of a dof that it needs.
 
     A key asks for the dofs of that very box, and its negative for those of all its subtree.
     """
-    homes, ancestors = np.unique(keys), grid.with_ancestors(keys)
-    offered = np.append(homes, -ancestors)
-    wanted = np.append(grid.neighbours(ancestors, offsets), -grid.neighbours(homes, offsets))
-    found = look_up(comm, np.column_stack([offered, np.full(len(offered), comm.rank)]), wanted)
-    wanted, holders = found[found[:, 1] != comm.rank].T
-    wanted, askers = send(comm, holders, wanted, np.full(len(wanted), comm.rank))
+    leaf_keys, ancestors = np.unique(keys), grid.with_ancestors(keys)
+    offered = np.append(leaf_keys, -ancestors)
+    wanted = np.append(grid.neighbours(ancestors, offsets), -grid.neighbours(leaf_keys, offsets))
+    entries = look_up(comm, np.column_stack([offered, np.full(len(offered), comm.rank)]), wanted)
+    wanted, holders = entries[entries[:, 1] != comm.rank].T
+    wanted, requesters = send(comm, holders, wanted, np.full(len(wanted), comm.rank))
 
     levels, names, positions = grid.level(keys), [keys], [np.arange(len(keys))]
     for level in np.unique(grid.level(-wanted[wanted < 0])):
@@ -158,4 +166,4 @@ def _requests(comm: MPI.Intracomm, grid: Grid, keys: Ints, offsets: Ints) -> tup
         names.append(-(keys[deeper] >> grid.dim * (levels[deeper] - level)))
     order = np.argsort(joined := np.concatenate(names))
     which, rows = matches(wanted, joined[order])
-    return askers[which], np.concatenate(positions)[order[rows]]
+    return requesters[which], np.concatenate(positions)[order[rows]]

@@ -30,9 +30,9 @@ class Patches(NamedTuple):
     cells_of: tuple[Ints, Ints]
     nodes: Floats
     radii: Floats
-    stretches: Floats
+    aspect_ratios: Floats
     active: Mask
-    ranks: Ints
+    order_keys: Ints
 
 
 def _inverse(order: Ints) -> Ints:
@@ -44,10 +44,10 @@ def _inverse(order: Ints) -> Ints:
 def make_patches(part: MeshPart, order: Ints) -> Patches:
     """Return the patches with the dofs in this order. The marked ones have entries."""
     x, cells = part.x[order], _inverse(order)[part.cells]
-    ranks = _inverse(np.lexsort(x.T))
+    order_keys = _inverse(np.lexsort(x.T))
     if x.shape[1] > 1:
         # Quadrature rules on cells are not symmetric, so give the vertices a geometric order.
-        cells = _inverse(ranks)[np.sort(ranks[cells], axis=1)]
+        cells = _inverse(order_keys)[np.sort(order_keys[cells], axis=1)]
     radii = np.sqrt(part.extents(lambda offsets: (offsets**2).sum(axis=0)))[order]
     cells_of = incidence(cells, len(x))
     return Patches(
@@ -57,7 +57,7 @@ def make_patches(part: MeshPart, order: Ints) -> Patches:
         cells_of,
         part.nodes,
         radii,
-        part.stretches[order],
+        part.aspect_ratios[order],
         part.marks[order],
-        ranks,
+        order_keys,
     )

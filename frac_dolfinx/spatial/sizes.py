@@ -13,7 +13,7 @@ from .facets import volumes
 from .parts import MeshPart
 
 
-class Sizes(NamedTuple):
+class MeshSizes(NamedTuple):
     """The same on all ranks, and in units of `length`.
 
     Attributes:
@@ -30,20 +30,24 @@ class Sizes(NamedTuple):
     dim: int
     dofs: int
     length: float
-    least: float
-    greatest: float
-    stretch: float
-    height: float
+    min_radius: float
+    max_radius: float
+    aspect_ratio: float
+    min_height: float
     diameter: float
 
 
-def sizes_of(V: fem.FunctionSpace, part: MeshPart, counted: Mask) -> Sizes:
+def mesh_sizes(V: fem.FunctionSpace, part: MeshPart, counted: Mask) -> MeshSizes:
     """Return those around some owned dofs, or around all if none is counted. Collective."""
     dim, comm = part.x.shape[1], part.comm
     counted = counted if on_any_rank(comm, counted.any()) else part.is_owned
-    least, greatest = extremes(comm, part.radii[counted])
-    stretch = largest(comm, part.stretches[counted])
-    height = extremes(comm, volumes(part.x, part.cells))[0] if dim == 1 else least / stretch
+    min_radius, max_radius = extremes(comm, part.radii[counted])
+    aspect_ratio = largest(comm, part.aspect_ratios[counted])
+    min_height = (
+        extremes(comm, volumes(part.x, part.cells))[0] if dim == 1 else min_radius / aspect_ratio
+    )
     lower, upper = bounding_box(V.mesh)
     diameter = float(np.linalg.norm(upper - lower)) / part.length
-    return Sizes(dim, layout(V)[1], part.length, least, greatest, stretch, height, diameter)
+    return MeshSizes(
+        dim, layout(V)[1], part.length, min_radius, max_radius, aspect_ratio, min_height, diameter
+    )

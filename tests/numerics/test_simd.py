@@ -30,7 +30,7 @@ def test_masks_choose_lanes():
     def small_ones(x):
         values = simd.load(x, 0)
         is_small = (values < 9) & (2 - values <= 0)
-        return simd.chosen(is_small), simd.total(simd.where(is_small, simd.root(values), 0.0))
+        return simd.bitmask(is_small), simd.total(simd.where(is_small, simd.sqrt(values), 0.0))
 
     bits, total = small_ones(np.arange(float(simd.WIDTH)))
     assert (bits, total) == (0b111111100, pytest.approx(np.sqrt(np.arange(2, 9)).sum()))

@@ -42,13 +42,13 @@ def energies(A):
 
 
 def watch_parts(seen):
-    take = parts.MeshPart._take
+    take = parts.MeshPart._set_cells
 
     def take_and_count(part, *arguments):
         take(part, *arguments)
         seen.append(len(part.x))
 
-    parts.MeshPart._take = take_and_count
+    parts.MeshPart._set_cells = take_and_count
 
 
 if __name__ == "__main__":

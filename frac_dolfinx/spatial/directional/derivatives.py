@@ -18,46 +18,46 @@ from ...linalg.capacity import require_sparse_room
 from ...linalg.matrices import advection_matrix, from_rows, stiffness_matrix, transposed_rows
 from ...spaces.dofs import bounding_box, check_space, layout
 from ..antiderivatives import Antiderivatives, antiderivatives
-from ..boxes import Grid, offsets_where
+from ..boxes import BoxGrid, offsets_where
 from ..geometry import check_simplices, crossed_boundary
-from ..interval.matrix import interval_matrix, require_dense_room
+from ..interval.matrix import interval_matrix, require_dense_memory
 from ..kernels import line
 from ..kernels.symbols import tempered_shape
 from ..operator import NonlocalOperator, Power, Traits
 from ..parts import MeshPart
-from ..sizes import sizes_of
+from ..sizes import mesh_sizes
+from .projections import ProjectedFacets, project_facets
 from .rows import Tube, estimate_entries, find_tubes, left_rows
-from .shadows import Shadows, make_shadows
 
-_MISSING = (
+_MISSING_CONDITION = (
     "takes u as zero outside the mesh, so it needs one wherever its axis crosses the boundary. "
     "Pass bcs=[zero_boundary(V)], or other Dirichlet values there."
 )
 _SIDES = {"left": (1.0, 0.0), "right": (0.0, 1.0), "both": (1.0, 1.0)}
 
-_LEFT_OUT = (("side", "both"), ("tempering", 0))
+_OMITTED_PARAMETERS = (("side", "both"), ("tempering", 0))
 
 
-class _View(NamedTuple):
+class _AxisData(NamedTuple):
     """The cells in line with the owned dofs along one of their axes, marked where it leaves."""
 
     part: MeshPart
     axis: int
-    shadows: Shadows
+    projected: ProjectedFacets
     tubes: list[Tube]
 
 
-def _view(V: fem.FunctionSpace, axes: list[int], along: int) -> _View:
+def _axis_data(V: fem.FunctionSpace, axes: list[int], along: int) -> _AxisData:
     part, axis = MeshPart(V, axes, crossed_boundary(V, axes, [along])), axes.index(along)
     if part.comm.size > 1:
         # Two supports whose shadows meet are then in boxes that touch.
         x = np.delete(part.x[part.owned], axis, axis=1)
         radii = part.extents(lambda offsets: np.abs(np.delete(offsets, axis, axis=0)).max(axis=0))
-        grid = Grid(part.comm, x, widths := 2.001 * radii[part.owned])
+        grid = BoxGrid(part.comm, x, widths := 2.001 * radii[part.owned])
         touching = offsets_where(grid.dim, lambda offset: np.abs(offset).max() <= 1)
         part.fetch_near(grid, part.is_owned.nonzero()[0], grid.keys(x, widths), touching)
-    shadows = make_shadows(part.x, part.cells, axis)
-    return _View(part, axis, shadows, find_tubes(shadows, part.is_owned))
+    projected = project_facets(part.x, part.cells, axis)
+    return _AxisData(part, axis, projected, find_tubes(projected, part.is_owned))
 
 
 class _Directional(NonlocalOperator):
@@ -80,7 +80,7 @@ class _Directional(NonlocalOperator):
             raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
         given = {"order": order, "side": side, "axis": axis, "tempering": tempering}
         # Restart files hold the parameters, so one that has no effect stays out.
-        super().__init__(V, **{k: v for k, v in given.items() if (k, v) not in _LEFT_OUT})
+        super().__init__(V, **{k: v for k, v in given.items() if (k, v) not in _OMITTED_PARAMETERS})
         self._order, self._side, self._tempering = order, side, tempering
 
         along = self._axes if axis is None else [axis]
@@ -106,17 +106,19 @@ class _Directional(NonlocalOperator):
             left = advection_matrix(V, along[0])
             matrix = left if side == "left" else left.transpose(PETSc.Mat())
         elif len(self._axes) == 1:
-            require_dense_room(
+            require_dense_memory(
                 V,
                 "Use a coarser mesh, or in place of Riesz the hierarchical format of "
                 "-FractionalLaplacian(V, order / 2).",
             )
             G, scale = self._kernel(part := MeshPart(V, self._axes, fixed))
-            matrix = interval_matrix(V, part, G, tuple(scale * own for own in _SIDES[side]), fixed)
+            matrix = interval_matrix(
+                V, part, G, tuple(scale * weight for weight in _SIDES[side]), fixed
+            )
         else:
             matrix = self._sparse_matrix(side, along)
         symmetric = side == "both" or (order == 2 and not tempering)
-        self.define(matrix, Traits(fixed, tuple(symbols), symmetric, _MISSING))
+        self.define(matrix, Traits(fixed, tuple(symbols), symmetric, _MISSING_CONDITION))
 
     def dofs_without_tests(self) -> Mask:
         return crossed_boundary(self.V, self._axes, self._axes)
@@ -127,22 +129,25 @@ class _Directional(NonlocalOperator):
         scale, is_riesz = part.length ** (len(self._axes) - self._order), self._side == "both"
         if not self._tempering:
             return antiderivatives(self._order, is_riesz), scale
-        sizes, highest = sizes_of(self.V, part, part.is_owned), 2 * self.V.ufl_element().degree + 4
+        sizes, highest = (
+            mesh_sizes(self.V, part, part.is_owned),
+            2 * self.V.ufl_element().degree + 4,
+        )
         G, factor = line.tempered(sizes, self._order, self._tempering, is_riesz, highest)
         return G, scale * factor
 
     @one_blas_thread()
     def _sparse_matrix(self, side: str, along: list[int]) -> PETSc.Mat:
         V, comm = self.V, self.V.mesh.comm
-        views = [_view(V, self._axes, axis) for axis in along]
-        entries = sum(estimate_entries(view.shadows, view.tubes) for view in views)
-        what, way_out = f"{self} on {layout(V)[1]} dofs", "Use a coarser mesh or more nodes."
-        require_sparse_room(comm, entries * sum(_SIDES[side]), what, way_out)
+        axis_data = [_axis_data(V, self._axes, axis) for axis in along]
+        entries = sum(estimate_entries(data.projected, data.tubes) for data in axis_data)
+        description, remedy = f"{self} on {layout(V)[1]} dofs", "Use a coarser mesh or more nodes."
+        require_sparse_room(comm, entries * sum(_SIDES[side]), description, remedy)
 
-        (G, scale), total = self._kernel(views[0].part), None
-        for part, axis, shadows, tubes in views:
+        (G, scale), total = self._kernel(axis_data[0].part), None
+        for part, axis, projected, tubes in axis_data:
             x, owned = part.x[:, axis].copy(), range(part.owned.start, part.owned.stop)
-            rows = left_rows(shadows, G, tubes, x, part.marks, owned)
+            rows = left_rows(projected, G, tubes, x, part.marks, owned)
             rows.sort_indices()
             if comm.size > 1:
                 columns = part.numbers.astype(PETSc.IntType)[rows.indices]

@@ -16,13 +16,13 @@ import numpy as np
 from ...common.arrays import Floats, Ints
 from ...numerics.jit import helper, inlined, larger, smaller
 from ..antiderivatives import Antiderivatives, clustered_means, simplex_mean, taylor_mean
-from .shadows import Shadows
+from .projections import ProjectedFacets
 
 _CLIPPED_AT_ONCE = 32
 """One cut waits for the last, so the processor needs other polygons to keep busy."""
 
 
-class Pieces(NamedTuple):
+class OverlapPieces(NamedTuple):
     """The overlaps of one facet with others, cut into segments or triangles.
 
     Attributes:
@@ -38,32 +38,37 @@ class Pieces(NamedTuple):
 
     owners: Ints
     sizes: Floats
-    heights: Floats
-    places: Floats
+    distances: Floats
+    positions: Floats
     means: Floats
     polygons: Floats
     counts: Ints
     values: Floats
 
 
-def make_pieces(facets: int) -> Pieces:
+def make_pieces(facets: int) -> OverlapPieces:
     """Return room for the overlaps with this many facets."""
-    room = 7 * facets + 8
-    arrays = np.empty(room), np.ones((3, room)), np.empty((room, 3, 2)), np.empty(room)
+    capacity = 7 * facets + 8
+    arrays = (
+        np.empty(capacity),
+        np.ones((3, capacity)),
+        np.empty((capacity, 3, 2)),
+        np.empty(capacity),
+    )
     polygons = np.zeros((2, _CLIPPED_AT_ONCE, 32, 2)), np.zeros(_CLIPPED_AT_ONCE, np.uint64)
-    return Pieces(np.empty(room, np.uint32), *arrays, *polygons, np.zeros((2, 4)))
+    return OverlapPieces(np.empty(capacity, np.uint32), *arrays, *polygons, np.zeros((2, 4)))
 
 
 @inlined
-def _clip(pieces: Pieces, old: int, n: int, gx: float, gy: float, constant: float) -> None:
+def _clip(pieces: OverlapPieces, old: int, n: int, gx: float, gy: float, constant: float) -> None:
     """Keep, in polygon n's other half, where constant + g · y >= 0 (Sutherland-Hodgman)."""
-    given, result = pieces.polygons[old, n], pieces.polygons[1 - old, n]
+    polygon, result = pieces.polygons[old, n], pieces.polygons[1 - old, n]
     count, kept = pieces.counts[n], np.uint64(0)
     last = max(count, np.uint64(1)) - np.uint64(1)
-    px, py = given[last, 0], given[last, 1]
+    px, py = polygon[last, 0], polygon[last, 1]
     before = constant + gx * px + gy * py
     for vertex in range(count):
-        qx, qy = given[vertex, 0], given[vertex, 1]
+        qx, qy = polygon[vertex, 0], polygon[vertex, 1]
         level = constant + gx * qx + gy * qy
         # Both points are written, and then kept or not: a branch would often be mispredicted.
         t = before / (before - level)
@@ -76,9 +81,9 @@ def _clip(pieces: Pieces, old: int, n: int, gx: float, gy: float, constant: floa
 
 
 @inlined
-def _clip_all(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> None:
+def _clip_all(projected: ProjectedFacets, e: int, others: Ints, pieces: OverlapPieces) -> None:
     """Leave the overlaps in the polygons' second halves, from each other facet's vertex 0."""
-    corners, planes = shadows.corners, shadows.planes
+    corners, gradients = projected.corners, projected.gradients
     for n, f in enumerate(others):
         pieces.counts[n] = 3 if f != e else 0
         for vertex in range(3):
@@ -86,68 +91,85 @@ def _clip_all(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> None:
                 pieces.polygons[0, n, vertex, axis] = corners[e, vertex, axis] - corners[f, 0, axis]
     for side in range(2):
         for n, f in enumerate(others):
-            _clip(pieces, side, n, planes[f, side, 0], planes[f, side, 1], 0.0)
+            _clip(pieces, side, n, gradients[f, side, 0], gradients[f, side, 1], 0.0)
     for n, f in enumerate(others):
-        gx, gy = -planes[f, 0, 0] - planes[f, 1, 0], -planes[f, 0, 1] - planes[f, 1, 1]
+        gx, gy = -gradients[f, 0, 0] - gradients[f, 1, 0], -gradients[f, 0, 1] - gradients[f, 1, 1]
         _clip(pieces, np.int64(0), n, gx, gy, 1.0)
 
 
 @inlined
-def _cut_segments(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> int:
-    corners, planes = shadows.corners, shadows.planes
-    owners, sizes, heights, places = pieces.owners, pieces.sizes, pieces.heights, pieces.places
-    start, end, level, slope = corners[e, 0, 0], corners[e, 1, 0], corners[e, 0, 2], planes[e, 2, 0]
+def _cut_segments(projected: ProjectedFacets, e: int, others: Ints, pieces: OverlapPieces) -> int:
+    corners, gradients = projected.corners, projected.gradients
+    owners, sizes, distances, positions = (
+        pieces.owners,
+        pieces.sizes,
+        pieces.distances,
+        pieces.positions,
+    )
+    start, end, axial_start, gradient = (
+        corners[e, 0, 0],
+        corners[e, 1, 0],
+        corners[e, 0, 2],
+        gradients[e, 2, 0],
+    )
     for n in range(len(others)):
         f = others[n]
         origin, other_end = corners[f, 0, 0], corners[f, 1, 0]
         low = larger(smaller(start, end), smaller(origin, other_end))
         high = smaller(larger(start, end), larger(origin, other_end))
         for corner, y in enumerate((low, high)):
-            rise = slope * (y - start) - planes[f, 2, 0] * (y - origin)
-            heights[corner, n] = larger(rise + (level - corners[f, 0, 2]), 0.0)
-            places[n, corner, 0], places[n, corner, 1] = y - origin, 0.0
+            rise = gradient * (y - start) - gradients[f, 2, 0] * (y - origin)
+            distances[corner, n] = larger(rise + (axial_start - corners[f, 0, 2]), 0.0)
+            positions[n, corner, 0], positions[n, corner, 1] = y - origin, 0.0
         owners[n], sizes[n] = n, larger(high - low, 0.0) if f != e else 0.0
     return len(others)
 
 
 @inlined
-def _cut_triangles(shadows: Shadows, e: int, others: Ints, pieces: Pieces) -> np.int64:
-    corners, planes, found = shadows.corners, shadows.planes, np.uint64(0)
-    owners, sizes, heights, places = pieces.owners, pieces.sizes, pieces.heights, pieces.places
+def _cut_triangles(
+    projected: ProjectedFacets, e: int, others: Ints, pieces: OverlapPieces
+) -> np.int64:
+    corners, gradients, piece_count = projected.corners, projected.gradients, np.uint64(0)
+    owners, sizes, distances, positions = (
+        pieces.owners,
+        pieces.sizes,
+        pieces.distances,
+        pieces.positions,
+    )
     for n in range(len(others)):
-        f, own = others[n], n % _CLIPPED_AT_ONCE
-        if not own:
-            _clip_all(shadows, e, others[n : n + _CLIPPED_AT_ONCE], pieces)
-        levels, polygon = pieces.polygons[0, own], pieces.polygons[1, own]
+        f, slot = others[n], n % _CLIPPED_AT_ONCE
+        if not slot:
+            _clip_all(projected, e, others[n : n + _CLIPPED_AT_ONCE], pieces)
+        vertex_distances, polygon = pieces.polygons[0, slot], pieces.polygons[1, slot]
         sx, sy = corners[e, 0, 0] - corners[f, 0, 0], corners[e, 0, 1] - corners[f, 0, 1]
-        count = np.int64(pieces.counts[own])
+        count = np.int64(pieces.counts[slot])
         for p in range(count):
             x, y = polygon[p, 0], polygon[p, 1]
-            rise = planes[e, 2, 0] * (x - sx) + planes[e, 2, 1] * (y - sy)
-            rise -= planes[f, 2, 0] * x + planes[f, 2, 1] * y
-            levels[p, 0] = larger(rise + (corners[e, 0, 2] - corners[f, 0, 2]), 0.0)
-        smallest = 1e-14 * smaller(shadows.sizes[e], shadows.sizes[f])
+            rise = gradients[e, 2, 0] * (x - sx) + gradients[e, 2, 1] * (y - sy)
+            rise -= gradients[f, 2, 0] * x + gradients[f, 2, 1] * y
+            vertex_distances[p, 0] = larger(rise + (corners[e, 0, 2] - corners[f, 0, 2]), 0.0)
+        smallest = 1e-14 * smaller(projected.sizes[e], projected.sizes[f])
         for p in range(count - 2):
             for corner, point in enumerate((0, p + 1, p + 2)):
-                heights[corner, found] = levels[np.uint64(point), 0]
+                distances[corner, piece_count] = vertex_distances[np.uint64(point), 0]
                 for axis in range(2):
-                    places[found, corner, axis] = polygon[np.uint64(point), axis]
+                    positions[piece_count, corner, axis] = polygon[np.uint64(point), axis]
             x, y = polygon[0, 0], polygon[0, 1]
             twice = (polygon[p + 1, 0] - x) * (polygon[p + 2, 1] - y)
             area = abs(twice - (polygon[p + 1, 1] - y) * (polygon[p + 2, 0] - x)) / 2
-            owners[found], sizes[found] = n, area if area > smallest else 0.0
-            found += np.uint64(1)
-    return np.int64(found)
+            owners[piece_count], sizes[piece_count] = n, area if area > smallest else 0.0
+            piece_count += np.uint64(1)
+    return np.int64(piece_count)
 
 
 @helper
 def _piece_mean(
-    G: Antiderivatives, pieces: Pieces, dim: int, p: int, corner: int, centre: float
+    G: Antiderivatives, pieces: OverlapPieces, dim: int, p: int, corner: int, centre: float
 ) -> float:
     """Return the mean of G_4, or for a `corner` >= 0 of G_3 times its barycentric coordinate."""
     z, weighted = pieces.values[0], np.int64(corner >= 0)
     for m in range(dim):
-        z[m] = pieces.heights[m, p]
+        z[m] = pieces.distances[m, p]
     # The weight is the same as repeating that corner.
     z[dim] = z[corner]
     if centre:
@@ -159,12 +181,12 @@ def _piece_mean(
 
 @helper
 def pair_integrals(
-    shadows: Shadows,
+    projected: ProjectedFacets,
     G: Antiderivatives,
     e: int,
     others: Ints,
     centre: float,
-    pieces: Pieces,
+    pieces: OverlapPieces,
     out: Floats,
 ) -> None:
     """Fill out[n] for the test facet e and the trial facet others[n].
@@ -172,11 +194,11 @@ def pair_integrals(
     Entry 0 is ∫ G_4. If either is on the boundary, entries 1 to 3 are ∫ v G_3 for the vertices of
     e, and 4 to 6 for the other's. The cubic Taylor polynomial about a `centre` is left out.
     """
-    corners, planes, entering, dim = (
-        shadows.corners,
-        shadows.planes,
-        shadows.entering,
-        shadows.dofs.shape[1] - 2,
+    corners, gradients, entering, dim = (
+        projected.corners,
+        projected.gradients,
+        projected.entering,
+        projected.dofs.shape[1] - 2,
     )
     owners, sizes, means, on_boundary = pieces.owners, pieces.sizes, pieces.means, entering[e] != 0
     for n in range(len(others)):
@@ -184,11 +206,11 @@ def pair_integrals(
         for m in range(1, 7 if on_boundary or entering[others[n]] else 0):
             out[n, m] = 0.0
     count = (
-        _cut_segments(shadows, e, others, pieces)
+        _cut_segments(projected, e, others, pieces)
         if dim == 2
-        else _cut_triangles(shadows, e, others, pieces)
+        else _cut_triangles(projected, e, others, pieces)
     )
-    clustered_means(G, pieces.heights, dim, count, pieces.means)
+    clustered_means(G, pieces.distances, dim, count, pieces.means)
     for p in range(count):
         if centre or np.isnan(means[p]):
             means[p] = _piece_mean(G, pieces, dim, p, np.int64(-1), centre) if sizes[p] else 0.0
@@ -201,10 +223,10 @@ def pair_integrals(
         for corner in range(dim):
             integral = pieces.sizes[p] * _piece_mean(G, pieces, dim, p, corner, centre)
             for facet, first in ((np.int64(e), 1), (np.int64(f), 4)):
-                x = pieces.places[p, corner, 0] + (corners[f, 0, 0] - corners[facet, 0, 0])
-                y = pieces.places[p, corner, 1] + (corners[f, 0, 1] - corners[facet, 0, 1])
+                x = pieces.positions[p, corner, 0] + (corners[f, 0, 0] - corners[facet, 0, 0])
+                y = pieces.positions[p, corner, 1] + (corners[f, 0, 1] - corners[facet, 0, 1])
                 out[n, first] += entering[facet] * integral
                 for vertex in range(dim - 1):
-                    share = planes[facet, vertex, 0] * x + planes[facet, vertex, 1] * y
-                    out[n, first + 1 + vertex] += entering[facet] * integral * share
-                    out[n, first] -= entering[facet] * integral * share
+                    barycentric = gradients[facet, vertex, 0] * x + gradients[facet, vertex, 1] * y
+                    out[n, first + 1 + vertex] += entering[facet] * integral * barycentric
+                    out[n, first] -= entering[facet] * integral * barycentric

@@ -12,29 +12,29 @@ from scipy.sparse import csr_array
 from ...common.arrays import Floats, Ints, Mask, starts_of
 from ...numerics.jit import compiled
 from ..antiderivatives import Antiderivatives
-from .meetings import list_meetings, outlines
-from .overlaps import Pieces, make_pieces, pair_integrals
-from .shadows import Shadows
+from .overlap_search import list_overlapping, search_table
+from .overlaps import OverlapPieces, make_pieces, pair_integrals
+from .projections import ProjectedFacets
 
 _TUBE_FACETS, _TUBE_PAIRS = 512, 4e7
 # Summing over facets is a fourth difference. Where it would lose more than this factor to
 # rounding, the entry is computed again without the part that cancels.
 _MAX_CANCELLATION = 3e7
 
-_PARTS_OF_ENTRY = 3
+_TUBES_PER_ENTRY = 3
 """An entry comes from about so many tubes, at most. Room that stays unused costs nothing."""
 
 Tube = tuple[Ints, Ints]
 
 
-def find_tubes(shadows: Shadows, owned: Mask) -> list[Tube]:
+def find_tubes(projected: ProjectedFacets, owned: Mask) -> list[Tube]:
     """Return groups of the owned dofs' facets, each with the facets whose shadows it may meet."""
-    low, high = shadows.boxes[:, : shadows.dofs.shape[1] - 3]
+    low, high = projected.boxes[:, : projected.dofs.shape[1] - 3]
 
     def split(tests: Ints, trials: Ints) -> Iterator[Tube]:
         lower, upper = low[:, tests].min(axis=1), high[:, tests].max(axis=1)
-        meets = (high[:, trials] > lower[:, None]) & (low[:, trials] < upper[:, None])
-        trials = trials[meets.all(axis=0)]
+        overlaps = (high[:, trials] > lower[:, None]) & (low[:, trials] < upper[:, None])
+        trials = trials[overlaps.all(axis=0)]
         if len(tests) <= max(1, min(_TUBE_FACETS, _TUBE_PAIRS / len(trials))):
             yield tests, trials
             return
@@ -43,18 +43,18 @@ def find_tubes(shadows: Shadows, owned: Mask) -> list[Tube]:
         yield from split(tests[:half], trials)
         yield from split(tests[half:], trials)
 
-    tests = np.append(owned, False)[shadows.dofs].any(axis=1).nonzero()[0]
-    return list(split(tests, np.arange(len(shadows.dofs)))) if len(tests) else []
+    tests = np.append(owned, False)[projected.dofs].any(axis=1).nonzero()[0]
+    return list(split(tests, np.arange(len(projected.dofs)))) if len(tests) else []
 
 
-def estimate_entries(shadows: Shadows, tubes: list[Tube]) -> float:
+def estimate_entries(projected: ProjectedFacets, tubes: list[Tube]) -> float:
     """Return roughly how many entries the tubes will give, from a sample of their facets."""
-    low, high = shadows.boxes[:, : shadows.dofs.shape[1] - 3]
+    low, high = projected.boxes[:, : projected.dofs.shape[1] - 3]
     pairs = 0
     for tests, trials in tubes:
         sample = tests[len(tests) // 2, None]
-        meets = (high[:, trials] > low[:, sample]) & (low[:, trials] < high[:, sample])
-        pairs += len(tests) * int(meets.all(axis=0).sum())
+        overlaps = (high[:, trials] > low[:, sample]) & (low[:, trials] < high[:, sample])
+        pairs += len(tests) * int(overlaps.all(axis=0).sum())
     # Half of the pairs lie upstream, and an entry gathers this many of them.
     return pairs / 2 / (3 if len(low) == 1 else 25)
 
@@ -71,16 +71,20 @@ def _renumbered(dofs: Ints, size: int) -> tuple[Ints, Ints]:
 class _PartialRows:
     """The nonzeros of the blocks, in one array: fresh memory costs more than filling it."""
 
-    def __init__(self, room: int) -> None:
-        self._columns, self._values, self._used = np.empty(room, np.int32), np.empty(room), 0
+    def __init__(self, capacity: int) -> None:
+        self._columns, self._values, self._used = (
+            np.empty(capacity, np.int32),
+            np.empty(capacity),
+            0,
+        )
         self._rows: list[Ints] = []
         self._counts: list[Ints] = []
 
     def add(self, rows: Ints, columns: Ints, block: Floats) -> None:
         used = self._used
         if used + block.size >= len(self._values):
-            room, old = 2 * used + block.size + 1, (self._columns[:used], self._values[:used])
-            self._columns, self._values = np.empty(room, np.int32), np.empty(room)
+            capacity, old = 2 * used + block.size + 1, (self._columns[:used], self._values[:used])
+            self._columns, self._values = np.empty(capacity, np.int32), np.empty(capacity)
             self._columns[:used], self._values[:used] = old
         self._rows.append(rows)
         self._counts.append(_compress(block, columns, self._columns[used:], self._values[used:]))
@@ -95,12 +99,12 @@ class _PartialRows:
             starts_of(np.concatenate(self._counts)).astype(index),
         )
         parts.indices = self._columns.astype(index, copy=False)
-        places = rows.astype(index), np.arange(len(rows), dtype=index)
-        return csr_array((np.ones(len(rows)), places), shape=(shape[0], len(rows))) @ parts
+        indices = rows.astype(index), np.arange(len(rows), dtype=index)
+        return csr_array((np.ones(len(rows)), indices), shape=(shape[0], len(rows))) @ parts
 
 
 def left_rows(
-    shadows: Shadows,
+    projected: ProjectedFacets,
     G: Antiderivatives,
     tubes: list[Tube],
     along: Floats,
@@ -110,117 +114,117 @@ def left_rows(
     """Return `rows` of the matrix. Entries between two `crossing` dofs are left out."""
     if not tubes:
         return csr_array((len(rows), len(along)))
-    room = make_pieces(max(len(trials) for _, trials in tubes))
-    parts = _PartialRows(int(_PARTS_OF_ENTRY * estimate_entries(shadows, tubes)))
+    pieces = make_pieces(max(len(trials) for _, trials in tubes))
+    parts = _PartialRows(int(_TUBES_PER_ENTRY * estimate_entries(projected, tubes)))
     for tests, trials in tubes:
-        trials = trials[np.argsort(shadows.boxes[0, 2, trials], kind="stable")]
-        row_dofs, row_slots = _renumbered(shadows.dofs[tests], len(along))
-        dofs, column_slots = _renumbered(shadows.dofs[trials], len(along))
+        trials = trials[np.argsort(projected.boxes[0, 2, trials], kind="stable")]
+        row_dofs, row_slots = _renumbered(projected.dofs[tests], len(along))
+        dofs, column_slots = _renumbered(projected.dofs[trials], len(along))
         block = np.zeros((len(row_dofs), len(dofs)))
         tube, slots = (tests, trials.astype(np.uint32)), (row_slots, column_slots)
-        _fill_block(shadows, G, tube, outlines(shadows, trials), slots, room, block)
+        _fill_block(projected, G, tube, search_table(projected, trials), slots, pieces, block)
         block[np.ix_(crossing[row_dofs], crossing[dofs])] = 0.0
         first, last = np.searchsorted(row_dofs, [rows.start, rows.stop])
         parts.add(row_dofs[first:last] - rows.start, dofs, block[first:last])
     matrix = parts.summed((len(rows), len(along)))
     del parts
-    room = make_pieces(np.diff(shadows.facets_of[0]).max())
-    _mend_distant_entries(
-        shadows, G, along, rows.start, room, matrix.indptr, matrix.indices, matrix.data
+    pieces = make_pieces(np.diff(projected.facets_of[0]).max())
+    _recompute_distant_entries(
+        projected, G, along, rows.start, pieces, matrix.indptr, matrix.indices, matrix.data
     )
     return matrix
 
 
 @compiled
 def _fill_block(
-    shadows: Shadows,
+    projected: ProjectedFacets,
     G: Antiderivatives,
     tube: Tube,
     table: Floats,
     slots: tuple[Ints, Ints],
-    room: Pieces,
+    pieces: OverlapPieces,
     block: Floats,
 ) -> None:
-    (tests, trials), (row_slots, column_slots), slopes = tube, slots, shadows.slopes
-    width, entering = slopes.shape[1], shadows.entering
+    (tests, trials), (row_slots, column_slots), jumps = tube, slots, projected.jumps
+    width, entering = jumps.shape[1], projected.entering
     dim = width - 2
     hits, others = np.empty(len(trials) + 1, np.uint32), np.empty(len(trials), np.uint32)
     integrals = np.empty((len(trials), 7))
     sums = np.empty(block.shape[1])
     for t in range(len(tests)):
         e = tests[t]
-        found = list_meetings(shadows, e, table, hits)
-        for n in range(found):
+        count = list_overlapping(projected, e, table, hits)
+        for n in range(count):
             others[n] = trials[hits[n]]
-        pair_integrals(shadows, G, e, others[:found], 0.0, room, integrals)
+        pair_integrals(projected, G, e, others[:count], 0.0, pieces, integrals)
 
         sums[:] = 0.0
-        for n in range(found):
+        for n in range(count):
             f, hit, integral = others[n], hits[n], integrals[n, 0]
             for m in range(5):
                 if m < width:
-                    sums[np.uint64(column_slots[hit, m])] += slopes[f, m] * integral
+                    sums[np.uint64(column_slots[hit, m])] += jumps[f, m] * integral
             for m in range(dim if entering[f] else 0):
                 sums[column_slots[hit, m]] += integrals[n, 4 + m]
             for vertex in range(dim if entering[e] else 0):
                 for m in range(width):
-                    value = integrals[n, 1 + vertex] * slopes[f, m]
+                    value = integrals[n, 1 + vertex] * jumps[f, m]
                     block[row_slots[t, vertex], column_slots[hit, m]] -= value
         for m in range(width):
-            row, slope = np.uint64(row_slots[t, m]), slopes[e, m]
+            row, jump = np.uint64(row_slots[t, m]), jumps[e, m]
             for column in range(len(sums)):
-                block[row, column] += slope * sums[column]
+                block[row, column] += jump * sums[column]
 
 
 @compiled
 def _compress(block: Floats, dofs: Ints, columns: Ints, values: Floats) -> Ints:
     """List the nonzeros' columns and values, and return their number in each row."""
-    counts, found = np.zeros(len(block), np.int64), 0
+    counts, count = np.zeros(len(block), np.int64), 0
     for row in range(len(block)):
-        before = found
+        before = count
         for column in range(block.shape[1]):
-            columns[np.uint64(found)], values[np.uint64(found)] = dofs[column], block[row, column]
-            found += block[row, column] != 0
-        counts[row] = found - before
+            columns[np.uint64(count)], values[np.uint64(count)] = dofs[column], block[row, column]
+            count += block[row, column] != 0
+        counts[row] = count - before
     return counts
 
 
 @compiled
-def _mend_distant_entries(
-    shadows: Shadows,
+def _recompute_distant_entries(
+    projected: ProjectedFacets,
     G: Antiderivatives,
     along: Floats,
     first_row: int,
-    room: Pieces,
+    pieces: OverlapPieces,
     starts: Ints,
     columns: Ints,
     values: Floats,
 ) -> None:
     """Compute again the entries of small supports that are far apart, as on graded meshes."""
-    dofs, slopes, (list_starts, lists) = shadows.dofs, shadows.slopes, shadows.facets_of
+    dofs, jumps, (list_starts, lists) = projected.dofs, projected.jumps, projected.facets_of
     width = dofs.shape[1]
-    steepness, extent = np.zeros(len(along)), np.zeros(len(along))
+    max_jumps, extent = np.zeros(len(along)), np.zeros(len(along))
     for f in range(len(dofs)):
         for m in range(width if dofs[f, -1] >= 0 else width - 1):
             i = dofs[f, m]
-            steepness[i] = max(steepness[i], abs(slopes[f, m]) / 2)
+            max_jumps[i] = max(max_jumps[i], abs(jumps[f, m]) / 2)
             extent[i] = max(
-                extent[i], along[i] - shadows.boxes[0, 2, f], shadows.boxes[1, 2, f] - along[i]
+                extent[i], along[i] - projected.boxes[0, 2, f], projected.boxes[1, 2, f] - along[i]
             )
     limit = _MAX_CANCELLATION ** (2 / (2 + G.exponent))
-    integrals = np.empty((len(room.sizes), 7))
+    integrals = np.empty((len(pieces.sizes), 7))
     for row in range(len(starts) - 1):
         i = first_row + row
         for k in range(starts[row], starts[row + 1]):
             j = columns[k]
             distance = along[i] - along[j]
-            if distance**2 * steepness[i] * steepness[j] < limit or distance < 2 * (
+            if distance**2 * max_jumps[i] * max_jumps[j] < limit or distance < 2 * (
                 extent[i] + extent[j]
             ):
                 continue
             others, total = lists[list_starts[j] : list_starts[j + 1]], 0.0
             for e in lists[list_starts[i] : list_starts[i + 1]]:
-                pair_integrals(shadows, G, np.int64(e), others, distance, room, integrals)
+                pair_integrals(projected, G, np.int64(e), others, distance, pieces, integrals)
                 a = 0
                 while dofs[e, a] != i:
                     a += 1
@@ -228,9 +232,9 @@ def _mend_distant_entries(
                     b = 0
                     while dofs[others[n], b] != j:
                         b += 1
-                    total += slopes[e, a] * slopes[others[n], b] * integrals[n, 0]
-                    if shadows.entering[others[n]] and b < width - 2:
-                        total += slopes[e, a] * integrals[n, 4 + b]
-                    if shadows.entering[e] and a < width - 2:
-                        total -= slopes[others[n], b] * integrals[n, 1 + a]
+                    total += jumps[e, a] * jumps[others[n], b] * integrals[n, 0]
+                    if projected.entering[others[n]] and b < width - 2:
+                        total += jumps[e, a] * integrals[n, 4 + b]
+                    if projected.entering[e] and a < width - 2:
+                        total -= jumps[others[n], b] * integrals[n, 1 + a]
             values[k] = total

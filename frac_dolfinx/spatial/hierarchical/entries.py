@@ -3,9 +3,9 @@
 from typing import NamedTuple, Protocol
 
 from ...common.arrays import Floats
-from ...numerics.kernel import Kernel
+from ...numerics.kernel import DistanceKernel
+from ..block_layout import BlockLayout
 from ..patches import Patches
-from ..places import Places
 
 
 class FarAccuracy(NamedTuple):
@@ -23,10 +23,10 @@ class FarAccuracy(NamedTuple):
     degree: int
     row_sum_degree: int
     margin: float
-    least_width: float = 0.0
+    extra_width: float = 0.0
 
 
-class Entries(Protocol):
+class EntryProvider(Protocol):
     """A symmetric matrix whose distant entries integrate a kernel.
 
     Attributes:
@@ -35,9 +35,9 @@ class Entries(Protocol):
         far_accuracy: The parameters of the far field.
     """
 
-    kernel: Kernel
+    kernel: DistanceKernel
     scale: float
     far_accuracy: FarAccuracy
 
-    def fill(self, patches: Patches, places: Places, values: Floats) -> None:
+    def fill(self, patches: Patches, layout: BlockLayout, values: Floats) -> None:
         """Set the true entries in values that are zero."""

@@ -11,13 +11,13 @@ import numpy as np
 
 from ...common.arrays import Floats, Ints
 from ...numerics.jit import compiled
-from ...numerics.kernel import Kernel, values_of
+from ...numerics.kernel import DistanceKernel, kernel_values
 from .moments import degrees_up_to, legendre_table
 
-_CHUNK = 128
+_CHUNK_SIZE = 128
 
 
-class Expansion:
+class LegendreExpansion:
     """Polynomials up to a total degree, on a box that is stretched by `margin` to hold supports."""
 
     def __init__(self, dim: int, degree: int, margin: float) -> None:
@@ -37,7 +37,9 @@ class Expansion:
             [self._project @ legendre_table(points, self.degrees) for points in shifted]
         )
 
-    def couplings(self, kernel: Kernel, offsets: Ints, widths: Floats) -> tuple[Floats, Ints]:
+    def couplings(
+        self, kernel: DistanceKernel, offsets: Ints, widths: Floats
+    ) -> tuple[Floats, Ints]:
         """Return matrices C with target += source @ C, for boxes at target - source.
 
         Each row starts with a matrix of the size given: a power needs fewer terms further away.
@@ -50,27 +52,29 @@ class Expansion:
         if not kernel.is_power:
             sizes[:] = len(totals)
         matrices = np.zeros((len(offsets), len(totals) ** 2))
-        numbers = {tuple(own): k for k, own in enumerate(self.degrees.tolist())}
+        numbers = {tuple(degree): k for k, degree in enumerate(self.degrees.tolist())}
 
         @functools.cache
         def projected(size: int, width: float, *offset: int) -> Floats:
             x = squares + between @ (2.0 * np.array(offset)) + np.dot(offset, offset)
-            return self._project[:size] @ values_of(kernel, width**2 * x) @ self._project[:size].T
+            return (
+                self._project[:size] @ kernel_values(kernel, width**2 * x) @ self._project[:size].T
+            )
 
         @functools.cache
         def swapped(*axes: int) -> Ints:
-            return np.array([numbers[tuple(own)] for own in self.degrees[:, axes].tolist()])
+            return np.array([numbers[tuple(degree)] for degree in self.degrees[:, axes].tolist()])
 
         for matrix, offset, width, size in zip(matrices, offsets, widths, sizes, strict=True):
             # A mirror image changes the sign of the odd polynomials, and a swap their order.
             signs, axes = (-1.0) ** (self.degrees[:size] @ (offset < 0)), np.abs(offset).argsort()
-            order, own = swapped(*axes)[:size], projected(size, width, *np.abs(offset)[axes])
-            matrix[: size**2] = (signs[:, None] * own[order][:, order] * signs).ravel()
+            order, canonical = swapped(*axes)[:size], projected(size, width, *np.abs(offset)[axes])
+            matrix[: size**2] = (signs[:, None] * canonical[order][:, order] * signs).ravel()
         return matrices, sizes
 
 
 @compiled
-def gather_moments(
+def upward_pass(
     basis: Floats, boxes: Ints, links: Ints, transfers: Floats, x: Floats, moments: Floats
 ) -> None:
     """Add the moments of `x` to the dofs' boxes, and up `links` (child, parent, octant)."""
@@ -97,13 +101,13 @@ def couple(
     fields: Floats,
 ) -> None:
     """Add to each target's field what its far sources make, with one matrix product per offset."""
-    room = np.empty((2, _CHUNK * moments.shape[1]))
+    buffers = np.empty((2, _CHUNK_SIZE * moments.shape[1]))
     for group in range(len(starts) - 1):
         first, count = starts[group], starts[group + 1] - starts[group]
         size = couplings[1][pairs[first, 2]]
         matrix = couplings[0][pairs[first, 2], : size * size].reshape(size, size)
-        sources = room[0, : count * size].reshape(count, size)
-        results = room[1, : count * size].reshape(count, size)
+        sources = buffers[0, : count * size].reshape(count, size)
+        results = buffers[1, : count * size].reshape(count, size)
         for m in range(count):
             source = np.uint64(pairs[first + m, 1])
             for p in range(size):
@@ -119,16 +123,16 @@ def couple(
 def in_chunks(pairs: Ints) -> tuple[Ints, Ints]:
     """Sort (target, source, offset) for `couple`, and return where each of its products starts."""
     # Going through the targets in stretches keeps their fields and sources in the cache.
-    groups = pairs[:, 0] // (8 * _CHUNK) * (pairs[:, 2].max(initial=0) + 1) + pairs[:, 2]
+    groups = pairs[:, 0] // (8 * _CHUNK_SIZE) * (pairs[:, 2].max(initial=0) + 1) + pairs[:, 2]
     order = np.argsort(groups, kind="stable")
     groups = groups[order]
     within = np.arange(len(groups)) - np.searchsorted(groups, groups)
-    starts = np.append((within % _CHUNK == 0).nonzero()[0], len(groups))
+    starts = np.append((within % _CHUNK_SIZE == 0).nonzero()[0], len(groups))
     return pairs[order].astype(np.int32), starts
 
 
 @compiled
-def spread_fields(
+def downward_pass(
     basis: Floats, boxes: Ints, links: Ints, transposed: Floats, fields: Floats, y: Floats
 ) -> None:
     """Pass the fields down `links`, and add them, tested with the basis functions, to `y`."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from . import expansions
-from .entries import Entries, FarAccuracy
+from .entries import EntryProvider, FarAccuracy
 from .moments import degrees_up_to, legendre_moments
 from .neighbourhood import Neighbourhood
 
@@ -33,52 +33,68 @@ class FarPairs:
         scales: What turns the coupling of such boxes into that of each slot's.
     """
 
-    def __init__(self, comm: MPI.Intracomm, around: Neighbourhood, entries: Entries) -> None:
-        tree, far, dim, own = around.tree, around.far, around.grid.dim, around.own_slots
-        needed = around.targets.copy()
+    def __init__(
+        self, comm: MPI.Intracomm, neighbourhood: Neighbourhood, entries: EntryProvider
+    ) -> None:
+        tree, far, dim, owned_range = (
+            neighbourhood.tree,
+            neighbourhood.far,
+            neighbourhood.grid.dim,
+            neighbourhood.owned_slots,
+        )
+        needed = neighbourhood.targets.copy()
         needed[far[:, 1]] = True
-        is_ghost = needed & ((around.slots < own.start) | (around.slots >= own.stop))
-        self.comm, self.owned = comm, len(own)
-        self.ghosts = around.slots[is_ghost].astype(PETSc.IntType)
-        slots = (around.slots - own.start).astype(np.int32)
+        is_ghost = needed & (
+            (neighbourhood.slots < owned_range.start) | (neighbourhood.slots >= owned_range.stop)
+        )
+        self.comm, self.owned = comm, len(owned_range)
+        self.ghosts = neighbourhood.slots[is_ghost].astype(PETSc.IntType)
+        slots = (neighbourhood.slots - owned_range.start).astype(np.int32)
         slots[is_ghost] = self.owned + np.arange(len(self.ghosts))
 
-        self.boxes = slots[around.boxes]
-        children = around.targets[1:].nonzero()[0] + 1
+        self.boxes = slots[neighbourhood.boxes]
+        children = neighbourhood.targets[1:].nonzero()[0] + 1
         self.links = np.column_stack(
             [slots[children], slots[tree.parent[children]], tree.octants[children]]
         )
         # Far boxes have near parents, so they are at most 5 boxes apart along each axis.
-        places = tree.index @ 11 ** np.arange(dim)
-        codes = places[far[:, 0]] - places[far[:, 1]] + 11**dim // 2
+        positions = tree.index @ 11 ** np.arange(dim)
+        codes = positions[far[:, 0]] - positions[far[:, 1]] + 11**dim // 2
         if not entries.kernel.is_power:
-            codes += 11**dim * around.grid.level(tree.keys)[far[:, 0]]
+            codes += 11**dim * neighbourhood.grid.level(tree.keys)[far[:, 0]]
         is_used = np.bincount(codes, minlength=11**dim) > 0
         levels, used = np.divmod(is_used.nonzero()[0], 11**dim)
         self.offsets = used[:, None] // 11 ** np.arange(dim) % 11 - 5
-        self.widths = around.grid.widths(1 << dim * levels) ** (not entries.kernel.is_power)
+        self.widths = neighbourhood.grid.widths(1 << dim * levels) ** (not entries.kernel.is_power)
         numbered = np.column_stack([slots[far], (np.cumsum(is_used, dtype=np.int32) - 1)[codes]])
         self.pairs, self.starts = expansions.in_chunks(numbered)
-        self.scales, widths = np.zeros(self.owned + len(self.ghosts)), around.grid.widths(tree.keys)
+        self.scales, widths = (
+            np.zeros(self.owned + len(self.ghosts)),
+            neighbourhood.grid.widths(tree.keys),
+        )
         self.scales[slots[needed]] = entries.scale * widths[needed] ** (2 * entries.kernel.exponent)
 
 
-def basis_moments(around: Neighbourhood, accuracy: FarAccuracy) -> Floats:
+def basis_moments(neighbourhood: Neighbourhood, accuracy: FarAccuracy) -> Floats:
     """Return the moments of each owned basis function in its box, up to the row sums' degree."""
-    grid, keys, dofs = around.grid, around.tree.keys, around.owned
-    centres = grid.centres(keys)[around.boxes] - around.patches.x[dofs]
-    maps = np.eye(grid.dim) / (accuracy.margin / 2 * grid.widths(keys)[around.boxes, None, None])
+    grid, keys, dofs = neighbourhood.grid, neighbourhood.tree.keys, neighbourhood.owned
+    centres = grid.centres(keys)[neighbourhood.boxes] - neighbourhood.patches.x[dofs]
+    maps = np.eye(grid.dim) / (
+        accuracy.margin / 2 * grid.widths(keys)[neighbourhood.boxes, None, None]
+    )
     degrees = degrees_up_to(grid.dim, accuracy.row_sum_degree, total=True)
     # A support is so much smaller than its box that the highest degrees hardly vary on it.
-    return legendre_moments(around.patches, dofs, centres, maps, degrees, accuracy.degree + 1)
+    return legendre_moments(
+        neighbourhood.patches, dofs, centres, maps, degrees, accuracy.degree + 1
+    )
 
 
 class FarField:
     """The product with the far field, from expansions of one degree."""
 
-    def __init__(self, pairs: FarPairs, entries: Entries, basis: Floats, degree: int) -> None:
+    def __init__(self, pairs: FarPairs, entries: EntryProvider, basis: Floats, degree: int) -> None:
         dim = pairs.offsets.shape[1]
-        expansion = expansions.Expansion(dim, degree, entries.far_accuracy.margin)
+        expansion = expansions.LegendreExpansion(dim, degree, entries.far_accuracy.margin)
         self._pairs, size = pairs, math.comb(degree + dim, dim)
         self._basis = np.ascontiguousarray(basis[:, :size])
         self._up = expansion.transfers()
@@ -93,7 +109,7 @@ class FarField:
         with self._moments.localForm() as local:
             local.zeroEntries()
             moments = local.array.reshape(self._fields.shape)
-            expansions.gather_moments(
+            expansions.upward_pass(
                 self._basis, self._pairs.boxes, self._pairs.links, self._up, x, moments
             )
         self._moments.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -109,7 +125,7 @@ class FarField:
             expansions.couple(
                 pairs.pairs, pairs.starts, self._couplings, pairs.scales, moments, fields
             )
-        expansions.spread_fields(self._basis, pairs.boxes, pairs.links, self._down, fields, y)
+        expansions.downward_pass(self._basis, pairs.boxes, pairs.links, self._down, fields, y)
 
     def footprint(self) -> tuple[int, int]:
         """Return the bytes that this rank holds, and those that it exchanges in one product."""
@@ -119,5 +135,5 @@ class FarField:
             *vars(self._pairs).values(),
             self._fields,
         ]
-        held = sum(member.nbytes for member in members if isinstance(member, np.ndarray))
-        return held, 2 * self._fields[self._pairs.owned :].nbytes
+        stored = sum(member.nbytes for member in members if isinstance(member, np.ndarray))
+        return stored, 2 * self._fields[self._pairs.owned :].nbytes

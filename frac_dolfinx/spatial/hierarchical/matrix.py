@@ -10,41 +10,50 @@ from ...linalg.capacity import require_memory
 from ...linalg.matrices import new_vector
 from ...spaces.dofs import layout
 from ..parts import MeshPart
-from .entries import Entries
+from .entries import EntryProvider
 from .far_field import FarField, FarPairs, basis_moments
 from .near_field import NearField
 from .neighbourhood import Neighbourhood
 
-_BYTES_AN_ENTRY = 16
+_BYTES_PER_ENTRY = 16
 """An entry takes half of this. The far field and the work of assembly take the rest."""
 
 
 class HierarchicalMatrix:
     """The products of a PETSc shell. A rank keeps its own rows and the boxes that they meet."""
 
-    def __init__(self, V: fem.FunctionSpace, part: MeshPart, entries: Entries) -> None:
+    def __init__(self, V: fem.FunctionSpace, part: MeshPart, entries: EntryProvider) -> None:
         accuracy = entries.far_accuracy
-        around = Neighbourhood(part, accuracy.box_width, accuracy.least_width)
-        self._owned, self._rows, self._near = around.owned, around.rows, NearField(around)
+        neighbourhood = Neighbourhood(part, accuracy.box_width, accuracy.extra_width)
+        self._owned, self._rows, self._near = (
+            neighbourhood.owned,
+            neighbourhood.rows,
+            NearField(neighbourhood),
+        )
         require_memory(
             part.comm,
-            _BYTES_AN_ENTRY * self._near.size,
+            _BYTES_PER_ENTRY * self._near.size,
             f"The hierarchical matrix of {layout(V)[1]} dofs",
             "Use more nodes, or a mesh with fewer or less stretched cells.",
         )
-        entries.fill(around.patches, self._near.allocate(), self._near.values)
-        self._diagonal = self._near.diagonal_places(self._owned)
+        entries.fill(neighbourhood.patches, self._near.allocate(), self._near.values)
+        self._diagonal = self._near.diagonal_indices(self._owned)
 
-        self._x = np.zeros(len(around.numbers) + 1)
+        self._x = np.zeros(len(neighbourhood.numbers) + 1)
         self._local = PETSc.Vec().createWithArray(self._x[:-1], comm=PETSc.COMM_SELF)
-        numbers = PETSc.IS().createGeneral(around.numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
+        numbers = PETSc.IS().createGeneral(
+            neighbourhood.numbers.astype(PETSc.IntType), PETSc.COMM_SELF
+        )
         self._scatter = PETSc.Scatter().create(new_vector(V), numbers, self._local, None)
 
-        pairs, basis = FarPairs(part.comm, around, entries), basis_moments(around, accuracy)
+        pairs, basis = (
+            FarPairs(part.comm, neighbourhood, entries),
+            basis_moments(neighbourhood, accuracy),
+        )
         self._far = FarField(pairs, entries, basis, accuracy.degree)
-        self._mend_row_sums(FarField(pairs, entries, basis, accuracy.row_sum_degree))
+        self._correct_row_sums(FarField(pairs, entries, basis, accuracy.row_sum_degree))
 
-    def _mend_row_sums(self, accurate: FarField) -> None:
+    def _correct_row_sums(self, accurate: FarField) -> None:
         """Put the far field's error on constants into the diagonal.
 
         A row's sum is far smaller than its entries, and more so on finer meshes. Smooth solutions
@@ -74,6 +83,6 @@ class HierarchicalMatrix:
 
     def footprint(self) -> tuple[int, int]:
         """Return the bytes that this rank holds, and those that it exchanges in one product."""
-        held, exchanged = self._far.footprint()
+        stored, exchanged = self._far.footprint()
         ghosts = len(self._x) - 1 - len(self._owned)
-        return held + self._near.nbytes + 4 * self._x.nbytes, exchanged + 8 * ghosts
+        return stored + self._near.nbytes + 4 * self._x.nbytes, exchanged + 8 * ghosts

@@ -11,7 +11,7 @@ from ...numerics.jit import compiled
 from ...numerics.simd import WIDTH, like, load, store, total
 from ..patches import Patches
 
-_CELLS = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
+_CELL_TYPES = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 
 
 def degrees_up_to(dim: int, degree: int, total: bool) -> Ints:
@@ -40,14 +40,14 @@ def legendre_moments(
     The quadrature is exact for polynomials P up to the total degree `exactness`.
     """
     dim, size = patches.x.shape[1], patches.cells.shape[1]
-    points, weights = basix.make_quadrature(_CELLS[dim], exactness + size - dim)
+    points, weights = basix.make_quadrature(_CELL_TYPES[dim], exactness + size - dim)
     barycentric = np.column_stack([1 - points.sum(axis=1), points])
     shapes = barycentric
     if dim == 1:
         shapes = np.vander(points[:, 0], size) @ np.linalg.inv(np.vander(patches.nodes))
-    spare = (0, 0), (0, -len(points) % WIDTH)
+    padding = (0, 0), (0, -len(points) % WIDTH)
     tables = barycentric.T, shapes.T * weights / weights.sum()
-    rule = tuple(np.ascontiguousarray(np.pad(table, spare)) for table in tables)
+    rule = tuple(np.ascontiguousarray(np.pad(table, padding)) for table in tables)
     padded = np.ascontiguousarray(np.pad(degrees, ((0, 0), (0, 3 - dim))))
     frames = np.ascontiguousarray(centres), np.ascontiguousarray(maps)
     return _integrate(patches, dofs, frames, padded, rule)
@@ -63,20 +63,20 @@ def _integrate(
 ) -> Floats:
     x, cells, (starts, lists) = patches.x, patches.cells, patches.cells_of
     (centres, maps), (barycentric, shapes) = frames, rule
-    dim, count, top = x.shape[1], barycentric.shape[1], 1
+    dim, count, max_degree = x.shape[1], barycentric.shape[1], 1
     for p in range(len(degrees)):
-        top = max(top, degrees[p, 0])
+        max_degree = max(max_degree, degrees[p, 0])
     moments, corners = np.zeros((len(dofs), len(degrees))), np.empty((dim, dim + 1))
-    table, sums = np.ones((3, top + 1, WIDTH)), np.zeros((len(degrees), WIDTH))
-    up = np.empty(top)
-    for m in range(top):
-        up[m] = (2 * m + 1) / (m + 1)
+    table, sums = np.ones((3, max_degree + 1, WIDTH)), np.zeros((len(degrees), WIDTH))
+    recurrence = np.empty(max_degree)
+    for m in range(max_degree):
+        recurrence[m] = (2 * m + 1) / (m + 1)
     for n in range(len(dofs)):
         dof = dofs[n]
         for cell in lists[starts[dof] : starts[dof + 1]]:
-            own = 0
-            while cells[cell, own] != dof:
-                own += 1
+            local_dof = 0
+            while cells[cell, local_dof] != dof:
+                local_dof += 1
             for axis in range(dim):
                 for vertex in range(dim + 1):
                     corners[axis, vertex] = 0.0
@@ -85,14 +85,14 @@ def _integrate(
                         corners[axis, vertex] += maps[n, axis, b] * offset
             for first in range(0, count, WIDTH):
                 # The polynomials along the first axis carry the weights.
-                store(table, (0, 0), patches.volumes[cell] * load(shapes, (own, first)))
+                store(table, (0, 0), patches.volumes[cell] * load(shapes, (local_dof, first)))
                 for axis in range(dim):
                     y = like(table, 0.0)
                     for vertex in range(dim + 1):
                         y += corners[axis, vertex] * load(barycentric, (vertex, first))
                     older, old = like(y, 0.0), load(table, (axis, 0))
-                    for m in range(top):
-                        older, old = old, up[m] * y * old - (up[m] - 1) * older
+                    for m in range(max_degree):
+                        older, old = old, recurrence[m] * y * old - (recurrence[m] - 1) * older
                         store(table, (axis, m + 1), old)
                 for p in range(len(degrees)):
                     across = load(table, (1, degrees[p, 1]))

@@ -12,11 +12,11 @@ from scipy.sparse import csr_array
 from ...common.arrays import Floats, Ints, expand, starts_of
 from ...numerics.jit import compiled
 from ...numerics.simd import WIDTH, like, load, store, total
-from ..places import Places, make_places
+from ..block_layout import BlockLayout, make_block_layout
 from .neighbourhood import Neighbourhood
 
 
-class _Panels(NamedTuple):
+class _PanelIndex(NamedTuple):
     """Where each group's dofs, columns and values start, and the columns' dofs."""
 
     dofs: Ints
@@ -35,9 +35,9 @@ class NearField:
 
     values: Floats
 
-    def __init__(self, around: Neighbourhood) -> None:
-        groups, (rows, others) = around.groups, around.near.T
-        pairs = around.near[(others >= rows) | ~around.is_own_group[others]]
+    def __init__(self, neighbourhood: Neighbourhood) -> None:
+        groups, (rows, others) = neighbourhood.groups, neighbourhood.near.T
+        pairs = neighbourhood.near[(others >= rows) | ~neighbourhood.is_owned_group[others]]
         # A group's own block comes first.
         rows, others = pairs.T
         self._pairs = pairs[np.lexsort((others, others != rows, rows))]
@@ -46,9 +46,12 @@ class NearField:
         widths = -(-counts // WIDTH) * WIDTH
         self._first_columns = starts_of(sizes[others])[:-1] - starts_of(counts)[rows]
         starts = starts_of(widths), starts_of(widths * sizes)
-        self._panels, self.size = _Panels(groups, *starts, np.zeros(0, np.uint32)), starts[1][-1]
+        self._panels, self.size = (
+            _PanelIndex(groups, *starts, np.zeros(0, np.uint32)),
+            starts[1][-1],
+        )
 
-    def allocate(self) -> Places:
+    def allocate(self) -> BlockLayout:
         """Make room for the values, and return their places."""
         (groups, column_starts, value_starts, _), (rows, others) = self._panels, self._pairs.T
         # Spare columns belong to a spare dof.
@@ -57,15 +60,17 @@ class NearField:
         columns[(column_starts[rows] + self._first_columns - groups[others])[which] + dofs] = dofs
         self._panels, self.values = self._panels._replace(columns=columns), np.zeros(self.size)
         strides = np.column_stack([np.diff(column_starts)[rows], np.ones_like(rows)])
-        places = make_places(groups, self._pairs, value_starts[rows] + self._first_columns, strides)
+        layout = make_block_layout(
+            groups, self._pairs, value_starts[rows] + self._first_columns, strides
+        )
         del self._pairs, self._first_columns
-        return places
+        return layout
 
-    def diagonal_places(self, dofs: Ints) -> Ints:
+    def diagonal_indices(self, dofs: Ints) -> Ints:
         """Return where H has the diagonal entries of these owned dofs."""
         groups, column_starts, value_starts, _ = self._panels
-        own = np.searchsorted(groups, dofs, "right") - 1
-        return value_starts[own] + (dofs - groups[own]) * (np.diff(column_starts)[own] + 1)
+        group = np.searchsorted(groups, dofs, "right") - 1
+        return value_starts[group] + (dofs - groups[group]) * (np.diff(column_starts)[group] + 1)
 
     def product(self, x: Floats) -> Floats:
         """Return the product, which is right in the owned rows. Both vectors have the spare dof."""
@@ -85,38 +90,45 @@ class NearField:
 
 
 @compiled
-def _compress(panels: _Panels, values: Floats, data: Floats, indices: Ints, starts: Ints) -> None:
-    place = found = 0
+def _compress(
+    panels: _PanelIndex, values: Floats, data: Floats, indices: Ints, starts: Ints
+) -> None:
+    index = count = 0
     for group in range(len(panels.dofs) - 1):
-        own = panels.columns[panels.column_starts[group] : panels.column_starts[group + 1]]
+        panel_columns = panels.columns[
+            panels.column_starts[group] : panels.column_starts[group + 1]
+        ]
         for row in range(panels.dofs[group], panels.dofs[group + 1]):
-            for column in own:
-                if values[place]:
-                    data[found], indices[found] = values[place], column
-                    found += 1
-                place += 1
-            starts[row + 1] = found
+            for column in panel_columns:
+                if values[index]:
+                    data[count], indices[count] = values[index], column
+                    count += 1
+                index += 1
+            starts[row + 1] = count
 
 
 @compiled
-def _product(panels: _Panels, values: Floats, x: Floats) -> Floats:
+def _product(panels: _PanelIndex, values: Floats, x: Floats) -> Floats:
     dofs, column_starts, value_starts, columns = panels
-    y, room = np.zeros(len(x)), WIDTH
+    y, max_width = np.zeros(len(x)), WIDTH
     for group in range(len(dofs) - 1):
-        room = max(room, column_starts[group + 1] - column_starts[group])
-    sources, sums = np.empty(room), np.empty(room)
+        max_width = max(max_width, column_starts[group + 1] - column_starts[group])
+    sources, sums = np.empty(max_width), np.empty(max_width)
     for group in range(len(dofs) - 1):
-        own, place = columns[column_starts[group] : column_starts[group + 1]], value_starts[group]
-        for c in range(len(own)):
-            sources[c], sums[c] = x[own[c]], 0.0
+        panel_columns, index = (
+            columns[column_starts[group] : column_starts[group + 1]],
+            value_starts[group],
+        )
+        for c in range(len(panel_columns)):
+            sources[c], sums[c] = x[panel_columns[c]], 0.0
         for i in range(dofs[group], dofs[group + 1]):
             row, value = like(x, 0.0), x[i]
-            for c in range(0, len(own), WIDTH):
-                entries = load(values, place + c)
+            for c in range(0, len(panel_columns), WIDTH):
+                entries = load(values, index + c)
                 row += entries * load(sources, c)
                 store(sums, c, load(sums, c) + value * entries)
             y[i] += total(row)
-            place += len(own)
-        for c in range(len(own)):
-            y[own[c]] += sums[c]
+            index += len(panel_columns)
+        for c in range(len(panel_columns)):
+            y[panel_columns[c]] += sums[c]
     return y

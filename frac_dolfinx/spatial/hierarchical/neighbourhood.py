@@ -8,10 +8,10 @@ import numpy as np
 
 from ...common.arrays import Ints
 from ...common.exchange import look_up
-from ..boxes import Grid
+from ..boxes import BoxGrid
 from ..parts import MeshPart
 from ..patches import Patches, make_patches
-from .tree import Tree, near_offsets
+from .tree import BoxTree, near_offsets
 
 
 class Neighbourhood:
@@ -39,17 +39,17 @@ class Neighbourhood:
         least_width: What is added to that.
     """
 
-    def __init__(self, part: MeshPart, box_width: float, least_width: float) -> None:
+    def __init__(self, part: MeshPart, box_width: float, extra_width: float) -> None:
         offsets = near_offsets(part.x.shape[1])
-        widths = least_width + box_width * part.radii
-        grid = self.grid = Grid(part.comm, part.x[part.owned], widths[part.owned])
+        widths = extra_width + box_width * part.radii
+        grid = self.grid = BoxGrid(part.comm, part.x[part.owned], widths[part.owned])
         dofs = part.marks.nonzero()[0]
         keys = grid.keys(part.x[dofs], widths[dofs])
         target_keys = grid.with_ancestors(keys)
         sources = self._look_up_sources(part, target_keys, offsets)
         if part.comm.size > 1:
             part.fetch_near(grid, dofs, keys, offsets)
-            widths = least_width + box_width * part.radii
+            widths = extra_width + box_width * part.radii
             dofs = part.marks.nonzero()[0]
             keys = grid.keys(part.x[dofs], widths[dofs])
 
@@ -60,20 +60,20 @@ class Neighbourhood:
         self.numbers, self.owned = part.numbers[dofs], is_owned.nonzero()[0]
         self.rows = dofs[self.owned] - part.owned.start
         firsts = np.diff(np.where(is_owned, keys, -keys), prepend=0).nonzero()[0]
-        self.groups, self.is_own_group = np.append(firsts, len(dofs)), is_owned[firsts]
+        self.groups, self.is_owned_group = np.append(firsts, len(dofs)), is_owned[firsts]
 
-        tree = self.tree = Tree(grid, np.append(sources[:, 0], keys[firsts]))
+        tree = self.tree = BoxTree(grid, np.append(sources[:, 0], keys[firsts]))
         self.boxes, self.targets = tree.find(keys[self.owned]), np.isin(tree.keys, target_keys)
         self.slots = np.full(len(tree.keys), -1)
         self.slots[tree.find(sources[:, 0])] = sources[:, 1]
         near, self.far = tree.interactions(self.targets)
         near = tree.near_groups(near, keys[firsts])
-        self.near = near[self.is_own_group[near[:, 0]]]
+        self.near = near[self.is_owned_group[near[:, 0]]]
 
     def _look_up_sources(self, part: MeshPart, targets: Ints, offsets: Ints) -> Ints:
         """Return the keys and the slots of the children of all boxes near these."""
         first = part.comm.scan(len(targets)) - len(targets)
-        self.own_slots = range(first, first + len(targets))
+        self.owned_slots = range(first, first + len(targets))
         table = np.column_stack(
             [targets >> self.grid.dim, targets, first + np.arange(len(targets))]
         )

@@ -3,20 +3,20 @@
 import numpy as np
 
 from ...common.arrays import Ints, Mask, expand
-from ..boxes import Grid, offsets_where
+from ..boxes import BoxGrid, offsets_where
 
 # Boxes of one level are far apart once their squared offset, in box widths, reaches this.
-_FAR = 8
-LEAST_GAP = {1: 2.0, 2: 2**0.5, 3: 2**0.5}
+_FAR_SQUARED_OFFSET = 8
+MIN_FAR_GAP = {1: 2.0, 2: 2**0.5, 3: 2**0.5}
 """By dimension, the widths that then lie between them."""
 
 
 def near_offsets(dim: int) -> Ints:
     """Return the offsets between boxes that are not far apart."""
-    return offsets_where(dim, lambda offset: offset @ offset < _FAR)
+    return offsets_where(dim, lambda offset: offset @ offset < _FAR_SQUARED_OFFSET)
 
 
-class Tree:
+class BoxTree:
     """Boxes, in the order of their keys, with all their ancestors.
 
     Attributes:
@@ -26,7 +26,7 @@ class Tree:
         octants: Which child of its parent it is, with one bit for each axis.
     """
 
-    def __init__(self, grid: Grid, keys: Ints) -> None:
+    def __init__(self, grid: BoxGrid, keys: Ints) -> None:
         self._grid, self.keys = grid, grid.with_ancestors(keys)
         self.index, self.parent = grid.index(self.keys), self.find(self.keys >> grid.dim)
         self.octants = self.keys & 2**grid.dim - 1
@@ -44,10 +44,12 @@ class Tree:
         while len(near[-1]):
             a, b = children[near[-1][:, 0], :, None], children[near[-1][:, 1], None]
             exists = (a >= 0) & targets[a] & (b >= 0)
-            is_far = sum((along[a] - along[b]) ** 2 for along in self.index.T) >= _FAR
+            is_far = (
+                sum((along[a] - along[b]) ** 2 for along in self.index.T) >= _FAR_SQUARED_OFFSET
+            )
             pairs = np.broadcast_arrays(a, b)
-            near.append(np.column_stack([own[exists & ~is_far] for own in pairs]))
-            far.append(np.column_stack([own[exists & is_far] for own in pairs]))
+            near.append(np.column_stack([side[exists & ~is_far] for side in pairs]))
+            far.append(np.column_stack([side[exists & is_far] for side in pairs]))
         return np.concatenate(near), np.concatenate(far)
 
     def near_groups(self, near: Ints, groups: Ints) -> Ints:
@@ -57,12 +59,15 @@ class Tree:
         """
         grid, leaves = self._grid, self._grid.first_leaves(groups)
         boxes = self.find(groups)
-        own = np.bincount(boxes, minlength=len(self.keys))
+        in_box = np.bincount(boxes, minlength=len(self.keys))
         spans = 1 << grid.dim * (grid.depth - (levels := grid.level(self.keys)))
-        ends, within = np.searchsorted(leaves, grid.first_leaves(self.keys) + spans), own.copy()
+        ends, in_subtree = (
+            np.searchsorted(leaves, grid.first_leaves(self.keys) + spans),
+            in_box.copy(),
+        )
         for level in range(grid.depth, 0, -1):
-            np.add.at(within, self.parent[levels == level], within[levels == level])
-        a, b = np.column_stack([ends - within, ends - within + own, ends])[near.T]
+            np.add.at(in_subtree, self.parent[levels == level], in_subtree[levels == level])
+        a, b = np.column_stack([ends - in_subtree, ends - in_subtree + in_box, ends])[near.T]
         rectangles = np.concatenate(
             [np.hstack([a[:, :2], b[:, ::2]]), np.hstack([a[:, 1:], b[:, :2]])]
         )

@@ -14,17 +14,17 @@ from numpy.polynomial import polynomial
 from scipy.special import roots_sh_legendre
 
 from ...common.arrays import Floats, Ints
-from ...numerics.cubics import at_point, next_break
+from ...numerics.cubics import at_point, next_breakpoint
 from ...numerics.jit import allocating_helper, compiled, helper, inlined
 from ...numerics.kernel import evaluate
 from ..antiderivatives import Antiderivatives, antiderivative
+from ..block_layout import BlockLayout
 from ..patches import Patches
-from ..places import Places
 
-_MAX_POINTS, _ALONG_DISTANCE = 12, 8
+_MAX_POINTS, _DISTANCE_POINTS = 12, 8
 
 
-class Line(NamedTuple):
+class IntervalMesh(NamedTuple):
     """Cells on a line, and their basis.
 
     Attributes:
@@ -42,11 +42,11 @@ class Line(NamedTuple):
     shapes: Floats
     points: Floats
     weights: Floats
-    reach: Floats
+    min_distances: Floats
     tabulated: Floats
 
 
-def make_line(x: Floats, cells: Ints, nodes: Floats) -> Line:
+def make_interval_mesh(x: Floats, cells: Ints, nodes: Floats) -> IntervalMesh:
     """Return the line with these dof coordinates, cell dofs, and nodes of the basis on [0, 1]."""
     size = len(nodes)
     dofs = cells[:, np.argsort(nodes)]
@@ -56,13 +56,15 @@ def make_line(x: Floats, cells: Ints, nodes: Floats) -> Line:
     for m in range(1, size):
         shapes[m, :, :-1] = shapes[m - 1, :, 1:] * np.arange(1, size)
     points, weights = np.zeros((2, _MAX_POINTS + 1, _MAX_POINTS))
-    reach = np.full(_MAX_POINTS + 1, np.inf)
+    min_distances = np.full(_MAX_POINTS + 1, np.inf)
     for n in range(size, _MAX_POINTS + 1):
         points[n, :n], weights[n, :n] = roots_sh_legendre(n)
-        reach[n] = (np.cosh(np.log(1e13) / (2 * n - size + 1)) - 1) / 2
+        min_distances[n] = (np.cosh(np.log(1e13) / (2 * n - size + 1)) - 1) / 2
     tabulated = weights[:, :, None] * (polynomial.polyvander(points, size - 1) @ shapes[0].T)
     ends = np.ascontiguousarray(x[dofs[:, [0, -1]]])
-    return Line(ends, np.ascontiguousarray(dofs), shapes, points, weights, reach, tabulated)
+    return IntervalMesh(
+        ends, np.ascontiguousarray(dofs), shapes, points, weights, min_distances, tabulated
+    )
 
 
 @helper
@@ -96,11 +98,11 @@ def _add_corner(
 
 @helper
 def _panel_rule(
-    line: Line, start: float, end: float, length: float, distance: float, rule: Floats
+    line: IntervalMesh, start: float, end: float, length: float, distance: float, rule: Floats
 ) -> int:
     """Fill rule[point] with the position, then weight times each function; return the count."""
     width, count = end - start, len(line.shapes)
-    while count < _MAX_POINTS and distance < line.reach[count] * width:
+    while count < _MAX_POINTS and distance < line.min_distances[count] * width:
         count += 1
     for q in range(count):
         rule[q, 0] = start + width * line.points[count, q]
@@ -119,7 +121,7 @@ def _panel_end(start: float, gap: float, first: float, length: float) -> float:
     return length if length - start <= 1.3 * (end - start) else end
 
 
-class _Room(NamedTuple):
+class _PanelBuffers(NamedTuple):
     """For the rules on the upper and on the lower panel, and for the kernel between them."""
 
     upper: Floats
@@ -134,10 +136,16 @@ type _Panel = tuple[float, float, float]
 
 @inlined
 def _add_by_rules(
-    line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, room: _Room, block: Floats
+    line: IntervalMesh,
+    G: Antiderivatives,
+    gap: float,
+    up: _Panel,
+    down: _Panel,
+    buffers: _PanelBuffers,
+    block: Floats,
 ) -> None:
     """Add the integral over two panels that are apart, with a Gauss rule on each."""
-    (upper, lower, squares, values), distance = room, (gap + up[0] + down[0]) / G.roughness
+    (upper, lower, squares, values), distance = buffers, (gap + up[0] + down[0]) / G.roughness
     above = _panel_rule(line, up[0], up[1], up[2], distance, upper)
     below = _panel_rule(line, down[0], down[1], down[2], distance, lower)
     for p in range(above):
@@ -155,56 +163,72 @@ def _add_by_rules(
 
 @inlined
 def _add_diagonal(
-    line: Line, z: float, weight: float, up: _Panel, down: _Panel, block: Floats
+    line: IntervalMesh, z: float, weight: float, up: _Panel, down: _Panel, block: Floats
 ) -> None:
     """Add the integral along the line on which the two positions add up to z."""
     size, start = len(block), max(up[0], z - down[1])
     width = min(up[1], z - down[0]) - start
     for q in range(size):
-        x, share = start + width * line.points[size, q], weight * width * line.weights[size, q]
+        x, scaled_weight = (
+            start + width * line.points[size, q],
+            weight * width * line.weights[size, q],
+        )
         for i in range(size):
-            row = share * _shape(line.shapes, 0, i, x / up[2])
+            row = scaled_weight * _shape(line.shapes, 0, i, x / up[2])
             for j in range(size):
                 block[i, j] += row * _shape(line.shapes, 0, j, (z - x) / down[2])
 
 
 @helper
 def _add_by_distance(
-    line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, block: Floats
+    line: IntervalMesh, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, block: Floats
 ) -> None:
     """Add the same by one integral over the distance, in pieces on which the table is smooth."""
     table, z, last = G.kernel.table, up[0] + down[0], min(up[1] + down[1], G.horizon - gap)
     while z < last:
-        end = min(math.sqrt(next_break(table, (gap + z) ** 2, G.pieces)) - gap, last)
+        end = min(math.sqrt(next_breakpoint(table, (gap + z) ** 2, G.pieces)) - gap, last)
         for corner in (up[0] + down[1], up[1] + down[0]):
             end = corner if z < corner < end else end
-        for q in range(_ALONG_DISTANCE):
-            own = z + (end - z) * line.points[_ALONG_DISTANCE, q]
-            weight = (end - z) * line.weights[_ALONG_DISTANCE, q]
-            _add_diagonal(line, own, weight * at_point(table, 0, (gap + own) ** 2), up, down, block)
+        for q in range(_DISTANCE_POINTS):
+            point = z + (end - z) * line.points[_DISTANCE_POINTS, q]
+            weight = (end - z) * line.weights[_DISTANCE_POINTS, q]
+            _add_diagonal(
+                line, point, weight * at_point(table, 0, (gap + point) ** 2), up, down, block
+            )
         z = end
 
 
 @inlined
 def _add_panels(
-    line: Line, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, room: _Room, block: Floats
+    line: IntervalMesh,
+    G: Antiderivatives,
+    gap: float,
+    up: _Panel,
+    down: _Panel,
+    buffers: _PanelBuffers,
+    block: Floats,
 ) -> None:
     """Add the integral over two panels that are apart. A power never needs the slow way."""
-    needed = G.roughness * line.reach[-1] * max(up[1] - up[0], down[1] - down[0])
+    needed = G.roughness * line.min_distances[-1] * max(up[1] - up[0], down[1] - down[0])
     if G.pieces and (gap + up[0] + down[0] < needed or gap + up[1] + down[1] > G.horizon):
         _add_by_distance(line, G, gap, up, down, block)
     else:
-        _add_by_rules(line, G, gap, up, down, room, block)
+        _add_by_rules(line, G, gap, up, down, buffers, block)
 
 
 @allocating_helper
 def _cell_blocks(
-    line: Line, G: Antiderivatives, sides: tuple[float, float], cell: int, others: Ints, out: Floats
+    line: IntervalMesh,
+    G: Antiderivatives,
+    sides: tuple[float, float],
+    cell: int,
+    others: Ints,
+    out: Floats,
 ) -> None:
     """Set out[m] to the block of `cell` and others[m], for sides[0] · left + sides[1] · right."""
     size, shapes = len(line.shapes), line.shapes
     block = np.empty((size, size))
-    room = _Room(
+    buffers = _PanelBuffers(
         np.empty((_MAX_POINTS, size + 1)),
         np.empty((_MAX_POINTS, size + 1)),
         np.empty(_MAX_POINTS**2),
@@ -236,7 +260,7 @@ def _cell_blocks(
                     for x, y, sign in ((a_end, b_end, 1.0), (a_end, 0.0, -1.0), (0.0, b_end, -1.0)):
                         _add_corner(shapes, G, x + y, sign, (x / up, up), (y / down, down), block)
                 else:
-                    _add_panels(line, G, gap, (a, a_end, up), (b, b_end, down), room, block)
+                    _add_panels(line, G, gap, (a, a_end, up), (b, b_end, down), buffers, block)
                 b = b_end
             a = a_end
         for i in range(size):
@@ -246,18 +270,22 @@ def _cell_blocks(
 
 @compiled
 def fill_dense(
-    line: Line, G: Antiderivatives, sides: tuple[float, float], first_row: int, columns: Floats
+    line: IntervalMesh,
+    G: Antiderivatives,
+    sides: tuple[float, float],
+    first_row: int,
+    columns: Floats,
 ) -> None:
     """Add the entry (i, j) to columns[j, i - first_row], for the rows that `columns` holds."""
     count, size = line.dofs.shape
-    everyone, blocks = np.arange(count), np.empty((count, size, size))
+    all_cells, blocks = np.arange(count), np.empty((count, size, size))
     for cell in range(count):
         computed = False
         for i in range(size):
             row = line.dofs[cell, i] - first_row
             if 0 <= row < columns.shape[1]:
                 if not computed:
-                    _cell_blocks(line, G, sides, cell, everyone, blocks)
+                    _cell_blocks(line, G, sides, cell, all_cells, blocks)
                     computed = True
                 for other in range(count):
                     for j in range(size):
@@ -265,30 +293,35 @@ def fill_dense(
 
 
 @compiled
-def fill_places(
-    line: Line, G: Antiderivatives, patches: Patches, places: Places, groups: Ints, values: Floats
+def fill_blocks(
+    line: IntervalMesh,
+    G: Antiderivatives,
+    patches: Patches,
+    layout: BlockLayout,
+    groups: Ints,
+    values: Floats,
 ) -> None:
     """Add the left derivative, which with its transpose gives left + right."""
-    (count, size), (dofs, starts, records) = line.dofs.shape, places
+    (count, size), (dofs, starts, records) = line.dofs.shape, layout
     first_cells, cells = patches.cells_of
     seen, others = np.full(count, -1), np.empty(count, dtype=np.int64)
     blocks, sums = np.empty((count, size, size)), np.zeros(len(patches.x))
     for cell in range(count):
-        found = 0
+        other_count = 0
         for dof in line.dofs[cell]:
             if not patches.active[dof]:
                 continue
             for group in records[starts[groups[dof]] : starts[groups[dof] + 1], 0]:
                 for other in cells[first_cells[dofs[group]] : first_cells[dofs[group + 1]]]:
                     if seen[other] != cell and line.ends[other, 0] <= line.ends[cell, 0]:
-                        seen[other], others[found] = cell, other
-                        found += 1
-        _cell_blocks(line, G, (1.0, 0.0), cell, others[:found], blocks)
+                        seen[other], others[other_count] = cell, other
+                        other_count += 1
+        _cell_blocks(line, G, (1.0, 0.0), cell, others[:other_count], blocks)
         for i, dof in enumerate(line.dofs[cell]):
             if not patches.active[dof]:
                 continue
             group = groups[dof]
-            for m in range(found):
+            for m in range(other_count):
                 for j in range(size):
                     sums[line.dofs[others[m], j]] += blocks[m, i, j]
             for k in range(starts[group], starts[group + 1]):
@@ -298,6 +331,6 @@ def fill_places(
                 )
                 for j in range(first, dofs[records[k, 0] + 1]):
                     values[row + (j - first) * records[k, 3]] += sums[j]
-            for m in range(found):
+            for m in range(other_count):
                 for j in range(size):
                     sums[line.dofs[others[m], j]] = 0.0

@@ -12,13 +12,13 @@ from ...linalg.matrices import from_columns
 from ...spaces.dofs import layout
 from ..antiderivatives import Antiderivatives
 from ..parts import MeshPart
-from .cell_pairs import fill_dense, make_line
+from .cell_pairs import fill_dense, make_interval_mesh
 
 
-def require_dense_room(V: fem.FunctionSpace, way_out: str) -> None:
+def require_dense_memory(V: fem.FunctionSpace, remedy: str) -> None:
     """Refuse a dense matrix that cannot fit."""
     rows, columns = layout(V)
-    require_memory(V.mesh.comm, 8.0 * rows * columns, f"A dense matrix of {columns} dofs", way_out)
+    require_memory(V.mesh.comm, 8.0 * rows * columns, f"A dense matrix of {columns} dofs", remedy)
 
 
 def interval_matrix(
@@ -27,7 +27,13 @@ def interval_matrix(
     """Return sides[0] · left + sides[1] · right. The part becomes the whole mesh."""
     part.fetch_all()
     columns = np.zeros((len(part.x), len(ends)))
-    fill_dense(make_line(part.x[:, 0], part.cells, part.nodes), G, sides, part.owned.start, columns)
+    fill_dense(
+        make_interval_mesh(part.x[:, 0], part.cells, part.nodes),
+        G,
+        sides,
+        part.owned.start,
+        columns,
+    )
     corners = part.owned.start + ends.nonzero()[0], ends
     columns[corners] = np.nan_to_num(columns[corners] - G.at_zero * sum(sides) / 2)
     return from_columns(V, columns)

@@ -8,34 +8,36 @@ from scipy.special import j0
 
 from ...common.arrays import Floats
 from ...language.types import Power
-from .profile import SPHERE, Profile
+from .sampled_kernel import SPHERE_AREA, SampledKernel
 
-_MEAN_OF_WAVE = {1: np.cos, 2: j0, 3: lambda x: np.sin(x) / x}
-_SMALL, _DAMPED = 1e-2, 20.0
+_SPHERICAL_MEAN = {1: np.cos, 2: j0, 3: lambda x: np.sin(x) / x}
+_SMALL_PHASE, _DAMPING_PHASE = 1e-2, 20.0
 """Below the first phase, a wave's mean is a parabola. Around the second it is faded out."""
-_SAMPLES_AN_OCTAVE = 3
-_LEAST = 0.01
+_SAMPLES_PER_OCTAVE = 3
+_MIN_ENVELOPE_FRACTION = 0.01
 """Where a kernel of both signs cancels, the model keeps this part of its envelope."""
 
 
-def radial_symbol(profile: Profile, factor: float) -> Power:
+def radial_symbol(sampled: SampledKernel, factor: float) -> Power:
     """Return the symbol of a multiple of the operator, in the mesh's own units."""
-    sizes, octaves, dim = profile.sizes, profile.octaves, profile.dim
-    low, high = 1 / sizes.diameter, 8 / sizes.height
-    wavenumbers = np.geomspace(low, high, math.ceil(_SAMPLES_AN_OCTAVE * math.log2(high / low)))
+    sizes, octaves, dim = sampled.sizes, sampled.octaves, sampled.dim
+    low, high = 1 / sizes.diameter, 8 / sizes.min_height
+    wavenumbers = np.geomspace(low, high, math.ceil(_SAMPLES_PER_OCTAVE * math.log2(high / low)))
     # One node for each panel is enough here.
-    masses = SPHERE[dim] * (profile.values * octaves.r ** (dim - 1) * octaves.weights).sum(axis=1)
+    masses = SPHERE_AREA[dim] * (sampled.values * octaves.r ** (dim - 1) * octaves.weights).sum(
+        axis=1
+    )
     r, values = octaves.r.mean(axis=1), np.empty(len(wavenumbers))
     for k, wavenumber in enumerate(wavenumbers):
-        first, end = (octaves.edge_at(x / wavenumber) for x in (_SMALL, 2 * _DAMPED))
+        first, end = (octaves.edge_at(x / wavenumber) for x in (_SMALL_PHASE, 2 * _DAMPING_PHASE))
         first, end = min(first, len(r) - 1), min(end, len(r) - 1)
         phases = wavenumber * r[first:end]
-        waves = _MEAN_OF_WAVE[dim](phases) * np.exp(-((phases / _DAMPED) ** 4))
-        values[k] = masses[first:end] @ (1 - waves) + profile.moments.outside[end, 0]
-        values[k] += wavenumber**2 * profile.moments.inside[first, 0] / (2 * dim)
+        waves = _SPHERICAL_MEAN[dim](phases) * np.exp(-((phases / _DAMPING_PHASE) ** 4))
+        values[k] = masses[first:end] @ (1 - waves) + sampled.moments.outside[end, 0]
+        values[k] += wavenumber**2 * sampled.moments.inside[first, 0] / (2 * dim)
     sign = math.copysign(1, values[-1])
-    values = np.maximum(np.abs(values), _LEAST * profile.envelope(1 / wavenumbers))
-    order = min(max(profile.order_at(sizes.least), 0.0), 1.99)
+    values = np.maximum(np.abs(values), _MIN_ENVELOPE_FRACTION * sampled.envelope(1 / wavenumbers))
+    order = min(max(sampled.order_at(sizes.min_radius), 0.0), 1.99)
     wavenumbers, values = wavenumbers / sizes.length, values * abs(factor)
     ratios = values / wavenumbers**order
     shape = functools.partial(_interpolated, np.log(wavenumbers), np.log(ratios / ratios[-1]))

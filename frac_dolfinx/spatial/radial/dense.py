@@ -7,29 +7,31 @@ import numpy as np
 from dolfinx import fem
 
 from ...linalg.matrices import from_columns
-from ..hierarchical.entries import Entries
+from ..block_layout import make_block_layout
+from ..hierarchical.entries import EntryProvider
 from ..parts import MeshPart
 from ..patches import make_patches
-from ..places import make_places
 
-_GROUP, _TILE = 32, 256
+_GROUP_SIZE, _TILE_SIZE = 32, 256
 
 
-def dense_matrix(V: fem.FunctionSpace, part: MeshPart, entries: Entries) -> PETSc.Mat:
+def dense_matrix(V: fem.FunctionSpace, part: MeshPart, entries: EntryProvider) -> PETSc.Mat:
     """Return the whole matrix. Its places are in PETSc's own array, so it is held only once."""
     part.fetch_all()
     size, first, end = len(part.x), part.owned.start, part.owned.stop
-    groups = np.unique([*range(0, size, _GROUP), first, end, size])
-    is_own = (groups[:-1] >= first) & (groups[:-1] < end)
-    pairs = np.argwhere(is_own[:, None] & (~is_own | ~np.tri(len(is_own), k=-1, dtype=bool)))
+    groups = np.unique([*range(0, size, _GROUP_SIZE), first, end, size])
+    is_owned = (groups[:-1] >= first) & (groups[:-1] < end)
+    pairs = np.argwhere(is_owned[:, None] & (~is_owned | ~np.tri(len(is_owned), k=-1, dtype=bool)))
     columns = np.zeros((size, end - first))
     strides = np.tile([1, end - first], (len(pairs), 1))
-    places = make_places(groups, pairs, (groups[pairs] * strides).sum(axis=1) - first, strides)
-    entries.fill(make_patches(part, np.arange(size)), places, columns.reshape(-1))
+    layout = make_block_layout(
+        groups, pairs, (groups[pairs] * strides).sum(axis=1) - first, strides
+    )
+    entries.fill(make_patches(part, np.arange(size)), layout, columns.reshape(-1))
     square = columns[first:end]
-    for start in range(0, end - first, _TILE):
-        for other in range(start, end - first, _TILE):
-            a, b = slice(start, start + _TILE), slice(other, other + _TILE)
+    for start in range(0, end - first, _TILE_SIZE):
+        for other in range(start, end - first, _TILE_SIZE):
+            a, b = slice(start, start + _TILE_SIZE), slice(other, other + _TILE_SIZE)
             square[a, b] = tile = square[a, b] + square[b, a].T
             square[b, a] = tile.T
     return from_columns(V, columns)

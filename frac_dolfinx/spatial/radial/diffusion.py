@@ -10,8 +10,8 @@ from dolfinx import fem
 from ...common.arrays import Floats
 from ...spaces.dofs import check_space
 from ..geometry import check_simplices
-from ..kernels.profile import Profile, Radial
-from ..sizes import Sizes
+from ..kernels.sampled_kernel import KernelDefinition, SampledKernel
+from ..sizes import MeshSizes
 from .kernels import RadialKernel, tabulated
 from .operator import RadialOperator, checked_horizon, checked_tol, faster_format
 
@@ -30,7 +30,7 @@ class NonlocalDiffusion(RadialOperator):
         tol: The relative accuracy of a solution. The default is 1e-5, and 1e-3 in 3D.
     """
 
-    _on_boundary = 1e-7
+    _boundary_tol = 1e-7
 
     def __init__(
         self,
@@ -52,11 +52,13 @@ class NonlocalDiffusion(RadialOperator):
         self._format = faster_format(V)
         self._signature: list[float] = []
 
-        def make_kernel(sizes: Sizes) -> RadialKernel:
-            given = Radial(kernel, f"The kernel {name} of NonlocalDiffusion", horizon)
-            profile = Profile(given, sizes, sizes.dim, tolerance)
-            self._signature = _signature(profile)
-            return tabulated(profile, 1.0, V.ufl_element().degree, tolerance)
+        def make_kernel(sizes: MeshSizes) -> RadialKernel:
+            definition = KernelDefinition(
+                kernel, f"The kernel {name} of NonlocalDiffusion", horizon
+            )
+            sampled = SampledKernel(definition, sizes, sizes.dim, tolerance)
+            self._signature = _signature(sampled)
+            return tabulated(sampled, 1.0, V.ufl_element().degree, tolerance)
 
         self._assemble(axes, make_kernel, tolerance)
 
@@ -66,9 +68,9 @@ class NonlocalDiffusion(RadialOperator):
         return [name, horizon, *self._signature]
 
 
-def _signature(profile: Profile) -> list[float]:
-    sizes = profile.sizes
-    radii = np.geomspace(sizes.least, sizes.diameter, 4)
-    inside = profile.moments.inside[[profile.octaves.edge_at(r) for r in radii], 0]
-    moments = *inside, profile.moments.outside[profile.octaves.edge_at(sizes.least), 0]
-    return [float(f"{profile.factor * own:.8g}") for own in moments]
+def _signature(sampled: SampledKernel) -> list[float]:
+    sizes = sampled.sizes
+    radii = np.geomspace(sizes.min_radius, sizes.diameter, 4)
+    inside = sampled.moments.inside[[sampled.octaves.edge_at(r) for r in radii], 0]
+    moments = *inside, sampled.moments.outside[sampled.octaves.edge_at(sizes.min_radius), 0]
+    return [float(f"{sampled.factor * moment:.8g}") for moment in moments]

@@ -4,9 +4,9 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ..antiderivatives import Antiderivatives
+from ..block_layout import BlockLayout, groups_of
 from ..interval import cell_pairs
 from ..patches import Patches
-from ..places import Places, groups_of
 from .kernels import RadialKernel
 from .quadrature.close_entries import add_close_entries
 from .quadrature.distant_entries import set_distant_entries
@@ -23,28 +23,30 @@ class RadialEntries:
         )
         self._integrated, self._accuracy = kernel.integrated, kernel.accuracy
 
-    def fill(self, patches: Patches, places: Places, values: Floats) -> None:
+    def fill(self, patches: Patches, layout: BlockLayout, values: Floats) -> None:
         """Set the true entries in values that are zero."""
         if not (len(values) and patches.active.any()):
             return
         if isinstance(self._integrated, Antiderivatives):
-            _fill_on_interval(self._integrated, patches, places, values)
+            _fill_on_interval(self._integrated, patches, layout, values)
         else:
-            add_close_entries(patches, places, self._integrated, self._accuracy, values)
+            add_close_entries(patches, layout, self._integrated, self._accuracy, values)
             if self._accuracy.horizon == np.inf:
-                set_distant_entries(patches, places, self.kernel, self._accuracy, values)
+                set_distant_entries(patches, layout, self.kernel, self._accuracy, values)
         values *= self.scale
 
 
-def _fill_on_interval(G: Antiderivatives, patches: Patches, places: Places, values: Floats) -> None:
-    line = cell_pairs.make_line(patches.x[:, 0], patches.cells, patches.nodes)
-    groups = groups_of(places)
-    cell_pairs.fill_places(line, G, patches, places, groups, values)
+def _fill_on_interval(
+    G: Antiderivatives, patches: Patches, layout: BlockLayout, values: Floats
+) -> None:
+    line = cell_pairs.make_interval_mesh(patches.x[:, 0], patches.cells, patches.nodes)
+    groups = groups_of(layout)
+    cell_pairs.fill_blocks(line, G, patches, layout, groups, values)
     is_end = np.bincount(patches.cells[:, :2].ravel(), minlength=len(patches.x)) == 1
     for dof in (is_end & patches.active).nonzero()[0]:
         group = groups[dof]
-        blocks = places.blocks[slice(*places.starts[group : group + 2])]
+        blocks = layout.blocks[slice(*layout.block_starts[group : group + 2])]
         for _, first, *strides in blocks[blocks[:, 0] == group]:
-            place = first + (dof - places.dofs[group]) * sum(strides)
-            values[place] = np.nan_to_num(values[place] - G.at_zero / 2)
+            index = first + (dof - layout.dof_starts[group]) * sum(strides)
+            values[index] = np.nan_to_num(values[index] - G.at_zero / 2)
     values *= -1

@@ -7,28 +7,28 @@ import numpy as np
 from scipy.special import gamma
 
 from ...language.types import Power
-from ...numerics.kernel import Kernel, values_of
+from ...numerics.kernel import DistanceKernel, kernel_values
 from ..antiderivatives import NEAR_POLE, Antiderivatives, antiderivatives
 from ..kernels import line, potentials
-from ..kernels.profile import SEEN_DIAMETERS, Profile
+from ..kernels.sampled_kernel import FAR_FIELD_DIAMETERS, SampledKernel
 from ..kernels.symbols import radial_symbol
-from ..sizes import Sizes
+from ..sizes import MeshSizes
 from .quadrature import measured
 from .quadrature.accuracy import (
-    Accuracy,
+    AssemblyAccuracy,
     FacetErrors,
     accuracy_for,
     cancellation,
     cancellation_of_sizes,
 )
 
-_BELOW_CELLS = 2.0**-12
+_TABLE_START = 2.0**-12
 """Tables of Φ start this far below the least height of a cell."""
-_FINEST_CELLS, _CUBICS_ERROR = 16, 1e-8
+_MAX_CELLS_PER_PANEL, _CUBICS_ERROR = 16, 1e-8
 """The most cells in a panel, and the relative error that a single cell leaves."""
-_IN_HORIZON = 0.2
+_HORIZON_TOL_FACTOR = 0.2
 """Rules on triangles need this part of a power's error: all entries hang on a few close pairs."""
-_USUAL_SPAN, _SINGLE_SPAN = 2000.0, 100.0
+_TYPICAL_RANGE, _TYPICAL_RANGE_3D = 2000.0, 100.0
 """Φ over its natural size: the most for a power on a usual mesh, and what that is in 3D."""
 
 
@@ -46,10 +46,10 @@ class RadialKernel(NamedTuple):
     """
 
     scale: float
-    direct: Kernel
-    integrated: Kernel | Antiderivatives
+    direct: DistanceKernel
+    integrated: DistanceKernel | Antiderivatives
     stiffness: float
-    accuracy: Accuracy
+    accuracy: AssemblyAccuracy
     cancellation: float
     symbol: Power
 
@@ -59,90 +59,117 @@ def laplacian_constant(dim: int, s: float) -> float:
     return float(4**s * s * gamma(s + dim / 2) / (math.pi ** (dim / 2) * gamma(1 - s)))
 
 
-def _power_potential(dim: int, s: float) -> Kernel:
+def _power_potential(dim: int, s: float) -> DistanceKernel:
     """Return c |z|^(4 - 2s - d).
 
     c has a pole where the power is 0 or 2. J annihilates both, so near a pole that is subtracted.
     """
     half_power = 2 - s - dim / 2
-    whole = round(half_power)
+    nearest_integer = round(half_power)
     scale = 1 / (4 ** (2 - s) * math.pi ** (dim / 2) * gamma(2 - s))
-    epsilon = (2 - dim / 2 - whole) - s or 1e-30
+    epsilon = (2 - dim / 2 - nearest_integer) - s or 1e-30
     if abs(epsilon) >= NEAR_POLE:
-        return Kernel(half_power, float(scale * gamma(-half_power)))
+        return DistanceKernel(half_power, float(scale * gamma(-half_power)))
     constant = float(-scale * gamma(1 - epsilon) / epsilon)
-    if whole == 0:
-        return Kernel(epsilon, constant, 0.0, 1.0)
-    return Kernel(epsilon, 0.0, -constant / (1 + epsilon), 1.0)
+    if nearest_integer == 0:
+        return DistanceKernel(epsilon, constant, 0.0, 1.0)
+    return DistanceKernel(epsilon, 0.0, -constant / (1 + epsilon), 1.0)
 
 
-def power_law(sizes: Sizes, s: float, tol: float) -> RadialKernel:
+def power_law(sizes: MeshSizes, s: float, tol: float) -> RadialKernel:
     """Return the kernel of the fractional Laplacian."""
     dim = sizes.dim
-    most = max(
-        float(cancellation(dim, s, np.array(sizes.stretch))),
+    max_cancellation = max(
+        float(cancellation(dim, s, np.array(sizes.aspect_ratio))),
         cancellation_of_sizes(sizes, s),
     )
     return RadialKernel(
         sizes.length ** (dim - 2 * s),
-        Kernel(-dim / 2 - s, -laplacian_constant(dim, s)),
+        DistanceKernel(-dim / 2 - s, -laplacian_constant(dim, s)),
         antiderivatives(2 * s, riesz=True) if dim == 1 else _power_potential(dim, s),
         0.0,
-        accuracy_for(sizes, s, tol, most),
-        most,
+        accuracy_for(sizes, s, tol, max_cancellation),
+        max_cancellation,
         Power(2 * s, 1.0),
     )
 
 
-def tabulated(profile: Profile, factor: float, degree: int, tol: float) -> RadialKernel:
+def tabulated(sampled: SampledKernel, factor: float, degree: int, tol: float) -> RadialKernel:
     """Return a multiple of any kernel, for elements of this degree."""
-    sizes, dim, octaves = profile.sizes, profile.dim, profile.octaves
-    seen, factor = SEEN_DIAMETERS * sizes.diameter, factor * profile.factor * sizes.length**dim
+    sizes, dim, octaves = sampled.sizes, sampled.dim, sampled.octaves
+    max_distance, factor = (
+        FAR_FIELD_DIAMETERS * sizes.diameter,
+        factor * sampled.factor * sizes.length**dim,
+    )
     # The symbol may fall as a higher power between the cells and the whole mesh than at either.
-    mean_order = dim * math.log(profile.gain(sizes.least)) / math.log(max(sizes.dofs, 2))
-    s = min(max(profile.order_at(sizes.least), mean_order, 0.0) / 2, 1.0)
-    direct = Kernel(table=octaves.cubics([-profile.values], sizes.least / 8, seen, _FINEST_CELLS))
-    integrated: Kernel | Antiderivatives
+    mean_order = (
+        dim * math.log(sampled.amplification(sizes.min_radius)) / math.log(max(sizes.dofs, 2))
+    )
+    s = min(max(sampled.order_at(sizes.min_radius), mean_order, 0.0) / 2, 1.0)
+    direct = DistanceKernel(
+        table=octaves.cubic_table(
+            [-sampled.values], sizes.min_radius / 8, max_distance, _MAX_CELLS_PER_PANEL
+        )
+    )
+    integrated: DistanceKernel | Antiderivatives
     if dim == 1:
-        integrated, stiffness, most = line.symmetric(profile, 2 * degree + 2), 0.0, 1.0
-        accuracy = accuracy_for(sizes, s, tol, most)._replace(horizon=profile.horizon)
+        integrated, stiffness, max_cancellation = line.symmetric(sampled, 2 * degree + 2), 0.0, 1.0
+        accuracy = accuracy_for(sizes, s, tol, max_cancellation)._replace(horizon=sampled.horizon)
     else:
-        integrated, stiffness, most, accuracy = _on_facets(profile, direct, s, tol)
-    if profile.horizon == math.inf:
-        accuracy = accuracy._replace(far=measured.far_accuracy(profile, direct, accuracy.far))
-    symbol = radial_symbol(profile, factor)
+        integrated, stiffness, max_cancellation, accuracy = _prepare_for_facets(
+            sampled, direct, s, tol
+        )
+    if sampled.horizon == math.inf:
+        accuracy = accuracy._replace(far=measured.far_accuracy(sampled, direct, accuracy.far))
+    symbol = radial_symbol(sampled, factor)
     scale = factor * sizes.length**dim
-    return RadialKernel(scale, direct, integrated, stiffness, accuracy, most, symbol)
+    return RadialKernel(scale, direct, integrated, stiffness, accuracy, max_cancellation, symbol)
 
 
-def _on_facets(
-    profile: Profile, direct: Kernel, s: float, tol: float
-) -> tuple[Kernel, float, float, Accuracy]:
+def _prepare_for_facets(
+    sampled: SampledKernel, direct: DistanceKernel, s: float, tol: float
+) -> tuple[DistanceKernel, float, float, AssemblyAccuracy]:
     """Return Φ, the stiffness matrix's factor, the cancellation and the parameters."""
-    sizes, octaves, horizon = profile.sizes, profile.octaves, profile.horizon
-    potential, stiffness = potentials.facet_potential(profile)
-    ends = _BELOW_CELLS * sizes.height, SEEN_DIAMETERS * sizes.diameter
-    finest = Kernel(table=octaves.cubics([potential], *ends, _FINEST_CELLS))
-    reach = accuracy_for(sizes, s, tol, 1.0).reach
+    sizes, octaves, horizon = sampled.sizes, sampled.octaves, sampled.horizon
+    potential, stiffness = potentials.facet_potential(sampled)
+    ends = _TABLE_START * sizes.min_height, FAR_FIELD_DIAMETERS * sizes.diameter
+    finest = DistanceKernel(table=octaves.cubic_table([potential], *ends, _MAX_CELLS_PER_PANEL))
+    min_distances = accuracy_for(sizes, s, tol, 1.0).min_distances
     if horizon == math.inf:
-        reach = measured.direct_reach(profile, direct, reach, tol)
+        min_distances = measured.cubature_distances(sampled, direct, min_distances, tol)
 
     # A stretched cell cancels most under the lowest order that the symbol has.
-    least_s = max(min(profile.order_at(sizes.height), profile.order_at(sizes.least)), 0.0) / 2
-    farthest = horizon if horizon < math.inf else (reach[-1] + 2) * sizes.greatest
-    r = np.geomspace(sizes.least, max(min(farthest, sizes.diameter), sizes.least), 50)
-    span = np.abs(values_of(finest, r**2)).max() / measured.natural_size(profile, sizes.least)
-    of_stretch = float(cancellation(sizes.dim, least_s, np.array(sizes.stretch)))
-    most = max(of_stretch, span / _USUAL_SPAN)
+    min_s = (
+        max(min(sampled.order_at(sizes.min_height), sampled.order_at(sizes.min_radius)), 0.0) / 2
+    )
+    farthest = horizon if horizon < math.inf else (min_distances[-1] + 2) * sizes.max_radius
+    r = np.geomspace(sizes.min_radius, max(min(farthest, sizes.diameter), sizes.min_radius), 50)
+    dynamic_range = np.abs(kernel_values(finest, r**2)).max() / measured.natural_size(
+        sampled, sizes.min_radius
+    )
+    shape_cancellation = float(cancellation(sizes.dim, min_s, np.array(sizes.aspect_ratio)))
+    max_cancellation = max(shape_cancellation, dynamic_range / _TYPICAL_RANGE)
 
-    accuracy = accuracy_for(sizes, s, tol, max(of_stretch, span / _SINGLE_SPAN))._replace(
-        reach=reach, s=least_s, horizon=horizon, misfits=measured.facet_misfits(profile, finest)
+    accuracy = accuracy_for(
+        sizes, s, tol, max(shape_cancellation, dynamic_range / _TYPICAL_RANGE_3D)
+    )._replace(
+        min_distances=min_distances,
+        s=min_s,
+        horizon=horizon,
+        fit_errors=measured.facet_fit_errors(sampled, finest),
     )
     if horizon < math.inf:
         segments, triangles = accuracy.facet_errors
-        accuracy = accuracy._replace(facet_errors=FacetErrors(segments, _IN_HORIZON * triangles))
+        accuracy = accuracy._replace(
+            facet_errors=FacetErrors(segments, _HORIZON_TOL_FACTOR * triangles)
+        )
     # A small table stays in the cache. A rough kernel has more panels, but no more digits on one.
-    excess = _CUBICS_ERROR * max(span, 1) * of_stretch / (accuracy.facet_errors.segments / 10)
-    cells = min(2 ** max(math.ceil(math.log2(excess) / 4), 0), _FINEST_CELLS)
-    table = octaves.cubics(potentials.cone_means(profile, potential), *ends, cells)
-    return Kernel(table=table), stiffness, most, accuracy
+    excess = (
+        _CUBICS_ERROR
+        * max(dynamic_range, 1)
+        * shape_cancellation
+        / (accuracy.facet_errors.segments / 10)
+    )
+    cells = min(2 ** max(math.ceil(math.log2(excess) / 4), 0), _MAX_CELLS_PER_PANEL)
+    table = octaves.cubic_table(potentials.cone_means(sampled, potential), *ends, cells)
+    return DistanceKernel(table=table), stiffness, max_cancellation, accuracy

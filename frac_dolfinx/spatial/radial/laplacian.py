@@ -11,13 +11,13 @@ from ...common.errors import number_in
 from ...linalg.matrices import stiffness_matrix
 from ...spaces.dofs import bounding_box, check_space
 from ..geometry import check_simplices, crossed_boundary
-from ..interval.matrix import require_dense_room
+from ..interval.matrix import require_dense_memory
 from ..kernels.line import checked_tempering, tempered_power
-from ..kernels.profile import Profile, Radial
+from ..kernels.sampled_kernel import KernelDefinition, SampledKernel
 from ..operator import Power, Traits
-from ..sizes import Sizes
+from ..sizes import MeshSizes
 from .kernels import RadialKernel, laplacian_constant, power_law, tabulated
-from .operator import MISSING, RadialOperator, checked_horizon, checked_tol, faster_format
+from .operator import MISSING_CONDITION, RadialOperator, checked_horizon, checked_tol, faster_format
 
 
 class FractionalLaplacian(RadialOperator):
@@ -55,7 +55,7 @@ class FractionalLaplacian(RadialOperator):
         if format not in ("auto", "dense", "hierarchical"):
             raise ValueError(f'format must be "auto", "dense" or "hierarchical", got {format!r}.')
         if format == "dense" and s < 1 and horizon == math.inf:
-            require_dense_room(V, 'Use format="hierarchical".')
+            require_dense_memory(V, 'Use format="hierarchical".')
         axes = check_simplices(V, "FractionalLaplacian", is_local=s == 1)
         tol, is_plain = checked_tol(tol, len(axes)), not tempering and horizon == math.inf
         super().__init__(
@@ -63,20 +63,24 @@ class FractionalLaplacian(RadialOperator):
         )
         self._format = faster_format(V) if format == "auto" else format
         # A function like (1 - |x|²)^s turns the rounding of a coordinate into its s-th power.
-        self._on_boundary = min(max(1e-14**s, self._on_boundary), 0.05)
+        self._boundary_tol = min(max(1e-14**s, self._boundary_tol), 0.05)
 
-        def kernel(sizes: Sizes) -> RadialKernel:
+        def kernel(sizes: MeshSizes) -> RadialKernel:
             if is_plain:
                 return power_law(sizes, s, tol)
             power, length = sizes.dim + 2 * s, sizes.length
             function = functools.partial(tempered_power, power, tempering, length)
-            given = Radial(function, f"The kernel of {self}", horizon, tempering and 1 / tempering)
+            definition = KernelDefinition(
+                function, f"The kernel of {self}", horizon, tempering and 1 / tempering
+            )
             factor = laplacian_constant(sizes.dim, s) * length**-power
-            profile = Profile(given, sizes, sizes.dim, tol)
-            return tabulated(profile, factor, V.ufl_element().degree, tol)
+            sampled = SampledKernel(definition, sizes, sizes.dim, tol)
+            return tabulated(sampled, factor, V.ufl_element().degree, tol)
 
         if s == 1:
             fixed = crossed_boundary(V, axes, axes)
-            self.define(stiffness_matrix(V), Traits(fixed, (Power(2.0, 1.0),), True, MISSING))
+            self.define(
+                stiffness_matrix(V), Traits(fixed, (Power(2.0, 1.0),), True, MISSING_CONDITION)
+            )
         else:
             self._assemble(axes, kernel, tol)

@@ -18,14 +18,14 @@ from ..hierarchical.matrix import HierarchicalMatrix
 from ..interval.matrix import interval_matrix
 from ..operator import NonlocalOperator, Traits
 from ..parts import MeshPart
-from ..sizes import Sizes, sizes_of
+from ..sizes import MeshSizes, mesh_sizes
 from .dense import dense_matrix
 from .entries import RadialEntries
 from .kernels import RadialKernel
-from .quadrature.accuracy import DEFAULT_TOL, least_tol
+from .quadrature.accuracy import DEFAULT_TOL, attainable_tol
 from .sparse import sparse_matrix
 
-MISSING = "needs u = 0 on the whole boundary of the mesh: pass bcs=[zero_boundary(V)]."
+MISSING_CONDITION = "needs u = 0 on the whole boundary of the mesh: pass bcs=[zero_boundary(V)]."
 # The sizes, by dimension, up to which the dense format is the faster one.
 _DENSE_LIMITS = {1: 1200, 2: 4500, 3: 6000}
 
@@ -49,17 +49,17 @@ class RadialOperator(NonlocalOperator):
     """∫ (w(x) - w(y)) k(|x - y|) dy, with w = 0 outside the mesh."""
 
     _format: str
-    _on_boundary = 1e-10
+    _boundary_tol = 1e-10
     """An operand's values there count as zero below this part of its size."""
 
     def _assemble(
-        self, axes: list[int], make_kernel: Callable[[Sizes], RadialKernel], tol: float
+        self, axes: list[int], make_kernel: Callable[[MeshSizes], RadialKernel], tol: float
     ) -> None:
         V, dim = self.V, len(axes)
         fixed = crossed_boundary(V, axes, axes)
         # In 1D the ends keep their entries.
         part = MeshPart(V, axes, ~fixed | (dim == 1))
-        sizes = sizes_of(V, part, part.marks)
+        sizes = mesh_sizes(V, part, part.marks)
         with one_blas_thread():
             with shared_errors(part.comm):
                 kernel = make_kernel(sizes)
@@ -73,22 +73,25 @@ class RadialOperator(NonlocalOperator):
                 matrix = interval_matrix(V, part, kernel.integrated, (-kernel.scale,) * 2, fixed)
             else:
                 matrix = dense_matrix(V, part, RadialEntries(kernel))
-        self.define(matrix, Traits(fixed, (kernel.symbol,), True, MISSING))
+        self.define(matrix, Traits(fixed, (kernel.symbol,), True, MISSING_CONDITION))
 
     def _check_kernel(self) -> None:
         """Refuse a kernel on which the ranks disagree. Collective."""
         if len(set(map(str, self.V.mesh.comm.allgather(self.identity())))) > 1:
             raise ValueError(f"{self} has another kernel on another rank. Give all the same.")
 
-    def _warn_of_rounding(self, sizes: Sizes, kernel: RadialKernel, tol: float) -> None:
-        if (error := least_tol(kernel.cancellation)) <= tol:
+    def _warn_of_rounding(self, sizes: MeshSizes, kernel: RadialKernel, tol: float) -> None:
+        if (error := attainable_tol(kernel.cancellation)) <= tol:
             return
-        cause = f"their sizes differ by {sizes.greatest / sizes.least:.0e}"
+        cause = f"their sizes differ by {sizes.max_radius / sizes.min_radius:.0e}"
         if kernel.accuracy.horizon < math.inf:
-            cause = f"the horizon is {kernel.accuracy.horizon / sizes.least:.0e} of the smallest"
+            cause = (
+                f"the horizon is {kernel.accuracy.horizon / sizes.min_radius:.0e} "
+                "times the smallest cell"
+            )
         warnings.warn(
             f"Rounding may leave an error of {min(error, 1):.0e} in {type(self).__name__}, above "
-            f"tol={tol:g}: cells are up to {sizes.stretch:.0e} times as long as they are thick, "
+            f"tol={tol:g}: cells are up to {sizes.aspect_ratio:.0e} times as long as they are thick, "
             f"and {cause}. Use a more even mesh, or a larger tol.",
             AccuracyWarning,
             stacklevel=4,
@@ -103,7 +106,7 @@ class RadialOperator(NonlocalOperator):
         """Refuse values that do not vanish on the boundary."""
         comm = self.V.mesh.comm
         on_boundary = largest(comm, values[self.traits.fixed])
-        if on_boundary > self._on_boundary * largest(comm, values):
+        if on_boundary > self._boundary_tol * largest(comm, values):
             raise ValueError(
                 f"{self} got the value {on_boundary:.3g} on the boundary of the mesh, where it "
                 "needs 0. Its data live outside the domain, not on the boundary. For a constant c "

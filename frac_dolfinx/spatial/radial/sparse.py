@@ -15,33 +15,33 @@ from ...linalg.matrices import from_rows, stiffness_matrix
 from ...spaces.dofs import layout
 from ..hierarchical.near_field import NearField
 from ..hierarchical.neighbourhood import Neighbourhood
-from ..hierarchical.tree import LEAST_GAP
+from ..hierarchical.tree import MIN_FAR_GAP
 from ..parts import MeshPart
 from .entries import RadialEntries
 from .kernels import RadialKernel
 
-_BYTES_A_PLACE = 16
-_WAY_OUT = "Use a shorter horizon, a coarser mesh or more nodes."
+_BYTES_PER_VALUE = 16
+_REMEDY = "Use a shorter horizon, a coarser mesh or more nodes."
 
 
 def sparse_matrix(V: fem.FunctionSpace, part: MeshPart, kernel: RadialKernel) -> PETSc.Mat:
     """Return the matrix. A rank fetches only the cells within a few horizons of its dofs."""
-    dim, what = part.x.shape[1], f"The matrix of {layout(V)[1]} dofs within this horizon"
+    dim, description = part.x.shape[1], f"The matrix of {layout(V)[1]} dofs within this horizon"
     has_entries = part.marks[part.owned].copy()
-    around = Neighbourhood(
-        part, 2 * math.sqrt(dim) / LEAST_GAP[dim], kernel.accuracy.horizon / LEAST_GAP[dim]
+    neighbourhood = Neighbourhood(
+        part, 2 * math.sqrt(dim) / MIN_FAR_GAP[dim], kernel.accuracy.horizon / MIN_FAR_GAP[dim]
     )
-    near = NearField(around)
-    require_memory(part.comm, _BYTES_A_PLACE * near.size, what, _WAY_OUT)
-    RadialEntries(kernel).fill(around.patches, near.allocate(), near.values)
-    require_sparse_room(part.comm, 2 * int(np.count_nonzero(near.values)), what, _WAY_OUT)
+    near = NearField(neighbourhood)
+    require_memory(part.comm, _BYTES_PER_VALUE * near.size, description, _REMEDY)
+    RadialEntries(kernel).fill(neighbourhood.patches, near.allocate(), near.values)
+    require_sparse_room(part.comm, 2 * int(np.count_nonzero(near.values)), description, _REMEDY)
     half = near.compressed()
     del near
-    rows = (half + half.T)[around.owned[np.argsort(around.rows)]]
+    rows = (half + half.T)[neighbourhood.owned[np.argsort(neighbourhood.rows)]]
     del half
     counts = np.zeros(len(has_entries), np.int64)
     counts[has_entries] = np.diff(rows.indptr)
-    columns = around.numbers.astype(PETSc.IntType)[rows.indices]
+    columns = neighbourhood.numbers.astype(PETSc.IntType)[rows.indices]
     rows = csr_array((rows.data, columns, starts_of(counts)), shape=layout(V))
     rows.sort_indices()
     if kernel.stiffness:

@@ -27,7 +27,7 @@ _ROUNDING = 1e-12
 """Of the largest value: so much asymmetry or negativity is forgiven."""
 
 
-class Elliptic:
+class EllipticOperator:
     """The stiffness matrix, and what its coefficients tell of its spectrum.
 
     Attributes:
@@ -50,12 +50,14 @@ class Elliptic:
             if not (isinstance(value, numbers.Real) and value == default)
         }
         data = [
-            item for own in (c, k) for item in (*extract_coefficients(own), *extract_constants(own))
+            item
+            for expr in (c, k)
+            for item in (*extract_coefficients(expr), *extract_constants(expr))
         ]
         arrays = [values_of(item).reshape(-1) for item in data]
-        self.typical, self.weakest, self.mean_shift = 1.0, 1.0, 0.0
+        self.mean_coefficient, self.min_coefficient, self.mean_shift = 1.0, 1.0, 0.0
         self.matrix = self._checked_matrix(c, k) if self.parameters else stiffness_matrix(V)
-        self._seen = [(values, values.copy()) for values in arrays]
+        self._snapshots = [(values, values.copy()) for values in arrays]
 
     def _expression(self, name: str, value: Coefficient, shapes: list[tuple[int, ...]]) -> Expr:
         if isinstance(value, np.ndarray | list | tuple):
@@ -74,10 +76,10 @@ class Elliptic:
         for function in extract_coefficients(c) + extract_coefficients(k):
             function.x.scatter_forward()
         eigenvalues, shifts = self._eigenvalues("coefficient", c), self._eigenvalues("shift", k)
-        self.typical, self.mean_shift = self._mean(eigenvalues), self._mean(shifts)
-        if not self.typical:
+        self.mean_coefficient, self.mean_shift = self._mean(eigenvalues), self._mean(shifts)
+        if not self.mean_coefficient:
             raise ValueError("coefficient is zero everywhere: write shift**s * u * v * dx.")
-        self.weakest = extremes(self._comm, eigenvalues[eigenvalues > 0])[0]
+        self.min_coefficient = extremes(self._comm, eigenvalues[eigenvalues > 0])[0]
         u, v = ufl.TrialFunction(self._V), ufl.TestFunction(self._V)
         # Without a shift, the quadrature rule is that of the first term alone.
         reaction = k * u * v if "shift" in self.parameters else 0
@@ -104,14 +106,14 @@ class Elliptic:
             raise ValueError(f"{name} must not be negative, but reaches {lowest:g}.")
         return np.maximum(eigenvalues, 0)
 
-    def holds(self, array: Floats) -> bool:
+    def shares_memory_with(self, array: Floats) -> bool:
         """Return whether the coefficients' data include these values. Collective."""
         return on_any_rank(
-            self._comm, any(np.may_share_memory(own, array) for own, _ in self._seen)
+            self._comm, any(np.may_share_memory(values, array) for values, _ in self._snapshots)
         )
 
     def has_changed(self) -> bool:
         """Return whether the coefficients' data are no longer the same. Collective."""
         return bool(self.parameters) and on_any_rank(
-            self._comm, any(differ(values, seen) for values, seen in self._seen)
+            self._comm, any(differ(values, snapshot) for values, snapshot in self._snapshots)
         )

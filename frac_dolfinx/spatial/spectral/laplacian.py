@@ -15,10 +15,10 @@ from ...linalg.matrices import shell
 from ...spaces.dofs import boundary_dofs, check_space, checked_conditions, constrained_mask
 from ..geometry import check_lagrange
 from ..operator import NonlocalOperator, Power, Traits
-from .elliptic import Coefficient, Elliptic
+from .elliptic import Coefficient, EllipticOperator
 from .power import RationalPower
 
-_DIGITS_OF_PRODUCTS = 33
+_MAX_DECADES = 33
 """Rounding puts noise into the highest modes, whose own rounding then reaches the lowest."""
 
 
@@ -55,12 +55,12 @@ class SpectralLaplacian(NonlocalOperator):
         s = number_in("s", s, 0, hint="The operator's order is 2s.")
         tol = number_in("tol", tol, 1e-12, 0.1, "[]")
         fixed = constrained_mask(V, checked_conditions(V, bcs))
-        elliptic = self._elliptic = Elliptic(V, coefficient, shift)
+        elliptic = self._elliptic = EllipticOperator(V, coefficient, shift)
         super().__init__(V, s=s, **elliptic.parameters)
         with one_blas_thread():
-            power, unit = RationalPower(V, elliptic, s, tol, fixed), elliptic.typical
+            power, unit = RationalPower(V, elliptic, s, tol, fixed), elliptic.mean_coefficient
         low, high = (math.sqrt(value / unit) for value in power.spectrum)
-        if s > 2 and 2 * s * math.log10(high / low) > math.log10(tol) + _DIGITS_OF_PRODUCTS:
+        if s > 2 and 2 * s * math.log10(high / low) > math.log10(tol) + _MAX_DECADES:
             warnings.warn(
                 f"The eigenvalues of {self} span {2 * s * math.log10(high / low):.0f} decades, so "
                 f"rounding may leave more than tol={tol:g}. Use a coarser mesh, or split the power "
@@ -82,7 +82,7 @@ class SpectralLaplacian(NonlocalOperator):
 
     def check_data(self, unknown: Floats | None = None) -> None:
         """Refuse a coefficient or a shift that has changed, or that holds the unknown's values."""
-        if unknown is not None and self._elliptic.holds(unknown):
+        if unknown is not None and self._elliptic.shares_memory_with(unknown):
             raise ValueError(
                 f"The coefficient and the shift of {self} cannot hold the unknown. Put the "
                 "nonlinearity into its arguments, or build it on a copy of u and iterate."

@@ -14,11 +14,11 @@ from ...common.parallel import largest, on_any_rank
 from ...linalg.matrices import combine, mass_matrix, new_vector
 from ...linalg.sparse_solvers import auxiliary_solver, mass_solver
 from ...spaces.dofs import bounding_box
-from .elliptic import Elliptic
+from .elliptic import EllipticOperator
 from .rational import inverse_power
 
 _POWER_STEPS = 8
-_BELOW, _ABOVE = 2.0, 3.0
+_LOWER_MARGIN, _UPPER_MARGIN = 2.0, 3.0
 """The power method's eigenvalues are widened by these factors."""
 
 
@@ -34,12 +34,12 @@ class RationalPower:
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, elliptic: Elliptic, s: float, tol: float, fixed: Mask
+        self, V: fem.FunctionSpace, elliptic: EllipticOperator, s: float, tol: float, fixed: Mask
     ) -> None:
-        self._V, self._fixed, self._whole = V, fixed, math.ceil(s)
+        self._V, self._fixed, self._ceil_s = V, fixed, math.ceil(s)
         self._mass, self._stiffness = mass_matrix(V), elliptic.matrix
         self._mass_solver = mass_solver(combine(V, [(1.0, self._mass)], fixed))
-        self._load, self._part, self._sum = new_vector(V), new_vector(V), new_vector(V)
+        self._load, self._work, self._sum = new_vector(V), new_vector(V), new_vector(V)
         self._terms, self.spectrum = [(1.0, self._mass_solver)], (1.0, 1.0)
         self.rounding = 0.0
         if not V.mesh.comm.allreduce(int((~fixed).sum())):
@@ -51,17 +51,17 @@ class RationalPower:
             self._sum.set(1.0)
             self.rounding = max(self.rounding, self._rounding_in(self._sum, elliptic.mean_shift))
         lowest, highest = self.spectrum = lowest, self._highest()
-        if s != self._whole:
+        if s != self._ceil_s:
             # Whole powers of 2 keep rounding from changing the approximation between partitions.
-            low = 2.0 ** math.floor(math.log2(lowest / _BELOW))
-            high = 2.0 ** math.ceil(math.log2(_ABOVE * highest))
-            weights, shifts = inverse_power(self._whole - s, low, high, tol / 2)
+            low = 2.0 ** math.floor(math.log2(lowest / _LOWER_MARGIN))
+            high = 2.0 ** math.ceil(math.log2(_UPPER_MARGIN * highest))
+            weights, shifts = inverse_power(self._ceil_s - s, low, high, tol / 2)
             self._terms = [(w, self._resolvent(y)) for w, y in zip(weights, shifts, strict=True)]
 
     def _rounding_in(self, mode: PETSc.Vec, eigenvalue: float) -> float:
-        self._mass.mult(mode, self._part)
+        self._mass.mult(mode, self._work)
         terms = self._stiffness.getDiagonal().dot(mode * mode)
-        energy = eigenvalue * mode.dot(self._part)
+        energy = eigenvalue * mode.dot(self._work)
         return float(np.finfo(float).epsneg) * terms / energy if 0 < energy < math.inf else math.inf
 
     def _resolvent(self, shift: float) -> PETSc.KSP:
@@ -80,27 +80,27 @@ class RationalPower:
         x, size = self._sum, len(self._fixed)
         # The start is rough, but the same on every partition.
         lower, upper = bounding_box(self._V.mesh)
-        places = (self._V.tabulate_dof_coordinates()[:size] - lower) / (upper - lower).max()
-        x.array[:] = np.sin(1 + places @ [12989.8, 78233.1, 37719.3]) * ~self._fixed
+        coordinates = (self._V.tabulate_dof_coordinates()[:size] - lower) / (upper - lower).max()
+        x.array[:] = np.sin(1 + coordinates @ [12989.8, 78233.1, 37719.3]) * ~self._fixed
         for _ in range(_POWER_STEPS):
             iterate(x)
             x.normalize()
         self._stiffness.mult(x, self._load)
-        self._mass.mult(x, self._part)
-        return x.dot(self._load) / x.dot(self._part)
+        self._mass.mult(x, self._work)
+        return x.dot(self._load) / x.dot(self._work)
 
     def _highest(self) -> float:
         # The power method can miss a mode that lives in one cell, but a basis function cannot.
-        of_basis = self._stiffness.getDiagonal().array / self._mass.getDiagonal().array
-        found = self._dominant_eigenvalue(
+        basis_quotients = self._stiffness.getDiagonal().array / self._mass.getDiagonal().array
+        estimate = self._dominant_eigenvalue(
             lambda x: self._solve(self._mass_solver, self._stiffness, x, x)
         )
-        return max(found, largest(self._V.mesh.comm, of_basis[~self._fixed]))
+        return max(estimate, largest(self._V.mesh.comm, basis_quotients[~self._fixed]))
 
-    def _lowest(self, elliptic: Elliptic) -> float:
+    def _lowest(self, elliptic: EllipticOperator) -> float:
         lower, upper = bounding_box(self._V.mesh)
-        of_gradient = elliptic.weakest / ((upper - lower) ** 2).sum()
-        shift = 0.1 * min(of_gradient, elliptic.mean_shift or math.inf)
+        diffusion_scale = elliptic.min_coefficient / ((upper - lower) ** 2).sum()
+        shift = 0.1 * min(diffusion_scale, elliptic.mean_shift or math.inf)
         # λ / (λ + shift)² is blind to the eigenvalue 0, and largest for the one nearest the shift.
         for _ in range(4):
             solver = self._resolvent(shift)
@@ -122,26 +122,26 @@ class RationalPower:
         self._load.array[self._fixed] = 0.0
         self._sum.zeroEntries()
         for weight, solver in self._terms:
-            solver.solve(self._load, self._part)
-            self._sum.axpy(weight, self._part)
+            solver.solve(self._load, self._work)
+            self._sum.axpy(weight, self._work)
         return self._sum
 
-    def _raised(self, x: PETSc.Vec) -> PETSc.Vec:
+    def _apply_integer_power(self, x: PETSc.Vec) -> PETSc.Vec:
         """Multiply by those factors M⁻¹K that are not at either end, in place."""
-        for _ in range(self._whole - 2):
+        for _ in range(self._ceil_s - 2):
             self._solve(self._mass_solver, self._stiffness, x, x)
         return x
 
     @property
-    def _left(self) -> PETSc.Mat:
-        return self._stiffness if self._whole > 1 else self._mass
+    def _left_factor(self) -> PETSc.Mat:
+        return self._stiffness if self._ceil_s > 1 else self._mass
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product with x."""
-        self._left.mult(self._raised(self._rational(self._stiffness, x)), y)
+        self._left_factor.mult(self._apply_integer_power(self._rational(self._stiffness, x)), y)
         y.array[self._fixed] = 0.0
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the transpose's product with x."""
         y.array[:] = x.array_r * ~self._fixed
-        self._stiffness.mult(self._raised(self._rational(self._left, y)), y)
+        self._stiffness.mult(self._apply_integer_power(self._rational(self._left_factor, y)), y)

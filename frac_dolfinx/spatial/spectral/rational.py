@@ -14,16 +14,16 @@ def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats
     0 < a <= 1. A shift of infinity stands for the constant term w.
     """
     # The fit is made on an interval centred on 1, where it is best conditioned.
-    middle, reach = np.sqrt(low * high), np.sqrt(high / low)
-    needed = points_needed(1 / reach, reach, tol)
-    samples = nodes_and_poles(1 / reach, reach, 12 * needed)[0]
+    middle, upper = np.sqrt(low * high), np.sqrt(high / low)
+    needed = points_needed(1 / upper, upper, tol)
+    samples = nodes_and_poles(1 / upper, upper, 12 * needed)[0]
     attempts = [
         (_hermite_shifts, count) for count in range(max(needed // 2 - 2, 1), needed // 2 + 4)
     ]
     attempts += [(_fixed_shifts, needed + 2), (_fixed_shifts, 2 * needed)]
     for choose, count in attempts:
         try:
-            shifts = choose(a, reach, count)
+            shifts = choose(a, upper, count)
         except np.linalg.LinAlgError:
             continue
         table = np.column_stack([1 / (samples[:, None] + shifts), np.ones(len(samples))])
@@ -36,12 +36,12 @@ def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats
     raise ValueError(f"No rational approximation reaches tol={tol:g} on this mesh: raise tol.")
 
 
-def _hermite_shifts(a: float, reach: float, count: int) -> Floats:
+def _hermite_shifts(a: float, upper: float, count: int) -> Floats:
     """Return the poles of the function that matches x^(-a) and its slope at Zolotarev's nodes.
 
     They are the eigenvalues of a Loewner pencil, and give twice the accuracy of fixed poles.
     """
-    nodes = nodes_and_poles(1 / reach, reach, count)[0]
+    nodes = nodes_and_poles(1 / upper, upper, count)[0]
     logs = np.log(nodes[:, None] / nodes) / 2 + 1e-20
     # Divided differences of x^(-a) and of x^(1 - a), scaled so that the first has a unit diagonal.
     gram = np.sinh(a * logs) / np.sinh(logs) / a
@@ -51,7 +51,7 @@ def _hermite_shifts(a: float, reach: float, count: int) -> Floats:
     return np.where(large > 1, large, 1 / np.maximum(inverse_of_small, 1))
 
 
-def _fixed_shifts(a: float, reach: float, count: int) -> Floats:
+def _fixed_shifts(a: float, upper: float, count: int) -> Floats:
     """Return Zolotarev's poles, which serve where rounding spoils the pencil."""
-    poles = nodes_and_poles(1 / reach, reach, count)[1]
+    poles = nodes_and_poles(1 / upper, upper, count)[1]
     return np.concatenate([[poles[0] * min(1 - a, 1e-3)], poles])

@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 from ....common.arrays import Floats
-from ....numerics.cubics import at_lanes
+from ....numerics.cubics import at_vector
 from ....numerics.jit import helper, inlined
-from ....numerics.kernel import Kernel, has_table
+from ....numerics.kernel import DistanceKernel, has_table
 from ....numerics.power import exp2_minus, log2
-from ....numerics.simd import WIDTH, Lanes, aligned_zeros, like, load, store
+from ....numerics.simd import WIDTH, SimdVector, aligned_zeros, like, load, store
 
 
-class Batch(NamedTuple):
+class PairBatch(NamedTuple):
     """Room for `WIDTH` pairs. The lane is the last index of each array.
 
     Attributes:
@@ -26,36 +26,38 @@ class Batch(NamedTuple):
     work: Floats
 
 
-def make_batch(nodes: int, dtype: Any) -> Batch:
+def make_batch(nodes: int, dtype: Any) -> PairBatch:
     """Return an empty batch for rules of up to this many nodes, in this precision."""
     shapes = (2, 4, 3), (2, nodes), (), (2, nodes, 3), (2, nodes**2)
-    return Batch(*(aligned_zeros((*shape, WIDTH), dtype) for shape in shapes))
+    return PairBatch(*(aligned_zeros((*shape, WIDTH), dtype) for shape in shapes))
 
 
 @inlined
-def put_square(kernel: Kernel, work: Floats, row: int, x: Lanes, y: Lanes, z: Lanes) -> None:
+def begin_power(
+    kernel: DistanceKernel, work: Floats, row: int, x: SimdVector, y: SimdVector, z: SimdVector
+) -> None:
     """Do the first half of a power at a vector. Two short loops are faster than a long one."""
     square = x * x + y * y + z * z
     store(work, (0, row), kernel.exponent * log2(square))
-    if kernel.slope:
+    if kernel.linear:
         store(work, (1, row), square)
 
 
 @inlined
-def take_value(kernel: Kernel, work: Floats, row: int) -> Lanes:
+def finish_power(kernel: DistanceKernel, work: Floats, row: int) -> SimdVector:
     """Do the second half, but for the factor that `factor_of` gives."""
     power = exp2_minus(load(work, (0, row)), kernel.offset)
-    return power * load(work, (1, row)) if kernel.slope else power
+    return power * load(work, (1, row)) if kernel.linear else power
 
 
 @inlined
-def factor_of(kernel: Kernel) -> float:
+def prefactor(kernel: DistanceKernel) -> float:
     """Return the one of the constant and the slope that is not zero."""
-    return kernel.constant + kernel.slope
+    return kernel.constant + kernel.linear
 
 
 @inlined
-def place_points(nodes: Floats, batch: Batch, side: int) -> None:
+def place_points(nodes: Floats, batch: PairBatch, side: int) -> None:
     """Put the nodes into one side's frames."""
     frames = batch.frames
     for axis in range(3):
@@ -67,7 +69,7 @@ def place_points(nodes: Floats, batch: Batch, side: int) -> None:
 
 
 @inlined
-def sum_over_points(kernel: Kernel, size: int, batch: Batch) -> Lanes:
+def sum_over_points(kernel: DistanceKernel, size: int, batch: PairBatch) -> SimdVector:
     """Return Σ weight · weight · kernel(|x - y|²), over so many points on both sides."""
     _, weights, means, points, work = batch
     result = like(means, 0.0)
@@ -79,24 +81,24 @@ def sum_over_points(kernel: Kernel, size: int, batch: Batch) -> Lanes:
                 d = x - load(points, (1, q, 0)), y - load(points, (1, q, 1))
                 square = d[0] * d[0] + d[1] * d[1]
                 square += (z - load(points, (1, q, 2))) * (z - load(points, (1, q, 2)))
-                row += load(weights, (1, q)) * at_lanes(kernel.table, 0, square)
+                row += load(weights, (1, q)) * at_vector(kernel.table, 0, square)
             result += load(weights, (0, p)) * row
         return result
     for p in range(size):
         x, y, z = load(points, (0, p, 0)), load(points, (0, p, 1)), load(points, (0, p, 2))
         for q in range(size):
             other = load(points, (1, q, 0)), load(points, (1, q, 1)), load(points, (1, q, 2))
-            put_square(kernel, work, p * size + q, x - other[0], y - other[1], z - other[2])
+            begin_power(kernel, work, p * size + q, x - other[0], y - other[1], z - other[2])
     for p in range(size):
         row = like(means, 0.0)
         for q in range(size):
-            row += load(weights, (1, q)) * take_value(kernel, work, p * size + q)
+            row += load(weights, (1, q)) * finish_power(kernel, work, p * size + q)
         result += load(weights, (0, p)) * row
-    return factor_of(kernel) * result
+    return prefactor(kernel) * result
 
 
 @helper
-def integrate_batch(kernel: Kernel, nodes: Floats, batch: Batch) -> None:
+def integrate_batch(kernel: DistanceKernel, nodes: Floats, batch: PairBatch) -> None:
     """Set the means, with the same nodes in the frames of both sides."""
     for side in range(2):
         place_points(nodes, batch, side)

@@ -12,20 +12,20 @@ from scipy.special import roots_gegenbauer
 
 from ....common.arrays import Floats, Ints
 from ....numerics.jit import compiled, helper, inlined, larger
-from ....numerics.kernel import Kernel
+from ....numerics.kernel import DistanceKernel
 from ....numerics.simd import WIDTH
+from ...block_layout import BlockLayout
 from ...hierarchical.moments import degrees_up_to, legendre_moments, legendre_table
 from ...patches import Patches
-from ...places import Places
-from .accuracy import Accuracy
-from .batches import Batch, integrate_batch, make_batch
-from .close_entries import within_reach
+from .accuracy import AssemblyAccuracy
+from .batches import PairBatch, integrate_batch, make_batch
+from .close_entries import are_close
 
 # Along a line a hat function has about the moments of (1 - x²)^(5/2), whose variance is 1/8.
 _GEGENBAUER, _VARIANCE = 3.0, 1 / 8
 
 
-class DofRules(NamedTuple):
+class DofCubature(NamedTuple):
     """Cubature rules with 2, 3, ... points along each axis, for every dof.
 
     Attributes:
@@ -42,13 +42,13 @@ class DofRules(NamedTuple):
     offsets: Ints
     weights: Floats
     masses: Floats
-    reach: Floats
+    min_distances: Floats
 
 
-def _dof_rules(patches: Patches, accuracy: Accuracy) -> DofRules:
+def _dof_rules(patches: Patches, accuracy: AssemblyAccuracy) -> DofCubature:
     """Return the rules of the dofs that have entries, with one tier for each reach."""
     dofs, radii = patches.active.nonzero()[0], patches.radii
-    dim, sizes = patches.x.shape[1], range(2, len(accuracy.reach) + 2)
+    dim, sizes = patches.x.shape[1], range(2, len(accuracy.min_distances) + 2)
     # Three points an axis hold the mean and the covariance exactly.
     degrees = degrees_up_to(dim, 2, total=False)
     lattice, scale = degrees - 1.0, radii[dofs, None, None]
@@ -68,40 +68,52 @@ def _dof_rules(patches: Patches, accuracy: Accuracy) -> DofRules:
     offsets = np.cumsum([0, *(size**dim for size in sizes)])
     nodes, weights = np.zeros((offsets[-1], 3)), np.zeros((len(radii), offsets[-1]))
     for size, start, end in zip(sizes, offsets, offsets[1:], strict=False):
-        own = degrees.max(axis=1) < size
-        nodes[start:end, :dim] = points = roots_gegenbauer(size, _GEGENBAUER)[0][degrees[own]]
-        weights[dofs, start:end] = moments[:, own] @ np.linalg.inv(
-            legendre_table(points, degrees[own])
+        selected = degrees.max(axis=1) < size
+        nodes[start:end, :dim] = points = roots_gegenbauer(size, _GEGENBAUER)[0][degrees[selected]]
+        weights[dofs, start:end] = moments[:, selected] @ np.linalg.inv(
+            legendre_table(points, degrees[selected])
         )
     frames, masses = np.zeros((len(radii), 4, 3)), np.ones(len(radii))
     frames[dofs, 0, :dim], frames[dofs, 1 : dim + 1, :dim] = centres, axes.transpose(0, 2, 1)
     masses[dofs] = moments[:, 0]
-    nodes, weights = (own.astype(accuracy.dtype) for own in (nodes, weights / masses[:, None]))
-    return DofRules(frames, nodes, offsets, weights, masses, accuracy.reach)
+    nodes, weights = (array.astype(accuracy.dtype) for array in (nodes, weights / masses[:, None]))
+    return DofCubature(frames, nodes, offsets, weights, masses, accuracy.min_distances)
 
 
 def set_distant_entries(
-    patches: Patches, places: Places, kernel: Kernel, accuracy: Accuracy, values: Floats
+    patches: Patches,
+    layout: BlockLayout,
+    kernel: DistanceKernel,
+    accuracy: AssemblyAccuracy,
+    values: Floats,
 ) -> None:
     """Set the entries between dofs that are not close."""
-    rules, reach = _dof_rules(patches, accuracy), accuracy.reach[-1] * patches.radii
+    rules, cutoffs = _dof_rules(patches, accuracy), accuracy.min_distances[-1] * patches.radii
     batch = make_batch(len(rules.nodes), accuracy.dtype)
-    _set_entries(kernel.in_precision(accuracy.dtype), patches, reach, places, rules, batch, values)
+    _set_entries(
+        kernel.in_precision(accuracy.dtype), patches, cutoffs, layout, rules, batch, values
+    )
 
 
 @inlined
-def _tier(x: Floats, radii: Floats, reach: Floats, i: int, j: int) -> int:
+def _tier(x: Floats, radii: Floats, min_distances: Floats, i: int, j: int) -> int:
     square, tier = 0.0, 0
     for axis in range(x.shape[1]):
         square += (x[i, axis] - x[j, axis]) ** 2
-    for limit in reach[:-1]:
+    for limit in min_distances[:-1]:
         tier += square < (limit * larger(radii[i], radii[j])) ** 2
     return tier
 
 
 @helper
-def _flush(
-    kernel: Kernel, x: Floats, rules: DofRules, tier: int, queue: Ints, batch: Batch, values: Floats
+def _integrate_queue(
+    kernel: DistanceKernel,
+    x: Floats,
+    rules: DofCubature,
+    tier: int,
+    queue: Ints,
+    batch: PairBatch,
+    values: Floats,
 ) -> None:
     """Set the entries for the rows (dof, dof, place) of a queue."""
     first, end, frames = rules.offsets[tier], rules.offsets[tier + 1], batch.frames
@@ -122,32 +134,37 @@ def _flush(
 
 @compiled
 def _set_entries(
-    kernel: Kernel,
+    kernel: DistanceKernel,
     patches: Patches,
-    reach: Floats,
-    places: Places,
-    rules: DofRules,
-    batch: Batch,
+    cutoffs: Floats,
+    layout: BlockLayout,
+    rules: DofCubature,
+    batch: PairBatch,
     values: Floats,
 ) -> None:
-    x, active, ranks, (dofs, starts, blocks) = patches.x, patches.active, patches.ranks, places
-    queues = np.empty((len(rules.reach), WIDTH, 3), np.uint64)
-    counts = np.zeros(len(rules.reach), np.int64)
+    x, active, order_keys, (dofs, starts, blocks) = (
+        patches.x,
+        patches.active,
+        patches.order_keys,
+        layout,
+    )
+    queues = np.empty((len(rules.min_distances), WIDTH, 3), np.uint64)
+    counts = np.zeros(len(rules.min_distances), np.int64)
     for group in range(len(dofs) - 1):
         for block in range(starts[group], starts[group + 1]):
             other = blocks[block, 0]
             for i in range(dofs[group], dofs[group + 1] if other >= group else 0):
                 row = blocks[block, 1] + (i - dofs[group]) * blocks[block, 2]
                 for j in range(max(dofs[other], i + 1), dofs[other + 1] if active[i] else 0):
-                    if not active[j] or within_reach(x, reach, i, j):
+                    if not active[j] or are_close(x, cutoffs, i, j):
                         continue
-                    tier = _tier(x, patches.radii, rules.reach, i, j)
+                    tier = _tier(x, patches.radii, rules.min_distances, i, j)
                     # Rounding must not depend on which of the two a partition puts first.
-                    n, swap = counts[tier], np.int64(ranks[i] > ranks[j])
+                    n, swap = counts[tier], np.int64(order_keys[i] > order_keys[j])
                     queues[tier, n, swap], queues[tier, n, 1 - swap] = i, j
                     queues[tier, n, 2] = row + (j - dofs[other]) * blocks[block, 3]
                     counts[tier] = (n + 1) % WIDTH
                     if n + 1 == WIDTH:
-                        _flush(kernel, x, rules, tier, queues[tier], batch, values)
+                        _integrate_queue(kernel, x, rules, tier, queues[tier], batch, values)
     for tier in range(len(counts)):
-        _flush(kernel, x, rules, tier, queues[tier, : counts[tier]], batch, values)
+        _integrate_queue(kernel, x, rules, tier, queues[tier, : counts[tier]], batch, values)

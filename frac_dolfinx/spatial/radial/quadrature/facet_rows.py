@@ -12,32 +12,32 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from ....common.arrays import Floats, Ints
 from ....numerics import simd
 from ....numerics.jit import helper, inlined
-from ....numerics.kernel import Kernel, has_table
-from ....numerics.simd import WIDTH, Lanes, greater, lesser, like, load, store, where
-from .accuracy import Accuracy
-from .batches import Batch, integrate_batch, make_batch, place_points, sum_over_points
-from .series import Vector, binomials, over_segments, series_reach
+from ....numerics.kernel import DistanceKernel, has_table
+from ....numerics.simd import WIDTH, SimdVector, like, load, maximum, minimum, store, where
+from .accuracy import AssemblyAccuracy
+from .batches import PairBatch, integrate_batch, make_batch, place_points, sum_over_points
+from .series import Vector, binomials, over_segments, series_distances
 from .simplex_pairs import (
-    Rules,
-    Workspace,
+    PairStack,
+    SimplexRules,
     dot,
     gap_between,
+    make_pair_stack,
     make_rules,
-    make_workspace,
     pair_mean,
     tier_for,
 )
 
-_LANES = np.arange(float(WIDTH))
-_LEAST_ERROR = 1e-15
+_ELEMENT_INDICES = np.arange(float(WIDTH))
+_MIN_ERROR = 1e-15
 _TRUSTED_TIER = 2
 """Above this tier, a better bound on the gap saves more than it costs."""
-_MOST_ENLARGED = 3.0
+_MAX_INFLATION = 3.0
 """Beside a smaller facet, an error counts against the small dof's diagonal. So a facet counts as
 larger, by the root of half the ratio of their radii, up to this factor."""
 
 
-class Shapes(NamedTuple):
+class FacetGeometry(NamedTuple):
     """The facets.
 
     Attributes:
@@ -59,7 +59,7 @@ class Shapes(NamedTuple):
     levels: Ints
 
 
-class Tools(NamedTuple):
+class FacetQuadrature(NamedTuple):
     """What integrates over pairs of facets.
 
     Attributes:
@@ -74,35 +74,40 @@ class Tools(NamedTuple):
         counts: How many those are.
     """
 
-    kernel: Kernel
+    kernel: DistanceKernel
     binomials: tuple[float, ...]
-    series_reach: Floats
-    rules: Rules
-    work: Workspace
-    own: Batch
-    batch: Batch
+    series_distances: Floats
+    rules: SimplexRules
+    work: PairStack
+    lowest_batch: PairBatch
+    batch: PairBatch
     centres: Floats
     sizes: Floats
-    reach: Floats
+    min_gaps: Floats
     queues: Ints
     counts: Ints
 
 
-def make_tools(kernel: Kernel, accuracy: Accuracy, shapes: Shapes) -> Tools:
+def make_facet_quadrature(
+    kernel: DistanceKernel, accuracy: AssemblyAccuracy, geometry: FacetGeometry
+) -> FacetQuadrature:
     """Return the rules, and empty room."""
-    classes, dim = len(accuracy.misfits.gaps), shapes.x.shape[1] - 1
-    levels = int(shapes.levels.max()) // classes + 1
-    errors = np.maximum(np.outer(0.5 ** np.arange(levels), accuracy.facet_errors), _LEAST_ERROR)
+    classes, dim = len(accuracy.fit_errors.gaps), geometry.x.shape[1] - 1
+    levels = int(geometry.levels.max()) // classes + 1
+    errors = np.maximum(np.outer(0.5 ** np.arange(levels), accuracy.facet_errors), _MIN_ERROR)
     dtype, rules = accuracy.dtype, make_rules(errors, accuracy)
-    own, tiers = make_batch(size := int(rules.sizes[dim, 0]), dtype), rules.reach.shape[2]
-    own.weights[:] = rules.weights[dim, 0, :size, None]
-    return Tools(
+    lowest_batch, tiers = (
+        make_batch(size := int(rules.sizes[dim, 0]), dtype),
+        rules.min_gaps.shape[2],
+    )
+    lowest_batch.weights[:] = rules.weights[dim, 0, :size, None]
+    return FacetQuadrature(
         kernel.in_precision(dtype),
         binomials(kernel),
-        series_reach(errors[:, 0]).repeat(classes),
+        series_distances(errors[:, 0]).repeat(classes),
         rules,
-        make_workspace(dtype),
-        own,
+        make_pair_stack(dtype),
+        lowest_batch,
         make_batch(int(rules.sizes.max()), dtype),
         simd.aligned_zeros((3, WIDTH), float),
         simd.aligned_zeros((5, WIDTH), dtype),
@@ -113,209 +118,237 @@ def make_tools(kernel: Kernel, accuracy: Accuracy, shapes: Shapes) -> Tools:
 
 
 @inlined
-def _own_corner(tools: Tools, corner: int) -> Vector:
-    frames, row = tools.own.frames, 1 + corner
+def _batch_corner(quad: FacetQuadrature, corner: int) -> Vector:
+    frames, row = quad.lowest_batch.frames, 1 + corner
     return load(frames, (0, row, 0)), load(frames, (0, row, 1)), load(frames, (0, row, 2))
 
 
 @inlined
-def _corner(shapes: Shapes, f: int, corner: int) -> Vector:
-    return shapes.corners[f, corner, 0], shapes.corners[f, corner, 1], shapes.corners[f, corner, 2]
+def _corner(geometry: FacetGeometry, f: int, corner: int) -> Vector:
+    return (
+        geometry.corners[f, corner, 0],
+        geometry.corners[f, corner, 1],
+        geometry.corners[f, corner, 2],
+    )
 
 
 @inlined
-def _add(shapes: Shapes, slots: Ints, sums: Floats, lane: int, f: int, mean: float) -> None:
-    for m in range(shapes.dofs.shape[1]):
-        sums[slots[shapes.dofs[f, m]], lane] += shapes.jumps[f, m] * mean
+def _add(
+    geometry: FacetGeometry, slots: Ints, sums: Floats, element: int, f: int, mean: float
+) -> None:
+    for m in range(geometry.dofs.shape[1]):
+        sums[slots[geometry.dofs[f, m]], element] += geometry.jumps[f, m] * mean
 
 
 @inlined
-def _flush(shapes: Shapes, tools: Tools, first: int, tier: int, slots: Ints, sums: Floats) -> None:
+def _integrate_queue(
+    geometry: FacetGeometry, quad: FacetQuadrature, first: int, tier: int, slots: Ints, sums: Floats
+) -> None:
     """Integrate the pairs that wait for one rule."""
-    dim, rules, queue = shapes.x.shape[1] - 1, tools.rules, tools.queues[tier]
-    frames, size, count = tools.batch.frames, rules.sizes[dim, tier], tools.counts[tier]
+    dim, rules, queue = geometry.x.shape[1] - 1, quad.rules, quad.queues[tier]
+    frames, size, count = quad.batch.frames, rules.sizes[dim, tier], quad.counts[tier]
     for n in range(count):
         e, f = np.uint64(first + queue[n, 0]), queue[n, 1]
         for axis in range(3):
-            frames[1, 0, axis, n] = shapes.centres[f, axis] - shapes.centres[e, axis]
+            frames[1, 0, axis, n] = geometry.centres[f, axis] - geometry.centres[e, axis]
             for corner in range(2):
-                frames[0, 1 + corner, axis, n] = shapes.corners[e, corner, axis]
-                frames[1, 1 + corner, axis, n] = shapes.corners[f, corner, axis]
+                frames[0, 1 + corner, axis, n] = geometry.corners[e, corner, axis]
+                frames[1, 1 + corner, axis, n] = geometry.corners[f, corner, axis]
     for side in range(2):
         for q in range(size):
-            store(tools.batch.weights, (side, q), rules.weights[dim, tier, q])
-    integrate_batch(tools.kernel, rules.about_centre[dim, tier, :size], tools.batch)
+            store(quad.batch.weights, (side, q), rules.weights[dim, tier, q])
+    integrate_batch(quad.kernel, rules.about_centre[dim, tier, :size], quad.batch)
     for n in range(count):
-        _add(shapes, slots, sums, queue[n, 0], queue[n, 1], tools.batch.means[n])
-    tools.counts[tier] = 0
+        _add(geometry, slots, sums, queue[n, 0], queue[n, 1], quad.batch.means[n])
+    quad.counts[tier] = 0
 
 
 @inlined
-def _reach_along(d: Vector, first: Vector, second: Vector, sign: float) -> Lanes:
+def _extent_along(d: Vector, first: Vector, second: Vector, sign: float) -> SimdVector:
     """Return a facet's largest sign · d·δ. A segment's third corner is its centroid."""
     a, b = sign * dot(d, first), sign * dot(d, second)
-    return greater(greater(a, b), 0 - (a + b))
+    return maximum(maximum(a, b), 0 - (a + b))
 
 
 @inlined
-def _farthest_square(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
+def _farthest_square(
+    geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int
+) -> SimdVector:
     """Return a bound on the squared distance between the facets' points."""
-    along = _reach_along(d, _own_corner(tools, 0), _own_corner(tools, 1), -1.0)
-    along += _reach_along(d, _corner(shapes, f, 0), _corner(shapes, f, 1), 1.0)
+    along = _extent_along(d, _batch_corner(quad, 0), _batch_corner(quad, 1), -1.0)
+    along += _extent_along(d, _corner(geometry, f, 0), _corner(geometry, f, 1), 1.0)
     # A corner is at most this many radii from the centroid.
-    offsets = (shapes.x.shape[1] + 1) / 3 * (load(tools.sizes, 0) + shapes.radii[f])
+    offsets = (geometry.x.shape[1] + 1) / 3 * (load(quad.sizes, 0) + geometry.radii[f])
     return dot(d, d) + along + along + offsets * offsets
 
 
 @inlined
-def _find_tiers(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
+def _find_tiers(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int) -> SimdVector:
     """Set the radii, and the tiers for the gaps along the line between the centroids.
 
     Beyond the horizon the tier is -1.
     """
-    sizes, square = tools.sizes, dot(d, d)
-    reach = tools.rules.reach[shapes.levels[f], shapes.x.shape[1] - 1]
-    gap = square - _reach_along(d, _own_corner(tools, 0), _own_corner(tools, 1), 1.0)
-    gap -= _reach_along(d, _corner(shapes, f, 0), _corner(shapes, f, 1), -1.0)
-    gap = where(square > 0, gap / simd.root(square), 0.0)
-    radius = greater(load(sizes, 0), shapes.radii[f])
-    ratio = radius / (2 * lesser(load(sizes, 0), shapes.radii[f]))
-    radius *= lesser(simd.root(greater(ratio, 1.0)), _MOST_ENLARGED)
+    sizes, square = quad.sizes, dot(d, d)
+    min_gaps = quad.rules.min_gaps[geometry.levels[f], geometry.x.shape[1] - 1]
+    gap = square - _extent_along(d, _batch_corner(quad, 0), _batch_corner(quad, 1), 1.0)
+    gap -= _extent_along(d, _corner(geometry, f, 0), _corner(geometry, f, 1), -1.0)
+    gap = where(square > 0, gap / simd.sqrt(square), 0.0)
+    radius = maximum(load(sizes, 0), geometry.radii[f])
+    ratio = radius / (2 * minimum(load(sizes, 0), geometry.radii[f]))
+    radius *= minimum(simd.sqrt(maximum(ratio, 1.0)), _MAX_INFLATION)
     tiers = like(sizes, 0.0)
-    for tier in range(len(reach)):
+    for tier in range(len(min_gaps)):
         tiers = where(
-            gap < greater(load(tools.reach, tier), reach[tier]) * radius, tiers + 1, tiers
+            gap < maximum(load(quad.min_gaps, tier), min_gaps[tier]) * radius, tiers + 1, tiers
         )
-    if tools.rules.horizon < np.inf:
-        dim, horizon = shapes.x.shape[1] - 1, tools.rules.horizon
-        least = greater(load(sizes, 3), tools.rules.cut_tiers[shapes.levels[f], dim])
-        store(sizes, 4, where(_farthest_square(shapes, tools, d, f) > horizon**2, least, 0.0))
-        tiers = where(gap < horizon, greater(tiers, load(sizes, 4)), -1.0)
+    if quad.rules.horizon < np.inf:
+        dim, horizon = geometry.x.shape[1] - 1, quad.rules.horizon
+        min_tier = maximum(load(sizes, 3), quad.rules.cut_tiers[geometry.levels[f], dim])
+        store(sizes, 4, where(_farthest_square(geometry, quad, d, f) > horizon**2, min_tier, 0.0))
+        tiers = where(gap < horizon, maximum(tiers, load(sizes, 4)), -1.0)
     store(sizes, 1, radius)
     store(sizes, 2, tiers)
     return tiers
 
 
 @inlined
-def _place_pair(shapes: Shapes, pairs: Floats, e: int, f: int) -> bool:
+def _place_pair(geometry: FacetGeometry, pairs: Floats, e: int, f: int) -> bool:
     """Put two facets on the stack of `pair_mean`, and return whether they touch."""
-    x, dofs, dim, touch = shapes.x, shapes.dofs, shapes.x.shape[1], False
+    x, dofs, dim, touch = geometry.x, geometry.dofs, geometry.x.shape[1], False
     for vertex in range(3):
-        own = vertex if vertex < dim else 0
+        source = vertex if vertex < dim else 0
         for axis in range(3):
             pairs[0, vertex, axis] = pairs[0, 3 + vertex, axis] = 0.0
         for axis in range(dim):
-            pairs[0, vertex, axis] = x[dofs[e, own], axis] - x[dofs[e, 0], axis]
-            pairs[0, 3 + vertex, axis] = x[dofs[f, own], axis] - x[dofs[e, 0], axis]
+            pairs[0, vertex, axis] = x[dofs[e, source], axis] - x[dofs[e, 0], axis]
+            pairs[0, 3 + vertex, axis] = x[dofs[f, source], axis] - x[dofs[e, 0], axis]
         for other in range(dim):
-            touch |= dofs[e, own] == dofs[f, other]
+            touch |= dofs[e, source] == dofs[f, other]
     return touch
 
 
 @inlined
-def _suits_series(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
-    other, reach = shapes.radii[f], tools.series_reach[shapes.levels[f]]
-    radius, least = greater(load(tools.sizes, 0), other), lesser(load(tools.sizes, 0), other)
-    enlarged = greater(lesser(radius, 2 * _MOST_ENLARGED**2 * least), least + least)
-    needed = greater(load(tools.reach, len(tools.counts)), reach) * radius
-    return (least + least) * (d[0] * d[0] + d[1] * d[1]) >= needed * needed * enlarged
+def _suits_series(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int) -> SimdVector:
+    other, min_distance = geometry.radii[f], quad.series_distances[geometry.levels[f]]
+    radius, smaller_radius = (
+        maximum(load(quad.sizes, 0), other),
+        minimum(load(quad.sizes, 0), other),
+    )
+    enlarged = maximum(
+        minimum(radius, 2 * _MAX_INFLATION**2 * smaller_radius), smaller_radius + smaller_radius
+    )
+    needed = maximum(load(quad.min_gaps, len(quad.counts)), min_distance) * radius
+    return (smaller_radius + smaller_radius) * (
+        d[0] * d[0] + d[1] * d[1]
+    ) >= needed * needed * enlarged
 
 
 @inlined
-def _by_lowest_rule(shapes: Shapes, tools: Tools, d: Vector, f: int) -> Lanes:
+def _by_lowest_rule(
+    geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int
+) -> SimdVector:
     """Return the means by the lowest rule."""
-    dim = shapes.x.shape[1] - 1
-    nodes, size = tools.rules.about_centre, tools.rules.sizes[dim, 0]
+    dim = geometry.x.shape[1] - 1
+    nodes, size = quad.rules.about_centre, quad.rules.sizes[dim, 0]
     for axis, offset in enumerate(d):
-        a, b = shapes.corners[f, 0, axis], shapes.corners[f, 1, axis]
+        a, b = geometry.corners[f, 0, axis], geometry.corners[f, 1, axis]
         for q in range(size):
             point = offset + (nodes[dim, 0, q, 0] * a + nodes[dim, 0, q, 1] * b)
-            store(tools.own.points, (1, q, axis), point)
-    return sum_over_points(tools.kernel, size, tools.own)
+            store(quad.lowest_batch.points, (1, q, axis), point)
+    return sum_over_points(quad.kernel, size, quad.lowest_batch)
 
 
 @inlined
-def _take_lanes(shapes: Shapes, tools: Tools, first: int) -> None:
-    dim = shapes.x.shape[1] - 1
-    for lane in range(WIDTH):
-        e = min(first + lane, len(shapes.radii) - 1)
-        tools.sizes[0, lane], level = shapes.radii[e], shapes.levels[e]
-        for tier in range(len(tools.counts)):
-            tools.reach[tier, lane] = tools.rules.reach[level, dim, tier]
-        tools.sizes[3, lane] = tools.rules.cut_tiers[level, dim]
-        tools.reach[-1, lane] = tools.series_reach[level]
+def _load_batch(geometry: FacetGeometry, quad: FacetQuadrature, first: int) -> None:
+    dim = geometry.x.shape[1] - 1
+    for element in range(WIDTH):
+        e = min(first + element, len(geometry.radii) - 1)
+        quad.sizes[0, element], level = geometry.radii[e], geometry.levels[e]
+        for tier in range(len(quad.counts)):
+            quad.min_gaps[tier, element] = quad.rules.min_gaps[level, dim, tier]
+        quad.sizes[3, element] = quad.rules.cut_tiers[level, dim]
+        quad.min_gaps[-1, element] = quad.series_distances[level]
         for axis in range(3):
-            tools.centres[axis, lane] = shapes.centres[e, axis]
+            quad.centres[axis, element] = geometry.centres[e, axis]
             for corner in range(2):
-                tools.own.frames[0, 1 + corner, axis, lane] = shapes.corners[e, corner, axis]
-    place_points(tools.rules.about_centre[dim, 0, : tools.rules.sizes[dim, 0]], tools.own, 0)
+                quad.lowest_batch.frames[0, 1 + corner, axis, element] = geometry.corners[
+                    e, corner, axis
+                ]
+    place_points(quad.rules.about_centre[dim, 0, : quad.rules.sizes[dim, 0]], quad.lowest_batch, 0)
 
 
 @inlined
-def _alone(
-    shapes: Shapes, tools: Tools, e: int, f: int, radius: float, least: int
+def _single_pair(
+    geometry: FacetGeometry, quad: FacetQuadrature, e: int, f: int, radius: float, min_tier: int
 ) -> tuple[int, float]:
     """Return the tier of a pair by a better bound on its gap, and its mean if it has none."""
-    dim, level = shapes.x.shape[1] - 1, max(shapes.levels[e], shapes.levels[f])
-    reach = tools.rules.reach
-    if not _place_pair(shapes, tools.work.pairs, e, f):
-        gap = gap_between(tools.work.pairs, np.int64(0))
+    dim, level = geometry.x.shape[1] - 1, max(geometry.levels[e], geometry.levels[f])
+    min_gaps = quad.rules.min_gaps
+    if not _place_pair(geometry, quad.work.pairs, e, f):
+        gap = gap_between(quad.work.pairs, np.int64(0))
         tier = max(
-            tier_for(reach[shapes.levels[e]], dim, gap, radius),
-            tier_for(reach[shapes.levels[f]], dim, gap, radius),
-            least,
+            tier_for(min_gaps[geometry.levels[e]], dim, gap, radius),
+            tier_for(min_gaps[geometry.levels[f]], dim, gap, radius),
+            min_tier,
         )
-        if tier < reach.shape[2]:
+        if tier < min_gaps.shape[2]:
             return tier, 0.0
-    mean = pair_mean(tools.kernel, tools.rules, tools.work, dim, level)
-    return reach.shape[2], mean / 2 if e == f else mean
+    mean = pair_mean(quad.kernel, quad.rules, quad.work, dim, level)
+    return min_gaps.shape[2], mean / 2 if e == f else mean
 
 
 @helper
 def add_rows(
-    shapes: Shapes, tools: Tools, first: int, others: Ints, slots: Ints, sums: Floats
+    geometry: FacetGeometry,
+    quad: FacetQuadrature,
+    first: int,
+    others: Ints,
+    slots: Ints,
+    sums: Floats,
 ) -> None:
     """Add W[e, f] J[j, f] to sums[slots[j], e - first], for the `others` f > e, and half for e."""
-    centres, sizes, queues, counts = tools.centres, tools.sizes, tools.queues, tools.counts
-    _take_lanes(shapes, tools, first)
+    centres, sizes, queues, counts = quad.centres, quad.sizes, quad.queues, quad.counts
+    _load_batch(geometry, quad, first)
     for f in others:
         d = (
-            like(sizes, shapes.centres[f, 0] - load(centres, 0)),
-            like(sizes, shapes.centres[f, 1] - load(centres, 1)),
-            like(sizes, shapes.centres[f, 2] - load(centres, 2)),
+            like(sizes, geometry.centres[f, 0] - load(centres, 0)),
+            like(sizes, geometry.centres[f, 1] - load(centres, 1)),
+            like(sizes, geometry.centres[f, 2] - load(centres, 2)),
         )
-        counted = load(_LANES, 0) <= np.int64(f) - first
-        if shapes.x.shape[1] == 2 and not has_table(tools.kernel):
-            is_far = _suits_series(shapes, tools, d, f) & counted
-            a, b = _own_corner(tools, 0), _corner(shapes, f, 0)
-            means = over_segments(tools.kernel, tools.binomials, d, a, b)
-            if simd.chosen(is_far) != simd.chosen(counted):
-                _find_tiers(shapes, tools, d, f)
+        counted = load(_ELEMENT_INDICES, 0) <= np.int64(f) - first
+        if geometry.x.shape[1] == 2 and not has_table(quad.kernel):
+            is_far = _suits_series(geometry, quad, d, f) & counted
+            a, b = _batch_corner(quad, 0), _corner(geometry, f, 0)
+            means = over_segments(quad.kernel, quad.binomials, d, a, b)
+            if simd.bitmask(is_far) != simd.bitmask(counted):
+                _find_tiers(geometry, quad, d, f)
         else:
-            tiers = _find_tiers(shapes, tools, d, f)
+            tiers = _find_tiers(geometry, quad, d, f)
             is_far, counted = (tiers == 0) & counted, (tiers >= 0) & counted
-            if not simd.chosen(counted):
+            if not simd.bitmask(counted):
                 continue
-            means = _by_lowest_rule(shapes, tools, d, f) if simd.chosen(is_far) else d[0]
-        shares = like(sums, where(is_far, means, 0.0))
-        for m in range(shapes.dofs.shape[1]):
-            slot = slots[shapes.dofs[f, m]]
-            store(sums, slot, load(sums, slot) + shapes.jumps[f, m] * shares)
+            means = _by_lowest_rule(geometry, quad, d, f) if simd.bitmask(is_far) else d[0]
+        far_means = like(sums, where(is_far, means, 0.0))
+        for m in range(geometry.dofs.shape[1]):
+            slot = slots[geometry.dofs[f, m]]
+            store(sums, slot, load(sums, slot) + geometry.jumps[f, m] * far_means)
 
-        waiting = simd.chosen(counted) ^ simd.chosen(is_far)
+        waiting = simd.bitmask(counted) ^ simd.bitmask(is_far)
         while waiting:
-            lane = trailing_zeros(waiting)
-            waiting, tier = waiting & (waiting - 1), int(sizes[2, lane])
-            least = int(sizes[4, lane])
-            if tier > max(_TRUSTED_TIER, least) or tier == len(counts):
-                tier, mean = _alone(shapes, tools, first + lane, f, sizes[1, lane], least)
+            element = trailing_zeros(waiting)
+            waiting, tier = waiting & (waiting - 1), int(sizes[2, element])
+            min_tier = int(sizes[4, element])
+            if tier > max(_TRUSTED_TIER, min_tier) or tier == len(counts):
+                tier, mean = _single_pair(
+                    geometry, quad, first + element, f, sizes[1, element], min_tier
+                )
                 if tier == len(counts):
-                    _add(shapes, slots, sums, lane, f, mean)
+                    _add(geometry, slots, sums, element, f, mean)
                     continue
-            queues[tier, counts[tier], 0], queues[tier, counts[tier], 1] = lane, f
+            queues[tier, counts[tier], 0], queues[tier, counts[tier], 1] = element, f
             counts[tier] += 1
             if counts[tier] == WIDTH:
-                _flush(shapes, tools, first, tier, slots, sums)
+                _integrate_queue(geometry, quad, first, tier, slots, sums)
     for tier in range(len(counts)):
         if counts[tier]:
-            _flush(shapes, tools, first, tier, slots, sums)
+            _integrate_queue(geometry, quad, first, tier, slots, sums)

@@ -9,26 +9,28 @@ import numpy as np
 
 from ....common.arrays import Floats
 from ....numerics.jit import inlined
-from ....numerics.kernel import Kernel
+from ....numerics.kernel import DistanceKernel
 from ....numerics.power import power_minus
-from ....numerics.simd import Lanes
+from ....numerics.simd import SimdVector
 
-type Vector = tuple[Lanes, Lanes, Lanes]
+type Vector = tuple[SimdVector, SimdVector, SimdVector]
 
 
-def series_reach(errors: Floats) -> Floats:
+def series_distances(errors: Floats) -> Floats:
     """Return the distances, in half lengths, at which the first moment left out has these sizes."""
     return 2 * (45 * errors) ** (-1 / 8)
 
 
-def binomials(kernel: Kernel) -> tuple[float, ...]:
+def binomials(kernel: DistanceKernel) -> tuple[float, ...]:
     """Return the binomial coefficients of the kernel's whole power, up to the sixth."""
-    factors = (kernel.exponent + (bool(kernel.slope) - np.arange(6))) / np.arange(1, 7)
+    factors = (kernel.exponent + (bool(kernel.linear) - np.arange(6))) / np.arange(1, 7)
     return (1.0, *np.cumprod(factors).tolist())
 
 
 @inlined
-def over_segments(kernel: Kernel, c: tuple[float, ...], d: Vector, a: Vector, b: Vector) -> Lanes:
+def over_segments(
+    kernel: DistanceKernel, c: tuple[float, ...], d: Vector, a: Vector, b: Vector
+) -> SimdVector:
     """Return the mean in a plane, with z = u a + v b for u and v in [-1, 1]."""
     square = d[0] * d[0] + d[1] * d[1]
     inverse = 1 / square
@@ -48,8 +50,8 @@ def over_segments(kernel: Kernel, c: tuple[float, ...], d: Vector, a: Vector, b:
     mixed = (A + B) * (3 * c[3] * (K - A * B) + 12 * c[4] * g + 30 * c[5] * pr)
     mixed += (p + r) * (6 * c[4] * K + 10 * c[5] * g + 15 * c[6] * pr)
     mixed += pB * (6 * c[4] * B + 5 * c[5] * p) + rA * (6 * c[4] * A + 5 * c[5] * r)
-    first, rest = (A + B) * (1 / 3), second + fourth + pure * (1 / 7) + mixed * (1 / 15)
-    factor = kernel.constant + kernel.slope * square
+    first, higher_orders = (A + B) * (1 / 3), second + fourth + pure * (1 / 7) + mixed * (1 / 15)
+    factor = kernel.constant + kernel.linear * square
     value = factor * power_minus(square, kernel.exponent, kernel.offset)
-    change = (value + kernel.offset * factor) * (kernel.exponent * first + rest)
-    return value + (change + value * first if kernel.slope else change)
+    change = (value + kernel.offset * factor) * (kernel.exponent * first + higher_orders)
+    return value + (change + value * first if kernel.linear else change)

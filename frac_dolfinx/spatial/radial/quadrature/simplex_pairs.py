@@ -17,20 +17,20 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 import basix
 
 from ....common.arrays import Floats, Ints
-from ....numerics.cubics import at_lanes
+from ....numerics.cubics import at_vector
 from ....numerics.jit import helper, inlined, larger
-from ....numerics.kernel import Kernel, has_table
+from ....numerics.kernel import DistanceKernel, has_table
 from ....numerics.simd import WIDTH, aligned_zeros, like, load, total
-from .accuracy import Accuracy
-from .batches import factor_of, put_square, take_value
+from .accuracy import AssemblyAccuracy
+from .batches import begin_power, finish_power, prefactor
 
 _DEGREES = {1: (5, 7, 9, 11, 15, 19), 2: (4, 5, 6, 8, 10, 12)}
 # Only simplices that overlap, as in a broken mesh, get this small without coming apart.
 _NEGLIGIBLE = 1e-9
-_STACK, _MOST_POINTS = 256, 3 * WIDTH
+_STACK_SIZE, _MAX_POINTS = 256, 3 * WIDTH
 
 
-class Rules(NamedTuple):
+class SimplexRules(NamedTuple):
     """Symmetric quadrature rules by the dimension of the simplex and by tier.
 
     Attributes:
@@ -50,27 +50,27 @@ class Rules(NamedTuple):
     points: Floats
     about_centre: Floats
     weights: Floats
-    reach: Floats
+    min_gaps: Floats
     cut_tiers: Ints
     horizon: float
     classes: int
     largest: float
 
 
-def make_rules(errors: Floats, accuracy: Accuracy) -> Rules:
+def make_rules(errors: Floats, accuracy: AssemblyAccuracy) -> SimplexRules:
     """Return rules that accept each row's convergence factors on segments and on triangles."""
-    misfits, dtype = accuracy.misfits, accuracy.dtype
-    tiers, classes = len(_DEGREES[1]), len(misfits.gaps)
-    rules = Rules(
+    fit_errors, dtype = accuracy.fit_errors, accuracy.dtype
+    tiers, classes = len(_DEGREES[1]), len(fit_errors.gaps)
+    rules = SimplexRules(
         np.ones((3, tiers), dtype=np.int64),
-        np.zeros((3, tiers, 2, _MOST_POINTS), dtype),
-        np.zeros((3, tiers, _MOST_POINTS, 3), dtype),
-        np.zeros((3, tiers, _MOST_POINTS), dtype),
+        np.zeros((3, tiers, 2, _MAX_POINTS), dtype),
+        np.zeros((3, tiers, _MAX_POINTS, 3), dtype),
+        np.zeros((3, tiers, _MAX_POINTS), dtype),
         np.zeros((len(errors) * classes, 3, tiers)),
         np.zeros((len(errors) * classes, 3), dtype=np.int64),
         accuracy.horizon,
         classes,
-        misfits.largest,
+        fit_errors.largest,
     )
     rules.weights[0, :, 0] = 1.0
     for dim, cell in ((1, basix.CellType.interval), (2, basix.CellType.triangle)):
@@ -78,19 +78,23 @@ def make_rules(errors: Floats, accuracy: Accuracy) -> Rules:
             points, weights = basix.make_quadrature(cell, degree)
             rules.sizes[dim, tier] = size = len(weights)
             rules.points[dim, tier, :dim, :size] = points.T
-            shares = np.column_stack([1 - points.sum(axis=1), points])
-            rules.about_centre[dim, tier, :size, :2] = shares[:, :2] - shares[:, 2:].sum(1)[:, None]
+            barycentric = np.column_stack([1 - points.sum(axis=1), points])
+            rules.about_centre[dim, tier, :size, :2] = (
+                barycentric[:, :2] - barycentric[:, 2:].sum(1)[:, None]
+            )
             rules.weights[dim, tier, :size] = weights / weights.sum()
-            reach = np.sinh(-np.log(errors[:, dim - 1]) / (degree + 1))
+            min_gaps = np.sinh(-np.log(errors[:, dim - 1]) / (degree + 1))
             # The bound is for the nearest corner, and little of a triangle is as near as that.
-            reach = reach if dim == 1 else np.maximum(reach - 0.3, reach / 2)
-            rules.reach[:, dim, tier] = reach.repeat(classes)
+            min_gaps = min_gaps if dim == 1 else np.maximum(min_gaps - 0.3, min_gaps / 2)
+            rules.min_gaps[:, dim, tier] = min_gaps.repeat(classes)
             # The smallest pieces are taken as they are.
-            for own in range(classes - 1):
-                fails = misfits.errors[own][:, degree] > errors[:, dim - 1, None]
-                needed = np.where(fails, misfits.gaps[own], 0.0).max(axis=1, initial=0.0)
-                rules.reach[own::classes, dim, tier] = np.maximum(reach, needed)
-                rules.cut_tiers[own::classes, dim] += misfits.cut[own, degree] > errors[:, dim - 1]
+            for size_class in range(classes - 1):
+                fails = fit_errors.errors[size_class][:, degree] > errors[:, dim - 1, None]
+                needed = np.where(fails, fit_errors.gaps[size_class], 0.0).max(axis=1, initial=0.0)
+                rules.min_gaps[size_class::classes, dim, tier] = np.maximum(min_gaps, needed)
+                rules.cut_tiers[size_class::classes, dim] += (
+                    fit_errors.cut[size_class, degree] > errors[:, dim - 1]
+                )
     return rules
 
 
@@ -143,12 +147,12 @@ def gap_between(pairs: Floats, top: int) -> float:
     for _ in range(4):
         i, j = _farthest(pairs, top, 0, (-z[0], -z[1], -z[2])), _farthest(pairs, top, 3, z)
         support = _between(pairs, top, i, j)
-        lowest, length = dot(support, z), dot(z, z)
-        square = larger(square, larger(lowest, 0.0) ** 2 / (length + 1e-300))
-        if lowest >= 0.93 * length:
+        lowest, squared_length = dot(support, z), dot(z, z)
+        square = larger(square, larger(lowest, 0.0) ** 2 / (squared_length + 1e-300))
+        if lowest >= 0.93 * squared_length:
             break
         move = (support[0] - z[0], support[1] - z[1], support[2] - z[2])
-        t = min((length - lowest) / dot(move, move), 1.0)
+        t = min((squared_length - lowest) / dot(move, move), 1.0)
         z = (z[0] + t * move[0], z[1] + t * move[1], z[2] + t * move[2])
     return math.sqrt(square)
 
@@ -178,16 +182,16 @@ def _mean_square(pairs: Floats, top: int, k: int, m: int) -> float:
 
 
 @inlined
-def tier_for(reach: Floats, dim: int, gap: float, radius: float) -> int:
+def tier_for(min_gaps: Floats, dim: int, gap: float, radius: float) -> int:
     """Return the cheapest accurate tier, or the number of tiers if none is."""
     tier = 0
-    for own in range(reach.shape[1]):
-        tier += gap < reach[dim, own] * radius
+    for candidate in range(min_gaps.shape[1]):
+        tier += gap < min_gaps[dim, candidate] * radius
     return tier
 
 
 @inlined
-def _leaves(pairs: Floats, top: int, horizon: float) -> bool:
+def _exceeds_horizon(pairs: Floats, top: int, horizon: float) -> bool:
     """Return whether some points of the two are further apart than the horizon."""
     for i in range(3 if horizon < np.inf else 0):
         for j in range(3, 6):
@@ -198,77 +202,86 @@ def _leaves(pairs: Floats, top: int, horizon: float) -> bool:
 
 @inlined
 def _tier_of_piece(
-    rules: Rules, level: int, dim: int, gap: float, radius: float, is_cut: bool
+    rules: SimplexRules, level: int, dim: int, gap: float, radius: float, is_cut: bool
 ) -> int:
     """Return the tier for the error of a level, and the class of this radius."""
-    own, square = 0, rules.largest**2 / 2
-    while own < rules.classes - 1 and radius**2 <= square:
-        own, square = own + 1, square / 2
-    level += own - level % rules.classes
-    return max(tier_for(rules.reach[level], dim, gap, radius), is_cut * rules.cut_tiers[level, dim])
+    size_class, square = 0, rules.largest**2 / 2
+    while size_class < rules.classes - 1 and radius**2 <= square:
+        size_class, square = size_class + 1, square / 2
+    level += size_class - level % rules.classes
+    return max(
+        tier_for(rules.min_gaps[level], dim, gap, radius), is_cut * rules.cut_tiers[level, dim]
+    )
 
 
-class Workspace(NamedTuple):
+class PairStack(NamedTuple):
     """A stack of pairs with their dimensions and weights, and room for quadrature."""
 
     pairs: Floats
     dims: Ints
     factors: Floats
-    halves: Floats
+    scratch: Floats
 
 
-def make_workspace(dtype: Any) -> Workspace:
+def make_pair_stack(dtype: Any) -> PairStack:
     """Return an empty workspace."""
-    pairs, dims = np.zeros((_STACK, 6, 3)), np.zeros((_STACK, 2), dtype=np.int64)
-    return Workspace(pairs, dims, np.zeros(_STACK), aligned_zeros((2, _MOST_POINTS, WIDTH), dtype))
+    pairs, dims = np.zeros((_STACK_SIZE, 6, 3)), np.zeros((_STACK_SIZE, 2), dtype=np.int64)
+    return PairStack(
+        pairs, dims, np.zeros(_STACK_SIZE), aligned_zeros((2, _MAX_POINTS, WIDTH), dtype)
+    )
 
 
 @inlined
 def _gauss_mean(
-    kernel: Kernel, rules: Rules, work: Workspace, top: int, dropped: int, tiers: tuple[int, int]
+    kernel: DistanceKernel,
+    rules: SimplexRules,
+    work: PairStack,
+    top: int,
+    dropped: int,
+    tiers: tuple[int, int],
 ) -> float:
     """Return the mean by two rules. The one with more points lies in the lanes."""
-    pairs, points, weights, halves = work.pairs, rules.points, rules.weights, work.halves
+    pairs, points, weights, scratch = work.pairs, rules.points, rules.weights, work.scratch
     k, m, first, second, s, t = work.dims[top, 0], work.dims[top, 1], tiers[0], tiers[1], 0, 3
     if rules.sizes[k, first] > rules.sizes[m, second]:
         k, m, first, second, s, t = m, k, second, first, t, s
     origin, rows = _between(pairs, top, t, s), rules.sizes[k, first]
     a, b = _between(pairs, top, s + 1, s), _between(pairs, top, s + 2, s)
     c, d = _between(pairs, top, t + 1, t), _between(pairs, top, t + 2, t)
-    result = like(halves, 0.0)
+    result = like(scratch, 0.0)
     for start in range(0, rules.sizes[m, second], WIDTH):
         u, v = load(points, (m, second, 0, start)), load(points, (m, second, 1, start))
         x = origin[0] + u * c[0] + v * d[0]
         y = origin[1] + u * c[1] + v * d[1]
         z = origin[2] + u * c[2] + v * d[2]
-        sums = like(halves, 0.0)
+        sums = like(scratch, 0.0)
         for p in range(rows):
-            own, other = points[k, first, 0, p], points[k, first, 1, p]
-            point = own * a[0] + other * b[0], own * a[1] + other * b[1], own * a[2] + other * b[2]
+            xi, eta = points[k, first, 0, p], points[k, first, 1, p]
+            point = xi * a[0] + eta * b[0], xi * a[1] + eta * b[1], xi * a[2] + eta * b[2]
             offset = x - point[0], y - point[1], z - point[2]
             if has_table(kernel):
-                sums += weights[k, first, p] * at_lanes(kernel.table, dropped, dot(offset, offset))
+                sums += weights[k, first, p] * at_vector(kernel.table, dropped, dot(offset, offset))
             else:
-                put_square(kernel, halves, p, offset[0], offset[1], offset[2])
+                begin_power(kernel, scratch, p, offset[0], offset[1], offset[2])
         for p in range(0 if has_table(kernel) else rows):
-            sums += weights[k, first, p] * take_value(kernel, halves, p)
+            sums += weights[k, first, p] * finish_power(kernel, scratch, p)
         result += load(weights, (m, second, start)) * sums
-    return factor_of(kernel) * total(result)
+    return prefactor(kernel) * total(result)
 
 
 @inlined
 def _shared_vertex(pairs: Floats, top: int) -> tuple[int, int]:
-    found = 0
+    matches = 0
     for i in range(3):
         for j in range(3):
             d = _between(pairs, top, i, 3 + j)
-            found |= ((d[0] == 0) & (d[1] == 0) & (d[2] == 0)) << 3 * i + j
-    place = trailing_zeros(found)
-    return (place // 3, 3 + place % 3) if found else (-1, -1)
+            matches |= ((d[0] == 0) & (d[1] == 0) & (d[2] == 0)) << 3 * i + j
+    bit = trailing_zeros(matches)
+    return (bit // 3, 3 + bit % 3) if matches else (-1, -1)
 
 
 @inlined
-def _duplicate(work: Workspace, top: int) -> None:
+def _duplicate(work: PairStack, top: int) -> None:
     for vertex in range(6):
         for axis in range(3):
             work.pairs[top + 1, vertex, axis] = work.pairs[top, vertex, axis]
@@ -283,7 +296,7 @@ def _pad(pairs: Floats, top: int, first: int, dim: int) -> None:
 
 
 @inlined
-def _drop_vertex(work: Workspace, top: int, vertex: int, factor: float) -> None:
+def _drop_vertex(work: PairStack, top: int, vertex: int, factor: float) -> None:
     side = vertex // 3
     dim = work.dims[top, side]
     for axis in range(3):
@@ -293,14 +306,16 @@ def _drop_vertex(work: Workspace, top: int, vertex: int, factor: float) -> None:
 
 
 @helper
-def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int, level: int) -> float:
+def pair_mean(
+    kernel: DistanceKernel, rules: SimplexRules, work: PairStack, dim: int, level: int
+) -> float:
     """Return the mean of kernel(|x - y|²) over the two simplices in work.pairs[0]."""
     pairs, dims, factors = work.pairs, work.dims, work.factors
-    power = 2 * kernel.exponent + (2 if kernel.slope else 0)
+    power = 2 * kernel.exponent + (2 if kernel.linear else 0)
     dims[0, 0], dims[0, 1], factors[0] = dim, dim, 1.0
     # Numba would compile a helper once more for each integer literal that it is given.
-    top, mean, last_tier = np.int64(0), 0.0, rules.reach.shape[2] - 1
-    lost = 0.0
+    top, mean, last_tier = np.int64(0), 0.0, rules.min_gaps.shape[2] - 1
+    compensation = 0.0
     while top >= 0:
         k, m, factor = dims[top, 0], dims[top, 1], factors[top]
         i, j = _shared_vertex(pairs, top)
@@ -309,8 +324,8 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int, level: in
             if kernel.offset:
                 # The polynomial that the kernel leaves out has another degree, and a closed mean.
                 polynomial = (
-                    kernel.slope * _mean_square(pairs, top, k, m)
-                    if kernel.slope
+                    kernel.linear * _mean_square(pairs, top, k, m)
+                    if kernel.linear
                     else kernel.constant
                 )
                 mean -= factor * 2 * kernel.exponent * polynomial
@@ -326,14 +341,17 @@ def pair_mean(kernel: Kernel, rules: Rules, work: Workspace, dim: int, level: in
             _longest_edge(pairs, top, 3),
             gap_between(pairs, top),
         )
-        is_cut = gap < rules.horizon and _leaves(pairs, top, rules.horizon)
+        is_cut = gap < rules.horizon and _exceeds_horizon(pairs, top, rules.horizon)
         tier_s = _tier_of_piece(rules, level, k, gap, s[0], is_cut)
         tier_t = _tier_of_piece(rules, level, m, gap, t[0], is_cut)
         if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
             tiers = min(tier_s, last_tier), min(tier_t, last_tier)
             # Thin cells give very many pieces, whose sum then cancels: so keep what rounds off.
-            term = factor * _gauss_mean(kernel, rules, work, top, 2 * dim - k - m, tiers) + lost
-            mean, lost = mean + term, term - ((mean + term) - mean)
+            term = (
+                factor * _gauss_mean(kernel, rules, work, top, 2 * dim - k - m, tiers)
+                + compensation
+            )
+            mean, compensation = mean + term, term - ((mean + term) - mean)
             top -= 1
             continue
         splits_t = tier_t > last_tier and (tier_s <= last_tier or t[0] > 1.000001 * s[0])

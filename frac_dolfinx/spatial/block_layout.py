@@ -10,7 +10,7 @@ import numpy as np
 from ..common.arrays import Ints, starts_of
 
 
-class Places(NamedTuple):
+class BlockLayout(NamedTuple):
     """The blocks of each group.
 
     Attributes:
@@ -20,21 +20,21 @@ class Places(NamedTuple):
             group's own dofs and of the other's.
     """
 
-    dofs: Ints
-    starts: Ints
+    dof_starts: Ints
+    block_starts: Ints
     blocks: Ints
 
 
-def make_places(dofs: Ints, pairs: Ints, firsts: Ints, strides: Ints) -> Places:
+def make_block_layout(dof_starts: Ints, pairs: Ints, firsts: Ints, strides: Ints) -> BlockLayout:
     """Return the places, given each pair of groups once, with its first entry and two strides."""
     differ = pairs[:, 0] != pairs[:, 1]
     groups = np.append(pairs[:, 0], pairs[differ, 1])
     mirrored = np.column_stack([pairs[differ, 0], firsts[differ], strides[differ, ::-1]])
     blocks = np.concatenate([np.column_stack([pairs[:, 1], firsts, strides]), mirrored])
-    starts = starts_of(np.bincount(groups, minlength=len(dofs) - 1))
-    return Places(dofs, starts, blocks[np.argsort(groups, kind="stable")])
+    block_starts = starts_of(np.bincount(groups, minlength=len(dof_starts) - 1))
+    return BlockLayout(dof_starts, block_starts, blocks[np.argsort(groups, kind="stable")])
 
 
-def groups_of(places: Places) -> Ints:
+def groups_of(layout: BlockLayout) -> Ints:
     """Return the group of each dof that has one."""
-    return np.repeat(np.arange(len(places.dofs) - 1), np.diff(places.dofs))
+    return np.repeat(np.arange(len(layout.dof_starts) - 1), np.diff(layout.dof_starts))

@@ -8,27 +8,27 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Floats
-from ..sizes import Sizes
-from .octaves import Octaves
+from ..sizes import MeshSizes
+from .octaves import OctavePanels
 
-SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
+SPHERE_AREA = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 """The surface of the unit sphere."""
-SEEN_DIAMETERS = 4.0
+FAR_FIELD_DIAMETERS = 4.0
 """The boxes of a far field see a kernel up to this many diameters of the mesh."""
-_BEYOND = 2.0**60
+_SAMPLING_MARGIN = 2.0**60
 """This far beyond the lengths that matter, a kernel is taken for a power, which is checked."""
-_COUNTS = (32, 64, 128, 256)
+_PANELS_PER_OCTAVE = (32, 64, 128, 256)
 """The panels in an octave. The first resolves a power to rounding."""
-_OF_TOL, _ROUNDING = 0.01, 1e-13
+_TOL_FRACTION, _ROUNDING = 0.01, 1e-13
 """The part of `tol` that a kernel's representation may cost, and the least that it can."""
-_OF_BEND = 0.02
+_KINK_WEIGHT = 0.02
 """A kink inside a panel parts the polynomials by this much of it. One on an edge counts alike."""
-_DEEPER = 16
+_FIT_OCTAVES = 16
 """A power that continues a kernel must be the same when it is fitted this many octaves earlier."""
-_NOTHING = 1e-17
+_NEGLIGIBLE = 1e-17
 
 
-class Radial(NamedTuple):
+class KernelDefinition(NamedTuple):
     """A kernel as it is given.
 
     Attributes:
@@ -61,7 +61,7 @@ class Radial(NamedTuple):
         return np.broadcast_to(result, r.size).astype(float).reshape(r.shape)
 
 
-class Moments(NamedTuple):
+class KernelMoments(NamedTuple):
     """Integrals of a kernel k over space, at each node r.
 
     Attributes:
@@ -73,7 +73,7 @@ class Moments(NamedTuple):
     outside: Floats
 
 
-class Profile:
+class SampledKernel:
     """A kernel in the units of a mesh's `length`, divided by a factor that makes it about 1.
 
     Attributes:
@@ -88,43 +88,50 @@ class Profile:
         dim: The dimension of the space that it spreads over.
     """
 
-    def __init__(self, kernel: Radial, sizes: Sizes, dim: int, tol: float) -> None:
+    def __init__(self, kernel: KernelDefinition, sizes: MeshSizes, dim: int, tol: float) -> None:
         self.dim, self.sizes, self._tol, self._kernel = dim, sizes, tol, kernel
-        self._cut, self._accepted = kernel.horizon / sizes.length, max(_OF_TOL * tol, _ROUNDING)
-        self.horizon = self._cut if self._cut < SEEN_DIAMETERS * sizes.diameter else math.inf
+        self._scaled_horizon, self._accepted_error = (
+            kernel.horizon / sizes.length,
+            max(_TOL_FRACTION * tol, _ROUNDING),
+        )
+        self.horizon = (
+            self._scaled_horizon
+            if self._scaled_horizon < FAR_FIELD_DIAMETERS * sizes.diameter
+            else math.inf
+        )
         error = math.inf
-        for count in _COUNTS:
+        for count in _PANELS_PER_OCTAVE:
             self._sample(count)
-            errors, before = self._mismatches(), error
-            error, self.allowed = (
+            errors, previous_error = self._mismatches(), error
+            error, self.allowed_error = (
                 errors.sum(),
-                max(self._accepted / self.gain(sizes.least), _ROUNDING),
+                max(self._accepted_error / self.amplification(sizes.min_radius), _ROUNDING),
             )
             # Noise does not fall on finer panels.
-            if error <= self.allowed or before / 2 < error <= self._accepted:
+            if error <= self.allowed_error or previous_error / 2 < error <= self._accepted_error:
                 break
-        if error > self._accepted:
+        if error > self._accepted_error:
             raise self._too_rough(self.octaves.edges[errors.argmax() + 1])
 
     def _too_rough(self, r: float) -> ValueError:
         """Return the refusal of a kernel that polynomials do not follow at this distance."""
-        way_out = (
+        remedy = (
             "If it ends there, pass that distance as the horizon. Write a kernel in pieces as a "
             "sum of operators with several horizons, interpolate measured values with a cubic "
             "spline, and compute in double precision."
         )
-        if r > 0.99 * self._cut:
-            way_out = "It must be smooth up to its horizon: shorten that, or raise tol."
+        if r > 0.99 * self._scaled_horizon:
+            remedy = "It must be smooth up to its horizon: shorten that, or raise tol."
         return ValueError(
             f"{self._kernel.name} jumps, has a kink or is too rough near r = "
-            f"{r * self.sizes.length:.3g}, for tol={self._tol:g}. {way_out}"
+            f"{r * self.sizes.length:.3g}, for tol={self._tol:g}. {remedy}"
         )
 
     def envelope(self, r: Floats | float) -> Floats:
         """Return about the size of the symbol at the wavenumber 1 / r."""
         return np.exp(np.interp(np.log(r), *self._envelope))
 
-    def gain(self, radius: float) -> float:
+    def amplification(self, radius: float) -> float:
         """Return how far the symbol falls from supports of this radius to a smooth solution."""
         sizes = self.sizes
         extent = min(radius * sizes.dofs ** (1 / sizes.dim), sizes.diameter)
@@ -136,35 +143,43 @@ class Profile:
 
     def _sample(self, count: int) -> None:
         sizes, scale = self.sizes, (self._kernel.scale or self.sizes.length) / self.sizes.length
-        least, most = min(sizes.height, self._cut, scale) / _BEYOND, max(scale, 1) * _BEYOND
-        most = min(most, max(self._cut, SEEN_DIAMETERS * sizes.diameter))
-        self.octaves = Octaves(least, most, self._cut if self._cut < math.inf else 1.0, count)
-        r, self._end = self.octaves.r, self.octaves.edge_at(self._cut)
+        lower, upper = (
+            min(sizes.min_height, self._scaled_horizon, scale) / _SAMPLING_MARGIN,
+            max(scale, 1) * _SAMPLING_MARGIN,
+        )
+        upper = min(upper, max(self._scaled_horizon, FAR_FIELD_DIAMETERS * sizes.diameter))
+        self.octaves = OctavePanels(
+            lower, upper, self._scaled_horizon if self._scaled_horizon < math.inf else 1.0, count
+        )
+        r, self._end = self.octaves.r, self.octaves.edge_at(self._scaled_horizon)
         values = np.zeros_like(r)
         values[: self._end] = self._kernel.sample(r[: self._end] * sizes.length)
-        surfaces = SPHERE[self.dim] * r ** (self.dim - 1)
-        masses = self._finite(values, surfaces) * surfaces
+        surfaces = SPHERE_AREA[self.dim] * r ** (self.dim - 1)
+        masses = self._checked_finite(values, surfaces) * surfaces
         if not masses.any():
             raise ValueError(f"{self._kernel.name} is zero at all distances.")
         inside, outside = self._integrate(np.abs(masses))
         envelope = np.log(r[:, 0]), np.log(inside[:, 0] / r[:, 0] ** 2 + outside[:, 0] + 1e-300)
-        self.factor = math.exp(np.interp(math.log(sizes.least), *envelope))
+        self.factor = math.exp(np.interp(math.log(sizes.min_radius), *envelope))
         self._envelope = envelope[0], envelope[1] - math.log(self.factor)
         if (masses < 0).any():
             inside, outside = self._integrate(masses)
         self.values = values / self.factor
-        self.moments = Moments(inside / self.factor, outside / self.factor)
+        self.moments = KernelMoments(inside / self.factor, outside / self.factor)
 
-    def _finite(self, values: Floats, surfaces: Floats) -> Floats:
+    def _checked_finite(self, values: Floats, surfaces: Floats) -> Floats:
         """Refuse NaN and infinity, but where a formula breaks down long after it has died away."""
         octaves = self.octaves
         for panel, node in np.argwhere(~np.isfinite(values))[:1]:
             value, r = values[panel, node], octaves.r[panel, node]
             values[panel:] = 0.0
             masses = np.abs(values * surfaces) * octaves.weights
-            latest = masses[max(panel - octaves.count, 0) :].sum()
-            beyond_cells = masses[octaves.edge_at(self.sizes.least) :].sum()
-            if r < SEEN_DIAMETERS * self.sizes.diameter or latest > _NOTHING * beyond_cells:
+            last_octave = masses[max(panel - octaves.panels_per_octave, 0) :].sum()
+            beyond_cells = masses[octaves.edge_at(self.sizes.min_radius) :].sum()
+            if (
+                r < FAR_FIELD_DIAMETERS * self.sizes.diameter
+                or last_octave > _NEGLIGIBLE * beyond_cells
+            ):
                 raise ValueError(
                     f"{self._kernel.name} gives {value} at r = {r * self.sizes.length:.6g}. It "
                     "must be finite at every positive distance below the horizon, and less "
@@ -172,37 +187,45 @@ class Profile:
                 )
         return values
 
-    def _integrate(self, masses: Floats) -> Moments:
+    def _integrate(self, masses: Floats) -> KernelMoments:
         """Return the moments, given the kernel times the surface of the sphere."""
-        octaves, name, seconds = self.octaves, self._kernel.name, masses * self.octaves.r**2
-        inside, outside = octaves.integral(seconds, 0), -octaves.integral(masses, len(masses))
-        within = abs(inside[octaves.edge_at(self.sizes.least), 0])
-        inside += self._continued(
-            octaves.by_octave(seconds),
+        octaves, name, second_moments = self.octaves, self._kernel.name, masses * self.octaves.r**2
+        inside, outside = (
+            octaves.integral(second_moments, 0),
+            -octaves.integral(masses, len(masses)),
+        )
+        within = abs(inside[octaves.edge_at(self.sizes.min_radius), 0])
+        inside += self._geometric_tail(
+            octaves.by_octave(second_moments),
             math.inf,
             within,
             f"{name} is too singular at r = 0. It must grow more slowly than r^-{self.dim + 2}, by "
             "some power of r. Close to that limit, it must be a pure power near 0.",
         )
         far = octaves.edge_at(self.sizes.diameter)
-        outside += self._continued(
+        outside += self._geometric_tail(
             octaves.by_octave(masses)[::-1],
-            2 * math.log2(self._cut / octaves.edges[-1]),
+            2 * math.log2(self._scaled_horizon / octaves.edges[-1]),
             abs(outside[far, 0]) + abs(inside[far, 0]) / self.sizes.diameter**2,
             f"{name} does not decay. It must fall faster than r^-{self.dim}, by some power of r, "
             "or have a horizon.",
         )
-        return Moments(inside, outside)
+        return KernelMoments(inside, outside)
 
-    def _continued(self, parts: Floats, count: float, beside: float, complaint: str) -> float:
+    def _geometric_tail(self, terms: Floats, count: float, reference: float, message: str) -> float:
         """Return the sum of `count` terms before the first, if they are a geometric series."""
-        if count <= 0 or abs(parts[0]) <= _NOTHING * beside:
+        if count <= 0 or abs(terms[0]) <= _NEGLIGIBLE * reference:
             return 0.0
         with np.errstate(all="ignore"):
-            logs = np.log(parts[[0, _DEEPER]] / parts[[_DEEPER, 2 * _DEEPER]]) / _DEEPER
-            sums = parts[0] * np.expm1(count * logs) / -np.expm1(-logs)
-        if not ((logs < 0).all() and np.ptp(sums) <= self._accepted * (beside + abs(sums[0]))):
-            raise ValueError(complaint)
+            logs = (
+                np.log(terms[[0, _FIT_OCTAVES]] / terms[[_FIT_OCTAVES, 2 * _FIT_OCTAVES]])
+                / _FIT_OCTAVES
+            )
+            sums = terms[0] * np.expm1(count * logs) / -np.expm1(-logs)
+        if not (
+            (logs < 0).all() and np.ptp(sums) <= self._accepted_error * (reference + abs(sums[0]))
+        ):
+            raise ValueError(message)
         return float(sums[0])
 
     def _mismatches(self) -> Floats:
@@ -210,10 +233,10 @@ class Profile:
         octaves, sizes, end = self.octaves, self.sizes, self._end
         starts, ends = octaves.at_ends(self.values[:end]).T
         r, last = octaves.edges[1 : end + 1], ends[-1:]
-        if r[-1] == self._cut:
+        if r[-1] == self._scaled_horizon:
             last = self._kernel.sample(np.nextafter(r[-1:] * sizes.length, 0)) / self.factor
         jumps = np.abs(np.nan_to_num(np.append(starts[1:], last)) - ends)
-        jumps[:-1] += _OF_BEND * np.abs(octaves.bends(self.values[:end]))
-        shells = SPHERE[self.dim] * r ** (self.dim - 1) * np.diff(octaves.edges[: end + 1])
-        shares = shells * np.minimum(r / sizes.least, 1) ** 2
-        return jumps * shares / self.envelope(r.clip(sizes.least, sizes.diameter))
+        jumps[:-1] += _KINK_WEIGHT * np.abs(octaves.derivative_jumps(self.values[:end]))
+        shells = SPHERE_AREA[self.dim] * r ** (self.dim - 1) * np.diff(octaves.edges[: end + 1])
+        weights = shells * np.minimum(r / sizes.min_radius, 1) ** 2
+        return jumps * weights / self.envelope(r.clip(sizes.min_radius, sizes.diameter))

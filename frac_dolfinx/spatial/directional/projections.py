@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Floats, Ints
-from ..facets import collect_facets, crosses, gradients, incidence
+from ..facets import collect_facets, gradients, incidence, is_crossed_by_axis
 
 
-class Shadows(NamedTuple):
+class ProjectedFacets(NamedTuple):
     """The facets that lines along the axis cross.
 
     Attributes:
@@ -24,41 +24,52 @@ class Shadows(NamedTuple):
     """
 
     dofs: Ints
-    slopes: Floats
+    jumps: Floats
     entering: Floats
     corners: Floats
-    planes: Floats
+    gradients: Floats
     boxes: Floats
     sizes: Floats
     facets_of: tuple[Ints, Ints]
 
 
-def make_shadows(x: Floats, cells: Ints, axis: int) -> Shadows:
+def project_facets(x: Floats, cells: Ints, axis: int) -> ProjectedFacets:
     """Return the facets of a mesh, seen along an axis."""
     dim, cells = x.shape[1], np.sort(cells, axis=1)
     derivatives = gradients(x, cells)[:, axis]
     # A cell lies beyond a facet if the function of the opposite vertex rises along the axis.
-    dofs, slopes = collect_facets(cells, np.sign(derivatives)[:, None] * derivatives)
+    dofs, jumps = collect_facets(cells, np.sign(derivatives)[:, None] * derivatives)
     on_boundary = dofs[:, -1] < 0
-    keep = crosses(x[dofs[:, :dim]], axis)
-    dofs, slopes, on_boundary = dofs[keep], slopes[keep], on_boundary[keep]
+    keep = is_crossed_by_axis(x[dofs[:, :dim]], axis)
+    dofs, jumps, on_boundary = dofs[keep], jumps[keep], on_boundary[keep]
 
     across = np.delete(x, axis, axis=1)
     corners = np.zeros((len(dofs), 3, 3))
     corners[:, :dim, : dim - 1], corners[:, :dim, 2] = across[dofs[:, :dim]], x[dofs[:, :dim], axis]
     corners[:, dim:] = corners[:, :1]
     edges = corners[:, 1:dim] - corners[:, :1]
-    planes = np.zeros((len(dofs), 3, 2))
-    planes[:, : dim - 1, : dim - 1] = np.linalg.inv(edges[:, :, : dim - 1]).transpose(0, 2, 1)
-    planes[:, 2] = np.einsum("fv,fvc->fc", edges[:, :, 2], planes[:, : dim - 1])
+    facet_gradients = np.zeros((len(dofs), 3, 2))
+    facet_gradients[:, : dim - 1, : dim - 1] = np.linalg.inv(edges[:, :, : dim - 1]).transpose(
+        0, 2, 1
+    )
+    facet_gradients[:, 2] = np.einsum("fv,fvc->fc", edges[:, :, 2], facet_gradients[:, : dim - 1])
     sizes = np.abs(np.linalg.det(edges[:, :, : dim - 1])) / (dim - 1)
 
     to_opposite = np.zeros((len(dofs), 2))
     to_opposite[:, : dim - 1] = across[dofs[:, dim]] - corners[:, 0, : dim - 1]
-    height = x[dofs[:, dim], axis] - corners[:, 0, 2] - (planes[:, 2] * to_opposite).sum(axis=1)
+    height = (
+        x[dofs[:, dim], axis] - corners[:, 0, 2] - (facet_gradients[:, 2] * to_opposite).sum(axis=1)
+    )
     boxes = np.ascontiguousarray([corners.min(axis=1).T, corners.max(axis=1).T])
     entering = np.sign(height) * on_boundary
     starts, lists = incidence(dofs, len(x))
-    return Shadows(
-        dofs, slopes, entering, corners, planes, boxes, sizes, (starts, lists.astype(np.uint32))
+    return ProjectedFacets(
+        dofs,
+        jumps,
+        entering,
+        corners,
+        facet_gradients,
+        boxes,
+        sizes,
+        (starts, lists.astype(np.uint32)),
     )
