@@ -1,4 +1,4 @@
-"""Boundary conditions and error norms in one line."""
+"""Convenience functions for homogeneous Dirichlet conditions and for error norms."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The unit disc and the unit ball, and any mesh graded towards its boundary."""
+"""Meshes of the unit disc and the unit ball, and refinement of any mesh towards its boundary."""
 
 import itertools
 from collections.abc import Callable
@@ -21,9 +21,10 @@ from .spaces.grading import Grading
 __all__ = ["ball", "disc", "graded"]
 
 _BYTES_PER_CELL = {1: 400, 2: 700, 3: 1300}
-"""At the peak, while DOLFINx refines."""
+"""The peak memory per cell while DOLFINx refines a mesh, by dimension."""
 _SMALLEST_CELL = 1e-13
-"""Of the mesh's extent. Smaller cells would be mostly rounding."""
+"""`graded` refuses cells below this fraction of the mesh's extent, where rounding would
+dominate."""
 
 
 def graded(msh: mesh.Mesh, size: float, grading: float = 2) -> mesh.Mesh:
@@ -102,7 +103,8 @@ def _disc(rings: int, grading: float) -> tuple[Floats, Ints]:
     for radius, outer in zip(radii[1:], 6 * per_sextant.astype(int), strict=True):
         angles = 2 * np.pi * np.arange(outer) / outer
         points.append(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
-        # Walk round both rings; each edge, in the order of its midpoint, adds one triangle.
+        # Triangulate the annulus between two rings: each edge of either ring, taken in the order of
+        # its midpoint's angle, adds one triangle.
         midpoints = (
             (2 * np.arange(outer) + 1) * inner,
             (2 * np.arange(inner * (inner > 1)) + 1) * outer,
@@ -121,7 +123,8 @@ def _ball(shells: int, grading: float) -> tuple[Floats, Ints]:
     corners = np.array([np.roll([0, *pair], k) for pair in pairs for k in range(3)])
     faces = np.sort(ConvexHull(corners).simplices, axis=1)
 
-    # Kuhn's tetrahedra in the wedge shells >= i >= j >= k >= 0 fill the cone over one face.
+    # The cone from the origin over one face of the icosahedron is meshed by the tetrahedra of
+    # Kuhn's triangulation in the wedge shells >= i >= j >= k >= 0.
     cubes = np.indices((shells,) * 3).reshape(3, -1).T
     cubes = cubes[(np.diff(cubes, axis=1) <= 0).all(axis=1)]
     moves = np.eye(3, dtype=int)[list(itertools.permutations(range(3)))]
@@ -130,7 +133,8 @@ def _ball(shells: int, grading: float) -> tuple[Floats, Ints]:
     wedge = wedge[(np.diff(wedge, axis=2) <= 0).all(axis=(1, 2))]
     weights = -np.diff(wedge, axis=2, append=0)
 
-    # A vertex is a whole-number combination of corners, which names it alike in every cone.
+    # Identify each vertex by its integer weights on the icosahedron's corners, so that neighbouring
+    # cones give a shared vertex the same key.
     tags = np.sort(np.where(weights > 0, faces[:, None, None] * (shells + 1) + weights, 0), axis=3)
     keys = tags @ (12 * (shells + 1)) ** np.arange(3)
     _, firsts, cells = np.unique(keys.ravel(), return_index=True, return_inverse=True)

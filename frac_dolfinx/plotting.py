@@ -1,4 +1,4 @@
-"""A quick picture of a function."""
+"""Save a quick plot of a finite element function with Matplotlib."""
 
 import os
 from pathlib import Path
@@ -19,7 +19,7 @@ def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = N
     """Draw `u` on a 1D or 2D mesh into an image file, from any number of ranks.
 
     Args:
-        u: A `Function`, or a component `w.sub(i)`. Of a vector, the length is drawn.
+        u: A `Function`, or a component `w.sub(i)`. For a vector field, the magnitude is drawn.
         path: The file. Its suffix, such as .png, .pdf or .svg, gives the format.
         title: A heading for the picture.
     """
@@ -46,8 +46,12 @@ def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = N
 
 
 def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> None:
-    """Save the picture of samples (x..., value) at the same reference points in every cell."""
-    # Matplotlib is slow to import, and a bare Figure leaves the user's backend alone.
+    """Plot samples[cell, point] = (coordinates..., value), and save the figure to `path`.
+
+    `reference` holds the sample points on the reference cell.
+    """
+    # Matplotlib is imported late because it is slow to load. Using Figure without pyplot leaves the
+    # user's backend unchanged.
     from matplotlib.figure import Figure
     from matplotlib.tri import Triangulation
 
@@ -68,7 +72,8 @@ def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> 
         surface = Triangulation(flat[:, spanned[0]], flat[:, spanned[1]], triangles)
         figure.colorbar(axes.tripcolor(surface, flat[:, -1], shading="gouraud", rasterized=True))
         axes.set(aspect="equal", ylabel="xyz"[spanned[1]])
-        # An equal aspect narrows the axes after Matplotlib has counted the labels that fit.
+        # Limit the number of ticks: Matplotlib chooses it before the equal aspect ratio narrows the
+        # axes, so the labels could overlap.
         axes.locator_params(nbins=5)
     axes.set_title(title or "")
     path.parent.mkdir(parents=True, exist_ok=True)

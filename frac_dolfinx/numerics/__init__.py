@@ -1,1 +1,1 @@
-"""Compilation, and numerical tools that know nothing of meshes."""
+"""Numba compilation, and numerical tools that do not depend on a mesh."""

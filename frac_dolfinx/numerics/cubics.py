@@ -1,6 +1,7 @@
-"""Functions of a positive number as cubics, on equal cells in each octave.
+"""Lookup tables of piecewise cubics in x > 0, on equal cells within each octave [2^k, 2^(k+1)].
 
-The upper bits of a float are the number of its cell, and the lower ones its place there.
+The upper bits of the float x give the index of its cell, and the lower bits its position in that
+cell, so a lookup needs no search and no logarithm.
 """
 
 from typing import Any, NamedTuple
@@ -16,18 +17,19 @@ from .jit import inlined, larger, smaller
 from .simd import WIDTH, SimdVector, SimdVectorType, aligned_zeros, bitcast, maximum, minimum
 
 _FLUSH_TO_ZERO = 1e-30
-"""Smaller coefficients would become subnormal in single precision, which is slow."""
+"""Single-precision tables drop coefficients below this, because subnormal arithmetic is slow."""
 
 
 class CubicTable(NamedTuple):
-    """Some functions. Beyond the cells each keeps its first or its last value.
+    """Piecewise cubic functions on a common grid, each continued as a constant beyond the grid.
 
     Attributes:
-        coefficients: [function, cell, power] of the mantissa's excess over that of the cell.
-        factor: Takes the start of the first cell to 1.
-        top: The largest such product that has a cell.
-        shift: The number of lower bits.
-        one: The bits of 1.
+        coefficients: [function, cell, power] of the cubics in y, where y is the mantissa of x ·
+            `inverse_start` minus the mantissa at the start of the cell.
+        inverse_start: 1 / (the start of the first cell).
+        upper_limit: The largest value of x · `inverse_start` that lies in a cell.
+        position_bits: The number of low bits of a float that give its position within a cell.
+        bits_of_one: The bit pattern of the float 1.0, as an integer.
     """
 
     coefficients: Floats
@@ -37,7 +39,7 @@ class CubicTable(NamedTuple):
     bits_of_one: int
 
     def in_precision(self, dtype: Any) -> "CubicTable":
-        """Return a copy for lanes of this type."""
+        """Return a copy of the table for SIMD vectors with the floating-point type `dtype`."""
         old, new = np.finfo(self.coefficients.dtype), np.finfo(dtype)
         values = aligned_zeros(self.coefficients.shape, dtype)
         values[:] = self.coefficients
@@ -53,7 +55,11 @@ class CubicTable(NamedTuple):
 
 
 def make_cubic_table(coefficients: Floats, start: float, cells_per_octave: int) -> CubicTable:
-    """Return functions that begin at `start`, given [function, cell, power] on [0, 1]."""
+    """Return a table whose first cell begins at x = `start`.
+
+    `coefficients[function, cell, power]` are those of cubics in a coordinate that runs from 0 to 1
+    across each cell.
+    """
     upper_limit = 2.0 ** (coefficients.shape[1] // cells_per_octave) * (1 - 2.0**-20)
     scaled = np.ascontiguousarray(coefficients * float(cells_per_octave) ** np.arange(4))
     return CubicTable(
@@ -62,11 +68,15 @@ def make_cubic_table(coefficients: Floats, start: float, cells_per_octave: int) 
 
 
 NO_TABLE = make_cubic_table(np.zeros((0, 0, 4)), 1.0, 1)
+"""An empty table, which stands for None in compiled code."""
 
 
 @intrinsic
 def _gather_coefficients(_: Any, array: Any, function: Any, cells: Any) -> Any:
-    """Return each power's coefficients. Loading whole cells is faster than four gathers."""
+    """Return four SIMD vectors: the cubic coefficients c0 to c3 of the given cells.
+
+    Loading each cell's four coefficients together and transposing is faster than four gathers.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         view, zero = context.make_array(array)(context, builder, values[0]), numba_codegen.intp_t(0)
@@ -84,7 +94,8 @@ def _gather_coefficients(_: Any, array: Any, function: Any, cells: Any) -> Any:
             cell = builder.extract_element(values[2], numba_codegen.int32_t(element))
             return builder.load(builder.gep(first, [cell], source_etype=cubic), align=1, typ=cubic)
 
-        # These shuffles stay within blocks of four lanes, as the processor's quick ones do.
+        # The shuffles in `mixed` stay within blocks of four elements, for which processors have
+        # fast instructions.
         eight, blocks = list(range(8)), range(0, WIDTH, 4)
         a, b, c, d = (
             shuffled(
@@ -110,7 +121,7 @@ def _gather_coefficients(_: Any, array: Any, function: Any, cells: Any) -> Any:
 
 @inlined
 def at_vector(table: CubicTable, function: int, x: SimdVector) -> SimdVector:
-    """Return a function's values, in the precision of the table."""
+    """Evaluate one tabulated function at a SIMD vector x, in the precision of the table."""
     bits = (
         bitcast(minimum(maximum(x * table.inverse_start, 1.0), table.upper_limit))
         - table.bits_of_one
@@ -122,7 +133,7 @@ def at_vector(table: CubicTable, function: int, x: SimdVector) -> SimdVector:
 
 @inlined
 def at_point(table: CubicTable, function: int, x: float) -> float:
-    """Return a function's value, from a table in double precision."""
+    """Evaluate one tabulated function at a scalar x. The table must be in double precision."""
     bits = (
         bitcast(smaller(larger(x * table.inverse_start, 1.0), table.upper_limit))
         - table.bits_of_one
@@ -134,7 +145,10 @@ def at_point(table: CubicTable, function: int, x: float) -> float:
 
 @inlined
 def next_breakpoint(table: CubicTable, x: float, pieces: int) -> float:
-    """Return the end of the piece after x, if each octave has so many: a power of two."""
-    # Rounding must not take an end for a place before it.
+    """Return the first breakpoint above x, with each octave split into `pieces` equal parts.
+
+    `pieces` must be a power of two.
+    """
+    # The factor 1 + 1e-14 keeps an x that is itself a breakpoint from rounding to just below it.
     bits, width = bitcast(x * table.inverse_start * (1 + 1e-14)), (1 << 52) // pieces
     return bitcast((bits | width - 1) + 1) / table.inverse_start

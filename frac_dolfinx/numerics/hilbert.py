@@ -1,4 +1,4 @@
-"""Positions along Hilbert's curve, on which neighbours in order are neighbours in space."""
+"""Sort keys along the Hilbert curve: points with nearby keys are nearby in space."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .jit import compiled
 
 @compiled
 def hilbert_keys(x: Floats) -> Ints:
-    """Return the position of each column, a point in the unit cube (Skilling, 2004)."""
+    """Return the Hilbert-curve index of each point x[:, n] in the unit cube (Skilling, 2004)."""
     dim, count = x.shape
     bits, keys, parity = 62 // dim, np.zeros(count, np.int64), np.zeros(count, np.int64)
     index = np.empty((dim, count), np.int64)
@@ -19,7 +19,8 @@ def hilbert_keys(x: Floats) -> Ints:
         lower = (1 << bit) - 1
         for axis in range(dim):
             for n in range(count):
-                # Reflect the lower bits of the first axis, or exchange them with this one's.
+                # If this bit of the current axis is set, invert the lower bits of axis 0. Otherwise
+                # swap the lower bits of axis 0 and the current axis.
                 is_set = index[axis, n] >> bit & 1
                 exchanged = (index[0, n] ^ index[axis, n]) & lower & (is_set - 1)
                 index[axis, n] ^= exchanged

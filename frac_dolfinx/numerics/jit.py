@@ -1,4 +1,4 @@
-"""How the loops are compiled, and cached on disk without ever going stale."""
+"""Decorators that compile with Numba, with a disk cache that every source edit invalidates."""
 
 import contextlib
 import functools
@@ -12,22 +12,27 @@ import numba
 
 from ..compat import NUMBA_NO_REFERENCE_COUNTING
 
-# Only fused multiply-add is allowed: reordering sums would undo the rounding tricks in `power`.
 _COMMON = {"fastmath": {"contract"}, "error_model": "numpy"}
+"""Numba options for all functions, with fused multiply-add as the only fast-math flag, because
+reordered sums would break the rounding tricks in `numerics.power`."""
 _INTERNAL = _COMMON | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+"""Numba options for functions that Python never calls, which need no wrappers."""
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+"""Matches a relative import, capturing its dots, its module and the imported names."""
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls. Its cache holds its helpers and constants too.
+    """Compile a function that is called from Python, and cache the machine code on disk.
 
-    Numba notices a change only in the function's own file. So the cache is named for the contents
-    of that file and of all that it imports from this package.
+    The cached code includes the helpers and constants that the function uses, but Numba notices
+    edits only in the function's own file. So the cache entry is named with a hash of that file and
+    of everything that the file imports from this package.
     """
     source = Path(function.__code__.co_filename)
     if source.is_file():
         function.__qualname__ += f"_{_digest(source)}"
-        # Numba raises if it can write to no cache folder. Each process then compiles for itself.
+        # Numba raises RuntimeError if no cache folder is writable. The function is then compiled
+        # without a cache.
         with contextlib.suppress(RuntimeError):
             return numba.njit(cache=True, no_cfunc_wrapper=True, **_COMMON)(function)
     return numba.njit(no_cfunc_wrapper=True, **_COMMON)(function)
@@ -35,7 +40,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 @functools.cache
 def _digest(source: Path) -> str:
-    """Return a hash of a module and, as imports run one way, of all that it depends on."""
+    """Return a hash of a source file and, recursively, of the package modules that it imports."""
     text = source.read_text(encoding="utf-8")
     parts = [text]
     for dots, module, names in _RELATIVE_IMPORT.findall(text):
@@ -46,23 +51,25 @@ def _digest(source: Path) -> str:
 
 
 allocating_helper = numba.njit(**_INTERNAL)
-"""For functions that only compiled code calls."""
+"""Decorator for functions that only compiled code calls, and that may allocate arrays."""
 
 helper = numba.njit(**NUMBA_NO_REFERENCE_COUNTING, **_INTERNAL)
-"""The same, if they create no array. Counting references would cost as much as their work."""
+"""Decorator for functions that only compiled code calls and that allocate no array, so that Numba's
+costly reference counting can be turned off."""
 
 INLINED = _INTERNAL | NUMBA_NO_REFERENCE_COUNTING | {"forceinline": True}
+"""Numba options that force inlining and turn off reference counting."""
 inlined = numba.njit(**INLINED)
-"""The same, for a few lines inside a hot loop."""
+"""Decorator for short, non-allocating functions that are inlined into compiled hot loops."""
 
 
 @inlined
 def smaller(a: float, b: float) -> float:
-    """Return the minimum in one instruction, where the built-in takes several to mind NaN."""
+    """Return min(a, b) in one instruction. The built-in `min` needs several, to handle NaN."""
     return a if a < b else b
 
 
 @inlined
 def larger(a: float, b: float) -> float:
-    """Return the maximum in one instruction."""
+    """Return max(a, b) in one instruction, without special handling of NaN."""
     return a if a > b else b

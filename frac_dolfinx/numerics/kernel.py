@@ -1,4 +1,4 @@
-"""What compiled loops integrate: a power, or a table."""
+"""A radial kernel in the form that compiled quadrature loops evaluate: a power law or a table."""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +11,9 @@ from .power import set_powers
 
 
 class DistanceKernel(NamedTuple):
-    """A function of the squared distance x: a table, or (constant + slope x) (x^exponent - offset).
+    """A kernel as a function of the squared distance x.
 
+    It is either (constant + linear · x) (x^exponent - offset), or the piecewise cubic in `table`.
     With a table, the other members keep their defaults.
     """
 
@@ -24,23 +25,26 @@ class DistanceKernel(NamedTuple):
 
     @property
     def is_power(self) -> bool:
-        """Whether it has no table. Compiled code asks `has_table`."""
+        """Whether the kernel is a power law, not a table. Compiled code uses `has_table`."""
         return not len(self.table.coefficients)
 
     def in_precision(self, dtype: Any) -> "DistanceKernel":
-        """Return the kernel for lanes of this type."""
+        """Return a copy of the kernel for SIMD vectors with the floating-point type `dtype`."""
         return self._replace(table=self.table.in_precision(dtype))
 
 
 @inlined
 def has_table(kernel: DistanceKernel) -> bool:
-    """Return whether the kernel is not a power."""
+    """Return whether the kernel is tabulated, as opposed to a power law."""
     return len(kernel.table.coefficients) > 0
 
 
 @inlined
 def evaluate(kernel: DistanceKernel, x: Floats, out: Floats, count: int) -> None:
-    """Set the first `count` entries of `out` to a kernel without a slope or an offset."""
+    """Set out[:count] to the kernel at the squared distances x[:count].
+
+    The kernel's `linear` and `offset` members must be zero.
+    """
     if has_table(kernel):
         for m in range(count):
             out[m] = at_point(kernel.table, 0, x[m])
@@ -49,7 +53,7 @@ def evaluate(kernel: DistanceKernel, x: Floats, out: Floats, count: int) -> None
 
 
 def kernel_values(kernel: DistanceKernel, x: Floats) -> Floats:
-    """Return such a kernel's values."""
+    """Return the kernel at the squared distances x. Its `linear` and `offset` must be zero."""
     out = np.empty(x.shape)
     _evaluate_all(kernel, x.ravel(), out.reshape(-1))
     return out

@@ -1,8 +1,8 @@
-"""x^ε from polynomials on the bits of a float.
+"""A fast x^ε, computed as 2^(ε log2 x) from polynomials and the bits of the float x.
 
-The power is nearly the whole cost of assembly. Unlike the C library's, this one has no branch
-and no table, so it works on lanes too. Its relative error is about 1e-15 (1 + |ε log x|), and in
-single precision 2e-7 times the same.
+Evaluating powers is nearly the whole cost of assembly. Unlike the C library's `pow`, this version
+has no branch and no table, so it also works on SIMD vectors. Its relative error is about 1e-15 (1 +
+|ε log x|) in double precision, and 2e-7 (1 + |ε log x|) in single precision.
 """
 
 import math
@@ -27,7 +27,10 @@ def _fit(function: Callable[[Floats], Floats], degree: int, *domain: float) -> t
 
 @inlined
 def _polynomial(c: tuple[float, ...], x: SimdVector) -> SimdVector:
-    """Evaluate one of even degree. Two short chains keep the processor busier than a long one."""
+    """Return Σ c[k] x^k, for a polynomial of even degree.
+
+    The even and the odd terms get separate Horner recurrences, which the processor overlaps.
+    """
     square = x * x
     even, odd = c[-3] + square * c[-1], like(x, c[-2])
     for k in range(len(c) - 5, -1, -2):
@@ -38,7 +41,8 @@ def _polynomial(c: tuple[float, ...], x: SimdVector) -> SimdVector:
 def _make_log2_and_exp2(
     dtype: Any, log_degree: int, exp_degree: int
 ) -> tuple[Callable[..., Any], ...]:
-    # log2(m) / f in powers of f², with f = (m - 1) / (m + 1); and (2^r - 1) / r in powers of r.
+    # Fit log2(m) / f as a polynomial in f², where f = (m - 1) / (m + 1) for the mantissa m. Fit
+    # (2^r - 1) / r as a polynomial in r, for |r| <= 1/2.
     log_coefficients = _fit(
         lambda y: 2 / math.log(2) * np.arctanh(y**0.5) / y**0.5, log_degree, 0, (3 - 8**0.5) ** 2
     )
@@ -63,7 +67,10 @@ def _make_log2_and_exp2(
     return log2, exp2_minus
 
 
-_DOUBLE, _SINGLE = _make_log2_and_exp2(np.float64, 6, 10), _make_log2_and_exp2(np.float32, 2, 4)
+_DOUBLE = _make_log2_and_exp2(np.float64, 6, 10)
+"""The implementations of (log2, exp2_minus) in double precision."""
+_SINGLE = _make_log2_and_exp2(np.float32, 2, 4)
+"""The implementations of (log2, exp2_minus) in single precision."""
 
 
 def log2(x: SimdVector) -> SimdVector:
@@ -88,14 +95,15 @@ def _compiled_exp2_minus(y: SimdVector, offset: float) -> SimdVector:
 
 @inlined
 def power_minus(x: SimdVector, exponent: float, offset: float) -> SimdVector:
-    """Return x^exponent - offset, at a scalar or at lanes."""
+    """Return x^exponent - offset, for a scalar or a SIMD vector x."""
     return exp2_minus(exponent * log2(x), offset)
 
 
 @helper
 def set_powers(exponent: float, factor: float, x: Floats, out: Floats, count: int) -> None:
     """Set the first `count` entries of `out` to factor · x^exponent."""
-    # Two short loops keep more iterations in flight than one long one.
+    # The logarithm and the exponential get separate loops, because the processor overlaps more
+    # iterations of a short loop.
     for m in range(count):
         out[m] = exponent * log2(x[m])
     for m in range(count):

@@ -1,7 +1,8 @@
-"""Sixteen numbers that compiled code treats as one, and the processor as a few registers.
+"""A Numba type for SIMD vectors of 16 numbers, with arithmetic, loads and stores.
 
-Formulas are written as for scalars. A scalar that meets lanes takes on their type, so the same
-code runs in single and in double precision. Comparisons give lanes of booleans, for `where`.
+Formulas are written as for scalars. A scalar operand is broadcast to the type of the vector, so the
+same code runs in single and in double precision. Comparisons give vectors of booleans, which
+`where` takes as its mask.
 """
 
 import math
@@ -18,21 +19,25 @@ from ..compat import numba_codegen
 from .jit import inlined
 
 WIDTH = 16
+"""The number of elements in a SIMD vector."""
 _CACHE_LINE = 64
+"""The size of a cache line in bytes, to which `aligned_zeros` aligns its arrays."""
 
 type SimdVector = Any
+"""Annotates a SIMD vector of `WIDTH` numbers in compiled code."""
 Lanes = SimdVector
+"""Another name for `SimdVector`."""
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
-    """Return an array whose lanes do not straddle the cache's lines."""
+    """Return an array of zeros that starts on a cache line, for fast SIMD loads and stores."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.zeros(size + _CACHE_LINE, np.uint8)
     return buffer[-buffer.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
 class SimdVectorType(types.Type):
-    """Numba's type for lanes of a scalar type."""
+    """The Numba type of a SIMD vector with `WIDTH` elements of the scalar type `dtype`."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -67,7 +72,11 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, target: SimdVe
 def _define_operators(
     functions: tuple[Any, ...], emit: Callable[..., Any], result: Any = None
 ) -> None:
-    """Teach Numba some binary operators, given the instruction for each scalar type."""
+    """Register binary operators on SIMD vectors with Numba.
+
+    `emit(builder, is_float, a, b)` generates the LLVM instruction. `result` is the return type, if
+    that differs from the type of the operands.
+    """
 
     def typer(a: Any, b: Any) -> Any:
         vector_type = _first_vector_type(a, b)
@@ -132,7 +141,10 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index_kind: Any,
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Return the items of a contiguous array from `index` on. Missing indices are 0."""
+    """Return `WIDTH` consecutive items of a C-contiguous array, from `index` on, as a SIMD vector.
+
+    Trailing indices that `index` omits are 0.
+    """
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, array, values[0], index, values[1])
@@ -145,7 +157,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Set the items that `load` reads."""
+    """Write a SIMD vector to `WIDTH` consecutive items of a C-contiguous array, from `index` on."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, array, values[0], index, values[1])
@@ -159,7 +171,10 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def like(_: Any, model: Any, value: Any) -> Any:
-    """Return a value as lanes with the precision of an array or of lanes. By a scalar it stays."""
+    """Convert `value` to a SIMD vector with the element type of `model`, an array or a vector.
+
+    If `model` is a scalar, `value` is returned unchanged.
+    """
     if isinstance(model, types.Number):
         return value(model, value), lambda context, builder, signature, values: values[1]
 
@@ -171,7 +186,7 @@ def like(_: Any, model: Any, value: Any) -> Any:
 
 @intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
-    """Return `yes` in the lanes of the mask, and `no` in the others."""
+    """Select elementwise between SIMD vectors: `yes` where `mask` is true, and `no` elsewhere."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         pairs = (values[1], yes), (values[2], no)
@@ -185,7 +200,7 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def bitmask(_: Any, mask: Any) -> Any:
-    """Return an integer with a bit for each lane of the mask."""
+    """Return an integer whose bit k is set if element k of the boolean SIMD vector is true."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(64))
@@ -195,7 +210,7 @@ def bitmask(_: Any, mask: Any) -> Any:
 
 @intrinsic
 def total(_: Any, operand: Any) -> Any:
-    """Return the sum of the lanes."""
+    """Return the sum of the elements of a SIMD vector, as a float64."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         vector, half = values[0], WIDTH
@@ -213,7 +228,7 @@ def total(_: Any, operand: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, operand: Any) -> Any:
-    """Return the square roots."""
+    """Return the elementwise square root of a SIMD vector."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         name, vector = f"llvm.sqrt.v{WIDTH}f{operand.dtype.bitwidth}", values[0].type
@@ -227,7 +242,7 @@ def sqrt(_: Any, operand: Any) -> Any:
 
 @intrinsic
 def bitcast(_: Any, value: Any) -> Any:
-    """Return the bits of floats as integers, or the reverse, for a scalar or for lanes."""
+    """Reinterpret the bits of floats as integers, or the reverse, for a scalar or a SIMD vector."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(signature.return_type))
@@ -241,11 +256,11 @@ def bitcast(_: Any, value: Any) -> Any:
 
 @inlined
 def minimum(a: SimdVector, b: SimdVector) -> SimdVector:
-    """Return the minimum in each lane."""
+    """Return the elementwise minimum of two SIMD vectors."""
     return where(a < b, a, b)
 
 
 @inlined
 def maximum(a: SimdVector, b: SimdVector) -> SimdVector:
-    """Return the maximum in each lane."""
+    """Return the elementwise maximum of two SIMD vectors."""
     return where(a > b, a, b)

@@ -1,8 +1,8 @@
-"""Where to interpolate a function that is singular on the negative axis, such as a power.
+"""Zolotarev's nodes and poles, for rational interpolation of functions such as x^(-a).
 
-Rational interpolation on [low, high] with these nodes and poles has the relative error
-4 exp(-π² n / log(16 high / low)) for every 1 / (x + y) with y >= 0, and so for every x^(-a)
-with 0 < a < 1, which is a positive sum of those.
+Rational interpolation on [low, high] with n of these nodes and poles has the relative error 4
+exp(-π² n / log(16 high / low)) for every function 1 / (x + y) with y >= 0. The same bound holds for
+x^(-a) with 0 < a < 1, which is a positive combination of such functions.
 """
 
 import math
@@ -14,14 +14,18 @@ from ..common.arrays import Floats
 
 
 def points_needed(low: float, high: float, tol: float) -> int:
-    """Return the number of nodes that gives the relative error `tol`."""
+    """Return how many Zolotarev nodes give the relative error `tol` on [low, high]."""
     return math.ceil(math.log(16 * high / low) * math.log(4 / tol) / math.pi**2)
 
 
 def nodes_and_poles(low: float, high: float, count: int) -> tuple[Floats, Floats]:
-    """Return the nodes, and the poles with their sign dropped, both ascending."""
+    """Return Zolotarev's nodes in [low, high] and the magnitudes of the poles, both ascending.
+
+    The poles themselves are negative.
+    """
     ratio = low / high
-    # The upper half mirrors the lower one. Computed directly it would lose digits.
+    # Compute only the lower half of the points. The upper half follows from the symmetry x -> low ·
+    # high / x, and would lose digits if it were computed directly.
     arguments = (np.arange((count + 1) // 2) + 0.5) * ellipkm1(ratio) / count
     sn, cn, dn, _ = ellipj(arguments, 1 - ratio)
 

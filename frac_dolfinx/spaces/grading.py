@@ -15,15 +15,22 @@ from ..common.parallel import largest, on_any_rank
 from .dofs import boundary_facets, bounding_box, cell_vertices
 
 _SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+"""The name of the simplex cell in each dimension."""
 _CELLS_IN_CUBE = {1: 1.4, 2: 8.0, 3: 130.0}
-"""How many refined cells typically fill a cube whose side is their largest diameter."""
+"""By dimension, the typical number of refined cells in a cube whose side is their largest
+diameter."""
 _DIAMETER_OVER_DISTANCE = {1: 2.0, 2: 5.0, 3: 9.0}
-"""For a typical cell on the boundary."""
+"""By dimension, the typical ratio of a boundary cell's diameter to the distance of its centre from
+the boundary."""
 _ROUNDING = 1 + 1e-12
+"""An edge is refined only if it exceeds its allowed length by this factor, to ignore rounding."""
 
 
 class BoundaryFacets:
-    """The boundary of a mesh of straight simplices, whole on every rank. Refining keeps it."""
+    """The boundary facets of a mesh of straight simplices, gathered on every rank.
+
+    Refinement does not move the boundary, so one instance serves all refinements of the mesh.
+    """
 
     def __init__(self, msh: mesh.Mesh) -> None:
         self.dim = msh.topology.dim
@@ -32,7 +39,7 @@ class BoundaryFacets:
         nodes = mesh.entities_to_geometry(msh, self.dim - 1, boundary_facets(msh))
         local_facets = msh.geometry.x[nodes].reshape(-1, self.dim, 3)
         lower, upper = bounding_box(msh)
-        # DOLFINx's distances have absolute tolerances.
+        # Scale the facets to unit size, because DOLFINx's distance queries use absolute tolerances.
         self._origin, self.extent = lower, float((upper - lower).max())
         self._facets = (np.concatenate(msh.comm.allgather(local_facets)) - lower) / self.extent
         if not len(self._facets):
@@ -40,11 +47,11 @@ class BoundaryFacets:
 
     @property
     def size(self) -> float:
-        """Its area, its length, or its number of points."""
+        """The measure of the boundary: its area in 3D, length in 2D, or number of points in 1D."""
         return float(volumes(self._facets * self.extent).sum())
 
     def distances(self, points: Floats) -> Floats:
-        """Return how far each point is from it."""
+        """Return the distance of each point from the boundary."""
         points, dim = (points - self._origin) / self.extent, self.dim - 1
         if not dim or not len(points):
             gaps = np.linalg.norm(points[:, None] - self._facets[:, 0], axis=2)
@@ -67,7 +74,10 @@ def volumes(simplices: Floats) -> Floats:
 
 
 class Grading:
-    """The rule that a cell's diameter is at most size · (dist / R)^(1 - 1 / grading)."""
+    """The refinement criterion: cell diameter <= size · (dist / R)^(1 - 1 / grading).
+
+    dist is the distance of the cell's centre from the boundary, and R the largest such distance.
+    """
 
     def __init__(self, msh: mesh.Mesh, size: float, grading: float) -> None:
         self._boundary, self._size, self._grading = BoundaryFacets(msh), size, grading
@@ -78,10 +88,11 @@ class Grading:
         return distances, largest(msh.comm, distances)
 
     def forecast(self, msh: mesh.Mesh) -> tuple[float, float]:
-        """Return about how many cells it takes, and their least diameter over the mesh's extent."""
+        """Estimate the graded mesh's cell count, and its smallest cell size / the mesh's extent."""
         dim, owned = self._boundary.dim, msh.topology.index_map(msh.topology.dim).size_local
         volume = msh.comm.allreduce(volumes(cell_vertices(msh)[:owned]).sum())
-        # The body counts as a layer on the boundary. A coarse mesh's centres understate its depth.
+        # Model the domain as a layer of thickness volume / area on its boundary. This thickness
+        # also bounds R from below, which the cell centres of a coarse mesh underestimate.
         depth = volume / self._boundary.size
         max_distance = max(self._distances(msh)[1], depth)
         nearest = (
@@ -96,7 +107,7 @@ class Grading:
         return _CELLS_IN_CUBE[dim] * self._boundary.size * layers, nearest / self._boundary.extent
 
     def long_edges(self, msh: mesh.Mesh) -> Ints | None:
-        """Return the edges that break the rule in some cell, or None if no rank has one."""
+        """Return the local edges that are too long for the grading, or None if no rank has any."""
         distances, max_distance = self._distances(msh)
         allowed, topology = self._size * (distances / max_distance) ** self._power, msh.topology
         topology.create_connectivity(topology.dim, 1)

@@ -1,4 +1,4 @@
-"""Periodic meshes, in which the cells on two sides of a seam place one vertex at two positions."""
+"""Support for periodic meshes, where a vertex has different coordinates in different cells."""
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from ..common.parallel import on_any_rank
 from .dofs import bounding_box, cell_vertices
 
 _SAME_POSITION = 1e-8
-"""Two positions of a vertex count as one if they differ by less than this part of the mesh."""
+"""Two positions of a vertex count as equal if they differ by less than this fraction of the mesh's
+extent."""
 
 
 def _vertex_numbers(msh: mesh.Mesh) -> Ints:
@@ -20,7 +21,7 @@ def _vertex_numbers(msh: mesh.Mesh) -> Ints:
 
 
 def is_periodic(msh: mesh.Mesh) -> bool:
-    """Return whether some vertex has more than one position. Collective."""
+    """Return whether the mesh is periodic: some vertex has more than one position. Collective."""
     numbers, in_cells = _vertex_numbers(msh), cell_vertices(msh)
     vector = la.vector(msh.topology.index_map(0), 3, msh.geometry.x.dtype)
     positions = vector.array.reshape(-1, 3)
@@ -31,7 +32,7 @@ def is_periodic(msh: mesh.Mesh) -> bool:
 
 
 def least_at_vertices(msh: mesh.Mesh, values: Ints) -> Ints:
-    """Return, for each values[cell, vertex], the least of all cells at that vertex. Collective."""
+    """Return, for each values[cell, vertex], the minimum over that vertex's cells. Collective."""
     numbers = msh.topology.index_map(0).local_to_global(_vertex_numbers(msh).ravel())
     table = np.column_stack([numbers, np.zeros_like(numbers), values.ravel()])
     minima = look_up(msh.comm, table, np.unique(numbers))

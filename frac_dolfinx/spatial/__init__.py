@@ -1,1 +1,1 @@
-"""The nonlocal operators: a function space in, a PETSc matrix out."""
+"""Nonlocal operators in space, each assembled on a function space into a PETSc matrix."""

@@ -1,11 +1,11 @@
 """The kernel of a one-sided derivative, its antiderivatives, and their means over simplices.
 
 G_k(z) = scale · z^(k - 1 - a) / Γ(k - a) for z > 0, and 0 elsewhere. G_0 is the kernel of the left
-derivative of order a, and G_k' = G_(k-1). The Riesz scale -1 / (2 cos(πa / 2)) has a pole at
-a = 1. Near it the polynomial that G_k becomes at a = 1 is subtracted: that is the kernel of the
-first derivative, which cancels between left and right.
+derivative of order a, and G_k' = G_(k-1). The Riesz scale -1 / (2 cos(πa / 2)) has a pole at a = 1.
+Near that pole, the polynomial that G_k becomes at a = 1 is subtracted. This changes no entry: the
+polynomial represents the first derivative, which cancels between left and right.
 
-Other kernels come as tables, from `kernels.line`.
+For kernels that are not power laws, `kernels.line` tabulates the G_k.
 """
 
 import math
@@ -21,25 +21,36 @@ from ..numerics.kernel import DistanceKernel, has_table
 from ..numerics.power import power_minus
 
 NEAR_POLE = 0.05
-"""Within this distance of a pole of its constant, a kernel is used with a polynomial removed."""
+"""If a kernel's exponent is this close to a pole of its normalising constant, a polynomial that
+does not affect the matrix is subtracted from the kernel, to avoid cancellation."""
 
 _MAX_TERMS = 56
+"""The maximum number of terms in a Taylor series of an antiderivative G_k."""
 _MAX_ANTIDERIVATIVE = 9
-# Values closer than this fraction of their mean would cancel in a divided difference.
+"""The highest k for which the coefficients of the antiderivative G_k are stored."""
 _CLUSTERED = 0.15
+"""Arguments whose relative spread is below this get a Taylor series, because a divided difference
+would cancel."""
 _SIMPLEX_MOMENTS = np.array([factorial(m) / factorial(np.arange(_MAX_TERMS) + m) for m in range(4)])
+"""[m, n] = m! / (m + n)!, the weight of the nth Taylor term in a mean over an m-simplex."""
 
 
 class Antiderivatives(NamedTuple):
-    """G_k(z) = z^(k - 2) (factors[k] (z^exponent - offset) + shifts[k]); k may be negative.
+    """A 1D kernel G_0 and its repeated antiderivatives G_k. A negative k means a derivative.
+
+    For a power law, G_k(z) = z^(k - 2) (factors[k] (z^exponent - offset) + shifts[k]).
 
     Attributes:
-        kernel: G_0. If that has a table, the bracket is `table[k]` for k >= 0.
-        at_zero: The limit of G_2, or NaN if the ends of a mesh get no diagonal entry.
-        rate: With a table, G_0 is z^(exponent - 2) e^(-rate z), if its derivatives are needed.
-        horizon: Beyond this G_0 vanishes.
-        roughness: How many times narrower than for a power the panels of a rule must be.
-        pieces: In how many parts of each octave of z² a table is as good as a polynomial.
+        kernel: G_0, as a function of z².
+        at_zero: The limit of G_2 at z = 0. NaN means that the end points of a 1D mesh get no
+            diagonal entry.
+        table: If `kernel` is tabulated, G_k / z^(k - 2) for k >= 0, as functions of z².
+        rate: The tempering rate, for G_0 ∝ z^(exponent - 2) e^(-rate z). Derivatives of a tabulated
+            G_0 need it.
+        horizon: The distance beyond which G_0 vanishes.
+        roughness: The factor by which quadrature panels must be narrower than for a power law.
+        pieces: The number of intervals per octave of z² on which a tabulated G_0 is as smooth as a
+            polynomial; 0 for a power law.
     """
 
     exponent: float
@@ -56,7 +67,10 @@ class Antiderivatives(NamedTuple):
 
 
 def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
-    """Return the family for the left derivative, with the scale 1 or that of `Riesz`."""
+    """Return the antiderivatives G_k of the kernel of the left derivative of this order.
+
+    With `riesz`, they include the factor -1 / (2 cos(π order / 2)).
+    """
     epsilon = 1 - order or 1e-30
     scale = -0.5 / math.sin(math.pi * epsilon / 2) if riesz else 1.0
     offset = float(riesz and abs(epsilon) < NEAR_POLE)
@@ -69,7 +83,7 @@ def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
         factors[k] = factors[k + 1] * (k - 1 + epsilon)
         shifts[k] = offset * factors[k]
     kernel = DistanceKernel(epsilon / 2 - 1, float(factors[0]))
-    # The limit diverges at order 1.
+    # G_2(z) ∝ z^(1 - order) tends to 0 at z = 0 only for orders below 1.
     at_zero = 0.0 if order <= 1 - NEAR_POLE else math.nan
     return Antiderivatives(epsilon, offset, factors, shifts, kernel, at_zero)
 
@@ -77,7 +91,7 @@ def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
 def tabulated_antiderivatives(
     table: CubicTable, kernel: DistanceKernel, at_zero: float
 ) -> Antiderivatives:
-    """Return a family that has no closed form."""
+    """Return `Antiderivatives` that are read from a table, for a kernel with no closed form."""
     zeros = np.zeros(_MAX_ANTIDERIVATIVE + 1 + _MAX_TERMS)
     return Antiderivatives(0.0, 0.0, zeros, zeros, kernel, at_zero, table)
 
@@ -92,7 +106,7 @@ def _integer_power(z: float, n: int) -> float:
 
 @inlined
 def antiderivative(G: Antiderivatives, k: int, z: float) -> float:
-    """Return G_k(z), for k >= 2."""
+    """Return the kth antiderivative G_k(z) of the kernel, for k >= 2."""
     if z <= 0:
         return 0.0
     if has_table(G.kernel):
@@ -105,7 +119,7 @@ def antiderivative(G: Antiderivatives, k: int, z: float) -> float:
 def _tempered_recurrence(
     G: Antiderivatives, k: int, z: float, above: float, two_above: float
 ) -> float:
-    """Return a tempered G_k / z^(k - 2) for k < 0, from the same for k + 1 and for k + 2."""
+    """Return g_k = G_k / z^(k - 2) for a tempered kernel and k < 0, from g_(k+1) and g_(k+2)."""
     return (k - 1 + G.exponent - G.rate * z) * above + G.rate * z * (k + 1) * two_above
 
 
@@ -113,10 +127,11 @@ def _tempered_recurrence(
 def taylor_mean(
     G: Antiderivatives, k: int, z: Floats, start: int, count: int, centre: float, first: int
 ) -> float:
-    """Return the mean of G_k's Taylor series about `centre`, from the term `first` on.
+    """Return the mean over a simplex of G_k's Taylor series about `centre`, from term `first` on.
 
-    The mean is over a simplex on which the argument is linear, with z[start:start + count] at
-    the vertices. A power's mean is a complete symmetric polynomial of those.
+    The argument of G_k is linear on the simplex, with the values z[start:start + count] at the
+    vertices. The mean of each power is a multiple of a complete symmetric polynomial in those
+    values.
     """
     inverse = 1 / centre
     u0 = (z[start] - centre) * inverse
@@ -151,9 +166,10 @@ def taylor_mean(
 
 @helper
 def simplex_mean(G: Antiderivatives, k: int, z: Floats, count: int, table: Floats) -> float:
-    """Return the mean of G_k over a simplex with the values z[:count] >= 0, which get sorted.
+    """Return the mean of G_k(z) over a simplex on which z is linear.
 
-    It is a divided difference of a higher antiderivative (the Hermite-Genocchi formula).
+    z[:count] >= 0 holds the vertex values, and is sorted in place. `table` is scratch space. The
+    mean is a divided difference of a higher antiderivative (the Hermite-Genocchi formula).
     """
     for i in range(1, count):
         for j in range(i, 0, -1):
@@ -175,9 +191,10 @@ def simplex_mean(G: Antiderivatives, k: int, z: Floats, count: int, table: Float
 
 @helper
 def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out: Floats) -> None:
-    """Set out[p] to the mean of G_4 on the segment or triangle z[:, p], or NaN if z varies much.
+    """Set out[p] to the mean of G_4 over the segment or triangle with the vertex values z[:, p].
 
-    This is `taylor_mean` about the centroid with a fixed number of terms, so that it vectorises.
+    out[p] is NaN if a vertex value differs from the centroid's by 20% or more. This is
+    `taylor_mean` about the centroid with a fixed number of terms, so that the loop vectorises.
     """
     if has_table(G.kernel):
         _tempered_means(G, z, corners, count, out)
@@ -190,7 +207,8 @@ def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out
         inverse = 1 / centre
         u0, u1 = (z[0, p] - centre) * inverse, (z[1, p] - centre) * inverse
         u2 = -u0 - u1 if is_triangle else 0.0
-        # As the u add up to zero, h_n = h_2 h_(n-2) + h_3 h_(n-3).
+        # Because u0 + u1 + u2 = 0, their complete symmetric polynomials obey h_n = h_2 h_(n-2) +
+        # h_3 h_(n-3).
         h2, h3 = -(u0 * u1 + u2 * (u0 + u1)), u0 * u1 * u2
         oldest, older, old, tail = 0.0, h2, h3, third * h3
         for n in range(4, 16):

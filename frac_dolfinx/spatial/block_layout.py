@@ -1,6 +1,7 @@
-"""Where the entries of a symmetric matrix go, in dense blocks between groups of dofs.
+"""The storage layout of a symmetric matrix, as dense blocks between groups of dofs.
 
-The stored matrix is H, and the true one H + Hᵀ. The two blocks between two groups are one.
+A flat array stores a matrix H, and the true matrix is H + Hᵀ. So the blocks (a, b) and (b, a)
+between two groups share the same storage.
 """
 
 from typing import NamedTuple
@@ -11,13 +12,14 @@ from ..common.arrays import Ints, starts_of
 
 
 class BlockLayout(NamedTuple):
-    """The blocks of each group.
+    """Where each dense block between two groups of dofs lies in a flat array of values.
 
     Attributes:
-        dofs: Where each group's dofs start. Later dofs are in none.
-        starts: Where its blocks start.
-        blocks: Rows of the other group, the place of the first entry, and the strides of the
-            group's own dofs and of the other's.
+        dof_starts: The first dof of each group, then the end of the last. Later dofs are in no
+            group.
+        block_starts: For each group, its first row in `blocks`, then the end of the last.
+        blocks: One row per block: (other group, index of the first value, stride of this group's
+            dofs, stride of the other group's dofs).
     """
 
     dof_starts: Ints
@@ -26,7 +28,10 @@ class BlockLayout(NamedTuple):
 
 
 def make_block_layout(dof_starts: Ints, pairs: Ints, firsts: Ints, strides: Ints) -> BlockLayout:
-    """Return the places, given each pair of groups once, with its first entry and two strides."""
+    """Return the layout of the blocks between `pairs` of groups, with each pair listed once.
+
+    `firsts` holds the index of each block's first value, and `strides` its row and column strides.
+    """
     differ = pairs[:, 0] != pairs[:, 1]
     groups = np.append(pairs[:, 0], pairs[differ, 1])
     mirrored = np.column_stack([pairs[differ, 0], firsts[differ], strides[differ, ::-1]])
@@ -36,5 +41,5 @@ def make_block_layout(dof_starts: Ints, pairs: Ints, firsts: Ints, strides: Ints
 
 
 def groups_of(layout: BlockLayout) -> Ints:
-    """Return the group of each dof that has one."""
+    """Return the group of each dof, for the dofs that belong to a group."""
     return np.repeat(np.arange(len(layout.dof_starts) - 1), np.diff(layout.dof_starts))

@@ -1,7 +1,7 @@
-"""Regular boxes on many levels, the same on all ranks.
+"""A hierarchy of regular boxes (binary tree, quadtree or octree) that is the same on all ranks.
 
-A box's key is a 1 followed by the bits of its octant at each level. So the root is 1, a parent is
-`key >> dim`, and keys ascend with the level.
+A box is identified by its Morton key: a 1, followed by the bits of its octant at each level. So the
+root is 1, the parent of a box is `key >> dim`, and keys ascend with the level.
 """
 
 import itertools
@@ -16,18 +16,21 @@ from ..common.arrays import Floats, Ints
 from ..common.parallel import reduce_max
 
 _WIDTHS_TRIED = 12
+"""The number of root box widths, within a factor of 2, among which the cheapest is chosen."""
 _MAX_COST = 2.0**30
+"""A cap on one point's contribution to the cost of a root width, so that the integer sum cannot
+overflow."""
 
 
 def offsets_where(dim: int, is_near: Callable[[Ints], object]) -> Ints:
-    """Return the offsets of up to two boxes along each axis that pass a test."""
+    """Return the box offsets in {-2, ..., 2}^dim for which `is_near(offset)` is true."""
     return np.array(
         [o for o in itertools.product(range(-2, 3), repeat=dim) if is_near(np.array(o))]
     )
 
 
 def _spread_bits(values: Ints, dim: int, bits: int) -> Ints:
-    """Move bit k of each value to dim k."""
+    """Move bit k of each value to bit dim · k, to interleave coordinates into a Morton key."""
     byte = sum((np.arange(256) >> bit & 1) << bit * dim for bit in range(8))
     result = np.zeros(values.shape, dtype=np.int64)
     for bit in range(0, bits, 8):
@@ -36,28 +39,32 @@ def _spread_bits(values: Ints, dim: int, bits: int) -> Ints:
 
 
 class BoxGrid:
-    """Puts each point in the smallest box that is at least as wide as it asks for. Collective.
+    """A box hierarchy that puts each point in the smallest box of at least its `min_widths`.
+
+    The constructor is collective.
 
     Attributes:
-        dim: The dimension.
-        depth: The deepest level.
+        dim: The dimension of the points.
+        depth: The deepest level in use. The root is level 0.
     """
 
     def __init__(self, comm: MPI.Intracomm, x: Floats, min_widths: Floats) -> None:
         self.dim, self.depth = x.shape[1], min(62 // x.shape[1], 44)
         minus_lower, upper = reduce_max(comm, np.array([-x, x]).max(axis=1, initial=-np.inf))
-        # With few bits in the corner and the width, the centres of boxes are exact.
+        # Round the root box's corner and width to a few bits, so that all box centres are exact in
+        # floating point.
         unit = 2.0 ** (math.floor(math.log2((upper + minus_lower).max())) - 7)
         self._corner = np.floor(-minus_lower / unit) * unit
         tight = (math.floor((upper - self._corner).max() / unit) + 1) * unit
 
         def cost(width: float) -> int:
-            """Return the number of near pairs, as an integer that no order of summing changes."""
+            """Estimate the near-field size, as an integer so that all partitions agree."""
             ratios = np.ldexp(width / min_widths, -self._levels(width, min_widths))
             volumes = math.prod([ratios] * self.dim)
             return comm.allreduce(int(np.minimum(64 * volumes, _MAX_COST).astype(np.int64).sum()))
 
-        # The root's width sets the leaves'.
+        # Leaf widths are the root width over a power of 2, so choose the root width whose leaves
+        # fit the requested widths most tightly.
         widths = (tight * 2 ** (k / _WIDTHS_TRIED) for k in range(_WIDTHS_TRIED))
         self._width = min((math.ceil(width / unit) * unit for width in widths), key=cost)
         deepest = int(self._levels(self._width, min_widths).max(initial=0))
@@ -67,18 +74,18 @@ class BoxGrid:
         return (np.frexp(width / min_widths)[1] - 1).clip(0, self.depth).astype(np.int64)
 
     def keys(self, x: Floats, min_widths: Floats) -> Ints:
-        """Return the box of each point."""
+        """Return the key of each point's smallest enclosing box of at least `min_widths`."""
         levels = self._levels(self._width, min_widths)
         index = np.ldexp((x - self._corner) / self._width, levels[:, None]).astype(np.int64)
         codes = _spread_bits(index, self.dim, self.depth) << np.arange(self.dim)
         return 1 << self.dim * levels | np.bitwise_or.reduce(codes, axis=1)
 
     def level(self, keys: Ints) -> Ints:
-        """Return the level of each box."""
+        """Return the level of each box, where the root has level 0."""
         return np.searchsorted(1 << self.dim * np.arange(self.depth + 1), keys, "right") - 1
 
     def index(self, keys: Ints) -> Ints:
-        """Return each box's place along each axis, in boxes of its level."""
+        """Return the integer coordinates [box, axis] of each box in the grid of its level."""
         codes = keys ^ 1 << self.dim * self.level(keys)
         index = np.zeros((len(keys), self.dim), dtype=np.int64)
         for bit in range(self.depth):
@@ -94,18 +101,21 @@ class BoxGrid:
         return self._corner + (self.index(keys) + 0.5) * self.widths(keys)[:, None]
 
     def first_leaves(self, keys: Ints) -> Ints:
-        """Return each box's first descendant on the deepest level, whose keys sort subtrees."""
+        """Return the key of each box's first descendant on the deepest level.
+
+        Sorting boxes by these keys makes every subtree contiguous.
+        """
         return keys << self.dim * (self.depth - self.level(keys))
 
     def with_ancestors(self, keys: Ints) -> Ints:
-        """Return these boxes and all that hold them, ascending."""
+        """Return the sorted keys of the given boxes and of all their ancestors."""
         generations = [np.unique(keys)]
         while len(generations[-1]):
             generations.append(np.unique(generations[-1][generations[-1] > 1] >> self.dim))
         return np.unique(np.concatenate(generations))
 
     def neighbours(self, keys: Ints, offsets: Ints) -> Ints:
-        """Return the boxes at any of these offsets from any of these boxes, ascending."""
+        """Return the sorted keys of all boxes at one of `offsets` from one of the given boxes."""
         levels, max_offset = self.level(keys), np.abs(offsets).max()
         moved = self.index(keys)[:, :, None] + np.arange(-max_offset, max_offset + 1)
         codes = _spread_bits(moved, self.dim, self.depth) << np.arange(self.dim)[:, None]

@@ -1,4 +1,4 @@
-"""The facets of a simplicial mesh, and how the P1 basis functions jump across them."""
+"""The facets of a simplicial mesh, and the jumps of P1 basis gradients across them."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,10 @@ from ..common.arrays import Floats, Ints, Mask
 
 
 def incidence(table: Ints, size: int) -> tuple[Ints, Ints]:
-    """Return, as compressed rows, the rows of `table` that hold each number below `size`."""
+    """Invert a connectivity table: for each index below `size`, list the rows that contain it.
+
+    The result is a CSR pair (offsets, rows). Negative entries of `table` are ignored.
+    """
     rows, columns = (table >= 0).nonzero()
     lists = coo_array(
         (np.ones(len(rows), np.int8), (table[rows, columns], rows)), (size, len(table))
@@ -20,13 +23,16 @@ def incidence(table: Ints, size: int) -> tuple[Ints, Ints]:
 
 
 def _edges(x: Floats, cells: Ints) -> list[Floats]:
-    """Return the edges from vertex 0, each as [coordinate, cell]."""
+    """Return each cell's edge vectors from its vertex 0, as a list of arrays [coordinate, cell]."""
     first, *others = (x.T.take(column, axis=1) for column in cells.T[: x.shape[1] + 1])
     return [other - first for other in others]
 
 
 def _normal(edges: list[Floats], k: int) -> Floats:
-    """Return the cofactors of edge k. LAPACK would spend far longer on calls than on numbers."""
+    """Return the cofactors of edge k in each cell's edge matrix: a normal to the other edges.
+
+    The formulas are written out because one LAPACK call per cell would be far slower.
+    """
     if len(edges) == 3:
         return np.cross(edges[k - 2], edges[k - 1], axis=0)
     if len(edges) == 2:
@@ -41,7 +47,7 @@ def volumes(x: Floats, cells: Ints) -> Floats:
 
 
 def gradients(x: Floats, cells: Ints) -> Floats:
-    """Return the gradient of each vertex's basis function, as [vertex, coordinate, cell]."""
+    """Return the gradients of the P1 basis functions, as [vertex, coordinate, cell]."""
     edges = _edges(x, cells)
     normals = np.array([_normal(edges, k) for k in range(len(edges))])
     normals /= (edges[0] * normals[0]).sum(axis=0)
@@ -49,7 +55,7 @@ def gradients(x: Floats, cells: Ints) -> Floats:
 
 
 def is_crossed_by_axis(corners: Floats, axis: int) -> Mask:
-    """Return which facets are not parallel to the axis, beyond the rounding of their corners."""
+    """Return a mask of the facets that are not parallel to `axis`, allowing for rounding."""
     if corners.shape[2] == 1:
         return np.ones(len(corners), dtype=bool)
     edges = corners[:, 1:] - corners[:, :1]
@@ -60,11 +66,12 @@ def is_crossed_by_axis(corners: Floats, axis: int) -> Mask:
 
 
 class Facets(NamedTuple):
-    """Facets, in an order that depends only on the vertices' numbers.
+    """The facets of a mesh, in an order that depends only on the vertex numbers.
 
     Attributes:
-        dofs: A facet's vertices in ascending order, then the opposite ones; -1 on the boundary.
-        jumps: The jump of each of those dofs.
+        dofs: Each facet's vertices in ascending order, then the opposite vertex of each of its two
+            cells. The last is -1 for a boundary facet.
+        jumps: For each of `dofs`, the jump of a derivative of its basis function across the facet.
     """
 
     dofs: Ints
@@ -72,20 +79,21 @@ class Facets(NamedTuple):
 
 
 def collect_facets(cells: Ints, contributions: Floats) -> Facets:
-    """Sum shares[k, i, cell] into the jump of vertex i on the facet opposite to vertex k.
+    """Return the facets, with jumps summed from the contributions of the adjacent cells.
 
-    The vertices of each cell must ascend.
+    contributions[k, i, cell] is added to the jump of the cell's vertex i on the facet opposite its
+    vertex k. The vertices of each cell must be in ascending order.
     """
     corners, size = cells.shape[1], int(cells.max(initial=0)) + 1
-    # The vertices of each facet, and then the opposite one.
+    # Row k lists the local vertices of facet k, followed by the opposite vertex k.
     local = np.array([[*np.delete(np.arange(corners), k), k] for k in range(corners)])
     sides = cells.T[local.T].reshape(corners, -1)
     keys = sides[0].astype(np.int64)
     for column in sides[1:-1]:
-        # Numbering the keys anew keeps them from overflowing.
+        # Renumber the facet keys consecutively after each vertex, so that they cannot overflow.
         keys = np.unique(keys * size + column, return_inverse=True)[1]
     count = int(np.max(keys, initial=-1)) + 1
-    # Of a facet's two sides, that with the lower opposite vertex comes first.
+    # Of the two cells at a facet, the cell with the lower opposite vertex is stored first.
     np.minimum.at(lowest := np.full(count, size), keys, sides[-1])
     indices = keys, corners - 1 + (sides[-1] > lowest[keys])
     dofs, jumps = np.full((count, corners + 1), -1), np.zeros((count, corners + 1))

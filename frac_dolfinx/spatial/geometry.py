@@ -1,4 +1,4 @@
-"""Check a space for the operators with singular integrals."""
+"""Checks that a nonlocal operator supports a function space, and geometric queries on its mesh."""
 
 from collections.abc import Iterable
 
@@ -18,7 +18,7 @@ from .facets import gradients, is_crossed_by_axis, volumes
 
 
 def check_lagrange(V: fem.FunctionSpace, name: str) -> None:
-    """Refuse a space that is not scalar, continuous and Lagrange."""
+    """Raise `ValueError` unless `V` is a scalar, continuous Lagrange space."""
     element = V.ufl_element()
     if V.num_sub_spaces or V.value_shape:
         raise ValueError(
@@ -31,9 +31,11 @@ def check_lagrange(V: fem.FunctionSpace, name: str) -> None:
 
 
 def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int]:
-    """Refuse what the singular integrals do not cover, and return the axes that the mesh spans.
+    """Return the coordinate axes that the mesh spans, or raise `ValueError` if `V` is unsupported.
 
-    An operator that `is_local`, as an ordinary derivative is, takes any degree and periodic meshes.
+    The singular integrals need straight simplices, a mesh that is not periodic, and degree 1 (up to
+    3 in 1D). If `is_local`, the operator is an ordinary derivative, which allows any degree and
+    periodic meshes.
     """
     check_lagrange(V, name)
     msh, dim = V.mesh, V.mesh.topology.dim
@@ -74,7 +76,10 @@ def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int
 
 
 def crossed_boundary(V: fem.FunctionSpace, axes: list[int], along: Iterable[int]) -> Mask:
-    """Return the owned dofs on those boundary facets that a line `along` some axis crosses."""
+    """Return a mask of the owned dofs on boundary facets that some axis in `along` crosses.
+
+    An axis crosses every facet that is not parallel to it.
+    """
     msh, dim = V.mesh, V.mesh.topology.dim
     facets = boundary_facets(msh)
     corners = msh.geometry.x[mesh.entities_to_geometry(msh, dim - 1, facets)][:, :, axes]
@@ -86,7 +91,7 @@ def crossed_boundary(V: fem.FunctionSpace, axes: list[int], along: Iterable[int]
 
 
 def aspect_ratios(V: fem.FunctionSpace, axes: list[int]) -> Floats:
-    """Return, for each local dof, the largest ratio of length to height among its cells."""
+    """Return, for each local dof, the largest aspect ratio (length / height) among its cells."""
     dim, result = len(axes), fem.create_vector(V)
     corners = cell_vertices(V.mesh)[:, :, axes]
     basis_gradients = gradients(

@@ -1,4 +1,4 @@
-"""What all nonlocal operators share."""
+"""The base class of all nonlocal operators, and `MatrixOperator` for a user's own matrix."""
 
 from petsc4py import PETSc
 
@@ -25,13 +25,13 @@ __all__ = ["MatrixOperator", "NonlocalOperator", "Power", "Traits"]
 
 
 class NonlocalOperator:
-    """A bilinear form A(w, v) on `V` that is held as a PETSc matrix.
+    """A bilinear form A(w, v) on `V` that is stored as a PETSc matrix.
 
-    A subclass passes its space and its parameters on, which name it in messages and restart files,
-    and then calls `define`.
+    A subclass calls `super().__init__(V, **parameters)` and then `define`. The parameters identify
+    the operator in messages and in restart files.
     """
 
-    # Subclasses of the first release set these two themselves.
+    # Keep these two attribute names: subclasses written for the first release assign them directly.
     _matrix: PETSc.Mat
     _traits: Traits
 
@@ -47,16 +47,16 @@ class NonlocalOperator:
         return f"{type(self).__name__}(V{parameters})"
 
     def define(self, matrix: PETSc.Mat, traits: Traits) -> None:
-        """Set the matrix, in `V`'s layout, and what solvers need to know of it."""
+        """Set the operator's matrix, in `V`'s parallel layout, and its `Traits` for the solvers."""
         self._matrix, self._traits = matrix, traits
 
     def identity(self) -> list[object]:
-        """Return the name and the parameters, as restart files store them."""
+        """Return the class name and parameters, which identify the operator in restart files."""
         return [type(self).__name__, *map(_json_value, self._parameters.values())]
 
     @property
     def V(self) -> fem.FunctionSpace:
-        """The function space."""
+        """The function space on which the operator is defined."""
         return self._V
 
     @property
@@ -66,7 +66,7 @@ class NonlocalOperator:
 
     @property
     def traits(self) -> Traits:
-        """The dofs that need a condition, the symbol and the symmetry."""
+        """What solvers need to know: dofs that need Dirichlet values, Fourier symbol, symmetry."""
         return self._traits
 
     def __call__(self, w: Expr, v: Expr) -> Residual:
@@ -107,10 +107,10 @@ class NonlocalOperator:
 
     @one_blas_thread()
     def apply(self, w: fem.Function) -> fem.Function:
-        """Return the `Function` g with (g, v) = A(w, v).
+        """Return the `Function` g with (g, v) = A(w, v) for all test functions v.
 
-        For `SpectralLaplacian`, g and the test functions v vanish where it has Dirichlet
-        conditions. For the operators that take w = 0 outside, they vanish on the whole boundary.
+        For `SpectralLaplacian`, g and v vanish where the operator has Dirichlet conditions. For the
+        operators that take w = 0 outside the mesh, g and v vanish on the whole boundary.
         """
         check_function("w", w, self.V)
         self.check_mesh()
@@ -131,27 +131,30 @@ class NonlocalOperator:
         return result
 
     def dofs_without_tests(self) -> Mask:
-        """Return the owned dofs at which `apply` gives zero. Collective."""
+        """Return a mask of the owned dofs at which the result of `apply` is zero. Collective."""
         return self.traits.fixed
 
     def check_mesh(self) -> None:
-        """Refuse a mesh that has moved since the matrix was assembled. Collective."""
+        """Raise an error if the mesh has moved since the matrix was assembled. Collective."""
         self._mesh.check(self)
 
     def check_data(self, unknown: Floats | None = None) -> None:
-        """Refuse data that have changed since the matrix was built, or that are the unknown."""
+        """Raise an error if the operator's coefficients have changed or alias the array `unknown`.
+
+        The base class has no coefficients, and checks nothing.
+        """
 
     def check_conditions(self, fixed: Mask) -> None:
-        """Object to a solver that constrains these owned dofs, if need be. Collective."""
+        """Let a subclass warn if a solver's Dirichlet dofs `fixed` do not suit it. Collective."""
 
     def check_operand(self, values: Floats) -> None:
-        """Refuse owned values that the operator cannot act on. Collective."""
+        """Let a subclass raise if it cannot act on these values of the owned dofs. Collective."""
 
 
 def _json_value(value: object) -> object:
     if not isinstance(value, float):
         return value
-    # JSON has no infinity.
+    # JSON cannot represent infinity, so non-finite values are stored as strings.
     return float(f"{value:.12g}") if np.isfinite(value) else str(value)
 
 
@@ -160,9 +163,9 @@ class MatrixOperator(NonlocalOperator):
 
     Args:
         V: Any function space.
-        matrix: A `PETSc.Mat` in `V`'s parallel layout, with test functions as rows. It may be
-            sparse, dense or a shell. New values that are assembled between steps are picked up.
-            Or this rank's rows, with all columns, as a NumPy or SciPy sparse array. That is copied.
+        matrix: A sparse, dense or shell `PETSc.Mat` in `V`'s parallel layout, with test functions
+            as rows. Values that are reassembled between time steps take effect. Alternatively, a
+            NumPy or SciPy sparse array with this rank's rows and all columns, which is copied.
     """
 
     def __init__(self, V: fem.FunctionSpace, matrix: PETSc.Mat | Floats | sparse.sparray) -> None:

@@ -1,4 +1,4 @@
-"""The part of a mesh that one rank needs: the cells around its dofs, and around their partners."""
+"""The part of a mesh that one rank needs: the cells around its dofs and the dofs they couple to."""
 
 import functools
 import math
@@ -20,7 +20,7 @@ from .geometry import aspect_ratios
 
 
 class _CellRecords(NamedTuple):
-    """Cells as they travel: their global numbers, and their dofs' numbers, places and stretches."""
+    """Cell data sent between ranks: global cell and dof numbers, coordinates, aspect ratios."""
 
     numbers: Ints
     dofs: Ints
@@ -29,23 +29,23 @@ class _CellRecords(NamedTuple):
 
 
 class MeshPart:
-    """Some cells, with their dofs numbered in the global order.
+    """The cells that one rank holds for assembly, with their dofs sorted by global number.
 
     Attributes:
         comm: The mesh's communicator.
-        length: A power of two near the mesh's size, so that scaling by it is exact.
+        length: The unit of length: a power of two near the mesh's extent, so that scaling is exact.
         x: The dofs' coordinates, in units of `length`.
-        numbers: Their global numbers.
-        stretches: As `geometry.stretches` gives them, for the whole mesh.
+        numbers: The dofs' global numbers.
+        aspect_ratios: For each dof, the largest aspect ratio among its cells in the whole mesh.
         cells: Each cell's dofs, vertices first.
-        nodes: In 1D, where a cell's dofs lie in [0, 1].
-        owned: The dofs that this rank owns, in the order of its rows.
-        is_whole: The dofs that have all their cells here.
-        marks: For those, a row of what their owners know of them.
+        nodes: In 1D, the positions of a cell's dofs on the reference interval [0, 1].
+        owned: The slice of the dofs that this rank owns, in the order of its matrix rows.
+        is_complete: A mask of the dofs whose cells are all in this part.
+        marks: The boolean flags that each complete dof's owner passed to the constructor.
     """
 
     def __init__(self, V: fem.FunctionSpace, axes: list[int], marks: Mask) -> None:
-        """Collect the cells around the owned dofs, of a space that `check_simplices` has passed."""
+        """Collect the cells around the owned dofs. `V` must have passed `check_simplices`."""
         msh, dim, dof_map = V.mesh, len(axes), V.dofmap.index_map
         self.comm, self._rows = msh.comm, dof_map.local_range
         lower, upper = bounding_box(msh)
@@ -90,16 +90,19 @@ class MeshPart:
 
     @property
     def is_owned(self) -> Mask:
-        """Which dofs this rank owns."""
+        """A mask of the dofs that this rank owns."""
         return (self.numbers >= self._rows[0]) & (self.numbers < self._rows[1])
 
     @functools.cached_property
     def radii(self) -> Floats:
-        """How far each dof's support reaches along any axis."""
+        """The radius of each basis function's support around its dof, in the maximum norm."""
         return self.extents(lambda offsets: np.abs(offsets).max(axis=0))
 
     def extents(self, size: Callable[[Floats], Floats]) -> Floats:
-        """Return each dof's largest `size` of the offsets [axis, cell] to its cells' vertices."""
+        """Return the radius of each basis function's support around its dof, in the norm `size`.
+
+        `size` maps offset vectors [axis, cell] to their lengths.
+        """
         result, corners = (
             np.zeros(len(self.x)),
             [self.x.T.take(vertices, axis=1) for vertices in self.cells.T],
@@ -112,7 +115,7 @@ class MeshPart:
         return result
 
     def fetch_all(self) -> None:
-        """Become the whole mesh, which is a small fraction of a dense matrix. Collective."""
+        """Gather the whole mesh on every rank, as a dense matrix needs. Collective."""
         if self.comm.size > 1:
             cells = _CellRecords(
                 *(gather(self.comm, array) for array in self._records(slice(None)))
@@ -121,9 +124,10 @@ class MeshPart:
             self._set_cells(cells, np.arange(len(marks)), marks)
 
     def fetch_near(self, grid: BoxGrid, dofs: Ints, keys: Ints, offsets: Ints) -> None:
-        """Add the cells around the dofs that are near to these owned ones. Collective.
+        """Fetch from other ranks the cells around all dofs near the owned `dofs`. Collective.
 
-        Two dofs are near if their boxes, on the level of the larger, are one of `offsets` apart.
+        `keys` holds the box of each of `dofs`. Two dofs are near if their boxes, taken on the level
+        of the larger box, differ by one of `offsets`.
         """
         comm = self.comm
         if comm.size == 1:
@@ -149,9 +153,10 @@ def _distinct(ranks: Ints, items: Ints, count: int) -> tuple[Ints, Ints]:
 
 
 def _requests(comm: MPI.Intracomm, grid: BoxGrid, keys: Ints, offsets: Ints) -> tuple[Ints, Ints]:
-    """Return pairs of another rank and the position in `keys` of a dof that it needs.
+    """Return the dofs that other ranks need from this rank, as (ranks, positions in `keys`).
 
-    A key asks for the dofs of that very box, and its negative for those of all its subtree.
+    In the messages, a box key requests the dofs of that box alone, and a negated key requests the
+    dofs of the box's whole subtree.
     """
     leaf_keys, ancestors = np.unique(keys), grid.with_ancestors(keys)
     offered = np.append(leaf_keys, -ancestors)

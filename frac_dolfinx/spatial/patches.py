@@ -1,4 +1,4 @@
-"""The supports of the basis functions."""
+"""The support of each basis function: the patch of cells around its dof."""
 
 from typing import NamedTuple
 
@@ -10,18 +10,19 @@ from .parts import MeshPart
 
 
 class Patches(NamedTuple):
-    """The cells around each dof.
+    """The cells around each dof, as arrays for compiled code.
 
     Attributes:
         x: The dofs' coordinates.
         cells: Each cell's dofs, vertices first.
         volumes: Each cell's volume.
-        cells_of: Each dof's cells, as compressed rows.
-        nodes: In 1D, where the dofs of a cell lie in [0, 1].
-        radii: How far each dof's support reaches.
-        stretches: The largest ratio of length to height among its cells.
-        active: The dofs that have entries.
-        ranks: Each dof's place in an order that depends on the geometry alone.
+        cells_of: Each dof's cells, as a CSR pair (offsets, cells).
+        nodes: In 1D, the positions of a cell's dofs on the reference interval [0, 1].
+        radii: The Euclidean radius of each basis function's support around its dof.
+        aspect_ratios: The largest ratio of length to height among each dof's cells.
+        active: A mask of the dofs that get matrix entries.
+        order_keys: Each dof's position when the dofs are sorted by their coordinates. This order
+            does not depend on the partition.
     """
 
     x: Floats
@@ -42,11 +43,15 @@ def _inverse(order: Ints) -> Ints:
 
 
 def make_patches(part: MeshPart, order: Ints) -> Patches:
-    """Return the patches with the dofs in this order. The marked ones have entries."""
+    """Return the patches of a mesh part, with dof `order[k]` renumbered to k.
+
+    The dofs flagged in `part.marks` become the active dofs, which get matrix entries.
+    """
     x, cells = part.x[order], _inverse(order)[part.cells]
     order_keys = _inverse(np.lexsort(x.T))
     if x.shape[1] > 1:
-        # Quadrature rules on cells are not symmetric, so give the vertices a geometric order.
+        # Quadrature on a cell depends on the order of its vertices. Sort them by their coordinates,
+        # so that the result does not depend on the partition.
         cells = _inverse(order_keys)[np.sort(order_keys[cells], axis=1)]
     radii = np.sqrt(part.extents(lambda offsets: (offsets**2).sum(axis=0)))[order]
     cells_of = incidence(cells, len(x))

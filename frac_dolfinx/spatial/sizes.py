@@ -14,17 +14,17 @@ from .parts import MeshPart
 
 
 class MeshSizes(NamedTuple):
-    """The same on all ranks, and in units of `length`.
+    """Global length scales of a mesh, in units of `length` and the same on all ranks.
 
     Attributes:
-        dim: The dimension.
-        dofs: Their global number.
-        length: As in `MeshPart`.
-        least: The radius of the smallest support, along an axis.
-        greatest: That of the largest.
-        stretch: The largest ratio of a cell's length to its height.
-        height: About the least height of a cell.
-        diameter: That of the bounding box.
+        dim: The dimension of the mesh.
+        dofs: The global number of dofs.
+        length: The unit of length, a power of two near the mesh's extent.
+        min_radius: The smallest radius of a basis function's support, in the maximum norm.
+        max_radius: The largest radius of a basis function's support, in the maximum norm.
+        aspect_ratio: The largest ratio of a cell's length to its height.
+        min_height: An estimate of the smallest height of a cell.
+        diameter: The diameter of the mesh's bounding box.
     """
 
     dim: int
@@ -38,7 +38,10 @@ class MeshSizes(NamedTuple):
 
 
 def mesh_sizes(V: fem.FunctionSpace, part: MeshPart, counted: Mask) -> MeshSizes:
-    """Return those around some owned dofs, or around all if none is counted. Collective."""
+    """Return the length scales of the cells around the `counted` owned dofs. Collective.
+
+    If no dof is counted on any rank, all dofs are used.
+    """
     dim, comm = part.x.shape[1], part.comm
     counted = counted if on_any_rank(comm, counted.any()) else part.is_owned
     min_radius, max_radius = extremes(comm, part.radii[counted])

@@ -30,16 +30,22 @@ from .projections import ProjectedFacets, project_facets
 from .rows import Tube, estimate_entries, find_tubes, left_rows
 
 _MISSING_CONDITION = (
-    "takes u as zero outside the mesh, so it needs one wherever its axis crosses the boundary. "
-    "Pass bcs=[zero_boundary(V)], or other Dirichlet values there."
+    "takes u as zero outside the mesh, so it needs a Dirichlet condition wherever its axis "
+    "crosses the boundary. Pass bcs=[zero_boundary(V)], or other Dirichlet values there."
 )
+"""The end of the error message for a boundary dof that needs a Dirichlet condition and has none."""
 _SIDES = {"left": (1.0, 0.0), "right": (0.0, 1.0), "both": (1.0, 1.0)}
+"""The weights of the (left, right) derivative for each value of `side`."""
 
 _OMITTED_PARAMETERS = (("side", "both"), ("tempering", 0))
+"""The (parameter, value) pairs that are omitted from an operator's repr and restart identity."""
 
 
 class _AxisData(NamedTuple):
-    """The cells in line with the owned dofs along one of their axes, marked where it leaves."""
+    """The data for assembling along one axis: the cells in line with the owned dofs.
+
+    `part.marks` flags the boundary dofs at which lines along the axis enter or leave the mesh.
+    """
 
     part: MeshPart
     axis: int
@@ -50,7 +56,8 @@ class _AxisData(NamedTuple):
 def _axis_data(V: fem.FunctionSpace, axes: list[int], along: int) -> _AxisData:
     part, axis = MeshPart(V, axes, crossed_boundary(V, axes, [along])), axes.index(along)
     if part.comm.size > 1:
-        # Two supports whose shadows meet are then in boxes that touch.
+        # With boxes over twice as wide as the support radii, two supports whose projections across
+        # the axis overlap lie in touching boxes.
         x = np.delete(part.x[part.owned], axis, axis=1)
         radii = part.extents(lambda offsets: np.abs(np.delete(offsets, axis, axis=0)).max(axis=0))
         grid = BoxGrid(part.comm, x, widths := 2.001 * radii[part.owned])
@@ -61,7 +68,7 @@ def _axis_data(V: fem.FunctionSpace, axes: list[int], along: int) -> _AxisData:
 
 
 class _Directional(NonlocalOperator):
-    """A sum over axes of the left derivative, the right one, or Riesz's mean of both."""
+    """The left, the right or the Riesz derivative along one axis, or summed over all axes."""
 
     def __init__(
         self, V: fem.FunctionSpace, order: float, side: str, axis: int | None, tempering: float
@@ -79,17 +86,19 @@ class _Directional(NonlocalOperator):
         if axis is not None and axis not in self._axes:
             raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
         given = {"order": order, "side": side, "axis": axis, "tempering": tempering}
-        # Restart files hold the parameters, so one that has no effect stays out.
+        # Restart files store and compare these parameters, so omit those that have no effect.
         super().__init__(V, **{k: v for k, v in given.items() if (k, v) not in _OMITTED_PARAMETERS})
         self._order, self._side, self._tempering = order, side, tempering
 
         along = self._axes if axis is None else [axis]
         if side == "both":
-            # Σ |ξ_k|^a lies within a constant of |ξ|^a.
+            # The symbol Σ |ξ_k|^a is within a constant factor of |ξ|^a, so approximate it by a
+            # radial symbol.
             size = len(along) ** ((2 - order) / 4)
             symbol = Power(order, -size, axis=axis if len(self._axes) > 1 else None)
         else:
-            # At whole orders one part must vanish exactly.
+            # cosdg and sindg are exact at multiples of 90°, so at an integer order the symbol's
+            # even or odd part is exactly zero.
             even, odd = float(cosdg(90 * order)), float(sindg(90 * order))
             symbol = Power(order, even, odd if side == "left" else -odd, axis)
         if tempering and not is_local:
@@ -125,7 +134,10 @@ class _Directional(NonlocalOperator):
 
     @one_blas_thread()
     def _kernel(self, part: MeshPart) -> tuple[Antiderivatives, float]:
-        """Return the family for the scaled mesh, and the factor on its entries. Collective."""
+        """Return the kernel's antiderivatives on the scaled mesh, and the entries' scale factor.
+
+        Collective.
+        """
         scale, is_riesz = part.length ** (len(self._axes) - self._order), self._side == "both"
         if not self._tempering:
             return antiderivatives(self._order, is_riesz), scale
@@ -178,7 +190,7 @@ class Riesz(_Directional):
         V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
         order: a, in (0, 2].
         axis: The coordinate, or None for the sum over all.
-        tempering: λ of both sides, as in `RiemannLiouville`.
+        tempering: The rate λ that tempers both one-sided derivatives, as in `RiemannLiouville`.
     """
 
     def __init__(

@@ -1,4 +1,7 @@
-"""Which facets lie upstream of one, with shadows that overlap its own."""
+"""Find the facets that lie upstream of a given facet and whose projections overlap its own.
+
+Facets are projected along the derivative's axis. Upstream means at a lower coordinate along it.
+"""
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -9,11 +12,17 @@ from ...numerics.simd import WIDTH, SimdVector, bitmask, load, maximum, minimum
 from .projections import ProjectedFacets
 
 _AXIAL_MIN, _LOW, _HIGH, _CORNERS, _GRADIENTS, _ROWS = 0, 1, 3, 5, 11, 15
+"""The first row of each quantity in a `search_table`, and then the number of rows."""
 _TOUCHING = 1e-14
+"""Projected triangles that overlap by less than this, in barycentric coordinates, only touch."""
 
 
 def search_table(projected: ProjectedFacets, facets: Ints) -> Floats:
-    """Return [group of lanes, quantity, lane] for facets that are sorted by their back ends."""
+    """Pack the facets' bounding boxes and projections into a table for SIMD overlap tests.
+
+    The table is indexed [batch of `WIDTH` facets, quantity, facet in the batch]. `facets` must be
+    sorted by their lowest coordinate along the axis.
+    """
     table = np.full((_ROWS, len(facets) + WIDTH - len(facets) % WIDTH), np.inf)
     filled, boxes = table[:, : len(facets)], projected.boxes[:, :, facets]
     filled[_AXIAL_MIN], filled[_LOW:_CORNERS] = boxes[0, 2], boxes[:, :2].reshape(4, -1)
@@ -26,7 +35,11 @@ def search_table(projected: ProjectedFacets, facets: Ints) -> Floats:
 def _no_edge_separates(
     x: tuple[SimdVector, ...], y: tuple[SimdVector, ...], gradients: tuple[SimdVector, ...]
 ) -> SimdVector:
-    """Return whether no side of a triangle has all three points, from its vertex 0, beyond it."""
+    """Return whether no edge of a triangle separates the triangle from the three points (x, y).
+
+    The points are relative to the triangle's vertex 0. `gradients` holds the gradients of the
+    barycentric coordinates of its vertices 1 and 2.
+    """
     a0, b0 = gradients[0] * x[0] + gradients[1] * y[0], gradients[2] * x[0] + gradients[3] * y[0]
     a1, b1 = gradients[0] * x[1] + gradients[1] * y[1], gradients[2] * x[1] + gradients[3] * y[1]
     a2, b2 = gradients[0] * x[2] + gradients[1] * y[2], gradients[2] * x[2] + gradients[3] * y[2]
@@ -59,7 +72,10 @@ def _triangles_overlap(projected: ProjectedFacets, e: int, table: Floats, batch:
 
 @helper
 def list_overlapping(projected: ProjectedFacets, e: int, table: Floats, hits: Ints) -> int:
-    """List the positions of those among the `outlines` that facet e meets, and count them."""
+    """Find the facets in a `search_table` that overlap facet e in projection and begin upstream.
+
+    Their positions in the table are written to `hits`, and their number is returned.
+    """
     boxes, count = projected.boxes, 0
     for batch in range(len(table)):
         if table[batch, _AXIAL_MIN, 0] >= boxes[1, 2, e]:

@@ -1,12 +1,13 @@
-"""One-sided derivatives along an axis, between pairs of facets in 2D and 3D.
+"""Integrals over pairs of facets for a one-sided derivative along an axis, in 2D and 3D.
 
-On each line along the axis a P1 function is piecewise linear, with jumps s of its slope at the
-facets, and jumps v of its value at the boundary. With z = x_test - x_trial, an entry is the sum of
+On each line along the axis, a P1 function is piecewise linear. Its derivative jumps by s at the
+facets, and its value jumps by v at the boundary. With z = x_test - x_trial and the kernel's
+antiderivatives G_k, an entry is the sum over pairs of facets of
 
     s_test s_trial G_4(z) + (s_test v_trial - v_test s_trial) G_3(z),
 
-integrated over the lines that cross both facets: the overlap of their shadows. There z is
-linear, so the integral has a closed form.
+integrated over the lines that cross both facets, that is, over the overlap of their projections
+along the axis. z is linear on that overlap, so the integral has a closed form.
 """
 
 from typing import NamedTuple
@@ -19,21 +20,22 @@ from ..antiderivatives import Antiderivatives, clustered_means, simplex_mean, ta
 from .projections import ProjectedFacets
 
 _CLIPPED_AT_ONCE = 32
-"""One cut waits for the last, so the processor needs other polygons to keep busy."""
+"""The number of polygons clipped together, so that the processor has independent work while each
+cut waits for the previous cut."""
 
 
 class OverlapPieces(NamedTuple):
-    """The overlaps of one facet with others, cut into segments or triangles.
+    """The projected overlaps of one test facet with trial facets, as segments or triangles.
 
     Attributes:
-        owners: Which of the others each piece belongs to.
+        owners: For each piece, the index of its trial facet in the list of trial facets.
         sizes: Each piece's length or area.
-        heights: [corner, piece]: z.
-        places: [piece, corner, coordinate], from the other's vertex 0.
-        means: The mean of G_4 on each piece.
-        polygons: Room for clipping: [before or after, other, vertex, coordinate].
-        counts: Their vertices.
-        values: Room for a divided difference.
+        distances: [corner, piece]: the distance z = x_test - x_trial along the axis.
+        positions: [piece, corner, coordinate], relative to the trial facet's vertex 0.
+        means: The mean of the antiderivative G_4 on each piece.
+        polygons: Two alternating buffers for clipping: [buffer, trial facet, vertex, coordinate].
+        counts: The number of vertices of each polygon.
+        values: Scratch space for a divided difference.
     """
 
     owners: Ints
@@ -47,7 +49,7 @@ class OverlapPieces(NamedTuple):
 
 
 def make_pieces(facets: int) -> OverlapPieces:
-    """Return room for the overlaps with this many facets."""
+    """Return work arrays for the overlaps of one facet with up to `facets` other facets."""
     capacity = 7 * facets + 8
     arrays = (
         np.empty(capacity),
@@ -61,7 +63,10 @@ def make_pieces(facets: int) -> OverlapPieces:
 
 @inlined
 def _clip(pieces: OverlapPieces, old: int, n: int, gx: float, gy: float, constant: float) -> None:
-    """Keep, in polygon n's other half, where constant + g · y >= 0 (Sutherland-Hodgman)."""
+    """Clip polygon n to the half plane constant + g · y >= 0 (Sutherland-Hodgman).
+
+    The polygon is read from buffer `old` of `pieces.polygons`, and written to the other buffer.
+    """
     polygon, result = pieces.polygons[old, n], pieces.polygons[1 - old, n]
     count, kept = pieces.counts[n], np.uint64(0)
     last = max(count, np.uint64(1)) - np.uint64(1)
@@ -70,7 +75,8 @@ def _clip(pieces: OverlapPieces, old: int, n: int, gx: float, gy: float, constan
     for vertex in range(count):
         qx, qy = polygon[vertex, 0], polygon[vertex, 1]
         level = constant + gx * qx + gy * qy
-        # Both points are written, and then kept or not: a branch would often be mispredicted.
+        # Always write the intersection and the vertex, and advance `kept` only for those that
+        # belong to the result: a branch would often be mispredicted.
         t = before / (before - level)
         result[kept, 0], result[kept, 1] = px + t * (qx - px), py + t * (qy - py)
         kept += np.uint64(before * level < 0)
@@ -82,7 +88,10 @@ def _clip(pieces: OverlapPieces, old: int, n: int, gx: float, gy: float, constan
 
 @inlined
 def _clip_all(projected: ProjectedFacets, e: int, others: Ints, pieces: OverlapPieces) -> None:
-    """Leave the overlaps in the polygons' second halves, from each other facet's vertex 0."""
+    """Clip the projection of triangle e to the projection of each of the `others`.
+
+    The overlaps are left in `pieces.polygons[1]`, relative to each other triangle's vertex 0.
+    """
     corners, gradients = projected.corners, projected.gradients
     for n, f in enumerate(others):
         pieces.counts[n] = 3 if f != e else 0
@@ -166,11 +175,16 @@ def _cut_triangles(
 def _piece_mean(
     G: Antiderivatives, pieces: OverlapPieces, dim: int, p: int, corner: int, centre: float
 ) -> float:
-    """Return the mean of G_4, or for a `corner` >= 0 of G_3 times its barycentric coordinate."""
+    """Return the mean of the kernel's antiderivative G_4 on the overlap piece p.
+
+    If corner >= 0, return instead the mean of G_3 times that corner's barycentric coordinate. If
+    `centre` is nonzero, the leading Taylor terms about `centre` are omitted.
+    """
     z, weighted = pieces.values[0], np.int64(corner >= 0)
     for m in range(dim):
         z[m] = pieces.distances[m, p]
-    # The weight is the same as repeating that corner.
+    # A mean weighted by a barycentric coordinate is 1 / dim times the plain mean over a simplex in
+    # which that corner is repeated.
     z[dim] = z[corner]
     if centre:
         mean = taylor_mean(G, 4 - weighted, z, np.int64(0), dim + weighted, centre, 4 - weighted)
@@ -189,10 +203,11 @@ def pair_integrals(
     pieces: OverlapPieces,
     out: Floats,
 ) -> None:
-    """Fill out[n] for the test facet e and the trial facet others[n].
+    """Set out[n] to the integrals over the overlap of test facet e and trial facet others[n].
 
-    Entry 0 is ∫ G_4. If either is on the boundary, entries 1 to 3 are ∫ v G_3 for the vertices of
-    e, and 4 to 6 for the other's. The cubic Taylor polynomial about a `centre` is left out.
+    out[n, 0] is ∫ G_4. If either facet is on the boundary, out[n, 1:4] is ∫ v G_3 for the value
+    jumps v of the test facet's vertices, and out[n, 4:7] for the trial facet's. If `centre` is
+    nonzero, the cubic Taylor polynomial of G_4 about `centre` is subtracted.
     """
     corners, gradients, entering, dim = (
         projected.corners,

@@ -1,4 +1,4 @@
-"""The facets of a mesh as seen along an axis, and the jumps of P1 functions across them."""
+"""The facets of a mesh projected along an axis, and the jumps of P1 derivatives across them."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,18 @@ from ..facets import collect_facets, gradients, incidence, is_crossed_by_axis
 
 
 class ProjectedFacets(NamedTuple):
-    """The facets that lines along the axis cross.
+    """The facets that are not parallel to an axis, with their projections along that axis.
 
     Attributes:
-        dofs: As in `Facets`.
-        slopes: The jump of each dof's derivative along the axis.
-        entering: 1 where a line enters the mesh, -1 where it leaves it, and 0 inside.
-        corners: [facet, vertex]: the two coordinates across the axis, then the one along it.
-        planes: [facet, function]: gradients, in the shadow, of the barycentric coordinates of
-            the vertices 1 and 2, and of the coordinate along the axis.
-        boxes: [lowest or highest, coordinate, facet].
-        sizes: The shadows' lengths or areas.
-        facets_of: Each dof's facets, as compressed rows.
+        dofs: Each facet's vertices, then its two opposite vertices; the last is -1 on the boundary.
+        jumps: For each of `dofs`, the jump of its basis function's derivative along the axis.
+        entering: 1 where a line along the axis enters the mesh, -1 where it leaves, and 0 inside.
+        corners: [facet, vertex]: the two coordinates across the axis, then the coordinate along it.
+        gradients: [facet, function]: the gradients, within the projection, of the barycentric
+            coordinates of vertices 1 and 2, and of the coordinate along the axis.
+        boxes: [lower or upper, coordinate, facet]: the facets' bounding boxes.
+        sizes: The projections' lengths or areas.
+        facets_of: Each dof's facets, as a CSR pair (offsets, facets).
     """
 
     dofs: Ints
@@ -34,10 +34,11 @@ class ProjectedFacets(NamedTuple):
 
 
 def project_facets(x: Floats, cells: Ints, axis: int) -> ProjectedFacets:
-    """Return the facets of a mesh, seen along an axis."""
+    """Return the facets of a mesh, projected along the coordinate `axis`."""
     dim, cells = x.shape[1], np.sort(cells, axis=1)
     derivatives = gradients(x, cells)[:, axis]
-    # A cell lies beyond a facet if the function of the opposite vertex rises along the axis.
+    # A cell contributes to a facet's jump with a plus sign if it lies downstream, that is, if the
+    # basis function of the opposite vertex increases along the axis.
     dofs, jumps = collect_facets(cells, np.sign(derivatives)[:, None] * derivatives)
     on_boundary = dofs[:, -1] < 0
     keep = is_crossed_by_axis(x[dofs[:, :dim]], axis)

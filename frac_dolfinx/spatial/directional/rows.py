@@ -1,7 +1,8 @@
 """Assemble the rows of a left derivative along an axis, in 2D and 3D.
 
-The facets are grouped into thin tubes along the axis. A tube meets few dofs, so its part of the
-matrix is a small dense block. The blocks are compressed and added up at the end.
+The facets are grouped into thin tubes parallel to the axis. A tube involves few dofs, so its
+contribution to the matrix is a small dense block. The blocks are compressed, and added up at the
+end.
 """
 
 from collections.abc import Iterator
@@ -16,19 +17,25 @@ from .overlap_search import list_overlapping, search_table
 from .overlaps import OverlapPieces, make_pieces, pair_integrals
 from .projections import ProjectedFacets
 
-_TUBE_FACETS, _TUBE_PAIRS = 512, 4e7
-# Summing over facets is a fourth difference. Where it would lose more than this factor to
-# rounding, the entry is computed again without the part that cancels.
+_TUBE_FACETS = 512
+"""The maximum number of test facets in one tube (a group of facets along the axis)."""
+_TUBE_PAIRS = 4e7
+"""The maximum number of (test, trial) facet pairs in one tube, which bounds its dense block."""
 _MAX_CANCELLATION = 3e7
+"""An entry whose sum over facets would amplify rounding by more than this factor is recomputed
+without the cubic Taylor polynomial that cancels."""
 
 _TUBES_PER_ENTRY = 3
-"""An entry comes from about so many tubes, at most. Room that stays unused costs nothing."""
+"""The estimated maximum number of tubes that contribute to one entry, used to preallocate
+memory."""
 
 Tube = tuple[Ints, Ints]
+"""A group of facets along the axis: (test facets, trial facets whose projections may overlap
+them)."""
 
 
 def find_tubes(projected: ProjectedFacets, owned: Mask) -> list[Tube]:
-    """Return groups of the owned dofs' facets, each with the facets whose shadows it may meet."""
+    """Split the owned dofs' facets into thin tubes along the axis, each with its trial facets."""
     low, high = projected.boxes[:, : projected.dofs.shape[1] - 3]
 
     def split(tests: Ints, trials: Ints) -> Iterator[Tube]:
@@ -48,19 +55,23 @@ def find_tubes(projected: ProjectedFacets, owned: Mask) -> list[Tube]:
 
 
 def estimate_entries(projected: ProjectedFacets, tubes: list[Tube]) -> float:
-    """Return roughly how many entries the tubes will give, from a sample of their facets."""
+    """Estimate the number of nonzero matrix entries, from one sample facet in each tube."""
     low, high = projected.boxes[:, : projected.dofs.shape[1] - 3]
     pairs = 0
     for tests, trials in tubes:
         sample = tests[len(tests) // 2, None]
         overlaps = (high[:, trials] > low[:, sample]) & (low[:, trials] < high[:, sample])
         pairs += len(tests) * int(overlaps.all(axis=0).sum())
-    # Half of the pairs lie upstream, and an entry gathers this many of them.
+    # In half of the overlapping pairs the trial facet is upstream, and there are about 3 such pairs
+    # per entry in 2D and 25 in 3D.
     return pairs / 2 / (3 if len(low) == 1 else 25)
 
 
 def _renumbered(dofs: Ints, size: int) -> tuple[Ints, Ints]:
-    """Return the distinct dofs, and each item's place among them. -1 stays for a missing one."""
+    """Return the sorted distinct values of `dofs`, and the index of each item among them.
+
+    The marker -1 for a missing dof is treated like any other value.
+    """
     is_used = np.zeros(size + 1, dtype=bool)
     is_used[dofs + 1] = True
     distinct, slots = is_used.nonzero()[0], np.empty(size + 1, dtype=np.int64)
@@ -69,7 +80,10 @@ def _renumbered(dofs: Ints, size: int) -> tuple[Ints, Ints]:
 
 
 class _PartialRows:
-    """The nonzeros of the blocks, in one array: fresh memory costs more than filling it."""
+    """Collects the nonzeros of the tubes' dense blocks, and sums them into a CSR matrix.
+
+    All blocks share one preallocated array, because allocating memory costs more than filling it.
+    """
 
     def __init__(self, capacity: int) -> None:
         self._columns, self._values, self._used = (
@@ -92,7 +106,8 @@ class _PartialRows:
 
     def summed(self, shape: tuple[int, int]) -> csr_array:
         index, rows = np.int32 if self._used < 2**31 else np.int64, np.concatenate(self._rows)
-        # Set in this way, SciPy does not copy the arrays to cut off their spare room.
+        # Assign the CSR arrays directly, because SciPy's constructor would copy them to trim their
+        # unused capacity.
         parts = csr_array((len(rows), shape[1]))
         parts.data, parts.indptr = (
             self._values,
@@ -111,7 +126,11 @@ def left_rows(
     crossing: Mask,
     rows: range,
 ) -> csr_array:
-    """Return `rows` of the matrix. Entries between two `crossing` dofs are left out."""
+    """Return the given `rows` of the left derivative's matrix, in CSR format.
+
+    `along` holds the dofs' coordinates along the axis. Entries between two dofs in the mask
+    `crossing`, where the axis crosses the boundary, are omitted.
+    """
     if not tubes:
         return csr_array((len(rows), len(along)))
     pieces = make_pieces(max(len(trials) for _, trials in tubes))
@@ -178,7 +197,7 @@ def _fill_block(
 
 @compiled
 def _compress(block: Floats, dofs: Ints, columns: Ints, values: Floats) -> Ints:
-    """List the nonzeros' columns and values, and return their number in each row."""
+    """Write a dense block's nonzeros to `columns` and `values`, and return their count per row."""
     counts, count = np.zeros(len(block), np.int64), 0
     for row in range(len(block)):
         before = count
@@ -200,7 +219,10 @@ def _recompute_distant_entries(
     columns: Ints,
     values: Floats,
 ) -> None:
-    """Compute again the entries of small supports that are far apart, as on graded meshes."""
+    """Recompute, without cancellation, the entries between small supports that are far apart.
+
+    Such pairs occur on graded meshes.
+    """
     dofs, jumps, (list_starts, lists) = projected.dofs, projected.jumps, projected.facets_of
     width = dofs.shape[1]
     max_jumps, extent = np.zeros(len(along)), np.zeros(len(along))

@@ -1,1 +1,1 @@
-"""The H² format, for any kernel that is smooth at a distance."""
+"""The hierarchical (H²) matrix format, for any kernel that is smooth away from the origin."""

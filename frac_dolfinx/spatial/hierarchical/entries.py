@@ -1,4 +1,4 @@
-"""What the hierarchical format asks of an operator."""
+"""The interface through which the hierarchical format gets an operator's entries and kernel."""
 
 from typing import NamedTuple, Protocol
 
@@ -9,14 +9,15 @@ from ..patches import Patches
 
 
 class FarAccuracy(NamedTuple):
-    """The parameters of the far field.
+    """The parameters of the hierarchical format's far field.
 
     Attributes:
-        box_width: The least width of a dof's box, in support radii.
-        degree: The total degree of the polynomials.
-        row_sum_degree: The degree that gives the row sums.
-        margin: How far a box is stretched for those polynomials.
-        least_width: What is added to each box's width, to keep a rough kernel in the near field.
+        box_width: The minimum width of a dof's box, in support radii.
+        degree: The total degree of the Legendre expansions.
+        row_sum_degree: The higher degree with which the row sums are corrected.
+        margin: The factor by which a box is enlarged for its expansion, to contain the supports.
+        extra_width: A length added to each box's minimum width, so that distances at which the
+            kernel is rough stay in the near field.
     """
 
     box_width: float
@@ -27,11 +28,11 @@ class FarAccuracy(NamedTuple):
 
 
 class EntryProvider(Protocol):
-    """A symmetric matrix whose distant entries integrate a kernel.
+    """A symmetric matrix whose entries between distant dofs are integrals of a kernel.
 
     Attributes:
         kernel: The kernel, as a function of the squared distance.
-        scale: Turns its entries for the scaled mesh into the true ones.
+        scale: The factor that converts entries on the scaled mesh to entries on the true mesh.
         far_accuracy: The parameters of the far field.
     """
 
@@ -40,4 +41,4 @@ class EntryProvider(Protocol):
     far_accuracy: FarAccuracy
 
     def fill(self, patches: Patches, layout: BlockLayout, values: Floats) -> None:
-        """Set the true entries in values that are zero."""
+        """Write the matrix entries of the blocks in `layout` to `values`, which must be zero."""

@@ -1,8 +1,9 @@
 """The far field of the hierarchical format: Legendre expansions on the boxes of a tree.
 
-Between two far boxes the kernel is replaced by its L² projection on polynomials of some total
-degree. The error is then orthogonal to smooth functions, which is what a solution feels. The
-boxes are regular, so one matrix serves all pairs at one offset: on all levels, for a power.
+Between two far boxes, the kernel is replaced by its L² projection on polynomials of some total
+degree. The error is then orthogonal to smooth functions, so it hardly affects a solution. The boxes
+are regular, so one coupling matrix serves all pairs of boxes with the same offset on a level. For a
+power law, that matrix serves all levels.
 """
 
 import functools
@@ -15,10 +16,11 @@ from ...numerics.kernel import DistanceKernel, kernel_values
 from .moments import degrees_up_to, legendre_table
 
 _CHUNK_SIZE = 128
+"""The maximum number of box pairs that are handled by one matrix-matrix product."""
 
 
 class LegendreExpansion:
-    """Polynomials up to a total degree, on a box that is stretched by `margin` to hold supports."""
+    """Legendre polynomials up to a total degree, on a unit box enlarged by the factor `margin`."""
 
     def __init__(self, dim: int, degree: int, margin: float) -> None:
         self.degrees, self.half_width = degrees_up_to(dim, degree, total=True), margin / 2
@@ -29,7 +31,7 @@ class LegendreExpansion:
         self._project = (table * (self.degrees + 0.5).prod(axis=1)).T
 
     def transfers(self) -> Floats:
-        """Return, for each octant, the matrix T with: a parent's moments += a child's @ T."""
+        """Return each octant's transfer matrix T: parent moments += child moments @ T."""
         dim = self._points.shape[1]
         sides = (np.arange(2**dim)[:, None] >> np.arange(dim) & 1) - 0.5
         shifted = (self._points + sides[:, None] / self.half_width) / 2
@@ -40,13 +42,16 @@ class LegendreExpansion:
     def couplings(
         self, kernel: DistanceKernel, offsets: Ints, widths: Floats
     ) -> tuple[Floats, Ints]:
-        """Return matrices C with target += source @ C, for boxes at target - source.
+        """Return the matrices C with target field += source moments @ C, and their sizes.
 
-        Each row starts with a matrix of the size given: a power needs fewer terms further away.
+        There is one matrix for each of `offsets` (target - source, in box widths). Row k of the
+        first result begins with a flattened square matrix of side sizes[k]. The sizes vary because
+        a power law needs fewer terms at larger offsets.
         """
         between = (self._points[None] - self._points[:, None]) * self.half_width
         squares, totals = (between**2).sum(axis=2), self.degrees.sum(axis=1)
-        # The error falls by about 2 |offset| with each degree, and is largest at |offset|² = 8.
+        # Each degree reduces the error by about 2 |offset|. Give every offset the accuracy of the
+        # closest far pair, which has |offset|² = 8.
         terms = (totals[-1] + 1) * np.log(32) / np.log(4 * (offsets**2).sum(axis=1))
         sizes = np.searchsorted(totals, np.ceil(terms - 0.3))
         if not kernel.is_power:
@@ -66,7 +71,8 @@ class LegendreExpansion:
             return np.array([numbers[tuple(degree)] for degree in self.degrees[:, axes].tolist()])
 
         for matrix, offset, width, size in zip(matrices, offsets, widths, sizes, strict=True):
-            # A mirror image changes the sign of the odd polynomials, and a swap their order.
+            # Reuse the matrix of the sorted, non-negative offset: reflecting an axis negates the
+            # odd polynomials, and swapping axes permutes the polynomials.
             signs, axes = (-1.0) ** (self.degrees[:size] @ (offset < 0)), np.abs(offset).argsort()
             order, canonical = swapped(*axes)[:size], projected(size, width, *np.abs(offset)[axes])
             matrix[: size**2] = (signs[:, None] * canonical[order][:, order] * signs).ravel()
@@ -77,7 +83,10 @@ class LegendreExpansion:
 def upward_pass(
     basis: Floats, boxes: Ints, links: Ints, transfers: Floats, x: Floats, moments: Floats
 ) -> None:
-    """Add the moments of `x` to the dofs' boxes, and up `links` (child, parent, octant)."""
+    """Upward pass: add the moments of `x` to each dof's box, then from children to parents.
+
+    Each row of `links` is (child, parent, octant).
+    """
     size = basis.shape[1]
     for dof in range(len(x)):
         box, value = boxes[dof], x[dof]
@@ -100,7 +109,10 @@ def couple(
     moments: Floats,
     fields: Floats,
 ) -> None:
-    """Add to each target's field what its far sources make, with one matrix product per offset."""
+    """Add to each target box's field the contributions of its far source boxes' moments.
+
+    Pairs with the same offset are handled together, by one matrix-matrix product per chunk.
+    """
     buffers = np.empty((2, _CHUNK_SIZE * moments.shape[1]))
     for group in range(len(starts) - 1):
         first, count = starts[group], starts[group + 1] - starts[group]
@@ -121,8 +133,13 @@ def couple(
 
 
 def in_chunks(pairs: Ints) -> tuple[Ints, Ints]:
-    """Sort (target, source, offset) for `couple`, and return where each of its products starts."""
-    # Going through the targets in stretches keeps their fields and sources in the cache.
+    """Sort the rows (target, source, offset) into chunks with a common offset, for `couple`.
+
+    Returns:
+        The sorted rows, and the index at which each chunk starts.
+    """
+    # Process a limited range of target boxes at a time, so that their fields and their sources'
+    # moments stay in the cache.
     groups = pairs[:, 0] // (8 * _CHUNK_SIZE) * (pairs[:, 2].max(initial=0) + 1) + pairs[:, 2]
     order = np.argsort(groups, kind="stable")
     groups = groups[order]
@@ -135,7 +152,7 @@ def in_chunks(pairs: Ints) -> tuple[Ints, Ints]:
 def downward_pass(
     basis: Floats, boxes: Ints, links: Ints, transposed: Floats, fields: Floats, y: Floats
 ) -> None:
-    """Pass the fields down `links`, and add them, tested with the basis functions, to `y`."""
+    """Pass the far fields from parents to children, and add their basis integrals to `y`."""
     size = basis.shape[1]
     for link in range(len(links)):
         child, parent, octant = links[link, 0], links[link, 1], links[link, 2]

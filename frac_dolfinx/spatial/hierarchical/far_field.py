@@ -1,7 +1,7 @@
-"""The far field of the hierarchical format, spread over the ranks.
+"""The far field of the hierarchical format, distributed over the MPI ranks.
 
-Each rank sums the moments of its own dofs up the tree. One exchange then gives it the totals for
-the boxes that it needs, and the way down is local again.
+Each rank sums the moments of its own dofs up the tree. One ghost exchange then gives each rank the
+total moments of the boxes that it needs, and the downward pass is local again.
 """
 
 import math
@@ -19,18 +19,20 @@ from .neighbourhood import Neighbourhood
 
 
 class FarPairs:
-    """The boxes and the far pairs of one rank. Its own slots come first, and then its ghosts.
+    """One rank's boxes and pairs of far boxes.
+
+    A slot is a box's local index in the ghosted vector of moments: owned slots first, then ghosts.
 
     Attributes:
-        comm: The ranks.
-        owned: How many slots this rank owns. That of a box that an earlier rank has stays empty.
-        ghosts: The global numbers of its other slots.
-        boxes: The slot of each owned dof.
-        links: Rows (child, parent, octant), parents first.
-        offsets: The distinct offsets between far boxes, on each level unless the kernel is a power.
-        widths: Those of the boxes at each offset, or for a power 1.
-        pairs: Rows (target, source, offset), with `starts` as `expansions.in_chunks` gives them.
-        scales: What turns the coupling of such boxes into that of each slot's.
+        comm: The MPI communicator.
+        owned: The number of owned slots. A slot stays unused if a lower rank owns the same box.
+        ghosts: The global numbers of the ghost slots.
+        boxes: The slot of each owned dof's box.
+        links: Rows (child, parent, octant), with parents before their children.
+        offsets: The distinct offsets between far boxes; for a tabulated kernel, on each level.
+        widths: The box width that belongs to each offset, or 1 for a power law.
+        pairs: Rows (target slot, source slot, offset index), in chunks that begin at `starts`.
+        scales: For each slot, the factor that scales a coupling matrix to the true box size.
     """
 
     def __init__(
@@ -76,21 +78,22 @@ class FarPairs:
 
 
 def basis_moments(neighbourhood: Neighbourhood, accuracy: FarAccuracy) -> Floats:
-    """Return the moments of each owned basis function in its box, up to the row sums' degree."""
+    """Return the Legendre moments of each owned basis function in its box, to `row_sum_degree`."""
     grid, keys, dofs = neighbourhood.grid, neighbourhood.tree.keys, neighbourhood.owned
     centres = grid.centres(keys)[neighbourhood.boxes] - neighbourhood.patches.x[dofs]
     maps = np.eye(grid.dim) / (
         accuracy.margin / 2 * grid.widths(keys)[neighbourhood.boxes, None, None]
     )
     degrees = degrees_up_to(grid.dim, accuracy.row_sum_degree, total=True)
-    # A support is so much smaller than its box that the highest degrees hardly vary on it.
+    # The quadrature need not be exact for the highest degrees, which hardly vary over a support
+    # that is much smaller than its box.
     return legendre_moments(
         neighbourhood.patches, dofs, centres, maps, degrees, accuracy.degree + 1
     )
 
 
 class FarField:
-    """The product with the far field, from expansions of one degree."""
+    """The matrix-vector product with the far field, using Legendre expansions of one degree."""
 
     def __init__(self, pairs: FarPairs, entries: EntryProvider, basis: Floats, degree: int) -> None:
         dim = pairs.offsets.shape[1]
@@ -105,7 +108,7 @@ class FarField:
         self._moments = PETSc.Vec().createGhost(pairs.ghosts, sizes, size, pairs.comm)
 
     def start(self, x: Floats) -> None:
-        """Compute the moments of the owned values `x`, and start to exchange them."""
+        """Compute the box moments of the owned dof values `x`, and begin their ghost exchange."""
         with self._moments.localForm() as local:
             local.zeroEntries()
             moments = local.array.reshape(self._fields.shape)
@@ -116,7 +119,7 @@ class FarField:
         self._moments.ghostUpdateBegin(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
     def finish(self, y: Floats) -> None:
-        """Add the product to the owned values `y`."""
+        """Finish the ghost exchange, and add the far-field product to the owned values `y`."""
         pairs, fields = self._pairs, self._fields
         self._moments.ghostUpdateEnd(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         fields.fill(0.0)
@@ -128,7 +131,7 @@ class FarField:
         expansions.downward_pass(self._basis, pairs.boxes, pairs.links, self._down, fields, y)
 
     def footprint(self) -> tuple[int, int]:
-        """Return the bytes that this rank holds, and those that it exchanges in one product."""
+        """Return this rank's far-field memory and its communication per product, both in bytes."""
         members = [
             *vars(self).values(),
             *self._couplings,

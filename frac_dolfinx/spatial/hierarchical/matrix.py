@@ -1,4 +1,4 @@
-"""An H² matrix: dense blocks for the near field, and expansions for the rest."""
+"""An H² matrix: dense blocks for the near field, and Legendre expansions for the far field."""
 
 from petsc4py import PETSc
 
@@ -16,11 +16,12 @@ from .near_field import NearField
 from .neighbourhood import Neighbourhood
 
 _BYTES_PER_ENTRY = 16
-"""An entry takes half of this. The far field and the work of assembly take the rest."""
+"""The estimated bytes per near-field entry: 8 for the value, and 8 for the far field and
+assembly."""
 
 
 class HierarchicalMatrix:
-    """The products of a PETSc shell. A rank keeps its own rows and the boxes that they meet."""
+    """The context of a PETSc shell matrix in H² format. A rank stores only what its rows need."""
 
     def __init__(self, V: fem.FunctionSpace, part: MeshPart, entries: EntryProvider) -> None:
         accuracy = entries.far_accuracy
@@ -54,10 +55,11 @@ class HierarchicalMatrix:
         self._correct_row_sums(FarField(pairs, entries, basis, accuracy.row_sum_degree))
 
     def _correct_row_sums(self, accurate: FarField) -> None:
-        """Put the far field's error on constants into the diagonal.
+        """Correct the diagonal so that the row sums match those of the more `accurate` far field.
 
-        A row's sum is far smaller than its entries, and more so on finer meshes. Smooth solutions
-        hang on it, and without this the degree would have to grow with the mesh.
+        A row's sum is far smaller than its entries, increasingly so on finer meshes, and smooth
+        solutions are sensitive to it. Without this correction, the degree of the expansions would
+        have to grow as the mesh is refined.
         """
         correction = np.zeros(len(self._owned))
         for field, sign in ((accurate, 1.0), (self._far, -1.0)):
@@ -77,12 +79,12 @@ class HierarchicalMatrix:
     multTranspose = mult
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        """Set the diagonal."""
+        """Write the diagonal of the matrix to the vector `diagonal`."""
         diagonal.zeroEntries()
         diagonal.array[self._rows] = 2 * self._near.values[self._diagonal]
 
     def footprint(self) -> tuple[int, int]:
-        """Return the bytes that this rank holds, and those that it exchanges in one product."""
+        """Return this rank's memory for the matrix and its communication per product, in bytes."""
         stored, exchanged = self._far.footprint()
         ghosts = len(self._x) - 1 - len(self._owned)
         return stored + self._near.nbytes + 4 * self._x.nbytes, exchanged + 8 * ghosts

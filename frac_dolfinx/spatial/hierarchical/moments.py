@@ -12,12 +12,14 @@ from ...numerics.simd import WIDTH, like, load, store, total
 from ..patches import Patches
 
 _CELL_TYPES = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
+"""The Basix cell type of the simplex in each dimension."""
 
 
 def degrees_up_to(dim: int, degree: int, total: bool) -> Ints:
-    """Return the degree along each axis of the polynomials up to an axial or a total degree.
+    """Return the multi-indices [polynomial, axis] of all polynomials up to `degree`.
 
-    For a total degree the lower ones come first.
+    If `total`, the bound is on the total degree, and lower total degrees come first. Otherwise the
+    bound is on the degree along each axis.
     """
     degrees = np.array(list(itertools.product(range(degree + 1), repeat=dim)))
     if total:
@@ -27,7 +29,7 @@ def degrees_up_to(dim: int, degree: int, total: bool) -> Ints:
 
 
 def legendre_table(points: Floats, degrees: Ints) -> Floats:
-    """Return the products of Legendre polynomials with these degrees, at each point."""
+    """Return [point, polynomial]: tensor-product Legendre polynomials with these multi-indices."""
     table = np.polynomial.legendre.legvander(points, degrees.max())
     return table[:, np.arange(points.shape[1]), degrees].prod(axis=2)
 
@@ -35,9 +37,9 @@ def legendre_table(points: Floats, degrees: Ints) -> Floats:
 def legendre_moments(
     patches: Patches, dofs: Ints, centres: Floats, maps: Floats, degrees: Ints, exactness: int
 ) -> Floats:
-    """Return ∫ φ(x) P(maps (x - x_dof - centres)) dx for each dof and each polynomial P.
+    """Return ∫ φ(x) P(maps (x - x_dof - centres)) dx for each dof and Legendre polynomial P.
 
-    The quadrature is exact for polynomials P up to the total degree `exactness`.
+    φ is the dof's basis function. The quadrature is exact for P up to the total degree `exactness`.
     """
     dim, size = patches.x.shape[1], patches.cells.shape[1]
     points, weights = basix.make_quadrature(_CELL_TYPES[dim], exactness + size - dim)
@@ -84,7 +86,8 @@ def _integrate(
                         offset = x[cells[cell, vertex], b] - x[dof, b] - centres[n, b]
                         corners[axis, vertex] += maps[n, axis, b] * offset
             for first in range(0, count, WIDTH):
-                # The polynomials along the first axis carry the weights.
+                # Start the Legendre recurrence of axis 0 from the quadrature weights, so that every
+                # product over the axes includes them once.
                 store(table, (0, 0), patches.volumes[cell] * load(shapes, (local_dof, first)))
                 for axis in range(dim):
                     y = like(table, 0.0)

@@ -1,7 +1,7 @@
-"""The near field: a dense panel for each owned group of dofs.
+"""The near field of the hierarchical format: one dense panel of rows per owned group of dofs.
 
-An entry between two owned dofs is stored once, and serves both rows. So a product reads a third
-of what a sparse matrix would.
+An entry between two owned dofs is stored once and serves both rows. So a product reads about a
+third of the memory that a CSR matrix would need.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,14 @@ from .neighbourhood import Neighbourhood
 
 
 class _PanelIndex(NamedTuple):
-    """Where each group's dofs, columns and values start, and the columns' dofs."""
+    """The index arrays of the near field's dense panels.
+
+    Attributes:
+        dofs: The first dof of each group.
+        column_starts: Where each group's columns start in `columns`.
+        value_starts: Where each group's panel starts in the array of values.
+        columns: The dof of each column of each panel.
+    """
 
     dofs: Ints
     column_starts: Ints
@@ -26,11 +33,11 @@ class _PanelIndex(NamedTuple):
 
 
 class NearField:
-    """The matrix H + Hᵀ, with H in panels.
+    """The symmetric near-field matrix H + Hᵀ, of which only H is stored, in dense panels.
 
     Attributes:
-        size: The number of values.
-        values: Those of H, once they are allocated.
+        size: The number of stored values.
+        values: The values of H, after `allocate` has been called.
     """
 
     values: Floats
@@ -38,7 +45,7 @@ class NearField:
     def __init__(self, neighbourhood: Neighbourhood) -> None:
         groups, (rows, others) = neighbourhood.groups, neighbourhood.near.T
         pairs = neighbourhood.near[(others >= rows) | ~neighbourhood.is_owned_group[others]]
-        # A group's own block comes first.
+        # Sort the blocks by row group, with the diagonal block first in each panel.
         rows, others = pairs.T
         self._pairs = pairs[np.lexsort((others, others != rows, rows))]
         (rows, others), sizes = self._pairs.T, np.diff(groups)
@@ -52,9 +59,9 @@ class NearField:
         )
 
     def allocate(self) -> BlockLayout:
-        """Make room for the values, and return their places."""
+        """Allocate `values` as zeros, and return the layout of the blocks in that array."""
         (groups, column_starts, value_starts, _), (rows, others) = self._panels, self._pairs.T
-        # Spare columns belong to a spare dof.
+        # Columns that only pad a panel to whole SIMD vectors point to a dummy dof after the last.
         columns = np.full(column_starts[-1], groups[-1], dtype=np.uint32)
         which, dofs = expand(groups[others], groups[others + 1])
         columns[(column_starts[rows] + self._first_columns - groups[others])[which] + dofs] = dofs
@@ -67,17 +74,17 @@ class NearField:
         return layout
 
     def diagonal_indices(self, dofs: Ints) -> Ints:
-        """Return where H has the diagonal entries of these owned dofs."""
+        """Return the indices in `values` of the diagonal entries of these owned dofs."""
         groups, column_starts, value_starts, _ = self._panels
         group = np.searchsorted(groups, dofs, "right") - 1
         return value_starts[group] + (dofs - groups[group]) * (np.diff(column_starts)[group] + 1)
 
     def product(self, x: Floats) -> Floats:
-        """Return the product, which is right in the owned rows. Both vectors have the spare dof."""
+        """Return (H + Hᵀ) x, valid in the owned rows. Both vectors end with one dummy entry."""
         return _product(self._panels, self.values, x)
 
     def compressed(self) -> csr_array:
-        """Return the entries of H that are not zero."""
+        """Return the stored half H of the near field as a CSR matrix, without its zeros."""
         size, count = self._panels.dofs[-1], np.count_nonzero(self.values)
         rows = np.empty(count), np.empty(count, np.int32), np.zeros(size + 1, np.int32)
         _compress(self._panels, self.values, *rows)
@@ -85,7 +92,7 @@ class NearField:
 
     @property
     def nbytes(self) -> int:
-        """The bytes that it holds."""
+        """The memory that the near field occupies, in bytes."""
         return self.values.nbytes + sum(array.nbytes for array in self._panels)
 
 

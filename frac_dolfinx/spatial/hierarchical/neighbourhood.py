@@ -1,7 +1,7 @@
-"""What one rank needs of the others: the dofs near its own, and the far boxes that it meets.
+"""Find what one rank needs from the others: the dofs near its own, and its far boxes.
 
-The boxes depend on the geometry alone, so every partition takes the same decisions, and gets the
-same matrix up to rounding.
+The boxes depend on the geometry alone, so every partition makes the same near/far decisions, and
+gets the same matrix up to rounding.
 """
 
 import numpy as np
@@ -15,28 +15,32 @@ from .tree import BoxTree, near_offsets
 
 
 class Neighbourhood:
-    """The dofs that have entries, in groups that share a box and are all owned or all not.
+    """One rank's near and far interactions in the box hierarchy.
+
+    The dofs that have entries are sorted into groups. The dofs of a group share a box, and are
+    either all owned or all not owned.
 
     Attributes:
-        grid: The boxes.
-        patches: The dofs, numbered by their groups.
-        numbers: The global number of each dof in a group.
-        owned: The owned dofs among those.
-        rows: Their rows.
-        groups: Where each group's dofs start.
-        is_own_group: Which groups are owned.
+        grid: The box hierarchy.
+        patches: The supports of the dofs, renumbered group by group.
+        numbers: The global number of each dof that is in a group.
+        owned: The indices of the owned dofs in the new numbering.
+        rows: The local matrix row of each of `owned`.
+        groups: The first dof of each group, then the end of the last.
+        is_owned_group: A mask of the groups whose dofs are owned.
         near: The pairs (owned group, group) that have entries in the near field.
-        tree: The boxes that hold those dofs, or are far from an owned one.
+        tree: The boxes that contain the groups, and the far sources of the target boxes.
         boxes: The box of each owned dof.
-        targets: The boxes that hold an owned dof, themselves or further down.
-        far: The pairs (target, source) of the far field.
-        slots: Each box's global number, which is that on the first rank that has it as a target.
-        own_slots: The numbers that this rank has given to its targets.
+        targets: A mask of the boxes with an owned dof in their subtree.
+        far: The pairs of boxes (target, source) of the far field.
+        slots: Each box's global number, assigned by the lowest rank that has the box as a target.
+        owned_slots: The range of global numbers that this rank has assigned to its targets.
 
     Args:
-        part: The cells around the owned dofs, marked if they have entries. It gets the others.
-        box_width: The least width of a dof's box, in radii of its support.
-        least_width: What is added to that.
+        part: The cells around the owned dofs, with the dofs that have entries marked. The cells
+            around nearby dofs of other ranks are added to it.
+        box_width: The minimum width of a dof's box, in radii of its support.
+        extra_width: A length that is added to each minimum width.
     """
 
     def __init__(self, part: MeshPart, box_width: float, extra_width: float) -> None:
@@ -71,7 +75,7 @@ class Neighbourhood:
         self.near = near[self.is_owned_group[near[:, 0]]]
 
     def _look_up_sources(self, part: MeshPart, targets: Ints, offsets: Ints) -> Ints:
-        """Return the keys and the slots of the children of all boxes near these."""
+        """Return rows (key, global number) for the children of all boxes near the `targets`."""
         first = part.comm.scan(len(targets)) - len(targets)
         self.owned_slots = range(first, first + len(targets))
         table = np.column_stack(

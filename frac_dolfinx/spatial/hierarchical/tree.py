@@ -1,29 +1,29 @@
-"""The boxes that one rank knows of, and which pairs of them are near or far."""
+"""The tree of boxes that one rank knows, and its classification of box pairs as near or far."""
 
 import numpy as np
 
 from ...common.arrays import Ints, Mask, expand
 from ..boxes import BoxGrid, offsets_where
 
-# Boxes of one level are far apart once their squared offset, in box widths, reaches this.
 _FAR_SQUARED_OFFSET = 8
+"""Two boxes on one level are far apart if their squared offset, in box widths, is at least this."""
 MIN_FAR_GAP = {1: 2.0, 2: 2**0.5, 3: 2**0.5}
-"""By dimension, the widths that then lie between them."""
+"""By dimension, the smallest gap between two far boxes, in box widths."""
 
 
 def near_offsets(dim: int) -> Ints:
-    """Return the offsets between boxes that are not far apart."""
+    """Return the integer offsets at which two boxes on one level count as near."""
     return offsets_where(dim, lambda offset: offset @ offset < _FAR_SQUARED_OFFSET)
 
 
 class BoxTree:
-    """Boxes, in the order of their keys, with all their ancestors.
+    """A set of boxes and all their ancestors, sorted by Morton key.
 
     Attributes:
-        keys: Of each box.
-        index: Its place along each axis, in boxes of its level.
-        parent: Its parent. The root's is itself.
-        octants: Which child of its parent it is, with one bit for each axis.
+        keys: The key of each box.
+        index: Each box's integer coordinates in the grid of its level.
+        parent: The position of each box's parent in `keys`. The root is its own parent.
+        octants: Which child of its parent each box is, with one bit for each axis.
     """
 
     def __init__(self, grid: BoxGrid, keys: Ints) -> None:
@@ -32,11 +32,11 @@ class BoxTree:
         self.octants = self.keys & 2**grid.dim - 1
 
     def find(self, keys: Ints) -> Ints:
-        """Return the numbers of these boxes."""
+        """Return the positions in the tree of the boxes with these keys."""
         return np.searchsorted(self.keys, keys)
 
     def interactions(self, targets: Mask) -> tuple[Ints, Ints]:
-        """Return the near and the far pairs (target, source), which cover the targets' rows."""
+        """Return the near and the far box pairs (target, source), for the mask `targets`."""
         children = np.full((len(self.keys), 2**self._grid.dim), -1, dtype=np.int32)
         children[self.parent[1:], self.octants[1:]] = np.arange(1, len(self.keys))
         near = [np.zeros((int(targets[:1].sum()), 2), dtype=np.int32)]
@@ -53,9 +53,10 @@ class BoxTree:
         return np.concatenate(near), np.concatenate(far)
 
     def near_groups(self, near: Ints, groups: Ints) -> Ints:
-        """Return the pairs of groups that no far pair covers.
+        """Return the pairs of dof groups in the near field, given the `near` pairs of boxes.
 
-        `groups` holds their keys, sorted so that a box's own come before those of its subtree.
+        `groups` holds each group's box key, sorted so that the groups in a box come directly before
+        the groups in its descendants.
         """
         grid, leaves = self._grid, self._grid.first_leaves(groups)
         boxes = self.find(groups)

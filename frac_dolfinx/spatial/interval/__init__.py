@@ -1,1 +1,1 @@
-"""The entries of any fractional derivative in 1D."""
+"""Matrix entries of fractional derivatives and radial kernels on 1D meshes."""

@@ -1,9 +1,10 @@
-"""Fractional derivatives in 1D, for polynomials of any degree on cells of any size.
+"""Matrix entries of fractional derivatives in 1D, for any polynomial degree and cell sizes.
 
-An entry is a sum over pairs of cells of ∫∫ φ_i(x) G_0(x - y) φ_j(y). Cells that are apart use
-Gauss rules, on panels that double in length away from the gap. Where cells touch, integration
-by parts gives the finite part; what it drops cancels because the functions are continuous. No
-step takes a difference of large numbers, so the cells may span any number of decades.
+An entry is a sum over pairs of cells of ∫∫ φ_i(x) G_0(x - y) φ_j(y), with the kernel G_0. Separated
+cells use Gauss rules, on panels that double in length away from the gap. Where cells touch,
+integration by parts gives the Hadamard finite part; the dropped terms cancel because the basis
+functions are continuous. No step subtracts large numbers, so the cell sizes may span any number of
+decades.
 """
 
 import math
@@ -21,20 +22,25 @@ from ..antiderivatives import Antiderivatives, antiderivative
 from ..block_layout import BlockLayout
 from ..patches import Patches
 
-_MAX_POINTS, _DISTANCE_POINTS = 12, 8
+_MAX_POINTS = 12
+"""The maximum number of Gauss points on a panel."""
+_DISTANCE_POINTS = 8
+"""The number of Gauss points on each piece of an integral over the distance x - y."""
 
 
 class IntervalMesh(NamedTuple):
-    """Cells on a line, and their basis.
+    """The cells of a 1D mesh, with their basis functions and Gauss rules.
 
     Attributes:
         ends: The lower and the upper end of each cell.
-        dofs: Each cell's dofs, from its lower end to its upper one.
-        shapes: [derivative, function, power]: the basis on [0, 1], in the order of `dofs`.
-        points: Gauss points on [0, 1], by their number.
-        weights: Their weights.
-        reach: How many lengths away a singularity must be for each number of points.
-        tabulated: [number, point, function]: weight times basis, for a whole cell.
+        dofs: Each cell's dofs, from its lower end to its upper end.
+        shapes: [derivative, function, power]: the monomial coefficients of the shape functions on
+            [0, 1], in the order of `dofs`.
+        points: [number of points, point]: the Gauss points on [0, 1].
+        weights: [number of points, point]: the Gauss weights.
+        min_distances: For each number of points, the distance in panel lengths that a singularity
+            must keep.
+        tabulated: [number of points, point, function]: Gauss weight times shape function.
     """
 
     ends: Floats
@@ -47,7 +53,7 @@ class IntervalMesh(NamedTuple):
 
 
 def make_interval_mesh(x: Floats, cells: Ints, nodes: Floats) -> IntervalMesh:
-    """Return the line with these dof coordinates, cell dofs, and nodes of the basis on [0, 1]."""
+    """Return the `IntervalMesh` for dof coordinates x, cell dofs, and basis `nodes` in [0, 1]."""
     size = len(nodes)
     dofs = cells[:, np.argsort(nodes)]
     dofs = np.where((x[cells[:, 0]] < x[cells[:, 1]])[:, None], dofs, dofs[:, ::-1])
@@ -85,7 +91,11 @@ def _add_corner(
     lower: tuple[float, float],
     block: Floats,
 ) -> None:
-    """Add one corner's boundary terms. Each side gives its place in its cell, and the length."""
+    """Add to `block` the boundary terms from integration by parts at one corner of a panel pair.
+
+    z is the distance x - y at that corner. `upper` and `lower` each hold the corner's reference
+    coordinate in that cell, and the cell's length.
+    """
     size = len(block)
     for m in range(size):
         for n in range(size):
@@ -100,7 +110,10 @@ def _add_corner(
 def _panel_rule(
     line: IntervalMesh, start: float, end: float, length: float, distance: float, rule: Floats
 ) -> int:
-    """Fill rule[point] with the position, then weight times each function; return the count."""
+    """Choose a Gauss rule for the panel [start, end] of a cell, and return its number of points.
+
+    Row q of `rule` is set to the point's position, then its weight times each shape function.
+    """
     width, count = end - start, len(line.shapes)
     while count < _MAX_POINTS and distance < line.min_distances[count] * width:
         count += 1
@@ -122,7 +135,7 @@ def _panel_end(start: float, gap: float, first: float, length: float) -> float:
 
 
 class _PanelBuffers(NamedTuple):
-    """For the rules on the upper and on the lower panel, and for the kernel between them."""
+    """Scratch arrays for the Gauss rules on two panels, and for the kernel between their points."""
 
     upper: Floats
     lower: Floats
@@ -131,7 +144,7 @@ class _PanelBuffers(NamedTuple):
 
 
 type _Panel = tuple[float, float, float]
-"""Its start and its end, from the gap, and the length of its cell."""
+"""A panel of a cell: (start, end, cell length), measured from the cell's end that faces the gap."""
 
 
 @inlined
@@ -144,7 +157,7 @@ def _add_by_rules(
     buffers: _PanelBuffers,
     block: Floats,
 ) -> None:
-    """Add the integral over two panels that are apart, with a Gauss rule on each."""
+    """Add to `block` the integral over two separated panels, with a Gauss rule on each."""
     (upper, lower, squares, values), distance = buffers, (gap + up[0] + down[0]) / G.roughness
     above = _panel_rule(line, up[0], up[1], up[2], distance, upper)
     below = _panel_rule(line, down[0], down[1], down[2], distance, lower)
@@ -165,7 +178,10 @@ def _add_by_rules(
 def _add_diagonal(
     line: IntervalMesh, z: float, weight: float, up: _Panel, down: _Panel, block: Floats
 ) -> None:
-    """Add the integral along the line on which the two positions add up to z."""
+    """Add to `block` `weight` times the integral of the shape functions along the line x + y = z.
+
+    x and y are the positions in the two panels, each measured away from the gap.
+    """
     size, start = len(block), max(up[0], z - down[1])
     width = min(up[1], z - down[0]) - start
     for q in range(size):
@@ -183,7 +199,10 @@ def _add_diagonal(
 def _add_by_distance(
     line: IntervalMesh, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, block: Floats
 ) -> None:
-    """Add the same by one integral over the distance, in pieces on which the table is smooth."""
+    """Add to `block` the integral over two separated panels, as a 1D integral over their distance.
+
+    The integral is split into pieces on which the tabulated kernel is smooth.
+    """
     table, z, last = G.kernel.table, up[0] + down[0], min(up[1] + down[1], G.horizon - gap)
     while z < last:
         end = min(math.sqrt(next_breakpoint(table, (gap + z) ** 2, G.pieces)) - gap, last)
@@ -208,7 +227,10 @@ def _add_panels(
     buffers: _PanelBuffers,
     block: Floats,
 ) -> None:
-    """Add the integral over two panels that are apart. A power never needs the slow way."""
+    """Add to `block` the integral over two separated panels.
+
+    Gauss rules are used unless a tabulated kernel is too rough or the horizon cuts the pair.
+    """
     needed = G.roughness * line.min_distances[-1] * max(up[1] - up[0], down[1] - down[0])
     if G.pieces and (gap + up[0] + down[0] < needed or gap + up[1] + down[1] > G.horizon):
         _add_by_distance(line, G, gap, up, down, block)
@@ -225,7 +247,10 @@ def _cell_blocks(
     others: Ints,
     out: Floats,
 ) -> None:
-    """Set out[m] to the block of `cell` and others[m], for sides[0] · left + sides[1] · right."""
+    """Set out[m] to the element matrix between `cell` and the cell others[m].
+
+    The operator is sides[0] · (left derivative) + sides[1] · (right derivative).
+    """
     size, shapes = len(line.shapes), line.shapes
     block = np.empty((size, size))
     buffers = _PanelBuffers(
@@ -237,7 +262,8 @@ def _cell_blocks(
     for m in range(len(others)):
         is_above = line.ends[cell, 0] >= line.ends[others[m], 0]
         upper, lower = (cell, others[m]) if is_above else (others[m], cell)
-        # In `block`, both cells count their functions and positions away from the gap.
+        # In `block`, the shape functions and positions of both cells are ordered away from the gap
+        # between the cells.
         up, down = (
             line.ends[upper, 1] - line.ends[upper, 0],
             line.ends[lower, 1] - line.ends[lower, 0],
@@ -276,7 +302,7 @@ def fill_dense(
     first_row: int,
     columns: Floats,
 ) -> None:
-    """Add the entry (i, j) to columns[j, i - first_row], for the rows that `columns` holds."""
+    """Add each matrix entry (i, j) to columns[j, i - first_row], for the rows in `columns`."""
     count, size = line.dofs.shape
     all_cells, blocks = np.arange(count), np.empty((count, size, size))
     for cell in range(count):
@@ -301,7 +327,10 @@ def fill_blocks(
     groups: Ints,
     values: Floats,
 ) -> None:
-    """Add the left derivative, which with its transpose gives left + right."""
+    """Add the entries of the left derivative to the blocks in `layout`.
+
+    The layout represents H + Hᵀ, so the resulting matrix is the left plus the right derivative.
+    """
     (count, size), (dofs, starts, records) = line.dofs.shape, layout
     first_cells, cells = patches.cells_of
     seen, others = np.full(count, -1), np.empty(count, dtype=np.int64)

@@ -16,7 +16,7 @@ from .cell_pairs import fill_dense, make_interval_mesh
 
 
 def require_dense_memory(V: fem.FunctionSpace, remedy: str) -> None:
-    """Refuse a dense matrix that cannot fit."""
+    """Raise `MemoryError`, with the advice `remedy`, if a dense matrix on `V` would not fit."""
     rows, columns = layout(V)
     require_memory(V.mesh.comm, 8.0 * rows * columns, f"A dense matrix of {columns} dofs", remedy)
 
@@ -24,7 +24,10 @@ def require_dense_memory(V: fem.FunctionSpace, remedy: str) -> None:
 def interval_matrix(
     V: fem.FunctionSpace, part: MeshPart, G: Antiderivatives, sides: tuple[float, ...], ends: Mask
 ) -> PETSc.Mat:
-    """Return sides[0] · left + sides[1] · right. The part becomes the whole mesh."""
+    """Return the dense matrix of sides[0] · (left derivative) + sides[1] · (right derivative).
+
+    `ends` is a mask of the owned boundary dofs. `part` is extended to the whole mesh.
+    """
     part.fetch_all()
     columns = np.zeros((len(part.x), len(ends)))
     fill_dense(

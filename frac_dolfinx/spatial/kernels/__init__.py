@@ -1,1 +1,1 @@
-"""Kernels that are no powers: sampled, checked, integrated and tabulated."""
+"""Sampling, checking, integration and tabulation of kernels that are not power laws."""

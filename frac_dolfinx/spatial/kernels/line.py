@@ -1,4 +1,4 @@
-"""The antiderivatives of a kernel on a line: a radial one in 1D, or a tempered derivative's."""
+"""Tabulated antiderivatives of a 1D kernel: a radial kernel, or that of a tempered derivative."""
 
 import functools
 import math
@@ -15,19 +15,28 @@ from . import potentials
 from .roughness import fit_errors, shells_between
 from .sampled_kernel import KernelDefinition, SampledKernel
 
-_CELLS_PER_PANEL, _TABLE_START = 32, 2.0**-12
-"""Cubics on this many cells a panel are exact to rounding. They start this far below the mesh."""
+_CELLS_PER_PANEL = 32
+"""The number of cubic table cells per panel, which makes the tables exact to rounding."""
+_TABLE_START = 2.0**-12
+"""The tables start at this fraction of the smallest cell height."""
 _RESOLVED_WIDTHS = {6: 0.028, 22: 1.03}
-"""By degree, the half width over the gap on which rules in 1D integrate a power."""
-_ROUGHNESSES, _POWER_LAW_PIECES = (1.0, 2.0, 4.0, 8.0), 4
-"""A kernel that is rougher still is integrated on each of its own panels, which is exact."""
-_MIN_TEMPERING, _NEGLIGIBLE_EFFECT = 1e-40, 1e-12
-"""A tempering times the mesh's size must reach the first, or change less than the second."""
+"""For two polynomial degrees, the ratio of an interval's half width to its distance from the
+singularity at which that degree resolves a power law."""
+_ROUGHNESSES = (1.0, 2.0, 4.0, 8.0)
+"""The factors tried for narrowing the quadrature panels; a kernel too rough for all of them is
+integrated on the panels of its own table."""
+_POWER_LAW_PIECES = 4
+"""The number of quadrature intervals per octave of the squared distance that a power law needs."""
+_MIN_TEMPERING = 1e-40
+"""The smallest positive value of tempering · mesh extent that is accepted."""
+_NEGLIGIBLE_EFFECT = 1e-12
+"""A tempering whose relative effect on the operator is below this is replaced by 0."""
 _TOL = 1e-10
+"""The relative accuracy to which the kernel of a tempered derivative is sampled."""
 
 
 def checked_tempering(tempering: float, order: float, length: float) -> float:
-    """Return a valid tempering, or 0 for one that changes nothing."""
+    """Validate a tempering rate and return it, or return 0 if its effect is negligible."""
     tempering = number_in("tempering", tempering, 0, math.inf, "[)")
     if (tempering * length) ** min(order, 1) < _NEGLIGIBLE_EFFECT:
         return 0.0
@@ -35,12 +44,16 @@ def checked_tempering(tempering: float, order: float, length: float) -> float:
 
 
 def tempered_power(power: float, tempering: float, length: float, r: Floats) -> Floats:
-    """Return (r / length)^-power e^(-λr)."""
+    """Return (r / length)^-power · exp(-tempering · r)."""
     return (r / length) ** -power * np.exp(-tempering * r)
 
 
 def symmetric(sampled: SampledKernel, highest: int) -> Antiderivatives:
-    """Return G_0 to G_`highest` for a sum of left and right, in which G_2 may have any constant."""
+    """Return the antiderivatives G_0 to G_`highest` of a radial kernel in 1D.
+
+    A constant in G_2 cancels between the left and the right derivative, so it is chosen to keep G_2
+    small.
+    """
     edge = potentials.edge_of_smallest_magnitude(sampled, 2, 2 * sampled.sizes.max_radius)
     return _tabulate(sampled, potentials.laplacian(sampled, edge), highest)
 
@@ -48,7 +61,10 @@ def symmetric(sampled: SampledKernel, highest: int) -> Antiderivatives:
 def tempered(
     sizes: MeshSizes, order: float, tempering: float, riesz: bool, highest: int
 ) -> tuple[Antiderivatives, float]:
-    """Return the family of the left derivative, or with the scale of `Riesz`, and its factor."""
+    """Return the antiderivatives of a tempered left derivative's kernel, and a factor on them.
+
+    With `riesz`, the factor includes -1 / (2 cos(π order / 2)).
+    """
     function = functools.partial(tempered_power, 1 + order, tempering, sizes.length)
     kernel = KernelDefinition(function, "The tempered kernel", scale=1 / tempering)
     sampled, rate = SampledKernel(kernel, sizes, 1, _TOL), tempering * sizes.length
@@ -58,7 +74,8 @@ def tempered(
             sampled, potentials.edge_of_smallest_magnitude(sampled, 2, sizes.diameter)
         )
     else:
-        # Here the constant in G_2 is the drift. It is known in closed form, best near the origin.
+        # For a one-sided derivative, a constant in G_2 would add an advection term. So fix the
+        # constant by the closed form of G_2, which is most accurate near the origin.
         factor = sampled.factor * rgamma(-order)
         edge = sampled.octaves.edge_at(
             min(1 / rate, sizes.min_radius if order < 1 else sizes.diameter)
@@ -72,7 +89,7 @@ def tempered(
 
 
 def _tabulate(sampled: SampledKernel, laplacian: Floats, highest: int) -> Antiderivatives:
-    """Return the table of G_k / z^(k - 2), given -G_2."""
+    """Tabulate the antiderivatives G_0 to G_`highest` of a kernel, given `laplacian` = -G_2."""
     octaves, sizes, z = sampled.octaves, sampled.sizes, sampled.octaves.r
     rows = [sampled.values, -sampled.moments.outside / 2, -laplacian]
     rows.append(-potentials.radial_derivative(sampled, laplacian))
@@ -94,14 +111,14 @@ def _tabulate(sampled: SampledKernel, laplacian: Floats, highest: int) -> Antide
 
 
 def _at_zero(sampled: SampledKernel, G_2: Floats) -> float:
-    """Return the limit of G_2, or NaN if there is none, or it is approached too slowly."""
+    """Return the limit of the antiderivative G_2 at 0, or NaN if convergence fails or is slow."""
     z, outside = sampled.octaves.r[0, 0], sampled.moments.outside[0, 0]
     order = sampled.order_at(z)
     return float(G_2[0, 0] + z * outside / 2 / (1 - order)) if order < 1 - NEAR_POLE else np.nan
 
 
 def _roughness(sampled: SampledKernel, kernel: DistanceKernel) -> float:
-    """Return how many times narrower than for a power the panels of a rule have to be."""
+    """Return the factor by which quadrature panels must be narrower than for a power law."""
     sizes = sampled.sizes
     r, shells = shells_between(sampled, sizes.min_height / 2, min(sampled.horizon, sizes.diameter))
     weights = shells / sampled.envelope(np.maximum(r, sizes.min_radius))

@@ -1,6 +1,7 @@
-"""Functions of a distance r over many decades, as polynomials on panels.
+"""Piecewise polynomial functions of a distance r that ranges over many decades.
 
-Each octave of r² has the same number of equal panels, as it has cells in `Cubics`.
+Each octave of r² is split into the same number of equal panels, so that the panels align with the
+cells of a `CubicTable`.
 """
 
 import math
@@ -12,26 +13,30 @@ from ...common.arrays import Floats
 from ...numerics.cubics import CubicTable, make_cubic_table
 
 _NODES, _WEIGHTS = legendre.leggauss(8)
+"""The Gauss-Legendre rule on [-1, 1] at whose nodes each panel is sampled."""
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, len(_NODES) - 1))
+"""The matrix from a panel's values at the Gauss nodes to its Legendre coefficients."""
 _INTEGRATION_MATRIX = legendre.legval(_NODES, legendre.legint(_TO_LEGENDRE, lbnd=-1))
+"""The matrix from a panel's values at the Gauss nodes to the integrals from -1 to each node."""
 _CUBIC_NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
+"""The four Chebyshev points in [0, 1] at which each cubic of a table interpolates."""
 
 
 def _interpolation_matrix(points: Floats) -> Floats:
-    """Return the matrix that takes a panel's values to those at these places in [-1, 1]."""
+    """Return the matrix that interpolates from a panel's Gauss nodes to `points` in [-1, 1]."""
     return legendre.legval(points, _TO_LEGENDRE)
 
 
 class OctavePanels:
-    """Panels from `least` or below to `most` or above. An octave ends at `aligned`.
+    """Panels that cover at least lower <= r <= upper, with an octave of r² ending at `aligned`.
 
-    A function is an array [panel, node] of its values.
+    A function is represented by an array [panel, node] of its values.
 
     Attributes:
-        count: The panels in an octave.
-        edges: Their ends.
-        r: Their nodes.
-        weights: Those of the nodes, for an integral over r.
+        panels_per_octave: The number of panels in each octave of r².
+        edges: The distances r at which the panels begin and end.
+        r: [panel, node]: the distances of the Gauss nodes.
+        weights: [panel, node]: the quadrature weights for an integral over r.
     """
 
     def __init__(self, lower: float, upper: float, aligned: float, panels_per_octave: int) -> None:
@@ -49,11 +54,14 @@ class OctavePanels:
         self.weights = self._jacobians * _WEIGHTS
 
     def edge_at(self, r: float) -> int:
-        """Return the first edge that is not below r, or the last."""
+        """Return the index of the first panel edge at or above r, or else of the last edge."""
         return min(int(np.searchsorted(self.edges, r)), len(self.r))
 
     def integral(self, values: Floats, edge: int) -> Floats:
-        """Return the antiderivative that vanishes at an edge. Sums run away from it."""
+        """Return the antiderivative in r of a function, chosen to vanish at the panel edge `edge`.
+
+        The sums run outwards from that edge, so that no large constant has to cancel.
+        """
         scaled = values * self._jacobians
         totals = scaled @ _WEIGHTS
         above = (
@@ -66,16 +74,16 @@ class OctavePanels:
         )
 
     def by_octave(self, values: Floats) -> Floats:
-        """Return the integral over each octave."""
+        """Return the integral in r of a function over each octave of r²."""
         return (values * self.weights).reshape(-1, self.panels_per_octave * len(_NODES)).sum(axis=1)
 
     @staticmethod
     def at_ends(values: Floats) -> Floats:
-        """Return what each panel's polynomial gives at its two ends."""
+        """Return the values [panel, end] of each panel's polynomial at the panel's two ends."""
         return values @ _interpolation_matrix(np.array([-1.0, 1.0]))
 
     def derivative_jumps(self, values: Floats) -> Floats:
-        """Return the jump in the slope at each inner edge, times the width of the panel below."""
+        """Return the jump in the derivative at each inner edge, times the lower panel's width."""
         derivatives = values @ legendre.legval([-1.0, 1.0], legendre.legder(_TO_LEGENDRE))
         widths = np.diff(self._squares[: len(values) + 1])
         return 2 * (derivatives[1:, 0] * widths[:-1] / widths[1:] - derivatives[:-1, 1])
@@ -83,12 +91,13 @@ class OctavePanels:
     def cubic_table(
         self, functions: list[Floats], lower: float, upper: float, cells: int
     ) -> CubicTable:
-        """Return functions of r² for compiled loops, with so many cells in a panel."""
+        """Tabulate `functions` as cubics in r² for lower <= r <= upper, with `cells` per panel."""
         first = max(self.edge_at(lower) - 1, 0) // self.panels_per_octave * self.panels_per_octave
         end = -(-self.edge_at(upper) // self.panels_per_octave) * self.panels_per_octave
         values = np.array([function[first:end] for function in functions])
         points = (np.arange(cells)[:, None] + _CUBIC_NODES) * (2 / cells) - 1
-        # Without its constant part, a panel loses no digit to the matrices.
+        # Subtract each panel's first value before the matrix product, so that rounding affects only
+        # the variation across the panel.
         constants = values[:, :, :1]
         fit = (
             _interpolation_matrix(points)

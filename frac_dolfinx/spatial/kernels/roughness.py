@@ -1,4 +1,4 @@
-"""Measure how well polynomials follow a kernel, which is what every rule's error comes down to."""
+"""Measure how well polynomials approximate a kernel, which determines the quadrature errors."""
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -8,15 +8,18 @@ from ...numerics.kernel import DistanceKernel, kernel_values
 from .sampled_kernel import SPHERE_AREA, SampledKernel
 
 _NODES = chebyshev.chebpts1(28)
+"""The Chebyshev points in [-1, 1] at which a kernel is sampled on each interval."""
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T
+"""The matrix from values at the Chebyshev points to Chebyshev coefficients."""
 
 
 def fit_errors(
     kernel: DistanceKernel, centres: Floats, radii: Floats | float, noise: float = 0.0
 ) -> Floats:
-    """Return [..., degree]: about the error of the best polynomial on each window along a ray.
+    """Estimate the error of polynomial fits to a kernel on the distances centres ± radii.
 
-    What lies below the part `noise` of the kernel's size there does not count.
+    The result is indexed [..., degree]. Chebyshev coefficients below the fraction `noise` of the
+    largest coefficient are ignored.
     """
     return _chebyshev_tails(
         kernel, (centres[..., None] + np.multiply.outer(radii, _NODES)) ** 2, noise
@@ -24,7 +27,11 @@ def fit_errors(
 
 
 def fit_errors_across(kernel: DistanceKernel, gaps: Floats, radius: float, noise: float) -> Floats:
-    """Return the same on segments that cross a ray, where a singularity is felt most."""
+    """Estimate the errors [gap, degree] of polynomial fits to a kernel on transverse segments.
+
+    Each segment has the half length `radius`, and is perpendicular to the line from the origin to
+    its midpoint, which is `gaps` away. A singularity at the origin affects such segments most.
+    """
     return _chebyshev_tails(kernel, gaps[:, None] ** 2 + (radius * _NODES) ** 2, noise)
 
 
@@ -35,7 +42,10 @@ def _chebyshev_tails(kernel: DistanceKernel, squares: Floats, noise: float) -> F
 
 
 def shells_between(sampled: SampledKernel, lower: float, upper: float) -> tuple[Floats, Floats]:
-    """Return the panels' edges, where a table can have kinks, and their shells' volumes."""
+    """Return the panel edges between two distances, and the volume of the shell above each edge.
+
+    The edges are where a tabulated kernel can have kinks.
+    """
     octaves = sampled.octaves
     edges = octaves.edges[octaves.edge_at(lower) : octaves.edge_at(upper) + 1]
     return edges[:-1], SPHERE_AREA[sampled.dim] * edges[:-1] ** (sampled.dim - 1) * np.diff(edges)

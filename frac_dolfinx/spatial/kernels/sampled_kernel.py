@@ -1,4 +1,4 @@
-"""A radial kernel, sampled from far below a mesh's cells to far beyond its ends, and checked."""
+"""Sample and check a radial kernel, from far below the cell size to far beyond the mesh's size."""
 
 import math
 import warnings
@@ -12,30 +12,37 @@ from ..sizes import MeshSizes
 from .octaves import OctavePanels
 
 SPHERE_AREA = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
-"""The surface of the unit sphere."""
+"""The surface measure of the unit sphere, by dimension."""
 FAR_FIELD_DIAMETERS = 4.0
-"""The boxes of a far field see a kernel up to this many diameters of the mesh."""
+"""The far-field expansions evaluate a kernel at distances up to this many mesh diameters."""
 _SAMPLING_MARGIN = 2.0**60
-"""This far beyond the lengths that matter, a kernel is taken for a power, which is checked."""
+"""A kernel is sampled this factor beyond the relevant lengths, and extrapolated as a power law from
+there."""
 _PANELS_PER_OCTAVE = (32, 64, 128, 256)
-"""The panels in an octave. The first resolves a power to rounding."""
-_TOL_FRACTION, _ROUNDING = 0.01, 1e-13
-"""The part of `tol` that a kernel's representation may cost, and the least that it can."""
+"""The numbers of panels per octave that are tried in turn; 32 resolve a power law to rounding."""
+_TOL_FRACTION = 0.01
+"""The fraction of `tol` that is allowed for the error of a kernel's piecewise polynomial."""
+_ROUNDING = 1e-13
+"""The smallest relative error that is ever demanded of a kernel's piecewise polynomial."""
 _KINK_WEIGHT = 0.02
-"""A kink inside a panel parts the polynomials by this much of it. One on an edge counts alike."""
+"""Converts a derivative jump at a panel edge to the jump in value that the same kink would cause
+from inside a panel."""
 _FIT_OCTAVES = 16
-"""A power that continues a kernel must be the same when it is fitted this many octaves earlier."""
+"""The number of octaves in each of the two power-law fits that must agree before a kernel is
+extrapolated."""
 _NEGLIGIBLE = 1e-17
+"""The tail of a kernel's integral is ignored if its relative size is below this."""
 
 
 class KernelDefinition(NamedTuple):
-    """A kernel as it is given.
+    """A radial kernel as the user gave it, before sampling.
 
     Attributes:
-        function: Of an array of distances.
-        name: For messages.
-        horizon: Beyond this it is zero.
-        scale: A length at which it is known to change, however far from the mesh's that is.
+        function: Maps an array of distances to the kernel's values.
+        name: The kernel's name in error messages.
+        horizon: The distance beyond which the kernel is zero.
+        scale: A length on which the kernel is known to vary, such as 1 / tempering. Sampling covers
+            this length even if it is far from the mesh's lengths.
     """
 
     function: Callable[[Floats], Floats]
@@ -44,7 +51,11 @@ class KernelDefinition(NamedTuple):
     scale: float | None = None
 
     def sample(self, r: Floats) -> Floats:
-        """Return the function's values, finite or not, or raise `ValueError`."""
+        """Return the kernel at the distances r, including any NaN or infinity.
+
+        Raises:
+            ValueError: The function fails, or does not return real numbers of the right shape.
+        """
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 result = np.asarray(self.function(r.flatten()))
@@ -62,11 +73,11 @@ class KernelDefinition(NamedTuple):
 
 
 class KernelMoments(NamedTuple):
-    """Integrals of a kernel k over space, at each node r.
+    """Integrals of a radial kernel k over space, for each sampled distance r.
 
     Attributes:
-        inside: That of |z|² k within r.
-        outside: That of k beyond r.
+        inside: ∫ |z|² k(|z|) dz over |z| < r.
+        outside: ∫ k(|z|) dz over |z| > r.
     """
 
     inside: Floats
@@ -74,18 +85,19 @@ class KernelMoments(NamedTuple):
 
 
 class SampledKernel:
-    """A kernel in the units of a mesh's `length`, divided by a factor that makes it about 1.
+    """A radial kernel sampled on panels, with distances in units of the mesh's `length`.
 
     Attributes:
         octaves: The panels.
-        values: The kernel on them.
-        factor: That factor.
-        horizon: The horizon, or infinity if no entry depends on where exactly it lies.
-        moments: The kernel's.
-        allowed: The relative error that quadrature may leave in an entry, for a smooth solution.
+        values: The kernel at the panels' nodes, divided by `factor`.
+        factor: The normalisation that makes `envelope` 1 at the smallest support radius.
+        horizon: The horizon, or infinity if it is too far away for assembly to sample.
+        moments: The integrals of the normalised kernel inside and outside each node.
+        allowed_error: The relative quadrature error in an entry that keeps a smooth solution within
+            the tolerance.
 
     Args:
-        dim: The dimension of the space that it spreads over.
+        dim: The dimension of the space over which the kernel is integrated.
     """
 
     def __init__(self, kernel: KernelDefinition, sizes: MeshSizes, dim: int, tol: float) -> None:
@@ -107,14 +119,15 @@ class SampledKernel:
                 errors.sum(),
                 max(self._accepted_error / self.amplification(sizes.min_radius), _ROUNDING),
             )
-            # Noise does not fall on finer panels.
+            # Also stop if refining no longer halves an acceptable error: that error is noise in the
+            # kernel's values.
             if error <= self.allowed_error or previous_error / 2 < error <= self._accepted_error:
                 break
         if error > self._accepted_error:
             raise self._too_rough(self.octaves.edges[errors.argmax() + 1])
 
     def _too_rough(self, r: float) -> ValueError:
-        """Return the refusal of a kernel that polynomials do not follow at this distance."""
+        """Return the error to raise for a kernel that polynomials cannot resolve at distance r."""
         remedy = (
             "If it ends there, pass that distance as the horizon. Write a kernel in pieces as a "
             "sum of operators with several horizons, interpolate measured values with a cubic "
@@ -128,17 +141,21 @@ class SampledKernel:
         )
 
     def envelope(self, r: Floats | float) -> Floats:
-        """Return about the size of the symbol at the wavenumber 1 / r."""
+        """Estimate the magnitude of the kernel's Fourier symbol at the wavenumber 1 / r."""
         return np.exp(np.interp(np.log(r), *self._envelope))
 
     def amplification(self, radius: float) -> float:
-        """Return how far the symbol falls from supports of this radius to a smooth solution."""
+        """Return the factor by which a smooth solution amplifies relative errors in the entries.
+
+        The factor is the Fourier symbol at the wavenumber 1 / `radius` of a support, divided by the
+        symbol at the wavenumber of a smooth solution.
+        """
         sizes = self.sizes
         extent = min(radius * sizes.dofs ** (1 / sizes.dim), sizes.diameter)
         return float(self.envelope(radius) / self.envelope(extent))
 
     def order_at(self, r: float) -> float:
-        """Return the order of the power that the symbol is like at the wavenumber 1 / r."""
+        """Return the local exponent p with Fourier symbol ∝ |ξ|^p, near the wavenumber 1 / r."""
         return math.log2(self.envelope(r) / self.envelope(2 * r))
 
     def _sample(self, count: int) -> None:
@@ -168,7 +185,10 @@ class SampledKernel:
         self.moments = KernelMoments(inside / self.factor, outside / self.factor)
 
     def _checked_finite(self, values: Floats, surfaces: Floats) -> Floats:
-        """Refuse NaN and infinity, but where a formula breaks down long after it has died away."""
+        """Return the kernel's values, or raise `ValueError` if they include NaN or infinity.
+
+        Non-finite values far outside the mesh, where the kernel has already decayed, are set to 0.
+        """
         octaves = self.octaves
         for panel, node in np.argwhere(~np.isfinite(values))[:1]:
             value, r = values[panel, node], octaves.r[panel, node]
@@ -188,7 +208,7 @@ class SampledKernel:
         return values
 
     def _integrate(self, masses: Floats) -> KernelMoments:
-        """Return the moments, given the kernel times the surface of the sphere."""
+        """Return the kernel's moments, given masses = k(r) · (area of the sphere of radius r)."""
         octaves, name, second_moments = self.octaves, self._kernel.name, masses * self.octaves.r**2
         inside, outside = (
             octaves.integral(second_moments, 0),
@@ -213,7 +233,11 @@ class SampledKernel:
         return KernelMoments(inside, outside)
 
     def _geometric_tail(self, terms: Floats, count: float, reference: float, message: str) -> float:
-        """Return the sum of `count` terms before the first, if they are a geometric series."""
+        """Extrapolate the integrals over octaves as a geometric series, and return the tail's sum.
+
+        The tail consists of `count` terms that precede `terms[0]`. Its error is measured against
+        `reference`. If the terms are not geometric and decaying, `ValueError(message)` is raised.
+        """
         if count <= 0 or abs(terms[0]) <= _NEGLIGIBLE * reference:
             return 0.0
         with np.errstate(all="ignore"):
@@ -229,7 +253,10 @@ class SampledKernel:
         return float(sums[0])
 
     def _mismatches(self) -> Floats:
-        """Return how far the polynomials part at each edge, relative to the operator."""
+        """Return the jump of the piecewise polynomial at each panel edge, as a relative error.
+
+        Each jump is weighted by its effect on the operator.
+        """
         octaves, sizes, end = self.octaves, self.sizes, self._end
         starts, ends = octaves.at_ends(self.values[:end]).T
         r, last = octaves.edges[1 : end + 1], ends[-1:]

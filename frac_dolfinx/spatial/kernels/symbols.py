@@ -1,4 +1,4 @@
-"""Fourier symbols, for the preconditioner."""
+"""Approximate Fourier symbols of radial and tempered kernels, for the preconditioner."""
 
 import functools
 import math
@@ -11,19 +11,26 @@ from ...language.types import Power
 from .sampled_kernel import SPHERE_AREA, SampledKernel
 
 _SPHERICAL_MEAN = {1: np.cos, 2: j0, 3: lambda x: np.sin(x) / x}
-_SMALL_PHASE, _DAMPING_PHASE = 1e-2, 20.0
-"""Below the first phase, a wave's mean is a parabola. Around the second it is faded out."""
+"""By dimension, the mean of cos(ξ·z) over the sphere |z| = r, as a function of the phase |ξ| r."""
+_SMALL_PHASE = 1e-2
+"""Below this phase |ξ| r, the spherical mean of cos(ξ·z) is replaced by its quadratic Taylor
+polynomial."""
+_DAMPING_PHASE = 20.0
+"""Around this phase |ξ| r, the oscillating spherical mean of cos(ξ·z) is smoothly damped to
+zero."""
 _SAMPLES_PER_OCTAVE = 3
+"""The number of wavenumbers per octave at which a Fourier symbol is computed."""
 _MIN_ENVELOPE_FRACTION = 0.01
-"""Where a kernel of both signs cancels, the model keeps this part of its envelope."""
+"""The approximate symbol is at least this fraction of its envelope, even where a kernel of both
+signs cancels."""
 
 
 def radial_symbol(sampled: SampledKernel, factor: float) -> Power:
-    """Return the symbol of a multiple of the operator, in the mesh's own units."""
+    """Return the Fourier symbol of `factor` times a sampled kernel, in the mesh's own units."""
     sizes, octaves, dim = sampled.sizes, sampled.octaves, sampled.dim
     low, high = 1 / sizes.diameter, 8 / sizes.min_height
     wavenumbers = np.geomspace(low, high, math.ceil(_SAMPLES_PER_OCTAVE * math.log2(high / low)))
-    # One node for each panel is enough here.
+    # The preconditioner needs only a rough symbol, so each panel is lumped into one point.
     masses = SPHERE_AREA[dim] * (sampled.values * octaves.r ** (dim - 1) * octaves.weights).sum(
         axis=1
     )
@@ -50,8 +57,12 @@ def _interpolated(logs: Floats, ratios: Floats, wavenumbers: Floats) -> tuple[Fl
 
 
 def tempered_shape(order: float, tempering: float, wavenumbers: Floats) -> tuple[Floats, Floats]:
-    """Return the even and the odd part of (λ + iξ)^a - λ^a, over those of (iξ)^a."""
-    # Both ratios are smooth in the order, but 0 / 0 at whole ones.
+    """Return the ratio of the tempered symbol (λ + iξ)^a - λ^a to the plain symbol (iξ)^a.
+
+    The result is a pair: the ratio of the real parts, and the ratio of the imaginary parts.
+    """
+    # Move an integer order slightly: the ratios are smooth in the order, but one of them is 0 / 0
+    # at each integer.
     order = order if abs(order - round(order)) > 1e-4 else abs(round(order) - 1e-4)
     x = wavenumbers / tempering
     growth, angle = order * np.log1p(x**2) / 2, order * np.arctan(x)

@@ -1,1 +1,1 @@
-"""The integral fractional Laplacian."""
+"""Operators with a radial kernel: `FractionalLaplacian` and `NonlocalDiffusion`."""

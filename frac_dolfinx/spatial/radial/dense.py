@@ -1,4 +1,4 @@
-"""The dense format in 2D and 3D."""
+"""Assemble an operator with a radial kernel as a dense matrix, in 2D and 3D."""
 
 from petsc4py import PETSc
 
@@ -12,11 +12,14 @@ from ..hierarchical.entries import EntryProvider
 from ..parts import MeshPart
 from ..patches import make_patches
 
-_GROUP_SIZE, _TILE_SIZE = 32, 256
+_GROUP_SIZE = 32
+"""The number of consecutive dofs in each group of the block layout."""
+_TILE_SIZE = 256
+"""The side of the tiles in which the matrix is added to its transpose, to stay in the cache."""
 
 
 def dense_matrix(V: fem.FunctionSpace, part: MeshPart, entries: EntryProvider) -> PETSc.Mat:
-    """Return the whole matrix. Its places are in PETSc's own array, so it is held only once."""
+    """Return the dense matrix. It is assembled in the array that PETSc uses, to avoid a copy."""
     part.fetch_all()
     size, first, end = len(part.x), part.owned.start, part.owned.stop
     groups = np.unique([*range(0, size, _GROUP_SIZE), first, end, size])

@@ -31,6 +31,7 @@ class NonlocalDiffusion(RadialOperator):
     """
 
     _boundary_tol = 1e-7
+    """An operand counts as zero on the boundary if it is below this fraction of its maximum."""
 
     def __init__(
         self,
@@ -63,7 +64,7 @@ class NonlocalDiffusion(RadialOperator):
         self._assemble(axes, make_kernel, tolerance)
 
     def identity(self) -> list[object]:
-        """Return the name, the horizon and some moments, which tell kernels apart."""
+        """Return the class name, horizon and kernel moments, for comparison with a restart file."""
         name, _, horizon = super().identity()
         return [name, horizon, *self._signature]
 

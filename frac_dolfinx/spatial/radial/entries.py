@@ -1,4 +1,4 @@
-"""The entries of a radial operator, for any format."""
+"""Compute the entries of an operator with a radial kernel, for any storage format."""
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from .quadrature.distant_entries import set_distant_entries
 
 
 class RadialEntries:
-    """Computes the entries for given places, but for the stiffness matrix. See `Entries`."""
+    """The `EntryProvider` for a radial kernel.
+
+    With a horizon, the entries exclude the multiple `kernel.stiffness` of the stiffness matrix.
+    """
 
     def __init__(self, kernel: RadialKernel) -> None:
         self.scale, self.kernel, self.far_accuracy = (
@@ -24,7 +27,7 @@ class RadialEntries:
         self._integrated, self._accuracy = kernel.integrated, kernel.accuracy
 
     def fill(self, patches: Patches, layout: BlockLayout, values: Floats) -> None:
-        """Set the true entries in values that are zero."""
+        """Write the matrix entries of the blocks in `layout` to `values`, which must be zero."""
         if not (len(values) and patches.active.any()):
             return
         if isinstance(self._integrated, Antiderivatives):

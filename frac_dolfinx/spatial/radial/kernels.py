@@ -1,4 +1,4 @@
-"""All that assembly needs of a radial kernel, from closed forms for a power or else from tables."""
+"""Prepare a radial kernel for assembly: in closed form for a power law, otherwise as tables."""
 
 import math
 from typing import NamedTuple
@@ -23,26 +23,33 @@ from .quadrature.accuracy import (
 )
 
 _TABLE_START = 2.0**-12
-"""Tables of Φ start this far below the least height of a cell."""
-_MAX_CELLS_PER_PANEL, _CUBICS_ERROR = 16, 1e-8
-"""The most cells in a panel, and the relative error that a single cell leaves."""
+"""Tables of the potential Φ start at this fraction of the smallest cell height."""
+_MAX_CELLS_PER_PANEL = 16
+"""The maximum number of cubic table cells per panel."""
+_CUBICS_ERROR = 1e-8
+"""The relative error of a cubic table that has one cell per panel."""
 _HORIZON_TOL_FACTOR = 0.2
-"""Rules on triangles need this part of a power's error: all entries hang on a few close pairs."""
-_TYPICAL_RANGE, _TYPICAL_RANGE_3D = 2000.0, 100.0
-"""Φ over its natural size: the most for a power on a usual mesh, and what that is in 3D."""
+"""With a horizon, the quadrature tolerance on triangles is multiplied by this, because every entry
+depends on a few close pairs of facets."""
+_TYPICAL_RANGE = 2000.0
+"""The largest ratio of the potential |Φ| to its `natural_size` for a power law on a typical mesh; a
+higher ratio counts as extra cancellation."""
+_TYPICAL_RANGE_3D = 100.0
+"""The ratio of the potential |Φ| to its `natural_size` on a typical 3D mesh; a higher ratio counts
+against using single precision."""
 
 
 class RadialKernel(NamedTuple):
-    """A kernel, for a mesh in units of its `length`.
+    """All that assembly needs of a radial kernel k, with distances in units of the mesh's `length`.
 
     Attributes:
-        scale: Turns entries for that mesh into the true ones.
-        direct: Minus the kernel, for supports that are apart.
-        integrated: In 1D its antiderivatives, and otherwise Φ.
-        stiffness: The multiple of the stiffness matrix that has been taken out of Φ.
-        accuracy: The parameters of assembly.
-        cancellation: How much more than usual the sums over facets cancel.
-        symbol: The operator's.
+        scale: The factor that converts entries on the scaled mesh to entries on the true mesh.
+        direct: -k, which is integrated directly between supports that are well separated.
+        integrated: The antiderivatives of k in 1D, and otherwise the potential Φ with Δ²Φ = -k.
+        stiffness: The multiple of the stiffness matrix that has been split off from Φ.
+        accuracy: The quadrature and far-field parameters.
+        cancellation: The factor by which sums over facets cancel more than on a typical mesh.
+        symbol: The operator's Fourier symbol.
     """
 
     scale: float
@@ -60,9 +67,10 @@ def laplacian_constant(dim: int, s: float) -> float:
 
 
 def _power_potential(dim: int, s: float) -> DistanceKernel:
-    """Return c |z|^(4 - 2s - d).
+    """Return the potential Φ = c |z|^(4 - 2s - d) of the fractional Laplacian.
 
-    c has a pole where the power is 0 or 2. J annihilates both, so near a pole that is subtracted.
+    The constant c has a pole where the exponent is 0 or 2. Near a pole, c or c |z|² is subtracted
+    from Φ, which changes no matrix entry.
     """
     half_power = 2 - s - dim / 2
     nearest_integer = round(half_power)
@@ -77,7 +85,7 @@ def _power_potential(dim: int, s: float) -> DistanceKernel:
 
 
 def power_law(sizes: MeshSizes, s: float, tol: float) -> RadialKernel:
-    """Return the kernel of the fractional Laplacian."""
+    """Return the power-law kernel of the fractional Laplacian (-Δ)^s, prepared for assembly."""
     dim = sizes.dim
     max_cancellation = max(
         float(cancellation(dim, s, np.array(sizes.aspect_ratio))),
@@ -95,13 +103,14 @@ def power_law(sizes: MeshSizes, s: float, tol: float) -> RadialKernel:
 
 
 def tabulated(sampled: SampledKernel, factor: float, degree: int, tol: float) -> RadialKernel:
-    """Return a multiple of any kernel, for elements of this degree."""
+    """Return `factor` times a sampled kernel, tabulated for elements of this `degree`."""
     sizes, dim, octaves = sampled.sizes, sampled.dim, sampled.octaves
     max_distance, factor = (
         FAR_FIELD_DIAMETERS * sizes.diameter,
         factor * sampled.factor * sizes.length**dim,
     )
-    # The symbol may fall as a higher power between the cells and the whole mesh than at either.
+    # Take the accuracy parameters of a power law of order 2s. That order is the symbol's exponent
+    # at the cell size, or its mean exponent between cell and mesh size if that is higher.
     mean_order = (
         dim * math.log(sampled.amplification(sizes.min_radius)) / math.log(max(sizes.dofs, 2))
     )
@@ -129,7 +138,11 @@ def tabulated(sampled: SampledKernel, factor: float, degree: int, tol: float) ->
 def _prepare_for_facets(
     sampled: SampledKernel, direct: DistanceKernel, s: float, tol: float
 ) -> tuple[DistanceKernel, float, float, AssemblyAccuracy]:
-    """Return Φ, the stiffness matrix's factor, the cancellation and the parameters."""
+    """Prepare a sampled kernel for integration over pairs of facets, in 2D and 3D.
+
+    Returns:
+        The members `integrated`, `stiffness`, `cancellation` and `accuracy` of `RadialKernel`.
+    """
     sizes, octaves, horizon = sampled.sizes, sampled.octaves, sampled.horizon
     potential, stiffness = potentials.facet_potential(sampled)
     ends = _TABLE_START * sizes.min_height, FAR_FIELD_DIAMETERS * sizes.diameter
@@ -138,7 +151,8 @@ def _prepare_for_facets(
     if horizon == math.inf:
         min_distances = measured.cubature_distances(sampled, direct, min_distances, tol)
 
-    # A stretched cell cancels most under the lowest order that the symbol has.
+    # Cancellation beside a stretched cell grows as the order falls, so use the lower of the
+    # symbol's exponents at the cell height and at the support radius.
     min_s = (
         max(min(sampled.order_at(sizes.min_height), sampled.order_at(sizes.min_radius)), 0.0) / 2
     )
@@ -163,7 +177,8 @@ def _prepare_for_facets(
         accuracy = accuracy._replace(
             facet_errors=FacetErrors(segments, _HORIZON_TOL_FACTOR * triangles)
         )
-    # A small table stays in the cache. A rough kernel has more panels, but no more digits on one.
+    # Use the fewest table cells per panel that are accurate enough, so that the table stays in the
+    # cache. The error of a cubic falls as cells^-4.
     excess = (
         _CUBICS_ERROR
         * max(dynamic_range, 1)

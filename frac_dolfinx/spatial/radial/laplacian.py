@@ -62,7 +62,8 @@ class FractionalLaplacian(RadialOperator):
             V, s=s, **({} if is_plain else {"tempering": tempering, "horizon": horizon})
         )
         self._format = faster_format(V) if format == "auto" else format
-        # A function like (1 - |x|²)^s turns the rounding of a coordinate into its s-th power.
+        # On the boundary, a function like (1 - |x|²)^s turns a coordinate error of 1e-14 into a
+        # value of 1e-14^s, which must still count as zero.
         self._boundary_tol = min(max(1e-14**s, self._boundary_tol), 0.05)
 
         def kernel(sizes: MeshSizes) -> RadialKernel:

@@ -1,4 +1,4 @@
-"""What the operators with a radial kernel share: their formats and their conditions."""
+"""The base class of operators with a radial kernel: storage formats and boundary conditions."""
 
 import math
 import warnings
@@ -26,38 +26,39 @@ from .quadrature.accuracy import DEFAULT_TOL, attainable_tol
 from .sparse import sparse_matrix
 
 MISSING_CONDITION = "needs u = 0 on the whole boundary of the mesh: pass bcs=[zero_boundary(V)]."
-# The sizes, by dimension, up to which the dense format is the faster one.
+"""The end of the error message for a boundary dof that has no Dirichlet condition."""
 _DENSE_LIMITS = {1: 1200, 2: 4500, 3: 6000}
+"""By dimension, the number of dofs up to which the dense format is faster than the hierarchical."""
 
 
 def checked_tol(tol: float | None, dim: int) -> float:
-    """Return a valid tolerance, or the default."""
+    """Validate `tol` and return it, or return the default for this dimension if it is None."""
     return DEFAULT_TOL[dim] if tol is None else number_in("tol", tol, 1e-10, 0.1, "[]")
 
 
 def checked_horizon(horizon: float) -> float:
-    """Return a valid horizon."""
+    """Return `horizon` as a float, or raise an error unless it is positive."""
     return number_in("horizon", horizon, 0, math.inf, "(]")
 
 
 def faster_format(V: fem.FunctionSpace) -> str:
-    """Return the format for a kernel without a horizon."""
+    """Return "dense" or "hierarchical", whichever is faster for the number of dofs in `V`."""
     return "dense" if layout(V)[1] <= _DENSE_LIMITS[V.mesh.topology.dim] else "hierarchical"
 
 
 class RadialOperator(NonlocalOperator):
-    """∫ (w(x) - w(y)) k(|x - y|) dy, with w = 0 outside the mesh."""
+    """The base class of operators ∫ (w(x) - w(y)) k(|x - y|) dy, with w = 0 outside the mesh."""
 
     _format: str
     _boundary_tol = 1e-10
-    """An operand's values there count as zero below this part of its size."""
+    """An operand counts as zero on the boundary if it is below this fraction of its maximum."""
 
     def _assemble(
         self, axes: list[int], make_kernel: Callable[[MeshSizes], RadialKernel], tol: float
     ) -> None:
         V, dim = self.V, len(axes)
         fixed = crossed_boundary(V, axes, axes)
-        # In 1D the ends keep their entries.
+        # Boundary dofs get no matrix entries in 2D and 3D, but the two end points in 1D do.
         part = MeshPart(V, axes, ~fixed | (dim == 1))
         sizes = mesh_sizes(V, part, part.marks)
         with one_blas_thread():
@@ -76,9 +77,9 @@ class RadialOperator(NonlocalOperator):
         self.define(matrix, Traits(fixed, (kernel.symbol,), True, MISSING_CONDITION))
 
     def _check_kernel(self) -> None:
-        """Refuse a kernel on which the ranks disagree. Collective."""
+        """Raise `ValueError` if the kernel is not the same on all ranks. Collective."""
         if len(set(map(str, self.V.mesh.comm.allgather(self.identity())))) > 1:
-            raise ValueError(f"{self} has another kernel on another rank. Give all the same.")
+            raise ValueError(f"{self} needs the same kernel function on every rank.")
 
     def _warn_of_rounding(self, sizes: MeshSizes, kernel: RadialKernel, tol: float) -> None:
         if (error := attainable_tol(kernel.cancellation)) <= tol:
@@ -91,8 +92,8 @@ class RadialOperator(NonlocalOperator):
             )
         warnings.warn(
             f"Rounding may leave an error of {min(error, 1):.0e} in {type(self).__name__}, above "
-            f"tol={tol:g}: cells are up to {sizes.aspect_ratio:.0e} times as long as they are thick, "
-            f"and {cause}. Use a more even mesh, or a larger tol.",
+            f"tol={tol:g}: cells are up to {sizes.aspect_ratio:.0e} times as long as they are "
+            f"thick, and {cause}. Use a more even mesh, or a larger tol.",
             AccuracyWarning,
             stacklevel=4,
         )
@@ -103,7 +104,7 @@ class RadialOperator(NonlocalOperator):
         return self._format
 
     def check_operand(self, values: Floats) -> None:
-        """Refuse values that do not vanish on the boundary."""
+        """Raise `ValueError` if the operand does not vanish on the boundary. Collective."""
         comm = self.V.mesh.comm
         on_boundary = largest(comm, values[self.traits.fixed])
         if on_boundary > self._boundary_tol * largest(comm, values):

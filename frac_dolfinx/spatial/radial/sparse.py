@@ -1,4 +1,4 @@
-"""The sparse format, for a kernel with a horizon: a near field that holds every entry."""
+"""The sparse format for a radial kernel with a horizon: a near field that holds all entries."""
 
 import math
 
@@ -21,11 +21,13 @@ from .entries import RadialEntries
 from .kernels import RadialKernel
 
 _BYTES_PER_VALUE = 16
+"""The estimated peak memory in bytes per stored near-field value, for the memory check."""
 _REMEDY = "Use a shorter horizon, a coarser mesh or more nodes."
+"""The advice in the error message for a sparse matrix that does not fit in memory."""
 
 
 def sparse_matrix(V: fem.FunctionSpace, part: MeshPart, kernel: RadialKernel) -> PETSc.Mat:
-    """Return the matrix. A rank fetches only the cells within a few horizons of its dofs."""
+    """Return the sparse matrix. Each rank fetches only cells within a few horizons of its dofs."""
     dim, description = part.x.shape[1], f"The matrix of {layout(V)[1]} dofs within this horizon"
     has_entries = part.marks[part.owned].copy()
     neighbourhood = Neighbourhood(

@@ -1,4 +1,4 @@
-"""The operator -div(coefficient grad) + shift, whose power is taken."""
+"""The elliptic operator -div(coefficient grad) + shift, of which `SpectralLaplacian` is a power."""
 
 import numbers
 
@@ -22,20 +22,23 @@ from ...numerics.scans import differ
 from ...spaces.dofs import values_of
 
 type Coefficient = float | Floats | Expr
+"""The types accepted for the coefficient and the shift: a number, an array or a UFL expression."""
 
 _ROUNDING = 1e-12
-"""Of the largest value: so much asymmetry or negativity is forgiven."""
+"""Asymmetry or negativity of a coefficient is tolerated up to this fraction of its largest
+value."""
 
 
 class EllipticOperator:
-    """The stiffness matrix, and what its coefficients tell of its spectrum.
+    """The matrix of -div(coefficient grad) + shift, with statistics of the two coefficients.
 
     Attributes:
-        matrix: That of (coefficient ∇u, ∇v) + (shift u, v).
-        typical: The mean of the coefficient's eigenvalues.
-        weakest: The least positive one.
+        matrix: The matrix of (coefficient ∇u, ∇v) + (shift u, v).
+        mean_coefficient: The mean of the coefficient's eigenvalues over the quadrature points.
+        min_coefficient: The smallest positive eigenvalue of the coefficient.
         mean_shift: The mean of the shift.
-        parameters: What names the operator, beside the Laplacian.
+        parameters: The coefficient and the shift as messages and restart files name them, if they
+            differ from the defaults.
     """
 
     def __init__(self, V: fem.FunctionSpace, coefficient: Coefficient, shift: Coefficient) -> None:
@@ -69,7 +72,8 @@ class EllipticOperator:
             raise ValueError(f"{name} must have the shape {allowed}, got {value.ufl_shape}.")
         if extract_arguments(value) or time_terms(value):
             raise ValueError(f"{name} may hold x and data, but no test function or time operator.")
-        # DOLFINx evaluates no expression without a mesh, such as a matrix of numbers.
+        # DOLFINx cannot evaluate an expression that has no mesh, such as a matrix of numbers, so
+        # multiply it by a Constant.
         return value if extract_domains(value) else fem.Constant(self._V.mesh, 1.0) * value
 
     def _checked_matrix(self, c: Expr, k: Expr) -> PETSc.Mat:
@@ -81,7 +85,7 @@ class EllipticOperator:
             raise ValueError("coefficient is zero everywhere: write shift**s * u * v * dx.")
         self.min_coefficient = extremes(self._comm, eigenvalues[eigenvalues > 0])[0]
         u, v = ufl.TrialFunction(self._V), ufl.TestFunction(self._V)
-        # Without a shift, the quadrature rule is that of the first term alone.
+        # Omit a zero shift term, which would raise the quadrature degree of the form.
         reaction = k * u * v if "shift" in self.parameters else 0
         return assemble((ufl.dot(c * ufl.grad(u), ufl.grad(v)) + reaction) * ufl.dx)
 
@@ -90,7 +94,11 @@ class EllipticOperator:
         return float(total / count)
 
     def _eigenvalues(self, name: str, expr: Expr) -> Floats:
-        """Return those at quadrature points of the owned cells, or refuse the expression."""
+        """Return a coefficient's eigenvalues at the quadrature points of the owned cells.
+
+        Raises:
+            ValueError: The coefficient is not finite, not symmetric, or not positive semidefinite.
+        """
         msh, size = self._V.mesh, expr.ufl_shape[0] if expr.ufl_shape else 1
         points = basix.make_quadrature(msh.basix_cell(), 2 * self._V.ufl_element().degree)[0]
         cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
@@ -107,13 +115,13 @@ class EllipticOperator:
         return np.maximum(eigenvalues, 0)
 
     def shares_memory_with(self, array: Floats) -> bool:
-        """Return whether the coefficients' data include these values. Collective."""
+        """Return whether the coefficient or the shift shares memory with `array`. Collective."""
         return on_any_rank(
             self._comm, any(np.may_share_memory(values, array) for values, _ in self._snapshots)
         )
 
     def has_changed(self) -> bool:
-        """Return whether the coefficients' data are no longer the same. Collective."""
+        """Return whether the coefficient or the shift has changed since assembly. Collective."""
         return bool(self.parameters) and on_any_rank(
             self._comm, any(differ(values, snapshot) for values, snapshot in self._snapshots)
         )

@@ -19,25 +19,26 @@ from .elliptic import Coefficient, EllipticOperator
 from .power import RationalPower
 
 _MAX_DECADES = 33
-"""Rounding puts noise into the highest modes, whose own rounding then reaches the lowest."""
+"""The decades that λ^s may span, less the digits of `tol`, before rounding noise in the highest
+modes is itself rounded into the lowest modes."""
 
 
 class SpectralLaplacian(NonlocalOperator):
     """The power of -div(coefficient grad) + shift, with given boundary conditions.
 
     A(w, v) = Σ λ_k^s (w, e_k) (v, e_k), over that operator's eigenpairs with Dirichlet conditions
-    on `bcs` and Neumann conditions elsewhere. With nonzero Dirichlet values it acts on w less the
-    function that has them and that the operator annihilates. No eigenpair is computed: λ^s is
-    replaced by a rational function, so that a product is a few sparse solves.
+    on `bcs` and Neumann conditions elsewhere. With nonzero Dirichlet values it acts on w minus the
+    harmonic extension of those values. No eigenpair is computed: λ^s is replaced by a rational
+    function, so that a matrix-vector product costs a few sparse solves.
 
     Args:
         V: Continuous Lagrange elements, of any degree on any cell.
-        s: Positive.
+        s: The power, which is positive. The operator's order is 2s.
         bcs: Where the Laplacian has Dirichlet conditions. Pass them to the solver too.
         tol: The relative error in each λ^s, and so of a solution.
         coefficient: A number, a symmetric tensor, or an expression of x and data that gives either.
             It must not be negative, nor change later.
-        shift: A number or such an expression.
+        shift: A number or a scalar expression of x and data, also nonnegative and unchanging.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ class SpectralLaplacian(NonlocalOperator):
         self.define(shell(V, power), Traits(fixed, (Power(2 * s, unit**s),), True, missing, base))
 
     def check_data(self, unknown: Floats | None = None) -> None:
-        """Refuse a coefficient or a shift that has changed, or that holds the unknown's values."""
+        """Raise `ValueError` if the coefficient or shift has changed or contains the unknown."""
         if unknown is not None and self._elliptic.shares_memory_with(unknown):
             raise ValueError(
                 f"The coefficient and the shift of {self} cannot hold the unknown. Put the "
@@ -94,7 +95,7 @@ class SpectralLaplacian(NonlocalOperator):
             )
 
     def check_conditions(self, fixed: Mask) -> None:
-        """Warn of Dirichlet conditions that the operator was not given."""
+        """Warn if the solver has Dirichlet conditions where the operator has Neumann ones."""
         dofs = boundary_dofs(self.V.mesh, self.V)
         dofs = dofs[dofs < len(fixed)]
         if on_any_rank(self.V.mesh.comm, (fixed & ~self.traits.fixed)[dofs].any()):

@@ -1,4 +1,4 @@
-"""The products of a power of a stiffness matrix, by sparse solves."""
+"""Matrix-vector products with a fractional power of a stiffness matrix, by sparse solves."""
 
 import math
 from collections.abc import Callable
@@ -18,19 +18,23 @@ from .elliptic import EllipticOperator
 from .rational import inverse_power
 
 _POWER_STEPS = 8
-_LOWER_MARGIN, _UPPER_MARGIN = 2.0, 3.0
-"""The power method's eigenvalues are widened by these factors."""
+"""The number of power iterations for estimating each end of the spectrum."""
+_LOWER_MARGIN = 2.0
+"""The estimate of the lowest eigenvalue is divided by this safety factor."""
+_UPPER_MARGIN = 3.0
+"""The estimate of the highest eigenvalue is multiplied by this safety factor."""
 
 
 class RationalPower:
-    """M (M⁻¹K)^s, written as (K M⁻¹)^(m - 1) M Σ w (K + y M)⁻¹ K, where m = ⌈s⌉.
+    """The context of a PETSc shell for M (M⁻¹K)^s, with mass matrix M and stiffness matrix K.
 
-    The factor K on the right makes the zero eigenvalue of Neumann conditions exact, and lifts
-    Dirichlet values.
+    The power is approximated by (K M⁻¹)^(m - 1) M Σ w (K + y M)⁻¹ K, with m = ⌈s⌉, weights w and
+    shifts y. The factor K on the right makes the zero eigenvalue of Neumann conditions exact, and
+    lifts Dirichlet values.
 
     Attributes:
-        spectrum: About the least and the largest nonzero eigenvalue of M⁻¹K.
-        rounding: The relative error that the rounding of K's entries may leave in the least.
+        spectrum: Estimates of the smallest and the largest nonzero eigenvalue of M⁻¹K.
+        rounding: The relative error that rounding in K may cause in the smallest eigenvalue.
     """
 
     def __init__(
@@ -47,12 +51,14 @@ class RationalPower:
         lowest = self._lowest(elliptic)
         self.rounding = self._rounding_in(self._sum, lowest)
         if elliptic.mean_shift and not on_any_rank(V.mesh.comm, fixed.any()):
-            # A shift that is lost altogether leaves the eigenvalue 0, which the search skips.
+            # Check the constant mode too: if rounding swallows the shift, that mode has the
+            # eigenvalue 0, which the search for the lowest eigenvalue skips.
             self._sum.set(1.0)
             self.rounding = max(self.rounding, self._rounding_in(self._sum, elliptic.mean_shift))
         lowest, highest = self.spectrum = lowest, self._highest()
         if s != self._ceil_s:
-            # Whole powers of 2 keep rounding from changing the approximation between partitions.
+            # Round the spectral bounds to powers of 2, so that rounding differences between
+            # partitions do not change the rational approximation.
             low = 2.0 ** math.floor(math.log2(lowest / _LOWER_MARGIN))
             high = 2.0 ** math.ceil(math.log2(_UPPER_MARGIN * highest))
             weights, shifts = inverse_power(self._ceil_s - s, low, high, tol / 2)
@@ -76,9 +82,10 @@ class RationalPower:
         solver.solve(self._load, out)
 
     def _dominant_eigenvalue(self, iterate: Callable[[PETSc.Vec], None]) -> float:
-        """Return the eigenvalue of M⁻¹K that the power method finds with this iteration."""
+        """Return the Rayleigh quotient of (K, M) after a few power iterations with `iterate`."""
         x, size = self._sum, len(self._fixed)
-        # The start is rough, but the same on every partition.
+        # The start vector is a pseudo-random function of the coordinates, so it is the same on
+        # every partition.
         lower, upper = bounding_box(self._V.mesh)
         coordinates = (self._V.tabulate_dof_coordinates()[:size] - lower) / (upper - lower).max()
         x.array[:] = np.sin(1 + coordinates @ [12989.8, 78233.1, 37719.3]) * ~self._fixed
@@ -90,7 +97,8 @@ class RationalPower:
         return x.dot(self._load) / x.dot(self._work)
 
     def _highest(self) -> float:
-        # The power method can miss a mode that lives in one cell, but a basis function cannot.
+        # Power iteration can miss a mode that is localised in one cell, so also take the Rayleigh
+        # quotients of the single basis functions.
         basis_quotients = self._stiffness.getDiagonal().array / self._mass.getDiagonal().array
         estimate = self._dominant_eigenvalue(
             lambda x: self._solve(self._mass_solver, self._stiffness, x, x)
@@ -101,7 +109,8 @@ class RationalPower:
         lower, upper = bounding_box(self._V.mesh)
         diffusion_scale = elliptic.min_coefficient / ((upper - lower) ** 2).sum()
         shift = 0.1 * min(diffusion_scale, elliptic.mean_shift or math.inf)
-        # λ / (λ + shift)² is blind to the eigenvalue 0, and largest for the one nearest the shift.
+        # Iterate with λ / (λ + shift)², which suppresses the eigenvalue 0 and is largest for the
+        # eigenvalue nearest the shift.
         for _ in range(4):
             solver = self._resolvent(shift)
 
@@ -117,7 +126,7 @@ class RationalPower:
         return max(shift, lowest)
 
     def _rational(self, matrix: PETSc.Mat, x: PETSc.Vec) -> PETSc.Vec:
-        """Return Σ w (K + y M)⁻¹ times the product with a matrix."""
+        """Return Σ w (K + y M)⁻¹ (matrix · x), summed over the rational approximation's terms."""
         matrix.mult(x, self._load)
         self._load.array[self._fixed] = 0.0
         self._sum.zeroEntries()
@@ -127,7 +136,7 @@ class RationalPower:
         return self._sum
 
     def _apply_integer_power(self, x: PETSc.Vec) -> PETSc.Vec:
-        """Multiply by those factors M⁻¹K that are not at either end, in place."""
+        """Multiply x in place by (M⁻¹K)^(⌈s⌉ - 2), or leave it unchanged if s <= 2."""
         for _ in range(self._ceil_s - 2):
             self._solve(self._mass_solver, self._stiffness, x, x)
         return x
@@ -137,11 +146,11 @@ class RationalPower:
         return self._stiffness if self._ceil_s > 1 else self._mass
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y to the product with x."""
+        """Set y = A x, where A approximates M (M⁻¹K)^s."""
         self._left_factor.mult(self._apply_integer_power(self._rational(self._stiffness, x)), y)
         y.array[self._fixed] = 0.0
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y to the transpose's product with x."""
+        """Set y = Aᵀ x, where A approximates M (M⁻¹K)^s."""
         y.array[:] = x.array_r * ~self._fixed
         self._stiffness.mult(self._apply_integer_power(self._rational(self._left_factor, y)), y)

@@ -9,11 +9,12 @@ from ...numerics.zolotarev import nodes_and_poles, points_needed
 
 
 def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats, Floats]:
-    """Return weights w > 0 and shifts y >= 0 with x^(-a) = Σ w / (x + y) on [low, high].
+    """Return weights w > 0 and shifts y >= 0 with x^(-a) ≈ Σ w / (x + y) on [low, high].
 
-    0 < a <= 1. A shift of infinity stands for the constant term w.
+    The relative error is at most `tol`, for 0 < a <= 1. A shift of infinity stands for a constant
+    term w.
     """
-    # The fit is made on an interval centred on 1, where it is best conditioned.
+    # Rescale [low, high] to [1 / upper, upper], where the fit is best conditioned.
     middle, upper = np.sqrt(low * high), np.sqrt(high / low)
     needed = points_needed(1 / upper, upper, tol)
     samples = nodes_and_poles(1 / upper, upper, 12 * needed)[0]
@@ -37,21 +38,24 @@ def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats
 
 
 def _hermite_shifts(a: float, upper: float, count: int) -> Floats:
-    """Return the poles of the function that matches x^(-a) and its slope at Zolotarev's nodes.
+    """Return the shifts (negated poles) of the rational Hermite interpolant of x^(-a).
 
-    They are the eigenvalues of a Loewner pencil, and give twice the accuracy of fixed poles.
+    The interpolant matches values and derivatives at Zolotarev's nodes in [1 / upper, upper]. Its
+    shifts are the eigenvalues of a Loewner pencil, and give twice the digits of fixed poles.
     """
     nodes = nodes_and_poles(1 / upper, upper, count)[0]
     logs = np.log(nodes[:, None] / nodes) / 2 + 1e-20
-    # Divided differences of x^(-a) and of x^(1 - a), scaled so that the first has a unit diagonal.
+    # The pencil holds the divided differences of x^(-a) (`gram`) and of x^(1 - a) (`shifted`),
+    # scaled so that `gram` has a unit diagonal.
     gram = np.sinh(a * logs) / np.sinh(logs) / a
     shifted = np.sinh((1 - a) * logs) / np.sinh(logs) / a * np.sqrt(np.outer(nodes, nodes))
-    # Each form of the pencil is accurate for its large eigenvalues only.
+    # An eigensolver is accurate only for the large eigenvalues, so get the small ones from the
+    # reversed pencil.
     large, inverse_of_small = eigh(shifted, gram)[0], eigh(gram, shifted)[0][::-1]
     return np.where(large > 1, large, 1 / np.maximum(inverse_of_small, 1))
 
 
 def _fixed_shifts(a: float, upper: float, count: int) -> Floats:
-    """Return Zolotarev's poles, which serve where rounding spoils the pencil."""
+    """Return shifts at Zolotarev's poles, the fallback if rounding spoils `_hermite_shifts`."""
     poles = nodes_and_poles(1 / upper, upper, count)[1]
     return np.concatenate([[poles[0] * min(1 - a, 1e-3)], poles])

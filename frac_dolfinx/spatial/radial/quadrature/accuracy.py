@@ -1,7 +1,7 @@
-"""How fine each approximation of a power's entries must be for a given `tol`.
+"""Choose quadrature rules and expansion degrees for a power-law kernel from the tolerance `tol`.
 
-The rates are those of the methods. The constants are measured: the accuracy section of
-benchmarks/run.py compares the result with a far tighter tolerance.
+The convergence rates come from theory. The constants are measured: the accuracy section of
+benchmarks/run.py compares each result with one at a far tighter tolerance.
 """
 
 import math
@@ -14,54 +14,75 @@ from ...hierarchical.entries import FarAccuracy
 from ...sizes import MeshSizes
 
 DEFAULT_TOL = {1: 1e-5, 2: 1e-5, 3: 1e-3}
+"""The default relative accuracy of a solution, by dimension."""
 
 _BOX_WIDTH = {1: 8.2, 2: 2.7, 3: 2.3}
-"""Wider boxes move work from the far field to the near one. These balance the two."""
+"""By dimension, the minimum box width in support radii that balances near-field and far-field
+work."""
 _MARGIN = 1.45
-"""Supports stick out of their boxes, so the polynomials live on a box this much wider."""
-_DEGREES_PER_DIGIT, _DEGREE_OFFSET = {1: 1.3, 2: 1.5, 3: 1.5}, {1: 1.0, 2: -1.6, 3: -1.6}
-"""The far field converges geometrically. This line follows the degree that each digit needs."""
+"""Far-field polynomials are defined on a box enlarged by this factor, because supports stick out of
+their boxes."""
+_DEGREES_PER_DIGIT = {1: 1.3, 2: 1.5, 3: 1.5}
+"""By dimension, the increase in the far-field polynomial degree for each digit of accuracy."""
+_DEGREE_OFFSET = {1: 1.0, 2: -1.6, 3: -1.6}
+"""By dimension, the constant in: far-field degree = `_DEGREES_PER_DIGIT` · digits + constant."""
 _MIN_DEGREE = 3
+"""The lowest polynomial degree of the far-field expansions."""
 _EXTRA_ROW_SUM_DEGREES = {2: 4, 3: 2}
-"""Row sums cancel, and so need more degrees than entries."""
+"""By dimension, the extra far-field degrees for computing row sums, in which the entries cancel."""
 _EXTRA_TIGHTNESS = 0.35
-"""Below the default `tol`, errors that the rates leave out call for this power of the ratio."""
-_MIN_CUBATURE_DISTANCE, _MIN_DISTANCE_EXPONENT = {2: 5.5, 3: 2.1}, {2: 1 / 6, 3: 1 / 16}
-"""No rule on a whole support is used within so many radii, times this power of the tightness."""
+"""A `tol` below the default is multiplied by (tol / default)^this, to cover errors that the
+convergence rates omit."""
+_MIN_CUBATURE_DISTANCE = {2: 5.5, 3: 2.1}
+"""By dimension, the distance in support radii below which cubature over whole supports is never
+used, at the default `tol`."""
+_MIN_DISTANCE_EXPONENT = {2: 1 / 6, 3: 1 / 16}
+"""By dimension, the power of (default / tol) by which `_MIN_CUBATURE_DISTANCE` grows at tighter
+tolerances."""
 _RULE_CONSTANT = {2: (0.3, 0.3), 3: (0.17, 0.1)}
-"""A rule with n points an axis errs by (constant / distance²)^n: for n = 2, and for more."""
-_WORTH_MORE_POINTS, _MAX_POINTS = 3.5, 5
-"""Only in 3D, and only beyond this reach, do the facets cost more than rules above 3 points."""
+"""By dimension, the constant c in the error (c / distance²)^n of cubature with n points per axis,
+as (c for n = 2, c for n > 2)."""
+_WORTH_MORE_POINTS = 3.5
+"""In 3D, cubature with more than 3 points per axis is added only while facet integrals would
+otherwise extend beyond this many support radii."""
+_MAX_POINTS = 5
+"""The maximum number of points per axis in the cubature rule of a basis function."""
 _FACET_TOL_FRACTIONS = {2: (0.1, 1.0), 3: (0.04, 0.6)}
-"""The parts of the tolerance at which rules on segments and on triangles are accepted."""
+"""By dimension, the fractions of the tolerance allowed for quadrature on (segments, triangles)."""
 _TYPICAL_ASPECT_RATIO = {2: 4.3, 3: 6.1}
-"""The rules' constants hold for cells up to this ratio of length to height."""
+"""By dimension, the cell aspect ratio up to which the measured quadrature constants hold."""
 _TYPICAL_SIZE_RATIO = 3.0
-"""The same for the ratio of the largest support to the smallest."""
+"""The ratio of the largest to the smallest support radius up to which the measured quadrature
+constants hold."""
 _ROUNDING_OF_SUMS = 5e-12
-"""The most that rounding leaves in a solution on such a mesh."""
-_SINGLE_TOL, _SINGLE_RADIUS = 1e-4, 1e-6
-"""From this `tol` on, single precision is enough on a usual mesh. Supports must not be smaller than
-this part of the mesh, or the kernel would overflow."""
+"""The largest relative error that rounding in assembly leaves in a solution, on a typical mesh."""
+_SINGLE_TOL = 1e-4
+"""The smallest `tol` for which single-precision quadrature suffices on a typical mesh."""
+_SINGLE_RADIUS = 1e-6
+"""Single precision needs support radii of at least this fraction of the mesh's size, or the kernel
+would overflow."""
 _SINGLE_DOFS = 2000
-"""Below this, it saves less time than compiling a second version takes."""
+"""Single precision is used only from this many dofs on, where it saves more time than its
+compilation takes."""
 
 
 class FacetErrors(NamedTuple):
-    """The convergence factors at which rules on facets are accepted."""
+    """The relative error tolerances for quadrature rules on segments and on triangles."""
 
     segments: float
     triangles: float
 
 
 class FacetFitErrors(NamedTuple):
-    """How well polynomials follow a tabulated Φ, by classes of facets whose radii fall by √2.
+    """The errors of polynomial fits to a tabulated potential Φ, for each size class of facets.
+
+    The facet radius falls by a factor √2 from each class to the next.
 
     Attributes:
-        largest: The largest radius of the first class.
-        gaps: For each class, some gaps in units of a radius, ascending.
-        errors: For each class, [gap, degree]: the same measure as in `FacetErrors`.
-        cut: [class, degree]: the same where the horizon cuts a facet.
+        largest: The largest facet radius of the first class.
+        gaps: For each class, ascending gaps between facets, in facet radii.
+        errors: For each class, the relative errors [gap, degree], comparable with `FacetErrors`.
+        cut: The relative errors [class, degree] for a facet that the horizon cuts.
     """
 
     largest: float
@@ -71,20 +92,21 @@ class FacetFitErrors(NamedTuple):
 
 
 NO_FIT_ERRORS = FacetFitErrors(1.0, [np.zeros(0)], [np.zeros((0, 32))], np.zeros((1, 32)))
+"""The `FacetFitErrors` of a power law: one size class, which tightens no rule."""
 
 
 class AssemblyAccuracy(NamedTuple):
-    """The parameters of assembly.
+    """The quadrature and far-field parameters that assembly uses.
 
     Attributes:
-        facet_errors: Those of the close entries.
+        facet_errors: The quadrature tolerances for pairs of facets.
         dtype: The precision of the quadrature. Sums and entries are in double precision.
-        reach: Beyond how many support radii the rules with 2, 3, ... points an axis are used.
-            Closer than the last, entries come from the facets.
-        far: Those of the hierarchical format.
-        s: That of the power that cancels alike beside a stretched cell.
-        horizon: If it is finite, all entries come from the facets.
-        misfits: What tightens the rules on facets for a kernel that is no power.
+        min_distances: The distances, in support radii, beyond which cubature with 2, 3, ... points
+            per axis is used. Dofs closer than the last distance are integrated over facets.
+        far: The parameters of the hierarchical format's far field.
+        s: The s of the fractional Laplacian that has the same cancellation beside a stretched cell.
+        horizon: The kernel's horizon. If it is finite, all entries are integrated over facets.
+        fit_errors: The measured errors that tighten the facet rules for a tabulated kernel.
     """
 
     facet_errors: FacetErrors
@@ -97,29 +119,31 @@ class AssemblyAccuracy(NamedTuple):
 
 
 def cancellation(dim: int, s: float, aspect_ratios: Floats) -> Floats:
-    """Return how much more than usual the sums over facets cancel, beside cells of these shapes.
+    """Return the factor by which cells of these aspect ratios increase cancellation in facet sums.
 
-    The jumps grow with the stretch, and the diagonal falls with its power 1 - 2s.
+    The factor is (aspect ratio / typical ratio)^(3 - 2s), and at least 1. It compares the products
+    of two gradient jumps, which grow with the aspect ratio, to the diagonal entry.
     """
     return np.maximum(aspect_ratios / _TYPICAL_ASPECT_RATIO.get(dim, math.inf), 1.0) ** (3 - 2 * s)
 
 
 def cancellation_of_sizes(sizes: MeshSizes, s: float) -> float:
-    """Return the same between a small support and a large one."""
+    """Return the factor by which unequal support sizes increase cancellation in facet sums."""
     disparity = sizes.max_radius / sizes.min_radius
     return max(disparity / _TYPICAL_SIZE_RATIO, 1.0) ** (2 - 2 * s) if sizes.dim > 1 else 1.0
 
 
 def attainable_tol(max_cancellation: float) -> float:
-    """Return the accuracy that rounding allows."""
+    """Return the best relative accuracy that rounding allows, given the cancellation factor."""
     return _ROUNDING_OF_SUMS * max_cancellation
 
 
 def accuracy_for(
     sizes: MeshSizes, s: float, tol: float, max_cancellation: float
 ) -> AssemblyAccuracy:
-    """Return the parameters that give a solution the relative accuracy `tol`."""
-    # An error in the entries at distance r is (size / r)^(2s) times larger in a smooth solution.
+    """Return the assembly parameters that give a solution the relative accuracy `tol`."""
+    # A smooth solution amplifies a relative error in the entries by about (mesh size / cell
+    # size)^(2s).
     dim, amplification = sizes.dim, sizes.dofs ** (2 * s / sizes.dim)
     far = _far_accuracy(dim, tol, amplification)
     if dim == 1:
@@ -127,7 +151,8 @@ def accuracy_for(
     tightened_tol = tol * min(tol / DEFAULT_TOL[dim], 1) ** _EXTRA_TIGHTNESS
     segments, triangles = (fraction * tightened_tol for fraction in _FACET_TOL_FRACTIONS[dim])
     if dim == 2:
-        # A small dof is close to many large ones, whose errors add up against its diagonal.
+        # A dof with a small support is close to many large supports, whose errors add up relative
+        # to its small diagonal entry.
         segments /= cancellation_of_sizes(sizes, s)
     facet_errors = FacetErrors(segments, triangles)
     is_single = tol >= _SINGLE_TOL * max_cancellation and sizes.min_radius >= _SINGLE_RADIUS
@@ -141,7 +166,8 @@ def accuracy_for(
 def _far_accuracy(dim: int, tol: float, amplification: float) -> FarAccuracy:
     degree = math.ceil(_DEGREES_PER_DIGIT[dim] * -math.log10(tol) + _DEGREE_OFFSET[dim])
     degree = max(degree, _MIN_DEGREE)
-    # In 1D the gain has so many digits that the row sums have to follow it.
+    # In 1D the error amplification spans many digits, so the degree for the row sums must grow with
+    # it.
     extra_degrees = (
         math.ceil(math.log10(amplification)) + 1 if dim == 1 else _EXTRA_ROW_SUM_DEGREES[dim]
     )

@@ -1,4 +1,4 @@
-"""Integrate a kernel between pairs of affine frames, one pair in each lane."""
+"""Integrate a kernel over `WIDTH` pairs of simplices or supports at once, with SIMD vectors."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +11,14 @@ from ....numerics.simd import WIDTH, SimdVector, aligned_zeros, like, load, stor
 
 
 class PairBatch(NamedTuple):
-    """Room for `WIDTH` pairs. The lane is the last index of each array.
+    """Arrays for integrating over `WIDTH` pairs of domains. The last index selects the pair.
 
     Attributes:
-        frames: [side, origin or one of three edges, coordinate].
-        weights: [side, node].
-        means: The result.
+        frames: [side, origin or one of three edges, coordinate]: the affine map of each domain.
+        weights: [side, node]: the quadrature weights.
+        means: The result: the weighted mean of the kernel over each pair.
+        points: [side, node, coordinate]: the mapped quadrature points.
+        work: Scratch space for `begin_power` and `finish_power`.
     """
 
     frames: Floats
@@ -27,7 +29,7 @@ class PairBatch(NamedTuple):
 
 
 def make_batch(nodes: int, dtype: Any) -> PairBatch:
-    """Return an empty batch for rules of up to this many nodes, in this precision."""
+    """Return a zeroed batch for quadrature rules of up to `nodes` points, in precision `dtype`."""
     shapes = (2, 4, 3), (2, nodes), (), (2, nodes, 3), (2, nodes**2)
     return PairBatch(*(aligned_zeros((*shape, WIDTH), dtype) for shape in shapes))
 
@@ -36,7 +38,10 @@ def make_batch(nodes: int, dtype: Any) -> PairBatch:
 def begin_power(
     kernel: DistanceKernel, work: Floats, row: int, x: SimdVector, y: SimdVector, z: SimdVector
 ) -> None:
-    """Do the first half of a power at a vector. Two short loops are faster than a long one."""
+    """Store exponent · log2(x² + y² + z²) in a row of `work`, for `finish_power` to exponentiate.
+
+    Evaluating a power-law kernel in two short loops is faster than in one long loop.
+    """
     square = x * x + y * y + z * z
     store(work, (0, row), kernel.exponent * log2(square))
     if kernel.linear:
@@ -45,20 +50,20 @@ def begin_power(
 
 @inlined
 def finish_power(kernel: DistanceKernel, work: Floats, row: int) -> SimdVector:
-    """Do the second half, but for the factor that `factor_of` gives."""
+    """Return the power-law kernel that `begin_power` began in this row, without `prefactor`."""
     power = exp2_minus(load(work, (0, row)), kernel.offset)
     return power * load(work, (1, row)) if kernel.linear else power
 
 
 @inlined
 def prefactor(kernel: DistanceKernel) -> float:
-    """Return the one of the constant and the slope that is not zero."""
+    """Return a power-law kernel's prefactor: whichever of `constant` and `linear` is nonzero."""
     return kernel.constant + kernel.linear
 
 
 @inlined
 def place_points(nodes: Floats, batch: PairBatch, side: int) -> None:
-    """Put the nodes into one side's frames."""
+    """Map the reference quadrature `nodes` through one side's affine frames into `batch.points`."""
     frames = batch.frames
     for axis in range(3):
         origin, a = load(frames, (side, 0, axis)), load(frames, (side, 1, axis))
@@ -70,7 +75,7 @@ def place_points(nodes: Floats, batch: PairBatch, side: int) -> None:
 
 @inlined
 def sum_over_points(kernel: DistanceKernel, size: int, batch: PairBatch) -> SimdVector:
-    """Return Σ weight · weight · kernel(|x - y|²), over so many points on both sides."""
+    """Return Σ w_p w_q kernel(|x_p - y_q|²) for each pair, with `size` points on each side."""
     _, weights, means, points, work = batch
     result = like(means, 0.0)
     if has_table(kernel):
@@ -99,7 +104,7 @@ def sum_over_points(kernel: DistanceKernel, size: int, batch: PairBatch) -> Simd
 
 @helper
 def integrate_batch(kernel: DistanceKernel, nodes: Floats, batch: PairBatch) -> None:
-    """Set the means, with the same nodes in the frames of both sides."""
+    """Set `batch.means` to the kernel's mean over each pair, using `nodes` on both sides."""
     for side in range(2):
         place_points(nodes, batch, side)
     store(batch.means, 0, sum_over_points(kernel, len(nodes), batch))

@@ -1,7 +1,8 @@
-"""Entries between dofs that are close, in 2D and 3D.
+"""Matrix entries between dofs that are close together, in 2D and 3D.
 
-The Laplacian of a P1 function lives on the facets, so A = J W Jᵀ. J holds the jumps of the normal
-derivative, and W the integrals over pairs of facets of a mild kernel Φ, for which Δ²Φ = -k.
+The Laplacian of a P1 function is concentrated on the facets, so A = J W Jᵀ. J holds the jumps of
+the normal derivative. W holds the integrals over pairs of facets of the potential Φ, which solves
+Δ²Φ = -k and is much less singular than the kernel k.
 """
 
 from typing import NamedTuple
@@ -20,18 +21,19 @@ from .accuracy import AssemblyAccuracy, cancellation
 from .facet_rows import FacetGeometry, FacetQuadrature, add_rows, make_facet_quadrature
 
 _MAX_BATCH_DOFS = 5 * WIDTH
+"""The maximum number of dofs that a batch of `WIDTH` facets touches: 5 per facet in 3D."""
 
 
 class _NeighbourSearch(NamedTuple):
-    """What finds the dofs that are close to one.
+    """The data for finding the dofs that are close to a given dof, and their facets.
 
     Attributes:
-        reach: Each dof's.
-        groups: Each dof's group.
-        bounds: Each group's lower and upper corner, and then its largest reach.
-        last_facets: The last facet of each dof, or -1 if it has no entries.
-        starts: Where each dof's facets start.
-        facets: Those facets, ascending.
+        cutoffs: For each dof, the distance within which other dofs count as close.
+        groups: Each dof's group in the block layout.
+        bounds: For each group, its bounding box's lower and upper corner, then its largest cutoff.
+        last_facets: The highest facet number of each dof, or -1 if the dof has no entries.
+        starts: Where each dof's list starts in `facets`.
+        facets: The facets of each dof in turn, ascending.
     """
 
     cutoffs: Floats
@@ -43,21 +45,23 @@ class _NeighbourSearch(NamedTuple):
 
 
 def _facet_geometry(patches: Patches, accuracy: AssemblyAccuracy) -> FacetGeometry:
-    """Return the facets along Hilbert's curve, so that neighbours share their lanes' work."""
+    """Return the facets' geometry, in Hilbert-curve order so that SIMD batches are compact."""
     x, dim, sorted_dofs = patches.x, patches.x.shape[1], np.argsort(patches.order_keys)
     basis_gradients = gradients(x, patches.cells)
-    # A normal derivative times the facet's area is dim times an entry of the cell's stiffness.
+    # A basis function's normal derivative times the facet's area is dim times an entry of the
+    # cell's stiffness matrix.
     contributions = np.einsum("kac,iac->kic", basis_gradients, basis_gradients) * (
         dim * patches.volumes
     )
     dofs, jumps = collect_facets(patches.order_keys[patches.cells], contributions)
     del basis_gradients, contributions
-    # A missing neighbour becomes a spare dof.
+    # A boundary facet has no second opposite vertex (-1), which becomes the dummy dof len(x).
     dofs = np.append(sorted_dofs, len(x)).astype(np.uint32)[dofs]
     needed = np.append(patches.active, False)[dofs].any(axis=1).nonzero()[0]
     corners = x.T[:, dofs[needed, :dim].T].transpose(1, 0, 2)
     centres = corners.sum(axis=0) / dim
-    # The scaled mesh is under 2 wide. Wrapping round needs no corner that all ranks agree on.
+    # The scaled mesh is less than 2 wide, so x / 2 mod 1 maps it into the unit cube without an
+    # origin that the ranks would have to agree on.
     order = np.argsort(hilbert_keys(centres / 2 % 1), kind="stable")
     radii = np.sqrt(((corners - np.roll(corners, 1, axis=0)) ** 2).sum(axis=1).max(axis=0)) / 2
     offsets, centroids = np.zeros((len(order), 2, 3), accuracy.dtype), np.zeros((len(order), 3))
@@ -94,7 +98,7 @@ def add_close_entries(
     accuracy: AssemblyAccuracy,
     values: Floats,
 ) -> None:
-    """Add the entries between dofs that are closer than the larger of their reaches."""
+    """Add to `values` the entries between close dofs, by integration over pairs of facets."""
     geometry, cutoffs = (
         _facet_geometry(patches, accuracy),
         accuracy.min_distances[-1] * patches.radii,
@@ -110,7 +114,7 @@ def add_close_entries(
 
 @inlined
 def are_close(x: Floats, cutoffs: Floats, i: int, j: int) -> bool:
-    """Return whether two dofs are closer than the larger of their reaches."""
+    """Return whether the distance between dofs i and j is below the larger of their cutoffs."""
     square = (x[i, 0] - x[j, 0]) ** 2 + (x[i, 1] - x[j, 1]) ** 2
     if x.shape[1] == 3:
         square += (x[i, 2] - x[j, 2]) ** 2
@@ -136,7 +140,11 @@ def _list_entries(
     entries: Ints,
     count: int,
 ) -> int:
-    """Append (dof, place) for the dofs close to i that have a facet from `first` on."""
+    """Append to `entries` a row (j, index into the values) for each dof j that is close to dof i.
+
+    Only dofs with a facet numbered `first` or higher are listed. `count` is the number of rows in
+    use, and the new number is returned.
+    """
     group = search.groups[i]
     for block in range(layout.block_starts[group], layout.block_starts[group + 1]):
         other, index = layout.blocks[block, 0], layout.blocks[block, 1]
@@ -156,7 +164,7 @@ def _list_entries(
 def _list_batch_dofs(
     geometry: FacetGeometry, search: _NeighbourSearch, first: int, dofs: Ints, jumps: Floats
 ) -> int:
-    """List the dofs of the lanes' facets, with their rows of J, and return their number."""
+    """List the dofs of the `WIDTH` facets from `first` on, with their jumps; return their count."""
     count = 0
     for e in range(first, min(first + WIDTH, len(geometry.dofs))):
         for m in range(geometry.dofs.shape[1]):
@@ -179,11 +187,11 @@ def _add_facet_products(
     search: _NeighbourSearch,
     values: Floats,
 ) -> None:
-    """Add Σ J[i, e] W[e, f] J[j, f] over f >= e, so that each pair of facets is met once."""
+    """Add Σ J[i, e] W[e, f] J[j, f] to the entries (i, j), summing over facets f >= e only."""
     size, facets, starts = len(geometry.x) + 1, search.facets, search.starts
     batch_dofs, jumps = np.empty(_MAX_BATCH_DOFS, np.int64), np.empty((_MAX_BATCH_DOFS, WIDTH))
     ends, entries = np.zeros(_MAX_BATCH_DOFS + 1, np.int64), np.empty((size, 2), np.int64)
-    # Slot 0 takes what no entry needs.
+    # slots[j] is dof j's row in `sums`. Row 0 collects the contributions that no entry needs.
     slots, dof_of_slot = np.zeros(size, np.uint32), np.empty(size, np.uint32)
     others, seen = np.empty(len(geometry.dofs) + 1, np.uint32), np.full(len(geometry.dofs), -1)
     sums = np.zeros((1, WIDTH))

@@ -1,8 +1,8 @@
-"""Entries between dofs whose supports are apart, in 2D and 3D.
+"""Matrix entries between dofs whose supports are well separated, in 2D and 3D.
 
-They are -∫∫ φ_i(x) φ_j(y) k(|x - y|). Each basis function gets cubature rules of its
-own, with a few points along the axes of its covariance. That is far cheaper than integrating
-over its cells, and unlike the facet form it does not cancel at a distance.
+These entries are -∫∫ φ_i(x) φ_j(y) k(|x - y|). Each basis function gets its own cubature rules,
+with a few points along each axis of its covariance. That is far cheaper than integrating over its
+cells, and unlike the sum over facets it does not cancel at large distances.
 """
 
 from typing import NamedTuple
@@ -21,20 +21,27 @@ from .accuracy import AssemblyAccuracy
 from .batches import PairBatch, integrate_batch, make_batch
 from .close_entries import are_close
 
-# Along a line a hat function has about the moments of (1 - x²)^(5/2), whose variance is 1/8.
-_GEGENBAUER, _VARIANCE = 3.0, 1 / 8
+_GEGENBAUER = 3.0
+"""The Gegenbauer parameter of the cubature nodes, whose weight (1 - x²)^(5/2) has about the moments
+of a hat function along a line."""
+_VARIANCE = 1 / 8
+"""The variance of the weight (1 - x²)^(5/2), which scales the cubature nodes to a basis function's
+covariance."""
 
 
 class DofCubature(NamedTuple):
-    """Cubature rules with 2, 3, ... points along each axis, for every dof.
+    """Cubature rules with each basis function as the weight, for 2, 3, ... points per axis.
+
+    A tier is the index of a rule in that sequence.
 
     Attributes:
-        frames: [dof, centre or axis, coordinate]; the centre is relative to the dof.
-        nodes: The nodes of all tiers, in those frames.
-        offsets: Where each tier's nodes start.
-        weights: [dof, node], which add up to 1 in each tier.
+        frames: [dof, centre or axis, coordinate]: the affine map of each basis function's nodes.
+            The centre is relative to the dof's position.
+        nodes: The reference nodes of all tiers, concatenated.
+        offsets: Where each tier starts in `nodes`.
+        weights: [dof, node]: the cubature weights, which add up to 1 in each tier.
         masses: The integral of each basis function.
-        reach: The distance, in support radii, beyond which each tier is accurate.
+        min_distances: The distance, in support radii, beyond which each tier is accurate.
     """
 
     frames: Floats
@@ -46,10 +53,11 @@ class DofCubature(NamedTuple):
 
 
 def _dof_rules(patches: Patches, accuracy: AssemblyAccuracy) -> DofCubature:
-    """Return the rules of the dofs that have entries, with one tier for each reach."""
+    """Return the active dofs' cubature rules, one for each of `accuracy.min_distances`."""
     dofs, radii = patches.active.nonzero()[0], patches.radii
     dim, sizes = patches.x.shape[1], range(2, len(accuracy.min_distances) + 2)
-    # Three points an axis hold the mean and the covariance exactly.
+    # Point masses on a lattice with three points per axis reproduce each basis function's mean and
+    # covariance exactly.
     degrees = degrees_up_to(dim, 2, total=False)
     lattice, scale = degrees - 1.0, radii[dofs, None, None]
     moments = legendre_moments(
@@ -87,7 +95,7 @@ def set_distant_entries(
     accuracy: AssemblyAccuracy,
     values: Floats,
 ) -> None:
-    """Set the entries between dofs that are not close."""
+    """Set in `values` the entries between well-separated dofs, by cubature of the kernel itself."""
     rules, cutoffs = _dof_rules(patches, accuracy), accuracy.min_distances[-1] * patches.radii
     batch = make_batch(len(rules.nodes), accuracy.dtype)
     _set_entries(
@@ -115,7 +123,7 @@ def _integrate_queue(
     batch: PairBatch,
     values: Floats,
 ) -> None:
-    """Set the entries for the rows (dof, dof, place) of a queue."""
+    """Compute a batch of queued entries. Each row of `queue` is (dof, dof, index into `values`)."""
     first, end, frames = rules.offsets[tier], rules.offsets[tier + 1], batch.frames
     for n in range(len(queue)):
         for side in range(2):
@@ -159,7 +167,8 @@ def _set_entries(
                     if not active[j] or are_close(x, cutoffs, i, j):
                         continue
                     tier = _tier(x, patches.radii, rules.min_distances, i, j)
-                    # Rounding must not depend on which of the two a partition puts first.
+                    # Order the two dofs by their coordinates, so that rounding does not depend on
+                    # the partition.
                     n, swap = counts[tier], np.int64(order_keys[i] > order_keys[j])
                     queues[tier, n, swap], queues[tier, n, 1 - swap] = i, j
                     queues[tier, n, 2] = row + (j - dofs[other]) * blocks[block, 3]

@@ -1,7 +1,9 @@
-"""Rows of W Jᵀ for `WIDTH` facets at once, one in each lane.
+"""Compute rows of W Jᵀ for a batch of `WIDTH` facets, one facet per SIMD element.
 
-Most other facets are far enough for the cheapest formula, and meet all lanes at once. The rest wait
-in a queue for their rule, or are integrated by themselves if no rule will do.
+W holds the means of the potential Φ over pairs of facets, and J the gradient jumps. Most other
+facets are far enough away for the cheapest formula, which is applied to the whole batch at once.
+Closer pairs are queued by tier, the index of the quadrature rule that they need. Pairs that are too
+close for any rule are integrated individually by `pair_mean`.
 """
 
 from typing import NamedTuple
@@ -29,25 +31,29 @@ from .simplex_pairs import (
 )
 
 _ELEMENT_INDICES = np.arange(float(WIDTH))
+"""The index of each element of a SIMD vector: 0, 1, ..., `WIDTH` - 1."""
 _MIN_ERROR = 1e-15
+"""The tightest quadrature tolerance for a pair of facets, near machine precision."""
 _TRUSTED_TIER = 2
-"""Above this tier, a better bound on the gap saves more than it costs."""
+"""If a rough bound on the gap between two facets calls for a rule above this index, computing a
+sharper bound saves more than it costs."""
 _MAX_INFLATION = 3.0
-"""Beside a smaller facet, an error counts against the small dof's diagonal. So a facet counts as
-larger, by the root of half the ratio of their radii, up to this factor."""
+"""The cap on the factor √(radius ratio / 2) by which a facet's radius is inflated beside a smaller
+facet, whose dofs have small diagonals and so tolerate less error."""
 
 
 class FacetGeometry(NamedTuple):
-    """The facets.
+    """The geometry of the facets, and the jumps of the basis gradients across them.
 
     Attributes:
         x: The dofs' coordinates.
-        dofs: As in `Facets`, with a spare dof for a missing neighbour.
-        jumps: As in `Facets`.
-        centres: The centroids, with three coordinates.
-        corners: The offsets of two corners from those.
-        radii: Half of the longest edges.
-        levels: Their rows in `Rules.reach`. Where cells are stretched, errors have to be halved.
+        dofs: Each facet's vertices, then its two opposite vertices; a dummy dof on the boundary.
+        jumps: For each of `dofs`, the jump of its normal derivative times the facet's area.
+        centres: The facets' centroids, padded to three coordinates.
+        corners: The offsets of each facet's first two vertices from its centroid.
+        radii: Half the length of each facet's longest edge.
+        levels: Each facet's accuracy level, an index into `SimplexRules.min_gaps`. It encodes the
+            facet's size class, and how often the tolerance is halved because of stretched cells.
     """
 
     x: Floats
@@ -60,18 +66,23 @@ class FacetGeometry(NamedTuple):
 
 
 class FacetQuadrature(NamedTuple):
-    """What integrates over pairs of facets.
+    """Quadrature rules and work arrays for integrating a batch of facets against other facets.
+
+    A tier is the index of a quadrature rule, from the cheapest to the most accurate.
 
     Attributes:
-        series_reach: By level, the distance in radii from which segments take a series.
-        own: The lanes' facets on side 0, with the lowest rule.
-        batch: Room for a queue.
-        centres: The lanes' centroids.
-        sizes: Their radii, those that they count with beside another facet, and their tiers. Then
-            the least tiers if the horizon cuts them, and those beside the other facet.
-        reach: Their levels' reach of each tier, and then of the series.
-        queues: For each tier, the pairs (lane, facet) that wait.
-        counts: How many those are.
+        series_distances: For each accuracy level, the distance in facet radii beyond which a pair
+            of segments is integrated by a series.
+        lowest_batch: The batch's facets on side 0, with the points of the lowest rule.
+        batch: Work arrays for the pairs in one queue.
+        centres: The centroids of the batch's facets.
+        sizes: Five SIMD vectors for the batch's facets: (0) their radii, (1) their inflated radii
+            and (2) their tiers against the current other facet, (3) their minimum tiers where the
+            horizon cuts a pair, and (4) their minimum tiers against the current other facet.
+        min_gaps: For the batch's facets, the gap in radii that each tier needs, and then the
+            distance that the series needs.
+        queues: For each tier, the waiting pairs (index in the batch, other facet).
+        counts: The number of pairs in each queue.
     """
 
     kernel: DistanceKernel
@@ -91,7 +102,7 @@ class FacetQuadrature(NamedTuple):
 def make_facet_quadrature(
     kernel: DistanceKernel, accuracy: AssemblyAccuracy, geometry: FacetGeometry
 ) -> FacetQuadrature:
-    """Return the rules, and empty room."""
+    """Return the facet quadrature rules for this accuracy, with empty work arrays."""
     classes, dim = len(accuracy.fit_errors.gaps), geometry.x.shape[1] - 1
     levels = int(geometry.levels.max()) // classes + 1
     errors = np.maximum(np.outer(0.5 ** np.arange(levels), accuracy.facet_errors), _MIN_ERROR)
@@ -144,7 +155,7 @@ def _add(
 def _integrate_queue(
     geometry: FacetGeometry, quad: FacetQuadrature, first: int, tier: int, slots: Ints, sums: Floats
 ) -> None:
-    """Integrate the pairs that wait for one rule."""
+    """Integrate the pairs of facets queued for the rule `tier`, and add the results to `sums`."""
     dim, rules, queue = geometry.x.shape[1] - 1, quad.rules, quad.queues[tier]
     frames, size, count = quad.batch.frames, rules.sizes[dim, tier], quad.counts[tier]
     for n in range(count):
@@ -165,7 +176,10 @@ def _integrate_queue(
 
 @inlined
 def _extent_along(d: Vector, first: Vector, second: Vector, sign: float) -> SimdVector:
-    """Return a facet's largest sign · d·δ. A segment's third corner is its centroid."""
+    """Return the maximum of sign · d·δ over the offsets δ of a facet's vertices from its centroid.
+
+    `first` and `second` are two of the offsets. The third is -(first + second), or 0 for a segment.
+    """
     a, b = sign * dot(d, first), sign * dot(d, second)
     return maximum(maximum(a, b), 0 - (a + b))
 
@@ -174,19 +188,20 @@ def _extent_along(d: Vector, first: Vector, second: Vector, sign: float) -> Simd
 def _farthest_square(
     geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int
 ) -> SimdVector:
-    """Return a bound on the squared distance between the facets' points."""
+    """Return an upper bound on |x - y|² for y in facet f and x in each facet of the batch."""
     along = _extent_along(d, _batch_corner(quad, 0), _batch_corner(quad, 1), -1.0)
     along += _extent_along(d, _corner(geometry, f, 0), _corner(geometry, f, 1), 1.0)
-    # A corner is at most this many radii from the centroid.
+    # A vertex is at most (dim + 1) / 3 facet radii from the facet's centroid.
     offsets = (geometry.x.shape[1] + 1) / 3 * (load(quad.sizes, 0) + geometry.radii[f])
     return dot(d, d) + along + along + offsets * offsets
 
 
 @inlined
 def _find_tiers(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int) -> SimdVector:
-    """Set the radii, and the tiers for the gaps along the line between the centroids.
+    """Return the index of the quadrature rule that each facet of the batch needs against facet f.
 
-    Beyond the horizon the tier is -1.
+    The gap is measured along the vector d between the centroids. The index is -1 for a pair that
+    lies beyond the horizon. Rows 1, 2 and 4 of `quad.sizes` are updated.
     """
     sizes, square = quad.sizes, dot(d, d)
     min_gaps = quad.rules.min_gaps[geometry.levels[f], geometry.x.shape[1] - 1]
@@ -213,7 +228,7 @@ def _find_tiers(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: in
 
 @inlined
 def _place_pair(geometry: FacetGeometry, pairs: Floats, e: int, f: int) -> bool:
-    """Put two facets on the stack of `pair_mean`, and return whether they touch."""
+    """Copy the vertices of facets e and f to pairs[0], and return whether they share a vertex."""
     x, dofs, dim, touch = geometry.x, geometry.dofs, geometry.x.shape[1], False
     for vertex in range(3):
         source = vertex if vertex < dim else 0
@@ -247,7 +262,7 @@ def _suits_series(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: 
 def _by_lowest_rule(
     geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int
 ) -> SimdVector:
-    """Return the means by the lowest rule."""
+    """Return the kernel's mean between each facet of the batch and facet f, by the lowest rule."""
     dim = geometry.x.shape[1] - 1
     nodes, size = quad.rules.about_centre, quad.rules.sizes[dim, 0]
     for axis, offset in enumerate(d):
@@ -281,7 +296,12 @@ def _load_batch(geometry: FacetGeometry, quad: FacetQuadrature, first: int) -> N
 def _single_pair(
     geometry: FacetGeometry, quad: FacetQuadrature, e: int, f: int, radius: float, min_tier: int
 ) -> tuple[int, float]:
-    """Return the tier of a pair by a better bound on its gap, and its mean if it has none."""
+    """Choose the rule for the single pair of facets (e, f), using a sharper bound on their gap.
+
+    Returns:
+        (rule index, 0) if some rule is accurate. Otherwise (number of rules, the kernel's mean over
+            the pair), with the mean halved if e = f.
+    """
     dim, level = geometry.x.shape[1] - 1, max(geometry.levels[e], geometry.levels[f])
     min_gaps = quad.rules.min_gaps
     if not _place_pair(geometry, quad.work.pairs, e, f):
@@ -306,7 +326,10 @@ def add_rows(
     slots: Ints,
     sums: Floats,
 ) -> None:
-    """Add W[e, f] J[j, f] to sums[slots[j], e - first], for the `others` f > e, and half for e."""
+    """Add W[e, f] J[j, f] to sums[slots[j], e - first], for the batch of facets e from `first` on.
+
+    The sum runs over the facets f >= e in `others`, with the term f = e halved.
+    """
     centres, sizes, queues, counts = quad.centres, quad.sizes, quad.queues, quad.counts
     _load_batch(geometry, quad, first)
     for f in others:

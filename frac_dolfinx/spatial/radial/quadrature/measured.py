@@ -1,4 +1,4 @@
-"""The parameters of assembly for a tabulated kernel: a power's, raised where it is rougher."""
+"""Assembly parameters for a tabulated kernel, tightened where it is rougher than a power law."""
 
 import math
 
@@ -12,24 +12,30 @@ from ...kernels.sampled_kernel import FAR_FIELD_DIAMETERS, SampledKernel
 from .accuracy import FacetFitErrors
 
 TABLE_NOISE = 2e-13
-"""A misfit below this part of a function cannot be told from the errors of its table."""
+"""A fit error below this fraction of a tabulated function is ignored, as noise from the table."""
 _SMALLEST_PIECE = 1 / 32
-"""Of the least height of a cell: no smaller piece of a facet is judged by its size."""
+"""The radius of the smallest size class of facet pieces, as a fraction of the smallest cell
+height."""
 _NATURAL_SIZE_FACTOR = 1 / 75
-"""A sum over facets of radius ρ leaves about this part of ρ^(4 - d) times the symbol at 1 / ρ."""
-_FAR_CENTRES, _FAR_RADIUS = np.arange(2.1, 7, 0.05), 0.85
-"""In widths of a box: where one sees the kernel of a far one, and over how much of it."""
+"""A sum over facets of radius ρ cancels down to about this factor times ρ^(4 - d) times the Fourier
+symbol at 1 / ρ."""
+_FAR_CENTRES = np.arange(2.1, 7, 0.05)
+"""The distances between far boxes, in box widths, at which the kernel's smoothness is measured."""
+_FAR_RADIUS = 0.85
+"""The half width, in box widths, of the interval on which the kernel's smoothness between far boxes
+is measured."""
 _MAX_EXTRA_DEGREES = {1: 10, 2: 8, 3: 3}
-"""Beyond these, a wider near field costs less than a higher degree."""
+"""By dimension, the most far-field degrees added for a rough kernel; beyond that, a wider near
+field is cheaper."""
 
 
 def natural_size(sampled: SampledKernel, radii: Floats | float) -> Floats:
-    """Return what an error in W counts against, for facets of these radii."""
+    """Return the scale against which errors in the potential Φ count, for facets of these radii."""
     return _NATURAL_SIZE_FACTOR * radii ** (4 - sampled.dim) * sampled.envelope(radii)
 
 
 def facet_fit_errors(sampled: SampledKernel, potential: DistanceKernel) -> FacetFitErrors:
-    """Return how well polynomials follow Φ across facets of each size, at each gap."""
+    """Return the errors of polynomial fits to the potential Φ, for each facet size and gap."""
     sizes, horizon = sampled.sizes, sampled.horizon
     largest_radius = sizes.max_radius * math.sqrt(sizes.dim)
     radii = largest_radius * 2 ** -(
@@ -41,7 +47,8 @@ def facet_fit_errors(sampled: SampledKernel, potential: DistanceKernel) -> Facet
     gaps, errors, cut = [], [], []
     for radius, error_scale in zip(radii, error_scales, strict=True):
         distances = shells_between(sampled, 1.25 * radius, min(horizon, sizes.diameter))[0] - radius
-        # A class holds radii down to the next one, and a gap stands for all up to the next.
+        # Store the worst case: a size class includes radii down to radius / √2, and each sampled
+        # gap stands for all gaps up to the next sample.
         gaps.append(np.append(distances[1:], distances[-1:]) * (math.sqrt(2) / radius))
         along = fit_errors(potential, distances + radius, radius, TABLE_NOISE)
         across = fit_errors_across(potential, distances, radius, TABLE_NOISE)
@@ -60,7 +67,10 @@ def facet_fit_errors(sampled: SampledKernel, potential: DistanceKernel) -> Facet
 def cubature_distances(
     sampled: SampledKernel, kernel: DistanceKernel, usual: Floats, tol: float
 ) -> Floats:
-    """Return the radii of a support beyond which each rule leaves `tol` in a smooth solution."""
+    """Return the distance, in support radii, beyond which each cubature rule meets `tol`.
+
+    `usual` holds the distances for a power law, which are never reduced.
+    """
     sizes, min_distances = sampled.sizes, usual.copy()
     count = math.ceil(2 * math.log2(sizes.max_radius / sizes.min_radius)) + 1
     for radius in np.geomspace(sizes.min_radius, sizes.max_radius, count):
@@ -76,7 +86,10 @@ def cubature_distances(
 
 
 def far_accuracy(sampled: SampledKernel, kernel: DistanceKernel, usual: FarAccuracy) -> FarAccuracy:
-    """Return degrees that follow the kernel as the usual ones do a power, or else wider boxes."""
+    """Return far-field parameters that approximate this kernel as well as `usual` does a power law.
+
+    The degrees are raised first. Where that would be too costly, the boxes are widened instead.
+    """
     sizes, dim = sampled.sizes, sampled.dim
     min_width = usual.box_width * sizes.min_radius
     widths = min_width * 2 ** (np.arange(4 * math.log2(max(sizes.diameter / min_width, 1))) / 4)
@@ -87,7 +100,7 @@ def far_accuracy(sampled: SampledKernel, kernel: DistanceKernel, usual: FarAccur
     )
     errors = (errors * is_in_mesh[:, :, None]).max(axis=1, initial=0.0)
     errors *= (widths**dim / sampled.envelope(widths))[:, None]
-    # The power of order 1, with the same envelope.
+    # The reference is the power-law kernel of order 1, scaled to about the same symbol envelope.
     power_law_errors = fit_errors(
         DistanceKernel(-(dim + 1) / 2, 1 / (4 * dim)), _FAR_CENTRES[:1], _FAR_RADIUS
     )[0]

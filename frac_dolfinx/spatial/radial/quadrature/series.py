@@ -1,8 +1,9 @@
-"""The mean of a kernel over two segments that are well apart, from one power and a series.
+"""The mean of a power-law kernel over two well-separated segments, by a binomial series.
 
-With d between the midpoints and z between the points' offsets from them, the squared distance is
-|d|² (1 + L + Q), where L = 2 d·z / |d|² and Q = |z|² / |d|². The binomial series is taken to the
-order 6 in z. For triangles, a series that is as accurate as a Gauss rule costs as much.
+Let d be the vector between the midpoints, and d + z the vector between two points. The squared
+distance is |d|² (1 + L + Q), where L = 2 d·z / |d|² and Q = |z|² / |d|². The series is taken to
+order 6 in z, so only one power is evaluated. Triangles have no such series here, because it would
+cost as much as an equally accurate Gauss rule.
 """
 
 import numpy as np
@@ -14,15 +15,16 @@ from ....numerics.power import power_minus
 from ....numerics.simd import SimdVector
 
 type Vector = tuple[SimdVector, SimdVector, SimdVector]
+"""The three coordinates of `WIDTH` points, as one SIMD vector per coordinate."""
 
 
 def series_distances(errors: Floats) -> Floats:
-    """Return the distances, in half lengths, at which the first moment left out has these sizes."""
+    """Return the distances, in segment half lengths, at which the series has these `errors`."""
     return 2 * (45 * errors) ** (-1 / 8)
 
 
 def binomials(kernel: DistanceKernel) -> tuple[float, ...]:
-    """Return the binomial coefficients of the kernel's whole power, up to the sixth."""
+    """Return the binomial coefficients (p choose 0 to 6), for a kernel that grows as (r²)^p."""
     factors = (kernel.exponent + (bool(kernel.linear) - np.arange(6))) / np.arange(1, 7)
     return (1.0, *np.cumprod(factors).tolist())
 
@@ -31,10 +33,13 @@ def binomials(kernel: DistanceKernel) -> tuple[float, ...]:
 def over_segments(
     kernel: DistanceKernel, c: tuple[float, ...], d: Vector, a: Vector, b: Vector
 ) -> SimdVector:
-    """Return the mean in a plane, with z = u a + v b for u and v in [-1, 1]."""
+    """Return the kernel's mean over two segments in 2D, from the binomial coefficients c.
+
+    The vector between their points is d + u a + v b, for u and v in [-1, 1].
+    """
     square = d[0] * d[0] + d[1] * d[1]
     inverse = 1 / square
-    # L = α u + β v, and Q = A u² + 2 C u v + B v².
+    # The squared distance is |d|² (1 + L + Q), with L = α u + β v and Q = A u² + 2 C u v + B v².
     alpha = (inverse + inverse) * (d[0] * a[0] + d[1] * a[1])
     beta = (inverse + inverse) * (d[0] * b[0] + d[1] * b[1])
     A, B = (a[0] * a[0] + a[1] * a[1]) * inverse, (b[0] * b[0] + b[1] * b[1]) * inverse

@@ -1,11 +1,13 @@
-"""The mean of a function of |x - y| over two points, segments or triangles.
+"""The mean of a function of |x - y| over two simplices: points, segments or triangles.
 
-If they share a vertex, homogeneity about it gives, for dimensions k and m and the power p,
+If simplices S and T of dimensions k and m share a vertex, then for the function |x - y|^p,
+homogeneity about that vertex gives
 
     mean(S, T) = (k mean(S without it, T) + m mean(S, T without it)) / (k + m + p).
 
-For a table p is 0, and each vertex that is dropped leads on to the table's next function.
-That leaves disjoint pairs. These are bisected until a Gauss rule is accurate on them.
+For a tabulated function, p is 0 and each removed vertex selects the table's next function (see
+`potentials.cone_means`). The recursion ends with disjoint pairs, which are bisected until a Gauss
+rule is accurate on them.
 """
 
 import math
@@ -25,25 +27,33 @@ from .accuracy import AssemblyAccuracy
 from .batches import begin_power, finish_power, prefactor
 
 _DEGREES = {1: (5, 7, 9, 11, 15, 19), 2: (4, 5, 6, 8, 10, 12)}
-# Only simplices that overlap, as in a broken mesh, get this small without coming apart.
+"""The polynomial degrees of the available quadrature rules, on segments (1) and on triangles
+(2)."""
 _NEGLIGIBLE = 1e-9
-_STACK_SIZE, _MAX_POINTS = 256, 3 * WIDTH
+"""Bisection stops at pairs with a weight below this, which only overlapping simplices in a broken
+mesh reach."""
+_STACK_SIZE = 256
+"""The capacity of the stack of simplex pairs that await integration."""
+_MAX_POINTS = 3 * WIDTH
+"""The maximum number of points in a quadrature rule, padded to whole SIMD vectors."""
 
 
 class SimplexRules(NamedTuple):
-    """Symmetric quadrature rules by the dimension of the simplex and by tier.
+    """Symmetric quadrature rules on simplices, indexed by dimension and tier (the rule's index).
 
     Attributes:
-        sizes: The number of points.
-        points: [edge, point]: their coordinates along the edges from vertex 0.
-        about_centre: [point, corner]: the same along the offsets of two corners from the centroid.
-        weights: They add up to 1.
-        reach: [level, dimension, tier]: the gap, in radii of the simplex, beyond which a rule is
-            accurate. Levels count through the classes of size, and then halve the error.
-        cut_tiers: [level, dimension]: the least tier for a pair that the horizon cuts.
-        horizon: That distance.
-        classes: The number of those classes.
-        largest: The largest radius of the first.
+        sizes: [dimension, tier]: the number of points.
+        points: [dimension, tier, edge, point]: the points' coordinates along the edges from vertex
+            0.
+        about_centre: [dimension, tier, point, corner]: the points' coordinates along the vectors
+            from the centroid to the first two vertices.
+        weights: [dimension, tier, point]: the weights, which add up to 1.
+        min_gaps: [level, dimension, tier]: the gap, in radii of the simplex, beyond which a rule is
+            accurate. level = (times that the tolerance is halved) · `classes` + size class.
+        cut_tiers: [level, dimension]: the minimum tier for a pair that the horizon cuts.
+        horizon: The distance beyond which the kernel is zero.
+        classes: The number of size classes of simplices.
+        largest: The largest radius in the first size class.
     """
 
     sizes: Ints
@@ -58,7 +68,10 @@ class SimplexRules(NamedTuple):
 
 
 def make_rules(errors: Floats, accuracy: AssemblyAccuracy) -> SimplexRules:
-    """Return rules that accept each row's convergence factors on segments and on triangles."""
+    """Return the simplex quadrature rules, with the gap that each needs for each tolerance.
+
+    Each row of `errors` holds a tolerance for segments and a tolerance for triangles.
+    """
     fit_errors, dtype = accuracy.fit_errors, accuracy.dtype
     tiers, classes = len(_DEGREES[1]), len(fit_errors.gaps)
     rules = SimplexRules(
@@ -84,10 +97,12 @@ def make_rules(errors: Floats, accuracy: AssemblyAccuracy) -> SimplexRules:
             )
             rules.weights[dim, tier, :size] = weights / weights.sum()
             min_gaps = np.sinh(-np.log(errors[:, dim - 1]) / (degree + 1))
-            # The bound is for the nearest corner, and little of a triangle is as near as that.
+            # Relax the required gap for triangles: the error bound assumes the nearest vertex's
+            # distance, and most of a triangle is further away.
             min_gaps = min_gaps if dim == 1 else np.maximum(min_gaps - 0.3, min_gaps / 2)
             rules.min_gaps[:, dim, tier] = min_gaps.repeat(classes)
-            # The smallest pieces are taken as they are.
+            # Tighten the rules by the measured fit errors, except in the smallest size class, so
+            # that bisection ends.
             for size_class in range(classes - 1):
                 fails = fit_errors.errors[size_class][:, degree] > errors[:, dim - 1, None]
                 needed = np.where(fails, fit_errors.gaps[size_class], 0.0).max(axis=1, initial=0.0)
@@ -100,15 +115,16 @@ def make_rules(errors: Floats, accuracy: AssemblyAccuracy) -> SimplexRules:
 
 @inlined
 def dot(a: tuple[float, float, float], b: tuple[float, float, float]) -> float:
-    """Return the scalar product, also of lanes."""
+    """Return the dot product of two 3-vectors, whose components may be SIMD vectors."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inlined
 def _between(pairs: Floats, top: int, i: int, j: int) -> tuple[float, float, float]:
-    """Return the vector from vertex j to vertex i. S has the vertices 0 to 2, and T 3 to 5.
+    """Return the vector from vertex j to vertex i of the simplex pair pairs[top].
 
-    A segment or a point repeats its first vertex in the spare places.
+    The first simplex has the vertices 0 to 2, and the second 3 to 5. A segment or a point fills its
+    unused positions with its first vertex.
     """
     return (
         pairs[top, i, 0] - pairs[top, j, 0],
@@ -119,7 +135,7 @@ def _between(pairs: Floats, top: int, i: int, j: int) -> tuple[float, float, flo
 
 @helper
 def _centre_offset(pairs: Floats, top: int, k: int, m: int) -> tuple[float, float, float]:
-    """Return the vector from the centroid of T to that of S."""
+    """Return the vector from the second simplex's centroid to the first's, for pairs[top]."""
     x = y = z = 0.0
     for i in range(k + 1):
         for j in range(m + 1):
@@ -131,7 +147,7 @@ def _centre_offset(pairs: Floats, top: int, k: int, m: int) -> tuple[float, floa
 
 @inlined
 def _farthest(pairs: Floats, top: int, first: int, z: tuple[float, float, float]) -> int:
-    """Return the vertex of S or of T that lies farthest along z."""
+    """Return which of the vertices `first` to `first` + 2 lies farthest in the direction z."""
     a, b = (
         dot(_between(pairs, top, first + 1, first), z),
         dot(_between(pairs, top, first + 2, first), z),
@@ -141,7 +157,7 @@ def _farthest(pairs: Floats, top: int, first: int, z: tuple[float, float, float]
 
 @helper
 def gap_between(pairs: Floats, top: int) -> float:
-    """Return a lower bound on the distance, from a few steps of Gilbert's algorithm."""
+    """Return a lower bound on the distance between two simplices, by Gilbert's algorithm."""
     a, b, c = _between(pairs, top, 0, 3), _between(pairs, top, 1, 4), _between(pairs, top, 2, 5)
     z, square = ((a[0] + b[0] + c[0]) / 3, (a[1] + b[1] + c[1]) / 3, (a[2] + b[2] + c[2]) / 3), 0.0
     for _ in range(4):
@@ -159,7 +175,7 @@ def gap_between(pairs: Floats, top: int) -> float:
 
 @inlined
 def _longest_edge(pairs: Floats, top: int, first: int) -> tuple[float, int, int]:
-    """Return half its length, and its ends."""
+    """Return half the length of a simplex's longest edge, and that edge's two vertices."""
     longest, a, b = 0.0, first, first
     for i, j in ((0, 1), (0, 2), (1, 2)):
         edge = _between(pairs, top, first + i, first + j)
@@ -170,7 +186,7 @@ def _longest_edge(pairs: Floats, top: int, first: int) -> tuple[float, int, int]
 
 @helper
 def _mean_square(pairs: Floats, top: int, k: int, m: int) -> float:
-    """Return the mean of |x - y|²."""
+    """Return the mean of |x - y|² over the two simplices in pairs[top], of dimensions k and m."""
     offset = _centre_offset(pairs, top, k, m)
     result = dot(offset, offset)
     for first, dim in ((0, k), (3, m)):
@@ -183,7 +199,7 @@ def _mean_square(pairs: Floats, top: int, k: int, m: int) -> float:
 
 @inlined
 def tier_for(min_gaps: Floats, dim: int, gap: float, radius: float) -> int:
-    """Return the cheapest accurate tier, or the number of tiers if none is."""
+    """Return the index of the cheapest rule accurate at this gap, or else the number of rules."""
     tier = 0
     for candidate in range(min_gaps.shape[1]):
         tier += gap < min_gaps[dim, candidate] * radius
@@ -192,7 +208,7 @@ def tier_for(min_gaps: Floats, dim: int, gap: float, radius: float) -> int:
 
 @inlined
 def _exceeds_horizon(pairs: Floats, top: int, horizon: float) -> bool:
-    """Return whether some points of the two are further apart than the horizon."""
+    """Return whether some points of the two simplices are further apart than the horizon."""
     for i in range(3 if horizon < np.inf else 0):
         for j in range(3, 6):
             if dot(_between(pairs, top, i, j), _between(pairs, top, i, j)) > horizon**2:
@@ -204,7 +220,7 @@ def _exceeds_horizon(pairs: Floats, top: int, horizon: float) -> bool:
 def _tier_of_piece(
     rules: SimplexRules, level: int, dim: int, gap: float, radius: float, is_cut: bool
 ) -> int:
-    """Return the tier for the error of a level, and the class of this radius."""
+    """Return the rule's index for a sub-simplex of this radius, at the tolerance of `level`."""
     size_class, square = 0, rules.largest**2 / 2
     while size_class < rules.classes - 1 and radius**2 <= square:
         size_class, square = size_class + 1, square / 2
@@ -215,7 +231,7 @@ def _tier_of_piece(
 
 
 class PairStack(NamedTuple):
-    """A stack of pairs with their dimensions and weights, and room for quadrature."""
+    """A stack of simplex pairs with their dimensions and weights, plus scratch space."""
 
     pairs: Floats
     dims: Ints
@@ -224,7 +240,7 @@ class PairStack(NamedTuple):
 
 
 def make_pair_stack(dtype: Any) -> PairStack:
-    """Return an empty workspace."""
+    """Return an empty stack of simplex pairs, with scratch space in the precision `dtype`."""
     pairs, dims = np.zeros((_STACK_SIZE, 6, 3)), np.zeros((_STACK_SIZE, 2), dtype=np.int64)
     return PairStack(
         pairs, dims, np.zeros(_STACK_SIZE), aligned_zeros((2, _MAX_POINTS, WIDTH), dtype)
@@ -240,7 +256,11 @@ def _gauss_mean(
     dropped: int,
     tiers: tuple[int, int],
 ) -> float:
-    """Return the mean by two rules. The one with more points lies in the lanes."""
+    """Return the kernel's mean over the simplex pair at `top`, by the Gauss rules `tiers`.
+
+    The loop over the rule with more points is vectorised. `dropped` is the number of shared
+    vertices that have been removed, and selects the function of a tabulated kernel.
+    """
     pairs, points, weights, scratch = work.pairs, rules.points, rules.weights, work.scratch
     k, m, first, second, s, t = work.dims[top, 0], work.dims[top, 1], tiers[0], tiers[1], 0, 3
     if rules.sizes[k, first] > rules.sizes[m, second]:
@@ -313,7 +333,7 @@ def pair_mean(
     pairs, dims, factors = work.pairs, work.dims, work.factors
     power = 2 * kernel.exponent + (2 if kernel.linear else 0)
     dims[0, 0], dims[0, 1], factors[0] = dim, dim, 1.0
-    # Numba would compile a helper once more for each integer literal that it is given.
+    # `top` is an np.int64 because Numba would compile each helper again for an integer literal.
     top, mean, last_tier = np.int64(0), 0.0, rules.min_gaps.shape[2] - 1
     compensation = 0.0
     while top >= 0:
@@ -322,7 +342,8 @@ def pair_mean(
         if i >= 0:
             factor /= k + m + power
             if kernel.offset:
-                # The polynomial that the kernel leaves out has another degree, and a closed mean.
+                # The polynomial subtracted from the kernel is homogeneous of a different degree, so
+                # the recursion needs a correction, which has a closed form.
                 polynomial = (
                     kernel.linear * _mean_square(pairs, top, k, m)
                     if kernel.linear
@@ -346,7 +367,8 @@ def pair_mean(
         tier_t = _tier_of_piece(rules, level, m, gap, t[0], is_cut)
         if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
             tiers = min(tier_s, last_tier), min(tier_t, last_tier)
-            # Thin cells give very many pieces, whose sum then cancels: so keep what rounds off.
+            # Use compensated (Kahan) summation: thin cells give very many pieces, and their sums
+            # cancel later.
             term = (
                 factor * _gauss_mean(kernel, rules, work, top, 2 * dim - k - m, tiers)
                 + compensation
