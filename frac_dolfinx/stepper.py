@@ -20,19 +20,19 @@ from .common.calls import public_call
 from .common.errors import number_in
 from .common.parallel import on_any_rank, shared_errors
 from .common.statistics import Statistics
+from .control.rollback import Rollback
+from .control.run import ControlledRun
+from .control.scans.scans import Scans
+from .control.state import ControlState
+from .control.tolerance import Tolerance
 from .language.algebra.event_functions import find_event_functions
 from .language.types import Data
 from .linalg.options import SolverOptions
 from .solvers.reading import read_equation
 from .spaces.dofs import checked_conditions
 from .stepping.clock import progress_bar, snapped
-from .stepping.control.controlled_step import Parts
-from .stepping.control.error_control import ErrorControl
-from .stepping.control.hidden.peaks import PeaksInUnknown
-from .stepping.control.inputs import Inputs
 from .stepping.engine import Engine, Problem, Schedule
 from .stepping.velocity import InitialVelocity
-from .temporal.control.local_error import Tolerance
 from .temporal.scheme import Scheme
 from .temporal.schemes.backward_interpolation import BackwardInterpolation
 from .temporal.stencils import MAX_DEGREE
@@ -101,7 +101,7 @@ class TimeStepper:
         )
         self._engine = engine = Engine(self._problem)
         self._clock, self._system, self._state = engine.clock, engine.system, engine.state
-        self._is_in_gradient = False
+        self._control, self._is_in_gradient = ControlState(), False
         self._restart = Restart(self._V, Identity(F, u, equation, self._scheme), self._state)
 
     @property
@@ -127,14 +127,15 @@ class TimeStepper:
             with shared_errors(self._comm):
                 dt = number_in("dt", dt, 0)
             self._clock.agree("dt", dt)
-            self._state.catch_up()
+            self._catch_up()
             end = self._clock.after(dt)
+            self._control.rollback = None
             self._engine.step(snapped(dt, end.time, self._state.memory.last_step), end)
 
     def jump(self) -> None:
-        """Declare the edit just made to `u` an impulse: it stays, and does not enter the memory."""
+        """Declare the edit just made to `u` a jump, which does not enter the memory of `Dt`."""
         with public_call(self._comm):
-            self._state.catch_up(is_jump=True)
+            self._catch_up(is_jump=True)
 
     def steps(
         self,
@@ -176,7 +177,7 @@ class TimeStepper:
         atol: float | None = None,
         progress: bool | None = None,
     ) -> None:
-        """Go through all of `times` at once. The arguments are those of `steps`."""
+        """Step through all of `times` without yielding. The arguments are those of `steps`."""
         with public_call(self._comm):
             for _ in self._plan_run(times, rtol, atol, progress):
                 pass
@@ -218,10 +219,10 @@ class TimeStepper:
             raise ValueError("A gradient's run cannot be saved: take save out of on_step for it.")
         with public_call(self._comm):
             state, counts = self._state, self._system.statistics
-            state.catch_up()
-            state.thaw_if_changed(state.memory)
-            snapshot = state.snapshot(counts.steps, copied=False)
-            self._restart.save(path, Contents(snapshot, counts.rejected_steps, state.trail))
+            self._catch_up()
+            state.follow_frozen_data(state.memory)
+            contents = Contents(state.snapshot(counts.steps), self._control, counts.rejected_steps)
+            self._restart.save(path, contents)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Continue from a file that `save` wrote for this equation and mesh, on any ranks.
@@ -229,29 +230,34 @@ class TimeStepper:
         A file that is damaged or does not belong raises `ValueError`, and changes nothing.
         """
         with public_call(self._comm):
-            state, counts = self._state, self._system.statistics
-            snapshot, rejected_steps, trail = self._restart.load(path)
-            counts.steps, counts.rejected_steps, state.trail = snapshot.steps, rejected_steps, trail
+            snapshot, control, rejected_steps = self._restart.load(path)
+            self._control.assign(control)
+            counts = self._system.statistics
+            counts.steps, counts.rejected_steps = snapshot.steps, rejected_steps
+
+    def _catch_up(self, is_jump: bool = False) -> None:
+        """Apply what the user has done to `u` and `t` since the last step."""
+        self._control.catch_up(self._state, is_jump)
 
     @functools.cached_property
     def _gradients(self) -> RunGradients:
         return RunGradients(self._problem, self._state)
 
     @functools.cached_property
-    def _controlled_parts(self) -> Parts:
-        state, system = self._state, self._system
-        matrices = [op.matrix for op in system.operators if not op.traits.symbol]
-        equation, attempts = self._problem.equation, self._engine.attempts
-        data, event_functions, t = equation.data, equation.event_functions, equation.time
-        if system.bounds:
-            data = data + [item for item in system.bounds.data if item is not t]
-            found = find_event_functions(system.bounds.expressions, t, {})
-            event_functions = event_functions + [own._replace(is_bound=True) for own in found]
-        inputs = Inputs(self._V, data, matrices, system.constraints.dirichlet_dofs)
-        peaks = PeaksInUnknown(event_functions, system.fields)
-        return Parts(state, system, attempts, inputs, event_functions, peaks, equation.may_jump)
+    def _rollback(self) -> Rollback:
+        equation, bounds = self._problem.equation, self._system.bounds
+        of_bounds = [item for item in bounds.data if item is not equation.time] if bounds else []
+        return Rollback(self._engine, self._control, equation.data + of_bounds)
 
-    def _error_control(self, rtol: float | None, atol: float | None) -> ErrorControl | None:
+    @functools.cached_property
+    def _scans(self) -> Scans:
+        equation, bounds = self._problem.equation, self._system.bounds
+        in_bounds = find_event_functions(bounds.expressions, equation.time, {}) if bounds else []
+        in_bounds = [function._replace(is_bound=True) for function in in_bounds]
+        return Scans(equation.event_functions + in_bounds, self._system.fields)
+
+    def _controlled_run(self, rtol: float | None, atol: float | None) -> ControlledRun | None:
+        """Check the tolerance, and return error control for it, or None for fixed steps."""
         if rtol is None:
             if atol is not None:
                 raise ValueError("atol needs rtol, which is what turns error control on.")
@@ -269,20 +275,26 @@ class TimeStepper:
                 f"rtol={rtol:g} is out of reach with history_tol={self._history_tol:g}: build the "
                 "stepper with a history_tol of at most rtol."
             )
-        degree = 1 if self._scheme.degree == 1 else MAX_DEGREE
-        parts = self._controlled_parts
-        return ErrorControl(parts, Tolerance(rtol, atol), degree, self._history_tol)
+        max_degree = 1 if self._scheme.degree == 1 else MAX_DEGREE
+        return ControlledRun(
+            self._engine,
+            self._control,
+            self._rollback,
+            self._scans,
+            Tolerance(rtol, atol),
+            max_degree,
+        )
 
     def _plan_run(
         self, times: Iterable[float], rtol: float | None, atol: float | None, progress: bool | None
     ) -> Iterator[float]:
-        """Check a request at once, and return the iterator that carries it out."""
-        control = self._error_control(rtol, atol)
-        self._state.catch_up()
+        """Check the arguments of a run at once, and return the iterator that takes its steps."""
+        control = self._controlled_run(rtol, atol)
+        self._catch_up()
         return self._reach(self._engine.schedule(times, bool(control)), control, progress)
 
     def _reach(
-        self, schedule: Schedule, control: ErrorControl | None, progress: bool | None
+        self, schedule: Schedule, control: ControlledRun | None, progress: bool | None
     ) -> Iterator[float]:
         clock, state, (start, end) = self._clock, self._state, schedule.ends[[0, -1]].tolist()
         with progress_bar(self._comm, progress, start, end) as show_progress:
@@ -290,12 +302,13 @@ class TimeStepper:
                 # Before the first step, a moved t would silently become the start.
                 if state.memory.last_step is None and on_any_rank(self._comm, clock.was_moved):
                     raise clock.refusal()
-                state.catch_up()
+                self._catch_up()
                 if target < clock.now:
                     clock.checked_times([target], None)
                 elif control and target > clock.now:
                     control.reach(target, end, show_progress)
                 elif target > clock.now:
+                    self._control.rollback = None
                     self._engine.step_to(target, schedule)
                 show_progress(target)
                 yield target

@@ -101,9 +101,9 @@ class Passes:
         self._check_callbacks(0, self._u)
         for number, time in enumerate(self._times[1:], start=1):
             self._sweep.before_step(len(self._times) - number)
-            trial = engine.step_to(time, self._schedule)
+            step = engine.step_to(time, self._schedule)
             self._check_callbacks(number, engine.state.memory["u"].value)
-            self._sweep.record(trial)
+            self._sweep.record(step)
             value += self._observe(number) if self._is_observed[number] else 0.0
             if self._has_callback and number > 1 and number.bit_count() == 1:
                 self.require_room(number)

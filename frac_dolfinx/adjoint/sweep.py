@@ -8,9 +8,9 @@ from ..assembly.substitution import SampledStep
 from ..common.arrays import Floats
 from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
 from ..solvers.system import System
-from ..stepping.attempt import Trial
 from ..stepping.orders import StepOrders
 from ..stepping.state import State
+from ..stepping.step import Step
 from ..temporal.scheme import Scheme
 from .controls import Controls
 from .pullback import FactorDerivatives, Pullback
@@ -183,10 +183,10 @@ class Sweep:
             if has_decayed or tape.is_due:
                 tape.begin_stretch(memory.of(variable.prefix), steps_left)
 
-    def record(self, trial: Trial) -> None:
+    def record(self, accepted: Step) -> None:
         """Take in an accepted step."""
-        joint, dt = trial.joint, trial.plan.dt
-        for step, increment in zip(joint.steps, trial.increments, strict=True):
+        joint, dt = accepted.joint_plan, accepted.dt
+        for step, increment in zip(joint.steps, accepted.increments, strict=True):
             self._tapes[step.variable].record(step.orders, dt, increment)
         pointwise = {group: step.weights for group, step in joint.pointwise.items()}
         self._steps.append(_Step(dt, self._elapsed, joint.weights, pointwise))

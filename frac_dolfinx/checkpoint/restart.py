@@ -1,10 +1,8 @@
 """What a restart file holds: the state of a run, and the way that led to it."""
 
 import itertools
-import math
 import os
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,24 +14,25 @@ from dolfinx import fem
 
 from ..assembly.quadrature_functions import QuadratureFunction
 from ..common.arrays import Floats, Ints
+from ..control.state import ControlState, RollbackCheckpoint
 from ..spaces import keys
 from ..spaces.dofs import assign, leaf_spaces, owned
-from ..stepping.state import State
-from ..stepping.trail import Snapshot, Trail
-from ..temporal.control.controller import ControlState
+from ..stepping.clock import Instant
+from ..stepping.state import Snapshot, State
 from ..temporal.memory import ERROR_HISTORY_TOL
 from . import file
+from .control_fields import describe_control, read_control
 from .identity import Identity
 
 type _Places = fem.FunctionSpace | QuadratureFunction
 
 
 class Contents(NamedTuple):
-    """A file's state, its count of rejected steps, and the steps that could be taken again."""
+    """What a restart file holds: a run's state, its error control, and its rejected steps."""
 
     snapshot: Snapshot
+    control: ControlState
     rejected_steps: int
-    trail: Trail | None
 
 
 class Restart:
@@ -65,17 +64,18 @@ class Restart:
         sections = {name: _empty_section(comm, own, grid) for name, own in self._places().items()}
         at_start, elapsed = state.frozen.at_start, state.memory.elapsed
         header = self._identity.describe(grid, bool(at_start), state.kernels.values(), elapsed)
-        header |= {"grid": grid} | self._describe(
-            contents.snapshot, contents.rejected_steps, sections
-        )
-        if trail := contents.trail:
+        header |= {"grid": grid} | self._describe(contents, sections)
+        if rollback := contents.control.rollback:
+            state.add_missing_histories(rollback.snapshot)
+            digests = rollback.digest, rollback.last_digest
             header["trail"] = {
-                "origin": self._describe(trail.origin, 0, sections),
-                "rtol": trail.rtol,
-                "stops": trail.stops,
-                "times": trail.times,
-                "before": trail.before,
-                "digests": [comm.allreduce(own) % 2**64 for own in (trail.digest, trail.latest)],
+                "origin": self._describe(
+                    Contents(rollback.snapshot, rollback.control, 0), sections
+                ),
+                "stops": rollback.stops,
+                "times": rollback.times,
+                "before": rollback.before_repetition,
+                "digests": [comm.allreduce(digest) % 2**64 for digest in digests],
             }
         for number, item in enumerate(self._identity.data_in_order() if at_start else []):
             is_function = isinstance(item, fem.Function)
@@ -86,17 +86,14 @@ class Restart:
                 sections[f"data {number}"].vectors.append(owned(at_start[item]))
         file.write(comm, Path(path), header, sections)
 
-    def _describe(
-        self, snapshot: Snapshot, rejected_steps: int, sections: dict[str, file.Section]
-    ) -> dict[str, Any]:
-        """Return a state's fields of the header, and add its vectors to the sections."""
-        control = asdict(snapshot.control)
-        control["step"] = None if control["step"] == math.inf else control["step"]
-        control["conceded"] = min(control["conceded"], float(np.finfo(float).max))
+    def _describe(self, contents: Contents, sections: dict[str, file.Section]) -> dict[str, Any]:
+        """Return the header's fields for a state, and add its vectors to the sections."""
+        snapshot, control, rejected_steps = contents
+        of_stepping = {"impacts": snapshot.impact_steps, "drift": snapshot.drift_velocities}
         fields = {
-            "time": [snapshot.time, snapshot.carry],
+            "time": list(snapshot.time),
             "steps": [snapshot.steps, rejected_steps],
-            "control": control,
+            "control": describe_control(control) | of_stepping,
         }
         for name, memory in (("memory", snapshot.memory), ("error", snapshot.error)):
             if memory:
@@ -131,13 +128,19 @@ class Restart:
         for name, places in self._places().items():
             own = _keys(places, header["grid"], file.is_portable(header, name))
             vectors[name] = iter(file.read_vectors(self._comm, path, header, start, name, own))
-        snapshot, trail = self._snapshot(header, vectors), None
-        if way := header.get("trail"):
-            # Only the sum over the ranks counts.
-            digest, latest = way["digests"] if self._comm.rank == 0 else (0, 0)
-            origin = self._snapshot(way["origin"], vectors)
-            trail = Trail(
-                origin, way["rtol"], latest, way["stops"], way["times"], digest, way["before"]
+        contents = self._read_state(header, vectors)
+        if trail := header.get("trail"):
+            # Only the sum of the digests over all ranks counts.
+            digest, last_digest = trail["digests"] if self._comm.rank == 0 else (0, 0)
+            snapshot, control, _ = self._read_state(trail["origin"], vectors)
+            contents.control.rollback = RollbackCheckpoint(
+                snapshot,
+                control,
+                last_digest,
+                trail["stops"],
+                trail["times"],
+                digest,
+                trail["before"],
             )
         for number, values in enumerate(header.get("at_start", [])):
             copy = self._state.frozen.at_start[self._identity.data_in_order()[number]]
@@ -145,9 +148,9 @@ class Restart:
                 assign(copy, next(vectors[f"data {number}"]))
             else:
                 copy.value = values
-        return Contents(snapshot, header["steps"][1], trail)
+        return contents
 
-    def _snapshot(self, fields: dict[str, Any], vectors: dict[str, Iterator[Floats]]) -> Snapshot:
+    def _read_state(self, fields: dict[str, Any], vectors: dict[str, Iterator[Floats]]) -> Contents:
         def rows(history: str, count: int) -> Floats:
             return np.array(list(itertools.islice(vectors[self._section_of(history)], count)))
 
@@ -156,22 +159,11 @@ class Restart:
         if fields.get("error"):
             error = self._state.blank_memory().zeros(ERROR_HISTORY_TOL)
             error.restore(fields["error"], rows)
-        time, carry = fields["time"]
-        return Snapshot(
-            time, carry, fields["steps"][0], self._control(fields["control"]), memory, error
-        )
-
-    def _control(self, fields: dict[str, Any]) -> ControlState:
-        until = fields.pop("sizes_until", None)
-        control = ControlState(**fields)
-        control.step = control.step or math.inf
-        # Format 1 has a single size for a symmetric tensor, and for a mixed space with one.
-        if len(control.sizes.get("u", [])) != len(list(leaf_spaces(self._V))):
-            control.sizes = {}
-        if until:
-            # It keeps all sizes from fading up to one time.
-            control.borrowed = {name: [[until, *own]] for name, own in control.sizes.items()}
-        return control
+        stored, (steps, rejected_steps) = fields["control"], fields["steps"]
+        impact_steps, drift = stored.get("impacts", 0), stored.get("drift", [])
+        snapshot = Snapshot(Instant(*fields["time"]), steps, memory, error, impact_steps, drift)
+        control = read_control(stored, field_count=len(list(leaf_spaces(self._V))))
+        return Contents(snapshot, control, rejected_steps)
 
 
 def _keys(places: _Places, grid: dict[str, Any], portable: bool) -> Ints:

@@ -1,4 +1,4 @@
-"""The parts that take one problem through fixed steps."""
+"""Build the parts that one problem needs, and take it through steps that the user has chosen."""
 
 import functools
 import warnings
@@ -19,16 +19,17 @@ from ..solvers.reading import read_equation
 from ..solvers.system import System
 from ..spaces.fields import Fields
 from ..temporal.scheme import Scheme
-from .attempt import Attempts, Trial
 from .clock import Clock, Instant, snapped
 from .impulses import Impulses
 from .rounding_warning import FIXED_STEP_TOLERANCE, RoundingWarning
 from .state import State
+from .step import Step
+from .step_solver import StepSolver
 from .velocity import InitialVelocity
 
 
 class Problem(NamedTuple):
-    """The arguments of a `TimeStepper`, and its residual taken apart."""
+    """The arguments of a `TimeStepper`, with its residual split into terms."""
 
     F: ufl.Form
     equation: Equation
@@ -45,12 +46,12 @@ class Problem(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """A checked request.
+    """The times that the user has requested, after they have been checked.
 
     Attributes:
         targets: The requested times.
-        ends: The present time, and each later one of those once.
-        even_step: The mean distance of the latter.
+        ends: The present time, followed by the distinct later targets.
+        even_step: The mean distance between neighbouring `ends`.
     """
 
     targets: Floats
@@ -59,21 +60,29 @@ class Schedule(NamedTuple):
 
 
 class Engine:
-    """A problem's clock, system and state, and the steps that move them on."""
+    """The clock, the system and the state of a problem, and the fixed steps that move them on.
+
+    Attributes:
+        equation: The residual, split into terms.
+        clock: The time.
+        system: The equation of one step.
+        state: The histories.
+        step_solver: Solves and accepts steps.
+    """
 
     def __init__(self, problem: Problem) -> None:
         F, equation, u, t, bcs, bounds, velocity, scheme, tol, on_time, on_step, options = problem
-        self._scheme, self._has_time = scheme, equation.has_time
+        self.equation, self._scheme = equation, scheme
         self.clock = Clock(u.function_space.mesh.comm, t, on_time)
         self.system = system = System(equation, u, Fields(u.function_space), bcs, options, bounds)
         read = functools.partial(read_equation, F, u, t)
         self.state = state = State(equation, read, u, system, self.clock, velocity, scheme, tol)
-        self.attempts = Attempts(state, system, on_step)
+        self.step_solver = StepSolver(state, system, on_step)
         self._rounding = RoundingWarning(state, system)
         self._impulses = Impulses(state, system, scheme)
 
     def schedule(self, times: Iterable[float], is_controlled: bool = False) -> Schedule:
-        """Check a request, and warn if it is for a whole run in one fixed step."""
+        """Check the requested times, and warn if they make a whole run one fixed step."""
         last_step = self.state.memory.last_step
         targets = self.clock.checked_times(times, last_step)
         ends = np.unique(np.append(targets, self.clock.now))
@@ -82,7 +91,7 @@ class Engine:
         schedule = Schedule(targets, ends, float(ends[-1] - ends[0]) / max(len(ends) - 1, 1))
         if self._scheme.uniform_steps:
             self._check_steps(schedule)
-        if last_step is None and len(ends) == 2 and not is_controlled and self._has_time:
+        if last_step is None and len(ends) == 2 and not is_controlled and self.equation.has_time:
             warnings.warn(
                 f"This run goes from t = {ends[0]:g} to {ends[1]:g} in a single step. Give rtol, "
                 "or all the times, as np.linspace does. For one step on purpose, use step(dt).",
@@ -98,20 +107,20 @@ class Engine:
             self._scheme.check_step(previous, dt)
             previous = dt
 
-    def step_to(self, target: float, schedule: Schedule) -> Trial:
+    def step_to(self, target: float, schedule: Schedule) -> Step:
         """Reach the next time of a schedule in one step."""
         _, ends, even_step = schedule
         dt, scale = target - self.clock.now, max(abs(ends.item(0)), abs(target))
         dt = snapped(dt, scale, self.state.memory.last_step, even_step)
         return self.step(dt, Instant(target), ends_run=target == ends.item(-1))
 
-    def step(self, dt: float, end: Instant, ends_run: bool = False) -> Trial:
-        """Take a step that the user has chosen. No error is estimated across it."""
+    def step(self, dt: float, end: Instant, ends_run: bool = False) -> Step:
+        """Take a step that the user has chosen. The estimate of the global error ends here."""
         self._scheme.check_step(self.state.memory.last_step, dt)
-        self.attempts.accept(trial := self.attempts.solve(self._scheme, dt, end))
-        self.state.error = self.state.trail = None
-        self.attempts.announce()
+        self.step_solver.accept(step := self.step_solver.solve(self._scheme, dt, end))
+        self.state.error = None
+        self.step_solver.announce()
         self._rounding.check(FIXED_STEP_TOLERANCE, ends_run)
-        self._impulses.after_fixed_step(trial.step_orders)
-        self.attempts.check_drift(None)
-        return trial
+        self._impulses.after_fixed_step(step.orders)
+        self.state.drift.check(self.state.memory, 3 * FIXED_STEP_TOLERANCE)
+        return step

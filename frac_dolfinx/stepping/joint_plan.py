@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..assembly.substitution import SampledStep
+from ..common import profiling
 from ..common.arrays import Floats
 from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
 from ..temporal.memory import Memory, Plan, Update
@@ -43,7 +44,6 @@ class JointPlan:
         steps: Each track's part; that of u is the first.
         of_u: The plan of u alone.
         weights: One for each operator in the space of u.
-        known: Gives their known parts.
         pointwise: The same for each sampled operand.
     """
 
@@ -65,8 +65,13 @@ class JointPlan:
         joint = self.of_u
         if unknown.outputs != unknown.variables[0].operators:
             joint = self._joined(unknown, unknown.outputs)
-        self.weights, self.known = joint.weights, joint.known
+        self.weights, self._known = joint.weights, joint.known
         self.pointwise = {group: self._pointwise(group) for group in groups[1:]}
+
+    def known(self, mixtures: Floats, out: Floats) -> None:
+        """Set out[b] to the sum over the operators k of mixtures[b, k] times their known part."""
+        with profiling.MEMORY:
+            self._known(mixtures, out)
 
     def _step_of(self, variable: HistoryVariable) -> VariableStep:
         return next(step for step in self.steps if step.variable is variable)

@@ -13,41 +13,43 @@ from ..language.equation import Equation
 from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator, chains
 from ..language.operands import components_in
 from ..spaces.fields import field_components
-from ..temporal.control.controller import ControlState
-from ..temporal.control.local_error import Acting
 from .operands import Operands
 from .orders import StepOrders
 
 type _Path = tuple[TimeOperator, ...]
 
-_HARMLESS = 0.05
-"""A difference whose order exceeds a field's own by less hardly magnifies its error."""
 _DIGITS, _LEAST_ORDER = 2, 0.01
 """A kernel's order is only a rough guide. It stays inside (0, 1), and seldom changes if rounded."""
+
+
+class ActingOrders(NamedTuple):
+    """The orders of the time operators on a vector.
+
+    Attributes:
+        direct: The signed orders of the operators that act on it directly.
+        total: The highest sum of the orders along a chain of nested operators that starts at it.
+    """
+
+    direct: tuple[float, ...]
+    total: float
 
 
 class OrderSummary(NamedTuple):
     """What error control needs to know of the orders.
 
     Attributes:
-        of_fields: The operators on each field of u, if there are any.
-        of_variables: Those on each other track that has any.
-        start: The power of t that the solution may start with, if the orders do not tell it.
-        first_kind: The fields that take up the error of a difference without integrating it.
-        given: The tracks that are data or integrals, so that their velocity is only a difference.
-        lowest: The lowest total order above 0. It rules where the higher ones do not act.
+        of_fields: The orders on each field of u, or None for a field without time operators.
+        of_variables: The orders on each other history variable that has any.
+        start_power: The solution may start like t to this power, which is at most 1.
+        first_kind: The fields that are found by differentiating data or an integral.
+        prescribed: The variables that are data or integrals, whose velocity is only a difference.
     """
 
-    of_fields: tuple[Acting | None, ...]
-    of_variables: dict[HistoryVariable, Acting]
-    start: float
+    of_fields: tuple[ActingOrders | None, ...]
+    of_variables: dict[HistoryVariable, ActingOrders]
+    start_power: float
     first_kind: list[int]
-    given: set[HistoryVariable]
-    lowest: float
-
-    def start_of(self, control: ControlState) -> float:
-        """Return that power, given what the first steps have shown."""
-        return min(self.start, self.lowest) if control.starts_roughly else self.start
+    prescribed: set[HistoryVariable]
 
 
 class Nesting:
@@ -65,8 +67,8 @@ class Nesting:
 
     @functools.cached_property
     def _by_field(self) -> list[list[_Path]]:
-        """The paths with any time operator that start from each field."""
-        return [[path for path in own if path] for own in self._all_by_field]
+        """The nonempty chains of time operators that start from each field."""
+        return [[path for path in paths if path] for paths in self._all_by_field]
 
     @functools.cached_property
     def _all_by_field(self) -> list[list[_Path]]:
@@ -147,7 +149,7 @@ class Nesting:
 
         return {own: np.array(list(map(gain, own.outputs))) for own in self._operands.groups}
 
-    def profile(self, step_orders: StepOrders, dt: float, horizon: float) -> OrderSummary:
+    def summary(self, step_orders: StepOrders, dt: float, horizon: float) -> OrderSummary:
         """Return what the orders amount to, on the ages from a step to the horizon."""
         of_kernels = {own: self._order_of_kernel(own, dt, horizon) for own in self._kernels}
         key = step_orders.orders, of_kernels
@@ -156,10 +158,10 @@ class Nesting:
                 op: of_kernels.get(op, _order(step_orders, op)) for p in self._paths for op in p
             }
             lowest = {op: field.low - field.high for op, (field, _) in step_orders.fields.items()}
-            self._latest = key, self._profile(orders, lowest)
+            self._latest = key, self._summary(orders, lowest)
         return self._latest[1]
 
-    def spread(self, step_orders: StepOrders, dt: float) -> float:
+    def order_range(self, step_orders: StepOrders, dt: float) -> float:
         """Return the highest total order less the lowest, for what changes within a step."""
         of_kernels = {own: self._order_of_kernel(own, dt, dt) for own in self._kernels}
         totals = [sum(of_kernels.get(op, _order(step_orders, op)) for op in p) for p in self._paths]
@@ -173,15 +175,15 @@ class Nesting:
         order = min(max(round(1 - growth, _DIGITS), _LEAST_ORDER), 1 - _LEAST_ORDER)
         return math.floor(operator.nominal) + order
 
-    def _profile(
+    def _summary(
         self, orders: dict[TimeOperator, float], lowest: dict[TimeOperator, float]
     ) -> OrderSummary:
         def total(path: _Path) -> float:
             return sum(orders[operator] for operator in path)
 
-        def acting(variable: HistoryVariable, paths: list[_Path]) -> Acting:
+        def acting(variable: HistoryVariable, paths: list[_Path]) -> ActingOrders:
             own = {orders[path[0]] for path in paths if path[0].variable is variable}
-            return Acting(tuple(sorted(own)), max(0.0, *map(total, paths)))
+            return ActingOrders(tuple(sorted(own)), max(0.0, *map(total, paths)))
 
         # What is left of each path after data, or after an integral.
         of_data = (
@@ -191,11 +193,11 @@ class Nesting:
             *of_data,
             *(p[k + 1 :] for p in self._paths for k, op in enumerate(p) if orders[op] < 0),
         ]
-        differences = max(map(total, given), default=-math.inf)
+        differentiation = max(map(total, given), default=-math.inf)
 
         def is_first_kind(paths: list[_Path]) -> bool:
-            highest = max(map(total, paths), default=0.0)
-            return differences > highest + _HARMLESS
+            # A difference whose order exceeds the field's own by 0.05 hardly magnifies an error.
+            return differentiation > max(map(total, paths), default=0.0) + 0.05
 
         rests = [path[k:] for path in self._paths for k in range(len(path))]
         variables = dict.fromkeys(
@@ -219,7 +221,6 @@ class Nesting:
             max(min(starts), 0.0),
             [field for field, paths in enumerate(self._all_by_field) if is_first_kind(paths)],
             {remainder[0].variable for remainder in given if remainder},
-            min([1.0, *(order for order in map(total, self._paths) if order > 0)]),
         )
 
 

@@ -1,8 +1,9 @@
-"""Keep a stepper's memory in step with the user's `u`, `t` and velocity."""
+"""The state of a run, kept consistent with the user's `u`, `t` and velocity."""
 
 import copy
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,42 +17,53 @@ from ..language.types import Data
 from ..numerics.scans import differ
 from ..solvers.system import System
 from ..spaces.dofs import owned
-from ..temporal.control.controller import ControlState
 from ..temporal.kernels.kernel import KernelTable
 from ..temporal.memory import ERROR_HISTORY_TOL, Memory
 from ..temporal.scheme import Scheme
 from .clock import Clock, Instant
+from .drift import Drift
 from .frozen import FrozenData
 from .nesting import Nesting
 from .operands import Operands
 from .orders import OrderReader
-from .trail import Snapshot, Trail
 from .velocity import InitialVelocity, Velocity
 
-_FAR_LARGER = 10.0
-"""An edit of this many increments is no correction of the step: clipping undoes at most one."""
-_NOTICEABLE = 1e-8
-"""Near a steady state, an edit below this part of the field is small all the same."""
+_LARGE_EDIT = 10.0
+"""An edit to u is large if it exceeds this many last increments. Clipping undoes at most one."""
+_NEGLIGIBLE_EDIT = 1e-8
+"""An edit below this fraction of a field is never large, even if the last increment was zero."""
+
+
+@dataclass
+class Snapshot:
+    """The parts of a `State` that change from step to step, and the number of accepted steps."""
+
+    time: Instant
+    steps: int
+    memory: Memory
+    error: Memory | None
+    impact_steps: int
+    drift_velocities: list[float]
 
 
 class State:
-    """Where a run stands.
+    """The time and the histories of a run.
 
     Attributes:
         clock: The time.
-        memory: The histories.
-        control: What error control carries from step to step.
-        error: The histories of the estimated error, while steps are controlled.
-        trail: The controlled steps that could be taken again.
-        velocity: The velocity, if some order exceeds 1.
-        frozen: The data in the linear maps inside time operators.
-        kernels: The tables of the convolutions' kernels.
-        operands: The tracks' values.
-        orders: Reads the orders.
-        nesting: What those add up to.
+        memory: The histories of u and of the other operands of time operators.
+        error: The histories of the estimated global error, or None if the last step was fixed.
+        velocity: The velocity, or None if no order exceeds 1.
+        impact_steps: The steps that an unfinished impact on a bound has taken.
+        drift: The velocity that rounding has left of jumps.
+        frozen: The data that multiply u inside time operators.
+        kernels: The table of each convolution's kernel, by the `id` of its function.
+        operands: Gives the values of the operands of time operators.
+        orders: Gives the present orders of the time operators.
+        nesting: Gives the total orders of nested time operators.
 
     Args:
-        read_equation: Takes the residual apart, given the `at_start` of `frozen`.
+        read_equation: Splits the residual, given the initial values of frozen data that changed.
     """
 
     def __init__(
@@ -68,35 +80,26 @@ class State:
         self._u, self._values, self._fields = u, owned(u), system.fields
         self._read_equation, self._system, self._comm = read_equation, system, clock.comm
         self.clock, self._scheme, self._history_tol = clock, scheme, history_tol
-        memory_kernels = (
-            operator.kernel for group in equation.groups for operator in group.operators
-        )
-        functions = {
-            id(kernel.function): kernel.function
-            for kernel in memory_kernels
-            if kernel.function is not None
-        }
-        self.kernels = {
-            key: KernelTable(function, history_tol) for key, function in functions.items()
-        }
+        functions = (op.kernel.function for group in equation.groups for op in group.operators)
+        distinct = {id(function): function for function in functions if function is not None}
+        self.kernels = {key: KernelTable(kernel, history_tol) for key, kernel in distinct.items()}
         self._follow(equation)
         has_velocity = max(self.orders.nominal.orders[equation.unknown.variables[0]]) > 1
         if velocity is not None and not has_velocity:
             raise ValueError("velocity is for equations with an order above 1: leave it out.")
         self.velocity = Velocity(u.function_space, velocity) if has_velocity else None
-        self.frozen = FrozenData(self._comm, equation)
-        self.memory, self.control = self.blank_memory(), ControlState()
+        self.frozen, self.drift = FrozenData(self._comm, equation), Drift(self._fields)
+        self.memory, self.impact_steps = self.blank_memory(), 0
         self.error: Memory | None = None
-        self.trail: Trail | None = None
 
     def _follow(self, equation: Equation) -> None:
-        quadrature_functions = self._system.quadrature_functions
-        self.orders = OrderReader(equation, self._scheme, self.clock, quadrature_functions)
-        self.operands = Operands(equation, self._fields, quadrature_functions, self.kernels)
+        functions = self._system.quadrature_functions
+        self.orders = OrderReader(equation, self._scheme, self.clock, functions)
+        self.operands = Operands(equation, self._fields, functions, self.kernels)
         self.nesting = Nesting(self._u.function_space, equation, self.operands)
 
     def rewrite(self, at_start: dict[Data, Data]) -> None:
-        """Take the residual apart for frozen data that have changed from these, or not at all."""
+        """Split the residual anew, given the initial values of frozen data if those changed."""
         if at_start or self.frozen.at_start:
             equation = self._read_equation(at_start)
             self._system.rewrite(equation)
@@ -104,13 +107,13 @@ class State:
             self.frozen.at_start = at_start
 
     def blank_memory(self) -> Memory:
-        """Return a memory with all the histories that the equation needs."""
+        """Return a memory with all the histories that the equation needs, starting from zero."""
         return self.operands.blank_memory(self._scheme, self._history_tol)
 
     def read_data(self, memory: Memory) -> None:
-        """Take in the data at the end of the step after `memory`, which `t` shows."""
+        """Read the user's data for the step after `memory`, at whose end `t` stands. Collective."""
         if self.frozen.items:
-            self.thaw_if_changed(memory)
+            self.follow_frozen_data(memory)
         for kernel in self.kernels.values():
             kernel.check_unchanged()
         if self.operands.quadrature_functions:
@@ -118,59 +121,65 @@ class State:
             if self.memory.last_step is None:
                 self.operands.check_first_step()
 
-    def thaw_if_changed(self, memory: Memory) -> None:
-        """Give what changed data add to the linear maps a history, from zero."""
+    def follow_frozen_data(self, memory: Memory) -> None:
+        """If the c in Dt(c u) has changed from c₀, start a history of (c - c₀) u. Collective."""
         if not self.frozen.have_changed():
             return
         is_first, end = self.memory.last_step is None, self.clock.shown
         if is_first:
-            # Only on_time can have changed them, and it has not been asked about the start.
+            # Only on_time can have changed the data, and it has not been called for the start.
             self.clock.show(self.clock.now)
             self.frozen.remember()
             self.clock.show(end)
             if not self.frozen.have_changed():
                 return
         self.rewrite(self.frozen.copies())
-        states: list[State | Snapshot] = [self, self.trail.origin] if self.trail else [self]
-        for own in (memory, *(state.memory for state in states)):
-            own.add_missing(self.blank_memory())
-        for own in filter(None, (state.error for state in states)):
-            own.add_missing(self.blank_memory().zeros(ERROR_HISTORY_TOL))
+        memory.add_missing(self.blank_memory())
+        self.add_missing_histories(self.snapshot(0))
         if is_first:
             self.clock.show(self.clock.now)
             self.memory.histories |= self._first_memory().histories
             self.clock.show(end)
 
+    def add_missing_histories(self, snapshot: Snapshot) -> None:
+        """Give a snapshot from before frozen data changed the histories that have been added."""
+        if self.frozen.at_start:
+            snapshot.memory.add_missing(self.blank_memory())
+            if snapshot.error:
+                snapshot.error.add_missing(self.blank_memory().zeros(ERROR_HISTORY_TOL))
+
     def _first_memory(self) -> Memory:
-        velocity = self.velocity.at_start() if self.velocity else np.zeros_like(self._values)
+        velocity = self.velocity.at_start() if self.velocity else self._fields.zeros()
         self._require_finite(self._values, velocity)
         return self.operands.memory_from(self._values, velocity, self._scheme, self._history_tol)
 
     def settle(self) -> None:
-        """Let the scheme mend the fields without a time operator, after a step."""
+        """After a step, let the scheme correct the fields that no time operator acts on."""
         if type(self._scheme).settle is not Scheme.settle and not self.nesting.has_operators.all():
-            self._scheme.settle(
-                self.memory.of(""), ~self.nesting.has_operators[self._fields.labels]
-            )
+            is_algebraic = ~self.nesting.has_operators[self._fields.labels]
+            self._scheme.settle(self.memory.of(""), is_algebraic)
 
-    def catch_up(self, is_jump: bool = False) -> None:
-        """Take in what the user has done to `u` and `t` since the last step."""
-        memory, value = self.memory, self._values
+    def catch_up(self, is_jump: bool = False) -> Floats | None:
+        """Apply what the user has done to `u` and `t` since the last step. Collective.
+
+        Returns:
+            None if `u` is unchanged. Otherwise the factor, at most 1, by which each field shrank.
+        """
+        memory = self.memory
         if memory.last_step is None:
             self._start()
-            return
-        pushed = self.velocity and differ(self.velocity.values, memory["velocity"].value)
-        edits = self.clock.was_moved, bool(pushed), differ(value, memory["u"].value)
+            return None
+        new_velocity = self.velocity and differ(self.velocity.values, memory["velocity"].value)
+        edits = self.clock.was_moved, bool(new_velocity), differ(self._values, memory["u"].value)
         if not on_any_rank(self._comm, any(edits)):
-            return
-        t_edited, velocity_edited, u_edited = reduce_max(self._comm, np.array(edits, dtype=float))
+            return None
+        t_edited, velocity_edited, _ = reduce_max(self._comm, np.array(edits, dtype=float))
         if t_edited:
             raise self.clock.refusal()
         if velocity_edited:
             self._publish_velocity()
             raise ValueError("velocity follows from u once a step is taken; the edit is undone.")
-        if u_edited:
-            self._take_edit(is_jump)
+        return self._apply_edit(is_jump)
 
     def _start(self) -> None:
         self.clock.start()
@@ -180,57 +189,53 @@ class State:
         self.rewrite({})
         for kernel in self.kernels.values():
             kernel.forget()
-        self.memory, self.control = self._first_memory(), ControlState()
-        self.error = self.trail = None
+        self.memory, self.error = self._first_memory(), None
+        self.impact_steps, self.drift.velocities = 0, []
 
-    def _take_edit(self, is_jump: bool) -> None:
+    def _apply_edit(self, is_jump: bool) -> Floats:
         """Take an edit as an impulse, or under a fractional order as the last step's result."""
         self._require_finite(self._values)
         history = self.memory["u"]
         change = self._values - history.value
-        edit, increment, size, new_size = self._fields.maxima(
+        edits, increments, old_sizes, new_sizes = self._fields.maxima(
             change, history.newest_increments(1)[0], history.value, self._values
         )
-        has_operators = self.nesting.has_operators
-        is_large = has_operators & (edit > np.maximum(_FAR_LARGER * increment, _NOTICEABLE * size))
-        step_orders = self.orders(self.memory.last_step or 1.0, self.memory.elapsed)
-        is_impulse = is_jump | self.nesting.are_whole(step_orders)
+        is_large = edits > np.maximum(_LARGE_EDIT * increments, _NEGLIGIBLE_EDIT * old_sizes)
+        is_large &= self.nesting.has_operators
+        orders = self.orders(self.memory.last_step or 1.0, self.memory.elapsed)
+        is_impulse = is_jump | self.nesting.are_whole(orders)
         if (is_large & ~is_impulse).any():
             warnings.warn(
                 "An edit to u is far larger than the last step's increment. Under a fractional "
                 "order it replaces that step's result, so its effect depends on the step's width. "
                 "For a reset or a kick, call stepper.jump() after the edit.",
-                stacklevel=4,
+                stacklevel=6,
             )
-        self._revise(is_impulse[self._fields.labels])
+        self._revise_memory(is_impulse[self._fields.labels])
         if (is_large & is_impulse).any():
-            self.break_off()
-        self._forget_error_at(change != 0)
-        self.control.scale_sizes(
-            np.divide(new_size, size, out=np.ones_like(size), where=new_size < size)
-        )
-        self.publish()
-
-    def _revise(self, is_impulse: Mask) -> None:
-        """Make the edited u the newest value, and let the operands follow."""
-        memory, before = self.memory, self.memory["u"].value.copy()
-        between = np.where(is_impulse, before, self._values)
-        stages = ((before, between, False), (between, self._values, True))
-        changes = [(self.operands.changes(memory, old, new), kind) for old, new, kind in stages]
-        memory.of("").revise(self._values, is_impulse)
-        for by_variable, kind in changes:
-            for variable, change in by_variable.items():
-                own = memory.of(variable.prefix)
-                own.revise(own["u"].value + change, kind)
-
-    def _forget_error_at(self, edited: Mask) -> None:
-        """Take the edited values as exact. What led to them cannot be repeated."""
-        self.trail = None
+            self.restart_stencils()
         if self.error:
-            self.error.of("").revise(np.where(edited, 0.0, self.error["u"].value), edited)
+            # The edited values count as exact.
+            is_edited = change != 0
+            self.error.of("").revise(np.where(is_edited, 0.0, self.error["u"].value), is_edited)
+        self.publish()
+        has_shrunk = new_sizes < old_sizes
+        return np.divide(new_sizes, old_sizes, out=np.ones_like(old_sizes), where=has_shrunk)
 
-    def break_off(self) -> None:
-        """Keep the next steps' polynomials from reaching back across a jump."""
+    def _revise_memory(self, is_impulse: Mask) -> None:
+        """Make the edited u the newest value, and change the other operands with it."""
+        memory, before = self.memory, self.memory["u"].value.copy()
+        revised = np.where(is_impulse, before, self._values)
+        revisions = self.operands.changes(memory, before, revised)
+        impulses = self.operands.changes(memory, revised, self._values)
+        memory.of("").revise(self._values, is_impulse)
+        for changes, are_impulses in ((revisions, False), (impulses, True)):
+            for variable, change in changes.items():
+                histories = memory.of(variable.prefix)
+                histories.revise(histories["u"].value + change, are_impulses)
+
+    def restart_stencils(self) -> None:
+        """Keep the polynomials of the next steps from reaching back across a jump."""
         for memory in filter(None, (self.memory, self.error)):
             memory.smooth_steps = 0
 
@@ -238,25 +243,26 @@ class State:
         if on_any_rank(self._comm, not all(np.isfinite(vector).all() for vector in vectors)):
             raise NonFiniteDataError("u or its velocity holds NaN or infinity.")
 
-    def snapshot(self, steps: int, copied: bool = True) -> Snapshot:
-        """Return the present state, after this many steps."""
-        clock = self.clock
-        snapshot = Snapshot(clock.now, clock.carry, steps, self.control, self.memory, self.error)
-        return copy.deepcopy(snapshot) if copied else snapshot
+    def snapshot(self, steps: int) -> Snapshot:
+        """Return the present state after this many steps. It shares the histories, uncopied."""
+        time, drift = Instant(self.clock.now, self.clock.carry), copy.copy(self.drift.velocities)
+        return Snapshot(time, steps, self.memory, self.error, self.impact_steps, drift)
 
     def restore(self, snapshot: Snapshot) -> None:
-        """Take over a state. If `on_time` fails, nothing changes."""
+        """Take over a snapshot's histories and time. If `on_time` raises, nothing changes."""
         try:
-            self.clock.show(snapshot.time)
+            self.clock.show(snapshot.time.time)
         except BaseException:
             self.clock.show_now()
             raise
-        self.clock.arrive(Instant(snapshot.time, snapshot.carry))
-        self.control, self.memory, self.error = snapshot.control, snapshot.memory, snapshot.error
+        self.add_missing_histories(snapshot)
+        self.clock.arrive(snapshot.time)
+        self.memory, self.error = snapshot.memory, snapshot.error
+        self.impact_steps, self.drift.velocities = snapshot.impact_steps, snapshot.drift_velocities
         self.publish()
 
     def publish(self) -> None:
-        """Set `u` and the velocity to the memory's newest values."""
+        """Set the user's `u` and the velocity to the newest values in the memory. Collective."""
         self._values[:] = self.memory["u"].value
         self._u.x.scatter_forward()
         self._publish_velocity()

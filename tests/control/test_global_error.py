@@ -10,7 +10,7 @@ from problems import diffusion, interval, point, sine, square, unknowns
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem
-from frac_dolfinx.temporal.control.look_ahead import ERROR_LEFT, WEIGHTS
+from frac_dolfinx.control.look_ahead import ERROR_LEFT, WEIGHTS
 from frac_dolfinx.temporal.stencils import derivative_stencil, error_stencils
 
 QUICK = [

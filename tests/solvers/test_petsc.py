@@ -120,6 +120,6 @@ def test_log_view_names_the_work_of_a_run():
     command = [sys.executable, "-c", LOGGED_RUN]
     log = subprocess.run(command, env=child_environment(), capture_output=True, text=True).stdout
     counts = dict(re.findall(r"^(Frac\w+|KSPSolve) +(\d+)", log, re.MULTILINE))
-    expected = "Assembly NonlocalMult"
+    expected = "Assembly NonlocalAssembly NonlocalMult Memory ErrorEstimate EventDetection"
     assert set(counts) == {"KSPSolve", *(f"Frac{name}" for name in expected.split())}
     assert int(counts["FracNonlocalMult"]) > 10

@@ -1,6 +1,6 @@
-"""Find a constant that balances the loads, where the Jacobian alone leaves it free.
+"""Find the constant that balances the loads, where only the Jacobian leaves a constant free.
 
-That of -Δu + u³ does so at u = 0, and so do those of an open contact and of a saturated soil.
+The Jacobian of -Δu + u³ does so at u = 0, and so does that of an open contact or a saturated soil.
 """
 
 import itertools
@@ -11,52 +11,56 @@ import numpy as np
 from ...common.arrays import Floats
 from ...spaces.fields import Fields
 
-_SHIFTS, _NOTICEABLE = 10.0 ** np.arange(-30, 31), 1e-3
-"""A constant of unknown units is sought over all decades, until it changes the balance."""
-_OF_ROWS = 1e-8
-"""A huge shift makes huge terms, whose rounding alone changes their sum by up to this part."""
-_HALVINGS = 50
+_SHIFTS = 10.0 ** np.arange(-30, 31)
+"""The units of a field are unknown, so a shift of each of these sizes is tried in turn."""
+_USEFUL_GAIN = 1e-3
+"""A shift is useful if it removes more than this fraction of the net load."""
+_ROUNDING = 1e-8
+"""A huge shift makes huge terms, whose rounding changes the net load by up to this part of them."""
+_BISECTIONS = 50
+"""The most bisections of a shift that overshoots."""
 
 
 def balancing_shift(
     fields: Fields, field: int, shifted: Callable[[Floats], Floats], residual: Floats, noise: float
 ) -> Floats | None:
-    """Return a shift of a field that brings its rows nearer to balance, if any does. Collective.
+    """Return a constant shift of a field that lowers its net load, or None. Collective.
 
     Args:
-        fields: The components of the unknown.
-        field: The one to shift.
+        fields: The fields of the unknown.
+        field: The number of the field to shift.
         shifted: Returns the residual after a shift.
-        residual: That without one.
-        noise: The rounding that a shift by 1 leaves in the sum of the field's rows.
+        residual: The residual without a shift.
+        noise: The rounding error that a shift by 1 leaves in the net load.
     """
-    own = fields.constant(field)
-    before = float(fields.sums(own * residual)[field])
+    constant = fields.constant(field)
+    net_load = float(fields.inner(constant, residual)[field])
 
-    def is_felt(size: float) -> bool:
-        return bool(fields.sums(1.0 * (shifted(size * own) != residual))[field])
+    def changes_residual(size: float) -> bool:
+        return bool(fields.any(shifted(size * constant) != residual)[field])
 
     def gain(size: float) -> float:
-        """Return the part of the imbalance that is taken away, less what rounding could do."""
-        rows = shifted(size * own)
+        """Return the fraction of the net load that a shift removes, less what rounding could."""
+        rows = shifted(size * constant)
         with np.errstate(all="ignore"):
-            rows = own * rows
-            after, terms = (fields.sums(x)[field] for x in (rows, np.abs(rows)))
-            return float(1 - after / before - (_OF_ROWS * terms + noise * abs(size)) / abs(before))
+            rows = constant * rows
+            new_load, terms = (fields.sums(x)[field] for x in (rows, np.abs(rows)))
+            rounding = _ROUNDING * terms + noise * abs(size)
+            return float(1 - new_load / net_load - rounding / abs(net_load))
 
-    # A pressure is not in its own equation, which spares the search.
-    if not (before and (is_felt(_SHIFTS[-1]) or is_felt(-_SHIFTS[-1]))):
+    # A pressure does not occur in its own equation, which spares the search.
+    if not (net_load and (changes_residual(_SHIFTS[-1]) or changes_residual(-_SHIFTS[-1]))):
         return None
     for size, sign in itertools.product(_SHIFTS, (1, -1)):
-        if (found := gain(far := sign * size)) > _NOTICEABLE:
+        if (far_gain := gain(far := sign * size)) > _USEFUL_GAIN:
             near = far / 10
-            # A stiff term overshoots at once.
-            for _ in range(_HALVINGS):
-                if found < 2:
+            # A gain of 2 or more has reversed the net load, as a stiff term does at once.
+            for _ in range(_BISECTIONS):
+                if far_gain < 2:
                     break
-                if (middle := gain((near + far) / 2)) > _NOTICEABLE:
-                    far, found = (near + far) / 2, middle
+                if (middle_gain := gain(middle := (near + far) / 2)) > _USEFUL_GAIN:
+                    far, far_gain = middle, middle_gain
                 else:
-                    near = (near + far) / 2
-            return far * own
+                    near = middle
+            return far * constant
     return None

@@ -1,4 +1,4 @@
-"""A nonlinear system, as each method for it sees it."""
+"""A nonlinear system of equations, in the form that the nonlinear solvers take."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,23 +11,23 @@ from ..linear.solver import LinearSolver
 
 @dataclass
 class NonlinearProblem:
-    """F(δ) = 0, where δ adds to `base`.
+    """F(δ) = 0, where δ is added to `base`.
 
     Attributes:
-        base: The owned values at δ = 0.
-        beside: The part of `base` that already belongs to the step's increment.
+        base: The owned values of u at δ = 0.
+        guess: The guess of the step's increment, which `base` already contains.
         residual: Returns F(δ), with zeros at the Dirichlet dofs.
         linearise: Updates `linear` to the Jacobian at δ.
         linear: The solver for the corrections.
         operand_noise: Returns each field's error from rounding in operands such as exp(u).
-        active_set: Keeps the bounds, if there are any.
-        room: The limits of δ.
+        active_set: The solver for corrections within bounds, or None without bounds.
+        room: The limits of δ, or None without bounds.
         rtol: The accuracy that error control asks of the increment, or 0 for that of the SNES.
         is_smooth: Whether the Jacobian at one point also holds nearby.
     """
 
     base: Floats
-    beside: Floats
+    guess: Floats
     residual: Callable[[Floats], Floats]
     linearise: Callable[[Floats], None]
     linear: LinearSolver
@@ -37,19 +37,20 @@ class NonlinearProblem:
     rtol: float = 0.0
     is_smooth: bool = True
 
-    def correction(self, delta: Floats, residual: Floats, beside: Floats | None) -> Floats:
-        """Return what the present Jacobian adds to δ, within the bounds."""
+    def correction(self, delta: Floats, residual: Floats, increment: Floats | None) -> Floats:
+        """Return Newton's correction of δ, to a tolerance relative to `increment` if given."""
         if not (self.active_set and self.room):
-            return self.linear.solve(-residual, beside)
-        beside = 0 * delta if beside is None else beside
-        return self.active_set.solve(residual, self.room.beyond(delta), self.base + delta, beside)
+            return self.linear.solve(-residual, increment)
+        increment = 0 * delta if increment is None else increment
+        room = self.room.beyond(delta)
+        return self.active_set.solve(residual, room, self.base + delta, increment)
 
     def moved(self, delta: Floats, change: Floats) -> Floats:
-        """Return the sum, which rounding must not take out of the bounds."""
+        """Return δ + change, clipped so that rounding cannot take it out of the bounds."""
         return self.room.clip(delta + change) if self.room else delta + change
 
-    def unexplained(self, delta: Floats, residual: Floats) -> Floats:
-        """Return the residual less what the bounds take up."""
+    def without_reactions(self, delta: Floats, residual: Floats) -> Floats:
+        """Return the residual at δ, with zeros wherever a bound that is reached can balance it."""
         if not (self.active_set and self.room):
             return residual
         return self.active_set.without_reactions(residual, self.room.beyond(delta))

@@ -1,4 +1,4 @@
-"""The SNES that users see: it runs `DampedNewton`, or the method of PETSc's that they ask for."""
+"""The SNES that users see: it runs `DampedNewton`, or the PETSc method that they ask for."""
 
 import warnings
 from collections.abc import Callable
@@ -13,27 +13,31 @@ from ...linalg import matrices
 from ...linalg.matrices import ArrayVector
 from ...linalg.options import SolverOptions
 from ...spaces.fields import Fields
+from .convergence import ConvergenceTest, Reason, is_unfinished
 from .newton import DampedNewton
 from .problem import NonlinearProblem
-from .stopping import Corrections, Reason, is_unfinished
 
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIV")}
+"""The names of PETSc's reasons for divergence, by number."""
 _UNFINISHED = 1e-2
-"""A further correction matters from this part of u's change on."""
-_OWN_OPTIONS = tuple(
+"""A solve has stopped too early if the next correction exceeds this fraction of the increment."""
+_DAMPED_NEWTON_OPTIONS = tuple(
     f"snes_{name}"
     for name in ("rtol", "atol", "stol", "max_it", "monitor", "view", "converged_reason", "error_")
 )
 """The options that `DampedNewton` honours. Any other asks for PETSc's own Newton method."""
-_CORRECTION_TOL, _MAX_ITERATIONS = 1e-12, 100
+_CORRECTION_TOL = 1e-12
+"""The default `snes_stol`: the error that the last correction may leave, relative to each field."""
+_MAX_ITERATIONS = 100
+"""The default `snes_max_it`."""
 _RESIDUAL_RTOL = 1e-11
-"""For those of PETSc's methods that only look at the residual."""
+"""The default `snes_rtol` for the PETSc methods that look only at the residual."""
 
 
 class _Relay:
-    """The SNES's callbacks, which hold a solve's objects only while it runs.
+    """Forwards the callbacks of the SNES to targets that are set only while a solve runs.
 
-    PETSc keeps them out of the garbage collector's sight, so a cycle would never be freed.
+    Python's garbage collector cannot see what PETSc holds, so a cycle would never be freed.
     """
 
     def __init__(self) -> None:
@@ -57,12 +61,14 @@ class NonlinearSolver:
         snes.setTolerances(rtol=0.0, atol=0.0, stol=_CORRECTION_TOL, max_it=_MAX_ITERATIONS)
         snes.setFunction(self._relay.to("residual"), self._delta.vector.duplicate())
         names = [name for name in options if name.startswith(("snes_", "npc_"))]
-        snes.setType("python" if all(n.startswith(_OWN_OPTIONS) for n in names) else "newtonls")
+        snes.setType(
+            "python" if all(n.startswith(_DAMPED_NEWTON_OPTIONS) for n in names) else "newtonls"
+        )
         if snes.getType() == "python":
             snes.setPythonContext(self._relay)
         self._search = snes.getLineSearch()
         self._search.setType("bt")
-        # The KSP's defaults are not the SNES's to choose.
+        # `Settings` chooses the defaults of the KSP, so keep the SNES from setting a type.
         snes.ksp.setType("none")
         with options.visible():
             snes.setFromOptions()
@@ -74,13 +80,17 @@ class NonlinearSolver:
         if snes.getType() == "python" and self._is_customised():
             snes.setType("newtonls")
             snes.setLineSearch(self._search)
-        is_own = snes.getType() == "python"
-        if problem.active_set and not is_own:
+        is_damped_newton = snes.getType() == "python"
+        if problem.active_set and not is_damped_newton:
             raise ValueError(
                 "bounds need the default Newton method. Of the SNES's options and settings, keep "
                 "only tolerances and monitors."
             )
-        self._relay.targets = self._own_method(problem) if is_own else self._petscs(problem)
+        self._relay.targets = (
+            self._damped_newton_callbacks(problem)
+            if is_damped_newton
+            else self._petsc_callbacks(problem)
+        )
         try:
             snes.solve(None, self._delta.holding(0.0))
         except PETSc.Error:
@@ -95,13 +105,13 @@ class NonlinearSolver:
                 f"{snes.getIterationNumber()} iterations. Try a smaller step or a better guess."
             )
         delta = self._delta.values.copy()
-        if is_own and reason != Reason.CONVERGED_FNORM_ABS:
+        if is_damped_newton and reason != Reason.CONVERGED_FNORM_ABS:
             return delta
-        residual = problem.unexplained(delta, problem.residual(delta))
-        if is_own:
+        residual = problem.without_reactions(delta, problem.residual(delta))
+        if is_damped_newton:
             self._warn_if_unfinished(problem, delta, problem.linear.estimate(residual, _UNFINISHED))
             return delta
-        # PETSc's solves went unchecked. This one finds a singular matrix, or an unbalanced load.
+        # PETSc's linear solves are unchecked, so one checked solve looks for a singular matrix.
         following = problem.linear.solve(-residual)
         if reason != Reason.CONVERGED_ITS:
             self._warn_if_unfinished(problem, delta, following)
@@ -121,12 +131,12 @@ class NonlinearSolver:
 
     @property
     def uses_damped_newton(self) -> bool:
-        """Whether every linear solve goes through `LinearSolver`."""
+        """Whether `DampedNewton` runs, so that every linear solve goes through `LinearSolver`."""
         return self.snes.getType() == "python" and not self._is_customised()
 
     @property
     def has_default_tolerance(self) -> bool:
-        """Whether the user has asked for no other accuracy."""
+        """Whether `snes_stol` still has its default value."""
         return bool(self.snes.getTolerances()[2] == _CORRECTION_TOL)
 
     def _is_customised(self) -> bool:
@@ -140,7 +150,9 @@ class NonlinearSolver:
             or snes.hasNPC()
         )
 
-    def _own_method(self, problem: NonlinearProblem) -> dict[str, Callable[..., object]]:
+    def _damped_newton_callbacks(
+        self, problem: NonlinearProblem
+    ) -> dict[str, Callable[..., object]]:
         def solve(snes: PETSc.SNES, _: PETSc.Vec, x: PETSc.Vec) -> None:
             try:
                 x.array_w[:], reason = DampedNewton(snes, self._fields, problem).solve()
@@ -151,10 +163,10 @@ class NonlinearSolver:
 
         return {"solve": solve}
 
-    def _petscs(self, problem: NonlinearProblem) -> dict[str, Callable[..., object]]:
+    def _petsc_callbacks(self, problem: NonlinearProblem) -> dict[str, Callable[..., object]]:
         """Prepare the SNES for one of PETSc's methods, and return its callbacks."""
         snes, linear, failures = self.snes, problem.linear, problem.linear.failures
-        corrections, first_norm, new = Corrections(self._fields, problem), 0.0, np.zeros(0)
+        test, first_norm, new = ConvergenceTest(self._fields, problem), 0.0, np.zeros(0)
         is_matrix_free = snes.getUseMF() or "snes_mf_operator" in self._options
         replaced: list[PETSc.Mat] = []
 
@@ -181,7 +193,7 @@ class NonlinearSolver:
                 if snes.getIterationNumber():
                     linear.count(snes.ksp.getIterationNumber())
                     problem.linearise(x.array_r)
-                    # That may have replaced the matrix, which PETSc still uses on its way out.
+                    # Linearising may replace the matrix, while PETSc still uses the old one.
                     replaced[:] = snes.getJacobian()[:2]
                     hand_over_matrix()
                 if is_matrix_free:
@@ -200,10 +212,10 @@ class NonlinearSolver:
             if iteration:
                 correction, delta = -snes.getSolutionUpdate().array_r, self._delta.values.copy()
                 fall = norms[2], first_norm
-                if reason := corrections.by_residual(delta, new, fall, rtol, atol):
+                if reason := test.by_residual(delta, new, fall, rtol, atol):
                     return reason
-                is_last = corrections.are_negligible(correction, delta, stol)
-                if is_last and not corrections.are_escaping(correction, delta, old, new):
+                is_last = test.is_negligible(correction, delta, stol)
+                if is_last and not test.is_escaping(correction, delta, old, new):
                     return Reason.CONVERGED_SNORM_RELATIVE
             return Reason.DIVERGED_MAX_IT if iteration >= max_it else Reason.ITERATING
 

@@ -11,6 +11,7 @@ from scipy.special import cosdg, sindg
 
 from dolfinx import fem
 
+from ...common import profiling
 from ...common.arrays import Mask
 from ...common.errors import integer_in, number_in
 from ...common.threads import one_blas_thread
@@ -121,11 +122,13 @@ class _Directional(NonlocalOperator):
                 "-FractionalLaplacian(V, order / 2).",
             )
             G, scale = self._kernel(part := MeshPart(V, self._axes, fixed))
-            matrix = interval_matrix(
-                V, part, G, tuple(scale * weight for weight in _SIDES[side]), fixed
-            )
+            with profiling.NONLOCAL_ASSEMBLY:
+                matrix = interval_matrix(
+                    V, part, G, tuple(scale * weight for weight in _SIDES[side]), fixed
+                )
         else:
-            matrix = self._sparse_matrix(side, along)
+            with profiling.NONLOCAL_ASSEMBLY:
+                matrix = self._sparse_matrix(side, along)
         symmetric = side == "both" or (order == 2 and not tempering)
         self.define(matrix, Traits(fixed, tuple(symbols), symmetric, _MISSING_CONDITION))
 

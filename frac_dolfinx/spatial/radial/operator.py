@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from dolfinx import fem
 
+from ...common import profiling
 from ...common.arrays import Floats
 from ...common.errors import AccuracyWarning, number_in
 from ...common.parallel import largest, shared_errors
@@ -61,7 +62,7 @@ class RadialOperator(NonlocalOperator):
         # Boundary dofs get no matrix entries in 2D and 3D, but the two end points in 1D do.
         part = MeshPart(V, axes, ~fixed | (dim == 1))
         sizes = mesh_sizes(V, part, part.marks)
-        with one_blas_thread():
+        with one_blas_thread(), profiling.NONLOCAL_ASSEMBLY:
             with shared_errors(part.comm):
                 kernel = make_kernel(sizes)
             self._check_kernel()

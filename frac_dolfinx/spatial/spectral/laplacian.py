@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from dolfinx import fem
 
+from ...common import profiling
 from ...common.arrays import Floats, Mask
 from ...common.errors import AccuracyWarning, number_in
 from ...common.parallel import on_any_rank
@@ -58,7 +59,7 @@ class SpectralLaplacian(NonlocalOperator):
         fixed = constrained_mask(V, checked_conditions(V, bcs))
         elliptic = self._elliptic = EllipticOperator(V, coefficient, shift)
         super().__init__(V, s=s, **elliptic.parameters)
-        with one_blas_thread():
+        with one_blas_thread(), profiling.NONLOCAL_ASSEMBLY:
             power, unit = RationalPower(V, elliptic, s, tol, fixed), elliptic.mean_coefficient
         low, high = (math.sqrt(value / unit) for value in power.spectrum)
         if s > 2 and 2 * s * math.log10(high / low) > math.log10(tol) + _MAX_DECADES:

@@ -1,0 +1,59 @@
+"""The keys under which a restart file stores the state of error control.
+
+The keys belong to the file format, and the attributes belong to the code, which may change without
+a new format. A key that is missing from a file leaves its attribute at the default, and a key that
+is not listed here is ignored. Either way the run goes on within its tolerance.
+"""
+
+import math
+import sys
+from typing import Any
+
+from ..control.state import ControlState
+
+_ATTRIBUTES = {
+    "step": ("controller", "dt"),
+    "degree": ("controller", "degree"),
+    "held": ("controller", "steps_unchanged"),
+    "forced": ("controller", "forced_steps"),
+    "shortest": ("controller", "min_step_fraction"),
+    "tightening": ("controller", "tolerance_factor"),
+    "conceded": ("controller", "conceded_error"),
+    "lasting": ("controller", "errors_accumulate"),
+    "peak": ("controller", "longest_dt"),
+    "unstable": ("controller", "noisy_steps"),
+    "looks_ahead": ("controller", "looks_ahead"),
+    "sizes": ("sizes", "remembered"),
+    "borrowed": ("sizes", "borrowed"),
+    "travelled": ("sizes", "travelled"),
+    "turned": ("sizes", "turned"),
+    "strayed": ("extremes", "worst_relative"),
+    "extremes": ("extremes", "by_field"),
+}
+"""For each key of the header's field "control", the part of `ControlState` and its attribute."""
+
+
+def describe_control(control: ControlState) -> dict[str, Any]:
+    """Return the state of error control as the file stores it. JSON has no infinity."""
+    stored = {
+        key: getattr(getattr(control, part), name) for key, (part, name) in _ATTRIBUTES.items()
+    }
+    stored["step"] = None if stored["step"] == math.inf else stored["step"]
+    stored["conceded"] = min(stored["conceded"], sys.float_info.max)
+    return stored
+
+
+def read_control(stored: dict[str, Any], field_count: int) -> ControlState:
+    """Return the state of error control from a file of any format."""
+    control = ControlState()
+    for key, (part, name) in _ATTRIBUTES.items():
+        if stored.get(key) is not None:
+            setattr(getattr(control, part), name, stored[key])
+    sizes = control.sizes
+    # Format 1 has a single size for a symmetric tensor, and for a mixed space that contains one.
+    if len(sizes.remembered.get("u", [])) != field_count:
+        sizes.remembered = {}
+    # Format 1 keeps all sizes from fading up to one time.
+    if until := stored.get("sizes_until"):
+        sizes.borrowed = {name: [[until, *row]] for name, row in sizes.remembered.items()}
+    return control

@@ -1,0 +1,1 @@
+"""Error control under `rtol`: error estimates, the step-size controller, and events."""

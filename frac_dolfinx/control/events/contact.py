@@ -1,0 +1,77 @@
+"""Keep a step from passing through a bound and back, and resolve the moment of an impact."""
+
+import numpy as np
+
+from ...assembly.bounds import Limits
+from ...common.arrays import Floats
+from ...common.parallel import extremes
+from ...stepping.step import ErrorEstimate, Step
+from .event import Event
+
+_NODES = np.linspace(0, 1, 5)
+"""The fractions of a step at which the gaps between u and its bounds are evaluated."""
+_FINE_GRID = np.linspace(0, 1, 33)
+"""The fractions of a step to which the gaps are interpolated, to find their minima."""
+_TO_FINE_GRID = np.vander(_FINE_GRID, len(_NODES)) @ np.linalg.inv(np.vander(_NODES))
+"""The matrix that interpolates from the nodes to the fine grid."""
+_INTERPOLATION_ERROR = np.array([1, -4, 6, -4, 1]) / 16
+"""This fourth difference of the gaps bounds their interpolation error, within one period."""
+_ALLOWED_PENETRATION = 0.1
+"""Inside a step, u may pass a bound by this fraction of the tolerance."""
+_IMPACT_STEP = 1e-2
+"""The step of an impact lasts at most this fraction of `rtol` times the requested time."""
+_SHORTEST_IMPACT_STEP = 3e-8
+"""In a step below this fraction of the requested time, a moving bound's velocity is rounding."""
+
+
+class Contact(Event):
+    """Checks the interpolant of u against the bounds."""
+
+    def applies(self) -> bool:
+        """Return whether u has bounds."""
+        return self.run.system.bounds is not None
+
+    def after_solve(self, step: Step, error: ErrorEstimate) -> float:
+        """Return the first fraction of the step at which a free dof may lie beyond a bound.
+
+        A dof that touches a bound at either end of the step has a kink, which its error shows.
+        """
+        tolerance_factor = self.run.control.controller.tolerance_factor
+        if step.is_impact:
+            longest = max(_IMPACT_STEP * self.run.rtol * tolerance_factor, _SHORTEST_IMPACT_STEP)
+            return 1.0 if step.dt <= longest * error.span.horizon else 0.1
+        fields = self.run.system.fields
+        slack = np.tile(
+            _ALLOWED_PENETRATION * tolerance_factor * error.tolerances[fields.labels], 2
+        )
+        lower, upper = np.array(self._limits_at_nodes(step)).transpose(1, 0, 2)
+        u = step.interpolant()(_NODES[:, None])
+        gaps = np.hstack([u - lower, upper - u])
+        is_free = (np.minimum(gaps[0], gaps[-1]) > 0) & np.isfinite(gaps + slack).all(axis=0)
+        gaps = gaps[:, is_free] + slack[is_free]
+        gaps = gaps[:, gaps.min(axis=0) < np.ptp(gaps, axis=0)]
+        fractions, least_gaps = _minima(_TO_FINE_GRID @ gaps)
+        fractions = fractions[least_gaps < np.abs(_INTERPOLATION_ERROR @ gaps)].clip(0.1, 0.9)
+        return min(extremes(fields.comm, fractions)[0], 1.0)
+
+    def _limits_at_nodes(self, step: Step) -> list[Limits]:
+        clock, bounds = self.run.state.clock, self.run.system.bounds
+        assert bounds is not None and step.limits is not None
+        if not clock.can_change(bounds.data):
+            return [step.limits] * len(_NODES)
+        limits = []
+        for fraction in _NODES[:-1].tolist():
+            clock.show(clock.now + fraction * step.dt)
+            limits.append(bounds.limits(np.zeros(0, np.intp), np.zeros(0)))
+        clock.show(step.end.time)
+        return [*limits, step.limits]
+
+
+def _minima(gaps: Floats) -> tuple[Floats, Floats]:
+    """Return the place and value of each column's minimum, by a parabola through three rows."""
+    rows = gaps.argmin(axis=0).clip(1, len(_FINE_GRID) - 2)
+    before, centre, after = np.take_along_axis(gaps, rows + np.array([[-1], [0], [1]]), axis=0)
+    first, second = (after - before) / 2, np.maximum(before + after - 2 * centre, 0.0)
+    shift = -first / np.maximum(np.maximum(second, np.abs(first)), np.finfo(float).tiny)
+    least = np.minimum(centre + shift * (first + shift * second / 2), gaps.min(axis=0))
+    return (rows + shift) * _FINE_GRID[1], least

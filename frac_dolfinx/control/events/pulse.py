@@ -1,0 +1,39 @@
+"""Keep a step from leaping over a pulse in a function of t that F or a bound spells out."""
+
+import numpy as np
+
+from ...stepping.step import ErrorEstimate, Span, Step
+from ..scans.features import first_leap, starting_in
+from .event import Event
+
+_WITHIN_PULSE = 0.7
+"""Steps of this fraction of a pulse's width cannot miss it, even after they have grown a little."""
+
+
+class Pulse(Event):
+    """Ends a step on the top of a pulse, or between the two edges that make one up."""
+
+    def applies(self) -> bool:
+        """Return whether any function of t alone is scanned."""
+        return self.run.scans.has_functions_of_time
+
+    def before_solve(self, span: Span) -> float:
+        """Return the fraction of the step that ends in the first pulse it would leap over."""
+        now, dt = self.run.state.clock.now, span.dt
+        scan = self.run.scans.in_time(now, now + span.end - (span.now - dt))
+        if not len(scan.peaks.tops) + len(scan.edges.tops):
+            return 1.0
+        fraction = first_leap(starting_in(scan.peaks, now, dt), starting_in(scan.edges, now, dt))
+        first, last, width = scan.short_step_ranges
+        is_too_long = (now < last) & (now + dt > first) & (dt > width)
+        safe_steps = np.maximum(first - now, _WITHIN_PULSE * width)[is_too_long]
+        return float(np.min(safe_steps / dt, initial=fraction))
+
+    def after_solve(self, step: Step, error: ErrorEstimate) -> float:
+        """Return the fraction of a first step that ends inside a pulse that the data start with.
+
+        The long step is solved first, since the sizes that it shows spare many short steps.
+        """
+        scan = self.run.scans.latest_in_time
+        is_too_long = scan and step.start.time == scan.start and step.dt > scan.first_pulse > 0
+        return _WITHIN_PULSE * scan.first_pulse / step.dt if scan and is_too_long else 1.0

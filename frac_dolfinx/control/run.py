@@ -1,0 +1,309 @@
+"""A run under `rtol`: take steps until a time is reached, then judge the global error there.
+
+`ControlledRun._attempt_step` is the whole life of one step, and the place to start reading.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ..common import profiling
+from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
+from ..common.interrupts import let_through
+from ..stepping.clock import Instant, representable, snapped
+from ..stepping.engine import Engine
+from ..stepping.rounding_warning import RoundingWarning
+from ..stepping.step import ErrorEstimate, Span, Step
+from ..temporal.memory import ERROR_HISTORY_TOL
+from . import fast_start
+from .controller import Controller
+from .events.detection import EventDetection
+from .events.event import Run
+from .global_error import LINEAR_LIMIT, ErrorExtremes, GlobalError
+from .local_error import LocalErrorEstimator
+from .rollback import Rollback
+from .scans.scans import Scans
+from .sizes import ReferenceSizes
+from .state import ControlState
+from .tolerance import Tolerance
+from .variable_degree import VariableDegreeSolver
+
+_ACCEPTED_ERROR = 0.9
+"""A run stands if its estimated global error is below this many tolerances."""
+_TARGET_ERROR = 0.5
+"""A repeated run aims at a global error of this many tolerances."""
+_WARNING_ERROR = 3.0
+"""A global error of this many tolerances is reported. The estimate may be off by that factor."""
+_MAX_STEP_GROWTH = 30.0
+"""One repetition may take at most this many times the steps of the run before it."""
+_USEFUL_REPETITION = 0.7
+"""A repetition that leaves more than this fraction of the error has not reached its cause."""
+_MIN_RTOL = 1e-13
+"""No step is held to a smaller relative error, which would be rounding."""
+_COMPRESSION_ERROR = 0.01
+"""The compressed history really errs by this fraction of `history_tol`, unseen by the estimate."""
+_MIN_FACTOR_WITHOUT_ROLLBACK = 0.03
+"""If a run cannot be repeated, its tolerance is tightened by at most this factor."""
+_FACTOR_BEFORE_SWITCH = 0.01
+"""A run in which a switch starts a field from zero is repeated with this factor on the tolerance.
+The switch magnifies the error of one moment, at which the estimate may happen to be zero."""
+_ACCUMULATION_STEPS = 50
+"""Errors can be seen to add up once the elapsed time is this many times the step size."""
+_EARLY = 0.2
+"""Within this fraction of a run, starting again is cheaper than living with accumulated errors."""
+
+
+class ControlledRun:
+    """Takes the steps of one call of `steps` or `run`.
+
+    Args:
+        engine: The state, the system and the step solver.
+        control: The state of error control, which lives on between calls.
+        rollback: Returns the run to its last checkpoint.
+        scans: The peaks and edges of the functions in F.
+        tolerance: The error that the user asks for.
+        max_degree: The highest degree of backward interpolation.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        control: ControlState,
+        rollback: Rollback,
+        scans: Scans,
+        tolerance: Tolerance,
+        max_degree: int,
+    ) -> None:
+        self._engine, self._state, self._system = engine, engine.state, engine.system
+        self._control, self._rollback, self._scans = control, rollback, scans
+        self._rtol, self._max_degree = tolerance.rtol, max_degree
+        self._solver = VariableDegreeSolver(engine, control, self._rtol)
+        self._local_error = LocalErrorEstimator(engine, control, tolerance, max_degree)
+        self._global_error = GlobalError(self._system)
+        self._events = EventDetection(Run(self._state, self._system, control, scans, self._rtol))
+        self._rounding = RoundingWarning(self._state, self._system)
+        scans.forget()
+        history_tol = max(history.tol or 0.0 for history in self._state.memory.histories.values())
+        self._min_factor = min(max(_MIN_RTOL, _COMPRESSION_ERROR * history_tol) / self._rtol, 1.0)
+        self._reported_error = 0.0
+
+    def reach(self, target: float, end: float, show_progress: Callable[[float], object]) -> None:
+        """Step to `target`, on the way to the last requested time `end`. Collective."""
+        state, control, step_solver = self._state, self._control, self._engine.step_solver
+        self._scans.follow_edits()
+        self._rollback.resume(target)
+        while state.clock.now < target:
+            stop = control.rollback.next_stop(state.clock.now) if control.rollback else target
+            if (step := self._attempt_step(stop, end)) is None:
+                self._system.statistics.rejected_steps += 1
+                let_through(state.clock.comm)
+                continue
+            self._repeat_early_if_needed(step, target, end)
+            try:
+                # This comes before any interrupt, as a run that resumes at the target skips it.
+                if state.clock.now >= target:
+                    self._judge_global_error(end)
+            finally:
+                step_solver.announce()
+            if step_solver.on_step is not None:
+                control.catch_up(state)
+            show_progress(state.clock.now)
+
+    def _attempt_step(self, stop: float, end: float) -> Step | None:
+        """Try one step towards the requested time `stop`. Return it if it is accepted."""
+        controller, fields = self._control.controller, self._system.fields
+        degree, step_end, span = self._propose(stop, end)
+        is_shortest_start = not self._state.memory.elapsed and controller.is_shortest(span)
+        shorter = fast_start.far_shorter_step(self._solver, span.dt) if is_shortest_start else None
+        try:
+            step = self._solver.solve(degree, step_end, span)
+        except ConvergenceError as failure:
+            if controller.retry_failed(span):
+                return None
+            if isinstance(failure, NonFiniteDataError) or not (remark := self._remark_if_astray()):
+                raise
+            raise ConvergenceError(
+                f"Even the shortest step fails at t = {self._state.clock.now}. The solution may "
+                f"blow up there.{remark}"
+            ) from failure
+        try:
+            with profiling.ERROR_ESTIMATE:
+                error = self._local_error(step, span)
+            step = step._replace(error=error)
+            if shorter is not None:
+                fast_start.resolve_motion(controller, fields, step, shorter, error)
+            safe_fraction = self._events.after_solve(step, error)
+            self._system.is_smooth = self._system.is_smooth and not self._events.is_near_jump
+            if controller.judge(
+                step, safe_fraction, self._max_degree, self._local_error.oscillates
+            ):
+                return self._accept(step, error)
+        except BaseException:
+            self._state.clock.show_now()
+            raise
+        self._control.sizes.note_rejected(error)
+        self._state.clock.show_now()
+        return None
+
+    def _propose(self, stop: float, end: float) -> tuple[int, Instant, Span]:
+        """Return the degree, the end and the span of a step that no event objects to beforehand."""
+        clock, memory, controller = self._state.clock, self._state.memory, self._control.controller
+        if clock.has_callback or self._engine.step_solver.on_step is not None:
+            self._scans.follow_callbacks(clock.now)
+        remaining, elapsed = max(stop - clock.now - clock.carry, math.ulp(stop) / 4), memory.elapsed
+        while True:
+            dt, degree = controller.propose(memory, remaining, self._max_degree)
+            arrives, dt = dt >= remaining, snapped(dt, stop, memory.last_step)
+            if not arrives:
+                dt = representable(dt, max(abs(stop), abs(clock.now)))
+            span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
+            if not controller.shorten(span, self._events.before_solve(span)):
+                return degree, Instant(stop) if arrives else clock.after(dt), span
+
+    def _accept(self, step: Step, error: ErrorEstimate) -> Step:
+        """Advance the global error and the state by a step that the controller has accepted."""
+        state, control = self._state, self._control
+        if control.controller.is_stuck:
+            raise self._give_up()
+        control.sizes.note_accepted(step, error, self._system.fields, self._rtol)
+        # A step that misses the tolerance and cannot be shortened has crossed a jump.
+        is_jump = control.controller.forced_steps > 0
+        if is_jump and state.velocity:
+            step = self._solver.without_jump_in_velocity(step)
+        if state.error is None:
+            state.error, control.extremes = state.memory.zeros(ERROR_HISTORY_TOL), ErrorExtremes()
+        may_jump = self._engine.equation.may_jump or self._events.is_near_jump
+        with profiling.ERROR_ESTIMATE:
+            self._global_error.advance(state.error, step, not (is_jump or step.is_impact), may_jump)
+        self._rollback.record(step)
+        self._engine.step_solver.accept(step, is_jump)
+        return step
+
+    def _give_up(self) -> ConvergenceError:
+        """Reset error control, so that a later call can try again, and return the exception."""
+        control, remark = self._control, self._remark_if_astray()
+        control.controller = Controller(tolerance_factor=control.controller.tolerance_factor)
+        control.sizes, control.extremes = ReferenceSizes(), ErrorExtremes()
+        return ConvergenceError(
+            f"No step meets rtol={self._rtol:g} at t = {self._state.clock.now}. Does the solution "
+            "blow up there? If it only changes very fast, request a time soon after that one: no "
+            "step is shorter than 1e-14 of the time up to the next request. If data jump there "
+            f"under a Dt, let them rise over a short time, or take equal steps.{remark}"
+        )
+
+    def _remark_if_astray(self) -> str:
+        if (error := self._control.extremes.worst_relative) < LINEAR_LIMIT:
+            return ""
+        return (
+            f" The estimated error has reached {error:.0%}, so the run may have gone astray: then "
+            "start again with a smaller rtol. If a field falls by many decades before it grows "
+            "again, solve for its logarithm."
+        )
+
+    def _progress(self, end: float) -> float:
+        """Return the fraction of the time from the start to `end` that has passed."""
+        elapsed = self._state.memory.elapsed
+        return elapsed / (elapsed + end - self._state.clock.now)
+
+    def _repeat_early_if_needed(self, step: Step, target: float, end: float) -> None:
+        """Go back before the target is reached, if the global error is already sure to miss."""
+        assert step.error is not None
+        controller, error = self._control.controller, step.error
+        if not error.can_accumulate:
+            return
+        if not self._system.is_linear and self._has_switch_started_field(error):
+            factor = max(_FACTOR_BEFORE_SWITCH, self._min_factor)
+            if controller.tolerance_factor > factor:
+                self._rollback.go_back(factor)
+            return
+        is_long = error.span.now >= _ACCUMULATION_STEPS * step.dt and step.end.time < target
+        # The norm of the error needs communication, so it is taken at every eighth step only.
+        is_due = (
+            is_long and not controller.errors_accumulate and self._system.statistics.steps % 8 == 0
+        )
+        if is_due and self._global_error.in_tolerances() > _TARGET_ERROR:
+            controller.expect_accumulation()
+            if self._progress(end) < _EARLY:
+                self._rollback.go_back(controller.tolerance_factor)
+
+    def _has_switch_started_field(self, error: ErrorEstimate) -> bool:
+        """Record the relative errors, and return whether a jump in F has made a field all error."""
+        errors = self._system.fields.maxima(self._global_error.values)[0]
+        errors, new_sizes = (
+            np.nan_to_num(errors, nan=np.finfo(float).max),
+            error.variables[0].new_sizes[0],
+        )
+        # In the first 2% of the time, errors that will fade are left large on purpose.
+        if error.span.now <= 0.02 * error.span.horizon:
+            return False
+        self._control.extremes.update(errors, error.tolerances / self._rtol, new_sizes)
+        is_all_error = (errors > LINEAR_LIMIT * new_sizes) & np.isfinite(error.tolerances)
+        return self._global_error.is_at_jump and bool(is_all_error.any())
+
+    def _judge_global_error(self, end: float) -> None:
+        """At a requested time, repeat the run if its error is too large, or else warn of that."""
+        error = self._global_error.in_tolerances()
+        # A chaotic run whose error has once been large can look accurate again afterwards.
+        if (excess := self._control.extremes.worst_relative / LINEAR_LIMIT) > 1:
+            error = max(error, excess * _WARNING_ERROR)
+        if self._repeat(error, end):
+            return
+        if error > max(_WARNING_ERROR, 10 * self._reported_error):
+            self._warn(error)
+        tolerance = _WARNING_ERROR * self._rtol
+        self._rounding.check(
+            tolerance, self._state.clock.now == end, f", above rtol={self._rtol:g}"
+        )
+        self._state.drift.check(self._state.memory, tolerance)
+
+    def _repeat(self, error: float, end: float) -> bool:
+        """Tighten the steps if the global error calls for it. Return whether the run went back."""
+        controller, checkpoint = self._control.controller, self._control.rollback
+        before = checkpoint.before_repetition if checkpoint else None
+        if checkpoint and checkpoint.stops[-1] == self._state.clock.now:
+            checkpoint.before_repetition = None
+        if error <= max(_ACCEPTED_ERROR, controller.conceded_error / _USEFUL_REPETITION):
+            return False
+        if before and error > _USEFUL_REPETITION * before[0]:
+            controller.concede(error, tolerance_factor=before[1])
+            return False
+        # Errors go on growing, so the aim is lower by the fraction of the run that is done.
+        reduction, factor = (
+            _TARGET_ERROR / error * max(self._progress(end), 0.1),
+            controller.tolerance_factor,
+        )
+        if checkpoint and self._is_within_reach(error, factor):
+            reduction = max(reduction, _MAX_STEP_GROWTH**-self._max_degree)
+            checkpoint.before_repetition = error, factor
+            if self._rollback.go_back(max(factor * reduction, self._min_factor)):
+                return True
+        # Tighter steps can only keep the error from growing further.
+        tightened = max(reduction, _MIN_FACTOR_WITHOUT_ROLLBACK, self._min_factor)
+        controller.concede(error, min(factor, tightened))
+        self._control.rollback = None
+        return False
+
+    def _is_within_reach(self, error: float, tolerance_factor: float) -> bool:
+        """Return whether the tightest possible steps would bring this error below the warning."""
+        return tolerance_factor * _WARNING_ERROR / error >= self._min_factor
+
+    def _warn(self, error: float) -> None:
+        self._reported_error, rtol = error, self._rtol
+        remedy = "Errors grow in this problem: run it from the start with a smaller rtol."
+        if not self._is_within_reach(error, 1.0):
+            remedy = "The problem is too sensitive for this rtol, or history_tol is too large."
+        if self._local_error.is_lost_in_operand:
+            remedy = (
+                "An operand changes by little more than its rounding. Take its constant part out "
+                "of Dt: write Dt(c * p) for Dt(1 + c * p)."
+            )
+        if (worst := self._control.extremes.worst_relative) > LINEAR_LIMIT:
+            remedy = f"It may be far more: on the way it was {worst:.0%}. {remedy}"
+        warnings.warn(
+            f"At t = {self._state.clock.now:g} the estimated error is {error * rtol:.1e}, "
+            f"{error:.3g} times rtol={rtol:g}. {remedy}",
+            AccuracyWarning,
+            stacklevel=6,
+        )

@@ -1,0 +1,57 @@
+"""Find the pulses of the event functions that depend on t alone."""
+
+import math
+
+import numpy as np
+
+from dolfinx import mesh
+
+from ...language.algebra.event_functions import EventFunction
+from . import features
+from .curves import SCAN_POINTS, sample_curves
+from .spikes import narrow_features
+
+_NEAR_START = np.logspace(-12, -2, 500)
+"""These fractions of the run are scanned too, to find a brief pulse at its very start."""
+_BRIEF_START = 1e-3
+"""Data start with a pulse if they are halfway to their later level in this fraction of the run."""
+_PULSE_DEPTH = 0.03
+"""A pulse's width is measured 3% below its peak, as a threshold in F may see the crest alone."""
+
+
+class TimeScan:
+    """The peaks and edges of some functions of t, between two times.
+
+    Attributes:
+        start: The time at which the scan starts.
+        peaks: The peaks and dips that a step must not leap over.
+        edges: The steep rises and falls. A step must not leap over two of them.
+        short_step_ranges: Three rows: the first time, the last time, and the longest step between.
+        first_pulse: The duration of a pulse that the data start with, or infinity.
+    """
+
+    def __init__(
+        self, functions: list[EventFunction], msh: mesh.Mesh, start: float, end: float
+    ) -> None:
+        self.start, self.first_pulse = start, math.inf
+        all_curves, spikes, sharp_edges, ranges = [], [], [], []
+        for fractions in (np.linspace(0, 1, SCAN_POINTS), _NEAR_START):
+            grid = start + (end - start) * fractions
+            for function in functions:
+                all_curves += (curves := sample_curves([function], grid, msh))
+                narrow = narrow_features([function], grid, msh)
+                spikes.append(narrow.spikes)
+                sharp_edges.append(narrow.edges)
+                ranges += features.travelling_peak(curves)
+                if function.is_bound:
+                    # Only the very tip of a bound may touch u, so its whole pulse is resolved.
+                    tips = features.joined([features.peaks(curves), narrow.spikes])
+                    ranges += zip(tips.lefts, tips.rights, tips.rights - tips.lefts, strict=True)
+                if fractions is _NEAR_START:
+                    self.first_pulse = min(self.first_pulse, features.half_life(curves) - start)
+        if self.first_pulse > _BRIEF_START * (end - start):
+            self.first_pulse = math.inf
+        self.short_step_ranges = np.reshape(ranges, (-1, 3)).T
+        crests = features.peaks(all_curves, _PULSE_DEPTH)
+        self.peaks = features.innermost(crests, features.plateaus(all_curves), *spikes)
+        self.edges = features.edges(all_curves, features.joined(sharp_edges))

@@ -1,0 +1,100 @@
+"""Keep the scans of an equation's event functions up to date with the user's data."""
+
+import numpy as np
+
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+
+from ...common.arrays import Ints
+from ...language.algebra.event_functions import TIME, EventFunction, Part
+from ...spaces.data_versions import DataVersions
+from ...spaces.dofs import cell_dofs
+from ...spaces.fields import Fields, field_components
+from .in_time import TimeScan
+from .in_unknown import ArgumentScan
+
+
+class Scans:
+    """The peaks and edges of the event functions, which are found when they are first needed.
+
+    Attributes:
+        latest_in_time: The last scan of the functions of t alone, or None.
+        in_unknown: One scan for each distinct argument of the functions of u.
+        nodal_dofs: For each component in those arguments, its dofs at the nodes that all share.
+    """
+
+    def __init__(self, functions: list[EventFunction], fields: Fields) -> None:
+        self._mesh = fields.V.mesh
+        self._of_time = [function for function in functions if function.is_of_time]
+        self.latest_in_time: TimeScan | None = None
+        nodal_spaces = {
+            component: space
+            for components, space in zip(field_components(fields.V), fields.spaces, strict=True)
+            if space.value_size == 1 and space.element.interpolation_ident
+            for component in components
+        }
+        of_u = [
+            function
+            for function in functions
+            if not function.is_of_time
+            and all(p == TIME or p.component in nodal_spaces for p in function.parts.values())
+        ]
+        self.in_unknown = [
+            ArgumentScan([f for f in of_u if f.variable == argument], self._mesh)
+            for argument in dict.fromkeys(function.variable for function in of_u)
+        ]
+        parts = sorted({part for function in of_u for part in function.parts.values()} - {TIME})
+        self.nodal_dofs: dict[Part, Ints] = {}
+        if parts:
+            dofs = _dofs_at_shared_nodes([nodal_spaces[part.component] for part in parts])
+            self.nodal_dofs = dict(zip(parts, dofs, strict=True))
+
+        data = [c for f in functions for c in extract_constants(f.expr) if c not in f.parts]
+        data += [x for f in functions for place in f.places for x in extract_coefficients(place)]
+        self._since_scan, self._since_step = (DataVersions(fields.comm, data) for _ in range(2))
+        self._changing: list[int] = []
+        self._changing_at: float | None = None
+
+    @property
+    def has_functions_of_time(self) -> bool:
+        """Whether any event function depends on t but not on u."""
+        return bool(self._of_time)
+
+    def in_time(self, now: float, end: float) -> TimeScan:
+        """Return the scan of the functions of t, made anew if it starts after `now`. Collective."""
+        if self.latest_in_time is None or now < self.latest_in_time.start:
+            self.latest_in_time = TimeScan(self._of_time, self._mesh, now, end)
+        return self.latest_in_time
+
+    def forget(self) -> None:
+        """Drop all scans. Collective."""
+        self._since_scan.update()
+        self._since_step.update()
+        self.latest_in_time = None
+        for scan in self.in_unknown:
+            scan.forget()
+
+    def follow_edits(self) -> None:
+        """Drop all scans if data in the event functions have changed since then. Collective."""
+        if self._since_scan.changed():
+            self.forget()
+
+    def follow_callbacks(self, time: float) -> None:
+        """Follow edits only if some data start or stop changing at this step. Collective.
+
+        A callback may change data at every step, and a new scan each time would cost too much.
+        """
+        changing, earlier = list(self._since_step.update()), self._changing
+        if changing or time != self._changing_at:
+            self._changing, self._changing_at = changing, time
+        if self._changing != earlier:
+            self.follow_edits()
+
+
+def _dofs_at_shared_nodes(spaces: list[fem.FunctionSpace]) -> Ints:
+    """Return a row of dofs for each space. If their elements differ, the nodes are the vertices."""
+    tables = [cell_dofs(space) for space in spaces]
+    counts = {table.shape[1] for table in tables} - {1}
+    count = spaces[0].mesh.ufl_cell().num_vertices if len(counts) > 1 else max(counts, default=1)
+    columns = [np.broadcast_to(table[:, :count], (len(table), count)).ravel() for table in tables]
+    return np.unique(columns, axis=1)

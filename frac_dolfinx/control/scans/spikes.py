@@ -1,0 +1,112 @@
+"""Find the spikes and sharp edges that fall between the points of a scan.
+
+A function can be that narrow only where an argument inside it comes close to zero, as t - 5 does
+in exp(-((t - 5) / 1e-9)²). The arguments themselves are smooth, so the scan shows where to look.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx import mesh
+
+from ...common.arrays import Floats
+from ...language.algebra.event_functions import EventFunction, inner_arguments
+from ...language.algebra.scalars import evaluate, rounding_in
+from ...language.types import Expr
+from .curves import RELATIVE_ROUNDING, typical_values
+from .features import Features, joined
+
+_SHARP_MINIMUM = 1.1
+"""A minimum of an argument's size is examined if the size grows by this factor within a cell."""
+_ZOOM_GRID = np.linspace(0, 1, 33)
+"""The points at which a bracket around a minimum is sampled, to narrow it sixteenfold."""
+_ZOOMS = 10
+"""The number of times that the bracket around a minimum is narrowed."""
+_OFFSETS = 8 * 2.0 ** -np.arange(36)
+"""A function is sampled this many cells from a minimum. The two farthest give its background."""
+_MIN_RELATIVE_OFFSET = 1e-14
+"""No sample lies nearer to a minimum than this fraction of the minimum's position."""
+_SPIKE_HEIGHT = 4.0
+"""A spike rises above the background by this many times the background's range; a kink, by one."""
+_NOISE_FACTOR = 10.0
+"""A change is real if it exceeds this multiple of the measured rounding error."""
+_FLAT_TOP = 1e-2
+"""At its top a spike varies by less than this fraction of its height, which a pole does not."""
+_OFFSETS_TO_CELL = 4
+"""An edge is sharp if half of its rise lies nearer to its centre than so many of the offsets."""
+
+
+class NarrowFeatures(NamedTuple):
+    """The spikes and edges that are narrower than a cell of a scan's grid."""
+
+    spikes: Features
+    edges: Features
+
+
+def narrow_features(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh) -> NarrowFeatures:
+    """Return the features of some functions that lie between the points of a grid. Collective."""
+    spikes, edges = [], []
+    for function in functions:
+        given = {node: typical_values(node, msh)[:, None, None, None] for node in function.places}
+        for argument in inner_arguments(function):
+            centres, cells = _nearest_to_zero(argument, function.variable, grid)
+            offsets = np.maximum(cells * _OFFSETS[:, None], _MIN_RELATIVE_OFFSET * np.abs(centres))
+            points = given[function.variable] = centres + np.array([-offsets, offsets])
+            if not centres.size:
+                continue
+            values = evaluate(function.expr, given).reshape(-1, *points.shape)
+            rounding = rounding_in(function.expr, given).reshape(-1, *points.shape)
+            with np.errstate(all="ignore"):
+                # One measurement of the rounding may be small by chance, so take a running maximum.
+                noises = (_NOISE_FACTOR * rounding + RELATIVE_ROUNDING * np.abs(values)).max(axis=1)
+                noises = np.maximum.accumulate(noises, axis=1) + np.finfo(float).tiny
+                for at_point, noise in zip(values, noises, strict=True):
+                    spikes.append(_spikes(points, at_point, noise))
+                    edges.append(_edges(points, at_point, noise))
+    return NarrowFeatures(joined(spikes), joined(edges))
+
+
+def _nearest_to_zero(argument: Expr, variable: Expr, grid: Floats) -> tuple[Floats, Floats]:
+    """Return the sharp minima of an argument's size, and the width of the grid's cell at each."""
+
+    def size(points: Floats) -> Floats:
+        return np.nan_to_num(np.abs(evaluate(argument, {variable: points})), nan=np.inf)
+
+    padded = np.pad(size(grid), 1, mode="reflect")
+    before, centre, after = padded[:-2], padded[1:-1], padded[2:]
+    is_sharp = _SHARP_MINIMUM * centre < np.maximum(before, after)
+    minima = np.flatnonzero((centre < before) & (centre <= after) & is_sharp)
+    lower, upper = (grid.take(minima + side, mode="clip") for side in (-1, 1))
+    cells, columns = (upper - lower) / 2, np.arange(len(minima))
+    for _ in range(_ZOOMS if len(minima) else 0):
+        points = lower + (upper - lower) * _ZOOM_GRID[:, None]
+        best = size(points).argmin(axis=0)
+        lower, upper = (points[np.clip(best + s, 0, len(points) - 1), columns] for s in (-1, 1))
+    return (lower + upper) / 2, cells
+
+
+def _spikes(points: Floats, values: Floats, noise: Floats) -> Floats:
+    """Return the rows of `Features` for the spikes, from values by side, offset and centre."""
+    lowest, highest = values[:, :2].min(axis=(0, 1)), values[:, :2].max(axis=(0, 1))
+    excess = np.maximum(values - highest, lowest - values)
+    excess = np.where(excess > noise, excess, 0.0)
+    height = excess.max(axis=(0, 1))
+    # The nearest points may coincide, so the top is all points within twice their distance.
+    is_top = np.abs(points - points[:, -1:]) <= 2 * (points[1, -1] - points[0, -1])
+    variation = np.where(is_top, np.abs(values - values[:, -1:]), 0.0).max(axis=(0, 1))
+    is_spike = (height > _SPIKE_HEIGHT * (highest - lowest)) & (variation < _FLAT_TOP * height)
+    if not is_spike.any():
+        return np.zeros((3, 0))
+    inside = np.where(excess >= height / 2, points, np.nan)[..., is_spike]
+    left, right = np.nanmin(inside, axis=(0, 1)), np.nanmax(inside, axis=(0, 1))
+    return np.array([left, (left + right) / 2, right])
+
+
+def _edges(points: Floats, values: Floats, noise: Floats) -> Floats:
+    """Return the rows of `Features` for the sharp edges, from values by side, offset and centre."""
+    rises = np.abs(values[1] - values[0])
+    count = (rises > np.maximum(rises[0] / 2, noise)).cumprod(axis=0).sum(axis=0)
+    is_sharp = count > _OFFSETS_TO_CELL
+    left, right = points[:, count[is_sharp] - 1, is_sharp]
+    return np.array([left, (left + right) / 2, right])

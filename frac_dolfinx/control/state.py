@@ -1,0 +1,87 @@
+"""What error control carries from one call to the next, and the checkpoint it can go back to."""
+
+import bisect
+import copy
+from dataclasses import dataclass, field
+
+from ..stepping.state import Snapshot, State
+from .controller import Controller
+from .global_error import ErrorExtremes
+from .sizes import ReferenceSizes
+
+
+@dataclass
+class ControlState:
+    """The adaptive state of error control.
+
+    Attributes:
+        controller: The next step size and degree.
+        sizes: The sizes of the fields that errors are measured against.
+        extremes: The largest global errors so far.
+        rollback: The state to which the run can go back, or None.
+    """
+
+    controller: Controller = field(default_factory=Controller)
+    sizes: ReferenceSizes = field(default_factory=ReferenceSizes)
+    extremes: ErrorExtremes = field(default_factory=ErrorExtremes)
+    rollback: "RollbackCheckpoint | None" = None
+
+    def assign(self, other: "ControlState") -> None:
+        """Take over all parts of another state."""
+        vars(self).update(vars(other))
+
+    def copy_without_rollback(self) -> "ControlState":
+        """Return an independent copy, which has no rollback checkpoint."""
+        return copy.deepcopy(ControlState(self.controller, self.sizes, self.extremes))
+
+    def catch_up(self, state: State, is_jump: bool = False) -> None:
+        """Let the state apply the user's edits, and adjust error control to them. Collective."""
+        shrinkage = state.catch_up(is_jump)
+        if state.memory.last_step is None:
+            self.assign(ControlState())
+        elif shrinkage is not None:
+            self.sizes.scale(shrinkage)
+            self.rollback = None
+
+
+@dataclass
+class RollbackCheckpoint:
+    """The state after the user's last change, from which error control may repeat the run.
+
+    Attributes:
+        snapshot: The time and the histories at the checkpoint.
+        control: The state of error control at the checkpoint.
+        last_digest: This rank's part of the digest of the data at the last step.
+        stops: The requested times since the checkpoint, on which a repetition lands again.
+        times: The end of each accepted step since the checkpoint.
+        digest: This rank's part of a digest of the data at all of `times`.
+        before_repetition: While a run is repeated, its earlier global error and tolerance factor.
+    """
+
+    snapshot: Snapshot
+    control: ControlState
+    last_digest: int
+    stops: list[float] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    digest: int = 0
+    before_repetition: tuple[float, float] | None = None
+
+    def add_stop(self, time: float) -> None:
+        """Record a requested time."""
+        index = bisect.bisect_left(self.stops, time)
+        if self.stops[index : index + 1] != [time]:
+            self.stops.insert(index, time)
+
+    def next_stop(self, time: float) -> float:
+        """Return the first requested time after this one."""
+        return self.stops[bisect.bisect_right(self.stops, time)]
+
+    def add_step(self, time: float, digest: int) -> None:
+        """Record an accepted step, with the digest of its data."""
+        self.times.append(time)
+        self.digest, self.last_digest = chain_digests(self.digest, digest), digest
+
+
+def chain_digests(earlier: int, digest: int) -> int:
+    """Return the digest of a sequence with one more item. The ranks' parts of it still add up."""
+    return (earlier * 0x9E3779B97F4A7C15 + digest) % 2**64

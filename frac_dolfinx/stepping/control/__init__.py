@@ -1,1 +1,0 @@
-"""Runs under a tolerance."""

@@ -1,1 +1,0 @@
-"""What the ends of a step do not show."""

@@ -1,0 +1,201 @@
+"""Take one step in two halves: solving it changes nothing, and accepting it cannot fail."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from ..common import profiling
+from ..common.arrays import Floats, Ints
+from ..common.interrupts import Abortable, let_through
+from ..common.parallel import on_any_rank, shared_errors
+from ..solvers.system import System
+from ..solvers.well_posedness import warn_if_growing
+from ..temporal.memory import Memory, Plan
+from ..temporal.scheme import Scheme
+from .clock import Instant
+from .joint_plan import JointPlan
+from .state import State
+from .step import Step
+
+_ROUNDING = 1e-14
+"""The relative accuracy of a solve that is exact but for rounding."""
+_BRIEF_STEP = 1e-8
+"""In a step below this fraction of the elapsed time, u may move by less than its rounding."""
+_IMPACT_STEPS = 3
+"""An impact takes three first-order steps: one to reach the bound, one to match its velocity, and
+one to clear the velocity jump from the stencil."""
+_ABRUPT_ACCELERATION = 3.0
+"""A contact is an impact if the acceleration grows by more than this factor in one step."""
+
+
+class StepSolver:
+    """Solves steps from a state, and moves the state on by those that are accepted.
+
+    Attributes:
+        on_step: The user's function that is called after each accepted step, or None.
+    """
+
+    def __init__(
+        self, state: State, system: System, on_step: Callable[[float], object] | None
+    ) -> None:
+        if not (on_step is None or callable(on_step)):
+            raise TypeError(f"on_step must be a function of the time, got {on_step!r}.")
+        self._state, self._system, self.on_step = state, system, on_step
+        self._comm = system.fields.comm
+        # Waves keep each solve's error, which in a recycled basis would depend on the partition.
+        system.linear.recycling.is_enabled = state.velocity is None
+        self._abortable = Abortable(self._comm)
+        nominal_orders = state.nesting.total_orders(state.orders.nominal)
+        self._is_ill_posed = warn_if_growing(system, nominal_orders)
+        self._rounding_carry: Floats | float = 0.0
+
+    def solve(
+        self,
+        scheme: Scheme,
+        dt: float,
+        end: Instant,
+        rtol: float | None = None,
+        guess: Floats | None = None,
+        memory: Memory | None = None,
+    ) -> Step:
+        """Solve one step. It leaves `t` at `end`, or after an exception where it was. Collective.
+
+        Args:
+            scheme: The time scheme.
+            dt: The size of the step.
+            end: The time after the step.
+            rtol: The relative accuracy of the increment that is enough. None is full accuracy.
+            guess: An estimate of the increment.
+            memory: The histories to continue. The default is the state's own.
+        """
+        try:
+            with self._abortable:
+                memory = memory or self._state.memory
+                step = self._solve(scheme, dt, end, rtol, guess, memory)
+                if not (step.limits and self._is_impact(step)):
+                    return step
+                # A polynomial through the kink of an impact would throw u back, so use degree 1.
+                memory = copy.copy(memory)
+                memory.smooth_steps = 0
+                return self._solve(scheme, dt, end, rtol, None, memory)._replace(is_impact=True)
+        except BaseException:
+            self._state.clock.show_now()
+            raise
+
+    def _solve(
+        self,
+        scheme: Scheme,
+        dt: float,
+        end: Instant,
+        rtol: float | None,
+        guess: Floats | None,
+        memory: Memory,
+    ) -> Step:
+        state, system, clock = self._state, self._system, self._state.clock
+        clock.show(end.time)
+        state.read_data(memory)
+        orders = state.orders(dt, memory.elapsed)
+        with profiling.MEMORY:
+            joint_plan = JointPlan(scheme.plan, state.operands.groups, memory, orders, dt)
+        plan, boundary_values = joint_plan.of_u, system.constraints.boundary_values()
+        limits, u = system.limits_for(boundary_values), memory["u"].value
+        if (jump := plan.updates["u"].offset) is not None:
+            u = u + jump
+        load = self._mean_load(plan) if plan.load_rule else None
+        if plan.holds_at != 1:
+            clock.show(clock.now + plan.holds_at * dt)
+        if scheme.conserves:
+            rtol, guess = _ROUNDING, np.zeros_like(u)
+        delta = system.solve(joint_plan, u, boundary_values, load, rtol, guess, limits)
+        if plan.holds_at != 1:
+            clock.show(end.time)
+        if state.memory.last_step is None and not self._is_ill_posed:
+            self._is_ill_posed = warn_if_growing(system, state.nesting.total_orders(orders))
+        increments, inner_results = [delta], {}
+        if len(joint_plan.steps) > 1:
+            increments = joint_plan.increments(delta, state.operands.newest_values())
+            inner_results = state.operands.inner_results(joint_plan, delta)
+        return Step(
+            Instant(clock.now, clock.carry),
+            end,
+            memory,
+            orders,
+            joint_plan,
+            increments,
+            inner_results,
+            boundary_values,
+            system.with_active_set(limits),
+        )
+
+    def _mean_load(self, plan: Plan) -> Floats:
+        clock, load = self._state.clock, self._system.fields.zeros()
+        for fraction, weight in plan.load_rule:
+            clock.show(clock.now + fraction * plan.dt)
+            load += weight * self._system.terms.load()
+        return load
+
+    def _is_impact(self, step: Step) -> bool:
+        """Return whether a dof with inertia is stopped abruptly by a bound. Collective."""
+        if not (self._state.velocity and step.limits):
+            return False
+        if self._state.impact_steps:
+            return True
+        memory, dt, velocity = step.memory, step.dt, step.memory["velocity"]
+        usual = _ROUNDING * (np.abs(memory["u"].value) + memory.elapsed * np.abs(velocity.value))
+        if memory.last_step:
+            acceleration = np.abs(velocity.newest_increments(1)[0]) / memory.last_step
+            usual += _ABRUPT_ACCELERATION * dt**2 * acceleration
+        is_abrupt = np.abs(step.delta - dt * velocity.value) > usual
+        is_abrupt[self.dofs_without_inertia(step)] = False
+        return on_any_rank(self._comm, (is_abrupt & (step.limits.lower == step.limits.upper)).any())
+
+    def inertial_operators(self, step: Step) -> list[int]:
+        """Return the numbers of the time operators of u whose order exceeds 1."""
+        orders = self._state.nesting.total_orders(step.orders)
+        return [number for number, order in enumerate(orders) if order > 1]
+
+    def dofs_without_inertia(self, step: Step) -> Ints:
+        """Return the owned dofs that no time derivative of order above 1 acts on. Collective."""
+        return self._system.linearised.dofs_untouched_by(self.inertial_operators(step))
+
+    def accept(self, step: Step, is_jump: bool = False) -> None:
+        """Append a step to the memory, and update `u`, `t` and the velocity. Collective.
+
+        After a step that `is_jump`, the polynomials of later steps do not reach back across it.
+        """
+        state, memory = self._state, self._state.memory
+        may_jump = is_jump or memory.last_step is None
+        is_brief = step.dt < _BRIEF_STEP * memory.elapsed
+        before = memory["u"].value.copy() if is_brief else None
+        step.commit(memory)
+        if before is not None:
+            self._carry_rounding(before)
+        if state.velocity and may_jump:
+            state.drift.note_jump(memory, self.dofs_without_inertia(step))
+        state.settle()
+        u = memory["u"].value
+        u[self._system.constraints.dirichlet_dofs] = step.boundary_values
+        if step.limits:
+            u[:] = step.limits.clip(u)
+        state.impact_steps = (state.impact_steps + 1) % _IMPACT_STEPS if step.is_impact else 0
+        if step.is_impact or is_jump:
+            state.restart_stencils()
+        state.clock.arrive(step.end)
+        self._system.statistics.steps += 1
+        state.publish()
+
+    def _carry_rounding(self, before: Floats) -> None:
+        """Sum increments that are too small to change u, or u could never reach a near switch."""
+        history = self._state.memory["u"]
+        u = history.value
+        lost = self._rounding_carry + history.newest_increments(1)[0] - (u - before)
+        self._rounding_carry = lost - (u + lost - u)
+        u += lost
+
+    def announce(self) -> None:
+        """Call the user's `on_step` for the accepted step, and handle waiting signals."""
+        if self.on_step is not None:
+            with shared_errors(self._comm), self._abortable:
+                self.on_step(self._state.clock.now)
+        let_through(self._comm)
