@@ -14,8 +14,8 @@ from ..common.arrays import Floats
 from ..common.errors import ConvergenceError
 from ..common.parallel import on_any_rank, reduce_sum
 from ..language import checks
-from ..language.algebra.derivatives import finite
-from ..language.algebra.measures import compilable, settled_integrals
+from ..language.algebra.derivatives import guarded_derivative
+from ..language.algebra.measures import compilable, with_explicit_rules
 from ..language.nonlocal_terms import Residual
 from ..language.operands import component_of
 from ..language.time_operators import time_terms
@@ -63,9 +63,11 @@ class Objective:
         # As a control, u is the initial value, so here another function stands for it.
         views = (item for item in J.coefficients() if shares_values(item, u))
         J = ufl.replace(J, {own: state if own is u else component_of(state, own) for own in views})
-        J = ufl.Form(settled_integrals(expand_derivatives(J), lambda integrand: integrand))
+        J = ufl.Form(with_explicit_rules(expand_derivatives(J), lambda integrand: integrand))
         self._values = [fem.form(part) for part in compilable(J.integrals())]
-        derivative = finite(J, lambda own: ufl.derivative(own, state, ufl.TestFunction(V)))
+        derivative = guarded_derivative(
+            J, lambda own: ufl.derivative(own, state, ufl.TestFunction(V))
+        )
         self._derivatives = [fem.form(part) for part in compilable(derivative.integrals())]
         self._vector = fem.create_vector(V)
         self._by_controls = Pullback(J, controls, Domains(V.mesh))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..common.arrays import Floats, Mask
-from ..common.interrupts import let_through
+from ..common.interrupts import handle_deferred_signals
 from ..common.parallel import on_any_rank
 from ..linalg.capacity import require_memory
 from ..numerics.scans import differ
@@ -143,7 +143,7 @@ class Passes:
             problem.t.value = self._times[number - 1]
             if self._has_callback:
                 self._record.go_back()
-            let_through(clock.comm)
+            handle_deferred_signals(clock.comm)
         terms.finish()
         of_u, of_velocity = start.back(self._sweep.start_bars(), self._u, self._velocity)
         controls.add(problem.u, of_u + self._by_u.get(0, 0.0))

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_constants
 
 from ..assembly.quadrature_spaces import Domains
 from ..common.arrays import Floats
-from ..language.algebra.derivatives import finite, saturated, without_poles
+from ..language.algebra.derivatives import guarded_derivative, with_clipped_arguments, without_poles
 from ..language.algebra.measures import compilable
 from ..language.algebra.scalars import Scalar
 from ..language.types import Data, Expr
@@ -63,7 +63,7 @@ class Pullback:
             form = ufl.replace(form, {test: self.weights})
 
         def add_parts(differentiate: Callable[[ufl.Form], ufl.Form], total: Floats) -> None:
-            parts = compilable(finite(form, differentiate).integrals())
+            parts = compilable(guarded_derivative(form, differentiate).integrals())
             self._parts += [(domains.compile(part), total) for part in parts]
 
         for function in functions:
@@ -113,7 +113,7 @@ class FactorDerivatives:
             (first + k, Scalar(without_poles(derivative)))
             for constant, first in controls.constants.items()
             if constant in held
-            for k, derivative in enumerate(_by_component(saturated(expr), constant))
+            for k, derivative in enumerate(_by_component(with_clipped_arguments(expr), constant))
         )
         self._derivatives = [
             (k, own) for k, own in derivatives if not isinstance(own.expr, classes.Zero)

@@ -105,12 +105,12 @@ class Adjoint:
         # These are views, through which `of_u` grows.
         bars |= zip(self._symbols, of_u, strict=True)
         for node in reversed(self._nodes):
-            reader, points = node.expression.reader, node.points
+            consumer, points = node.expression.consumer, node.points
             results = np.array([bars.get(own, 0 * points.scale) for own in node.expression.symbols])
-            if isinstance(reader, HistoryGroup):
-                values_bar = points.spread(through_time(reader, results[:, points.active]))
+            if isinstance(consumer, HistoryGroup):
+                values_bar = points.spread(through_time(consumer, results[:, points.active]))
             elif terms:
-                values_bar = product(reader.matrix, points.scale * results[0], True)
+                values_bar = product(consumer.matrix, points.scale * results[0], True)
             else:
                 continue
             weights = points.scale * values_bar

@@ -1,5 +1,6 @@
 """The chain rule backwards through the initial values and rates of the tracks."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..assembly.quadrature_functions import PartialJacobian, QuadratureFunction, QuadratureFunctions
 from ..common.arrays import Floats
-from ..language.algebra.derivatives import finite
+from ..language.algebra.derivatives import guarded_derivative
 from ..language.equation import Equation
 from ..language.history_variables import HistoryVariable
 from ..linalg.matrices import product
@@ -42,7 +43,8 @@ def _rate_of(
     rates = {symbol: fem.Function(own.function_space) for symbol, own in functions.items()}
     form = quadrature_functions.by_time(node.form)
     for symbol, function in functions.items():
-        form += finite(node.form, lambda own: ufl.derivative(own, function, rates[symbol]))  # noqa: B023
+        along_rate = functools.partial(ufl.derivative, coefficient=function, argument=rates[symbol])
+        form += guarded_derivative(node.form, along_rate)
     form = expand_derivatives(form)
     by_controls = Pullback(
         form, controls, quadrature_functions.domains, quadrature_functions.copies
@@ -67,7 +69,7 @@ class Start:
             for group, node in (
                 quadrature_functions.remembered.items() if quadrature_functions else ()
             )
-            if quadrature_functions and group.variables[0] in equation.with_rate
+            if quadrature_functions and group.variables[0] in equation.needs_initial_rate
         }
 
     def back(self, bars: dict[HistoryVariable, Floats], u: Floats, velocity: Floats) -> Floats:

@@ -77,10 +77,10 @@ class ChainBlock(Block):
     def _weights(self, substitution: Substitution) -> list[tuple[float, Floats | float]]:
         pairs: list[tuple[float, Floats | float]] = []
         for node, _, output in self.links:
-            reader, comm = node.expression.reader, node.points.space.mesh.comm
+            consumer, comm = node.expression.consumer, node.points.space.mesh.comm
             weight = (
-                substitution.pointwise[reader].weights[output]
-                if isinstance(reader, HistoryGroup)
+                substitution.pointwise[consumer].weights[output]
+                if isinstance(consumer, HistoryGroup)
                 else 1.0
             )
             pairs.append((weight if isinstance(weight, float) else largest(comm, weight), weight))
@@ -150,12 +150,12 @@ def find_chains(
         # Products need assembled matrices, whatever their values.
         for part in parts:
             part.refresh()
-        reader, scale = links[0].node.expression.reader, links[0].node.points.scale
+        consumer, scale = links[0].node.expression.consumer, links[0].node.points.scale
         block: Block
-        if isinstance(reader, HistoryGroup):
+        if isinstance(consumer, HistoryGroup):
             block = inside = ChainBlock(derivative.block, links)
         else:
             inside = ChainBlock(None, links)
-            block = TripleProductBlock(fields, derivative.block, scale, reader, inside)
+            block = TripleProductBlock(fields, derivative.block, scale, consumer, inside)
         chains.append(Chain(block, start, inside, parts))
     return chains

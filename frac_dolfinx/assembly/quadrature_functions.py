@@ -102,8 +102,8 @@ class QuadratureFunctions:
         self.nodes = [self._node(expression) for expression in equation.quadrature_expressions]
 
     def _node(self, expression: QuadratureExpression) -> QuadratureFunction:
-        reader, count = expression.reader, len(expression.components)
-        is_remembered = isinstance(reader, HistoryGroup)
+        consumer, count = expression.consumer, len(expression.components)
+        is_remembered = isinstance(consumer, HistoryGroup)
         points = QuadratureSpace(
             self.domains,
             expression.quadrature,
@@ -143,9 +143,9 @@ class QuadratureFunctions:
     def remembered(self) -> dict[HistoryGroup, QuadratureFunction]:
         """The nodes of the time operators' operands."""
         return {
-            n.expression.reader: n
+            n.expression.consumer: n
             for n in self.nodes
-            if isinstance(n.expression.reader, HistoryGroup)
+            if isinstance(n.expression.consumer, HistoryGroup)
         }
 
     def assign(self, symbol: ufl.Coefficient, values: Floats) -> None:

@@ -154,7 +154,7 @@ class Remainder:
     def check_conditions(self, conditions: OperatorConditions) -> None:
         """Refuse a solution for which a nonlocal operator lacks its conditions. Collective."""
         for node, peak in self._peaks.items():
-            operator = node.expression.reader
+            operator = node.expression.consumer
             assert not isinstance(operator, HistoryGroup)
             for symbol, block in self.outer:
                 if symbol is node.expression.result:
@@ -180,7 +180,7 @@ class Remainder:
         known += self._selection.dot(substitution.weights)[:, None] * delta
         changes, operands = dict(zip(self._symbols, known, strict=True)), {}
         for node in self.quadrature_functions.nodes:
-            values = operands[node.expression.reader] = node.change(changes)
+            values = operands[node.expression.consumer] = node.change(changes)
             results = _results(node, values, substitution)
             changes |= zip(node.expression.symbols, map(node.points.spread, results), strict=True)
         residual = np.zeros_like(delta)
@@ -193,8 +193,8 @@ class Remainder:
 
 def _results(node: QuadratureFunction, values: Floats, substitution: Substitution) -> list[Floats]:
     """Return what a sample's symbols stand for, if it has these values."""
-    reader = node.expression.reader
-    if isinstance(reader, HistoryGroup):
-        return substitution.pointwise[reader].results(values)
+    consumer = node.expression.consumer
+    if isinstance(consumer, HistoryGroup):
+        return substitution.pointwise[consumer].results(values)
     with profiling.NONLOCAL_PRODUCT:
-        return [node.points.scale * product(reader.matrix, values)]
+        return [node.points.scale * product(consumer.matrix, values)]

@@ -168,7 +168,7 @@ class Restart:
 
 def _keys(places: _Places, grid: dict[str, Any], portable: bool) -> Ints:
     if isinstance(places, fem.FunctionSpace):
-        return keys.place_keys(places, grid) if portable else keys.partition_keys(places)
+        return keys.position_keys(places, grid) if portable else keys.partition_keys(places)
     points = places.points
     return (
         _point_keys(places, grid) if portable else keys.partition_keys(points.space)[points.active]

@@ -66,7 +66,7 @@ def _is_main_thread() -> bool:
 
 
 class DeferredInterrupts:
-    """Defers signals until the `with` block ends or `let_through` is called. Collective."""
+    """A collective block that defers signals to its end, or to `handle_deferred_signals`."""
 
     _depth = 0
     """The nesting depth of `DeferredInterrupts` blocks in the main thread."""
@@ -94,7 +94,7 @@ class DeferredInterrupts:
             return
         try:
             if kind is None and DeferredInterrupts._depth == 1:
-                let_through(self._comm)
+                handle_deferred_signals(self._comm)
         finally:
             self._leave()
 
@@ -115,7 +115,7 @@ class DeferredInterrupts:
                 _HANDLER.forget()
 
 
-def let_through(comm: MPI.Comm) -> None:
+def handle_deferred_signals(comm: MPI.Comm) -> None:
     """Handle on all ranks the signals deferred on any, and raise a handler's exception on all."""
     if _is_main_thread() and on_any_rank(comm, _HANDLER.pending):
         numbers = sorted(set().union(*comm.allgather(list(_HANDLER.pending))))

@@ -135,7 +135,7 @@ def _odd_keys(V: fem.FunctionSpace) -> Ints:
         # A subfunction holds the values of the whole function, whose space is not known.
         return keys.scramble(np.arange(owned_size(V)), V.mesh.comm.rank) | 1
     portable = keys.is_portable(V)
-    return (keys.place_keys(V, keys.choose_grid(V)) if portable else keys.partition_keys(V)) | 1
+    return (keys.position_keys(V, keys.choose_grid(V)) if portable else keys.partition_keys(V)) | 1
 
 
 def _weighted_sum(values: Floats, odd_keys: Ints) -> int:

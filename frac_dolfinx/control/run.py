@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common import profiling
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
-from ..common.interrupts import let_through
+from ..common.interrupts import handle_deferred_signals
 from ..stepping.clock import Instant, representable, snapped
 from ..stepping.engine import Engine
 from ..stepping.rounding_warning import RoundingWarning
@@ -98,7 +98,7 @@ class ControlledRun:
             stop = control.rollback.next_stop(state.clock.now) if control.rollback else target
             if (step := self._attempt_step(stop, end)) is None:
                 self._system.statistics.rejected_steps += 1
-                let_through(state.clock.comm)
+                handle_deferred_signals(state.clock.comm)
                 continue
             self._repeat_early_if_needed(step, target, end)
             try:

@@ -22,7 +22,7 @@ from ..temporal.schemes.backward_interpolation import (
     chain_plan,
     chain_updates,
 )
-from ..temporal.stencils import MAX_DEGREE, bubble_slope
+from ..temporal.stencils import MAX_DEGREE, error_term_derivative
 
 
 class _ErrorTerm(NamedTuple):
@@ -44,7 +44,7 @@ def _error_term(
     ratios: tuple[float, ...], dt: float, orders: Orders, name: str, has_memory: bool
 ) -> _ErrorTerm:
     return _ErrorTerm(
-        *_integrate(bubble_slope(ratios), dt, auxiliary_orders(orders)[name], has_memory)
+        *_integrate(error_term_derivative(ratios), dt, auxiliary_orders(orders)[name], has_memory)
     )
 
 
@@ -72,7 +72,10 @@ def _on_general_kernels(
     numbers = (orders > 0).nonzero()[0].tolist() if history.tempering else history.kernels
     result = term.on_operators.copy()
     for k in numbers:
-        derivative, moments = bubble_slope(ratios), history.newest_moments(k, orders[k], dt)
+        derivative, moments = (
+            error_term_derivative(ratios),
+            history.newest_moments(k, orders[k], dt),
+        )
         result[k] = moments[: len(derivative)].dot(derivative) - moments[-1] * term.mean
     return result
 

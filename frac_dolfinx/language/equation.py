@@ -17,7 +17,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from . import checks
 from .algebra.event_functions import EventFunction, find_event_functions
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
-from .algebra.measures import compilable, grouped_by_rule, settled_integrals
+from .algebra.measures import compilable, grouped_by_rule, with_explicit_rules
 from .algebra.separation import Separator
 from .history_variables import HistoryGroup, HistoryVariable
 from .nonlocal_terms import NonlocalTerm, Residual, as_residual
@@ -77,7 +77,7 @@ class Equation:
             points.
         integrands: The integrands of all local terms of F.
         paths: Each sequence of nested time operators in F, from the innermost to the outermost.
-        with_rate: The history variables whose initial time derivative is needed.
+        needs_initial_rate: The history variables whose initial time derivative is needed.
         test_spaces: The spaces of the test functions.
         time: The `Constant` for t.
         data: The `Constant`s and `Function`s in F, other than u and t.
@@ -94,7 +94,7 @@ class Equation:
     remainder: ufl.Form = field(default_factory=lambda: ufl.Form([]))
     integrands: list[Expr] = field(default_factory=list)
     paths: list[OperatorPath] = field(default_factory=list)
-    with_rate: set[HistoryVariable] = field(default_factory=set)
+    needs_initial_rate: set[HistoryVariable] = field(default_factory=set)
     test_spaces: list[fem.FunctionSpace] = field(default_factory=list)
     data: list[Data] = field(default_factory=list)
     operators: list[Operator] = field(default_factory=list)
@@ -109,7 +109,11 @@ class Equation:
         """The groups of history variables: u's first, then those at quadrature points."""
         return [
             self.unknown,
-            *(s.reader for s in self.quadrature_expressions if isinstance(s.reader, HistoryGroup)),
+            *(
+                s.consumer
+                for s in self.quadrature_expressions
+                if isinstance(s.consumer, HistoryGroup)
+            ),
         ]
 
     @property
@@ -173,7 +177,7 @@ class Equation:
         return not any(NONLINEAR in dependence(expr) for expr in expressions)
 
 
-def take_apart(
+def split_residual(
     F: ufl.Form,
     u: fem.Function,
     t: fem.Constant | None,
@@ -248,7 +252,7 @@ def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> No
         integral.reconstruct(resolver.at_points(integral.integrand(), quadrature_of(integral)))
         if time_terms(integral.integrand())
         else integral
-        for integral in settled_integrals(expand_derivatives(form), degree_surrogate)
+        for integral in with_explicit_rules(expand_derivatives(form), degree_surrogate)
     ]
     matrix_terms: list[tuple[NonlocalTerm, Operand, Operand]] = []
     for term in residual.terms:
@@ -282,11 +286,11 @@ def _selected_components(operand: Operand, operator: Operator) -> Expr:
 
 
 def _prune_and_find_paths(equation: Equation, expressions: list[Expr], used: set[Expr]) -> None:
-    """Drop unused operators and history variables, and set `equation.paths` and `with_rate`."""
+    """Drop unused operators and history variables, and set `equation.paths` and initial rates."""
     used |= {symbol for expr in expressions for symbol in extract_coefficients(expr)}
     for expression in equation.quadrature_expressions[::-1]:
-        if isinstance(expression.reader, HistoryGroup):
-            expression.reader.keep(used)
+        if isinstance(expression.consumer, HistoryGroup):
+            expression.consumer.keep(used)
         if used.isdisjoint(expression.symbols):
             equation.quadrature_expressions.remove(expression)
         else:
@@ -294,9 +298,9 @@ def _prune_and_find_paths(equation: Equation, expressions: list[Expr], used: set
     u_variable = equation.unknown.variables[0]
     equation.unknown.keep(used | {equation.unknown.value.symbol})
     equation.paths = find_paths(expressions, equation.unknown, equation.quadrature_expressions)
-    equation.with_rate = variables_needing_initial_rate(equation.paths)
+    equation.needs_initial_rate = variables_needing_initial_rate(equation.paths)
     if (
-        u_variable in equation.with_rate
+        u_variable in equation.needs_initial_rate
         and max(operator.nominal for operator in u_variable.operators) <= 1
     ):
         # Add an unused second derivative, so that the scheme keeps a history of the velocity.

@@ -51,9 +51,9 @@ def find_paths(
                 inner_paths = list(paths_into(ufl.as_vector(expression.components))) or [
                     OperatorPath((), None)
                 ]
-                reader = expression.reader
+                consumer = expression.consumer
                 for chain in (
-                    chains(reader.outputs[index]) if isinstance(reader, HistoryGroup) else [()]
+                    chains(consumer.outputs[index]) if isinstance(consumer, HistoryGroup) else [()]
                 ):
                     yield from (
                         OperatorPath(operators + chain, entry) for operators, entry in inner_paths

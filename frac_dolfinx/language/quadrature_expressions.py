@@ -71,8 +71,8 @@ class QuadratureExpression:
         quadrature: The points at which the expression is evaluated.
         components: The expression's scalar components, in which placeholder coefficients stand for
             u and for the results of inner operators.
-        reader: What acts on the expression: a group of time operators, or a nonlocal operator.
-        result: If `reader` is a nonlocal operator, the placeholder for its matrix times the nodal
+        consumer: What acts on the expression: a group of time operators, or a nonlocal operator.
+        result: If `consumer` is a nonlocal operator, the placeholder for its matrix times the nodal
             values, divided by each node's quadrature weight.
         mirrors: On interior facets, the index of the component that each component becomes when the
             "+" and "-" sides are exchanged.
@@ -80,15 +80,15 @@ class QuadratureExpression:
 
     quadrature: Quadrature
     components: tuple[Expr, ...]
-    reader: HistoryGroup | Operator
+    consumer: HistoryGroup | Operator
     result: ufl.Coefficient | None = None
     mirrors: tuple[int, ...] = ()
 
     @property
     def symbols(self) -> list[ufl.Coefficient]:
         """The placeholder coefficients for the results of the operators on this expression."""
-        if isinstance(self.reader, HistoryGroup):
-            return [operator.symbol for operator in self.reader.outputs]
+        if isinstance(self.consumer, HistoryGroup):
+            return [operator.symbol for operator in self.consumer.outputs]
         return [self.result]
 
     @property

@@ -170,10 +170,10 @@ class Resolver:
     ) -> HistoryGroup:
         prefix, duplicates = short_hash([label, quadrature.name]), 0
         for expression in self.quadrature_expressions:
-            if isinstance(expression.reader, HistoryGroup):
+            if isinstance(expression.consumer, HistoryGroup):
                 if (expression.quadrature, expression.components) == (quadrature, components):
-                    return expression.reader
-                duplicates += expression.reader.variables[0].prefix.startswith(prefix)
+                    return expression.consumer
+                duplicates += expression.consumer.variables[0].prefix.startswith(prefix)
         domain = quadrature.measure.ufl_domain()
         element = basix.ufl.element("DG", domain.ufl_cell().cellname, 0, shape=(len(components),))
         group = HistoryGroup(ufl.FunctionSpace(domain, element), f"{prefix}{duplicates}/")
@@ -187,7 +187,7 @@ class Resolver:
         quadrature = nodal_quadrature(operator)
         components = tuple(flat_components(self.at_points(operand, quadrature)))
         for expression in self.quadrature_expressions:
-            if expression.reader is operator and expression.components == components:
+            if expression.consumer is operator and expression.components == components:
                 return expression.result
         self.quadrature_expressions.append(
             QuadratureExpression(quadrature, components, operator, ufl.Coefficient(operator.V))

@@ -25,8 +25,6 @@ _CACHE_LINE = 64
 
 type SimdVector = Any
 """Annotates a SIMD vector of `WIDTH` numbers in compiled code."""
-Lanes = SimdVector
-"""Another name for `SimdVector`."""
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from ..compat import share_vector
-from ..language.equation import Equation, take_apart
+from ..language.equation import Equation, split_residual
 from ..language.nonlocal_terms import Residual
 from ..language.types import Data, Expr
 from ..spaces.dofs import check_ds, check_function, same_space
@@ -18,14 +18,14 @@ def read_equation(
     t: fem.Constant | None = None,
     at_start: Mapping[Data, Data] | None = None,
 ) -> Equation:
-    """Check the unknown, and take the residual apart as `take_apart` does."""
+    """Check the unknown, and take the residual apart as `split_residual` does."""
     check_function("u", u)
 
     def is_view_of_u(function: Expr) -> bool:
         shares = isinstance(function, fem.Function) and share_vector(function, u)
         return shares and function is not u
 
-    equation = take_apart(F, u, t, is_view_of_u, at_start or {})
+    equation = split_residual(F, u, t, is_view_of_u, at_start or {})
     if not all(same_space(u.function_space, space) for space in equation.test_spaces):
         raise ValueError(
             "The test function's space numbers its dofs unlike the unknown's: use "

@@ -17,7 +17,7 @@ from ..common.arrays import Floats, Ints
 from ..common.parallel import on_any_rank
 from ..compat import geometry_dofmap
 from .dofs import bounding_box, cell_dofs, cell_vertices, global_dofs, leaf_spaces, owned_size
-from .periodic import is_periodic, least_at_vertices
+from .periodic import is_periodic, min_at_vertices
 
 _GRID_OFFSET = math.sqrt(2) - 1
 """An irrational offset added before coordinates are rounded down, so that the vertices of regular
@@ -70,7 +70,7 @@ def vertex_hashes(msh: mesh.Mesh, grid: dict[str, Any]) -> Ints:
     """
     hashes = point_hashes(cell_vertices(msh), grid)
     if grid.get("periodic"):
-        return least_at_vertices(msh, hashes.view(np.int64)).view(np.uint64)
+        return min_at_vertices(msh, hashes.view(np.int64)).view(np.uint64)
     return hashes
 
 
@@ -113,7 +113,7 @@ def are_distinct(comm: MPI.Comm, keys: Ints) -> bool:
     return not on_any_rank(comm, len(np.unique(received)) < len(received))
 
 
-def place_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
+def position_keys(V: fem.FunctionSpace, grid: dict[str, Any]) -> Ints:
     """Return a key for each owned Lagrange dof, from its position relative to cell vertices."""
     vertices = vertex_hashes(V.mesh, grid)
     keys = np.zeros(cell_dofs(V).max(initial=-1) + 1, dtype=np.uint64)

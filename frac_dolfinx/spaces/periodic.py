@@ -31,7 +31,7 @@ def is_periodic(msh: mesh.Mesh) -> bool:
     return on_any_rank(msh.comm, gap > _SAME_POSITION * np.ptp(bounding_box(msh), axis=0).max())
 
 
-def least_at_vertices(msh: mesh.Mesh, values: Ints) -> Ints:
+def min_at_vertices(msh: mesh.Mesh, values: Ints) -> Ints:
     """Return, for each values[cell, vertex], the minimum over that vertex's cells. Collective."""
     numbers = msh.topology.index_map(0).local_to_global(_vertex_numbers(msh).ravel())
     table = np.column_stack([numbers, np.zeros_like(numbers), values.ravel()])

@@ -123,7 +123,7 @@ class Nesting:
         def gain(operator: TimeOperator) -> float:
             own = (1 / time + operator.variable.tempering) ** _order(step_orders, operator)
             if operator.kernel.function is not None:
-                own = float(self._operands.kernel(operator).size(time)) / time ** (
+                own = float(self._operands.kernel(operator).absolute_integral(time)) / time ** (
                     operator.nominal > 0
                 )
             terms = operator.variable.terms
@@ -170,7 +170,7 @@ class Nesting:
     def _order_of_kernel(self, operator: TimeOperator, dt: float, horizon: float) -> float:
         """Return the order of the power whose integral grows as much over those ages."""
         longer = max(horizon, 2 * dt)
-        near, far = self._operands.kernel(operator).size(np.array([dt, longer]))
+        near, far = self._operands.kernel(operator).absolute_integral(np.array([dt, longer]))
         growth = math.log(far / near, longer / dt) if near else 1.0
         order = min(max(round(1 - growth, _DIGITS), _LEAST_ORDER), 1 - _LEAST_ORDER)
         return math.floor(operator.nominal) + order

@@ -43,7 +43,7 @@ class Operands:
             quadrature_functions,
             kernels,
         )
-        self._with_rate, self._fields = equation.with_rate, fields
+        self._needs_initial_rate, self._fields = equation.needs_initial_rate, fields
         self._nodes = quadrature_functions.remembered if quadrature_functions else {}
         held = {symbol for node in self._nodes.values() for symbol in node.expression.inputs}
         inner = (op for group in self.groups for op in group.outputs if op.symbol in held)
@@ -102,7 +102,7 @@ class Operands:
         self._data_at_start = [
             (values, values.copy())
             for group, node in self._nodes.items()
-            if self.quadrature_functions and group.variables[0] in self._with_rate
+            if self.quadrature_functions and group.variables[0] in self._needs_initial_rate
             for values in self.quadrature_functions.data_of(node)
         ]
         return self._memory(starts, scheme, tol)
@@ -115,7 +115,7 @@ class Operands:
         with np.errstate(all="ignore"):
             value = node.evaluate()
             self._require_finite([value], "at the start")
-            if group.variables[0] not in self._with_rate:
+            if group.variables[0] not in self._needs_initial_rate:
                 return value, np.zeros_like(value)
             rate, later = (self.quadrature_functions.rate(node, symbols, nudge) for nudge in NUDGES)
         if not largest(comm, rate) <= _FALLS * largest(comm, later) < np.inf:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common import profiling
 from ..common.arrays import Floats, Ints
-from ..common.interrupts import Abortable, let_through
+from ..common.interrupts import Abortable, handle_deferred_signals
 from ..common.parallel import on_any_rank, shared_errors
 from ..solvers.system import System
 from ..solvers.well_posedness import warn_if_growing
@@ -198,4 +198,4 @@ class StepSolver:
         if self.on_step is not None:
             with shared_errors(self._comm), self._abortable:
                 self.on_step(self._state.clock.now)
-        let_through(self._comm)
+        handle_deferred_signals(self._comm)

@@ -137,4 +137,4 @@ def _is_accurate(
         ages, delays
     )
     later = ages + delays[:, None]
-    return bool((np.abs(errors) * later <= tol * kernel.size(later)).all())
+    return bool((np.abs(errors) * later <= tol * kernel.absolute_integral(later)).all())

@@ -89,7 +89,7 @@ def prediction_stencil(ratios: tuple[float, ...]) -> Floats:
     return _stencils(ratios).prediction
 
 
-def bubble_slope(ratios: tuple[float, ...]) -> Floats:
+def error_term_derivative(ratios: tuple[float, ...]) -> Floats:
     """Return the coefficients of σ^q in dt e'(σ), for the truncation-error term e of a step.
 
     e is the next term of Newton's interpolation formula after the steps in `ratios`, scaled so that

@@ -51,8 +51,8 @@ def sample_curves(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh) 
     """Return a curve for each function, or several if it also varies in space. Collective."""
     curves = []
     for function in functions:
-        arguments = grid[::4] if function.places else grid
-        data = {node: typical_values(node, msh)[:, None] for node in function.places}
+        arguments = grid[::4] if function.spatial_data else grid
+        data = {node: typical_values(node, msh)[:, None] for node in function.spatial_data}
         errors = rounding_in(
             function.expr, data | {function.variable: arguments[::_ROUNDING_STRIDE]}
         )

@@ -9,7 +9,7 @@ from dolfinx import mesh
 
 from ...common.arrays import Floats, Mask
 from ...common.parallel import extremes
-from ...language.algebra.event_functions import TIME, EventFunction, Part
+from ...language.algebra.event_functions import TIME, EventFunction, OperatorComponent
 from ...language.algebra.scalars import evaluate
 from ...language.types import Expr
 from ...stepping.step import Interpolant
@@ -29,7 +29,7 @@ _CELL_ENDS = np.concatenate([_GRID[:1], (_GRID[1:-2] + _GRID[2:-1]) / 2, _GRID[-
 _STEEP_EDGE = 1e-3
 """An edge that is narrower than this fraction of the scanned range may act as a jump."""
 
-type Inputs = dict[Part, Interpolant]
+type Inputs = dict[OperatorComponent, Interpolant]
 """The interpolants of t, and of the components of u and its time operators at the nodes."""
 type _SpatialData = dict[Expr, Floats]
 
@@ -53,8 +53,8 @@ class ArgumentScan:
 
     def __init__(self, functions: list[EventFunction], msh: mesh.Mesh) -> None:
         self._functions, self._mesh = functions, msh
-        self._argument, self._parts = functions[0].variable, functions[0].parts
-        self._places = list(dict.fromkeys(node for f in functions for node in f.places))
+        self._argument, self._parts = functions[0].variable, functions[0].inputs
+        self._spatial_data = list(dict.fromkeys(node for f in functions for node in f.spatial_data))
         self.forget()
 
     def forget(self) -> None:
@@ -74,7 +74,7 @@ class ArgumentScan:
         A turn of the argument counts if it exceeds `tol` of the argument's size. Collective.
         """
         comm = self._mesh.comm
-        data = {node: typical_values(node, self._mesh)[:, None] for node in self._places}
+        data = {node: typical_values(node, self._mesh)[:, None] for node in self._spatial_data}
         with np.errstate(all="ignore"):
             along = self._evaluate(inputs, _GRID, data)
             old, new = at_ends = along[[0, -1]]

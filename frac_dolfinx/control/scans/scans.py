@@ -6,7 +6,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from ...common.arrays import Ints
-from ...language.algebra.event_functions import TIME, EventFunction, Part
+from ...language.algebra.event_functions import TIME, EventFunction, OperatorComponent
 from ...spaces.data_versions import DataVersions
 from ...spaces.dofs import cell_dofs
 from ...spaces.fields import Fields, field_components
@@ -37,20 +37,22 @@ class Scans:
             function
             for function in functions
             if not function.is_of_time
-            and all(p == TIME or p.component in nodal_spaces for p in function.parts.values())
+            and all(p == TIME or p.component in nodal_spaces for p in function.inputs.values())
         ]
         self.in_unknown = [
             ArgumentScan([f for f in of_u if f.variable == argument], self._mesh)
             for argument in dict.fromkeys(function.variable for function in of_u)
         ]
-        parts = sorted({part for function in of_u for part in function.parts.values()} - {TIME})
-        self.nodal_dofs: dict[Part, Ints] = {}
+        parts = sorted({part for function in of_u for part in function.inputs.values()} - {TIME})
+        self.nodal_dofs: dict[OperatorComponent, Ints] = {}
         if parts:
             dofs = _dofs_at_shared_nodes([nodal_spaces[part.component] for part in parts])
             self.nodal_dofs = dict(zip(parts, dofs, strict=True))
 
-        data = [c for f in functions for c in extract_constants(f.expr) if c not in f.parts]
-        data += [x for f in functions for place in f.places for x in extract_coefficients(place)]
+        data = [c for f in functions for c in extract_constants(f.expr) if c not in f.inputs]
+        data += [
+            x for f in functions for place in f.spatial_data for x in extract_coefficients(place)
+        ]
         self._since_scan, self._since_step = (DataVersions(fields.comm, data) for _ in range(2))
         self._changing: list[int] = []
         self._changing_at: float | None = None

@@ -48,7 +48,9 @@ def narrow_features(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh
     """Return the features of some functions that lie between the points of a grid. Collective."""
     spikes, edges = [], []
     for function in functions:
-        given = {node: typical_values(node, msh)[:, None, None, None] for node in function.places}
+        given = {
+            node: typical_values(node, msh)[:, None, None, None] for node in function.spatial_data
+        }
         for argument in inner_arguments(function):
             centres, cells = _nearest_to_zero(argument, function.variable, grid)
             offsets = np.maximum(cells * _OFFSETS[:, None], _MIN_RELATIVE_OFFSET * np.abs(centres))

@@ -26,17 +26,19 @@ def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Ex
     depend on the Jacobian.
     """
     trial = ufl.TrialFunction(symbol.ufl_function_space())
-    return finite(form, lambda bounded: ufl.derivative(bounded, symbol, trial), set(unknowns))
+    return guarded_derivative(
+        form, lambda bounded: ufl.derivative(bounded, symbol, trial), set(unknowns)
+    )
 
 
-def finite(
+def guarded_derivative(
     form: ufl.Form, differentiate: Callable[[ufl.Form], ufl.Form], unknowns: set[Expr] | None = None
 ) -> ufl.Form:
     """Return `differentiate(form)`, with each singular quotient, power or log 0 at its pole.
 
     If `unknowns` is given, only the singularities whose argument depends on them are guarded.
     """
-    integrals = expand_derivatives(differentiate(saturated(form))).integrals()
+    integrals = expand_derivatives(differentiate(with_clipped_arguments(form))).integrals()
     return ufl.Form(
         [integral.reconstruct(_guarded(integral.integrand(), unknowns)) for integral in integrals]
     )
@@ -50,7 +52,7 @@ def without_poles(expr: Expr) -> Expr:
     return _guarded(expand_derivatives(expr), None)
 
 
-def saturated[E](expr: E) -> E:
+def with_clipped_arguments[E](expr: E) -> E:
     """Clip the arguments of tanh(x) and 1 / (1 + exp(x)), so that no derivative gives ∞ / ∞."""
     mapping = {
         node: ufl.tanh(ufl.max_value(ufl.min_value(*node.ufl_operands, _TANH_LIMIT), -_TANH_LIMIT))

@@ -40,15 +40,15 @@ _SWITCHES = (
 """The UFL node types that jump or have a kink where some scalar changes its sign."""
 
 
-class Part(NamedTuple):
+class OperatorComponent(NamedTuple):
     """The index of a time operator of u (0 for u itself), and a flattened component index."""
 
     operator: int
     component: int
 
 
-TIME = Part(-1, -1)
-"""The `Part` that denotes the time t, as opposed to a component of u."""
+TIME = OperatorComponent(-1, -1)
+"""The `OperatorComponent` that denotes the time t, as opposed to a component of u."""
 
 
 class EventFunction(NamedTuple):
@@ -57,22 +57,22 @@ class EventFunction(NamedTuple):
     Attributes:
         expr: The expression or condition g(s).
         variable: The subexpression s through which `expr` depends on t and u.
-        parts: The time and the components of u that `variable` depends on, each mapped to its
-            `Part`.
-        places: The spatial coordinates and known `Function`s that `expr` also depends on.
+        inputs: The time and the components of u that `variable` depends on, each mapped to its
+            `OperatorComponent`.
+        spatial_data: The spatial coordinates and known `Function`s that `expr` also depends on.
         is_bound: Whether `expr` comes from a lower or upper bound on u, rather than from F.
     """
 
     expr: Expr
     variable: Expr
-    parts: Mapping[Expr, Part]
-    places: tuple[Expr, ...]
+    inputs: Mapping[Expr, OperatorComponent]
+    spatial_data: tuple[Expr, ...]
     is_bound: bool = False
 
     @property
     def is_of_time(self) -> bool:
         """Whether the event function depends on t but not on u."""
-        return set(self.parts.values()) == {TIME}
+        return set(self.inputs.values()) == {TIME}
 
 
 def find_event_functions(
@@ -87,7 +87,7 @@ def find_event_functions(
     variables = {t: TIME}
     for symbol, number in symbols.items():
         indices = enumerate(np.ndindex(symbol.ufl_shape))
-        variables |= {symbol[index]: Part(number, k) for k, index in indices}
+        variables |= {symbol[index]: OperatorComponent(number, k) for k, index in indices}
     event_functions: dict[Expr, EventFunction | None] = {}
     cache: dict[Expr, set[Expr | None]] = {}
 
@@ -105,9 +105,9 @@ def find_event_functions(
         inputs, condition = _varying_in(difference, variables, cache), ufl.lt(difference, 0)
         parts = {part: variables[part] for part in sorted_expr(inputs & variables.keys())}
         if parts and None not in inputs:
-            places = tuple(sorted_expr(inputs - parts.keys()))
+            spatial_data = tuple(sorted_expr(inputs - parts.keys()))
             event_functions[condition] = EventFunction(
-                condition, argument(difference), parts, places
+                condition, argument(difference), parts, spatial_data
             )
 
     def visit(node: Expr) -> None:
@@ -117,11 +117,13 @@ def find_event_functions(
         parts = {part: variables[part] for part in sorted_expr(inputs & variables.keys())}
         operands = node.ufl_operands if parts else ()
         if parts and None not in inputs and (variable := argument(node)) is not node:
-            places = tuple(sorted_expr(inputs - parts.keys()))
-            if not places:
+            spatial_data = tuple(sorted_expr(inputs - parts.keys()))
+            if not spatial_data:
                 operands = (variable,)
-            if not (_is_polynomial(node, variable) or (places and isinstance(node, _POLYNOMIAL))):
-                event_functions[node] = EventFunction(node, variable, parts, places)
+            if not (
+                _is_polynomial(node, variable) or (spatial_data and isinstance(node, _POLYNOMIAL))
+            ):
+                event_functions[node] = EventFunction(node, variable, parts, spatial_data)
         for operand in operands:
             visit(operand)
 
@@ -175,7 +177,7 @@ def _switching_function(node: Expr) -> Expr | None:
 
 
 def _varying_in(
-    node: Expr, variables: Mapping[Expr, Part], cache: dict[Expr, set[Expr | None]]
+    node: Expr, variables: Mapping[Expr, OperatorComponent], cache: dict[Expr, set[Expr | None]]
 ) -> set[Expr | None]:
     """Return the `variables`, coordinates and scalar `Function` entries that `node` depends on.
 

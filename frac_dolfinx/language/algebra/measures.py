@@ -40,7 +40,7 @@ _KEEP_POLYNOMIALS = (
 """The UFL node types that are polynomial on an affine cell if their operands are."""
 
 
-def settled_integrals(form: ufl.Form, stand_in: Callable[[Expr], Expr]) -> list[ufl.Integral]:
+def with_explicit_rules(form: ufl.Form, stand_in: Callable[[Expr], Expr]) -> list[ufl.Integral]:
     """Return the form's integrals, each with one subdomain, its mesh tags and an explicit rule.
 
     The quadrature degree is estimated from `stand_in(integrand)`. The derivatives in `form` must be

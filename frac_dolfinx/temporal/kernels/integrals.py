@@ -10,7 +10,7 @@ from scipy.special import roots_sh_legendre
 
 from ...common.arrays import Floats
 from ...numerics.jit import compiled, helper, inlined
-from ...numerics.simd import WIDTH, Lanes, like, load, total
+from ...numerics.simd import WIDTH, SimdVector, like, load, total
 from ..stencils import MAX_DEGREE
 from ..weights import stencil_size
 from .panels import TERMS
@@ -47,7 +47,7 @@ def _panel_index(edges: Floats, age: float) -> int:
 
 
 @inlined
-def _kernel_value(edges: Floats, series: Floats, panel: int, age: Lanes) -> Lanes:
+def _kernel_value(edges: Floats, series: Floats, panel: int, age: SimdVector) -> SimdVector:
     x = 2 * (age - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
     # Clenshaw's recurrence, split into the even and the odd terms: both are series in T₂(x), so the
     # CPU can run the two recurrences in parallel.

@@ -208,7 +208,7 @@ class KernelTable:
     def _warn_of_errors(self, oldest: float) -> None:
         error, size = (
             np.interp(oldest, self.table.edges, self._errors),
-            self.size(oldest),
+            self.absolute_integral(oldest),
         )
         if error > self._tol / _TOL_FRACTION * size:
             self._has_warned = True
@@ -219,11 +219,11 @@ class KernelTable:
                 stacklevel=2,
             )
 
-    def size(self, age: Floats | float) -> Floats:
+    def absolute_integral(self, age: Floats | float) -> Floats:
         """Return ∫|kernel| from 0 to `age`, or to the table's end if that comes first."""
         return np.interp(age, self.table.edges, self._absolute_integrals)
 
-    def echo(self, youngest: float, oldest: float) -> float:
+    def delayed_peak_width(self, youngest: float, oldest: float) -> float:
         """Return the width of the kernel's narrowest delayed peak up to the age `oldest`, or ∞.
 
         A delayed peak rises from almost zero, as in a kernel that models a time lag.

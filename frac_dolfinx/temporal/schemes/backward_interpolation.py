@@ -122,11 +122,11 @@ class L1(BackwardInterpolation):
 class Correction(NamedTuple):
     """A truncation-error term of amplitude `size` in one auxiliary variable's polynomial.
 
-    The term adds slope · size to the variable's time derivative at the end of the step. The
+    The term adds derivative · size to the variable's time derivative at the end of the step. The
     variable's stored value is shifted by the term's mean over the step, mean · size.
     """
 
-    slope: float
+    derivative: float
     mean: float
     size: Floats
 
@@ -164,7 +164,7 @@ def chain_updates(
         earlier = memory[variable].newest_increments(len(ratios[variable]))
         result = _lagged_mismatch(stencil, earlier, dt, memory[derivative].value, factor)
         if correction := corrections.get(variable):
-            add_multiple(result, factor * correction.slope, correction.size)
+            add_multiple(result, factor * correction.derivative, correction.size)
         if (derivative_correction := corrections.get(derivative)) and derivative_correction.mean:
             add_multiple(result, factor * derivative_correction.mean, derivative_correction.size)
         return result
