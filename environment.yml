@@ -8,6 +8,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - petsc4py
+  - slepc4py
   - openmpi
   - c-compiler
   - matplotlib-base

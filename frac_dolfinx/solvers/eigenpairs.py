@@ -1,4 +1,9 @@
-"""The lowest eigenpairs of a symmetric linear residual."""
+"""The lowest eigenpairs of a symmetric linear residual, by SLEPc.
+
+F may be indefinite, and its spectrum may span thirty decades if it holds a penalty. So the shift σ
+starts below the whole spectrum, and approaches the lowest eigenvalue in stages. Krylov-Schur on
+(A - σ M)⁻¹ M then finds the eigenpairs. If that inverse needs an iteration, LOBPCG is tried first.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -9,14 +14,14 @@ import ufl
 from dolfinx import fem
 
 from ..assembly.blocks import LocalBlock, NonlocalBlock
-from ..common.arrays import Floats, Mask
+from ..common.arrays import Floats
 from ..common.calls import public_call
 from ..common.errors import AccuracyWarning, ConvergenceError, integer_in
-from ..common.parallel import largest, on_any_rank, reduce_sum, shared_errors
+from ..common.parallel import largest, on_any_rank, shared_errors
+from ..common.scalars import inner, norm, zeros
 from ..linalg.capacity import require_memory
-from ..linalg.lobpcg import Block, Pencil, each
-from ..linalg.matrices import product
 from ..linalg.options import SolverOptions
+from ..linalg.slepc import LinearMap, Pencil
 from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import assign, check_function
 from ..spaces.fields import Fields
@@ -24,21 +29,24 @@ from .linear.condition import EPSILON
 from .reading import read_equation
 from .system import System
 
-_TOL, _TOL_IF_STALLED = 1e-8, 1e-4
-"""The error of a vector in the energy norm. That of its value is the square."""
-_PATIENCE, _MOST_STEPS = 20, 3000
-_CLUSTER = 1e-4
-"""Eigenvalues that are this much nearer to each other than to the shift may count as one."""
+_KRYLOV_TOL = 1e-10
+"""The relative residual of an eigenpair of the shifted and inverted problem."""
+_LOBPCG_TOL = 1e-7
+"""The relative residual at which LOBPCG stops. The error of an eigenvalue is about its square."""
+_MAX_RESTARTS = 30
+"""Krylov-Schur is restarted so many times before the shift is moved on."""
+_MAX_LOBPCG_ITERATIONS = 100
+"""After so many iterations, LOBPCG leaves the remaining eigenpairs to Krylov-Schur."""
+_ROUGH_STEPS = 10
+"""So many steps of the power method or of Lanczos give an end of the spectrum roughly."""
+_ROUGH_RTOL = 1e-2
+"""The tolerance of the linear solves while the shift approaches an eigenvalue."""
+_APPROACH = 10.0
+"""Each stage brings the shift this many times nearer to the lowest eigenvalue."""
 _ASYMMETRY = 1e-7
-"""Of a product's size. Compressed and rational operators are this symmetric."""
-_SPARE, _ROWS_PER_PAIR = 3, 16
-"""More pairs than were asked for speed up the last ones. Each takes this many vectors at most."""
-_NEARER, _STEPS_BEFORE_NEARER, _NEAR_ENOUGH = 10.0, 10, 3.0
-"""So many steps find the lowest value well enough to bring the shift that much nearer."""
-_FAR = 100.0
-"""The last shift is at most this multiple of the values."""
-_OF_TERMS, _OF_LARGEST = 1e-7, 1e-50
-"""Beside values that vanish, the shift keeps these parts of their terms and of the largest one."""
+"""F is symmetric if it is so to this relative accuracy, which compressed operators have."""
+_LOST_IN_ROUNDING = 1e-4
+"""Eigenvalues are reported as lost if rounding in their terms exceeds this fraction of them."""
 
 
 def eigenpairs(
@@ -55,17 +63,22 @@ def eigenpairs(
     check_function("u", u)
     comm = u.function_space.mesh.comm
     with public_call(comm, has_state=False):
-        values, vectors = _Problem(F, u, bcs).lowest(count)
+        values, vectors = _EigenSolver(_Eigenproblem(F, u, bcs)).lowest(count)
         functions = [fem.Function(u.function_space) for _ in vectors]
         for function, vector in zip(functions, vectors, strict=True):
-            # The sign then depends on nothing but the function, unless that is antisymmetric.
+            # Making the largest value positive gives the same sign on any partition.
             is_positive = largest(comm, np.maximum(vector, 0)) == largest(comm, vector)
             assign(function, vector if is_positive else -vector)
     return values, functions
 
 
-class _Problem:
-    """The pencil of a residual, preconditioned by the solver for F + shift (u, v)."""
+class _Eigenproblem:
+    """The matrices A and M on the free dofs, scaled symmetrically so that M has a unit diagonal.
+
+    Attributes:
+        size: The number of free dofs on all ranks.
+        linear: The solver for A - shift M, before the scaling.
+    """
 
     def __init__(self, F: ufl.Form, u: fem.Function, bcs: Iterable[fem.DirichletBC]) -> None:
         equation, V = read_equation(F, u), u.function_space
@@ -74,45 +87,77 @@ class _Problem:
                 "eigenpairs needs an F that is linear in u and has no time operator. Linearise it "
                 "about a known Function."
             )
-        self._fields, self._comm = Fields(V), V.mesh.comm
+        self._fields, self.comm = Fields(V), V.mesh.comm
         system = System(equation, u, self._fields, bcs, SolverOptions(None, None))
         self._terms, load = system.terms_and_load()
-        if on_any_rank(self._comm, load.any() or system.constraints.boundary_values().any()):
+        if on_any_rank(self.comm, load.any() or system.constraints.boundary_values().any()):
             raise ValueError("eigenpairs needs an F without a load, and zero Dirichlet values.")
         form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        self._mass, self._free = (
-            LocalBlock(form, DataVersions(self._comm)),
-            ~system.constraints.dirichlet,
-        )
+        self._mass = LocalBlock(form, DataVersions(self.comm))
         self._mass.refresh()
-        self._linear, self._diagonal = system.linear, self._mass.matrix.getDiagonal().array.copy()
-        self._linear.set_blocks([*(block for _, block in self._terms), self._mass])
-        self._pencil = Pencil(
-            self._comm, self._product, lambda x: self._free * product(self._mass.matrix, x)
-        )
-        self._generator = np.random.default_rng(self._comm.rank)
+        self._free_dofs = np.flatnonzero(~system.constraints.dirichlet)
+        self._scales = self._mass.matrix.getDiagonal().array[self._free_dofs] ** -0.5
+        self.size, self.linear = self.comm.allreduce(len(self._free_dofs)), system.linear
+        self.linear.set_blocks([*(block for _, block in self._terms), self._mass])
+        self._generator = np.random.default_rng(self.comm.rank)
 
-    def _product(self, x: Floats) -> Floats:
-        products = (factor * product(block.matrix, x) for factor, block in self._terms)
-        return self._free * sum(products, np.zeros_like(x))
+    def as_dof_values(self, x: Floats) -> Floats:
+        """Return the owned values of the function that a scaled vector stands for."""
+        return self._extended(self._scales * x)
 
-    def _random(self, count: int) -> Floats:
-        values = self._generator.standard_normal((count, len(self._free)))
-        return values * self._free / np.sqrt(self._diagonal)
+    def _extended(self, on_free_dofs: Floats) -> Floats:
+        values = self._fields.zeros()
+        values[self._free_dofs] = on_free_dofs
+        return values
 
-    def _dots(self, left: Floats, right: Floats) -> Floats:
-        return reduce_sum(self._comm, np.einsum("ij,ij->i", left, right))
+    def matrix(self, x: Floats) -> Floats:
+        """Return A x."""
+        values, product = self.as_dof_values(x), self.linear.matrix.block_product
+        total = sum(factor * product(block, values) for factor, block in self._terms)
+        return self._scales * np.take(total, self._free_dofs)
 
-    def _check(self) -> None:
-        """Refuse a residual that is not symmetric, or whose short waves have no lower bound."""
-        parts = self._fields.labels == np.arange(len(self._fields))[:, None]
-        x, y = self._random(2)[:, None] * parts
-        of_x, of_y = each(self._product, x), each(self._product, y)
-        difference = self._pencil.table(y, of_x) - self._pencil.table(of_y, x)
-        sizes = np.sqrt(self._pencil.table(y**2, of_x**2) + self._pencil.table(of_y**2, x**2))
+    def mass(self, x: Floats) -> Floats:
+        """Return M x."""
+        product = self.linear.matrix.block_product(self._mass, self.as_dof_values(x))
+        return self._scales * product[self._free_dofs]
+
+    def set_shift(self, shift: float) -> None:
+        """Prepare `linear` for A - shift M. Collective."""
+        self.linear.update(np.array([*(factor for factor, _ in self._terms), -shift]), None)
+
+    def inverse(self, solve: LinearMap, load: Floats) -> Floats:
+        """Return (A - shift M)⁻¹ load, given the method of `linear` that is to solve."""
+        return solve(self._extended(load / self._scales))[self._free_dofs] / self._scales
+
+    def random(self, count: int) -> Floats:
+        """Return so many random vectors, as rows."""
+        return self._generator.standard_normal((count, len(self._free_dofs)))
+
+    def term_size(self, x: Floats) -> float:
+        """Return about what xᵀ A x would be if its terms did not cancel. Collective."""
+        signed = x * np.sign(self.random(1)[0])
+        return abs(float(inner(self.comm, signed, self.matrix(signed))))
+
+    def spectral_radius(self) -> float:
+        """Return the size of the largest eigenvalue, to within a factor of a few. Collective."""
+        x, radius = self.random(1)[0], 1.0
+        for _ in range(_ROUGH_STEPS):
+            x = self.matrix(x / norm(self.comm, x))
+            if not (radius := norm(self.comm, x)):
+                return 1.0
+        return radius
+
+    def check(self) -> None:
+        """Refuse an F that is not symmetric, or whose eigenvalues have no lower bound."""
+        fields, comm = self._fields, self.comm
+        masks = fields.labels[self._free_dofs] == np.arange(len(fields))[:, None]
+        x, y = self.random(2)[:, None] * masks
+        image_x, image_y = (np.array([self.matrix(row) for row in rows]) for rows in (x, y))
+        asymmetry = inner(comm, y, image_x) - inner(comm, image_y, x)
+        sizes = np.sqrt(inner(comm, y**2, image_x**2) + inner(comm, image_y**2, x**2))
         if not np.isfinite(sizes).all():
             raise ValueError("A coefficient of F gives NaN or infinity.")
-        if (np.abs(difference) > _ASYMMETRY * sizes).any():
+        if (np.abs(asymmetry) > _ASYMMETRY * sizes).any():
             raise ValueError(
                 "eigenpairs needs a symmetric F. Write a coefficient d on both sides, as in "
                 "A(sqrt(d) * u, sqrt(d) * v), and leave out advection and one-sided derivatives."
@@ -123,117 +168,139 @@ class _Problem:
             if isinstance(block, NonlocalBlock) and block.on_diagonal
             for power in block.traits.symbol
         }
-        if signs == {-1} and self._dots(x, of_x).sum() < 0:
+        if signs == {-1} and inner(comm, x, image_x).trace() < 0:
             raise ValueError(
                 "The lowest eigenvalues of this F would be those of the mesh's shortest waves. "
                 "Change its sign: Riesz is negative, like a second derivative."
             )
 
-    def _largest_value(self) -> float:
-        """Return a bound on the eigenvalues' size."""
-        x, size = self._random(1), 0.0
-        for _ in range(_STEPS_BEFORE_NEARER):
-            y = each(self._product, x) / self._diagonal
-            old, new = self._dots(np.vstack([x, y]) * self._diagonal, np.vstack([x, y]))
-            if not new:
-                return 1.0
-            size, x = np.sqrt(new / old), y / np.sqrt(new)
-        return _NEARER * float(size)
 
-    def _shift_to(self, shift: float) -> None:
-        self._shift = shift
-        self._linear.update(np.array([*(factor for factor, _ in self._terms), shift]), None)
+class _EigenSolver:
+    """Collects eigenpairs from the lowest upwards, and keeps the shift below all the others."""
 
-    def _step(self, block: Block, is_open: Mask, wanted: int) -> Floats:
-        """Return the errors of the open pairs, and improve the block unless the wanted are done."""
-        residuals, errors = block.residuals()[is_open], np.zeros(len(block.values))
-        directions = each(self._linear.preconditioner.rough_solution, residuals)
-        distances = np.abs(block.values[is_open] + self._shift)
-        gaps = np.clip(block.values[-1] - block.values[is_open], _CLUSTER * distances, distances)
-        errors[is_open] = np.sqrt(np.abs(self._dots(directions, residuals)) * distances) / gaps
-        if errors[:wanted].max() > _TOL:
-            block.improve(directions[errors[is_open] > _TOL], errors > _TOL)
-        return errors
+    def __init__(self, problem: _Eigenproblem) -> None:
+        self._problem, self._comm = problem, problem.comm
+        self._values, self._vectors = np.zeros(0), problem.random(0)
 
-    def _come_nearer(self, block: Block, index: int) -> None:
-        """Bring the shift nearer to minus this eigenvalue, but not past it.
+    def lowest(self, count: int) -> tuple[Floats, list[Floats]]:
+        """Return the lowest eigenvalues, and the owned values of their eigenfunctions."""
+        problem, comm = self._problem, self._comm
+        with shared_errors(comm):
+            count = integer_in("count", count, 1, problem.size, "That is the number of free dofs.")
+        block_size = count + 3 + count // 10
+        # SLEPc's LOBPCG keeps up to 16 vectors for each one of its block.
+        needed = 8.0 * 16 * block_size * self._vectors.shape[1]
+        require_memory(comm, needed, f"Finding {count} eigenpairs", "Lower count.")
+        problem.check()
+        self._radius = problem.spectral_radius()
+        self._distance = 2 * _APPROACH * self._radius
+        self._shift = -_APPROACH * self._radius
+        self._approach_lowest()
+        if self._suits_lobpcg(block_size):
+            pencil = self._pencil(problem.linear.preconditioner)
+            start = problem.random(block_size)
+            self._keep(pencil.by_lobpcg(count, _LOBPCG_TOL, _MAX_LOBPCG_ITERATIONS, start)[1])
+        if len(self._values) < count:
+            self._complete_by_krylov_schur(count)
+        values, vectors = self._values[:count], self._vectors[:count]
+        if (
+            EPSILON * max(map(problem.term_size, vectors))
+            > _LOST_IN_ROUNDING * np.abs(values).max()
+        ):
+            warnings.warn(
+                "Rounding fills these eigenvalues. Either all of them are zero, or some terms "
+                "of F are so much larger than the others that those are lost.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        return values, [problem.as_dof_values(vector) for vector in vectors]
 
-        Beside the earlier pairs the preconditioner thus stays definite, and can hide no other.
+    def _suits_lobpcg(self, block_size: int) -> bool:
+        """Return whether solves are costly, and rounding lets the plain residual converge."""
+        is_reachable = 1e3 * EPSILON * self._radius < _LOBPCG_TOL * self._distance
+        is_large = self._problem.size >= 5 * block_size
+        return is_reachable and is_large and not self._problem.linear.is_direct
+
+    def _pencil(self, solve: LinearMap) -> Pencil:
+        """Return ((A - shift M) / distance, M), with an inverse that skips the known eigenpairs."""
+        problem, known, shift, distance = self._problem, self._vectors, self._shift, self._distance
+        weighted = np.reshape([problem.mass(vector) for vector in known], known.shape)
+
+        def matrix(x: Floats) -> Floats:
+            return (problem.matrix(x) - shift * problem.mass(x)) / distance
+
+        def inverse(load: Floats) -> Floats:
+            x = problem.inverse(solve, load - inner(self._comm, known, load) @ weighted)
+            return distance * (x - inner(self._comm, weighted, x) @ known)
+
+        return Pencil(self._comm, known.shape[1], matrix, problem.mass, inverse)
+
+    def _approach_lowest(self) -> None:
+        """Move the shift towards the lowest unknown eigenvalue, until it stands out from the next.
+
+        Each stage covers only 90% of the estimated distance, so the shift passes no eigenvalue.
         """
-        first = Block(self._pencil, block.vectors[: index + 1], index + 1)
-        for _ in range(_STEPS_BEFORE_NEARER):
-            error = self._step(first, np.arange(index + 1) == index, index + 1)[index]
-        block.improve(first.vectors[index:], np.zeros(len(block.values), dtype=bool))
-        if error <= _TOL_IF_STALLED:
-            return
-        value = block.values[index]
-        distance = max((value + self._shift) / _NEARER, (block.values[-1] - value) / 2)
-        self._shift_to(distance - value)
-
-    def _size_of_terms(self, vectors: Floats) -> float:
-        """Return about what their values would be if the terms did not cancel."""
-        rough = vectors * self._generator.choice([-1.0, 1.0], vectors.shape)
-        return float(np.abs(self._dots(rough, each(self._product, rough))).max())
-
-    def _from_near_by(self, block: Block, count: int) -> Block:
-        """Return the converged block, once the shift does not dwarf its wanted values.
-
-        Errors are relative to the shift. Beside that of a penalty, any vector seems converged.
-        """
-        least = _OF_LARGEST * self._shift
+        problem, start = self._problem, self._problem.random(1)
+        unknown = problem.size - len(self._values)
         while True:
-            block = self._converged(block, count)
-            values, terms = block.values, self._size_of_terms(block.vectors[:count])
-            if EPSILON * terms > _TOL_IF_STALLED * np.abs(values).max():
-                warnings.warn(
-                    "Rounding fills these eigenvalues. Either all of them are zero, or some terms "
-                    "of F are so much larger than the others that those are lost.",
-                    AccuracyWarning,
-                    stacklevel=4,
-                )
-                return block
-            size = max(np.abs(values[:count]).max(), _OF_TERMS * terms, least)
-            if (distance := values[0] + self._shift) <= _FAR * size:
-                return block
-            self._shift_to(max(_CLUSTER * distance, size) - values[0])
-            block = Block(self._pencil, block.vectors, len(values))
+            problem.set_shift(self._shift)
+            pencil = self._pencil(self._rough_solve)
+            # An infinite tolerance returns the Ritz pairs of the first Lanczos steps.
+            ritz_values, vectors = pencil.by_shift_and_invert(
+                min(2, unknown), min(_ROUGH_STEPS, problem.size), 1e100, 1, start
+            )
+            distances, start = self._distance * np.abs(ritz_values[:2]), vectors[:1]
+            self._distance, lowest = distances[0], self._shift + distances[0]
+            rounding = EPSILON * max(
+                problem.term_size(start[0]), abs(lowest), EPSILON**2 * self._radius
+            )
+            # Seen from far away, all eigenvalues below those of a penalty look like a single one.
+            is_near = self._distance <= _APPROACH * max(abs(lowest), 1e8 * rounding)
+            stands_out = unknown == 1 or distances[-1] > 1.25 * distances[0]
+            if (is_near and stands_out) or self._distance < 1e4 * rounding:
+                return
+            self._distance /= _APPROACH
+            self._shift = lowest - self._distance
+            start = start + _ROUGH_RTOL * problem.random(1) / problem.size**0.5
 
-    def lowest(self, count: int) -> tuple[Floats, Floats]:
-        """Return the eigenvalues, and their vectors as rows."""
-        unknowns = self._comm.allreduce(int(self._free.sum()))
-        with shared_errors(self._comm):
-            count = integer_in("count", count, 1, unknowns, "That is the number of free dofs.")
-        size = min(count + _SPARE + count // 10, unknowns)
-        needed = 8.0 * _ROWS_PER_PAIR * size * len(self._free)
-        require_memory(self._comm, needed, f"Finding {count} eigenpairs", "Lower count.")
-        self._check()
-        self._shift_to(self._largest_value())
-        block = self._from_near_by(Block(self._pencil, self._random(size), size), count)
-        return block.values[:count], block.vectors[:count]
+    def _rough_solve(self, load: Floats) -> Floats:
+        linear = self._problem.linear
+        return linear.solve(load) if linear.is_direct else linear.estimate(load, _ROUGH_RTOL)
 
-    def _converged(self, block: Block, count: int) -> Block:
-        size, best, waited, goal = len(block.values), np.inf, 0, _TOL
-        errors = np.full(size, np.inf)
-        for _ in range(_MOST_STEPS):
-            is_fresh, errors = errors.min() == np.inf, self._step(block, errors > _TOL, count)
-            worst, index = errors[:count].max(), int(np.argmax(errors > _TOL_IF_STALLED))
-            if is_fresh and worst <= goal:
-                return block
-            if not np.isfinite(worst):
-                break
-            best, waited = (worst, 0) if worst < best / 2 else (best, waited + 1)
-            distance, spread = block.values[index] + self._shift, np.ptp(block.values[index:])
-            if worst > _TOL_IF_STALLED and distance < 0:
-                self._shift_to(spread / 2 - block.values[index])
-            elif worst > _TOL_IF_STALLED and distance > _NEAR_ENOUGH * spread:
-                self._come_nearer(block, index)
-            elif worst <= _TOL or waited > _PATIENCE:
-                # The products have only been updated, and the settled pairs not looked at.
-                block, errors[:] = Block(self._pencil, block.vectors, size), np.inf
-                goal = _TOL_IF_STALLED if goal > _TOL or waited > _PATIENCE else _NEARER * _TOL
-            else:
-                continue
-            best = np.inf
-        raise ConvergenceError(
-            f"The eigenpairs do not converge: their error is {worst:.0e}. Try a coarser mesh."
-        )
+    def _complete_by_krylov_schur(self, count: int) -> None:
+        """Add eigenpairs until a search among the unknown ones finds none below the wanted ones.
+
+        That last search finds the further copies of a multiple eigenvalue, which Lanczos can miss.
+        """
+        problem = self._problem
+        while (unknown := problem.size - len(self._values)) > 0:
+            wanted = max(count - len(self._values), 1)
+            last = self._values[count - 1] if len(self._values) >= count else None
+            _, vectors = self._pencil(problem.linear.solve).by_shift_and_invert(
+                wanted,
+                min(2 * wanted + 20, problem.size),
+                _KRYLOV_TOL,
+                _MAX_RESTARTS,
+                problem.random(1),
+            )
+            values, shift = self._keep(vectors[: min(unknown, wanted + 3)]), self._shift
+            if (
+                len(values)
+                and last is not None
+                and values.min() >= last - _KRYLOV_TOL * abs(last - shift)
+            ):
+                return
+            if len(values) < wanted:
+                self._approach_lowest()
+                if not len(values) and self._shift == shift:
+                    raise ConvergenceError("The eigenpairs do not converge. Try a coarser mesh.")
+
+    def _keep(self, vectors: Floats) -> Floats:
+        """Add normalised eigenvectors to the known ones, and return their Rayleigh quotients."""
+        problem, values = self._problem, zeros(len(vectors))
+        for index, vector in enumerate(vectors):
+            vector /= np.sqrt(inner(self._comm, vector, problem.mass(vector)))
+            values[index] = inner(self._comm, vector, problem.matrix(vector))
+        order = np.argsort(all_values := np.append(self._values, values))
+        self._values, self._vectors = all_values[order], np.vstack([self._vectors, vectors])[order]
+        return values

@@ -147,3 +147,9 @@ def test_eigenvalues_that_are_lost_in_rounding_warn():
     F = diffusion(u, v) + 1e24 * (u[0] - u[1]) * (v[0] - v[1]) * dx
     with pytest.warns(frac.AccuracyWarning, match="Rounding fills"):
         frac.eigenpairs(F, u, 2, bcs=[frac.zero_boundary(W)])
+
+
+def test_every_copy_of_a_multiple_eigenvalue_is_found():
+    u, v, _ = unknowns(W := fem.functionspace(interval(60).mesh, ("P", 1, (4,))))
+    values, _ = frac.eigenpairs(diffusion(u, v), u, 7, bcs=[frac.zero_boundary(W)])
+    assert values == approx(np.repeat(on_uniform_cells(2, 60), [4, 3]), rel=1e-10)

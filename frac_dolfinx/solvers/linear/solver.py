@@ -306,12 +306,12 @@ class LinearSolver:
             self._build()
 
     @property
-    def _is_direct(self) -> bool:
+    def is_direct(self) -> bool:
         """Whether the KSP applies an up-to-date preconditioner once."""
         return self.ksp.getType() == "preonly" and not self._is_stale
 
     def _checked_solution(self, load: Floats, base: Floats | None) -> Solution:
-        if self._is_direct:
+        if self.is_direct:
             solution = self._users_solver.solve(load)
             if solution.reason < 0 or self._check.trusts_factorisation():
                 return solution
@@ -401,7 +401,7 @@ class LinearSolver:
         regular = set(self.null_space.unconstrained) - set(self.null_space.singular_fields)
         of_means = max(map(self.condition.error_of_mean, sorted(regular)), default=0.0)
         by_preconditioner = self.condition.error(self.preconditioner.rough_solution)
-        if self._is_direct:
+        if self.is_direct:
             return by_preconditioner
         rough = max(by_preconditioner, of_means)
         if _PC_ERROR * max(steps * by_preconditioner, of_means) < threshold:
