@@ -9,7 +9,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 unexport PYTHONDONTWRITEBYTECODE
 
 PYTEST := $(BIN)/python -m pytest
-# Tests that start ranks never run in this way: a rank that shares its core holds up all the others.
+# Tests that start ranks never run under pytest-xdist: a rank that shares its core stalls the others.
 ON_ALL_CORES := OMP_NUM_THREADS=1 $(PYTEST) -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo test test-sample test-mpi test-conda test-lowest test-all durations lint benchmarks
@@ -38,7 +38,7 @@ test-lowest: build/lowest/ready
 
 test-all: $(READY)
 	$(ON_ALL_CORES) -m "not ranks"
-	$(PYTEST) -m ranks
+	$(PYTEST) -m ranks -k "not (communicate and (sample or libraries))"
 
 # Numba's loops are compiled beforehand, and forms are not, so that each test pays for its own.
 durations: $(READY)

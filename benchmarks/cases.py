@@ -15,7 +15,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from first_release import first_release
+from releases import FIRST, release
 
 import frac_dolfinx
 import ufl
@@ -23,7 +23,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 COMM = MPI.COMM_WORLD
-frac = first_release() if os.environ.get("FIRST_RELEASE") else frac_dolfinx
+frac = release(FIRST) if os.environ.get("FIRST_RELEASE") else frac_dolfinx
 # On one rank, processor time is immune to whatever else the machine is doing.
 clock = time.process_time if COMM.size == 1 else time.perf_counter
 

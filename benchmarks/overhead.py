@@ -1,4 +1,4 @@
-"""What the checks and the estimate of the global error cost, against the first release."""
+"""Small and medium runs, in which the cost of Python shows, against the latest release."""
 
 import functools
 import time
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-from first_release import first_release
+from releases import LATEST, release
 
 import frac_dolfinx
 import ufl
@@ -70,7 +70,7 @@ CASES = {
 
 def measure(name, rounds=5):
     """Return the median times of both versions and their median ratio, from alternating runs."""
-    case, versions = CASES[name], (first_release(), frac_dolfinx)
+    case, versions = CASES[name], (release(LATEST), frac_dolfinx)
     # Short runs scatter more.
     rounds *= 3 if case.cells == (128,) else 1
     operators = [

@@ -6,7 +6,7 @@ import os
 import tempfile
 
 import numpy as np
-from first_release import first_release
+from releases import FIRST, release
 from tables import HERE, last_json_line, measure, peer_python, plot, shared, table
 
 # On the disc with 65,269 dofs, by s: seconds from mesh to solution of PyNucleus 547fa40 and of the
@@ -25,7 +25,7 @@ AGAINST_FIRST_RELEASE = {
 @functools.cache
 def both_versions(case, ranks, shape, n, parameter):
     """Return the figures of the first release and of this one, each with its whole time."""
-    first_release()
+    release(FIRST)
     own = {"s": parameter, "format": "hierarchical"} if case == "laplacian" else {"axis": parameter}
     old = measure(case, ranks, {"FIRST_RELEASE": "1"}, shape=shape, n=n, **own)
     runs = old, shared(case, ranks, shape=shape, n=n, **own)

@@ -1,4 +1,4 @@
-"""Whole runs under rtol, against the first release."""
+"""Whole runs under rtol, against the latest release."""
 
 import functools
 import time
@@ -6,7 +6,7 @@ import time
 from mpi4py import MPI
 
 import numpy as np
-from first_release import first_release
+from releases import LATEST, release
 
 import frac_dolfinx
 import ufl
@@ -58,7 +58,7 @@ def run(frac, term, cells, rtol):
 def measure(name):
     """Return both versions' times and iterations. Their results must agree."""
     term, cells, rtol = RUNS[name]
-    versions = first_release(), frac_dolfinx
+    versions = release(LATEST), frac_dolfinx
     for frac in versions:
         run(frac, term, 40, 1e-2)
     times, counts, results = zip(*(run(frac, term, cells, rtol) for frac in versions), strict=True)

@@ -74,12 +74,12 @@ def overhead():
         [name, f"{run['old']:.2f}", f"{run['new']:.2f}", f"{run['ratio']:.2f}"]
         for name, run in measure("overhead").items()
     ]
-    return table(["Run", "First release, s", "Now, s", "Ratio"], rows)
+    return table(["Run", "Latest release, s", "Now, s", "Ratio"], rows)
 
 
 def time_runs():
     rows = []
     for name, run in measure("time_runs").items():
         (old, new), counts = run["times"], " / ".join(map(str, run["iterations"]))
-        rows.append([name, f"{old:.1f}", f"{new:.1f}", f"{old / new:.1f}×", counts])
-    return table(["Run", "First release, s", "Now, s", "Speed-up", "Iterations"], rows)
+        rows.append([name, f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}", counts])
+    return table(["Run", "Latest release, s", "Now, s", "Ratio", "Iterations"], rows)

@@ -196,3 +196,10 @@ def test_a_run_may_end_at_the_time_zero():
     u, v, t = unknowns(point(), 1.0, -1.0)
     frac.TimeStepper((frac.Dt(u) + u) * v * ufl.dx, u, t).run([0.0], rtol=1e-4)
     assert u.x.array == pytest.approx(np.exp(-1), rel=1e-4)
+
+
+def test_steps_that_cannot_be_repeated_are_tightened_to_keep_the_error_from_growing():
+    u, v, t = unknowns(point(), 1.0)
+    stepper = frac.TimeStepper((frac.Dt(u) - u) * v * ufl.dx, u, t, on_step=lambda _: None)
+    stepper.run(np.linspace(0, 20, 21), rtol=1e-4)
+    assert u.x.array == pytest.approx(np.exp(20), rel=1.5e-4)

@@ -1,4 +1,4 @@
-"""The first release under another name, so that both versions can be timed in one process."""
+"""An earlier release under another name, so that two versions can be timed in one process."""
 
 import importlib
 import io
@@ -7,15 +7,15 @@ import sys
 import tarfile
 from pathlib import Path
 
-COMMIT = "dc901c4"
+FIRST, LATEST = "dc901c4", "86d2470"
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def first_release():
-    """Return the package as it was, from this clone's history."""
-    folder = ROOT / "build" / COMMIT
+def release(commit):
+    """Return the package as it was at a commit, from this clone's history."""
+    folder = ROOT / "build" / commit
     if not (folder / "frac_released").exists():
-        command = ["git", "archive", "--prefix=frac_released/", f"{COMMIT}:frac_dolfinx"]
+        command = ["git", "archive", "--prefix=frac_released/", f"{commit}:frac_dolfinx"]
         archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
