@@ -1,4 +1,4 @@
-"""Build and probe PETSc matrices."""
+"""Build, combine and inspect PETSc matrices and vectors on DOLFINx spaces."""
 
 import itertools
 from typing import Any
@@ -23,10 +23,11 @@ from ..spaces.fields import Fields
 from .garbage import as_context
 
 _Structure = PETSc.Mat.Structure
-# On one rank PETSc can take over the arrays of a matrix this large, which spares a copy.
 _ADOPTED_ENTRIES = 100_000
-# Rounding in assembly leaves a symmetric matrix about a hundred times closer to its transpose.
+"""On one rank, PETSc uses the CSR arrays of a matrix with more entries than this without a copy."""
 _ASYMMETRY = 1e-13
+"""A matrix counts as symmetric below this relative asymmetry, about 100 times that of rounding in
+assembly."""
 _PIN_STIFFNESS = 1e100
 """The diagonal entry of a pinned dof, which dwarfs the other entries in any units."""
 
@@ -39,7 +40,7 @@ def assemble(form: ufl.Form) -> PETSc.Mat:
 
 
 def mass_matrix(V: fem.FunctionSpace) -> PETSc.Mat:
-    """Return the matrix of (u, v)."""
+    """Return the mass matrix on `V`, of the form (u, v)."""
     return assemble(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
 
 
@@ -84,12 +85,12 @@ def transposed_rows(comm: MPI.Intracomm, rows: csr_array) -> csr_array:
     ends = np.cumsum([0, *comm.allgather(rows.shape[0])])
     blocks = [columns[start:end] for start, end in itertools.pairwise(ends)]
     del columns
-    # This pickling has no limit of 2 GB on a message.
+    # Unlike mpi4py's default pickling, pkl5 has no limit of 2 GB on a message.
     return hstack(pkl5.Intracomm(comm).alltoall(blocks), format="csr")
 
 
 def from_columns(V: fem.FunctionSpace, columns: Floats) -> PETSc.Mat:
-    """Return a dense matrix that lives in `columns`: row j is this rank's part of column j."""
+    """Return a dense matrix stored in `columns`, whose row j is this rank's part of column j."""
     array = columns.ravel() if columns.size else None
     matrix = PETSc.Mat().createDense((layout(V), layout(V)), array=array, comm=V.mesh.comm)
     matrix.assemble()
@@ -103,7 +104,7 @@ def diagonal_matrix(V: fem.FunctionSpace, values: Floats) -> PETSc.Mat:
 
 
 def shell(V: fem.FunctionSpace, context: Any) -> PETSc.Mat:
-    """Return a matrix whose products are the methods of `context`."""
+    """Return a PETSc shell matrix on `V` that calls `context.mult` and its other methods."""
     matrix = PETSc.Mat().createPython((layout(V), layout(V)), as_context(context), comm=V.mesh.comm)
     matrix.setUp()
     matrix.assemble()
@@ -111,7 +112,10 @@ def shell(V: fem.FunctionSpace, context: Any) -> PETSc.Mat:
 
 
 def ghosted(V: fem.FunctionSpace, values: Floats) -> PETSc.Vec:
-    """Return a vector on these local values. DOLFINx's own would live where nothing collects it."""
+    """Return a ghosted PETSc vector that shares the array `values` of owned and ghost dofs.
+
+    DOLFINx's own vector would be on a communicator whose PETSc garbage is never collected.
+    """
     ghosts, bs = V.dofmap.index_map.ghosts.astype(PETSc.IntType), V.dofmap.index_map_bs
     return PETSc.Vec().createGhostWithArray(ghosts, values, layout(V), bs, V.mesh.comm)
 
@@ -122,22 +126,22 @@ def new_vector(V: fem.FunctionSpace) -> PETSc.Vec:
 
 
 class ArrayVector:
-    """A PETSc vector that lives in an array: asking PETSc for one costs more than its use."""
+    """A PETSc vector that shares a NumPy array, which avoids the cost of `Vec.array` calls."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.values = zeros(layout(V)[0])
         self.vector = PETSc.Vec().createWithArray(self.values, layout(V), comm=V.mesh.comm)
 
     def holding(self, values: Floats | float) -> PETSc.Vec:
-        """Return the vector, with these owned values."""
+        """Copy `values` into the vector's owned entries, and return the PETSc vector."""
         self.values[:] = values
-        # PETSc would otherwise go on using the norms of the old values.
+        # Invalidate the norms that PETSc has cached for the old values.
         self.vector.stateIncrease()
         return self.vector
 
 
 def product(matrix: PETSc.Mat, values: Floats, transposed: bool = False) -> Floats:
-    """Return the owned values of the product with a vector that has these. Collective."""
+    """Return matrix · x, or matrixᵀ · x, at the owned dofs, given x's `values`. Collective."""
     x, y = matrix.createVecs()[:: -1 if transposed else 1]
     x.array[:] = values
     (matrix.multTranspose if transposed else matrix.mult)(x, y)
@@ -161,7 +165,7 @@ def is_sparse(matrix: PETSc.Mat) -> bool:
 
 
 def is_assembled(matrix: PETSc.Mat) -> bool:
-    """Return whether the matrix stores its entries."""
+    """Return whether the matrix is sparse or dense, as opposed to matrix-free."""
     return is_sparse(matrix) or "dense" in matrix.getType()
 
 
@@ -185,7 +189,7 @@ def combine(
     if out is None:
         out = diagonal_matrix(V, np.zeros(len(fixed)))
         for factor, matrix in terms:
-            # PETSc skips a zero factor, and the pattern would then lack this matrix for good.
+            # PETSc skips a zero factor, which would leave this matrix out of the sparsity pattern.
             out.axpy(factor or np.finfo(float).tiny, matrix, _Structure.DIFFERENT_NONZERO_PATTERN)
         out = without_inodes(out) if V.mesh.comm.size == 1 else out
     else:
@@ -216,16 +220,17 @@ def rigid_motions(V: fem.FunctionSpace) -> PETSc.NullSpace | None:
 def is_symmetric(matrix: PETSc.Mat, fields: Fields, fixed: Mask) -> bool:
     """Return whether an assembled matrix equals its transpose on the free dofs.
 
-    Each coupling of two fields is judged by its own size, and within a field each row is.
+    Asymmetry is measured against the size of each off-diagonal block between two fields, and
+    against the size of each row within a field.
     """
     x, product, transposed = (ArrayVector(fields.V) for _ in range(3))
     diagonal = np.abs(matrix.getDiagonal().array)
     for field in range(len(fields)):
-        own = fields.labels == field
-        matrix.mult(x.holding(fields.random[0] * (own & ~fixed)), product.vector)
+        in_field = fields.labels == field
+        matrix.mult(x.holding(fields.random[0] * (in_field & ~fixed)), product.vector)
         matrix.multTranspose(x.vector, transposed.vector)
-        of_coupling = fields.maxima(product.values * ~fixed)[0][fields.labels]
-        scale = np.where(own, diagonal + np.abs(product.values), of_coupling)
+        coupling_size = fields.maxima(product.values * ~fixed)[0][fields.labels]
+        scale = np.where(in_field, diagonal + np.abs(product.values), coupling_size)
         differs = np.abs(product.values - transposed.values) > _ASYMMETRY * scale
         if on_any_rank(fields.comm, (differs & ~fixed).any()):
             return False

@@ -1,4 +1,4 @@
-"""Which direct or multigrid solver suits a sparse matrix."""
+"""Choose and set up a direct or multigrid solver for a sparse matrix."""
 
 import functools
 from typing import NamedTuple
@@ -13,23 +13,27 @@ from dolfinx import fem
 from ..spaces.dofs import layout
 from .superlu import SerialSuperLU
 
-# The sizes up to which a factorisation fits a workstation and repays its cost, by dimension.
 _DIRECT_LIMITS = {1: float("inf"), 2: 2_000_000, 3: 80_000}
-# Below this many entries, MUMPS spends more on a call than PETSc's own solver on the whole job.
+"""The most dofs, by mesh dimension, for which a factorisation fits a workstation and pays off."""
 _NATIVE_ENTRIES = 200_000
-# Up to this many in 2D, its solves take three times as long, which outweighs faster factorising.
+"""Up to this many nonzeros, PETSc's built-in factorisation is used, since MUMPS's overhead
+dominates."""
 _REUSED_NATIVE_ENTRIES = 1_000_000
-# From these sizes on, multigrid that converges makes a cheaper preconditioner than a factorisation.
+"""Up to this many nonzeros, a reused factorisation in 1D or 2D is PETSc's built-in one, whose
+solves are three times as fast as MUMPS's."""
 _MULTIGRID_FROM = {1: float("inf"), 2: 200_000, 3: 5_000}
-_SLOWEST_CYCLES = 0.6
-"""Two cycles must leave less than this part of an error that earlier ones have left."""
-# Pivoting can fill in more than MUMPS has planned for. It then gets these percentages more room.
-_SPARE_ROOM = (200, 2000)
+"""From this many dofs on, by mesh dimension, multigrid is tried as a preconditioner before a
+factorisation."""
+_MAX_CONTRACTION = 0.6
+"""Multigrid is accepted if two cycles reduce the error left by earlier cycles to this fraction."""
+_EXTRA_WORKSPACE = (200, 2000)
+"""The extra workspace, in percent, for each retry after pivoting has made MUMPS run out of
+memory."""
 
 
 def suits_direct_solver(V: fem.FunctionSpace) -> bool:
     """Return whether to factorise sparse matrices on `V`."""
-    # Multigrid needs to be told about the structure of anything but Lagrange elements.
+    # Algebraic multigrid works without further information only on Lagrange elements.
     element = V.ufl_element()
     plain = not element.is_mixed and element.family_name in ("P", "Q", "Lagrange")
     return not plain or layout(V)[1] <= _DIRECT_LIMITS[V.mesh.topology.dim]
@@ -42,7 +46,7 @@ def _external_package() -> str | None:
 
 
 def general_package(comm: MPI.Comm) -> str:
-    """Return the best of PETSc's direct solvers that works on these ranks."""
+    """Return the name of the best direct solver package that works on this communicator."""
     if comm.size > 1 and not _external_package():
         raise ValueError(
             f"A direct solve on {comm.size} ranks needs MUMPS or SuperLU_DIST, and this PETSc has "
@@ -52,13 +56,13 @@ def general_package(comm: MPI.Comm) -> str:
 
 
 class Factorisation(NamedTuple):
-    """A direct solver: PETSc's type of PC, and the package behind it, which may be "scipy"."""
+    """A direct solver: a PETSc PC type such as "lu", and a package such as "mumps" or "scipy"."""
 
     kind: str
     package: str
 
     def set_on(self, pc: PETSc.PC) -> None:
-        """Make `pc` this factorisation."""
+        """Configure the PETSc preconditioner `pc` to use this factorisation."""
         if self.package == "scipy":
             pc.setType("python")
             pc.setPythonContext(SerialSuperLU())
@@ -66,19 +70,20 @@ class Factorisation(NamedTuple):
         pc.setType(self.kind)
         pc.setFactorSolverType(self.package)
         if self.package == "petsc":
-            # The default takes any pivot below 2e-14 for zero, whatever the units of the problem.
+            # By default PETSc treats a pivot below 2e-14 as zero, whatever the units of the
+            # problem.
             pc.setFactorPivot(zeropivot=1e-300)
             pc.setFactorOrdering("nd")
 
 
 def suits_native(V: fem.FunctionSpace, matrix: PETSc.Mat, is_reused: bool) -> bool:
-    """Return whether PETSc's own factorisation is the faster one, for few solves or for many."""
+    """Return whether PETSc's built-in factorisation is faster than MUMPS for this matrix."""
     limit = _REUSED_NATIVE_ENTRIES if is_reused and V.mesh.topology.dim < 3 else _NATIVE_ENTRIES
     return matrix.getInfo()["nz_used"] <= max(limit, 5 * matrix.getSize()[0])
 
 
 def factorisation(comm: MPI.Comm, native: bool, symmetric: bool, pivot: bool) -> Factorisation:
-    """Return the fastest direct solver that applies. PETSc's own is serial, and never pivots."""
+    """Return the fastest suitable direct solver; PETSc's built-in one is serial and unpivoted."""
     package = "petsc" if comm.size == 1 and native and not pivot else general_package(comm)
     if pivot and package == "petsc":
         return Factorisation("lu", "scipy")
@@ -92,13 +97,13 @@ def set_up(ksp: PETSc.KSP, matrix: PETSc.Mat, operator: PETSc.Mat | None = None)
     """
     pc, operator = ksp.getPC(), matrix if operator is None else operator
     if pc.getFailedReason():
-        _start_afresh(pc)
+        _reset_failure(pc)
     ksp.setOperators(operator, matrix)
     ksp.setUp()
-    for spare in _SPARE_ROOM:
+    for spare in _EXTRA_WORKSPACE:
         if pc.getFailedReason() != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
             break
-        _start_afresh(pc)
+        _reset_failure(pc)
         ksp.setOperators(operator, matrix)
         pc.setFactorSetUpSolverType()
         pc.getFactorMatrix().setMumpsIcntl(14, spare)
@@ -106,7 +111,7 @@ def set_up(ksp: PETSc.KSP, matrix: PETSc.Mat, operator: PETSc.Mat | None = None)
     pc.setUpOnBlocks()
 
 
-def _start_afresh(pc: PETSc.PC) -> None:
+def _reset_failure(pc: PETSc.PC) -> None:
     # MUMPS does not recover from a failed factorisation, and PETSc does not forget one.
     if pc.getType() in ("lu", "cholesky"):
         pc.reset()
@@ -122,10 +127,15 @@ def auxiliary_solver(
     coupled: bool = False,
     is_reused: bool = False,
 ) -> PETSc.KSP:
-    """Return a solver for a sparse matrix.
+    """Return a KSP, direct or multigrid, that is set up for a sparse matrix.
 
-    One that is not `exact` serves as a preconditioner. Multigrid does not suit a matrix whose
-    leading terms couple different fields. One that `is_reused` serves dozens of solves.
+    Args:
+        V: The function space of the matrix's rows and columns.
+        matrix: The sparse matrix.
+        symmetric: Whether the matrix is symmetric, so that Cholesky or CG applies.
+        exact: Whether solves must be accurate. If not, two multigrid cycles may serve.
+        coupled: Whether the leading terms couple different fields, which multigrid handles badly.
+        is_reused: Whether the solver will serve dozens of solves.
     """
     is_direct = coupled or suits_direct_solver(V)
     is_plain = not V.num_sub_spaces and V.ufl_element().degree == 1
@@ -140,11 +150,11 @@ def auxiliary_solver(
     if is_direct:
         ksp.setType("preonly")
         pivot = bool(V.num_sub_spaces)
-        factorisation(V.mesh.comm, suits_native(V, matrix, is_reused), symmetric, pivot).set_on(
-            ksp.pc
-        )
+        native = suits_native(V, matrix, is_reused)
+        factorisation(V.mesh.comm, native, symmetric, pivot).set_on(ksp.pc)
         if V.mesh.topology.dim < 3 and ksp.pc.getFactorSolverType() == "mumps":
-            # In 2D, minimum fill is nearly as good as nested dissection, which is slow and serial.
+            # In 2D, order by approximate minimum fill: it is nearly as good as nested dissection,
+            # which is slow and serial.
             ksp.pc.setFactorSetUpSolverType()
             ksp.pc.getFactorMatrix().setMumpsIcntl(7, 2)
     else:
@@ -167,7 +177,10 @@ def _two_cycles(matrix: PETSc.Mat) -> PETSc.KSP:
 
 
 def _contracts(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
-    """Return whether multigrid works. Stretched cells, advection or a contrast can defeat it."""
+    """Return whether multigrid reduces a random error fast enough.
+
+    Stretched cells, advection or a high contrast in the coefficients can prevent that.
+    """
     (error, load), correction = matrix.createVecs(), matrix.createVecRight()
     error.array[:] = np.random.default_rng(matrix.comm.rank).random(error.local_size)
     for _ in range(3):
@@ -175,7 +188,7 @@ def _contracts(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
         matrix.mult(error, load)
         ksp.solve(load, correction)
         error.axpy(-1.0, correction)
-    return bool(ksp.getConvergedReason() > 0 and error.norm() <= _SLOWEST_CYCLES * before)
+    return bool(ksp.getConvergedReason() > 0 and error.norm() <= _MAX_CONTRACTION * before)
 
 
 def mass_solver(matrix: PETSc.Mat) -> PETSc.KSP:

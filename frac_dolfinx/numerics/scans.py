@@ -1,13 +1,16 @@
-"""Passes over arrays that NumPy would make with temporaries, at several microseconds a call."""
+"""Compiled loops over arrays, which avoid NumPy's temporaries and its overhead per call."""
 
 import numpy as np
 
 from ..common.arrays import Floats, Ints
 from .jit import compiled
 
-_UNSIGNED, _INFINITY = 2**63 - 1, 0x7FF << 52
+_UNSIGNED = 2**63 - 1
+"""The bit mask that clears the sign of a float64, and so gives its absolute value."""
+_INFINITY = 0x7FF << 52
+"""The bits of float64 infinity, to which the larger bit patterns of NaN are clipped."""
 _FEW_LABELS = 4
-"""Up to this many, a vectorised pass for each label is faster than one pass for all."""
+"""Up to this many labels, one vectorised pass per label is faster than a single scalar pass."""
 
 
 @compiled
@@ -27,7 +30,7 @@ def bits_differ(first: Floats, second: Floats) -> bool:
 
 @compiled
 def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
-    """Return each row's largest absolute value among the columns of each label. NaN is infinity."""
+    """Return result[i, k] = max |rows[i, j]| over all j with label k; NaN counts as infinity."""
     # The bits of positive numbers are ordered like the numbers, and integer maxima vectorise.
     bits, result = rows.view(np.int64), np.zeros((len(rows), count), np.int64)
     for row in range(len(rows)):
@@ -53,7 +56,7 @@ def multiple_plus(factor: float, x: Floats, y: Floats) -> Floats:
 
 @compiled
 def add_outer(rows: Floats, factors: Floats, values: Floats) -> None:
-    """Add its own multiple of `values` to each row. Further factors are not used."""
+    """Add factors[i] · values to rows[i], for each row i; surplus factors are ignored."""
     for row in range(len(rows)):
         factor = factors[row]
         for index, value in enumerate(values):

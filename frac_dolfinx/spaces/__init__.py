@@ -1,1 +1,1 @@
-"""Questions about DOLFINx spaces, functions and conditions."""
+"""Helpers for DOLFINx spaces and functions: dofs, fields, and changes in the user's data."""

@@ -1,4 +1,4 @@
-"""Questions about DOLFINx function spaces, functions and boundary conditions."""
+"""Check and query DOLFINx function spaces, functions, meshes and boundary conditions."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -17,7 +17,7 @@ from ..numerics.scans import differ
 
 
 def check_space(V: Any, user: str) -> None:
-    """Refuse what is not a whole function space in real double precision."""
+    """Raise an error unless `V` is a real float64 function space that is not a subspace."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"{user} needs a dolfinx.fem.FunctionSpace, got {type(V).__name__}.")
     if len(V.component()):
@@ -32,7 +32,7 @@ def check_space(V: Any, user: str) -> None:
 
 
 def check_function(name: str, function: Any, V: fem.FunctionSpace | None = None) -> None:
-    """Refuse what is not a real double-precision `Function`, or not one in `V`."""
+    """Raise an error unless `function` is a real float64 `Function`, in `V` if that is given."""
     if not isinstance(function, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, got {type(function).__name__}.")
     check_space(function.function_space, name)
@@ -53,12 +53,15 @@ def as_whole_function(u: Any) -> fem.Function:
 
 
 def same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
-    """Return whether two spaces have one mesh and element, and number their dofs alike."""
+    """Return whether two spaces have the same mesh, element and numbering of the dofs."""
     return _same_dofs(cpp_space(V), cpp_space(W), V.mesh.comm)
 
 
 def _same_dofs(V: Any, W: Any, comm: MPI.Comm) -> bool:
-    """Compare two C++ spaces. A collapsed subspace may number its dofs unlike a new twin."""
+    """Return whether two C++ spaces have the same mesh, element and dofmap.
+
+    A collapsed subspace may number its dofs differently from a new space of the same element.
+    """
     if V is W:
         return True
     if V.mesh is not W.mesh or V.element.signature != W.element.signature:
@@ -83,7 +86,7 @@ def owned(function: fem.Function) -> Floats:
 
 
 def values_of(item: fem.Function | fem.Constant) -> Floats:
-    """Return a view of all values of some data in a form, or refuse it."""
+    """Return a view of the values of a `Function` or `Constant`, which must be float64."""
     # The value of a Dirichlet condition may be a C++ object, which has the same attributes.
     if not (hasattr(item, "x") or hasattr(item, "value")):
         raise TypeError(f"F holds {item}, which is neither a fem.Function nor a fem.Constant.")
@@ -94,7 +97,7 @@ def values_of(item: fem.Function | fem.Constant) -> Floats:
 
 
 def copy_of(item: fem.Function | fem.Constant) -> fem.Function | fem.Constant:
-    """Return data with the same values, which do not follow later changes."""
+    """Return an independent copy of a `Function` or `Constant`."""
     if isinstance(item, fem.Constant):
         return fem.Constant(item.ufl_domain(), item.value.copy())
     return item.copy()
@@ -125,7 +128,7 @@ def global_dofs(V: fem.FunctionSpace, dofs: Ints) -> Ints:
 
 
 def cell_dofs(V: fem.FunctionSpace) -> Ints:
-    """Return the scalar dofs of each local cell. For a subspace they are its parent's."""
+    """Return the scalar dofs of each local cell; a subspace uses its parent's numbering."""
     blocks, size = V.dofmap.list, V.dofmap.bs
     return (blocks[:, :, None] * size + np.arange(size)).reshape(
         len(blocks), blocks.shape[1] * size
@@ -133,7 +136,7 @@ def cell_dofs(V: fem.FunctionSpace) -> Ints:
 
 
 def leaf_spaces(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    """Yield the subspaces that have none of their own."""
+    """Yield the subspaces of `V` that have no subspaces themselves, or `V` if it has none."""
     if not V.num_sub_spaces:
         yield V
     for index in range(V.num_sub_spaces):
@@ -147,7 +150,7 @@ def cell_vertices(msh: mesh.Mesh) -> Floats:
 
 
 def bounding_box(msh: mesh.Mesh) -> tuple[Floats, Floats]:
-    """Return the lower and the upper corner of the whole mesh."""
+    """Return the lower and upper corners of the mesh's bounding box. Collective."""
     x = msh.geometry.x
     corners = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
     msh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
@@ -162,18 +165,19 @@ class StillMesh:
         self._seen = self._nodes.copy()
 
     def check(self, user: object) -> None:
-        """Refuse a mesh that has moved. Collective."""
+        """Raise `ValueError` if the mesh has moved since this object was created. Collective."""
         if on_any_rank(self._comm, differ(self._nodes, self._seen)):
             raise ValueError(
                 f"The mesh has moved since {user} assembled its matrices. Move it back, or build "
-                "operators and steppers after the move. The memory cannot follow a moving mesh."
+                "operators and steppers after the move. Histories cannot follow a moving mesh."
             )
 
 
 def boundary_facets(msh: mesh.Mesh) -> Ints:
     """Return the owned facets on the boundary. Collective.
 
-    On an interval without ghost cells, DOLFINx 0.11 takes the points between ranks for ends too.
+    On an interval without ghost cells, DOLFINx 0.11 also reports the points between ranks as
+    exterior facets, and this function leaves them out.
     """
     topology = msh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
@@ -187,7 +191,7 @@ def boundary_facets(msh: mesh.Mesh) -> Ints:
 
 
 def check_ds(msh: mesh.Mesh) -> None:
-    """Refuse a mesh on which DOLFINx would integrate over more than the boundary. Collective."""
+    """Raise `ValueError` if `ds` would include the points between ranks in 1D. Collective."""
     count = len(boundary_facets(msh))
     if on_any_rank(msh.comm, count != len(mesh.exterior_facet_indices(msh.topology))):
         raise ValueError(
@@ -212,10 +216,10 @@ def checked_conditions(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC,
                 "as scifem makes."
             )
         space = cpp_space(bc)
-        is_own = cpp_space(V).contains(space) or (
+        is_on_V = cpp_space(V).contains(space) or (
             not space.component() and _same_dofs(cpp_space(V), space, V.mesh.comm)
         )
-        if not is_own:
+        if not is_on_V:
             raise ValueError(
                 "A boundary condition is on another space or mesh. Build it on the unknown's "
                 "space, or for a component on V.sub(i) rather than on the collapsed space."

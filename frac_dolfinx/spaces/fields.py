@@ -1,4 +1,4 @@
-"""The components of the unknown. Each has units of its own, so each is measured by itself."""
+"""Norms and sums for each field of the unknown separately, since fields may differ in units."""
 
 import functools
 from collections.abc import Iterator
@@ -14,14 +14,15 @@ from ..numerics.scans import labelled_maxima
 from .dofs import cell_dofs, leaf_spaces, owned_size
 
 _ROUNDING = 1e-12
+"""A dof of the constant function 1 counts as zero below this fraction of the largest such dof."""
 
 
 class Fields:
-    """Measures owned values in a space, field by field. A field is a subspace without any.
+    """The fields of a function space, which are its subspaces that have no further subspaces.
 
     Attributes:
-        spaces: The fields' subspaces.
-        labels: The field of each owned dof.
+        spaces: The subspace of each field.
+        labels: The index of the field that each owned dof belongs to.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -41,14 +42,17 @@ class Fields:
         return self.maxima_of_rows(np.array(vectors) if len(vectors) > 1 else vectors[0][None])
 
     def maxima_of_rows(self, rows: Floats, dofs: Ints | None = None) -> Floats:
-        """Return the same for the rows of an array, at all dofs or at some. NaN is infinity."""
+        """Return each field's largest absolute value in each row, optionally only at `dofs`.
+
+        NaN counts as infinity. Collective.
+        """
         labels = self.labels
         if dofs is not None:
             rows, labels = rows.take(dofs, axis=1), labels.take(dofs)
         return reduce_max(self.comm, labelled_maxima(rows, labels, len(self.spaces)))
 
     def sums(self, values: Floats) -> Floats:
-        """Return the sum over each field. Collective."""
+        """Return the sum of `values` over the dofs of each field. Collective."""
         return reduce_sum(self.comm, np.bincount(self.labels, values, len(self.spaces)))
 
     def inner(self, left: Floats, right: Floats) -> Floats:
@@ -60,20 +64,20 @@ class Fields:
         return self.sums(mask.astype(float)) > 0
 
     def zeros(self, *rows: int) -> Floats:
-        """Return a vector of zeros for the owned dofs, or so many rows of such vectors."""
+        """Return an array of zeros of shape (*rows, number of owned dofs)."""
         return zeros(*rows, len(self.labels))
 
     @functools.cached_property
     def ones(self) -> Floats:
-        """The dofs of the constant 1 in each field that has one, and zeros in the others."""
+        """The owned dofs of the constant function 1, with zeros in fields that cannot hold it."""
         values = fem.create_vector(self.V).array.copy()
         for space in self.spaces:
-            if (own := _dofs_of_one(space)) is not None:
-                values[cell_dofs(space)] = own
+            if (local_dofs := _dofs_of_one(space)) is not None:
+                values[cell_dofs(space)] = local_dofs
         return values[: len(self.labels)]
 
     def constant(self, field: int) -> Floats:
-        """Return those of one field alone."""
+        """Return the owned dofs of the function that is 1 in this field and 0 in all others."""
         return self.ones * (self.labels == field)
 
     @functools.cached_property
@@ -85,7 +89,10 @@ class Fields:
 
 
 def field_components(V: fem.FunctionSpace, first: int = 0) -> Iterator[list[int]]:
-    """Yield the flat components of each field. One of a symmetric tensor may stand for two."""
+    """Yield, for each field, the indices of its components in the flattened value of u.
+
+    An off-diagonal field of a symmetric tensor has two components.
+    """
     if not V.num_sub_spaces:
         yield list(range(first, first + V.value_size))
     elif V.ufl_element().is_symmetric:
@@ -98,7 +105,7 @@ def field_components(V: fem.FunctionSpace, first: int = 0) -> Iterator[list[int]
 
 
 def _dofs_of_one(space: fem.FunctionSpace) -> Floats | None:
-    """Return those of the function 1 in a cell, if the space is scalar."""
+    """Return one cell's dofs of the constant 1, or None for an element such as Nédélec's."""
     if space.element.interpolation_ident:
         return np.ones(1)
     element = space.element.basix_element
