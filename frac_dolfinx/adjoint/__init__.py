@@ -1,1 +1,1 @@
-"""Gradients by the adjoint: of a run on fixed steps, and of an equation without time."""
+"""Gradients by the discrete adjoint method, for fixed-step runs and for stationary problems."""

@@ -1,4 +1,4 @@
-"""What a gradient is taken by, and the sums that make it up."""
+"""The controls, with respect to which J is differentiated, and the sums that form the gradient."""
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,21 +18,22 @@ from ..spaces.dofs import assign, check_function, owned, values_of
 
 type Gradient = fem.Function | Floats
 
-_DISTURBANCE = 1e-4
-"""Far above rounding, and too small to take a value out of its range."""
+_PERTURBATION = 1e-4
+"""The relative perturbation that tests for hidden dependence on a control: far above rounding, yet
+too small to take a value out of its valid range."""
 
 
 def shares_values(item: object, other: object) -> bool:
-    """Return whether two things are one, or are functions on one vector, as u and u.sub(i) are."""
+    """Return whether two objects are identical, or share a vector as u and u.sub(i) do."""
     if isinstance(item, fem.Function) and isinstance(other, fem.Function):
         return share_vector(item, other)
     return item is other
 
 
 def checked_controls(controls: Iterable[Data], u: fem.Function) -> list[Data]:
-    """Return the controls as a list, or refuse them."""
+    """Return the controls as a list, after checking their types and their mesh."""
     if isinstance(controls, ufl.core.expr.Expr) or not isinstance(controls, Iterable):
-        raise TypeError("controls must be a list, such as [order, diffusivity], also for one.")
+        raise TypeError("controls must be a list, such as [order, diffusivity], even for one.")
     items = list(controls)
     for item in items:
         if isinstance(item, fem.Function):
@@ -49,78 +50,81 @@ def checked_controls(controls: Iterable[Data], u: fem.Function) -> list[Data]:
 
 
 class Controls:
-    """Adds up the derivatives by some data. Each rank holds a part until `gradients`.
+    """Accumulates the gradient for each control; ranks hold partial sums until `gradients`.
 
     Attributes:
-        functions: The sum for each `Function`, on its owned and ghost dofs.
-        constants: Where each `Constant`'s components start in `of_constants`.
-        of_constants: Their sums.
+        function_sums: The partial gradient for each `Function`, on its owned and ghost dofs.
+        constant_offsets: The index in `constant_sums` of each `Constant`'s first component.
+        constant_sums: The partial gradients for the components of all `Constant`s.
 
     Args:
-        items: The controls.
-        starts: The `Function`s that hold the start of a run. In forms they mean something else.
+        items: The `Constant`s and `Function`s that are the controls.
+        starts: The `Function`s for u and the velocity, which as controls mean the initial values.
     """
 
     def __init__(self, items: list[Data], starts: Iterable[fem.Function] = ()) -> None:
         self.items, self._starts = items, list(starts)
-        self.functions: dict[fem.Function, la.Vector] = {}
-        self.constants: dict[fem.Constant, int] = {}
+        self.function_sums: dict[fem.Function, la.Vector] = {}
+        self.constant_offsets: dict[fem.Constant, int] = {}
         count = 0
         for item in items:
             if isinstance(item, fem.Function) and self.find(item) is None:
-                self.functions[item] = fem.create_vector(item.function_space)
-            elif isinstance(item, fem.Constant) and item not in self.constants:
-                self.constants[item], count = count, count + item.value.size
-        self.of_constants = np.zeros(count)
+                self.function_sums[item] = fem.create_vector(item.function_space)
+            elif isinstance(item, fem.Constant) and item not in self.constant_offsets:
+                self.constant_offsets[item], count = count, count + item.value.size
+        self.constant_sums = np.zeros(count)
 
     def find(self, item: object) -> Data | None:
-        """Return the control whose values these data hold, if there is one."""
-        known = (*self.functions, *self.constants)
+        """Return the control that shares its values with `item`, or None."""
+        known = (*self.function_sums, *self.constant_offsets)
         return next((control for control in known if shares_values(control, item)), None)
 
-    def named_in[E](self, form: E, copies: Mapping[Data, Data] | None = None) -> E:
-        """Return a form with the controls themselves in place of their views and copies."""
+    def substituted_into[E](self, form: E, copies: Mapping[Data, Data] | None = None) -> E:
+        """Return `form` with each view or copy of a control replaced by the control itself."""
         originals = {copy: item for item, copy in (copies or {}).items()}
         mapping: dict[Expr, Expr] = {}
-        for own in (*form.coefficients(), *form.constants()):  # type: ignore[attr-defined]
-            item = originals.get(own, own)
-            if (control := self.find(item)) is not None and own is not control:
-                mapping[own] = item if item is control else component_of(control, item)
+        for terminal in (*form.coefficients(), *form.constants()):  # type: ignore[attr-defined]
+            item = originals.get(terminal, terminal)
+            if (control := self.find(item)) is not None and terminal is not control:
+                mapping[terminal] = item if item is control else component_of(control, item)
         return ufl.replace(form, mapping)
 
     def require_among(self, data: Iterable[Data]) -> None:
-        """Refuse a control that is neither among these data nor a start."""
+        """Raise `ValueError` if a control is neither in `data` nor an initial value."""
         used = [*data, *self._starts]
         for number, control in enumerate(self.items):
             if not any(shares_values(control, item) for item in used):
                 raise ValueError(
-                    f"Control {number} stands in neither F nor J. A number that was taken from it, "
+                    f"Control {number} appears in neither F nor J. A number copied from a control, "
                     "as for an operator's order or a tempering, has no gradient. For the initial "
                     "value, the control is u itself."
                 )
 
     def add(self, item: fem.Function, values: Floats) -> None:
-        """Add to the sums of a function's owned dofs, if it is a control."""
+        """Add `values` to the gradient at the owned dofs of `item`, if `item` is a control."""
         if (control := self.find(item)) is not None:
-            self.functions[control].array[: len(values)] += values
+            self.function_sums[control].array[: len(values)] += values
 
     def clear(self) -> None:
-        """Set all sums to zero."""
-        for total in (self.of_constants, *(vector.array for vector in self.functions.values())):
+        """Reset the accumulated gradients of all controls to zero."""
+        for total in (
+            self.constant_sums,
+            *(vector.array for vector in self.function_sums.values()),
+        ):
             total.fill(0.0)
 
     def gradients(self, u: fem.Function) -> list[Gradient]:
-        """Return the gradient by each control. Collective."""
+        """Sum over the ranks, and return the gradient with respect to each control. Collective."""
         comm = u.function_space.mesh.comm
-        for vector in self.functions.values():
+        for vector in self.function_sums.values():
             vector.scatter_reverse(la.InsertMode.add)
-        totals, gradients = reduce_sum(comm, self.of_constants), []
+        totals, gradients = reduce_sum(comm, self.constant_sums), []
         for number, item in enumerate(self.items):
             if isinstance(item, fem.Function):
-                values = self.functions[self.find(item)].array[: len(owned(item))]
+                values = self.function_sums[self.find(item)].array[: len(owned(item))]
                 assign(gradient := fem.Function(item.function_space), values)
             else:
-                values = totals[self.constants[item] :][: item.value.size]
+                values = totals[self.constant_offsets[item] :][: item.value.size]
                 gradient = values.reshape(item.value.shape).copy()[()]
             if on_any_rank(comm, not np.isfinite(values).all()):
                 raise ConvergenceError(f"The gradient by control {number} is NaN or infinite.")
@@ -128,15 +132,15 @@ class Controls:
         return gradients
 
     @contextlib.contextmanager
-    def disturbed(self, u: fem.Function, *others: fem.Function) -> Iterator[None]:
-        """Give the controls, u and some others slightly different values. Collective."""
+    def perturbed(self, u: fem.Function, *others: fem.Function) -> Iterator[None]:
+        """Temporarily perturb the values of the controls, of u and of `others`. Collective."""
         comm = u.function_space.mesh.comm
         saved = [(item, values_of(item).copy()) for item in (*self.items, u, *others)]
         try:
             for seed, (item, old) in enumerate(saved):
-                share = _DISTURBANCE * np.random.default_rng(seed).uniform(0.5, 1, old.shape)
-                at_zero = share * (largest(comm, old) or 1.0)
-                values_of(item)[...] = np.where(old == 0, at_zero, old * (1 - share))
+                fraction = _PERTURBATION * np.random.default_rng(seed).uniform(0.5, 1, old.shape)
+                at_zero = fraction * (largest(comm, old) or 1.0)
+                values_of(item)[...] = np.where(old == 0, at_zero, old * (1 - fraction))
             yield
         finally:
             for item, old in saved:

@@ -1,4 +1,4 @@
-"""The parts of a problem that no derivative reaches, and the proof that none has to."""
+"""Check that the inputs that are not differentiated depend neither on the controls nor on u."""
 
 from collections.abc import Iterable
 
@@ -18,29 +18,34 @@ from ..temporal.kernels.kernel import KernelTable
 from .controls import Controls
 
 _ROUNDING = 1e-13
-_TRANSPOSITION = 1e-8
-"""A shell's two products may come from solves."""
-_OCTAVES_BELOW, _AGES_IN_OCTAVE = 48, 8
-"""A kernel is probed as far below the shortest step as its table reaches."""
+"""A user's matrix or kernel counts as unchanged if its relative change is at most this."""
+_TRANSPOSE_RTOL = 1e-8
+"""The relative tolerance of the test y · A x = x · Aᵀ y, loose because a shell's products may
+involve iterative solves."""
+_OCTAVES_BELOW = 48
+"""A memory kernel is probed down to this many octaves below the shortest step, as far as its table
+reaches."""
+_AGES_PER_OCTAVE = 8
+"""The number of ages per octave at which a memory kernel is probed for changes."""
 
 
 class FixedInputs:
-    """The Dirichlet values, the operators, and the kernels on the ages of a run to these times.
+    """The inputs that are not differentiated: Dirichlet values, nonlocal operators and kernels.
 
     Attributes:
-        has_shells: Whether a matrix of the user's may read anything, and so may follow the time.
+        has_shells: Whether F has a user's shell matrix, whose code may read any data, including t.
     """
 
     def __init__(
         self, system: System, kernels: Iterable[KernelTable] = (), times: Floats | None = None
     ) -> None:
         self._comm, self._system = system.fields.comm, system
-        users = [own for own in system.operators if not own.traits.symbol]
-        shells = [own for own in users if not is_assembled(own.matrix)]
+        user_operators = [operator for operator in system.operators if not operator.traits.symbol]
+        shells = [operator for operator in user_operators if not is_assembled(operator.matrix)]
         for operator in shells:
             self._check_transpose(operator)
         self.has_shells = bool(shells)
-        self._products = {operator: _probe(operator) for operator in users}
+        self._products = {operator: _probe(operator) for operator in user_operators}
         self._ages = np.zeros(0) if times is None else _ages(times)
         with shared_errors(self._comm):
             self._samples = {kernel: kernel.sample(self._ages) for kernel in kernels}
@@ -55,7 +60,7 @@ class FixedInputs:
                 raise cause from None
             pair = np.full((2, 1), np.nan)
         gap, size = self._comm.allreduce(np.array([np.subtract(*pair).sum(), np.abs(pair).sum()]))
-        if not abs(gap) <= _TRANSPOSITION * size:
+        if not abs(gap) <= _TRANSPOSE_RTOL * size:
             raise ValueError(
                 f"A gradient needs the transpose of {operator}: give its shell a multTranspose "
                 "that matches its mult."
@@ -64,17 +69,17 @@ class FixedInputs:
     def require_independence(
         self, controls: Controls, u: fem.Function, *others: fem.Function
     ) -> None:
-        """Refuse any that follow the controls, u or some others. Collective."""
+        """Raise `ValueError` if a fixed input depends on a control, u or `others`. Collective."""
         operators, constraints = self._system.operators, self._system.constraints
         for operator in operators:
             operator.check_data()
         given = constraints.unchecked_boundary_values()
-        with controls.disturbed(u, *others):
+        with controls.perturbed(u, *others):
             if on_any_rank(
                 self._comm, not np.array_equal(given, constraints.unchecked_boundary_values(), True)
             ):
                 raise ValueError(
-                    "A control, or u, stands in a Dirichlet value, which has no gradient. Write "
+                    "A control, or u, appears in a Dirichlet value, which has no gradient. Write "
                     "the condition into F instead, with a penalty or by Nitsche's method."
                 )
             self.require_same_matrices()
@@ -84,14 +89,14 @@ class FixedInputs:
                     operator.check_data()
                 except ValueError:
                     raise ValueError(
-                        f"A control stands inside {operator}, where it has no gradient. In a "
-                        "factor or in the operator's arguments it has one."
+                        f"A control appears inside {operator}, which is not differentiated. Put "
+                        "the control in a factor of the term or in the operator's arguments."
                     ) from None
 
     def require_same_matrices(self) -> None:
-        """Refuse a matrix of the user's that has changed since this was made. Collective."""
+        """Raise `ValueError` if a user's matrix has changed since `__init__`. Collective."""
         for operator, old in self._products.items():
-            change, size = (largest(self._comm, own) for own in (_probe(operator) - old, old))
+            change, size = (largest(self._comm, vector) for vector in (_probe(operator) - old, old))
             if not change <= _ROUNDING * size:
                 raise ValueError(
                     f"The matrix of {operator} follows the time, a control or u, and so has no "
@@ -99,13 +104,13 @@ class FixedInputs:
                 )
 
     def require_same_kernels(self) -> None:
-        """Refuse the same of a kernel. Collective."""
+        """Raise `ValueError` if a memory kernel has changed since `__init__`. Collective."""
         with shared_errors(self._comm):
             for kernel, old in self._samples.items():
                 if (np.abs(kernel.sample(self._ages) - old) > _ROUNDING * np.abs(old)).any():
                     raise ValueError(
-                        f"{kernel} follows a control or the time, and so has no gradient. A factor "
-                        "in front has one."
+                        f"{kernel} follows a control or the time, and so has no gradient. Keep the "
+                        "kernel fixed, and put the control or the time in a factor of the term."
                     )
 
 
@@ -115,4 +120,4 @@ def _probe(operator: Operator) -> Floats:
 
 def _ages(times: Floats) -> Floats:
     youngest, oldest = np.diff(times).min() * 2.0**-_OCTAVES_BELOW, times[-1] - times[0]
-    return np.geomspace(youngest, oldest, int(_AGES_IN_OCTAVE * np.log2(oldest / youngest)))
+    return np.geomspace(youngest, oldest, int(_AGES_PER_OCTAVE * np.log2(oldest / youngest)))

@@ -1,9 +1,10 @@
-"""The sum of λᵀ B' y over many steps, in a number of assemblies that does not grow with them.
+"""Sum λᵀ B' y over many steps, with a number of assemblies that is independent of the steps.
 
-Only the entries of Σ λ yᵀ on the pattern of B count. Its columns get colours, such that no row has
-two of one colour. The sum is then that of one pair for each colour: its entries of each row, and
-the function that is 1 at its dofs (as for the Jacobians of Curtis, Powell and Reid, 1974). Each
-rank does so for its own cells.
+B' is the derivative of a sparse matrix B with respect to the controls, so only the entries of Σ λ
+yᵀ on the sparsity pattern of B matter. The pattern's columns are coloured so that no row has two of
+one colour (Curtis, Powell and Reid, 1974). The sum then needs one pair (λ, y) per colour: λ holds
+each row's entry of that colour, and y is 1 at that colour's dofs. Each rank colours the pattern of
+its own cells.
 """
 
 import functools
@@ -23,11 +24,12 @@ from .controls import Controls
 from .pullback import Pullback
 
 _COLOURS_PER_ENTRY = 2
-"""Colours are up to about this many times the entries of the longest row."""
+"""The estimated number of colours per entry of the longest row; colouring is used only if there are
+more steps than colours."""
 
 
 class OuterSum:
-    """Adds λᵀ B' y to the controls' sums, where B' is the derivative of a bilinear form."""
+    """Adds λᵀ B' y to the gradient, where B' is a bilinear form's derivative by the controls."""
 
     def __init__(
         self, V: fem.FunctionSpace, form: ufl.Form, controls: Controls, domains: Domains
@@ -40,20 +42,20 @@ class OuterSum:
     @functools.cached_property
     def _pattern(self) -> csr_array:
         dofs, topology = cell_dofs(self._V), self._V.mesh.topology
-        of_groups = _incidence(dofs, len(self._operand.x.array))
+        incidence = _incidence(dofs, len(self._operand.x.array))
         if self._joins_cells:
             topology.create_connectivity(topology.dim, topology.dim - 1)
             facets = topology.connectivity(topology.dim, topology.dim - 1).array
             facets = facets.reshape(len(dofs), self._V.mesh.ufl_cell().num_facets)
-            of_groups = _incidence(facets, facets.max(initial=-1) + 1).T @ of_groups
-        return csr_array(of_groups.T @ of_groups)
+            incidence = _incidence(facets, facets.max(initial=-1) + 1).T @ incidence
+        return csr_array(incidence.T @ incidence)
 
     @functools.cached_property
     def _colours(self) -> Ints:
         return _colours(self._pattern.indptr, self._pattern.indices)
 
     def begin(self, steps: int) -> None:
-        """Expect so many pairs while the form's data stay as they are. Collective."""
+        """Prepare for `steps` pairs (λ, y), during which the form's data are fixed. Collective."""
         self._sums = None
         if steps > 1 and self._pullback:
             longest = np.diff(self._pattern.indptr).max(initial=0)
@@ -61,7 +63,7 @@ class OuterSum:
                 self._sums = np.zeros(self._pattern.nnz)
 
     def add(self, multipliers: Floats, operand: Floats) -> None:
-        """Take in the owned values of one pair. Collective."""
+        """Add λᵀ B' y for λ = `multipliers` and y = `operand`, now or in `finish`. Collective."""
         assign(self._operand, operand)
         if self._sums is None:
             self._pullback.add(multipliers)
@@ -71,7 +73,7 @@ class OuterSum:
         _add_outer(self._sums, starts, columns, weights.x.array, self._operand.x.array)
 
     def finish(self) -> None:
-        """Add what has been held back."""
+        """Assemble the deferred sum of λᵀ B' y, once per colour, and add it to the gradient."""
         if self._sums is None:
             return
         pattern, colours = self._pattern, self._colours
@@ -91,7 +93,7 @@ def _incidence(members: Ints, count: int) -> csr_array:
 
 @compiled
 def _colours(starts: Ints, columns: Ints) -> Ints:
-    """Give each column of a symmetric pattern the first colour that none in its rows has."""
+    """Colour a symmetric pattern's columns greedily, so that no row has two of one colour."""
     count = len(starts) - 1
     colours, taken_for = np.full(count, count), np.full(count + 1, -1)
     for column in range(count):

@@ -1,4 +1,4 @@
-"""Through the times: forwards, back, and once more for a check."""
+"""The passes of a gradient computation: forward, backward, and a replay that checks `on_time`."""
 
 from typing import NamedTuple
 
@@ -13,30 +13,30 @@ from .controls import Controls
 from .fixed_inputs import FixedInputs
 from .objective import Objective
 from .record import DataRecord
-from .single_solve import Adjoint
-from .start import Start
-from .sweep import OrderDerivatives, Sweep, bytes_per_step
-from .terms import Terms
+from .single_solve import AdjointSolver
+from .start import InitialDataAdjoint
+from .sweep import OrderDerivatives, ReverseSweep, bytes_per_step
+from .terms import TermDerivatives
 
 
-class Derivatives(NamedTuple):
-    """All that is compiled for one functional and one list of controls."""
+class CompiledDerivatives(NamedTuple):
+    """The compiled derivatives for one functional J and one list of controls."""
 
     controls: Controls
     objective: Objective
-    terms: Terms
+    terms: TermDerivatives
     orders: OrderDerivatives
-    start: Start
+    start: InitialDataAdjoint
 
 
-class Passes:
-    """One call's passes through the times."""
+class GradientPasses:
+    """The forward pass, the backward pass and the replay of one gradient computation."""
 
     def __init__(
         self,
         problem: Problem,
         engine: Engine,
-        derivatives: Derivatives,
+        derivatives: CompiledDerivatives,
         record: DataRecord,
         fixed_inputs: FixedInputs,
         schedule: Schedule,
@@ -46,18 +46,19 @@ class Passes:
         self._record, self._fixed_inputs, self._schedule = record, fixed_inputs, schedule
         self._is_observed, self._times = is_observed, schedule.ends.tolist()
         self._has_callback = bool(problem.on_time or problem.on_step)
-        # A plain run asks on_time about the start only for this.
-        quadrature_functions = engine.state.operands.quadrature_functions
-        self._shows_start = bool(quadrature_functions and quadrature_functions.has_data)
-        self._sweep = Sweep(engine.state, engine.system, problem.scheme, derivatives.orders)
+        # As in a run without gradients, call on_time at the start only if a time operator's operand
+        # contains data.
+        functions = engine.state.operands.quadrature_functions
+        self._calls_at_start = bool(functions and functions.has_data)
+        self._sweep = ReverseSweep(engine.state, engine.system, problem.scheme, derivatives.orders)
         self._u = owned(problem.u).copy()
         self._velocity = (
             engine.state.velocity.values.copy() if engine.state.velocity else 0 * self._u
         )
-        self._by_u: dict[int, Floats] = {}
+        self._dJ_du: dict[int, Floats] = {}
 
     def replay(self) -> None:
-        """Let `on_time` go through the times again, from the data of the start."""
+        """Call `on_time` again at every time, and check that it sets the same data as before."""
         if not (self._problem.on_time or self._fixed_inputs.has_shells):
             return
         clock, start = self._engine.clock, self._times[0]
@@ -68,24 +69,24 @@ class Passes:
             compare(start)
             self._record.undo()
         for number, time in enumerate(self._times):
-            if number or self._shows_start:
+            if number or self._calls_at_start:
                 clock.show(time)
             compare(time)
             self._fixed_inputs.require_same_matrices()
-        # The run itself has refused a kernel that changes from step to step.
+        # One check of the kernels is enough, since the forward run has checked them at every step.
         self._fixed_inputs.require_same_kernels()
 
-    def require_room(self, taken: int = 0) -> None:
-        """Refuse what cannot fit after so many steps, which show how the data change."""
+    def check_capacity(self, taken: int = 0) -> None:
+        """Raise an error if the tape will not fit in memory, judging by the steps `taken`."""
         left, state = len(self._times) - 1 - taken, self._engine.state
         size = left * (bytes_per_step(state) + self._record.size / max(taken, 1))
         size += self._is_observed[taken:].sum() * self._u.nbytes
         what = f"Keeping the states of {left:,} {'more ' * bool(taken)}steps for a gradient"
         comm = self._problem.u.function_space.mesh.comm
-        require_memory(comm, size, what, "Take fewer steps, or more nodes.")
+        require_memory(comm, size, what, "Take fewer steps, or more compute nodes.")
 
-    def forwards(self) -> float:
-        """Take and record the steps, and return the sum of J."""
+    def forward(self) -> float:
+        """Take and record all steps, and return the sum of J over the observed times."""
         engine, record, value = self._engine, self._record, 0.0
         self._derivatives.controls.clear()
         record.begin()
@@ -94,7 +95,7 @@ class Passes:
             self._check_callbacks(0, self._u)
             value += self._observe(0)
             record.undo()
-        if self._shows_start:
+        if self._calls_at_start:
             engine.clock.show(self._times[0])
         engine.system.statistics.steps = 0
         engine.state.catch_up()
@@ -106,12 +107,12 @@ class Passes:
             self._sweep.record(step)
             value += self._observe(number) if self._is_observed[number] else 0.0
             if self._has_callback and number > 1 and number.bit_count() == 1:
-                self.require_room(number)
+                self.check_capacity(number)
         self._fixed_inputs.require_same_kernels()
         return value
 
     def _observe(self, number: int) -> float:
-        value, self._by_u[number] = self._derivatives.objective.observe()
+        value, self._dJ_du[number] = self._derivatives.objective.observe()
         return value
 
     def _check_callbacks(self, number: int, u: Floats) -> None:
@@ -132,19 +133,21 @@ class Passes:
         self._record.take(self._times[number], bool(self._problem.on_step))
         self._fixed_inputs.require_same_matrices()
 
-    def back(self, adjoint: Adjoint) -> None:
-        """Take the steps back, and add their parts to the controls' sums."""
+    def backward(self, adjoint: AdjointSolver) -> None:
+        """Go through the steps in reverse, and add their contributions to the gradient."""
         (controls, _, terms, _, start), problem = self._derivatives, self._problem
         steps, clock = len(self._times) - 1, self._engine.clock
-        self._sweep.turn_round()
+        self._sweep.end_recording()
         terms.begin(steps, clock.can_change)
         for number in range(steps, 0, -1):
-            self._sweep.take_back(adjoint, terms, self._by_u.pop(number, None))
+            self._sweep.reverse_step(adjoint, terms, self._dJ_du.pop(number, None))
             problem.t.value = self._times[number - 1]
             if self._has_callback:
                 self._record.go_back()
             handle_deferred_signals(clock.comm)
         terms.finish()
-        of_u, of_velocity = start.back(self._sweep.start_bars(), self._u, self._velocity)
-        controls.add(problem.u, of_u + self._by_u.get(0, 0.0))
-        controls.add(problem.velocity, of_velocity)
+        u_bar, velocity_bar = start.backpropagate(
+            self._sweep.initial_bars(), self._u, self._velocity
+        )
+        controls.add(problem.u, u_bar + self._dJ_du.get(0, 0.0))
+        controls.add(problem.velocity, velocity_bar)

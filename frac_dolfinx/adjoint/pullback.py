@@ -1,4 +1,4 @@
-"""The derivatives of forms and of uniform factors by the controls."""
+"""Differentiate forms and spatially constant factors with respect to the controls."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -28,19 +28,20 @@ def _by_component(expr: Expr, constant: fem.Constant) -> list[Expr]:
 
 
 class Pullback:
-    """Adds the derivative of a functional, or of weights · a linear form, to the controls' sums.
+    """Adds the derivative of a functional, or of weights · (a linear form), to the gradient.
 
-    All `Constant`s share one assembly: each component is tested by one of a function that is
-    constant in each cell.
+    All `Constant`s share one assembly: the derivative with respect to each component is tested with
+    one component of a DG0 function, and then summed over the cells.
 
     Attributes:
-        weights: What stands for the test function, if there is any derivative.
+        weights: The `Function` that replaces the test function, or None if the form is a functional
+            or contains no control.
 
     Args:
-        form: Its integrals have their rules already, so that the derivatives keep them.
-        controls: The controls.
-        domains: Compiles forms.
-        copies: What stands for some data in the form.
+        form: The form, with explicit quadrature rules so that its derivatives use the same rules.
+        controls: The controls, which accumulate the gradient.
+        domains: The mesh and its facet submeshes, for compiling forms.
+        copies: For each `Constant` or `Function` that the form uses through a copy, that copy.
     """
 
     def __init__(
@@ -52,77 +53,94 @@ class Pullback:
     ) -> None:
         self._controls, self._columns = controls, np.zeros(0, np.intp)
         self.weights: fem.Function = None
-        self._parts: list[tuple[fem.Form, Floats]] = []
-        self._in_cells = np.zeros((0, len(controls.of_constants)))
-        form = controls.named_in(form, copies)
-        functions = [own for own in controls.functions if own in form.coefficients()]
-        constants = [own for own in controls.constants if own in form.constants()]
+        self._forms: list[tuple[fem.Form, Floats]] = []
+        self._cell_sums = np.zeros((0, len(controls.constant_sums)))
+        form = controls.substituted_into(form, copies)
+        functions = [
+            control for control in controls.function_sums if control in form.coefficients()
+        ]
+        constants = [
+            control for control in controls.constant_offsets if control in form.constants()
+        ]
         if (functions or constants) and form.arguments():
             (test,) = form.arguments()
             self.weights = fem.Function(test.ufl_function_space())
             form = ufl.replace(form, {test: self.weights})
 
-        def add_parts(differentiate: Callable[[ufl.Form], ufl.Form], total: Floats) -> None:
+        def add_forms(differentiate: Callable[[ufl.Form], ufl.Form], total: Floats) -> None:
             parts = compilable(guarded_derivative(form, differentiate).integrals())
-            self._parts += [(domains.compile(part), total) for part in parts]
+            self._forms += [(domains.compile(piece), total) for piece in parts]
 
         for function in functions:
             test = ufl.TestFunction(function.function_space)
             by_dofs = functools.partial(ufl.derivative, coefficient=function, argument=test)
-            add_parts(by_dofs, controls.functions[function].array)
+            add_forms(by_dofs, controls.function_sums[function].array)
         if constants:
             self._columns = np.concatenate(
-                [controls.constants[own] + np.arange(own.value.size) for own in constants]
+                [
+                    controls.constant_offsets[control] + np.arange(control.value.size)
+                    for control in constants
+                ]
             )
             cells = fem.functionspace(domains.mesh, ("DG", 0, self._columns.shape))
             total = fem.create_vector(cells).array
-            self._in_cells = total.reshape(-1, len(self._columns))
-            add_parts(functools.partial(_by_constants, constants, ufl.TestFunction(cells)), total)
+            self._cell_sums = total.reshape(-1, len(self._columns))
+            add_forms(functools.partial(_by_constants, constants, ufl.TestFunction(cells)), total)
 
     def __bool__(self) -> bool:
-        return bool(self._parts)
+        return bool(self._forms)
 
     def add(self, weights: Floats | None = None) -> None:
-        """Add the present derivative. With new owned weights it is collective."""
-        if weights is not None and self._parts:
+        """Add the derivative at the current data to the gradient; collective if given `weights`."""
+        if weights is not None and self._forms:
             assign(self.weights, weights)
-        for form, total in self._parts:
+        for form, total in self._forms:
             fem.assemble_vector(total, form)
         if len(self._columns):
-            self._controls.of_constants[self._columns] += self._in_cells.sum(axis=0)
-            self._in_cells.fill(0.0)
+            self._controls.constant_sums[self._columns] += self._cell_sums.sum(axis=0)
+            self._cell_sums.fill(0.0)
 
 
 def _by_constants(constants: list[fem.Constant], test: Expr, form: ufl.Form) -> ufl.Form:
     integrals = []
     for integral in form.integrals():
-        own = test("+") if integral.integral_type() == "interior_facet" else test
-        own = ufl.as_vector([own]) if not own.ufl_shape else own
-        derivatives = [s for c in constants for s in _by_component(integral.integrand(), c)]
-        integrals.append(integral.reconstruct(sum(s * own[k] for k, s in enumerate(derivatives))))
+        tests = test("+") if integral.integral_type() == "interior_facet" else test
+        tests = ufl.as_vector([tests]) if not tests.ufl_shape else tests
+        derivatives = [
+            derivative
+            for constant in constants
+            for derivative in _by_component(integral.integrand(), constant)
+        ]
+        integrals.append(
+            integral.reconstruct(
+                sum(derivative * tests[k] for k, derivative in enumerate(derivatives))
+            )
+        )
     return ufl.Form(integrals)
 
 
 class FactorDerivatives:
-    """The derivatives of an expression that is uniform in space."""
+    """The derivatives of a spatially constant expression with respect to the controls."""
 
     def __init__(self, expr: Expr, controls: Controls) -> None:
-        self._totals = controls.of_constants
-        held = extract_constants(expr := ufl.as_ufl(expr))
+        self._totals = controls.constant_sums
+        used = extract_constants(expr := ufl.as_ufl(expr))
         derivatives = (
             (first + k, Scalar(without_poles(derivative)))
-            for constant, first in controls.constants.items()
-            if constant in held
+            for constant, first in controls.constant_offsets.items()
+            if constant in used
             for k, derivative in enumerate(_by_component(with_clipped_arguments(expr), constant))
         )
         self._derivatives = [
-            (k, own) for k, own in derivatives if not isinstance(own.expr, classes.Zero)
+            (k, derivative)
+            for k, derivative in derivatives
+            if not isinstance(derivative.expr, classes.Zero)
         ]
 
     def __bool__(self) -> bool:
         return bool(self._derivatives)
 
     def add(self, weight: float) -> None:
-        """Add their present values times this rank's part of a weight."""
+        """Add `weight` times the current derivatives to this rank's share of the gradient."""
         for index, derivative in self._derivatives:
             self._totals[index] += weight * derivative()

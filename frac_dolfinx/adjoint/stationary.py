@@ -1,4 +1,4 @@
-"""The gradient of an equation without time."""
+"""The gradient of a functional of the solution of a stationary problem."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,14 +20,15 @@ from ..spaces.fields import Fields
 from .controls import Controls, Gradient, checked_controls, shares_values
 from .fixed_inputs import FixedInputs
 from .objective import Objective, check_functional
-from .single_solve import Adjoint, Solved
-from .terms import Terms
+from .single_solve import AdjointSolver, AtSolution
+from .terms import TermDerivatives
 
-_KEY = "frac_dolfinx"
+_CACHE_KEY = "frac_dolfinx"
+"""The key under which the compiled problem is cached on the form J."""
 
 
-class _Problem:
-    """All that calls with the same arguments share."""
+class _StationaryGradient:
+    """The compiled forms and solvers that `gradient` reuses when its arguments are the same."""
 
     def __init__(
         self,
@@ -43,20 +44,20 @@ class _Problem:
         self._data = equation.data
         self._system = System(equation, u, Fields(u.function_space), bcs, options)
         self._objective = Objective(J, u, self._controls)
-        self._terms = Terms(equation, self._system, self._controls)
-        self._adjoint = Adjoint(equation, self._system, options)
+        self._terms = TermDerivatives(equation, self._system, self._controls)
+        self._adjoint = AdjointSolver(equation, self._system, options)
 
     def __call__(self) -> tuple[float, list[Gradient]]:
         u, controls = self._u, self._controls
         FixedInputs(self._system).require_independence(controls, u)
         controls.require_among(self._data + self._objective.data)
         controls.clear()
-        self._adjoint.follow_operators()
+        self._adjoint.refresh_operators()
         assign(u, solution := solution_of(self._system, u))
-        value, by_u = self._objective.observe()
-        solved = Solved(np.ones(1), solution[None], {})
+        value, dJ_du = self._objective.observe()
+        solved = AtSolution(np.ones(1), solution[None], {})
         self._terms.begin(1, lambda _: True)
-        self._adjoint.back(solved, lambda _, bars: bars[0] + by_u, self._terms)
+        self._adjoint.backpropagate(solved, lambda _, bars: bars[0] + dJ_du, self._terms)
         return value, controls.gradients(u)
 
 
@@ -76,14 +77,14 @@ def gradient(
     Args:
         J: A functional of u and data.
         controls: `Constant`s and `Function`s of `F` or `J`.
-        F: As for `solve`.
+        F: The residual, as for `solve`.
         u: The unknown. Newton's method starts from it, and after a failure it is unchanged.
-        bcs: Dirichlet conditions, which hold no control.
-        petsc_options: As for `solve`. Those of the KSP serve the adjoint too.
+        bcs: Dirichlet conditions, whose values must not depend on a control.
+        petsc_options: Solver options, as for `solve`. The KSP options also apply to the adjoint.
 
     Returns:
-        The value, and for each control its gradient: an array in a `Constant`'s shape, or a
-        `Function` with the derivative by each dof.
+        The value of `J`, and its gradient with respect to each control: an array in a `Constant`'s
+        shape, or a `Function` that holds the derivative with respect to each dof.
     """
     check_function("u", u)
     msh = u.function_space.mesh
@@ -94,11 +95,11 @@ def gradient(
             raise ValueError("Without time there is no initial value, so u cannot be a control.")
         options, objects = SolverOptions(petsc_options, None), (F, u, *items, *conditions)
         key = [*map(id, objects)], dict(petsc_options or {}), hash(msh.geometry.x.tobytes())
-        # The cached objects keep their ids from reuse.
-        old_key, _, problem = form_cache(J).pop(_KEY, (None, (), None))
+        # Cache the objects too, so that Python cannot reuse the ids in the key.
+        old_key, _, problem = form_cache(J).pop(_CACHE_KEY, (None, (), None))
         if on_any_rank(msh.comm, key != old_key):
-            problem = _Problem(J, items, F, u, conditions, options)
-        form_cache(J)[_KEY], before = (key, objects, problem), u.x.array.copy()
+            problem = _StationaryGradient(J, items, F, u, conditions, options)
+        form_cache(J)[_CACHE_KEY], before = (key, objects, problem), u.x.array.copy()
         try:
             return problem()
         except BaseException:

@@ -1,10 +1,10 @@
-"""All tracks of a run on their tapes, and the way back through their time operators."""
+"""Record all history variables on tapes, and propagate adjoints back through the time operators."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..assembly.substitution import SampledStep
+from ..assembly.substitution import PointwiseSubstitution
 from ..common.arrays import Floats
 from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
 from ..solvers.system import System
@@ -14,51 +14,52 @@ from ..stepping.step import Step
 from ..temporal.scheme import Scheme
 from .controls import Controls
 from .pullback import FactorDerivatives, Pullback
-from .single_solve import Adjoint, Solved
+from .single_solve import AdjointSolver, AtSolution
 from .tape import VECTORS_PER_STEP, Tape
-from .terms import Terms
+from .terms import TermDerivatives
 
 _DECAY = 1e-3
-"""A stretch ends when a field has fallen by this, or its sums would lose the field's digits."""
+"""A new tape segment starts when a field has decayed by this factor, since sums of the older,
+larger vectors would lose its digits."""
 _TABLE_BYTES = 8_000
-"""What a step's coefficients take, with a compressed memory."""
+"""The estimated bytes of one step's coefficient table, for one history variable."""
 
 
 class OrderDerivatives:
-    """The derivatives of the orders by the controls.
+    """The derivatives of the time operators' orders with respect to the controls.
 
     Attributes:
-        uniform: Those of the orders that are the same everywhere, if they have any.
-        in_space: Those of the others.
+        uniform: The derivatives of each spatially constant order that depends on a control.
+        in_space: The derivatives of each spatially varying order that depends on a control.
     """
 
     def __init__(self, state: State, controls: Controls) -> None:
         self.uniform: dict[TimeOperator, FactorDerivatives] = {}
         self.in_space: dict[TimeOperator, Pullback] = {}
-        quadrature_functions = state.operands.quadrature_functions
+        functions = state.operands.quadrature_functions
         for operator in (
-            own for variable in state.orders.nominal.orders for own in variable.operators
+            op for variable in state.orders.nominal.orders for op in variable.operators
         ):
-            if quadrature_functions and operator.kernel.varies_in_space:
-                points = quadrature_functions.remembered[operator.variable.group].points
+            if functions and operator.kernel.varies_in_space:
+                points = functions.remembered[operator.variable.group].points
                 form = points.form([operator.kernel.order] * points.count)
-                if pullback := Pullback(form, controls, quadrature_functions.domains):
+                if pullback := Pullback(form, controls, functions.domains):
                     self.in_space[operator] = pullback
             elif derivatives := FactorDerivatives(operator.kernel.order, controls):
                 self.uniform[operator] = derivatives
 
 
 def bytes_per_step(state: State) -> int:
-    """Return about what this rank stores of a step."""
+    """Estimate the bytes that the tapes on this rank store for each time step."""
     total = 0
     for variable in state.orders.nominal.orders:
-        vectors = VECTORS_PER_STEP + sum(own.kernel.varies_in_space for own in variable.operators)
+        vectors = VECTORS_PER_STEP + sum(op.kernel.varies_in_space for op in variable.operators)
         total += 8 * vectors * state.operands.size(variable.group) + _TABLE_BYTES
     return total
 
 
-class _Step(NamedTuple):
-    """What a step needs beside the tapes: its size, the time before it, and its weights."""
+class _RecordedStep(NamedTuple):
+    """A recorded step's size, the time elapsed before it, and its time operators' weights."""
 
     dt: float
     elapsed: float
@@ -66,34 +67,38 @@ class _Step(NamedTuple):
     pointwise: dict[HistoryGroup, list[Floats | float]]
 
 
-class _Newest:
-    """A track in the step that is being taken back.
+class _VariableAdjoint:
+    """The values and adjoints of one history variable in the step that is being reversed.
 
     Attributes:
-        results: A row for each operator, and after those the tape's other rows.
-        weights: Each operator's derivative by the increment.
-        later: The bar of the increment, from all later steps.
-        bars: Those of the operators.
+        results: The value of each time operator, one row each, followed by the tape's extra rows
+            for spatially varying orders and for derivatives with respect to an order.
+        weights: Each time operator's derivative with respect to the variable's increment.
+        later: The contribution of all later steps to the adjoint of the increment.
+        bars: The adjoint of each time operator, one row each.
     """
 
     def __init__(
         self, variable: HistoryVariable, tape: Tape, step_orders: StepOrders | None
     ) -> None:
-        self.results, weights, self.later = tape.newest()
+        self.results, weights, self.later = tape.last_step()
         self._count = len(step_orders.orders[variable]) if step_orders else len(variable.operators)
         self.weights, self.bars = weights[: len(variable.operators)], np.zeros((0, 0))
         self._mixtures: dict[int, Floats] = {}
         self._step_orders = step_orders
         for k, operator in enumerate(variable.operators if step_orders else ()):
             if step_orders and operator in step_orders.fields:
-                mixture = self._mixtures[k] = self.mixture(operator, operator.kernel.by_order)
+                mixture = self._mixtures[k] = self.order_weights(operator, operator.kernel.by_order)
                 if self.weights.ndim == 1:
                     self.weights = np.outer(self.weights, np.ones(len(self.later)))
                 self.weights[k] = weights[: self._count].dot(mixture)
-                self.results[k] = self.mixed(mixture)
+                self.results[k] = self.interpolate(mixture)
 
-    def mixture(self, operator: TimeOperator, derivatives: int) -> Floats:
-        """Return each row's share, at each point, in an operator whose order varies in space."""
+    def order_weights(self, operator: TimeOperator, derivatives: int) -> Floats:
+        """Return the weights [row, point] that interpolate an operator to its order a(x).
+
+        The operator is differentiated `derivatives` times with respect to its order.
+        """
         assert self._step_orders is not None
         field, first = self._step_orders.fields[operator]
         shares = np.zeros((self._count, len(self.later)))
@@ -101,61 +106,66 @@ class _Newest:
             shares[row] = field.evaluate(series)
         return shares
 
-    def mixed(self, mixture: Floats) -> Floats:
-        """Return the values of such a mixture."""
+    def interpolate(self, mixture: Floats) -> Floats:
+        """Return Σ_k mixture[k] · results[k] at each point, for interpolation weights `mixture`."""
         return np.einsum("kp,kp->p", mixture, self.results[: self._count])
 
     def by_order(self, number: int) -> Floats:
-        """Return the derivative by its order of the varied operator with this number."""
+        """Return the derivative of the `number`-th varied operator with respect to its order."""
         return self.results[self._count + number]
 
     def increment_bar(self) -> Floats:
-        """Return the bar of the increment."""
+        """Return the adjoint of the variable's increment, from this step and all later steps."""
         if self.weights.ndim == 1:
             return self.weights.dot(self.bars) + self.later
         return np.einsum("kp,kp->p", self.weights, self.bars) + self.later
 
-    def prescribe(self) -> Floats:
-        """Return the bar of a new value that is given, so that the increment is it less the old."""
+    def new_value_bar(self) -> Floats:
+        """Return the adjoint of the variable's new value, where increment = new - old.
+
+        The old value's share, of opposite sign, is added to `bars`.
+        """
         total = self.increment_bar()
         self.bars[0] -= total
         return total
 
     def row_bars(self) -> Floats:
-        """Return the bars of the tape's rows."""
+        """Return the adjoints of the tape's rows, transposing any interpolation in the order."""
         if not self._mixtures:
             return self.bars
         bars = np.zeros((self._count, len(self.later)))
-        for k, own in enumerate(self.bars):
+        for k, bar in enumerate(self.bars):
             if k in self._mixtures:
-                bars += own * self._mixtures[k]
+                bars += bar * self._mixtures[k]
             else:
-                bars[k] += own
+                bars[k] += bar
         return bars
 
 
 def _position(operator: TimeOperator) -> int:
-    """Return an operator's row. A family's newest value is that of its head."""
+    """Return an operator's index on its variable; a group's `newest` value has the index 0."""
     variable = operator.variable
     return 0 if operator is variable.group.newest else variable.operators.index(operator)
 
 
-class Sweep:
-    """Records the steps of one run, and takes them back one by one."""
+class ReverseSweep:
+    """Records the steps of one run, and then propagates adjoints back through them."""
 
     def __init__(
         self, state: State, system: System, scheme: Scheme, orders: OrderDerivatives
     ) -> None:
         self._state, self._system, self._orders = state, system, orders
-        self._groups, self._steps = state.operands.groups, list[_Step]()
+        self._groups, self._steps = state.operands.groups, list[_RecordedStep]()
         self._varied = {
-            variable: [own for own in variable.operators if own in orders.uniform]
+            variable: [op for op in variable.operators if op in orders.uniform]
             for variable in state.orders.nominal.orders
         }
-        self._tapes = {t: Tape(scheme, [*map(_position, own)]) for t, own in self._varied.items()}
+        self._tapes = {
+            variable: Tape(scheme, [*map(_position, varied)])
+            for variable, varied in self._varied.items()
+        }
         self._outputs = {
-            group: [(own.variable, _position(own)) for own in group.outputs]
-            for group in self._groups
+            group: [(op.variable, _position(op)) for op in group.outputs] for group in self._groups
         }
         self._selections = {
             variable: np.array(
@@ -167,90 +177,101 @@ class Sweep:
             )
             for variable in self._tapes
         }
-        self._has_fields = any(
-            own.kernel.varies_in_space for t in self._tapes for own in t.operators
+        self._has_order_fields = any(
+            op.kernel.varies_in_space for variable in self._tapes for op in variable.operators
         )
         self._peaks, self._elapsed = np.zeros(len(system.fields)), 0.0
 
     def before_step(self, steps_left: int) -> None:
-        """Start new stretches where they are due. Collective."""
+        """Start a new segment on each tape that is full, or on all if u has decayed. Collective."""
         memory = self._state.memory
         sizes = self._system.fields.maxima(memory["u"].value)[0]
         has_decayed = (sizes < _DECAY * self._peaks).any()
         self._peaks = sizes if has_decayed else np.maximum(self._peaks, sizes)
         self._elapsed = memory.elapsed
         for variable, tape in self._tapes.items():
-            if has_decayed or tape.is_due:
-                tape.begin_stretch(memory.of(variable.prefix), steps_left)
+            if has_decayed or tape.needs_segment:
+                tape.begin_segment(memory.of(variable.prefix), steps_left)
 
     def record(self, accepted: Step) -> None:
-        """Take in an accepted step."""
+        """Append an accepted step to the tape of each history variable."""
         joint, dt = accepted.joint_plan, accepted.dt
         for step, increment in zip(joint.steps, accepted.increments, strict=True):
             self._tapes[step.variable].record(step.orders, dt, increment)
         pointwise = {group: step.weights for group, step in joint.pointwise.items()}
-        self._steps.append(_Step(dt, self._elapsed, joint.weights, pointwise))
+        self._steps.append(_RecordedStep(dt, self._elapsed, joint.weights, pointwise))
 
-    def turn_round(self) -> None:
-        """End the record."""
+    def end_recording(self) -> None:
+        """End the recording on all tapes, before the backward pass."""
         for tape in self._tapes.values():
-            tape.turn_round()
+            tape.end_recording()
 
-    def take_back(self, adjoint: Adjoint, terms: Terms, by_u: Floats | None) -> None:
-        """Undo the last step, whose data must be in place, given J's derivative there."""
-        step, head = self._steps.pop(), self._groups[0].variables[0]
-        step_orders = self._state.orders(step.dt, step.elapsed) if self._has_fields else None
-        newest = {
-            variable: _Newest(variable, tape, step_orders) for variable, tape in self._tapes.items()
+    def reverse_step(
+        self, adjoint: AdjointSolver, terms: TermDerivatives, dJ_du: Floats | None
+    ) -> None:
+        """Reverse the last step, given ∂J/∂u at its end; the data must be those of that step."""
+        step, u_variable = self._steps.pop(), self._groups[0].variables[0]
+        step_orders = self._state.orders(step.dt, step.elapsed) if self._has_order_fields else None
+        adjoints = {
+            variable: _VariableAdjoint(variable, tape, step_orders)
+            for variable, tape in self._tapes.items()
         }
 
         def through_time(group: HistoryGroup, bars: Floats) -> Floats:
             for variable in group.variables:
-                newest[variable].bars = self._selections[variable].dot(bars)
-            if by_u is not None and group is head.group:
-                newest[head].bars[0] += by_u
-            *others, own_head = group.variables[::-1]
+                adjoints[variable].bars = self._selections[variable].dot(bars)
+            if dJ_du is not None and group is u_variable.group:
+                adjoints[u_variable].bars[0] += dJ_du
+            *others, base = group.variables[::-1]
             for variable in others:
-                total = newest[variable].prescribe()
+                total = adjoints[variable].new_value_bar()
                 for factor, operator in variable.terms:
-                    newest[operator.variable].bars[_position(operator)] += factor * total
+                    adjoints[operator.variable].bars[_position(operator)] += factor * total
             return (
-                newest[head].increment_bar() if own_head is head else newest[own_head].prescribe()
+                adjoints[u_variable].increment_bar()
+                if base is u_variable
+                else adjoints[base].new_value_bar()
             )
 
-        left = adjoint.back(self._solved(step, newest), through_time, terms)
+        increment_bar = adjoint.backpropagate(self._solved(step, adjoints), through_time, terms)
         fixed = self._system.constraints.dirichlet_dofs
-        newest[head].bars[0, fixed] -= left[fixed]
-        self._add_orders(newest)
+        adjoints[u_variable].bars[0, fixed] -= increment_bar[fixed]
+        self._add_orders(adjoints)
         for variable, tape in self._tapes.items():
-            tape.take_back(newest[variable].row_bars())
+            tape.reverse_step(adjoints[variable].row_bars())
 
-    def _solved(self, step: _Step, newest: dict[HistoryVariable, _Newest]) -> Solved:
-        of_u, *others = (
-            np.array([newest[variable].results[k] for variable, k in self._outputs[group]])
+    def _solved(
+        self, step: _RecordedStep, adjoints: dict[HistoryVariable, _VariableAdjoint]
+    ) -> AtSolution:
+        u_values, *others = (
+            np.array([adjoints[variable].results[k] for variable, k in self._outputs[group]])
             for group in self._groups
         )
         pointwise = {
-            group: SampledStep(newest[group.variables[0]].results[0], step.pointwise[group], values)
+            group: PointwiseSubstitution(
+                adjoints[group.variables[0]].results[0], step.pointwise[group], values
+            )
             for group, values in zip(self._groups[1:], others, strict=True)
         }
-        return Solved(step.weights, of_u, pointwise)
+        return AtSolution(step.weights, u_values, pointwise)
 
-    def _add_orders(self, newest: dict[HistoryVariable, _Newest]) -> None:
+    def _add_orders(self, adjoints: dict[HistoryVariable, _VariableAdjoint]) -> None:
         for variable, operators in self._varied.items():
             for number, operator in enumerate(operators):
-                bar = newest[variable].bars[_position(operator)]
-                self._orders.uniform[operator].add(bar.dot(newest[variable].by_order(number)))
+                bar = adjoints[variable].bars[_position(operator)]
+                self._orders.uniform[operator].add(bar.dot(adjoints[variable].by_order(number)))
         for operator, pullback in self._orders.in_space.items():
-            own, quadrature_functions = (
-                newest[operator.variable],
-                self._state.operands.quadrature_functions,
+            adjoint = adjoints[operator.variable]
+            functions = self._state.operands.quadrature_functions
+            assert functions is not None
+            points = functions.remembered[operator.variable.group].points
+            derivative = adjoint.interpolate(
+                adjoint.order_weights(operator, operator.kernel.by_order + 1)
             )
-            assert quadrature_functions is not None
-            points = quadrature_functions.remembered[operator.variable.group].points
-            derivative = own.mixed(own.mixture(operator, operator.kernel.by_order + 1))
-            pullback.add(points.scale * points.spread(own.bars[_position(operator)] * derivative))
+            pullback.add(
+                points.scale * points.zero_padded(adjoint.bars[_position(operator)] * derivative)
+            )
 
-    def start_bars(self) -> dict[HistoryVariable, Floats]:
-        """Return the bars of each track's initial value and rate, once all steps are undone."""
-        return {variable: tape.start_bars() for variable, tape in self._tapes.items()}
+    def initial_bars(self) -> dict[HistoryVariable, Floats]:
+        """Return the adjoints of each history variable's initial value and rate."""
+        return {variable: tape.initial_bars() for variable, tape in self._tapes.items()}

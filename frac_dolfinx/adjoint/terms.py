@@ -1,4 +1,4 @@
-"""The derivatives of an equation's terms by the controls."""
+"""The derivatives of an equation's terms with respect to the controls."""
 
 from collections.abc import Callable
 
@@ -18,65 +18,65 @@ from .outer_sums import OuterSum
 from .pullback import FactorDerivatives, Pullback
 
 
-class Terms:
-    """Adds λ · ∂F/∂controls, solve by solve.
+class TermDerivatives:
+    """Adds λ · ∂F/∂controls to the gradient, for one solve after another.
 
-    A control in a factor costs an inner product, and one in the rest an assembly. For a matrix or
-    a load whose data do not change, the assemblies wait until the end.
+    A control in a scalar factor costs an inner product per solve, and a control in the nonlinear
+    remainder costs an assembly. For a matrix or a load whose data do not change, assembly is
+    deferred until `finish`.
 
     Attributes:
-        of_nodes: The derivatives of the samples.
+        operand_pullbacks: For each quadrature function, its derivative with respect to the
+            controls.
     """
 
     def __init__(self, equation: Equation, system: System, controls: Controls) -> None:
         self._system, self._controls, V = system, controls, system.fields.V
-        quadrature_functions = system.remainder.quadrature_functions if system.remainder else None
-        domains = quadrature_functions.domains if quadrature_functions else Domains(V.mesh)
-        nodes, copies = (
-            (quadrature_functions.nodes, quadrature_functions.copies)
-            if quadrature_functions
-            else ([], {})
-        )
-        self.of_nodes = {node: Pullback(node.form, controls, domains, copies) for node in nodes}
+        functions = system.remainder.quadrature_functions if system.remainder else None
+        domains = functions.domains if functions else Domains(V.mesh)
+        operands, copies = (functions.nodes, functions.copies) if functions else ([], {})
+        self.operand_pullbacks = {
+            operand: Pullback(operand.form, controls, domains, copies) for operand in operands
+        }
         remainder = (
-            ufl.replace(equation.remainder, quadrature_functions.functions)
-            if quadrature_functions
+            ufl.replace(equation.remainder, functions.by_symbol)
+            if functions
             else equation.remainder
         )
-        self._of_remainder = Pullback(remainder, controls, domains)
+        self._remainder_pullback = Pullback(remainder, controls, domains)
 
         derivatives = [
             (FactorDerivatives(factor.expr, controls), b, k)
             for factor, b, k in system.terms.products
         ]
-        self._of_factors = [own for own in derivatives if own[0]]
-        self._of_matrices = {
-            b: (OuterSum(V, block.form, controls, domains), self._others(block.form))
+        self._factor_derivatives = [entry for entry in derivatives if entry[0]]
+        self._matrix_sums = {
+            b: (OuterSum(V, block.form, controls, domains), self._other_data(block.form))
             for b, block in enumerate(system.terms.blocks)
-            if isinstance(block, LocalBlock) and self._holds_any(block.form)
+            if isinstance(block, LocalBlock) and self._has_control(block.form)
         }
         rows = list(enumerate(system.terms.loads))
-        self._of_load_factors = {
-            row: own
+        self._load_factor_derivatives = {
+            row: by_controls
             for row, (factor, _) in rows
-            if (own := FactorDerivatives(factor.expr, controls))
+            if (by_controls := FactorDerivatives(factor.expr, controls))
         }
-        self._of_loads: dict[int, tuple[Callable[[Floats], None], list[Data]]] = {}
+        self._load_pullbacks: dict[int, tuple[Callable[[Floats], None], list[Data]]] = {}
         for row, (_, load) in rows:
-            if isinstance(load, LocalLoad) and self._holds_any(load.form):
+            if isinstance(load, LocalLoad) and self._has_control(load.form):
                 pullback = Pullback(load.form, controls, domains)
-                self._of_loads[row] = pullback.add, self._others(load.form)
+                self._load_pullbacks[row] = pullback.add, self._other_data(load.form)
             elif isinstance(load, NonlocalLoad) and controls.find(load.function) is not None:
-                self._of_loads[row] = self._of_action(load), []
-        self._held: dict[int, Floats] = {}
+                self._load_pullbacks[row] = self._nonlocal_load_pullback(load), []
+        self._deferred: dict[int, Floats] = {}
 
-    def _holds_any(self, form: ufl.Form) -> bool:
-        return len(self._others(form)) < len(form_data(form))
+    def _has_control(self, form: ufl.Form) -> bool:
+        return len(self._other_data(form)) < len(form_data(form))
 
-    def _others(self, form: ufl.Form) -> list[Data]:
+    def _other_data(self, form: ufl.Form) -> list[Data]:
         return [item for item in form_data(form) if self._controls.find(item) is None]
 
-    def _of_action(self, load: NonlocalLoad) -> Callable[[Floats], None]:
+    def _nonlocal_load_pullback(self, load: NonlocalLoad) -> Callable[[Floats], None]:
         def add(weights: Floats) -> None:
             inside = product(load.operator.matrix, load.rows.restrict(weights), True)
             self._controls.add(load.function, load.columns.extend(inside))
@@ -84,35 +84,41 @@ class Terms:
         return add
 
     def begin(self, solves: int, can_change: Callable[[list[Data]], bool]) -> None:
-        """Expect so many solves, between which some data can change. Collective."""
-        for outer, data in self._of_matrices.values():
+        """Prepare for `solves` solves; `can_change` tells if data vary between them. Collective."""
+        for outer, data in self._matrix_sums.values():
             outer.begin(1 if can_change(data) else solves)
-        steady = (row for row, (_, data) in self._of_loads.items() if not can_change(data))
-        self._held = {row: np.zeros(len(self._system.fields.labels)) for row in steady}
+        steady = (row for row, (_, data) in self._load_pullbacks.items() if not can_change(data))
+        self._deferred = {row: np.zeros(len(self._system.fields.labels)) for row in steady}
 
-    def add(self, multipliers: Floats, pulled: Floats, values: Floats) -> None:
-        """Take in a solve, given Bᵀλ for each block and the operators of u. Collective."""
+    def add(self, multipliers: Floats, transposed_products: Floats, values: Floats) -> None:
+        """Add one solve's contribution λ · ∂F/∂controls to the gradient. Collective.
+
+        Args:
+            multipliers: The adjoint solution λ.
+            transposed_products: Bᵀλ for each block B of the system, one row each.
+            values: The value of each time operator of u, one row each.
+        """
         system = self._system
-        for derivatives, b, k in self._of_factors:
-            derivatives.add(pulled[b].dot(values[k]))
-        for b, (outer, _) in self._of_matrices.items():
+        for derivatives, b, k in self._factor_derivatives:
+            derivatives.add(transposed_products[b].dot(values[k]))
+        for b, (outer, _) in self._matrix_sums.items():
             outer.add(multipliers, system.linearised.table[b].dot(values))
-        if self._of_load_factors:
+        if self._load_factor_derivatives:
             system.terms.load()
-        for row, derivatives in self._of_load_factors.items():
+        for row, derivatives in self._load_factor_derivatives.items():
             derivatives.add(multipliers.dot(system.terms.load_rows[row]))
-        for row, (add, _) in self._of_loads.items():
+        for row, (add, _) in self._load_pullbacks.items():
             weights = system.terms.loads[row][0]() * multipliers
-            if row in self._held:
-                self._held[row] += weights
+            if row in self._deferred:
+                self._deferred[row] += weights
             else:
                 add(weights)
-        if self._of_remainder:
-            self._of_remainder.add(multipliers)
+        if self._remainder_pullback:
+            self._remainder_pullback.add(multipliers)
 
     def finish(self) -> None:
-        """Add what has been held back. Collective."""
-        for outer, _ in self._of_matrices.values():
+        """Assemble the deferred contributions of matrices and loads to the gradient. Collective."""
+        for outer, _ in self._matrix_sums.values():
             outer.finish()
-        for row, weights in self._held.items():
-            self._of_loads[row][0](weights)
+        for row, weights in self._deferred.items():
+            self._load_pullbacks[row][0](weights)

@@ -1,4 +1,4 @@
-"""The gradient of a run on fixed steps: its checks, and what is compiled for it."""
+"""The gradient of a run on fixed time steps: check the arguments, compile, and run the passes."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -19,29 +19,31 @@ from ..temporal.schemes.backward_interpolation import L1, BackwardInterpolation
 from .controls import Controls, Gradient, checked_controls, shares_values
 from .fixed_inputs import FixedInputs
 from .objective import Objective, check_functional
-from .passes import Derivatives, Passes
+from .passes import CompiledDerivatives, GradientPasses
 from .record import DataRecord
-from .single_solve import Adjoint
-from .start import Start
+from .single_solve import AdjointSolver
+from .start import InitialDataAdjoint
 from .sweep import OrderDerivatives
-from .terms import Terms
+from .terms import TermDerivatives
 
-_MOST_KEPT = 4
-"""The derivatives of so many different requests stay compiled."""
-_NEAR = 1e-6
-"""An observed time may miss the end of a step by this part of that step."""
+_CACHE_SIZE = 4
+"""The number of pairs (J, controls) whose compiled derivatives are cached."""
+_TIME_RTOL = 1e-6
+"""An observed time may differ from the end of a step by this fraction of the step."""
 _PROBED_AGES = 8
+"""A number of ages at which to probe a memory kernel, which no code reads."""
 
 
 class RunGradients:
-    """Runs a stepper's problem on an engine of its own, so that the stepper is never touched.
+    """Computes gradients for a stepper's problem on a separate `Engine`, not the stepper's.
 
     Attributes:
-        engine: That engine. It shows its velocity in the stepper's, for the callbacks.
+        engine: The engine of the forward run. It writes its velocity into the stepper's velocity
+            `Function`, which the user's callbacks read.
 
     Args:
-        problem: The problem.
-        stepper: Where the stepper stands.
+        problem: The arguments that the stepper was built with.
+        stepper: The stepper's state, which supplies the initial velocity.
     """
 
     def __init__(self, problem: Problem, stepper: State) -> None:
@@ -56,23 +58,23 @@ class RunGradients:
             )
         self._problem, self._stepper, self._u = problem, stepper, problem.u
         self._comm = self._u.function_space.mesh.comm
-        self._shown = [stepper.velocity.function] if stepper.velocity else []
+        self._velocities = [stepper.velocity.function] if stepper.velocity else []
         self._build()
 
     def _build(self) -> None:
         problem = self._problem
         self.engine = Engine(problem._replace(velocity=None))
-        if (own := self.engine.state.velocity) and (shown := self._stepper.velocity):
-            own.function, own.values = shown.function, shown.values
-        self._adjoint = Adjoint(problem.equation, self.engine.system, problem.options)
-        self._compiled: dict[Hashable, tuple[object, Derivatives]] = {}
+        if (velocity := self.engine.state.velocity) and (public := self._stepper.velocity):
+            velocity.function, velocity.values = public.function, public.values
+        self._adjoint = AdjointSolver(problem.equation, self.engine.system, problem.options)
+        self._compiled: dict[Hashable, tuple[object, CompiledDerivatives]] = {}
 
     def __call__(
         self, J: ufl.Form, controls: Iterable[Data], times: Any, observed: Any
     ) -> tuple[float, list[Gradient]]:
-        """Return the value and the gradients, and leave all as it was. Collective."""
+        """Return J and its gradients, and restore u, t and the data afterwards. Collective."""
         u, t, stepper = self._u, self._problem.t, self._stepper
-        check_functional(J, u, self._shown)
+        check_functional(J, u, self._velocities)
         items = checked_controls(controls, u)
         if any(item is t for item in items):
             raise ValueError("The time cannot be a control. Add a Constant to it, or scale it.")
@@ -85,42 +87,42 @@ class RunGradients:
             self._build()
         derivatives = self._derivatives(J, items)
         record = self._record(derivatives)
-        found = [(array, array.copy()) for array in map(values_of, (t, u, *self._shown))]
+        saved = [(array, array.copy()) for array in map(values_of, (t, u, *self._velocities))]
         try:
             return self._run(derivatives, record, times, observed)
         finally:
             self.engine.state.memory = self.engine.state.blank_memory()
             record.restore()
-            for array, values in found:
+            for array, values in saved:
                 array[...] = values
 
-    def _derivatives(self, J: ufl.Form, items: list[Data]) -> Derivatives:
+    def _derivatives(self, J: ufl.Form, items: list[Data]) -> CompiledDerivatives:
         key = form_key(J), *map(id, items)
         if on_any_rank(self._comm, key not in self._compiled):
             equation, state = self._problem.equation, self.engine.state
             controls = Controls(items, [self._u, self._problem.velocity])
             objective = Objective(J, self._u, controls)
-            terms = Terms(equation, self.engine.system, controls)
+            terms = TermDerivatives(equation, self.engine.system, controls)
             orders = OrderDerivatives(state, controls)
-            start = Start(equation, state.operands, controls, terms)
-            if len(self._compiled) == _MOST_KEPT:
+            start = InitialDataAdjoint(equation, state.operands, controls, terms)
+            if len(self._compiled) == _CACHE_SIZE:
                 del self._compiled[next(iter(self._compiled))]
-            # J keeps the ids in its key from being used again.
-            self._compiled[key] = J, Derivatives(controls, objective, terms, orders, start)
+            # Cache J too, so that Python cannot reuse the ids in the key.
+            self._compiled[key] = J, CompiledDerivatives(controls, objective, terms, orders, start)
         return self._compiled[key][1]
 
-    def _record(self, derivatives: Derivatives) -> DataRecord:
+    def _record(self, derivatives: CompiledDerivatives) -> DataRecord:
         controls, t = derivatives.controls, self._problem.t
-        of_residual, of_objective = (
+        residual_data, objective_data = (
             [item for item in data if item is not t and controls.find(item) is None]
             for data in (self._problem.equation.data, derivatives.objective.data)
         )
-        of_residual += [bc.g for bc in self._problem.bcs]
-        own = [item for item in controls.items if not shares_values(item, self._u)]
-        return DataRecord(self._comm, of_residual, of_objective, own)
+        residual_data += [bc.g for bc in self._problem.bcs]
+        fixed_controls = [item for item in controls.items if not shares_values(item, self._u)]
+        return DataRecord(self._comm, residual_data, objective_data, fixed_controls)
 
     def _run(
-        self, derivatives: Derivatives, record: DataRecord, times: Any, observed: Any
+        self, derivatives: CompiledDerivatives, record: DataRecord, times: Any, observed: Any
     ) -> tuple[float, list[Gradient]]:
         engine, controls = self.engine, derivatives.controls
         engine.clock.start()
@@ -130,22 +132,22 @@ class RunGradients:
         schedule = engine.schedule(targets)
         is_observed = self._observed(schedule, observed)
         fixed_inputs = FixedInputs(engine.system, engine.state.kernels.values(), schedule.ends)
-        fixed_inputs.require_independence(controls, self._u, *self._shown)
+        fixed_inputs.require_independence(controls, self._u, *self._velocities)
         controls.require_among(self._problem.equation.data + derivatives.objective.data)
         if engine.state.velocity:
             assign(engine.state.velocity.function, self._initial_velocity(controls))
-        run = Passes(
+        passes = GradientPasses(
             self._problem, engine, derivatives, record, fixed_inputs, schedule, is_observed
         )
-        run.require_room()
-        value = run.forwards()
+        passes.check_capacity()
+        value = passes.forward()
         if controls.items:
-            self._adjoint.follow_operators()
-            run.back(self._adjoint)
+            self._adjoint.refresh_operators()
+            passes.backward(self._adjoint)
         record.restore()
         self._problem.t.value = schedule.ends[0]
-        with controls.disturbed(self._u, *self._shown):
-            run.replay()
+        with controls.perturbed(self._u, *self._velocities):
+            passes.replay()
         return value, controls.gradients(self._u)
 
     def _initial_velocity(self, controls: Controls) -> Floats:
@@ -160,12 +162,12 @@ class RunGradients:
         ):
             raise ValueError(
                 "The Function given as velocity is a control, but stepper.velocity has been "
-                "edited in its place. Edit the former."
+                "edited in its place. Edit the Function that was given as velocity."
             )
         return values
 
     def _observed(self, schedule: Schedule, observed: Any) -> Mask:
-        """Return which of the schedule's ends are observed."""
+        """Return a mask of the times in `schedule.ends` at which J is evaluated."""
         ends, is_observed = schedule.ends, np.zeros(len(schedule.ends), dtype=bool)
         with shared_errors(self._comm):
             if observed is None:
@@ -177,8 +179,10 @@ class RunGradients:
                 raise ValueError(f"observed must hold numbers, and at least one, got {wanted}.")
             after = np.searchsorted(ends, wanted).clip(1, len(ends) - 1)
             nearest = after - (wanted - ends[after - 1] < ends[after] - wanted)
-            room = _NEAR * (ends[after] - ends[after - 1]) + 2 * np.spacing(np.abs(wanted))
-            for index in np.flatnonzero(~(np.abs(wanted - ends[nearest]) <= room))[:1]:
+            tolerance = _TIME_RTOL * (ends[after] - ends[after - 1]) + 2 * np.spacing(
+                np.abs(wanted)
+            )
+            for index in np.flatnonzero(~(np.abs(wanted - ends[nearest]) <= tolerance))[:1]:
                 raise ValueError(
                     f"observed must be among times, but {wanted[index]} is not: the nearest is "
                     f"{ends[nearest[index]]}. Pass np.union1d(times, observed) as the times."

@@ -1,4 +1,4 @@
-"""A solver for the transposed Jacobian, with the methods and the checks of the plain one."""
+"""Solve with the transposed Jacobian, by the same methods and checks as the forward solve."""
 
 from petsc4py import PETSc
 
@@ -19,8 +19,8 @@ from ..spaces.fields import Fields
 from ..spatial.operator import NonlocalOperator
 
 
-class _Mirror:
-    """The products of a matrix's transpose."""
+class _TransposeContext:
+    """The context of a PETSc shell matrix that applies the transpose of `matrix`."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._matrix = matrix
@@ -43,14 +43,14 @@ def _transposed_operator(operator: Operator) -> Operator:
     if matrices.is_assembled(matrix):
         matrix = matrix.transpose(PETSc.Mat())
     else:
-        matrix = matrices.shell(operator.V, _Mirror(matrix))
+        matrix = matrices.shell(operator.V, _TransposeContext(matrix))
     result = NonlocalOperator(operator.V)
     result.define(matrix, traits._replace(symbol=symbol))
     return result
 
 
-class _Sparse(Block):
-    """The transpose of a sparse block, with its rows times `scale`."""
+class _TransposedBlock(Block):
+    """The transpose of a sparse block, with its rows multiplied by `scale` if that is given."""
 
     def __init__(self, source: Block, scale: PETSc.Vec | None = None) -> None:
         self._source, self._scale, self.matrix = source, scale, PETSc.Mat()
@@ -67,13 +67,15 @@ class _Sparse(Block):
         return self._source.is_symmetric(fields, fixed)
 
 
-class _TripleProduct(TripleProductBlock):
-    """The transpose of left · scale · A · right."""
+class _TransposedTripleProduct(TripleProductBlock):
+    """The transpose of the block left · diag(scale) · A · right, with a nonlocal operator A."""
 
     def __init__(self, fields: Fields, source: TripleProductBlock, operator: Operator) -> None:
         left, right = source.sides
         ones = np.ones(source.scale.local_size)
-        super().__init__(fields, _Sparse(right), ones, operator, _Sparse(left, source.scale))
+        super().__init__(
+            fields, _TransposedBlock(right), ones, operator, _TransposedBlock(left, source.scale)
+        )
 
     def refresh(self) -> None:
         for side in self.sides:
@@ -86,15 +88,15 @@ class TransposedSolver:
 
     def __init__(self, system: System, options: SolverOptions) -> None:
         fields = system.fields
-        operators = {own: _transposed_operator(own) for own in system.operators}
+        operators = {operator: _transposed_operator(operator) for operator in system.operators}
 
         def transposed(block: Block) -> Block:
             if isinstance(block, NonlocalBlock):
                 coupling = Coupling(operators[block.operator], block.columns.path, block.rows.path)
                 return NonlocalBlock(fields.V, coupling)
             if isinstance(block, TripleProductBlock):
-                return _TripleProduct(fields, block, operators[block.operator])
-            return _Sparse(block)
+                return _TransposedTripleProduct(fields, block, operators[block.operator])
+            return _TransposedBlock(block)
 
         self._blocks = [transposed(block) for block in system.linearised.blocks]
         ksp = PETSc.KSP().create(fields.comm)
@@ -104,7 +106,7 @@ class TransposedSolver:
         )
 
     def solve(self, factors: Floats, load: Floats) -> Floats:
-        """Return the solution, given the blocks' factors and a load that is zero where fixed."""
+        """Solve (Σ factors[b] · block b)ᵀ λ = load, for a load that is zero at the fixed dofs."""
         try:
             for block in self._blocks:
                 block.refresh()

@@ -1,1 +1,1 @@
-"""An equation's matrices, loads and conditions, kept up to date with its data."""
+"""The matrices, loads and constraints of an equation, reassembled when its data change."""

@@ -22,7 +22,9 @@ from .components import Component, embed
 
 def form_key(form: ufl.Form) -> Hashable:
     """Return a key that is equal for forms that assemble to the same thing."""
-    markers = [(i.subdomain_id(), id(i.subdomain_data())) for i in form.integrals()]
+    markers = [
+        (integral.subdomain_id(), id(integral.subdomain_data())) for integral in form.integrals()
+    ]
     return form.signature(), *map(id, (*form.coefficients(), *form.constants())), *markers
 
 
@@ -42,7 +44,12 @@ def assemble_owned(forms: list[fem.Form], vector: la.Vector) -> Floats:
 
 
 class Block:
-    """One matrix of the system. `version` changes whenever its values do, alike on all ranks."""
+    """One matrix in the sum that makes up the system matrix.
+
+    Attributes:
+        matrix: The PETSc matrix, which may be sparse, dense or a shell.
+        version: A number, equal on all ranks, that changes whenever the matrix's values do.
+    """
 
     matrix: PETSc.Mat
     version: int = -1
@@ -61,12 +68,12 @@ class Block:
 
     @property
     def has_entries(self) -> bool:
-        """Whether `entries` can be given."""
+        """Whether the matrix is assembled, so that `entries` can be called."""
         return is_assembled(self.matrix)
 
     @property
     def is_sparse(self) -> bool:
-        """Whether those are few."""
+        """Whether the matrix is stored in a sparse format."""
         return is_sparse(self.matrix)
 
     def entries(self) -> PETSc.Mat:
@@ -82,7 +89,7 @@ class LocalBlock(Block):
     """The matrix of a bilinear form."""
 
     is_fixed = True
-    """Whether it does not depend on the iterate."""
+    """Whether the matrix is independent of the Newton iterate."""
 
     def __init__(
         self, form: ufl.Form, data_versions: DataVersions, compiled: fem.Form | None = None
@@ -106,7 +113,7 @@ class LocalBlock(Block):
 
 
 class JacobianBlock(LocalBlock):
-    """The matrix of a form that depends on the iterate, so that it is never up to date."""
+    """The matrix of a form that depends on the Newton iterate, reassembled by every `refresh`."""
 
     is_fixed = False
 
@@ -125,7 +132,7 @@ class JacobianBlock(LocalBlock):
 
 
 class OperatorBlock(Block):
-    """A block that holds a nonlocal operator."""
+    """A block of the system matrix that contains a nonlocal operator."""
 
     operator: Operator
     traits: Traits
@@ -140,8 +147,8 @@ class OperatorBlock(Block):
         with profiling.NONLOCAL_PRODUCT:
             super().mult_add(x, y)
 
-    def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Return the block with a sparse matrix in place of the operator's."""
+    def with_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return this block with the sparse `matrix` in place of the nonlocal operator's matrix."""
         raise NotImplementedError
 
 
@@ -158,14 +165,14 @@ class NonlocalBlock(OperatorBlock):
         self.refresh()
 
     def refresh(self) -> None:
-        """Follow a change in the user's own matrix."""
+        """Embed the operator's matrix again if it has changed, as a user's matrix may."""
         state = self.operator.matrix.stateGet()
         if on_any_rank(self.operator.V.mesh.comm, state != self._state):
             self.matrix = embed(self.operator.matrix, self.rows, self.columns)
             self._state, self.version = state, self.version + 1
 
-    def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Return the block with a sparse matrix in place of the operator's."""
+    def with_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the sparse `matrix` embedded at the nonlocal operator's rows and columns."""
         return embed(matrix, self.rows, self.columns)
 
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
@@ -183,7 +190,7 @@ class Load:
         self._version = -1
 
     def refresh(self, values: Floats) -> None:
-        """Bring the owned values, which the caller keeps, up to date."""
+        """Recompute the load into the caller's array `values` if the load's data have changed."""
         version = self._data_versions.version(self._keys)
         if version != self._version:
             values[:] = self._compute()
@@ -221,8 +228,8 @@ class NonlocalLoad(Load):
         self.columns = Component(self.function.function_space, columns, self.operator.V)
 
     def refresh(self, values: Floats) -> None:
-        """Bring the owned values, which the caller keeps, up to date."""
-        # The user's own matrix may change while the function does not.
+        """Recompute the load into the caller's array `values` if it may have changed."""
+        # An operator without a symbol wraps a user's matrix, which may change at any time.
         if not self.operator.traits.symbol:
             self._version = -1
         super().refresh(values)

@@ -1,4 +1,4 @@
-"""Read the user's bounds, and give their values at the dofs."""
+"""Check the user's lower and upper bounds on u, and evaluate them at the dofs."""
 
 import math
 from collections.abc import Callable
@@ -34,30 +34,31 @@ type Bound = float | Expr | None
 type GivenBounds = tuple[Bound, Bound] | None
 
 _ROUNDING = 1e-10
-"""Of a field's largest bound: a contradiction that is smaller comes from evaluating a formula."""
+"""A bound may cross the other bound or a Dirichlet value by this fraction of the field's largest
+bound, which is put down to rounding."""
 
 
 class Limits(NamedTuple):
-    """The least and the largest value that each owned dof may take."""
+    """The lower and upper bound on the value of each owned dof."""
 
     lower: Floats
     upper: Floats
 
     def clip(self, values: Floats) -> Floats:
-        """Return the nearest values within them."""
+        """Return `values` projected onto the interval [lower, upper] at each dof."""
         return np.clip(values, self.lower, self.upper)
 
     def beyond(self, base: Floats) -> "Limits":
-        """Return the limits of an increment."""
+        """Return the bounds on an increment from `base`: lower - base and upper - base."""
         return Limits(self.lower - base, self.upper - base)
 
 
-class _Side:
-    """One bound, times `sign`, so that it is a lower one.
+class _BoundEvaluator:
+    """Evaluates the lower bound (`sign` = 1) or the upper bound (`sign` = -1) at the dofs.
 
     Attributes:
-        data: Its `Constant`s and `Function`s.
-        expressions: Its components that are evaluated by a formula.
+        data: The `Constant`s and `Function`s in the bound.
+        expressions: The bound's scalar components; empty if it is a `Function` in the space of u.
     """
 
     def __init__(
@@ -65,7 +66,8 @@ class _Side:
     ) -> None:
         self._name, self._sign, self._fields = name, sign, fields
         self._work = fem.Function(fields.V)
-        # `x.petsc_vec` communicates when it is freed, and ranks do not collect garbage in step.
+        # Avoid `x.petsc_vec`: freeing it is collective, and ranks collect garbage at different
+        # times.
         self._ghosted = ghosted(fields.V, self._work.x.array)
         with shared_errors(fields.comm):
             expr = self._checked(bound, u)
@@ -79,13 +81,13 @@ class _Side:
             return
         flat = flat_components(expr)
         for space, components in zip(fields.spaces, field_components(fields.V), strict=True):
-            # A tensor at quadrature points is one field, whose dofs take turns.
-            turns = space.value_size if space.element.interpolation_ident else 1
+            # A tensor on a quadrature element is one field, with its components' dofs interleaved.
+            stride = space.value_size if space.element.interpolation_ident else 1
             for k, component in enumerate(components):
-                part = flat[component if expr.ufl_shape else 0]
-                dofs = cell_dofs(space)[:, k % turns :: turns]
-                self._setters.append(self._setter(space, dofs, part))
-                self.expressions.append(part)
+                scalar = flat[component if expr.ufl_shape else 0]
+                dofs = cell_dofs(space)[:, k % stride :: stride]
+                self._setters.append(self._setter(space, dofs, scalar))
+                self.expressions.append(scalar)
 
     def _checked(self, bound: Bound, u: fem.Function) -> Expr:
         if bound is None:
@@ -101,7 +103,7 @@ class _Side:
             )
         if set(ufl.domain.extract_domains(bound)) - {u.function_space.mesh.ufl_domain()}:
             raise ValueError(f"{self._name} is on another mesh. Interpolate it onto this one.")
-        holds_u = any(share_vector(own, u) for own in extract_coefficients(bound))
+        holds_u = any(share_vector(function, u) for function in extract_coefficients(bound))
         if holds_u or extract_arguments(bound) or time_terms(bound):
             raise ValueError(
                 f"{self._name} may hold x, t and data only. For a bound that follows u, set a "
@@ -116,9 +118,13 @@ class _Side:
             return lambda: values.put(dofs, np.maximum(values[dofs], self._sign * scalar()))
         if not space.element.interpolation_ident:
             return lambda: values.put(dofs, 0.0)
-        # The compiler has no name for infinity.
-        numbers = (own for own in extract_type(expr, classes.FloatValue) if math.isinf(own))
-        expr = ufl.replace(expr, {own: fem.Constant(msh, float(own)) for own in numbers})
+        # FFCx cannot write an infinite literal, so pass infinities as `Constant`s.
+        infinities = (
+            number for number in extract_type(expr, classes.FloatValue) if math.isinf(number)
+        )
+        expr = ufl.replace(
+            expr, {number: fem.Constant(msh, float(number)) for number in infinities}
+        )
         formula = fem.Expression(expr, space.element.interpolation_points, comm=msh.comm)
         cells = np.arange(len(dofs), dtype=np.int32)
         # Where a bound jumps between cells, the tighter side holds.
@@ -127,7 +133,7 @@ class _Side:
         )
 
     def values(self) -> Floats:
-        """Return the bound itself at the owned dofs. Collective."""
+        """Evaluate the bound at the owned dofs. Collective."""
         if self._given is not None:
             return self._given.copy()
         for item in self.data if self._fields.comm.size > 1 else ():
@@ -142,11 +148,11 @@ class _Side:
 
 
 class Bounds:
-    """A lower and an upper bound on the dofs.
+    """A lower and an upper bound on the dofs of u.
 
     Attributes:
-        data: Their `Constant`s and `Function`s.
-        expressions: Their formulas.
+        data: The `Constant`s and `Function`s in both bounds.
+        expressions: The scalar UFL expressions of both bounds.
     """
 
     def __init__(self, bounds: GivenBounds, u: fem.Function, fields: Fields) -> None:
@@ -156,8 +162,8 @@ class Bounds:
             )
         self._fields, self._comm = fields, fields.comm
         self._sides = lower, upper = (
-            _Side("The lower bound", bounds[0], 1.0, u, fields),
-            _Side("The upper bound", bounds[1], -1.0, u, fields),
+            _BoundEvaluator("The lower bound", bounds[0], 1.0, u, fields),
+            _BoundEvaluator("The upper bound", bounds[1], -1.0, u, fields),
         )
         self.data, self.expressions = lower.data + upper.data, lower.expressions + upper.expressions
         is_nodal = np.array([space.element.interpolation_ident for space in fields.spaces])
@@ -166,12 +172,14 @@ class Bounds:
             self._check(Limits(lower.values(), upper.values()), np.zeros(0, np.intp), np.zeros(0))
 
     def limits(self, dofs: Ints, boundary_values: Floats) -> Limits:
-        """Return the present limits, with none at the Dirichlet dofs, or refuse them."""
+        """Evaluate and check the current bounds, and make them infinite at the Dirichlet `dofs`."""
         lower, upper = limits = Limits(*(side.values() for side in self._sides))
         self._check(limits, dofs, boundary_values)
         lower[dofs], upper[dofs] = -np.inf, np.inf
         if on_any_rank(self._comm, not ((lower < np.inf) & (upper > -np.inf)).all()):
-            raise NonFiniteDataError("A bound gives NaN, or infinity on the wrong side.")
+            raise NonFiniteDataError(
+                "A bound gives NaN, or a lower bound is +inf, or an upper bound is -inf."
+            )
         return Limits(np.minimum(lower, upper), upper)
 
     def _check(self, limits: Limits, dofs: Ints, boundary_values: Floats) -> None:

@@ -1,4 +1,4 @@
-"""The chain rule: the parts of a Jacobian that lead through sampled operands."""
+"""The chain rule for the Jacobian blocks that lead through quadrature expressions."""
 
 import math
 from typing import NamedTuple
@@ -20,15 +20,21 @@ from .triple_product import TripleProductBlock
 
 
 class ChainFactor(NamedTuple):
-    """A sample's slope by one symbol, and the number of the result that it goes on to."""
+    """One factor of a chain-rule product: a partial derivative of a quadrature expression.
 
-    node: QuadratureFunction
+    Attributes:
+        operand: The quadrature function that is differentiated.
+        derivative: The operand's partial Jacobian with respect to one of its inputs.
+        output: The index of the operator on this operand whose result the next outer factor uses.
+    """
+
+    operand: QuadratureFunction
     derivative: LocalBlock
     output: int
 
 
-class _Product:
-    """left · diag(scale) · right, in a matrix that stays the same object."""
+class _ScaledProduct:
+    """Computes left · diag(scale) · right, reusing the same PETSc matrix in every call."""
 
     def __init__(self) -> None:
         self._scaled: PETSc.Mat = None
@@ -47,37 +53,42 @@ class _Product:
 
 
 class ChainBlock(Block):
-    """The product of a form's slope and of those of nested samples, from the outermost on.
+    """A product of partial Jacobians through nested quadrature expressions, outermost first.
 
-    The time operators' weights stay outside as a factor, but for how they vary in space.
-    Without a form's slope, the product is the derivative of the outermost sample's values.
+    The matrix includes only the spatial variation of the time operators' weights. Their size is the
+    separate scalar `factor`, so that a new step size needs no new matrix product.
+
+    Args:
+        outer: The partial Jacobian of the residual. If None, the product is the derivative of the
+            outermost quadrature expression's values.
+        factors: The partial Jacobians of the nested quadrature expressions.
     """
 
-    def __init__(self, outer: LocalBlock | None, links: list[ChainFactor]) -> None:
-        self._outer, self.links = outer, links
-        self._products = [_Product() for _ in links]
-        self._shapes: list[Floats | float] = [1.0] * len(links)
+    def __init__(self, outer: LocalBlock | None, factors: list[ChainFactor]) -> None:
+        self._outer, self.factors = outer, factors
+        self._products = [_ScaledProduct() for _ in factors]
+        self._profiles: list[Floats | float] = [1.0] * len(factors)
         self._state: list[int] | None = None
-        self._parts = [*filter(None, [outer]), *(link.derivative for link in links)]
+        self._partials = [*filter(None, [outer]), *(factor.derivative for factor in factors)]
         self._multiply()
 
     def factor(self, substitution: Substitution) -> float:
-        """Return the product of the time operators' typical weights. Collective."""
-        return math.prod(typical for typical, _ in self._weights(substitution))
+        """Return the product of the largest weight of each time operator on the way. Collective."""
+        return math.prod(peak for peak, _ in self._weights(substitution))
 
-    def take_weights(self, substitution: Substitution) -> None:
-        """Take over how a step's weights vary in space. Collective."""
-        for position, (typical, weight) in enumerate(self._weights(substitution)):
+    def store_weights(self, substitution: Substitution) -> None:
+        """Store the weights that vary in space, each divided by its maximum. Collective."""
+        for position, (peak, weight) in enumerate(self._weights(substitution)):
             if not isinstance(weight, float):
-                points = self.links[position].node.points
-                shape = points.spread(weight / (typical or 1.0))
-                if on_any_rank(points.space.mesh.comm, np.any(shape != self._shapes[position])):
-                    self._shapes[position], self._state = shape, None
+                points = self.factors[position].operand.points
+                profile = points.zero_padded(weight / (peak or 1.0))
+                if on_any_rank(points.space.mesh.comm, np.any(profile != self._profiles[position])):
+                    self._profiles[position], self._state = profile, None
 
     def _weights(self, substitution: Substitution) -> list[tuple[float, Floats | float]]:
         pairs: list[tuple[float, Floats | float]] = []
-        for node, _, output in self.links:
-            consumer, comm = node.expression.consumer, node.points.space.mesh.comm
+        for operand, _, output in self.factors:
+            consumer, comm = operand.expression.consumer, operand.points.space.mesh.comm
             weight = (
                 substitution.pointwise[consumer].weights[output]
                 if isinstance(consumer, HistoryGroup)
@@ -87,75 +98,78 @@ class ChainBlock(Block):
         return pairs
 
     def refresh(self) -> None:
-        """Multiply the parts, which must be up to date, if one has changed."""
-        if self._state != (state := [part.version for part in self._parts]):
+        """Recompute the product if a partial Jacobian has changed; refresh those first."""
+        if self._state != (state := [partial.version for partial in self._partials]):
             self._multiply()
             self._state, self.version = state, self.version + 1
 
     def _multiply(self) -> None:
         lefts = [
             self._outer and self._outer.matrix,
-            *(link.derivative.matrix for link in self.links),
+            *(factor.derivative.matrix for factor in self.factors),
         ]
         matrix = lefts.pop()
-        for position in reversed(range(len(self.links))):
-            scale = self.links[position].node.points.scale * self._shapes[position]
+        for position in reversed(range(len(self.factors))):
+            scale = self.factors[position].operand.points.scale * self._profiles[position]
             matrix = self._products[position](lefts[position], scale, matrix)
         self.matrix = matrix
 
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
         """Return whether the matrix is symmetric, and does not depend on the iterate."""
-        return all(part.is_fixed for part in self._parts) and super().is_symmetric(fields, fixed)
+        return all(partial.is_fixed for partial in self._partials) and super().is_symmetric(
+            fields, fixed
+        )
 
 
 class Chain(NamedTuple):
-    """A block of the Jacobian.
+    """One chain-rule path from a time operator of u, through operands, to the residual.
 
     Attributes:
-        block: The whole product.
-        symbol: The operator of u that it starts from.
-        inside: The part of it that holds the time operators.
-        parts: The slopes that it is made of.
+        block: The path's contribution to the Jacobian.
+        symbol: The placeholder for the time operator of u at which the path starts.
+        sparse_product: The product that holds the time operators' weights: `block` itself, or the
+            factor to the right of a nonlocal operator.
+        partials: The partial Jacobians whose product is `block`.
     """
 
     block: Block
     symbol: ufl.Coefficient
-    inside: ChainBlock
-    parts: list[LocalBlock]
+    sparse_product: ChainBlock
+    partials: list[LocalBlock]
 
 
 def find_chains(
-    quadrature_functions: QuadratureFunctions, fields: Fields, derivative: PartialJacobian
+    functions: QuadratureFunctions, fields: Fields, derivative: PartialJacobian
 ) -> list[Chain]:
-    """Return the blocks that a form's slope by a sample's result gives, on the way back to u."""
+    """Return every chain-rule path from u to the residual that ends with `derivative`."""
     outputs = {
-        s: (node, k)
-        for node in quadrature_functions.nodes
-        for k, s in enumerate(node.expression.symbols)
+        symbol: (operand, k)
+        for operand in functions.nodes
+        for k, symbol in enumerate(operand.expression.symbols)
     }
 
-    def routes(symbol: ufl.Coefficient) -> list[tuple[list[ChainFactor], ufl.Coefficient]]:
+    def paths(symbol: ufl.Coefficient) -> list[tuple[list[ChainFactor], ufl.Coefficient]]:
         if symbol not in outputs:
             return [([], symbol)]
-        node, output = outputs[symbol]
+        operand, output = outputs[symbol]
         return [
-            ([ChainFactor(node, block, output), *links], start)
-            for inner, block in node.derivatives
-            for links, start in routes(inner)
+            ([ChainFactor(operand, block, output), *factors], start)
+            for inner, block in operand.derivatives
+            for factors, start in paths(inner)
         ]
 
     chains = []
-    for links, start in routes(derivative.symbol):
-        parts = [derivative.block, *(link.derivative for link in links)]
-        # Products need assembled matrices, whatever their values.
-        for part in parts:
-            part.refresh()
-        consumer, scale = links[0].node.expression.consumer, links[0].node.points.scale
+    for factors, start in paths(derivative.symbol):
+        partials = [derivative.block, *(factor.derivative for factor in factors)]
+        # PETSc multiplies only assembled matrices, so assemble now although the values are unused.
+        for partial in partials:
+            partial.refresh()
+        consumer, scale = factors[0].operand.expression.consumer, factors[0].operand.points.scale
         block: Block
         if isinstance(consumer, HistoryGroup):
-            block = inside = ChainBlock(derivative.block, links)
+            block = sparse_product = ChainBlock(derivative.block, factors)
         else:
-            inside = ChainBlock(None, links)
-            block = TripleProductBlock(fields, derivative.block, scale, consumer, inside)
-        chains.append(Chain(block, start, inside, parts))
+            sparse_product = ChainBlock(None, factors)
+            block = TripleProductBlock(fields, derivative.block, scale, consumer, sparse_product)
+        chains.append(Chain(block, start, sparse_product, partials))
     return chains

@@ -1,4 +1,4 @@
-"""Carry an operator on a collapsed subspace over to the mixed space."""
+"""Embed the matrix of an operator on a collapsed subspace in the mixed space."""
 
 from petsc4py import PETSc
 
@@ -10,12 +10,13 @@ from ..common.arrays import Floats
 from ..linalg.matrices import as_sparse, from_rows, is_assembled, is_sparse, new_vector, shell
 from ..spaces.dofs import cell_dofs, global_dofs, owned_size, same_space
 
-# A dense block beyond this size is applied as it is, since a sparse copy would outgrow it.
 _DENSE_COPY_LIMIT = 4000
+"""A dense block with more rows than this is embedded as a shell matrix, because a sparse copy would
+take too much memory."""
 
 
 class Component:
-    """The subspace of `W` at `path`, whose dofs are numbered as those of the space `V`."""
+    """Maps vectors between the mixed space `W` and `V`, its collapsed subspace at `path`."""
 
     def __init__(self, W: fem.FunctionSpace, path: tuple[int, ...], V: fem.FunctionSpace) -> None:
         self.W, self.V, self.path = W, V, path
@@ -24,33 +25,33 @@ class Component:
             subspace = W
             for index in path:
                 subspace = subspace.sub(index)
-            # A collapsed space need not give a dof to the rank that owns it in the parent.
+            # A dof may be owned by different ranks in the collapsed space and in the mixed space.
             parent = np.zeros(cell_dofs(V).max(initial=-1) + 1, dtype=np.int64)
             parent[cell_dofs(V)] = global_dofs(W, cell_dofs(subspace))
             size = owned_size(V)
             self.restriction = from_rows(V, W, np.arange(size + 1), parent[:size], np.ones(size))
 
     def restrict(self, values: Floats) -> Floats:
-        """Return this component of owned values in `W`."""
+        """Return the owned values in the subspace `V`, given those in the mixed space `W`."""
         if self.restriction is None:
             return values
-        whole, part = self.restriction.createVecs()
-        whole.array[:] = values
-        self.restriction.mult(whole, part)
-        return part.array.copy()
+        mixed, collapsed = self.restriction.createVecs()
+        mixed.array[:] = values
+        self.restriction.mult(mixed, collapsed)
+        return collapsed.array.copy()
 
     def extend(self, values: Floats) -> Floats:
         """Return owned values in `W` that are `values` in this component, and zero elsewhere."""
         if self.restriction is None:
             return values
-        whole, part = self.restriction.createVecs()
-        part.array[:] = values
-        self.restriction.multTranspose(part, whole)
-        return whole.array.copy()
+        mixed, collapsed = self.restriction.createVecs()
+        collapsed.array[:] = values
+        self.restriction.multTranspose(collapsed, mixed)
+        return mixed.array.copy()
 
 
-class _Embedded:
-    """The products of a matrix between two components."""
+class _EmbeddedContext:
+    """The context of a PETSc shell matrix that applies one block within a mixed space."""
 
     def __init__(self, matrix: PETSc.Mat, rows: Component, columns: Component) -> None:
         self._matrix, self._rows, self._columns = matrix, rows, columns
@@ -77,4 +78,4 @@ def embed(matrix: PETSc.Mat, rows: Component, columns: Component) -> PETSc.Mat:
         return matrix
     if is_sparse(matrix) or (is_assembled(matrix) and matrix.size[0] <= _DENSE_COPY_LIMIT):
         return rows.restriction.transposeMatMult(as_sparse(matrix).matMult(columns.restriction))
-    return shell(rows.W, _Embedded(matrix, rows, columns))
+    return shell(rows.W, _EmbeddedContext(matrix, rows, columns))

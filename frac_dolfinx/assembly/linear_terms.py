@@ -1,4 +1,4 @@
-"""The terms of an equation that are a number times a matrix, or times a load."""
+"""The linear terms and loads of an equation: scalar factors times matrices or vectors."""
 
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ from . import blocks
 from .operator_conditions import OperatorConditions
 
 
-class _Product(NamedTuple):
-    """A factor, and the numbers of a block and of the time operator that it multiplies."""
+class _IndexedTerm(NamedTuple):
+    """The term factor · blocks[block] · (time operator of u with the index `operator`)."""
 
     factor: Scalar
     block: int
@@ -26,13 +26,13 @@ class _Product(NamedTuple):
 
 
 class LinearTerms:
-    """Compiles each distinct matrix and load once.
+    """The linear terms and loads of F, with each distinct matrix and vector compiled once.
 
     Attributes:
-        blocks: The matrices.
-        products: Their factors and operators.
-        loads: The factor of each load, and that.
-        load_rows: Their values at the last call of `load`.
+        blocks: The distinct matrices.
+        products: For each linear term, its factor and the indices of its matrix and time operator.
+        loads: Pairs of a scalar factor and the load vector that it multiplies.
+        load_rows: The load vectors without their factors, one per row, as of the last `load` call.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class LinearTerms:
     ) -> None:
         self._V, self._conditions, self._data_versions = V, conditions, data_versions
         self.blocks: list[blocks.Block] = []
-        self.products: list[_Product] = []
+        self.products: list[_IndexedTerm] = []
         self._collect_terms(equation)
         self.loads = self._collect_loads(equation)
         self.load_rows = np.zeros((len(self.loads), owned_size(V)))
@@ -56,7 +56,7 @@ class LinearTerms:
             if key not in indices:
                 indices[key] = len(self.blocks)
                 self.blocks.append(self._block(source))
-            self.products.append(_Product(Scalar(factor), indices[key], operator))
+            self.products.append(_IndexedTerm(Scalar(factor), indices[key], operator))
         self._varying = [term for term in self.products if term.factor.varies]
         self._fixed_factors = np.zeros((len(self.blocks), len(equation.symbols)))
         for factor, block, operator in self.products:
@@ -98,7 +98,7 @@ class LinearTerms:
         return np.array([factor() for factor, _ in self.loads]).dot(self.load_rows)
 
     def factors(self) -> Floats:
-        """Return the present factor of each block and operator."""
+        """Return the current factor [b, k] on matrix b applied to time operator k of u."""
         table = self._fixed_factors.copy() if self._varying else self._fixed_factors
         for factor, block, operator in self._varying:
             table[block, operator] += factor()

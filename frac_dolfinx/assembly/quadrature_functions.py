@@ -1,4 +1,4 @@
-"""Evaluate the sampled operands of an equation, and their derivatives."""
+"""Evaluate an equation's quadrature expressions, and assemble their derivatives."""
 
 import contextlib
 import functools
@@ -26,26 +26,27 @@ from ..spaces.dofs import assign, copy_of, values_of
 from .blocks import JacobianBlock, LocalBlock, form_data
 from .quadrature_spaces import Domains, QuadratureSpace
 
-_LEAST_DELAY = 1e-100
-"""After t = 0: its powers do not underflow, and are nothing beside any other number."""
+_MIN_DELAY = 1e-100
+"""The smallest time offset for evaluating a rate just after t = 0: negligible beside any other
+time, yet large enough that its powers do not underflow."""
 
 
 class PartialJacobian(NamedTuple):
-    """The derivative of a form by the function that a symbol stands for."""
+    """The derivative of a linear form with respect to one placeholder coefficient, as a matrix."""
 
     symbol: ufl.Coefficient
     block: LocalBlock
 
 
 class QuadratureFunction:
-    """One sample, ready to be evaluated.
+    """A compiled quadrature expression, with its latest values and its partial Jacobians.
 
     Attributes:
-        expression: What it is.
-        points: Where it is.
-        form: Its values times their weights, in terms of `Function`s.
-        derivatives: The derivatives of that.
-        values: The values at the last evaluation.
+        expression: The symbolic quadrature expression.
+        points: The quadrature space in which the expression is evaluated.
+        form: The linear form whose vector is the expression's values times the quadrature weights.
+        derivatives: The partial Jacobians of `form`, one or more for each placeholder in it.
+        values: The expression's values at the quadrature points, from the last `evaluate`.
     """
 
     def __init__(
@@ -55,22 +56,18 @@ class QuadratureFunction:
         form: ufl.Form,
         derivatives: list[PartialJacobian],
     ) -> None:
-        self.expression, self.points, self.form, self.derivatives = (
-            expression,
-            points,
-            form,
-            derivatives,
-        )
+        self.expression, self.points = expression, points
+        self.form, self.derivatives = form, derivatives
         self._compiled = points.domains.compile(form)
         self.values = np.zeros(len(points.active))
 
     def evaluate(self) -> Floats:
-        """Return the values, for the present symbols and data. Collective."""
+        """Evaluate the expression at its points, for the current inputs and data. Collective."""
         self.values = self.points.values(self._compiled)
         return self.values
 
     def change(self, changes: Mapping[ufl.Coefficient, Floats]) -> Floats:
-        """Return how far the values move with these changes of the symbols' owned values."""
+        """Return the linearised change in the values, given the change in each placeholder."""
         total = np.zeros_like(self.points.scale)
         for symbol, block in self.derivatives:
             total += product(block.matrix, changes[symbol])
@@ -78,13 +75,15 @@ class QuadratureFunction:
 
 
 class QuadratureFunctions:
-    """The `Function`s that stand for an equation's symbols, and the samples that hold them.
+    """All quadrature functions of an equation, and the `Function`s behind its placeholders.
 
     Attributes:
-        nodes: One for each sample, in their order.
-        unknowns: The symbols that depend on u.
-        copies: What stands for the data in the time operators' operands.
-        data_versions: Notices changes in what the slopes hold beside those.
+        nodes: One `QuadratureFunction` for each quadrature expression, inner expressions first.
+        by_symbol: The `Function` that holds the values of each placeholder coefficient.
+        unknowns: The placeholder coefficients whose values depend on u.
+        copies: For each `Constant` or `Function` in a time operator's operand, the copy that the
+            operand's form uses, which `read_data` updates.
+        data_versions: Detects changes in the coefficients of the partial Jacobians.
     """
 
     def __init__(self, V: fem.FunctionSpace, equation: Equation, data: DataVersions) -> None:
@@ -92,48 +91,51 @@ class QuadratureFunctions:
         self.unknowns, self._data, self._time = equation.unknowns, data, equation.time
         used = {
             *equation.remainder.coefficients(),
-            *(s for own in equation.quadrature_expressions for s in own.inputs),
+            *(symbol for operand in equation.quadrature_expressions for symbol in operand.inputs),
         }
-        self.functions = {symbol: fem.Function(V) for symbol in equation.symbols if symbol in used}
+        self.by_symbol = {symbol: fem.Function(V) for symbol in equation.symbols if symbol in used}
         self._points: dict[ufl.Coefficient, QuadratureSpace] = {}
         self.copies: dict[Data, Data] = {}
         self._orders: dict[TimeOperator, fem.Form] = {}
-        self._rates: dict[QuadratureFunction, fem.Form | None] = {}
-        self.nodes = [self._node(expression) for expression in equation.quadrature_expressions]
+        self._time_derivatives: dict[QuadratureFunction, fem.Form | None] = {}
+        self.nodes = [self._compile(expression) for expression in equation.quadrature_expressions]
 
-    def _node(self, expression: QuadratureExpression) -> QuadratureFunction:
+    def _compile(self, expression: QuadratureExpression) -> QuadratureFunction:
         consumer, count = expression.consumer, len(expression.components)
-        is_remembered = isinstance(consumer, HistoryGroup)
+        has_history = isinstance(consumer, HistoryGroup)
         points = QuadratureSpace(
             self.domains,
             expression.quadrature,
             count,
-            None if is_remembered else expression.quadrature.V,
+            None if has_history else expression.quadrature.V,
         )
         form = points.form(list(expression.components))
-        data = [item for item in form_data(form) if item not in self.functions]
+        data = [item for item in form_data(form) if item not in self.by_symbol]
         self._data.watch(data)
-        if is_remembered:
-            # An operand belongs to the end of a step, also if the equation holds at another time.
+        if has_history:
+            # Use copies of the data, because a time operator's operand is evaluated at the end of a
+            # step even if the scheme imposes the equation at another time.
             self.copies |= {item: copy_of(item) for item in data if item not in self.copies}
             form = ufl.replace(form, self.copies)
-        form = ufl.replace(form, self.functions)
-        node = QuadratureFunction(expression, points, form, self.derivatives(form))
+        form = ufl.replace(form, self.by_symbol)
+        operand = QuadratureFunction(expression, points, form, self.derivatives(form))
         for symbol in expression.symbols:
-            self.functions[symbol], self._points[symbol] = fem.Function(points.space), points
-        return node
+            self.by_symbol[symbol], self._points[symbol] = fem.Function(points.space), points
+        return operand
 
     def derivatives(self, form: ufl.Form) -> list[PartialJacobian]:
-        """Return the derivatives of a form by each of the symbols' functions."""
-        iterates = [function for s, function in self.functions.items() if s in self.unknowns]
+        """Return the partial Jacobians of a linear form, for each placeholder that it contains."""
+        iterates = [
+            function for symbol, function in self.by_symbol.items() if symbol in self.unknowns
+        ]
         derivatives = []
-        for symbol, function in self.functions.items():
+        for symbol, function in self.by_symbol.items():
             if function in form.coefficients():
-                for part in compilable(finite_derivative(form, function, iterates).integrals()):
-                    compiled = self.domains.compile(part)
-                    if set(iterates).isdisjoint(part.coefficients()):
+                for piece in compilable(finite_derivative(form, function, iterates).integrals()):
+                    compiled = self.domains.compile(piece)
+                    if set(iterates).isdisjoint(piece.coefficients()):
                         derivatives.append(
-                            PartialJacobian(symbol, LocalBlock(part, self.data_versions, compiled))
+                            PartialJacobian(symbol, LocalBlock(piece, self.data_versions, compiled))
                         )
                     else:
                         derivatives.append(PartialJacobian(symbol, JacobianBlock(compiled)))
@@ -141,42 +143,44 @@ class QuadratureFunctions:
 
     @functools.cached_property
     def remembered(self) -> dict[HistoryGroup, QuadratureFunction]:
-        """The nodes of the time operators' operands."""
+        """The quadrature function of each time operator's operand, by its history group."""
         return {
-            n.expression.consumer: n
-            for n in self.nodes
-            if isinstance(n.expression.consumer, HistoryGroup)
+            operand.expression.consumer: operand
+            for operand in self.nodes
+            if isinstance(operand.expression.consumer, HistoryGroup)
         }
 
     def assign(self, symbol: ufl.Coefficient, values: Floats) -> None:
-        """Set what a symbol stands for, if anything holds it. Collective."""
-        if symbol in self.functions:
-            assign(self.functions[symbol], self.spread(symbol, values))
+        """Set the values of a placeholder coefficient, if any form uses it. Collective."""
+        if symbol in self.by_symbol:
+            assign(self.by_symbol[symbol], self.zero_padded(symbol, values))
 
-    def spread(self, symbol: ufl.Coefficient, values: Floats) -> Floats:
-        """Return a symbol's values as the owned values of its whole space."""
-        return self._points[symbol].spread(values) if symbol in self._points else values
+    def zero_padded(self, symbol: ufl.Coefficient, values: Floats) -> Floats:
+        """Return a placeholder's values on all owned dofs, with zeros at the unused points."""
+        return self._points[symbol].zero_padded(values) if symbol in self._points else values
 
     def read_data(self) -> None:
-        """Take the present time and data as those of the time operators' operands. Collective."""
+        """Copy the current time and data into the time operators' operands. Collective."""
         self._data.update_finite()
         for item, copy in self.copies.items():
             values_of(copy)[...] = values_of(item)
 
     @property
     def has_data(self) -> bool:
-        """Whether a time operator's operand holds any data but the time."""
+        """Whether any time operator's operand contains a `Constant` or `Function` besides t."""
         return any(item is not self._time for item in self.copies)
 
-    def data_of(self, node: QuadratureFunction) -> list[Floats]:
-        """Return the values of the data that an operand was last given, but for the time."""
-        held = form_data(node.form)
+    def data_values(self, operand: QuadratureFunction) -> list[Floats]:
+        """Return the arrays of the data other than t in an operand, as `read_data` copied them."""
+        used = form_data(operand.form)
         return [
-            values_of(c) for item, c in self.copies.items() if item is not self._time and c in held
+            values_of(copy)
+            for item, copy in self.copies.items()
+            if item is not self._time and copy in used
         ]
 
     def orders(self, operator: TimeOperator) -> Floats:
-        """Return an order that varies in space, at the points of its operand. Collective."""
+        """Evaluate a time operator's order a(x) at the points of its operand. Collective."""
         points = self.remembered[operator.variable.group].points
         if operator not in self._orders:
             form = points.form([operator.kernel.order] * points.count)
@@ -186,27 +190,46 @@ class QuadratureFunctions:
         return points.values(self._orders[operator])
 
     def rate(
-        self, node: QuadratureFunction, starts: Mapping[ufl.Coefficient, Floats], nudge: float
+        self, operand: QuadratureFunction, starts: Mapping[ufl.Coefficient, Floats], nudge: float
     ) -> Floats:
-        """Return an operand's derivative in time, given its symbols' starts. Collective."""
+        """Return an operand's time derivative just after the start. Collective.
+
+        Args:
+            operand: The operand of a time operator.
+            starts: For each placeholder, two rows: its initial values and its initial rates.
+            nudge: How long after the start the derivative is taken, in units of rounding error.
+        """
         with self.nudged(starts, nudge):
-            for derivative in node.derivatives:
+            for derivative in operand.derivatives:
                 derivative.block.refresh()
-            total = node.change({s: self.spread(s, starts[s][1]) for s, _ in node.derivatives})
-            if node not in self._rates:
-                form = self.by_time(node.form)
-                self._rates[node] = None if form.empty() else self.domains.compile(form)
-            return total if (own := self._rates[node]) is None else total + node.points.values(own)
+            total = operand.change(
+                {
+                    symbol: self.zero_padded(symbol, starts[symbol][1])
+                    for symbol, _ in operand.derivatives
+                }
+            )
+            if operand not in self._time_derivatives:
+                form = self.time_derivative(operand.form)
+                self._time_derivatives[operand] = (
+                    None if form.empty() else self.domains.compile(form)
+                )
+            return (
+                total
+                if (explicit := self._time_derivatives[operand]) is None
+                else total + operand.points.values(explicit)
+            )
 
     @contextlib.contextmanager
     def nudged(self, starts: Mapping[ufl.Coefficient, Floats], nudge: float) -> Iterator[None]:
-        """Move on by `nudge` roundings, to the right side of a kink. Collective.
+        """Temporarily advance t and the placeholders by `nudge` rounding errors. Collective.
 
-        `starts` has two rows for each symbol: its values and its rates.
+        A derivative at a kink, as of |u| at u = 0, is then taken on the side that the solution
+        moves to. `starts` has two rows for each placeholder: its initial values and its initial
+        rates.
         """
         time = values_of(self.copies[self._time]) if self._time in self.copies else np.zeros(())
         now, comm = float(time), self.domains.mesh.comm
-        delay = nudge * max(math.ulp(now), _LEAST_DELAY)
+        delay = nudge * max(math.ulp(now), _MIN_DELAY)
         try:
             time[()] = now + delay
             for symbol, (values, rates) in starts.items():
@@ -219,8 +242,8 @@ class QuadratureFunctions:
             for symbol, (values, _) in starts.items():
                 self.assign(symbol, values)
 
-    def by_time(self, form: ufl.Form) -> ufl.Form:
-        """Return the derivative of an operand's form by the time that it holds."""
+    def time_derivative(self, form: ufl.Form) -> ufl.Form:
+        """Return the partial derivative of an operand's form with respect to t."""
         if self._time not in self.copies:
             return ufl.Form([])
         time: Expr = ufl.variable(self.copies[self._time])

@@ -1,4 +1,4 @@
-"""Values at the points of a site, as `Function`s that forms can hold.
+"""Function spaces with one dof for each quadrature point and component.
 
 An expression is evaluated by assembling it against a test function that is 1 at one point, and
 dividing by that point's weight. So cells, facets and nodes are all treated alike, and the values
@@ -22,14 +22,14 @@ from .blocks import assemble_owned
 
 
 class Domains:
-    """The mesh, and meshes of its facets, which are made when they are first needed."""
+    """A mesh, and the submeshes of its exterior or interior facets, created on first use."""
 
     def __init__(self, msh: mesh.Mesh) -> None:
         self.mesh = msh
         self._facets: dict[str, tuple[mesh.Mesh, mesh.EntityMap]] = {}
 
-    def of(self, kind: str) -> mesh.Mesh:
-        """Return the mesh whose cells are what this kind of integral runs over."""
+    def mesh_for(self, kind: str) -> mesh.Mesh:
+        """Return the mesh whose cells are the entities of this integral type: cells or facets."""
         if kind == "cell":
             return self.mesh
         if kind not in ("exterior_facet", "interior_facet"):
@@ -45,20 +45,27 @@ class Domains:
         return self._facets[kind][0]
 
     def compile(self, form: ufl.Form) -> fem.Form:
-        """Compile a form that may hold values on facets."""
-        spaces = (f.ufl_function_space() for f in (*form.arguments(), *form.coefficients()))
+        """Compile a form whose arguments and coefficients may live on the facet submeshes."""
+        spaces = (
+            function.ufl_function_space() for function in (*form.arguments(), *form.coefficients())
+        )
         used = {space.ufl_domain() for space in spaces}
-        maps = [own for facets, own in self._facets.values() if facets.ufl_domain() in used]
+        maps = [
+            entity_map
+            for facets, entity_map in self._facets.values()
+            if facets.ufl_domain() in used
+        ]
         return fem.form(form, entity_maps=maps or None)
 
 
 class QuadratureSpace:
-    """Some components at each point of a site.
+    """A function space with `count` components at each point of a quadrature.
 
     Attributes:
-        space: Has a dof for each, also on cells or facets that the site leaves out.
-        active: The owned dofs that belong to the site. Arrays of values have one entry for each.
-        scale: For each owned dof, the inverse of its weight, or 0.
+        space: The DOLFINx space, which also has dofs on cells or facets outside the integral's
+            subdomain.
+        active: The owned dofs inside the subdomain. An array of values has one entry for each.
+        scale: The reciprocal of each owned dof's quadrature weight, or 0 outside the subdomain.
     """
 
     def __init__(
@@ -76,29 +83,35 @@ class QuadratureSpace:
         self.scale = np.divide(1, weights, out=np.zeros_like(weights), where=weights != 0)
 
     def form(self, components: list[Expr]) -> ufl.Form:
-        """Return the linear form whose vector is these values times the weights."""
+        """Return the linear form whose vector is the components times the quadrature weights."""
         test = ufl.TestFunction(self.space)
         test = test("+") if self.quadrature.has_two_sides else test
         indices = np.ndindex(test.ufl_shape)
-        terms = (part * test[index] for part, index in zip(components, indices, strict=True))
+        terms = (
+            component * test[index] for component, index in zip(components, indices, strict=True)
+        )
         return sum(terms) * self.quadrature.measure
 
     def compiled(self, components: list[Expr]) -> fem.Form:
-        """Return the same, compiled."""
+        """Return the compiled linear form that evaluates `components` at the quadrature points."""
         return self.domains.compile(self.form(components))
 
     def values(self, form: fem.Form) -> Floats:
-        """Return the values that a compiled form stands for. Collective."""
+        """Assemble a form from `compiled`, and return the values at the points. Collective."""
         return (assemble_owned([form], self._vector) * self.scale)[self.active]
 
-    def spread(self, values: Floats) -> Floats:
-        """Return the owned values of the whole space."""
+    def zero_padded(self, values: Floats) -> Floats:
+        """Return `values`, given at the active dofs, on all owned dofs with zeros elsewhere."""
         whole = np.zeros(owned_size(self.space))
         whole[self.active] = values
         return whole
 
-    def places(self) -> tuple[list[Floats], list[Floats]]:
-        """Return where each value is and the centre of its cell, for each side. Collective."""
+    def locations(self) -> tuple[list[Floats], list[Floats]]:
+        """Return the coordinates of each value's point and of its cell's centre. Collective.
+
+        Each list has one array, or on interior facets two, for the "+" and "-" sides. The list of
+        centres is empty for the nodes of a continuous space, which cells share.
+        """
         msh = self.domains.mesh
         dim, x = msh.geometry.dim, ufl.SpatialCoordinate(msh)
         centres = fem.Function(fem.functionspace(msh, ("DG", 0, (dim,))))
@@ -113,7 +126,9 @@ class QuadratureSpace:
             return np.transpose(rows)
 
         if self.quadrature.has_two_sides:
-            return [coordinates(x(s)) for s in "+-"], [coordinates(centres(s)) for s in "+-"]
+            return [coordinates(x(side)) for side in "+-"], [
+                coordinates(centres(side)) for side in "+-"
+            ]
         is_shared = (
             self.quadrature.V is not None and not self.quadrature.V.ufl_element().discontinuous
         )
@@ -125,7 +140,7 @@ def _space(domains: Domains, quadrature: Quadrature, count: int) -> fem.Function
         element = quadrature.V.ufl_element()
         scalar = element.sub_elements[0] if element.sub_elements else element
         return fem.functionspace(domains.mesh, basix.ufl.blocked_element(scalar, shape=(count,)))
-    msh = domains.of(quadrature.measure.integral_type())
+    msh = domains.mesh_for(quadrature.measure.integral_type())
     if not msh.topology.dim:
         return fem.functionspace(msh, basix.ufl.element("DG", "point", 0, shape=(count,)))
     points, weights = _rule(msh.basix_cell(), quadrature.measure.metadata())
@@ -134,7 +149,7 @@ def _space(domains: Domains, quadrature: Quadrature, count: int) -> fem.Function
 
 
 def _rule(cell: basix.CellType, metadata: dict[str, object]) -> tuple[Floats, Floats]:
-    """Return the points and the weights that FFCx takes for this metadata."""
+    """Return the quadrature points and weights that FFCx uses for an integral's metadata."""
     name = metadata.get("quadrature_rule", "default")
     if name == "custom":
         return np.array(metadata["quadrature_points"]), np.array(metadata["quadrature_weights"])

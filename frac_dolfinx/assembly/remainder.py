@@ -1,4 +1,4 @@
-"""The rest of a residual as a function of the increment δ, and its derivatives."""
+"""Evaluate the nonlinear remainder of F and its Jacobian, as functions of the increment δ of u."""
 
 from typing import NamedTuple
 
@@ -25,164 +25,168 @@ from .substitution import Substitution
 
 
 class Response(NamedTuple):
-    """What a change of u does to the residual through the samples, and to their operands."""
+    """A residual vector and the values of the time operators' operands, or changes in both.
+
+    Attributes:
+        residual: The contribution to the residual, at the owned dofs.
+        operands: For each group of history variables at quadrature points, its operand's values.
+    """
 
     residual: Floats
     operands: dict[HistoryGroup, Floats]
 
 
 class Remainder:
-    """Evaluates the terms where each operator is weight δ + known.
+    """The terms of F that are nonlinear in u, or use an operator's result at quadrature points.
 
     Attributes:
-        quadrature_functions: The sampled operands.
-        direct: The derivative by each operator of u that the terms hold.
-        outer: The derivative by each result of a sample.
-        jacobians: Those of u, and then the derivatives that lead through samples.
+        quadrature_functions: The operands that are evaluated at quadrature points or nodes.
+        direct: The remainder's partial Jacobians with respect to the time operators of u.
+        outer: The remainder's partial Jacobians with respect to the results of the operators on
+            quadrature expressions.
+        jacobians: All blocks of the remainder's Jacobian: `direct`, followed by the chain-rule
+            products that lead through quadrature expressions.
     """
 
     def __init__(self, fields: Fields, equation: Equation, data_versions: DataVersions) -> None:
-        self.quadrature_functions = quadrature_functions = QuadratureFunctions(
+        self.quadrature_functions = functions = QuadratureFunctions(
             fields.V, equation, data_versions
         )
         data_versions.watch(
-            item
-            for item in form_data(equation.remainder)
-            if item not in quadrature_functions.functions
+            item for item in form_data(equation.remainder) if item not in functions.by_symbol
         )
-        form = ufl.replace(equation.remainder, quadrature_functions.functions)
-        self._forms = [
-            quadrature_functions.domains.compile(part) for part in compilable(form.integrals())
-        ]
+        form = ufl.replace(equation.remainder, functions.by_symbol)
+        self._forms = [functions.domains.compile(piece) for piece in compilable(form.integrals())]
         self._comm, self._vector = fields.comm, fem.create_vector(fields.V)
 
-        symbols, derivatives = equation.symbols, quadrature_functions.derivatives(form)
-        self._symbols = [symbol for symbol in symbols if symbol in quadrature_functions.functions]
-        self._selection = np.eye(len(symbols))[[symbols.index(own) for own in self._symbols]]
+        symbols, derivatives = equation.symbols, functions.derivatives(form)
+        self._symbols = [symbol for symbol in symbols if symbol in functions.by_symbol]
+        self._selection = np.eye(len(symbols))[[symbols.index(symbol) for symbol in self._symbols]]
         self.outer = [derivative for derivative in derivatives if derivative.symbol not in symbols]
         self._chains = [
-            c
+            chain
             for derivative in self.outer
-            for c in find_chains(quadrature_functions, fields, derivative)
+            for chain in find_chains(functions, fields, derivative)
         ]
         direct = [derivative for derivative in derivatives if derivative.symbol in symbols]
         self.direct = [derivative.block for derivative in direct]
         self.jacobians = [*self.direct, *(chain.block for chain in self._chains)]
-        starts = [derivative.symbol for derivative in direct] + [
+        inputs = [derivative.symbol for derivative in direct] + [
             chain.symbol for chain in self._chains
         ]
-        self._table = np.eye(len(symbols))[[symbols.index(symbol) for symbol in starts]]
+        self._table = np.eye(len(symbols))[[symbols.index(symbol) for symbol in inputs]]
 
-        chained = (part for chain in self._chains for part in chain.parts)
-        self._parts = list(dict.fromkeys([*self.direct, *chained]))
-        inner = (
-            derivative for node in quadrature_functions.nodes for derivative in node.derivatives
-        )
-        self._other_parts = [b for _, b in (*self.outer, *inner) if b not in self._parts]
-        self._moving = [
-            n
-            for n in quadrature_functions.nodes
-            if n.expression.symbols[0] in quadrature_functions.unknowns
+        chained = (block for chain in self._chains for block in chain.partials)
+        self._partials = list(dict.fromkeys([*self.direct, *chained]))
+        inner = (derivative for operand in functions.nodes for derivative in operand.derivatives)
+        self._other_partials = [
+            block for _, block in (*self.outer, *inner) if block not in self._partials
+        ]
+        self._depending_on_u = [
+            operand
+            for operand in functions.nodes
+            if operand.expression.symbols[0] in functions.unknowns
         ]
         self._known = np.zeros((len(self._symbols), len(fields.labels)))
         self._weights = np.zeros(len(self._symbols))
         self._peaks = {
-            node: 0 * node.values
-            for node in quadrature_functions.nodes
-            if node.expression.result is not None
+            operand: 0 * operand.values
+            for operand in functions.nodes
+            if operand.expression.result is not None
         }
 
     def table(self, substitution: Substitution) -> Floats:
-        """Return the factor of each Jacobian and operator, as the linear terms have it."""
+        """Return the factor [b, k] on Jacobian block b applied to time operator k of u."""
         if not self._chains:
             return self._table
-        factors = [chain.inside.factor(substitution) for chain in self._chains]
+        factors = [chain.sparse_product.factor(substitution) for chain in self._chains]
         return self._table * np.array([1.0] * len(self.direct) + factors)[:, None]
 
     def start(self, substitution: Substitution, offset: Floats) -> None:
-        """Take over a step's substitution. From here on, δ counts from `offset`."""
+        """Begin a solve with this substitution, in which the increment of u is `offset` + δ."""
         self._substitution = substitution
         self._weights = self._selection.dot(substitution.weights)
         substitution.known(self._selection, self._known)
         self._known += self._weights[:, None] * offset
         for chain in self._chains:
-            chain.inside.take_weights(substitution)
-        self._evaluate(
-            [node for node in self.quadrature_functions.nodes if node not in self._moving]
-        )
+            chain.sparse_product.store_weights(substitution)
+        operands = self.quadrature_functions.nodes
+        self._evaluate([operand for operand in operands if operand not in self._depending_on_u])
         self.quadrature_functions.data_versions.update_finite()
-        self._position = np.full_like(offset, np.nan)
+        self._last_delta = np.full_like(offset, np.nan)
 
     def move_to(self, delta: Floats) -> None:
-        """Set the point at which the residual and the Jacobians are evaluated."""
-        if self._moving and not on_any_rank(self._comm, differ(delta, self._position)):
+        """Set the increment δ at which the residual and the Jacobians are evaluated."""
+        if self._depending_on_u and not on_any_rank(self._comm, differ(delta, self._last_delta)):
             return
         for symbol, weight, known in zip(self._symbols, self._weights, self._known, strict=True):
             self.quadrature_functions.assign(symbol, weight * delta + known)
-        if self._moving:
-            self._evaluate(self._moving)
-            self._position[:] = delta
+        if self._depending_on_u:
+            self._evaluate(self._depending_on_u)
+            self._last_delta[:] = delta
 
-    def _evaluate(self, nodes: list[QuadratureFunction]) -> None:
+    def _evaluate(self, operands: list[QuadratureFunction]) -> None:
         with np.errstate(all="ignore"):
-            for node in nodes:
-                results = _results(node, node.evaluate(), self._substitution)
-                for symbol, values in zip(node.expression.symbols, results, strict=True):
+            for operand in operands:
+                results = _results(operand, operand.evaluate(), self._substitution)
+                for symbol, values in zip(operand.expression.symbols, results, strict=True):
                     self.quadrature_functions.assign(symbol, values)
 
     def residual(self) -> Floats:
-        """Return the owned values of the residual."""
+        """Assemble the nonlinear remainder, and return its values at the owned dofs."""
         return assemble_owned(self._forms, self._vector)
 
     def at(self, substitution: Substitution, delta: Floats) -> Response:
-        """Return the residual and the operands for another substitution, and keep that."""
+        """Evaluate the remainder and the operands at `delta`; `substitution` stays in effect."""
         self.start(substitution, delta)
         self.move_to(np.zeros_like(delta))
-        operands = {
-            group: node.values for group, node in self.quadrature_functions.remembered.items()
-        }
+        remembered = self.quadrature_functions.remembered
+        operands = {group: operand.values for group, operand in remembered.items()}
         return Response(self.residual().copy(), operands)
 
     def linearise(self) -> None:
-        """Bring the Jacobians up to date."""
-        for part in self._parts:
-            part.refresh()
+        """Assemble the remainder's Jacobian blocks at the current iterate."""
+        for block in self._partials:
+            block.refresh()
         for chain in self._chains:
-            chain.inside.refresh()
+            chain.sparse_product.refresh()
             chain.block.refresh()
 
     def check_conditions(self, conditions: OperatorConditions) -> None:
-        """Refuse a solution for which a nonlocal operator lacks its conditions. Collective."""
-        for node, peak in self._peaks.items():
-            operator = node.expression.consumer
+        """Raise an error if a nonlocal operator lacks its Dirichlet conditions. Collective."""
+        for operand, peak in self._peaks.items():
+            operator = operand.expression.consumer
             assert not isinstance(operator, HistoryGroup)
             for symbol, block in self.outer:
-                if symbol is node.expression.result:
-                    if block in self._other_parts:
+                if symbol is operand.expression.result:
+                    if block in self._other_partials:
                         block.refresh()
                     conditions.require_of_tests(operator, block.matrix)
             for chain in self._chains:
-                if chain.inside.links[0].node is node:
-                    conditions.require_of_operand(operator, chain.inside.matrix)
-            # The largest values so far tell what size is rounding.
-            np.maximum(peak, np.abs(node.values), out=peak)
-            operator.check_operand(np.where(operator.traits.fixed, node.values, peak))
+                if chain.sparse_product.factors[0].operand is operand:
+                    conditions.require_of_operand(operator, chain.sparse_product.matrix)
+            # The operand's largest values so far set the scale below which a value at a Dirichlet
+            # dof counts as rounding error.
+            np.maximum(peak, np.abs(operand.values), out=peak)
+            operator.check_operand(np.where(operator.traits.fixed, operand.values, peak))
 
     def linearise_fully(self) -> None:
-        """Bring the slopes by samples without u up to date too, as `respond` needs them."""
-        for part in self._other_parts:
-            part.refresh()
+        """Assemble the partial Jacobians that Newton's method does not need, but `respond` does."""
+        for block in self._other_partials:
+            block.refresh()
 
     def respond(self, substitution: Substitution, delta: Floats) -> Response:
-        """Return the response to an increment, in the equation as it was last linearised."""
+        """Return the linearised effect of the increment `delta` through quadrature expressions."""
         known = np.empty_like(self._known)
         substitution.known(self._selection, known)
         known += self._selection.dot(substitution.weights)[:, None] * delta
         changes, operands = dict(zip(self._symbols, known, strict=True)), {}
-        for node in self.quadrature_functions.nodes:
-            values = operands[node.expression.consumer] = node.change(changes)
-            results = _results(node, values, substitution)
-            changes |= zip(node.expression.symbols, map(node.points.spread, results), strict=True)
+        for operand in self.quadrature_functions.nodes:
+            values = operands[operand.expression.consumer] = operand.change(changes)
+            results = _results(operand, values, substitution)
+            changes |= zip(
+                operand.expression.symbols, map(operand.points.zero_padded, results), strict=True
+            )
         residual = np.zeros_like(delta)
         for symbol, block in self.outer:
             residual += product(block.matrix, changes[symbol])
@@ -191,10 +195,12 @@ class Remainder:
         )
 
 
-def _results(node: QuadratureFunction, values: Floats, substitution: Substitution) -> list[Floats]:
-    """Return what a sample's symbols stand for, if it has these values."""
-    consumer = node.expression.consumer
+def _results(
+    operand: QuadratureFunction, values: Floats, substitution: Substitution
+) -> list[Floats]:
+    """Return the results of the time or nonlocal operators on an operand with these values."""
+    consumer = operand.expression.consumer
     if isinstance(consumer, HistoryGroup):
         return substitution.pointwise[consumer].results(values)
     with profiling.NONLOCAL_PRODUCT:
-        return [node.points.scale * product(consumer.matrix, values)]
+        return [operand.points.scale * product(consumer.matrix, values)]

@@ -1,4 +1,4 @@
-"""What a solve needs to know of the time operators."""
+"""Formulas that write each time operator as weight · δ + known, for the increment δ of u."""
 
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
@@ -9,13 +9,14 @@ from ..common.arrays import Floats
 from ..language.history_variables import HistoryGroup
 
 
-class SampledStep(NamedTuple):
-    """Writes each operator of a sampled operand as weight · increment + known.
+class PointwiseSubstitution(NamedTuple):
+    """The time operators on one quadrature expression, each as weight · increment + known.
 
     Attributes:
-        previous: What the increment counts from.
-        weights: One for each operator: an array if its order varies in space.
-        known: A row for each operator.
+        previous: The operand's values before the step, from which its increment is measured.
+        weights: The factor on the increment in each time operator: a number, or an array over the
+            points if the operator's order varies in space.
+        known: The part of each time operator that does not depend on the increment, one row each.
     """
 
     previous: Floats
@@ -23,24 +24,30 @@ class SampledStep(NamedTuple):
     known: Floats
 
     def results(self, values: Floats) -> list[Floats]:
-        """Return the operators' results, if the operand has these values after the step."""
+        """Return each time operator's result, given the operand's `values` after the step."""
         increment = values - self.previous
-        return [w * increment + known for w, known in zip(self.weights, self.known, strict=True)]
+        return [
+            weight * increment + known
+            for weight, known in zip(self.weights, self.known, strict=True)
+        ]
 
 
 class Substitution(Protocol):
-    """Writes each operator, u itself first, as weight δ + known, with δ the increment of u."""
+    """Writes each time operator of u as weight · δ + known, where δ is the increment of u.
+
+    Operator 0 is u itself.
+    """
 
     @property
     def weights(self) -> Floats:
-        """One for each operator."""
+        """The factor on the increment δ in each time operator of u."""
 
     @property
-    def pointwise(self) -> Mapping[HistoryGroup, SampledStep]:
-        """The same for each operand that is sampled."""
+    def pointwise(self) -> Mapping[HistoryGroup, PointwiseSubstitution]:
+        """The weights and known parts of the time operators on each quadrature expression."""
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set out[b] to the sum over the operators of mixtures[b, k] times their known part."""
+        """Set out[b] = Σ_k mixtures[b, k] · (the known part of time operator k)."""
 
 
 class StartingFrom:
@@ -48,33 +55,42 @@ class StartingFrom:
 
     def __init__(self, start: Floats) -> None:
         self.weights, self._start = np.ones(1), start
-        self.pointwise: dict[HistoryGroup, SampledStep] = {}
+        self.pointwise: dict[HistoryGroup, PointwiseSubstitution] = {}
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set each row of `out` to its multiple of the start."""
+        """Set out[b] = mixtures[b, 0] · start, since the known part of u = start + δ is start."""
         out[:] = mixtures * self._start
 
 
-class OnlyKnown:
-    """Given values for the operators of each family, that of u first, whatever the increment."""
+class PrescribedValues:
+    """A substitution with zero weights, in which each time operator has a prescribed value.
+
+    Args:
+        rows: For each group of history variables, u's first, a row of values per time operator.
+    """
 
     def __init__(self, rows: Mapping[HistoryGroup, Floats]) -> None:
-        (_, self._of_u), *others = rows.items()
-        self.weights = np.zeros(len(self._of_u))
+        (_, self._values), *others = rows.items()
+        self.weights = np.zeros(len(self._values))
         self.pointwise = {
-            group: SampledStep(np.zeros(own.shape[1]), [0.0] * len(own), own)
-            for group, own in others
+            group: PointwiseSubstitution(np.zeros(values.shape[1]), [0.0] * len(values), values)
+            for group, values in others
         }
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set each row of `out` to its mixture of the values."""
-        out[:] = mixtures @ self._of_u
+        """Set out[b] = Σ_k mixtures[b, k] · (the prescribed value of time operator k)."""
+        out[:] = mixtures @ self._values
 
 
 class Displaced:
-    """Another substitution's weights, after a past in which u and the operands stood still.
+    """A step's substitution after a constant past: each time operator is weight · δ + gain · u.
 
-    `gains` has what the operators of each family, that of u first, then make of a unit.
+    Args:
+        substitution: The substitution whose weights are kept.
+        gains: For each group of history variables, u's first, the result of each time operator on a
+            history that is constantly 1.
+        u: The constant past value of the unknown.
+        operands: The constant past value of each quadrature expression, or 0 if it is missing.
     """
 
     def __init__(
@@ -88,23 +104,27 @@ class Displaced:
         self.pointwise = {}
         for group, step in substitution.pointwise.items():
             value = operands.get(group, 0 * step.previous)
-            self.pointwise[group] = SampledStep(value, step.weights, np.outer(gains[group], value))
+            self.pointwise[group] = PointwiseSubstitution(
+                value, step.weights, np.outer(gains[group], value)
+            )
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set each row of `out` to its multiple of u."""
+        """Set out[b] = Σ_k mixtures[b, k] · gains[k] · u."""
         out[:] = np.outer(mixtures.dot(self._gains), self._u)
 
 
 class WithoutPast:
-    """Another substitution's weights, with nothing known: what an increment alone does.
+    """A substitution with zero known parts, so that each time operator is just weight · δ.
 
-    The sampled operands then start from this `part` of their values.
+    Args:
+        substitution: The substitution whose weights are kept.
+        fraction: The factor on the previous values of the quadrature expressions.
     """
 
-    def __init__(self, substitution: Substitution, part: float = 0.0) -> None:
+    def __init__(self, substitution: Substitution, fraction: float = 0.0) -> None:
         self.weights = substitution.weights
         self.pointwise = {
-            group: SampledStep(part * step.previous, step.weights, 0 * step.known)
+            group: PointwiseSubstitution(fraction * step.previous, step.weights, 0 * step.known)
             for group, step in substitution.pointwise.items()
         }
 
@@ -114,23 +134,29 @@ class WithoutPast:
 
 
 class Perturbed:
-    """A substitution whose operators gain a `part` of another's, at that one's increment."""
+    """A substitution in which a fixed perturbation is added to each time operator of `base`.
 
-    def __init__(self, own: Substitution, other: Substitution, delta: Floats, part: float) -> None:
-        self.weights, self._own = own.weights, own
-        self._gains = np.empty((len(other.weights), len(delta)))
-        other.known(np.eye(len(other.weights)), self._gains)
-        self._gains = part * (self._gains + np.outer(other.weights, delta))
+    The perturbation is `fraction` times the operator's value under `other` at the increment
+    `delta`.
+    """
+
+    def __init__(
+        self, base: Substitution, other: Substitution, delta: Floats, fraction: float
+    ) -> None:
+        self.weights, self._base = base.weights, base
+        self._shifts = np.empty((len(other.weights), len(delta)))
+        other.known(np.eye(len(other.weights)), self._shifts)
+        self._shifts = fraction * (self._shifts + np.outer(other.weights, delta))
         self.pointwise = {
-            group: SampledStep(
-                step.previous + part * other.pointwise[group].previous,
+            group: PointwiseSubstitution(
+                step.previous + fraction * other.pointwise[group].previous,
                 step.weights,
-                step.known + part * other.pointwise[group].known,
+                step.known + fraction * other.pointwise[group].known,
             )
-            for group, step in own.pointwise.items()
+            for group, step in base.pointwise.items()
         }
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set each row of `out` to its mixture of the known parts and their gains."""
-        self._own.known(mixtures, out)
-        out += mixtures @ self._gains
+        """Set out[b] = Σ_k mixtures[b, k] · (known part plus perturbation of time operator k)."""
+        self._base.known(mixtures, out)
+        out += mixtures @ self._shifts

@@ -15,8 +15,8 @@ from ..spaces.fields import Fields
 from .blocks import Block, OperatorBlock
 
 
-class _Products:
-    """The products of left · matrix · right."""
+class _TripleProductContext:
+    """The context of a PETSc shell matrix for left · A · right, with a nonlocal operator A."""
 
     left: PETSc.Mat
     right: PETSc.Mat
@@ -42,14 +42,15 @@ class _Products:
 
 
 class TripleProductBlock(OperatorBlock):
-    """A nonlocal operator between two sparse matrices, which interpolate into its space.
+    """The Jacobian block left · diag(scale) · A · right, with a nonlocal operator A.
 
     Args:
-        fields: The unknown's fields.
-        left: The slope of the test side, times the weights of the nodes.
-        scale: The inverse of those weights.
-        operator: The operator.
-        right: The slope of its operand.
+        fields: The fields of the unknown.
+        left: The sparse derivative of the residual with respect to the nonlocal operator's result,
+            which includes the quadrature weights of the nodes.
+        scale: The reciprocal of each node's quadrature weight.
+        operator: The nonlocal operator A.
+        right: The sparse derivative of the operand's nodal values with respect to u.
     """
 
     def __init__(
@@ -59,70 +60,74 @@ class TripleProductBlock(OperatorBlock):
         self.scale = new_vector(operator.V)
         self.sides, self._state = (left, right), [-2, -2, -2]
         self.scale.array[:] = scale
-        self._products = _Products(operator)
-        self.matrix = shell(fields.V, self._products)
+        self._context = _TripleProductContext(operator)
+        self.matrix = shell(fields.V, self._context)
 
     def refresh(self) -> None:
-        """Follow a change in the sides, which must be up to date, or in the user's own matrix."""
+        """Rebuild the product if A or a sparse factor has changed; refresh those factors first."""
         (left, right), V, W = self.sides, self._fields.V, self.operator.V
         state = [left.version, right.version, self.operator.matrix.stateGet()]
         if not on_any_rank(self._fields.comm, state != self._state):
             return
         if not math.isfinite(left.matrix.norm() + right.matrix.norm()):
             raise NonFiniteDataError(f"An argument of {self.operator} gives NaN or infinity.")
-        # Assembly couples all dofs of a cell, although a node only sees its own.
-        self._products.left, self._products.right = (
+        # Drop the stored zeros: assembly couples all dofs of a cell, but the value at a node
+        # depends only on the dofs at that node.
+        self._context.left, self._context.right = (
             pruned(V, W, left.matrix),
             pruned(W, V, right.matrix),
         )
-        self._products.left.diagonalScale(R=self.scale)
+        self._context.left.diagonalScale(R=self.scale)
         self._state, self.version = state, self.version + 1
         self.matrix.stateIncrease()
 
     @property
     def has_entries(self) -> bool:
-        """Whether `entries` can be given."""
+        """Whether the nonlocal operator's matrix is assembled, so that `entries` can be called."""
         return is_assembled(self.operator.matrix)
 
     @property
     def is_sparse(self) -> bool:
-        """Whether those are few."""
+        """Whether the nonlocal operator's matrix is stored in a sparse format."""
         return is_sparse(self.operator.matrix)
 
     def entries(self) -> PETSc.Mat:
         """Return the block as a sparse matrix."""
-        return self.around(as_sparse(self.operator.matrix))
+        return self.with_matrix(as_sparse(self.operator.matrix))
 
-    def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Return the block with a sparse matrix in place of the operator's."""
-        return self._products.left.matMult(matrix.matMult(self._products.right))
+    def with_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return left · `matrix` · right, where the sparse `matrix` replaces the operator's."""
+        return self._context.left.matMult(matrix.matMult(self._context.right))
 
-    def strengths(self) -> Floats:
-        """Return [i, j]: the coefficient of largest size between fields i and j. Collective."""
+    def peak_coefficients(self) -> Floats:
+        """Return the peak coefficient of the nonlocal term for each pair of fields. Collective.
+
+        For the term A(b u_j, a v_i), entry [i, j] is the nodal value of a · b of largest magnitude.
+        """
         x = new_vector(self._fields.V)
         tests: list[Floats] = []
         operands: list[Floats] = []
         for field in range(len(self._fields)):
             x.array[:] = self._fields.labels == field
             for sides, multiply in (
-                (tests, self._products.left.multTranspose),
-                (operands, self._products.right.mult),
+                (tests, self._context.left.multTranspose),
+                (operands, self._context.right.mult),
             ):
                 multiply(x, y := new_vector(self.operator.V))
                 sides.append(y.array.copy())
         table = np.array(tests)[:, None] * np.array(operands)
-        extremes = np.array([own.max(axis=2, initial=0.0) for own in (table, -table)])
+        extremes = np.array([signed.max(axis=2, initial=0.0) for signed in (table, -table)])
         highest, lowest = reduce_max(self._fields.comm, extremes)
         return np.where(highest >= lowest, highest, -lowest)
 
-    def coefficients(self) -> Floats:
-        """Return the size of the product of both sides at each owned node. Collective."""
+    def nodal_coefficients(self) -> Floats:
+        """Estimate |a · b| at each owned node, for the term A(b u, a v). Collective."""
         x, tests, operands = map(new_vector, (self._fields.V, self.operator.V, self.operator.V))
         x.array[:] = np.abs(self._fields.random[0])
-        self._products.left.multTranspose(x, tests)
-        self._products.right.mult(x, operands)
+        self._context.left.multTranspose(x, tests)
+        self._context.right.mult(x, operands)
         return np.abs(tests.array * operands.array)
 
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
-        """Return False: the two sides seldom mirror each other."""
+        """Return False, because the left factor is seldom the transpose of the right factor."""
         return False

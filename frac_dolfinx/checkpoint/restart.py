@@ -1,4 +1,4 @@
-"""What a restart file holds: the state of a run, and the way that led to it."""
+"""Save and load restart files, which hold the state of a run and its rollback checkpoint."""
 
 import itertools
 import os
@@ -24,11 +24,11 @@ from . import file
 from .control_fields import describe_control, read_control
 from .identity import Identity
 
-type _Places = fem.FunctionSpace | QuadratureFunction
+type _Layout = fem.FunctionSpace | QuadratureFunction
 
 
 class Contents(NamedTuple):
-    """What a restart file holds: a run's state, its error control, and its rejected steps."""
+    """The contents of a restart file: a run's state, its error control, and its rejection count."""
 
     snapshot: Snapshot
     control: ControlState
@@ -41,27 +41,30 @@ class Restart:
     def __init__(self, V: fem.FunctionSpace, identity: Identity, state: State) -> None:
         self._V, self._comm, self._identity, self._state = V, V.mesh.comm, identity, state
 
-    def _places(self) -> dict[str, _Places]:
-        """Return what each section holds values of: u, the sampled operands, and frozen data."""
-        quadrature_functions, at_start = (
-            self._state.operands.quadrature_functions,
-            self._state.frozen.at_start,
-        )
-        nodes = quadrature_functions.remembered if quadrature_functions else {}
-        places: dict[str, _Places] = {"": self._V}
-        places |= {group.variables[0].prefix: node for group, node in nodes.items()}
+    def _layouts(self) -> dict[str, _Layout]:
+        """Return the function space or quadrature function of each section of the file, by name.
+
+        There are sections for u, for each quadrature expression with a history, and for the initial
+        values of data such as c in Dt(c * u).
+        """
+        functions, at_start = self._state.operands.quadrature_functions, self._state.frozen.at_start
+        operands = functions.remembered if functions else {}
+        layouts: dict[str, _Layout] = {"": self._V}
+        layouts |= {group.variables[0].prefix: operand for group, operand in operands.items()}
         for number, item in enumerate(self._identity.data_in_order() if at_start else []):
             if isinstance(item, fem.Function):
-                places[f"data {number}"] = at_start[item].function_space
-        return places
+                layouts[f"data {number}"] = at_start[item].function_space
+        return layouts
 
     def _section_of(self, history: str) -> str:
         return self._state.operands.group_of(history).variables[0].prefix
 
     def save(self, path: str | os.PathLike[str], contents: Contents) -> None:
-        """Write the file."""
+        """Write `contents` to a restart file at `path`. Collective."""
         comm, grid, state = self._comm, keys.choose_grid(self._V), self._state
-        sections = {name: _empty_section(comm, own, grid) for name, own in self._places().items()}
+        sections = {
+            name: _empty_section(comm, layout, grid) for name, layout in self._layouts().items()
+        }
         at_start, elapsed = state.frozen.at_start, state.memory.elapsed
         header = self._identity.describe(grid, bool(at_start), state.kernels.values(), elapsed)
         header |= {"grid": grid} | self._describe(contents, sections)
@@ -87,23 +90,23 @@ class Restart:
         file.write(comm, Path(path), header, sections)
 
     def _describe(self, contents: Contents, sections: dict[str, file.Section]) -> dict[str, Any]:
-        """Return the header's fields for a state, and add its vectors to the sections."""
+        """Return the header's entries for a run's state, and append its vectors to `sections`."""
         snapshot, control, rejected_steps = contents
-        of_stepping = {"impacts": snapshot.impact_steps, "drift": snapshot.drift_velocities}
+        stepping_fields = {"impacts": snapshot.impact_steps, "drift": snapshot.drift_velocities}
         fields = {
             "time": list(snapshot.time),
             "steps": [snapshot.steps, rejected_steps],
-            "control": describe_control(control) | of_stepping,
+            "control": describe_control(control) | stepping_fields,
         }
         for name, memory in (("memory", snapshot.memory), ("error", snapshot.error)):
             if memory:
                 fields[name] = memory.describe()
-                for own, history in memory.histories.items():
-                    sections[self._section_of(own)].vectors.extend(history.rows)
+                for history_name, history in memory.histories.items():
+                    sections[self._section_of(history_name)].vectors.extend(history.rows)
         return fields
 
     def load(self, path: str | os.PathLike[str]) -> Contents:
-        """Give the state what a file holds, and return that. After an error it is as it was."""
+        """Restore the run's state from a file and return its contents; an error changes nothing."""
         state, before = self._state, self._state.frozen.at_start
         header, start = file.read_header(self._comm, Path(path))
         self._identity.check(header, path, state.kernels.values())
@@ -125,22 +128,25 @@ class Restart:
                 "their quadrature rules, differ."
             )
         vectors = {}
-        for name, places in self._places().items():
-            own = _keys(places, header["grid"], file.is_portable(header, name))
-            vectors[name] = iter(file.read_vectors(self._comm, path, header, start, name, own))
+        for name, layout in self._layouts().items():
+            value_keys = _keys(layout, header["grid"], file.is_portable(header, name))
+            vectors[name] = iter(
+                file.read_vectors(self._comm, path, header, start, name, value_keys)
+            )
         contents = self._read_state(header, vectors)
-        if trail := header.get("trail"):
-            # Only the sum of the digests over all ranks counts.
-            digest, last_digest = trail["digests"] if self._comm.rank == 0 else (0, 0)
-            snapshot, control, _ = self._read_state(trail["origin"], vectors)
+        if rollback := header.get("trail"):
+            # The data digests are compared only as sums over all ranks, so rank 0 takes the whole
+            # sum.
+            digest, last_digest = rollback["digests"] if self._comm.rank == 0 else (0, 0)
+            snapshot, control, _ = self._read_state(rollback["origin"], vectors)
             contents.control.rollback = RollbackCheckpoint(
                 snapshot,
                 control,
                 last_digest,
-                trail["stops"],
-                trail["times"],
+                rollback["stops"],
+                rollback["times"],
                 digest,
-                trail["before"],
+                rollback["before"],
             )
         for number, values in enumerate(header.get("at_start", [])):
             copy = self._state.frozen.at_start[self._identity.data_in_order()[number]]
@@ -166,35 +172,36 @@ class Restart:
         return Contents(snapshot, control, rejected_steps)
 
 
-def _keys(places: _Places, grid: dict[str, Any], portable: bool) -> Ints:
-    if isinstance(places, fem.FunctionSpace):
-        return keys.position_keys(places, grid) if portable else keys.partition_keys(places)
-    points = places.points
+def _keys(layout: _Layout, grid: dict[str, Any], portable: bool) -> Ints:
+    if isinstance(layout, fem.FunctionSpace):
+        return keys.position_keys(layout, grid) if portable else keys.partition_keys(layout)
+    points = layout.points
     return (
-        _point_keys(places, grid) if portable else keys.partition_keys(points.space)[points.active]
+        _point_keys(layout, grid) if portable else keys.partition_keys(points.space)[points.active]
     )
 
 
-def _empty_section(comm: MPI.Comm, places: _Places, grid: dict[str, Any]) -> file.Section:
-    if isinstance(places, QuadratureFunction) or keys.is_portable(places):
-        own = _keys(places, grid, True)
-        if keys.are_distinct(comm, own):
-            return file.Section(own, [], True)
-    return file.Section(_keys(places, grid, False), [], False)
+def _empty_section(comm: MPI.Comm, layout: _Layout, grid: dict[str, Any]) -> file.Section:
+    if isinstance(layout, QuadratureFunction) or keys.is_portable(layout):
+        value_keys = _keys(layout, grid, True)
+        if keys.are_distinct(comm, value_keys):
+            return file.Section(value_keys, [], True)
+    return file.Section(_keys(layout, grid, False), [], False)
 
 
-def _point_keys(node: QuadratureFunction, grid: dict[str, Any]) -> Ints:
-    """Return a key for each value of a sample, from its place and from the cells that it touches.
+def _point_keys(operand: QuadratureFunction, grid: dict[str, Any]) -> Ints:
+    """Return a partition-independent key for each value of a quadrature function.
 
-    On an interior facet, a component and its mirror image trade keys if the sides are exchanged.
+    The key hashes the point's position, the centres of its cells and the component. On an interior
+    facet, a component and its mirror image trade keys if the "+" and "-" sides are exchanged.
     """
-    positions, centres = node.points.places()
-    component = node.points.active % node.points.count
+    positions, centres = operand.points.locations()
+    component = operand.points.active % operand.points.count
     if not centres:
         return keys.scramble(keys.point_hashes(positions[0], grid), component)
     hashes = np.zeros(len(component), dtype=np.uint64)
     for side, centre in enumerate(centres):
-        place = keys.point_hashes(positions[side if grid.get("periodic") else 0], grid)
-        hashes += keys.scramble(place, keys.point_hashes(centre, grid), component)
-        component = np.array(node.expression.mirrors)[component]
+        position = keys.point_hashes(positions[side if grid.get("periodic") else 0], grid)
+        hashes += keys.scramble(position, keys.point_hashes(centre, grid), component)
+        component = np.array(operand.expression.mirrors)[component]
     return hashes

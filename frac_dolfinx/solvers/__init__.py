@@ -1,1 +1,1 @@
-"""Solve a sum of matrices, loads and nonlinear terms under Dirichlet conditions."""
+"""Solve the algebraic system of one time step, of a stationary problem or of an eigenproblem."""

@@ -1,4 +1,4 @@
-"""Read the residual that a user gives, for an unknown that fits it."""
+"""Check the user's residual F against the unknown u, and split F into terms."""
 
 from collections.abc import Mapping
 
@@ -18,7 +18,7 @@ def read_equation(
     t: fem.Constant | None = None,
     at_start: Mapping[Data, Data] | None = None,
 ) -> Equation:
-    """Check the unknown, and take the residual apart as `split_residual` does."""
+    """Check the spaces of u and of the test function, and split `F` with `split_residual`."""
     check_function("u", u)
 
     def is_view_of_u(function: Expr) -> bool:

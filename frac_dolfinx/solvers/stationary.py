@@ -1,4 +1,4 @@
-"""Equations without time."""
+"""Solve stationary problems, whose residual has no time operator."""
 
 import contextlib
 import warnings
@@ -23,9 +23,12 @@ from ..spaces.fields import Fields
 from .reading import read_equation
 from .system import System
 
-_FAR_TOO_LARGE, _MOST_RESTARTS = 100.0, 3
-"""A start this many times the solution calls for another round, so many times."""
-_DOUBTFUL = 1e-4
+_RESTART_RATIO = 100.0
+"""Newton's method is restarted from its result if the initial guess was this many times larger."""
+_MAX_RESTARTS = 3
+"""The largest number of times that Newton's method is restarted from its own result."""
+_ROUNDING_WARNING = 1e-4
+"""`solve` warns if rounding may leave a relative error above this."""
 
 
 def solve(
@@ -39,14 +42,14 @@ def solve(
     """Solve F(u; v) = 0 for all test functions v, and fill and return `u`.
 
     If `F` is nonlinear, Newton's method starts from `u`. A field that `F` fixes only up to a
-    constant gets zero mean, or keeps that of `u` under Newton's method.
+    constant gets zero mean, or under Newton's method keeps the mean of the initial `u`.
 
     Args:
         F: A UFL form, with or without nonlocal terms.
-        u: The unknown, as it stands in `F`.
+        u: The unknown: the `Function` that `F` is written in.
         bcs: Dirichlet conditions.
         bounds: (lower, upper), each None, a number, a `Function` or an expression of x. At a dof
-            that lies on a bound, F then only has to push towards it.
+            on a bound, F need not vanish, but must push u against the bound.
         petsc_options: Options for the KSP, or for the SNES if `F` is nonlinear.
 
     Raises:
@@ -62,7 +65,7 @@ def solve(
 
 
 def without_time(F: ufl.Form, u: fem.Function) -> Equation:
-    """Return the parts of a residual, which must hold no time operator."""
+    """Split a residual into terms, and raise `ValueError` if it contains a time operator."""
     equation = read_equation(F, u)
     if equation.has_time:
         raise ValueError(
@@ -77,31 +80,37 @@ def solution_of(system: System, u: fem.Function) -> Floats:
     start = np.zeros_like(owned(u)) if system.is_linear else owned(u).copy()
     if on_any_rank(u.function_space.mesh.comm, not np.isfinite(start).all()):
         raise NonFiniteDataError("u, where Newton's method starts, holds NaN or infinity.")
-    solution = _from(system, start)
-    # Newton's tolerance and its rounding are relative to the start, too.
-    for _ in range(0 if system.is_linear else _MOST_RESTARTS):
+    solution = _solve_from(system, start)
+    # Newton's tolerance and rounding errors also scale with the initial guess, so solve again if
+    # the solution is much smaller than that guess.
+    for _ in range(0 if system.is_linear else _MAX_RESTARTS):
         before, after = system.fields.maxima(start, solution)
-        if not (before > _FAR_TOO_LARGE * after).any():
+        if not (before > _RESTART_RATIO * after).any():
             break
-        # A solution that is zero cannot be approached for ever.
+        # If the solution is zero, a restart may fail to converge; then keep the last result.
         with contextlib.suppress(ConvergenceError):
             start = solution
-            solution = _from(system, start)
+            solution = _solve_from(system, start)
     linear = system.linear
-    error = linear.rounding_error(_DOUBTFUL) if linear.is_built else 0.0
-    if error > _DOUBTFUL and not linear.is_singular:
+    error = linear.rounding_error(_ROUNDING_WARNING) if linear.is_built else 0.0
+    if error > _ROUNDING_WARNING and not linear.is_singular:
         warnings.warn(
             f"Rounding may leave a relative error of {min(error, 1):.0e}. Some terms are so much "
-            "larger than the others that those are lost: lower the contrast, or coarsen the mesh.",
+            "larger than the others that the small terms are lost: lower the contrast, or coarsen "
+            "the mesh.",
             AccuracyWarning,
             stacklevel=3,
         )
     return solution
 
 
-def _from(system: System, start: Floats) -> Floats:
+def _solve_from(system: System, start: Floats) -> Floats:
     boundary_values = system.constraints.boundary_values()
     limits = system.limits_for(boundary_values)
     solution = start + system.solve(StartingFrom(start), start, boundary_values, limits=limits)
     solution[system.constraints.dirichlet_dofs] = boundary_values
-    return reached.clip(solution) if (reached := system.with_active_set(limits)) else solution
+    return (
+        final_limits.clip(solution)
+        if (final_limits := system.with_active_set(limits))
+        else solution
+    )

@@ -1,4 +1,4 @@
-"""Spot equations that have no stable solution."""
+"""Warn about ill-posed equations, in which short waves grow arbitrarily fast."""
 
 import math
 import warnings

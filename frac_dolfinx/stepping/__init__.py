@@ -1,1 +1,1 @@
-"""The stepper, with its clock and its state."""
+"""The state of a time-dependent run, and the solution of one time step."""

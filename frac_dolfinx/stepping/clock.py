@@ -1,4 +1,4 @@
-"""The stepper's time: the user's `Constant`, the requested times, and rounding."""
+"""Keep the time of a run: set the user's `Constant` t, check requested times, handle rounding."""
 
 import contextlib
 import math
@@ -29,30 +29,32 @@ def graded_times(T: float, n: int, grading: float) -> Floats:
 
 
 class Instant(NamedTuple):
-    """A time, and what rounding has dropped from it, so that many small steps add up."""
+    """A time with its rounding error `carry`, so that many small steps sum accurately."""
 
     time: float
     carry: float = 0.0
 
     def since(self, other: "Instant") -> float:
-        """Return the time from another instant to this, even below the rounding of either."""
+        """Return this time minus `other`, accurate even below the rounding error of either."""
         return (self.time - other.time) + (self.carry - other.carry)
 
 
-_FEWEST_UNITS = 20
-"""A shorter step would change too much by rounding."""
+_MIN_ULPS = 20
+"""A step of at most this many ulps of t is not rounded to whole ulps, which would change it too
+much."""
 
-# The time that any stepper last reached, for each `t`.
 _REACHED: weakref.WeakKeyDictionary[fem.Constant, list[float]] = weakref.WeakKeyDictionary()
+"""For each `Constant` t, the time that any stepper last reached, to detect steppers that share
+t."""
 
 
 class Clock:
-    """Moves the user's `t`, and tells `on_time`.
+    """Sets the user's `Constant` t, and calls `on_time` with each new value.
 
     Attributes:
-        comm: The ranks.
-        now: The time of the last result.
-        carry: What rounding has dropped from `now`.
+        comm: The communicator of the mesh.
+        now: The time of the last accepted solution.
+        carry: The rounding error of `now`: the exact sum of the steps is now + carry.
     """
 
     def __init__(
@@ -76,32 +78,32 @@ class Clock:
 
     @property
     def has_callback(self) -> bool:
-        """Whether moving `t` runs the user's code."""
+        """Whether setting `t` calls the user's `on_time`."""
         return self._on_time is not None
 
     def can_change(self, data: list[Data]) -> bool:
-        """Return whether moving `t` may change any of these."""
+        """Return whether setting `t`, which calls `on_time`, may change any item of `data`."""
         return any(self.has_callback or item is self._t for item in data)
 
     @property
     def shown(self) -> float:
-        """The value of `t`."""
+        """The current value of the user's `Constant` t."""
         return float(self._value)
 
     @property
     def was_moved(self) -> bool:
-        """Whether somebody else has set `t`."""
+        """Whether `t` differs from `now`, because the user or another stepper has set it."""
         return float(self._value) != self.now
 
     def refusal(self) -> ValueError:
-        """Return the error for a `t` that somebody else has set."""
+        """Return the error to raise when the user or another stepper has changed `t`."""
         return ValueError(
             f"t was changed, but this stepper stands at t = {self.now}. A stepper moves t itself, "
             "so each needs a Constant of its own. Set t back, or start again with a new stepper."
         )
 
     def refuse_skipping(self) -> None:
-        """Refuse a first request that takes no step only because `t` was moved to its time."""
+        """Raise `ValueError` if a run takes no step only because `t` was set to its end time."""
         by_another_stepper = self._built_at < self.now == self._reached[0]
         if by_another_stepper or self._idle_at < self.now:
             raise ValueError(
@@ -112,37 +114,37 @@ class Clock:
         self._idle_at = self.now
 
     def arrive(self, instant: Instant) -> None:
-        """Take this as the time of the last result."""
+        """Record `instant` as the time of the last accepted solution."""
         self.now, self.carry = instant
         self._reached[0] = self.now
 
     def show(self, time: float) -> None:
-        """Set `t`, without taking it for the time of a result."""
+        """Set `t` to `time` and call `on_time`, leaving `now` unchanged."""
         self._value[()] = time
         if self._on_time is not None:
             with shared_errors(self.comm):
                 self._on_time(time)
 
     def show_now(self) -> None:
-        """Set `t` back after a failure, which must stay the error that the user sees."""
+        """Reset `t` to `now` after a failure, without letting `on_time` mask the original error."""
         with contextlib.suppress(Exception, KeyboardInterrupt, SystemExit):
             self.show(self.now)
 
     def after(self, dt: float) -> Instant:
-        """Return the end of a step."""
+        """Return the instant `dt` after `now`, by compensated summation."""
         time = self.now + (dt + self.carry)
         return Instant(time, dt + self.carry - (time - self.now))
 
     def agree(self, name: str, *values: float) -> None:
-        """Refuse numbers that differ between the ranks."""
+        """Raise `ValueError` if the `values` differ between the MPI ranks."""
         if self.comm.size > 1:
-            own = np.array(values)
-            highest, lowest = reduce_max(self.comm, np.array([own, -own]))
+            local = np.array(values)
+            highest, lowest = reduce_max(self.comm, np.array([local, -local]))
             if (highest != -lowest).any():
                 raise ValueError(f"{name} differs between the ranks: pass the same on all.")
 
     def checked_times(self, times: Any, last_step: float | None) -> Floats:
-        """Return the requested times as an array, with a first that is `now` made exactly so."""
+        """Check and return the requested times; a first time within rounding of `now` is `now`."""
         with shared_errors(self.comm):
             if not np.iterable(times) or isinstance(times, str):
                 raise TypeError(
@@ -181,19 +183,22 @@ def snapped(dt: float, time: float, *earlier: float | None) -> float:
 
 
 def representable(dt: float, time: float) -> float:
-    """Return a step near `dt` by which `t` can move exactly, up to this time.
+    """Round `dt` to a whole number of ulps of `time`, so that `t` advances by exactly `dt`.
 
-    Data that hold `t` would otherwise look noisy on very short steps.
+    Otherwise data that depend on `t` would look noisy on very short steps.
     """
     unit = math.ulp(time)
-    return unit * round(dt / unit) if dt > _FEWEST_UNITS * unit else dt
+    return unit * round(dt / unit) if dt > _MIN_ULPS * unit else dt
 
 
 @contextlib.contextmanager
 def progress_bar(
     comm: MPI.Comm, progress: bool | None, start: float, end: float
 ) -> Iterator[Callable[[float], object]]:
-    """Yield a function that shows the time reached; by default only for long runs on a terminal."""
+    """Yield a function that moves a progress bar to a given time.
+
+    If `progress` is None, the bar appears only on a terminal, and only after two seconds.
+    """
     if comm.rank or end <= start or not (progress is None or progress):
         yield lambda _: None
         return

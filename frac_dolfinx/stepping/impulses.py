@@ -1,8 +1,8 @@
-"""Warn when fixed steps get the impulse of a jump wrong.
+"""Warn when fixed time steps give the wrong response to a jump in the operand of a `Dt`.
 
-A jump under a derivative of order near 1 or above is an impulse, within one step. If terms of
-another, fractional order have to balance it, they take up the right amount only on equal steps. The
-error does not fall with the steps' size. Under `rtol`, error control sees it.
+A derivative of order near 1 or above turns a jump into an impulse within one step. If terms of
+another, fractional order have to balance that impulse, they absorb the right amount only on equal
+steps, and the error does not shrink with the step size. Under `rtol`, error control detects it.
 """
 
 import math
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..assembly.substitution import OnlyKnown
+from ..assembly.substitution import PrescribedValues
 from ..common.arrays import Floats, Mask
 from ..common.errors import AccuracyWarning
 from ..common.parallel import reduce_max
@@ -23,64 +23,73 @@ from ..temporal.stencils import LINEAR_STENCIL
 from .orders import StepOrders
 from .state import State
 
-_IMPULSIVE = 0.8
-"""Below this order, one step holds little of a jump's effect."""
-_STANDS_OUT = 20.0
-"""A jump is an increment with this many times the rate of both its neighbours."""
-_WINDOW, _LOOK_EVERY = 6, 3
-"""So many steps are always kept, and each is once in the middle of them."""
-_BALANCED, _FRACTIONAL_SHARE = 0.7, 0.2
-"""All derivatives together leave less than the first part of the impulse. The fractional ones take
-more than the second."""
-_EQUAL = 1e-3
+_IMPULSIVE_ORDER = 0.8
+"""Only a time derivative of at least this order concentrates a jump's effect in one step."""
+_JUMP_RATIO = 20.0
+"""A step is a jump if its rate of change is this many times that of both neighbouring steps."""
+_WINDOW = 6
+"""The number of latest steps that are searched for a jump; a history always keeps them exactly."""
+_SEARCH_INTERVAL = 3
+"""Jumps are searched for after every this many steps, so that each step is tested with both
+neighbours."""
+_BALANCED = 0.7
+"""An impulse counts as balanced if all time derivatives sum to less than this fraction of it."""
+_FRACTIONAL_SHARE = 0.2
+"""The warning needs the fractional derivatives to absorb more than this fraction of an impulse."""
+_EQUAL_RTOL = 1e-3
+"""Steps count as equal if their sizes differ by at most this fraction."""
 
 
 class Impulses:
-    """Looks for jumps among the newest steps, unless those are equal."""
+    """Searches the latest fixed steps for a jump whose impulse the scheme gets wrong."""
 
     def __init__(self, state: State, system: System, scheme: Scheme) -> None:
         self._state, self._system, self._fields = state, system, system.fields
         self._is_watching = isinstance(scheme, BackwardInterpolation)
-        # Above degree 1, the first step has another formula than the next.
+        # Above degree 1, the first step uses a different formula, so it counts as an unequal step.
         self._start_differs = isinstance(scheme, BackwardInterpolation) and scheme.degree > 1
 
     def after_fixed_step(self, step_orders: StepOrders) -> None:
-        """Warn, once. Collective."""
+        """Warn, at most once, if the latest steps have mishandled a jump. Collective."""
         steps, memory = self._system.statistics.steps, self._state.memory
-        if steps % _LOOK_EVERY or not self._is_watching:
+        if steps % _SEARCH_INTERVAL or not self._is_watching:
             return
         orders = self._derivatives(step_orders)
         if len(set(orders.values())) < 2 or not any(order % 1 for order in orders.values()):
             self._is_watching = step_orders is not self._state.orders.nominal
             return
         widths = np.array(memory["u"].ratios(1.0, _WINDOW)[::-1])
-        holds_start = math.isclose(widths.sum(), memory.elapsed)
-        are_equal = np.ptp(widths) <= _EQUAL * widths[0]
-        if are_equal and not (holds_start and self._start_differs):
+        includes_start = math.isclose(widths.sum(), memory.elapsed)
+        are_equal = np.ptp(widths) <= _EQUAL_RTOL * widths[0]
+        if are_equal and not (includes_start and self._start_differs):
             return
-        for operator in (own for own, order in orders.items() if order >= _IMPULSIVE):
-            for position, dofs in self._jumps(operator.variable, widths, holds_start):
+        for operator in (
+            derivative for derivative, order in orders.items() if order >= _IMPULSIVE_ORDER
+        ):
+            for position, dofs in self._jumps(operator.variable, widths, includes_start):
                 step = len(widths) - position, widths[position]
                 is_uneven = position == 0 or not are_equal
-                if is_uneven and self._is_handed_on(operator, dofs, step_orders, *step):
+                if is_uneven and self._is_balanced_by_others(operator, dofs, step_orders, *step):
                     self._warn(self._state.clock.now - widths[position:].sum())
                     return
 
     def _derivatives(self, step_orders: StepOrders) -> dict[TimeOperator, float]:
-        outputs = (own for group in self._state.operands.groups for own in group.outputs)
+        outputs = (operator for group in self._state.operands.groups for operator in group.outputs)
         return {
-            own: step_orders.orders[own.variable][own.variable.operators.index(own)]
-            for own in outputs
-            if own.nominal > 0
+            operator: step_orders.orders[operator.variable][
+                operator.variable.operators.index(operator)
+            ]
+            for operator in outputs
+            if operator.nominal > 0
         }
 
     def _jumps(
-        self, variable: HistoryVariable, widths: Floats, holds_start: bool
+        self, variable: HistoryVariable, widths: Floats, includes_start: bool
     ) -> Iterator[tuple[int, Mask | bool]]:
-        """Yield the position of each step in which a field of a track has jumped, and its dofs."""
+        """Yield the step's index and the field's dofs for each jump in a history variable."""
         has_fields = variable.group is self._state.operands.groups[0]
         histories = self._state.memory.of(variable.prefix).histories
-        for history in (histories[link] for link in ("u", "velocity") if link in histories):
+        for history in (histories[name] for name in ("u", "velocity") if name in histories):
             increments = history.newest_increments(len(widths))
             if has_fields:
                 changes = self._fields.maxima_of_rows(increments)
@@ -88,13 +97,15 @@ class Impulses:
                 changes = np.abs(increments).max(axis=1, initial=0.0, keepdims=True)
                 changes = reduce_max(self._fields.comm, changes)
             rates = changes / widths[:, None]
-            before = np.vstack([np.full_like(rates[0], 0.0 if holds_start else np.inf), rates[:-2]])
-            is_jump = rates[:-1] > _STANDS_OUT * np.maximum(before, rates[1:])
-            is_jump &= changes[:-1] > _STANDS_OUT * changes[1:]
+            before = np.vstack(
+                [np.full_like(rates[0], 0.0 if includes_start else np.inf), rates[:-2]]
+            )
+            is_jump = rates[:-1] > _JUMP_RATIO * np.maximum(before, rates[1:])
+            is_jump &= changes[:-1] > _JUMP_RATIO * changes[1:]
             for position, field in np.argwhere(is_jump).tolist():
                 yield position, self._fields.labels == field if has_fields else True
 
-    def _is_handed_on(
+    def _is_balanced_by_others(
         self,
         operator: TimeOperator,
         dofs: Mask | bool,
@@ -102,46 +113,50 @@ class Impulses:
         age: int,
         dt: float,
     ) -> bool:
-        """Return whether other orders have balanced an operator's terms, so many steps ago."""
+        """Return whether fractional terms balanced `operator`'s impulse, `age` steps ago."""
         orders = self._derivatives(step_orders)
-        values = {own: self._newest_part(own, step_orders, age, dt) for own in orders}
+        values = {
+            other: self._increment_contribution(other, step_orders, age, dt) for other in orders
+        }
         self._system.linearised.complete()
         impulse = self._norms({operator: dofs * values[operator]})
-        fractional = self._norms({own: values[own] for own in orders if orders[own] % 1})
+        fractional = self._norms({other: values[other] for other in orders if orders[other] % 1})
         is_balanced = self._norms(values) < _BALANCED * impulse
         return bool((is_balanced & (fractional > _FRACTIONAL_SHARE * impulse)).any())
 
-    def _newest_part(
+    def _increment_contribution(
         self, operator: TimeOperator, step_orders: StepOrders, age: int, dt: float
     ) -> Floats:
-        """Return what a step's own increment has added to an operator."""
+        """Return the contribution to a time operator of the increment made `age` steps ago."""
         variable, k = operator.variable, operator.variable.operators.index(operator)
-        by_link = auxiliary_orders(step_orders.orders[variable]).items()
-        link, remaining = next(pair for pair in by_link if not math.isnan(pair[1][k]))
-        history = self._state.memory[variable.prefix + link]
+        by_auxiliary = auxiliary_orders(step_orders.orders[variable]).items()
+        auxiliary, remaining = next(pair for pair in by_auxiliary if not math.isnan(pair[1][k]))
+        history = self._state.memory[variable.prefix + auxiliary]
         return (
             history.weights(remaining, dt, LINEAR_STENCIL)[0][k] * history.newest_increments(age)[0]
         )
 
     def _norms(self, values: dict[TimeOperator, Floats]) -> Floats:
-        """Return the size of the terms in each equation, if operators have only these values."""
+        """Return each field's largest residual when only the operators in `values` are nonzero."""
         operands = self._state.operands
         rows = {
             group: np.array(
-                [values.get(own, np.zeros(operands.size(group))) for own in group.outputs]
+                [values.get(operator, np.zeros(operands.size(group))) for operator in group.outputs]
             )
             for group in operands.groups
         }
         zero = np.zeros(len(self._fields.labels))
-        return self._fields.maxima(self._system.linearised.residual(OnlyKnown(rows), zero))[0]
+        return self._fields.maxima(self._system.linearised.residual(PrescribedValues(rows), zero))[
+            0
+        ]
 
     def _warn(self, time: float) -> None:
         self._is_watching = False
         warnings.warn(
             f"After t = {time:.6g} the operand of a Dt jumps within one step. Terms of another, "
-            "fractional order take up that impulse, and get it wrong on these steps, however "
-            "short. Take equal steps, with L1() if the jump is in the first, or let the data rise "
-            "over several steps.",
+            "fractional order balance that impulse, and get it wrong on these steps, however "
+            "short. Take equal steps, with L1() if the jump is in the first step, or let the data "
+            "rise over several steps.",
             AccuracyWarning,
             stacklevel=5,
         )

@@ -1,7 +1,8 @@
-"""Join the plans of all tracks into one substitution.
+"""Combine the step formulas of all history variables into one substitution, by the chain rule.
 
-A scheme plans each track as if it were the unknown. A track that is a sum of earlier operators has
-the increment gain δ + offset, with δ that of its family's head, and so has every operator on it.
+A scheme plans each history variable as if it were the unknown. A variable that is a sum of time
+operators on earlier variables has the increment gain · δ + offset, where δ is the increment of its
+group's base variable. So every operator on it is also an affine function of δ.
 """
 
 from collections.abc import Callable, Mapping
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..assembly.substitution import SampledStep
+from ..assembly.substitution import PointwiseSubstitution
 from ..common import profiling
 from ..common.arrays import Floats
 from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
@@ -21,13 +22,13 @@ type Planner = Callable[[Memory, Orders, float], Plan]
 
 
 class VariableStep(NamedTuple):
-    """One track's part in a step.
+    """The formulas of one history variable in one time step.
 
     Attributes:
-        variable: The track.
-        orders: Those of its operators.
-        plan: Its operators, in terms of its own increment.
-        follows: That increment, in terms of the head's.
+        variable: The history variable.
+        orders: The signed orders of the time operators on the variable.
+        plan: The variable's time operators, in terms of the variable's increment.
+        follows: The variable's increment, in terms of the increment of its group's base variable.
     """
 
     variable: HistoryVariable
@@ -37,14 +38,14 @@ class VariableStep(NamedTuple):
 
 
 class JointPlan:
-    """One step of all tracks, as a `Substitution`.
+    """The formulas of all history variables in one time step, as a `Substitution`.
 
     Attributes:
-        groups: The tracks.
-        steps: Each track's part; that of u is the first.
-        of_u: The plan of u alone.
-        weights: One for each operator in the space of u.
-        pointwise: The same for each sampled operand.
+        groups: The groups of history variables, u's first.
+        steps: The formulas of each history variable, u's first.
+        of_u: The scheme's plan for the history variable u alone.
+        weights: The factor on the increment δ of u in each time operator in the space of u.
+        pointwise: The weights and known parts of the time operators on each quadrature expression.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class JointPlan:
         self.steps: list[VariableStep] = []
         for variable, orders in step_orders.orders.items():
             plan = planner(memory.of(variable.prefix), orders, dt)
-            follows = self._following(variable, plan) if variable.terms else _ITSELF
+            follows = self._increment_formula(variable, plan) if variable.terms else _IDENTITY
             self.steps.append(VariableStep(variable, orders, plan, follows))
         unknown, self.of_u = groups[0], self.steps[0].plan
         joint = self.of_u
@@ -69,14 +70,14 @@ class JointPlan:
         self.pointwise = {group: self._pointwise(group) for group in groups[1:]}
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set out[b] to the sum over the operators k of mixtures[b, k] times their known part."""
+        """Set out[b] = Σ_k mixtures[b, k] · (the known part of time operator k)."""
         with profiling.MEMORY:
             self._known(mixtures, out)
 
     def _step_of(self, variable: HistoryVariable) -> VariableStep:
         return next(step for step in self.steps if step.variable is variable)
 
-    def _following(self, variable: HistoryVariable, plan: Plan) -> Update:
+    def _increment_formula(self, variable: HistoryVariable, plan: Plan) -> Update:
         gain, offset = 0.0, -self._known_part(variable, plan, 0)
         for factor, operator in variable.terms:
             step, k = self._step_of(operator.variable), operator.variable.operators.index(operator)
@@ -93,7 +94,10 @@ class JointPlan:
         return result[0]
 
     def _rows(self, operator: TimeOperator) -> Floats:
-        """Return the mixtures of its track's orders that give an operator: one, or a series."""
+        """Return the matrix that combines the rows of a variable's plan into one time operator.
+
+        The matrix has one row, or for an order that varies in space one per Chebyshev coefficient.
+        """
         step = self._step_of(operator.variable)
         if operator in self._step_orders.fields:
             field, first = self._step_orders.fields[operator]
@@ -104,7 +108,7 @@ class JointPlan:
         return np.eye(1, len(step.orders), operator.variable.operators.index(operator))
 
     def _joined(self, group: HistoryGroup, outputs: list[TimeOperator]) -> Plan:
-        """Return the plan for the rows of these operators, in terms of the head's increment."""
+        """Return one plan for the `outputs`, in terms of the increment of the group's base."""
         blocks = [self._rows(operator) for operator in outputs]
         owners = np.repeat(np.arange(len(outputs)), list(map(len, blocks)))
         joint = Plan(self.of_u.dt, np.zeros(len(owners)))
@@ -125,7 +129,7 @@ class JointPlan:
             joint.add_known(is_newest, self._memory[group.variables[0].prefix + "u"].value)
         return joint
 
-    def _pointwise(self, group: HistoryGroup) -> SampledStep:
+    def _pointwise(self, group: HistoryGroup) -> PointwiseSubstitution:
         joint = self._joined(group, [*group.outputs, group.newest])
         rows = np.empty(
             (len(joint.weights), len(self._memory[group.variables[0].prefix + "u"].value))
@@ -136,26 +140,30 @@ class JointPlan:
         for operator in group.outputs:
             if operator in self._step_orders.fields:
                 field = self._step_orders.fields[operator][0]
-                own = slice(first, first := first + len(field.nodes))
-                weights.append(field.evaluate(joint.weights[own]))
-                known.append(field.evaluate(rows[own]))
+                series = slice(first, first := first + len(field.nodes))
+                weights.append(field.evaluate(joint.weights[series]))
+                known.append(field.evaluate(rows[series]))
             else:
                 weights.append(float(joint.weights[first]))
                 known.append(rows[first])
                 first += 1
-        return SampledStep(rows[-1], weights, np.array(known))
+        return PointwiseSubstitution(rows[-1], weights, np.array(known))
 
     def increments(self, delta: Floats, operands: Mapping[HistoryGroup, Floats]) -> list[Floats]:
-        """Return each track's increment, given that of u and the sampled operands' new values."""
-        heads = {group: own - self.pointwise[group].previous for group, own in operands.items()}
+        """Return each history variable's increment, given u's and the new quadrature values."""
+        base_increments = {
+            group: values - self.pointwise[group].previous for group, values in operands.items()
+        }
         return [
-            step.follows.increment(heads.get(step.variable.group, delta)) for step in self.steps
+            step.follows.increment(base_increments.get(step.variable.group, delta))
+            for step in self.steps
         ]
 
     def commit(self, memory: Memory, increments: list[Floats]) -> None:
-        """Record the solved step."""
+        """Append the solved step's increments to the histories in `memory`."""
         pairs = zip(self.steps, increments, strict=False)
-        memory.commit([(step.variable.prefix, step.plan, own) for step, own in pairs])
+        memory.commit([(step.variable.prefix, step.plan, increment) for step, increment in pairs])
 
 
-_ITSELF = Update()
+_IDENTITY = Update()
+"""The update of a group's base variable, whose increment is δ itself."""

@@ -1,4 +1,4 @@
-"""What the time operators add up to, on each field and on each operand."""
+"""The total orders of the nested time operators on each field and each history variable."""
 
 import functools
 import math
@@ -18,16 +18,20 @@ from .orders import StepOrders
 
 type _Path = tuple[TimeOperator, ...]
 
-_DIGITS, _LEAST_ORDER = 2, 0.01
-"""A kernel's order is only a rough guide. It stays inside (0, 1), and seldom changes if rounded."""
+_DIGITS = 2
+"""A convolution kernel's estimated order is rounded to this many decimals, so that it seldom
+changes."""
+_MIN_ORDER = 0.01
+"""A convolution kernel's estimated order is kept at least this far from an integer."""
 
 
 class ActingOrders(NamedTuple):
-    """The orders of the time operators on a vector.
+    """The orders of the time operators that act on one field or history variable.
 
     Attributes:
-        direct: The signed orders of the operators that act on it directly.
-        total: The highest sum of the orders along a chain of nested operators that starts at it.
+        direct: The orders of the operators applied directly to the variable, negative for
+            integrals.
+        total: The highest sum of the orders along a chain of nested operators on the variable.
     """
 
     direct: tuple[float, ...]
@@ -35,14 +39,15 @@ class ActingOrders(NamedTuple):
 
 
 class OrderSummary(NamedTuple):
-    """What error control needs to know of the orders.
+    """The orders of an equation's time operators, as error control needs them.
 
     Attributes:
         of_fields: The orders on each field of u, or None for a field without time operators.
-        of_variables: The orders on each other history variable that has any.
-        start_power: The solution may start like t to this power, which is at most 1.
+        of_variables: The orders on each history variable other than u that has time operators.
+        start_power: The exponent p ≤ 1 for which the solution may behave like t^p at the start.
         first_kind: The fields that are found by differentiating data or an integral.
-        prescribed: The variables that are data or integrals, whose velocity is only a difference.
+        prescribed: The history variables that are given data or time integrals, so that their
+            velocity is only a finite difference of their values.
     """
 
     of_fields: tuple[ActingOrders | None, ...]
@@ -53,12 +58,12 @@ class OrderSummary(NamedTuple):
 
 
 class Nesting:
-    """Follows the paths from each field and each operand to the residual."""
+    """Adds up the orders along each chain of nested time operators in the residual."""
 
     def __init__(self, V: fem.FunctionSpace, equation: Equation, operands: Operands) -> None:
         self._V, self._equation, self._operands = V, equation, operands
-        self._head = equation.unknown.variables[0]
-        self._paths = [_acting(path.operators) for path in equation.paths]
+        self._u_variable = equation.unknown.variables[0]
+        self._paths = [_without_identities(path.operators) for path in equation.paths]
         self._kernels = [
             op for path in self._paths for op in path if op.kernel.function is not None
         ]
@@ -67,28 +72,32 @@ class Nesting:
 
     @functools.cached_property
     def _by_field(self) -> list[list[_Path]]:
-        """The nonempty chains of time operators that start from each field."""
+        """For each field of u, the chains of nested time operators that act on it."""
         return [[path for path in paths if path] for paths in self._all_by_field]
 
     @functools.cached_property
     def _all_by_field(self) -> list[list[_Path]]:
         pairs = zip(self._paths, self._equation.paths, strict=True)
-        entries = [(path, own.entry) for path, own in pairs if own.entry]
+        entries = [(path, full.entry) for path, full in pairs if full.entry]
         if not self._V.num_sub_spaces:
             return [[path for path, _ in entries]]
         used = {expr: components_in(expr) for expr in {expr for _, (_, expr) in entries}}
         return [
-            [p for p, (symbol, expr) in entries if set(own) & used[expr].get(symbol, set())]
-            for own in field_components(self._V)
+            [
+                path
+                for path, (symbol, expr) in entries
+                if set(components) & used[expr].get(symbol, set())
+            ]
+            for components in field_components(self._V)
         ]
 
     @functools.cached_property
     def has_operators(self) -> Mask:
-        """Whether a time operator acts on each field."""
+        """For each field of u, whether any time operator acts on it."""
         return np.array([bool(paths) for paths in self._by_field])
 
     def fields_of(self, variable: HistoryVariable) -> Mask:
-        """Return whether each field has a part in a track, and is used of it."""
+        """Return, for each field of u, whether its time operators involve this history variable."""
         if variable not in self._fields_of:
             self._fields_of[variable] = np.array(
                 [
@@ -99,99 +108,113 @@ class Nesting:
         return self._fields_of[variable]
 
     def are_whole(self, step_orders: StepOrders) -> Mask:
-        """Return whether all orders on each field are whole."""
+        """Return, for each field, whether all its time operators have integer order, untempered."""
 
         def is_whole(operator: TimeOperator) -> bool:
             is_plain = operator not in step_orders.fields and not operator.variable.tempering
             return is_plain and _order(step_orders, operator) % 1 == 0
 
-        return np.array([all(is_whole(op) for p in own for op in p) for own in self._by_field])
+        return np.array(
+            [all(is_whole(op) for path in paths for op in path) for paths in self._by_field]
+        )
 
     def total_orders(self, step_orders: StepOrders) -> tuple[float, ...]:
-        """Return the highest signed order in each operator of u."""
+        """Return the highest total order of each time operator of u, negative for an integral."""
         return tuple(
             max(
-                sum(_order(step_orders, own) for own in _acting(chain))
+                sum(_order(step_orders, nested) for nested in _without_identities(chain))
                 for chain in chains(operator)
             )
             for operator in self._equation.unknown.outputs
         )
 
     def gains(self, step_orders: StepOrders, time: float) -> Floats:
-        """Return the size of each operator of u, on a unit that changes within this time."""
+        """Estimate each time operator's magnitude if u changes by 1 over the duration `time`."""
 
         def gain(operator: TimeOperator) -> float:
-            own = (1 / time + operator.variable.tempering) ** _order(step_orders, operator)
+            size = (1 / time + operator.variable.tempering) ** _order(step_orders, operator)
             if operator.kernel.function is not None:
-                own = float(self._operands.kernel(operator).absolute_integral(time)) / time ** (
-                    operator.nominal > 0
-                )
+                integral = float(self._operands.kernel(operator).absolute_integral(time))
+                size = integral / time ** (operator.nominal > 0)
             terms = operator.variable.terms
-            return own * (
+            return size * (
                 sum(abs(factor) * gain(earlier) for factor, earlier in terms) if terms else 1
             )
 
         return np.array([gain(operator) for operator in self._equation.unknown.outputs])
 
     def gains_at_rest(self, step_orders: StepOrders) -> dict[HistoryGroup, Floats]:
-        """Return what each operator makes of a unit that has long stood still, but for integrals.
+        """Return each time operator's result for an operand that has long been constant at 1.
 
-        A tempered derivative leaves λ^a, by way of the fading integral that it is written with.
+        Integrals, which would grow with time, are given 0. A tempered derivative gives λ^a, through
+        the decaying integral in its definition.
         """
 
         def gain(operator: TimeOperator) -> float:
-            variable, own = operator.variable, float(not operator.nominal)
+            variable, value = operator.variable, float(not operator.nominal)
             if variable.tempering and operator.nominal < 0 < max(
                 op.nominal for op in variable.operators
             ):
-                own = variable.tempering ** _order(step_orders, operator)
-            return own * (sum(f * gain(op) for f, op in variable.terms) if variable.terms else 1)
+                value = variable.tempering ** _order(step_orders, operator)
+            return value * (
+                sum(factor * gain(op) for factor, op in variable.terms) if variable.terms else 1
+            )
 
-        return {own: np.array(list(map(gain, own.outputs))) for own in self._operands.groups}
+        return {group: np.array(list(map(gain, group.outputs))) for group in self._operands.groups}
 
     def summary(self, step_orders: StepOrders, dt: float, horizon: float) -> OrderSummary:
-        """Return what the orders amount to, on the ages from a step to the horizon."""
-        of_kernels = {own: self._order_of_kernel(own, dt, horizon) for own in self._kernels}
-        key = step_orders.orders, of_kernels
+        """Summarise the orders, giving each convolution its order on the ages `dt` to `horizon`."""
+        kernel_orders = {op: self._order_of_kernel(op, dt, horizon) for op in self._kernels}
+        key = step_orders.orders, kernel_orders
         if self._latest is None or self._latest[0] != key:
             orders = {
-                op: of_kernels.get(op, _order(step_orders, op)) for p in self._paths for op in p
+                op: kernel_orders.get(op, _order(step_orders, op))
+                for path in self._paths
+                for op in path
             }
-            lowest = {op: field.low - field.high for op, (field, _) in step_orders.fields.items()}
-            self._latest = key, self._summary(orders, lowest)
+            drops = {op: field.low - field.high for op, (field, _) in step_orders.fields.items()}
+            self._latest = key, self._summary(orders, drops)
         return self._latest[1]
 
     def order_range(self, step_orders: StepOrders, dt: float) -> float:
-        """Return the highest total order less the lowest, for what changes within a step."""
-        of_kernels = {own: self._order_of_kernel(own, dt, dt) for own in self._kernels}
-        totals = [sum(of_kernels.get(op, _order(step_orders, op)) for op in p) for p in self._paths]
+        """Return the highest minus the lowest total order, including 0, on the time scale `dt`."""
+        kernel_orders = {op: self._order_of_kernel(op, dt, dt) for op in self._kernels}
+        totals = [
+            sum(kernel_orders.get(op, _order(step_orders, op)) for op in path)
+            for path in self._paths
+        ]
         return max(0.0, *totals) - min(0.0, *totals)
 
     def _order_of_kernel(self, operator: TimeOperator, dt: float, horizon: float) -> float:
-        """Return the order of the power whose integral grows as much over those ages."""
+        """Return the order of the power law whose integral grows like the convolution kernel's.
+
+        The growth is measured between the ages `dt` and `horizon`.
+        """
         longer = max(horizon, 2 * dt)
         near, far = self._operands.kernel(operator).absolute_integral(np.array([dt, longer]))
         growth = math.log(far / near, longer / dt) if near else 1.0
-        order = min(max(round(1 - growth, _DIGITS), _LEAST_ORDER), 1 - _LEAST_ORDER)
+        order = min(max(round(1 - growth, _DIGITS), _MIN_ORDER), 1 - _MIN_ORDER)
         return math.floor(operator.nominal) + order
 
     def _summary(
-        self, orders: dict[TimeOperator, float], lowest: dict[TimeOperator, float]
+        self, orders: dict[TimeOperator, float], drops: dict[TimeOperator, float]
     ) -> OrderSummary:
         def total(path: _Path) -> float:
             return sum(orders[operator] for operator in path)
 
         def acting(variable: HistoryVariable, paths: list[_Path]) -> ActingOrders:
-            own = {orders[path[0]] for path in paths if path[0].variable is variable}
-            return ActingOrders(tuple(sorted(own)), max(0.0, *map(total, paths)))
+            direct = {orders[path[0]] for path in paths if path[0].variable is variable}
+            return ActingOrders(tuple(sorted(direct)), max(0.0, *map(total, paths)))
 
-        # What is left of each path after data, or after an integral.
-        of_data = (
-            p for p, own in zip(self._paths, self._equation.paths, strict=True) if not own.entry
+        # Collect the chains that act on given data, and the part of each chain outside an integral.
+        on_data = (
+            path
+            for path, full in zip(self._paths, self._equation.paths, strict=True)
+            if not full.entry
         )
         given = [
-            *of_data,
-            *(p[k + 1 :] for p in self._paths for k, op in enumerate(p) if orders[op] < 0),
+            *on_data,
+            *(path[k + 1 :] for path in self._paths for k, op in enumerate(path) if orders[op] < 0),
         ]
         differentiation = max(map(total, given), default=-math.inf)
 
@@ -199,32 +222,35 @@ class Nesting:
             # A difference whose order exceeds the field's own by 0.05 hardly magnifies an error.
             return differentiation > max(map(total, paths), default=0.0) + 0.05
 
-        rests = [path[k:] for path in self._paths for k in range(len(path))]
+        tails = [path[k:] for path in self._paths for k in range(len(path))]
         variables = dict.fromkeys(
-            remainder[0].variable for remainder in rests if remainder[0].variable is not self._head
+            tail[0].variable for tail in tails if tail[0].variable is not self._u_variable
         )
         highest = max(0.0, *map(total, self._paths))
-        # The derivative of J^b u is singular, and so is u under an order that is low somewhere.
-        starts = [1.0]
+        # The derivative of J^b u is singular at t = 0, which lowers the starting power of u. An
+        # order that varies in space lowers it too, by its smallest value.
+        start_powers = [1.0]
         for path in self._paths:
             for k, operator in enumerate(path):
                 if -1 < orders[operator] < 0 and any(orders[later] > 0 for later in path[k:]):
-                    starts += [-orders[operator], highest - total(path) or 1.0]
-        if lowest:
-            starts.append(max(total(p) + sum(lowest.get(op, 0) for op in p) for p in self._paths))
+                    start_powers += [-orders[operator], highest - total(path) or 1.0]
+        if drops:
+            start_powers.append(
+                max(total(path) + sum(drops.get(op, 0) for op in path) for path in self._paths)
+            )
         return OrderSummary(
-            tuple(acting(self._head, paths) if paths else None for paths in self._by_field),
+            tuple(acting(self._u_variable, paths) if paths else None for paths in self._by_field),
             {
-                own: acting(own, [remainder for remainder in rests if remainder[0].variable is own])
-                for own in variables
+                variable: acting(variable, [tail for tail in tails if tail[0].variable is variable])
+                for variable in variables
             },
-            max(min(starts), 0.0),
+            max(min(start_powers), 0.0),
             [field for field, paths in enumerate(self._all_by_field) if is_first_kind(paths)],
-            {remainder[0].variable for remainder in given if remainder},
+            {tail[0].variable for tail in given if tail},
         )
 
 
-def _acting(operators: _Path) -> _Path:
+def _without_identities(operators: _Path) -> _Path:
     return tuple(operator for operator in operators if operator.nominal)
 
 

@@ -1,4 +1,4 @@
-"""The operands' histories: how they start, and how they follow an edit to u."""
+"""The initial values of all history variables, and how they change when the user edits u."""
 
 from collections import Counter
 
@@ -19,16 +19,20 @@ from ..temporal.scheme import Scheme
 from ..temporal.schemes.backward_interpolation import auxiliary_orders
 from .joint_plan import JointPlan
 
-NUDGES, _FALLS = (32.0, 32e3), 1.05
-"""A slope that falls by the factor between these numbers of roundings is infinite at the start."""
+NUDGES = (32.0, 32e3)
+"""The two time offsets, in units of rounding error, at which an operand's initial rate is
+evaluated."""
+_SINGULAR_RATIO = 1.05
+"""An operand's initial rate counts as infinite, as for √t, if it falls by more than this factor
+between the two `NUDGES`."""
 
 
 class Operands:
-    """Knows the value of every track, given u.
+    """Computes the value of every history variable from u.
 
     Attributes:
-        groups: The tracks, those in the space of u first.
-        quadrature_functions: Evaluates the others.
+        groups: The groups of history variables, beginning with the group in the space of u.
+        quadrature_functions: Evaluates the operands at quadrature points; None if there are none.
     """
 
     def __init__(
@@ -38,56 +42,65 @@ class Operands:
         quadrature_functions: QuadratureFunctions | None,
         kernels: dict[int, KernelTable],
     ) -> None:
-        self.groups, self.quadrature_functions, self._kernels = (
-            equation.groups,
-            quadrature_functions,
-            kernels,
-        )
+        self.groups, self._kernels = equation.groups, kernels
+        self.quadrature_functions = quadrature_functions
         self._needs_initial_rate, self._fields = equation.needs_initial_rate, fields
-        self._nodes = quadrature_functions.remembered if quadrature_functions else {}
-        held = {symbol for node in self._nodes.values() for symbol in node.expression.inputs}
-        inner = (op for group in self.groups for op in group.outputs if op.symbol in held)
-        twins: Counter[str] = Counter()
+        self._pointwise = quadrature_functions.remembered if quadrature_functions else {}
+        inputs = {
+            symbol for operand in self._pointwise.values() for symbol in operand.expression.inputs
+        }
+        inner = (op for group in self.groups for op in group.outputs if op.symbol in inputs)
+        duplicates: Counter[str] = Counter()
         self._inner: dict[str, TimeOperator] = {}
         for operator in inner:
             if operator is not self.groups[0].newest:
                 name = f"results/{operator.variable.prefix}{operator.nominal:.10g}"
-                self._inner[f"{name} {twins[name]}"] = operator
-                twins[name] += 1
+                self._inner[f"{name} {duplicates[name]}"] = operator
+                duplicates[name] += 1
         self._data_at_start: list[tuple[Floats, Floats]] = []
 
     def size(self, group: HistoryGroup) -> int:
-        """Return the number of values that this rank holds of each of a family's tracks."""
-        return len(self._nodes[group].values if group in self._nodes else self._fields.labels)
+        """Return the length, on this rank, of each history variable in `group`."""
+        return len(
+            self._pointwise[group].values if group in self._pointwise else self._fields.labels
+        )
 
     def group_of(self, name: str) -> HistoryGroup:
-        """Return the family that a history belongs to."""
+        """Return the group of history variables that the history with this name belongs to."""
         if name in self._inner:
             return self._inner[name].variable.group
         prefix = name[: name.find("/") + 1]
-        return next(f for f in self.groups for variable in f.variables if variable.prefix == prefix)
+        return next(
+            group
+            for group in self.groups
+            for variable in group.variables
+            if variable.prefix == prefix
+        )
 
     def blank_memory(self, scheme: Scheme, tol: float) -> Memory:
-        """Return a memory in which everything starts from zero."""
+        """Return a memory in which all history variables start with zero value and rate."""
         starts = {
-            variable: np.zeros((2, self.size(f))) for f in self.groups for variable in f.variables
+            variable: np.zeros((2, self.size(group)))
+            for group in self.groups
+            for variable in group.variables
         }
         return self._memory(starts, scheme, tol)
 
     def starts(self, u: Floats, velocity: Floats) -> dict[HistoryVariable, Floats]:
-        """Return each track's value and rate as two rows, for the present time and data."""
+        """Return each history variable's initial value and rate, as two rows, given those of u."""
         starts: dict[HistoryVariable, Floats] = {}
         symbols: dict[object, Floats] = {}
         if self.quadrature_functions:
             self.quadrature_functions.read_data()
         for group in self.groups:
-            head, *others = group.variables
-            starts[head] = np.array(
-                self._pointwise_start(group, symbols) if group in self._nodes else (u, velocity)
+            base, *others = group.variables
+            starts[base] = np.array(
+                self._pointwise_start(group, symbols) if group in self._pointwise else (u, velocity)
             )
             for variable in others:
                 terms = [
-                    factor * own.at_start @ starts[own.variable] for factor, own in variable.terms
+                    factor * operator.at_start @ starts[operator.variable]
+                    for factor, operator in variable.terms
                 ]
                 starts[variable] = np.sum(terms, axis=0)
             for operator in group.outputs:
@@ -97,13 +110,13 @@ class Operands:
         return starts
 
     def memory_from(self, u: Floats, velocity: Floats, scheme: Scheme, tol: float) -> Memory:
-        """Return a memory that starts at these values, and the present time and data."""
+        """Return a memory that starts from `u` and `velocity`, at the current time and data."""
         starts = self.starts(u, velocity)
         self._data_at_start = [
             (values, values.copy())
-            for group, node in self._nodes.items()
+            for group, operand in self._pointwise.items()
             if self.quadrature_functions and group.variables[0] in self._needs_initial_rate
-            for values in self.quadrature_functions.data_of(node)
+            for values in self.quadrature_functions.data_values(operand)
         ]
         return self._memory(starts, scheme, tol)
 
@@ -111,21 +124,24 @@ class Operands:
         self, group: HistoryGroup, symbols: dict[object, Floats]
     ) -> tuple[Floats, Floats]:
         assert self.quadrature_functions is not None
-        node, comm = self._nodes[group], self._fields.comm
+        operand, comm = self._pointwise[group], self._fields.comm
         with np.errstate(all="ignore"):
-            value = node.evaluate()
+            value = operand.evaluate()
             self._require_finite([value], "at the start")
             if group.variables[0] not in self._needs_initial_rate:
                 return value, np.zeros_like(value)
-            rate, later = (self.quadrature_functions.rate(node, symbols, nudge) for nudge in NUDGES)
-        if not largest(comm, rate) <= _FALLS * largest(comm, later) < np.inf:
+            rate, later = (
+                self.quadrature_functions.rate(operand, symbols, nudge) for nudge in NUDGES
+            )
+        if not largest(comm, rate) <= _SINGULAR_RATIO * largest(comm, later) < np.inf:
             raise NonFiniteDataError(
-                "The operand of a Dt of order above 1 has no finite slope at the start."
+                "The operand of a Dt of order above 1 has no finite slope (time derivative) at "
+                "the start."
             )
         return value, rate
 
     def _require_finite(self, vectors: list[Floats], when: str) -> None:
-        if on_any_rank(self._fields.comm, not all(np.isfinite(own).all() for own in vectors)):
+        if on_any_rank(self._fields.comm, not all(np.isfinite(vector).all() for vector in vectors)):
             raise NonFiniteDataError(
                 f"The operand of a time operator gives NaN or infinity {when}."
             )
@@ -137,13 +153,17 @@ class Operands:
             for name, history in scheme.histories(orders, value, rate, tol).items():
                 histories[variable.prefix + name], history.tempering = history, variable.tempering
             if any(operator.kernel.function is not None for operator in variable.operators):
-                for link, remaining in auxiliary_orders(orders).items():
-                    self._give_kernels(histories[variable.prefix + link], variable, remaining)
+                for auxiliary, remaining in auxiliary_orders(orders).items():
+                    self._attach_kernels(
+                        histories[variable.prefix + auxiliary], variable, remaining
+                    )
         for name, operator in self._inner.items():
             histories[name] = History(np.zeros(self.size(operator.variable.group)), None)
         return Memory(histories)
 
-    def _give_kernels(self, history: History, variable: HistoryVariable, remaining: Floats) -> None:
+    def _attach_kernels(
+        self, history: History, variable: HistoryVariable, remaining: Floats
+    ) -> None:
         fractional = {k: variable.operators[k] for k in (remaining % 1 > 0).nonzero()[0].tolist()}
         history.kernels = {
             k: self.kernel(op) for k, op in fractional.items() if op.kernel.function is not None
@@ -155,51 +175,55 @@ class Operands:
         return self._kernels[id(operator.kernel.function)]
 
     def check_first_step(self) -> None:
-        """Refuse data that move from the start where an operand's initial slope is needed."""
+        """Raise `ValueError` if the first step changed data in an operand that needs its rate."""
         moved = any((now != start).any() for now, start in self._data_at_start)
         if self._data_at_start and on_any_rank(self._fields.comm, moved):
             raise ValueError(
                 "A Constant or a Function has changed in the first step, inside a Dt of order "
-                "above 1. That needs its slope at the start: write it as an expression of t."
+                "above 1. Such a Dt needs the initial time derivative of its operand: write the "
+                "data as an expression of t."
             )
 
     def inner_results(self, plan: JointPlan, delta: Floats) -> dict[str, Floats]:
-        """Return what the operators inside sampled operands gave in the step just solved."""
+        """Return the solved step's results of the time operators inside quadrature expressions."""
         results = {}
         for name, operator in self._inner.items():
             group = operator.variable.group
             k = group.outputs.index(operator)
-            if group in self._nodes:
-                results[name] = plan.pointwise[group].results(self._nodes[group].values)[k]
+            if group in self._pointwise:
+                results[name] = plan.pointwise[group].results(self._pointwise[group].values)[k]
             else:
                 plan.known(np.eye(1, len(plan.weights), k), known := np.empty((1, len(delta))))
                 results[name] = plan.weights[k] * delta + known[0]
         return results
 
     def newest_values(self) -> dict[HistoryGroup, Floats]:
-        """Return the sampled operands, as the last solve has left them."""
-        return {group: node.values for group, node in self._nodes.items()}
+        """Return the values of the time operators' quadrature expressions after the last solve."""
+        return {group: operand.values for group, operand in self._pointwise.items()}
 
     def changes(
         self, memory: Memory, before: Floats, after: Floats
     ) -> dict[HistoryVariable, Floats]:
-        """Return how far the other tracks move with an edit to u. Inner operators stay."""
-        heads = {self.groups[0]: after - before}
+        """Return the change in each other history variable when u is edited to `after`.
+
+        The results of time operators inside an operand are held fixed.
+        """
+        base_changes = {self.groups[0]: after - before}
         if self.quadrature_functions:
             self.quadrature_functions.read_data()
             for name, operator in self._inner.items():
                 self.quadrature_functions.assign(operator.symbol, memory[name].value)
             old, new = self._evaluated(before), self._evaluated(after)
             self._require_finite(list(new.values()), "for the edited u")
-            heads |= {group: new[group] - old[group] for group in new}
-        changes = {group.variables[0]: change for group, change in heads.items()}
+            base_changes |= {group: new[group] - old[group] for group in new}
+        changes = {group.variables[0]: change for group, change in base_changes.items()}
         for group in self.groups:
             for variable in group.variables[1:]:
-                parts = (
-                    factor * changes[own.variable] * (own.kernel == VALUE)
-                    for factor, own in variable.terms
+                terms = (
+                    factor * changes[operator.variable] * (operator.kernel == VALUE)
+                    for factor, operator in variable.terms
                 )
-                changes[variable] = sum(parts, np.zeros(self.size(group)))
+                changes[variable] = sum(terms, np.zeros(self.size(group)))
         del changes[self.groups[0].variables[0]]
         return changes
 
@@ -207,4 +231,4 @@ class Operands:
         assert self.quadrature_functions is not None
         self.quadrature_functions.assign(self.groups[0].newest.symbol, u)
         with np.errstate(all="ignore"):
-            return {group: node.evaluate() for group, node in self._nodes.items()}
+            return {group: operand.evaluate() for group, operand in self._pointwise.items()}

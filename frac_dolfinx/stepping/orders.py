@@ -1,4 +1,4 @@
-"""Read the orders of an equation's time operators at a step, and check them."""
+"""Evaluate the orders of an equation's time operators at each step, and check their ranges."""
 
 import math
 from typing import NamedTuple
@@ -18,18 +18,22 @@ from ..temporal.scheme import Orders, Scheme
 from .clock import Clock
 
 _ALMOST_0 = -(2.0**-52)
-"""Under tempering, D^a needs J^(1 - a). That stays an integral when a variable order reaches 1."""
+"""The order that replaces 0 in the J^(1 - a) of a tempered D^a, so that it stays an integral when a
+variable order a reaches 1."""
 _ROUNDING = 1e-13
-"""An order of 1 may come out of an expression, or of its sampling, this much higher."""
+"""A variable order may exceed its upper limit by this much through rounding, and is then
+clipped."""
 
 
 class StepOrders(NamedTuple):
-    """The orders at one step.
+    """The orders of all time operators at one step.
 
     Attributes:
-        orders: By track, the signed order of each operator, and then the nodes of the fields.
-            An order that varies in space counts by its highest value.
-        fields: Those orders, each with the position of its first node.
+        orders: For each history variable, the signed order of each operator, followed by the
+            interpolation nodes of any orders that vary in space. Such an order is listed by its
+            maximum.
+        fields: For each operator whose order varies in space, the interpolant in the order, and the
+            index in `orders` of its first node.
     """
 
     orders: dict[HistoryVariable, Orders]
@@ -37,10 +41,11 @@ class StepOrders(NamedTuple):
 
 
 class OrderReader:
-    """Gives the present orders, which the scheme must handle.
+    """Evaluates the current orders of the time operators, and checks that the scheme takes them.
 
     Attributes:
-        nominal: The orders that tell which histories are needed.
+        nominal: The orders with each variable order at the midpoint of its allowed range, which
+            decide the histories that are stored.
     """
 
     def __init__(
@@ -53,24 +58,26 @@ class OrderReader:
         self._scheme, self._clock, self._quadrature_functions = scheme, clock, quadrature_functions
         variables = [variable for group in equation.groups for variable in group.variables]
         self.nominal = StepOrders(
-            {t: tuple(op.nominal for op in t.operators) for t in variables}, {}
+            {variable: tuple(op.nominal for op in variable.operators) for variable in variables}, {}
         )
         operators = [operator for variable in variables for operator in variable.operators]
-        variable = [own for own in operators if not isinstance(own.kernel.order, float)]
-        self._in_space = [operator for operator in variable if operator.kernel.varies_in_space]
+        varying = [op for op in operators if not isinstance(op.kernel.order, float)]
+        self._in_space = [operator for operator in varying if operator.kernel.varies_in_space]
         self._scalars = {
-            own: Scalar(own.kernel.order) for own in variable if not own.kernel.varies_in_space
+            op: Scalar(op.kernel.order) for op in varying if not op.kernel.varies_in_space
         }
-        is_nested = any(sum(bool(op.nominal) for op in p.operators) > 1 for p in equation.paths)
+        is_nested = any(
+            sum(bool(op.nominal) for op in path.operators) > 1 for path in equation.paths
+        )
         has_kernels = any(
-            own.kernel.function is not None or own.variable.tempering for own in operators
+            op.kernel.function is not None or op.variable.tempering for op in operators
         )
         if (is_nested or has_kernels) and not scheme.takes_kernels:
             raise ValueError(
                 f"{scheme} takes no Convolution, tempering or nested time operators. Use "
                 "BackwardInterpolation() or L1(), which do."
             )
-        # The velocity that no term uses is no concern of the scheme's.
+        # Check only the operators that F uses, not one added just to store the velocity.
         self._used = {operator for path in equation.paths for operator in path.operators}
         constants = {
             op: _shifted(op, scalar())
@@ -87,23 +94,23 @@ class OrderReader:
         """Return the orders for a step that ends at the present time. Collective."""
         if not (self._scalars or self._in_space):
             return self.nominal
-        orders = {variable: list(own) for variable, own in self.nominal.orders.items()}
+        orders = {variable: list(row) for variable, row in self.nominal.orders.items()}
         with shared_errors(self._clock.comm):
-            values = {own: _checked(own, scalar()) for own, scalar in self._scalars.items()}
+            values = {op: _checked(op, scalar()) for op, scalar in self._scalars.items()}
         self._clock.agree("An order", *values.values())
         fields = {}
         for operator in self._in_space:
-            field, own = self._field(operator, dt, elapsed), orders[operator.variable]
-            values[operator], fields[operator] = field.high, (field, len(own))
-            own += [_shifted(operator, node) for node in field.nodes.tolist()]
+            field, row = self._field(operator, dt, elapsed), orders[operator.variable]
+            values[operator], fields[operator] = field.high, (field, len(row))
+            row += [_shifted(operator, node) for node in field.nodes.tolist()]
         for operator, value in values.items():
             position = operator.variable.operators.index(operator)
             orders[operator.variable][position] = _shifted(operator, value)
-        step_orders = StepOrders({variable: tuple(own) for variable, own in orders.items()}, fields)
+        step_orders = StepOrders({variable: tuple(row) for variable, row in orders.items()}, fields)
         self._check(
             {
-                op: own[k]
-                for variable, own in orders.items()
+                op: row[k]
+                for variable, row in orders.items()
                 for k, op in enumerate(variable.operators)
             }
         )
@@ -113,7 +120,7 @@ class OrderReader:
         assert self._quadrature_functions is not None
         values = self._quadrature_functions.orders(operator)
         low, high = extremes(self._clock.comm, values)
-        # A subdomain may be empty.
+        # An empty subdomain has no values of the order, so use any valid order.
         low, high = (0.5, 0.5) if high == -np.inf else (low, high)
         low, high = _checked(operator, low), _checked(operator, high)
         return OrderField(np.minimum(values, 1.0), low, high, dt, elapsed)
@@ -122,8 +129,9 @@ class OrderReader:
 def _checked(operator: TimeOperator, value: float) -> float:
     top = math.ceil(operator.nominal - operator.kernel.shift)
     hint = (
-        "A Constant has to stay within (0, 1] or within (1, 2], where it is when the stepper is "
-        "built. Any other variable order needs (0, 1]: above that, write Dt(Dt(u), order - 1)."
+        "An order that is a Constant must stay in the range, (0, 1] or (1, 2], that it had when "
+        "the stepper was built. Any other variable order needs (0, 1]: above that, write "
+        "Dt(Dt(u), order - 1)."
     )
     value = float(top) if top < value <= top + _ROUNDING else value
     return number_in("A variable order of Dt", value, top - 1, top, "(]", hint)

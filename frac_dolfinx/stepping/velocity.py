@@ -1,4 +1,4 @@
-"""The velocity u_t that a stepper takes at the start and shows after each step."""
+"""The velocity u_t: its initial value, and the `Function` that holds it after each step."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ type InitialVelocity = fem.Function | Callable[[Floats], Floats] | None
 
 
 class Velocity:
-    """A `Function` of the stepper's own, so that the user's initial velocity is left as it is."""
+    """Holds u_t in a separate `Function`, so that the user's initial velocity stays unchanged."""
 
     def __init__(self, V: fem.FunctionSpace, initial: InitialVelocity) -> None:
         self.function = fem.Function(V, name="velocity")
@@ -32,13 +32,16 @@ class Velocity:
         self._copied = self._start = self.values.copy()
 
     def initial(self, has_run: bool = False) -> Floats:
-        """Return the owned values, with any edit that the argument has had since it was read."""
+        """Return the initial velocity at the owned dofs, with any later edits to the user's copy.
+
+        If `has_run`, unedited dofs get the value that the last run started from.
+        """
         values = self._start if has_run else self.values
         given = self._copied if self._initial is None else owned(self._initial)
         return np.where(given != self._copied, given, values)
 
     def at_start(self) -> Floats:
-        """Take those as the start of a run, and return them."""
+        """Set the initial velocity of a new run, with the user's edits, and return its values."""
         self._start = self.initial()
         if self._initial is not None:
             assign(self.function, self._start)

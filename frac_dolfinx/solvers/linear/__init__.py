@@ -1,1 +1,1 @@
-"""Linear solves: the choice of method, preconditioners, and the checks on them."""
+"""Linear solves with PETSc's KSP: the choice of method, and checks of the solution's accuracy."""

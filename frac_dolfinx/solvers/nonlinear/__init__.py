@@ -1,1 +1,1 @@
-"""Newton's method."""
+"""Nonlinear solves, by damped Newton iteration or by PETSc's SNES."""

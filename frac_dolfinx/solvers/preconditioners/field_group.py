@@ -1,4 +1,4 @@
-"""The fields that share an operator's element: their local matrices, and their symbol."""
+"""Local matrices and the Fourier symbol for the fields that share a nonlocal operator's element."""
 
 from petsc4py import PETSc
 
@@ -16,9 +16,9 @@ from ...linalg import matrices
 from ...spaces.dofs import bounding_box
 from ...spaces.fields import Fields
 from .smoothing import Smoother
-from .symbol_fit import MASS, STIFFNESS, Base, Entry, ScaledPower, Symbol
+from .symbol_fit import MASS, STIFFNESS, Entry, OperatorKind, ScaledPower, Symbol
 
-Terms = list[tuple[float, PETSc.Mat]]
+ScaledMatrices = list[tuple[float, PETSc.Mat]]
 
 
 class FieldGroup:
@@ -26,74 +26,76 @@ class FieldGroup:
 
     def __init__(self, fields: Fields, V: fem.FunctionSpace) -> None:
         self._V = V
-        self._alike = [
-            k for k, own in enumerate(fields.spaces) if own.ufl_element() == V.ufl_element()
+        self._field_indices = [
+            k for k, space in enumerate(fields.spaces) if space.ufl_element() == V.ufl_element()
         ]
-        alike = [fields.spaces[k] for k in self._alike]
+        alike = [fields.spaces[k] for k in self._field_indices]
         self._paths = [tuple(map(int, space.component())) for space in alike]
         self._components = [Component(fields.V, path, V) for path in self._paths]
-        self._plain: dict[Base, PETSc.Mat] = {}
-        self._embedded: dict[tuple[OperatorBlock, Base], PETSc.Mat] = {}
+        self._matrices: dict[OperatorKind, PETSc.Mat] = {}
+        self._embedded: dict[tuple[OperatorBlock, OperatorKind], PETSc.Mat] = {}
 
-    def place(self, block: NonlocalBlock | TripleProductBlock) -> tuple[Entry, float]:
-        """Return where a block mainly stands among these fields, and its largest coefficient.
+    def locate(self, block: NonlocalBlock | TripleProductBlock) -> tuple[Entry, float]:
+        """Return the pair of fields that a block couples most strongly, and its peak coefficient.
 
-        The tangents then cover all wavenumbers at which the operator matters anywhere.
+        With the peak coefficient, the shifted Laplacians cover all wavenumbers at which the
+        operator matters anywhere in the domain.
         """
         if isinstance(block, NonlocalBlock):
             return (self._paths.index(block.rows.path), self._paths.index(block.columns.path)), 1.0
-        strengths = block.strengths()
-        among = strengths[np.ix_(self._alike, self._alike)]
-        if not among.any():
-            return (0, 0), float(strengths.flat[np.abs(strengths).argmax()])
-        sizes = np.abs(among) * (np.eye(len(among)) if among.diagonal().any() else 1)
+        peaks = block.peak_coefficients()
+        in_group = peaks[np.ix_(self._field_indices, self._field_indices)]
+        if not in_group.any():
+            return (0, 0), float(peaks.flat[np.abs(peaks).argmax()])
+        sizes = np.abs(in_group) * (np.eye(len(in_group)) if in_group.diagonal().any() else 1)
         row, column = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
-        return (row, column), float(among[row, column])
+        return (row, column), float(in_group[row, column])
 
-    def inside(self, block: OperatorBlock, base: Base) -> PETSc.Mat:
-        """Return a block with a local operator in place of its nonlocal one."""
-        if isinstance(block, TripleProductBlock) or (block, base) not in self._embedded:
-            self._embedded[block, base] = block.around(self._local(base, block.traits))
-        return self._embedded[block, base]
+    def localised(self, block: OperatorBlock, kind: OperatorKind) -> PETSc.Mat:
+        """Return the block's matrix with the local operator `kind` in place of the nonlocal one."""
+        if isinstance(block, TripleProductBlock) or (block, kind) not in self._embedded:
+            self._embedded[block, kind] = block.with_matrix(self._local(kind, block.traits))
+        return self._embedded[block, kind]
 
     def smoother(self, row: int, traits: Traits, fixed: Mask, shift: float, count: int) -> Smoother:
-        """Return the smoother for one field's equation, with an operator's own Laplacian."""
-        rows, mass, stiffness = (
-            self._components[row],
-            self._on_V(MASS),
-            self._local(STIFFNESS, traits),
-        )
+        """Return the `Smoother` for field `row`, using the nonlocal operator's base Laplacian."""
+        rows = self._components[row]
+        mass, stiffness = self._matrix_on_V(MASS), self._local(STIFFNESS, traits)
         return Smoother(rows, mass, stiffness, rows.restrict(1.0 * fixed) > 0, shift, count)
 
-    def _on_V(self, base: Base) -> PETSc.Mat:
-        if base not in self._plain:
-            order, axis = base
+    def _matrix_on_V(self, kind: OperatorKind) -> PETSc.Mat:
+        if kind not in self._matrices:
+            order, axis = kind
             if order == 2:
-                self._plain[base] = matrices.stiffness_matrix(self._V, axis)
+                self._matrices[kind] = matrices.stiffness_matrix(self._V, axis)
             elif axis is None:
-                self._plain[base] = matrices.mass_matrix(self._V)
+                self._matrices[kind] = matrices.mass_matrix(self._V)
             else:
-                self._plain[base] = matrices.advection_matrix(self._V, axis)
-        return self._plain[base]
+                self._matrices[kind] = matrices.advection_matrix(self._V, axis)
+        return self._matrices[kind]
 
-    def _local(self, base: Base, traits: Traits) -> PETSc.Mat:
-        if base[0] < 2:
-            return self._on_V(base)
-        stiffness = traits.base.matrix if traits.base else self._on_V((2, base[1]))
-        if base[0] == 2:
+    def _local(self, kind: OperatorKind, traits: Traits) -> PETSc.Mat:
+        if kind[0] < 2:
+            return self._matrix_on_V(kind)
+        stiffness = traits.base.matrix if traits.base else self._matrix_on_V((2, kind[1]))
+        if kind[0] == 2:
             return stiffness
-        inverse = self._on_V(MASS).getDiagonal()
+        inverse = self._matrix_on_V(MASS).getDiagonal()
         inverse.array[:] = ~traits.fixed / inverse.array
         scaled = stiffness.copy()
         scaled.diagonalScale(L=inverse)
         return stiffness.matMult(scaled)
 
     def symbol(
-        self, local: Terms, powers: dict[Entry, list[ScaledPower]], traits: list[Traits]
+        self, local: ScaledMatrices, powers: dict[Entry, list[ScaledPower]], traits: list[Traits]
     ) -> Symbol:
-        """Return the powers plus the local terms' symbol, read off a flat and a rough function."""
+        """Return the Fourier symbol of these fields: the given powers plus the local terms.
+
+        The local terms' mass and stiffness coefficients are estimated from their energies on a
+        constant vector and on a vector of random signs.
+        """
         wavenumbers = self._wavenumbers(traits)
-        if not self._alike:
+        if not self._field_indices:
             return Symbol(np.zeros((1, 1)), np.zeros((1, 1)), powers, *wavenumbers)
         comm, size = self._V.mesh.comm, matrices.layout(self._V)[0]
         probes = np.array([np.ones(size), np.random.default_rng(comm.rank).choice([-1, 1], size)])
@@ -101,7 +103,9 @@ class FieldGroup:
         for probe in probes:
             on_fields = np.array([component.extend(probe) for component in self._components])
             products = np.array([_product(local, x) for x in on_fields])
-            plain = [_product([(1.0, self._on_V(base))], probe) for base in (MASS, STIFFNESS)]
+            plain = [
+                _product([(1.0, self._matrix_on_V(kind))], probe) for kind in (MASS, STIFFNESS)
+            ]
             energies.append([*np.dot(plain, probe), *(on_fields @ products.T).ravel()])
         (volume, _, *flat), (rough_mass, rough_stiffness, *rough) = reduce_sum(
             comm, np.array(energies)
@@ -112,17 +116,22 @@ class FieldGroup:
         return Symbol(mass, stiffness, powers, *wavenumbers)
 
     def _wavenumbers(self, traits: list[Traits]) -> tuple[Floats, float]:
-        """Return the smallest wavenumber along each axis, and the largest of all."""
-        stiffness, mass = (self._on_V(base).getDiagonal().array for base in (STIFFNESS, MASS))
+        """Return the smallest wavenumber along each axis, and the largest resolved wavenumber."""
+        stiffness, mass = (
+            self._matrix_on_V(kind).getDiagonal().array for kind in (STIFFNESS, MASS)
+        )
         lower, upper = bounding_box(self._V.mesh)
         extent = upper - lower
         lowest = np.pi / np.where(extent > 1e-9 * extent.max(), extent, np.inf)
         highest = np.sqrt(2 * largest(self._V.mesh.comm, stiffness / mass))
-        of_box = float(np.linalg.norm(lowest))
-        ranges = [own.base.wavenumbers if own.base else (of_box, highest) for own in traits]
-        lowest, highest = lowest * np.min(ranges) / of_box, np.max(ranges)
+        box_wavenumber = float(np.linalg.norm(lowest))
+        ranges = [
+            operator.base.wavenumbers if operator.base else (box_wavenumber, highest)
+            for operator in traits
+        ]
+        lowest, highest = lowest * np.min(ranges) / box_wavenumber, np.max(ranges)
         return lowest, max(highest, 2 * np.linalg.norm(lowest))
 
 
-def _product(terms: Terms, x: Floats) -> Floats:
+def _product(terms: ScaledMatrices, x: Floats) -> Floats:
     return sum((factor * matrices.product(matrix, x) for factor, matrix in terms), np.zeros_like(x))

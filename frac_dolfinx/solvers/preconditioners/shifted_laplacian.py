@@ -1,4 +1,7 @@
-"""The default preconditioner for nonlocal operators: a few sparse solves. See `tangents`."""
+"""The default preconditioner for nonlocal operators: a sum of inverse shifted Laplacians.
+
+`symbol_fit.py` explains the method, and chooses the shifts and the weights.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,38 +19,45 @@ from ...common.parallel import largest, on_any_rank
 from ...linalg import garbage, matrices
 from ...spaces.fields import Fields
 from .equilibrated import EquilibratedSolver
-from .field_group import FieldGroup, Terms
+from .field_group import FieldGroup, ScaledMatrices
 from .smoothing import Smoother, is_too_high, lowered
-from .symbol_fit import Entry, ScaledPower, Symbol, fit_tangents
+from .symbol_fit import Entry, ScaledPower, Symbol, fit_shifted_laplacians
 
-_DRIFT, _NEGLIGIBLE = 2.0, 1e-3
-"""A coefficient may change by the first factor, where it is above the second part of its peak."""
+_MAX_CHANGE = 2.0
+"""The preconditioner is outdated once a nonlocal term's coefficient has changed by this factor."""
+_NEGLIGIBLE = 1e-3
+"""Changes in a nonlocal term's coefficient are ignored where it is below this fraction of its
+peak."""
 
 
-class _Owner(NamedTuple):
-    """A block that holds some powers, its family, and its largest coefficient."""
+class _SourceBlock(NamedTuple):
+    """A nonlocal block of the system, with its group of fields and its peak coefficient."""
 
     block: OperatorBlock
     group: FieldGroup
-    strength: float
+    peak: float
 
 
-def _stand_in(block: Block) -> list[PETSc.Mat]:
-    """Return a block without a symbol if it is sparse, or else its diagonal if that is known."""
+def _sparse_substitute(block: Block) -> list[PETSc.Mat]:
+    """Return a list with a sparse substitute for a block without a Fourier symbol, if any.
+
+    The substitute is the block itself if it is sparse. Otherwise it uses the diagonal of the
+    operator's matrix, if that is assembled.
+    """
     if block.is_sparse:
         return [block.entries()]
     if not (isinstance(block, OperatorBlock) and matrices.is_assembled(block.operator.matrix)):
         return []
     diagonal = matrices.diagonal_matrix(block.operator.V, block.operator.matrix.getDiagonal().array)
-    return [block.around(diagonal)]
+    return [block.with_matrix(diagonal)]
 
 
-def _lower(symbol: Symbol, owners: list[_Owner], fixed: Mask) -> Iterator[Smoother]:
-    """Lower the orders to those that have tangents, and yield what makes up for it."""
+def _lower(symbol: Symbol, sources: list[_SourceBlock], fixed: Mask) -> Iterator[Smoother]:
+    """Lower the symbol's powers that are too high, and yield a compensating smoother for each."""
     for entry in symbol.powers:
         if is_too_high(symbol, entry):
             power, shift, count = lowered(symbol, entry)
-            block, group, _ = owners[power.owner]
+            block, group, _ = sources[power.source]
             yield group.smoother(entry[0], block.traits, fixed, shift, count)
 
 
@@ -57,8 +67,8 @@ class ShiftedLaplacianPreconditioner:
     def __init__(self, fields: Fields) -> None:
         self._V, self._fields = fields.V, fields
         self._groups: dict[object, FieldGroup] = {}
-        self._branches: list[tuple[float, EquilibratedSolver]] = []
-        self._fitted: dict[TripleProductBlock, Floats] = {}
+        self._solvers: list[tuple[float, EquilibratedSolver]] = []
+        self._fitted_coefficients: dict[TripleProductBlock, Floats] = {}
         self._smoothers: list[Smoother] = []
         self._work, self._load = matrices.new_vector(fields.V), matrices.ArrayVector(fields.V)
 
@@ -68,67 +78,82 @@ class ShiftedLaplacianPreconditioner:
         """Fit and factorise the preconditioner for Σ factor · block."""
         unscaled = fixed.copy()
         unscaled[pinned_dofs] = True
-        local, powers, owners = self._sort(terms)
-        coupled = any(row != column for own in powers.values() for row, column in own)
+        local, powers, sources = self._split(terms)
+        coupled = any(row != column for entries in powers.values() for row, column in entries)
         self._release()
-        blocks = (owner.block for owner in owners)
-        self._fitted = {b: b.coefficients() for b in blocks if isinstance(b, TripleProductBlock)}
+        blocks = (source.block for source in sources)
+        self._fitted_coefficients = {
+            block: block.nodal_coefficients()
+            for block in blocks
+            if isinstance(block, TripleProductBlock)
+        }
         symbols = [
-            group.symbol(local, own, [o.block.traits for o in owners if o.group is group])
-            for group, own in powers.items()
+            group.symbol(
+                local, entries, [source.block.traits for source in sources if source.group is group]
+            )
+            for group, entries in powers.items()
         ]
-        self._smoothers = [own for symbol in symbols for own in _lower(symbol, owners, fixed)]
-        for weight, tangents in fit_tangents(symbols) if symbols else [(1.0, [])]:
-            parts = list(local)
-            for tangent in tangents:
-                for (_, base, owner), factor in tangent.items():
-                    block, group, strength = owners[owner]
-                    parts.append((factor / strength, group.inside(block, base)))
-            # A shell of the user's with nothing beside it leaves only the mass matrix to go by.
-            parts = parts or [(1.0, matrices.mass_matrix(self._V))]
-            matrix = matrices.combine(self._V, parts, fixed)
+        self._smoothers = [
+            smoother for symbol in symbols for smoother in _lower(symbol, sources, fixed)
+        ]
+        for weight, laplacians in fit_shifted_laplacians(symbols) if symbols else [(1.0, [])]:
+            summands = list(local)
+            for laplacian in laplacians:
+                for (_, kind, index), factor in laplacian.items():
+                    block, group, peak = sources[index]
+                    summands.append((factor / peak, group.localised(block, kind)))
+            # If F has only a user's shell matrix, precondition with the mass matrix.
+            summands = summands or [(1.0, matrices.mass_matrix(self._V))]
+            matrix = matrices.combine(self._V, summands, fixed)
             matrices.pin(matrix, pinned_dofs)
             solver = EquilibratedSolver(
                 self._fields, matrix, unscaled, symmetric, exact=False, coupled=coupled
             )
-            self._branches.append((weight, solver))
+            self._solvers.append((weight, solver))
 
     def is_outdated(self) -> bool:
-        """Return whether a coefficient is far from the one that it was built for. Collective."""
-        for block, old in self._fitted.items():
-            pair = np.array([old, block.coefficients()])
+        """Return whether a nonlocal term's coefficient has drifted since `build`. Collective."""
+        for block, old in self._fitted_coefficients.items():
+            pair = np.array([old, block.nodal_coefficients()])
             pair += _NEGLIGIBLE * largest(self._fields.comm, old)
-            if on_any_rank(self._fields.comm, (pair > _DRIFT * pair[::-1]).any()):
+            if on_any_rank(self._fields.comm, (pair > _MAX_CHANGE * pair[::-1]).any()):
                 return True
         return False
 
     @property
     def keeps_symmetry(self) -> bool:
-        """Whether it is symmetric if the matrix is."""
+        """Whether the preconditioner is symmetric whenever the system matrix is."""
         return not self._smoothers
 
-    def _sort(
+    def _split(
         self, terms: list[tuple[float, Block]]
-    ) -> tuple[Terms, dict[FieldGroup, dict[Entry, list[ScaledPower]]], list[_Owner]]:
-        """Return the terms that stay as they are, the powers of the others, and their owners."""
-        local: Terms = []
+    ) -> tuple[
+        ScaledMatrices, dict[FieldGroup, dict[Entry, list[ScaledPower]]], list[_SourceBlock]
+    ]:
+        """Split terms into sparse matrices, the powers of nonlocal blocks, and those blocks."""
+        local: ScaledMatrices = []
         powers: dict[FieldGroup, dict[Entry, list[ScaledPower]]] = {}
-        owners: list[_Owner] = []
+        sources: list[_SourceBlock] = []
         for factor, block in terms:
             if not (isinstance(block, NonlocalBlock | TripleProductBlock) and block.traits.symbol):
-                local += [(factor, matrix) for matrix in _stand_in(block)]
+                local += [(factor, matrix) for matrix in _sparse_substitute(block)]
                 continue
             group = self._group(block.operator.V)
-            entry, strength = group.place(block)
-            if factor := factor * strength:
+            entry, peak = group.locate(block)
+            if factor := factor * peak:
                 powers.setdefault(group, {}).setdefault(entry, []).extend(
                     ScaledPower(
-                        p.order, factor * p.even, factor * p.odd, p.axis, len(owners), p.shape
+                        power.order,
+                        factor * power.even,
+                        factor * power.odd,
+                        power.axis,
+                        len(sources),
+                        power.shape,
                     )
-                    for p in block.traits.symbol
+                    for power in block.traits.symbol
                 )
-                owners.append(_Owner(block, group, strength))
-        return local, powers, owners
+                sources.append(_SourceBlock(block, group, peak))
+        return local, powers, sources
 
     def _group(self, V: fem.FunctionSpace) -> FieldGroup:
         if V.ufl_element() not in self._groups:
@@ -136,16 +161,16 @@ class ShiftedLaplacianPreconditioner:
         return self._groups[V.ufl_element()]
 
     def _release(self) -> None:
-        for _, solver in self._branches:
+        for _, solver in self._solvers:
             solver.release()
-        self._branches = []
+        self._solvers = []
         garbage.collect(self._V.mesh.comm)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y = Σ γ_j T_j⁻¹ x."""
+        """Set y = Σ γ_j T_j⁻¹ x, where T_j has shifted Laplacians in place of the powers."""
         for smoother in self._smoothers:
             x = self._load.holding(smoother(x.array_r))
         y.zeroEntries()
-        for weight, solver in self._branches:
+        for weight, solver in self._solvers:
             solver.apply(None, x, self._work)
             y.axpy(weight, self._work)

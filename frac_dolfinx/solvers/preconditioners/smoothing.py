@@ -1,4 +1,4 @@
-"""Precondition a high power, whose tangents rounding would spoil."""
+"""Precondition a high fractional power by a lower power and repeated solves with K + σ M."""
 
 import math
 
@@ -12,31 +12,35 @@ from ...linalg.matrices import ArrayVector, combine, product
 from ...linalg.sparse_solvers import auxiliary_solver
 from .symbol_fit import Entry, ScaledPower, Symbol
 
-_HIGHEST_ORDER, _MOST_SPREAD = 4, 1e13
-"""Tangents exist up to the first, and keep some digits while the symbol spans the second."""
-_BELOW_ALL = 0.1
-"""Of the lowest wavenumber: from there on, ξ² + σ is as good as ξ²."""
+_MAX_ORDER = 4
+"""The highest order of a power that a local operator, the shifted bilaplacian, can replace."""
+_MAX_SYMBOL_RANGE = 1e13
+"""A power of order above 2 is lowered if its symbol varies by more than this factor over the mesh's
+wavenumbers, because rounding would spoil the shifted bilaplacian."""
+_MIN_SHIFT_FRACTION = 0.1
+"""The smallest √σ, as a fraction of the lowest wavenumber ξ; at this size ξ² + σ ≈ ξ²."""
 
 
 def is_too_high(symbol: Symbol, entry: Entry) -> bool:
-    """Return whether an entry's leading power has no usable tangent."""
+    """Return whether an entry's leading power is too high for one local operator to replace."""
     order = max(power.order for power in symbol.powers[entry])
     spread = float(symbol.highest / np.linalg.norm(symbol.lowest)) ** order
-    return order > _HIGHEST_ORDER or (order > 2 and spread > _MOST_SPREAD)
+    return order > _MAX_ORDER or (order > 2 and spread > _MAX_SYMBOL_RANGE)
 
 
 def lowered(symbol: Symbol, entry: Entry) -> tuple[ScaledPower, float, int]:
-    """Replace an entry's leading ξ^order by σ^k ξ^(order - 2k), and return it with σ and k.
+    """Replace an entry's leading power ξ^order by σ^k ξ^(order - 2k), in place.
 
-    At ξ² = σ it overtakes the other terms. So the symbol is now (1 + ξ² / σ)^k times too small.
+    Return the original power, σ and k. The shift σ is the ξ² at which the leading power overtakes
+    the other terms, so the new symbol is too small by a factor of about (1 + ξ² / σ)^k.
     """
     *others, leading = sorted(symbol.powers[entry])
-    others = [power for power in others if power.order <= _HIGHEST_ORDER]
-    radii = np.geomspace(_BELOW_ALL * np.linalg.norm(symbol.lowest), symbol.highest, 200)
-    rest = abs(symbol.mass[entry]) + abs(symbol.stiffness[entry]) * radii**2
-    rest += sum(np.abs(power.at(radii)) for power in others)
+    others = [power for power in others if power.order <= _MAX_ORDER]
+    radii = np.geomspace(_MIN_SHIFT_FRACTION * np.linalg.norm(symbol.lowest), symbol.highest, 200)
+    other_terms = abs(symbol.mass[entry]) + abs(symbol.stiffness[entry]) * radii**2
+    other_terms += sum(np.abs(power.at(radii)) for power in others)
     shift = float(
-        radii[rest >= abs(leading.even) * radii**leading.order].max(initial=radii[0]) ** 2
+        radii[other_terms >= abs(leading.even) * radii**leading.order].max(initial=radii[0]) ** 2
     )
     count = math.ceil(leading.order / 2) - 1
     lower = leading._replace(order=leading.order - 2 * count, even=leading.even * shift**count)
@@ -45,7 +49,7 @@ def lowered(symbol: Symbol, entry: Entry) -> tuple[ScaledPower, float, int]:
 
 
 class Smoother:
-    """Multiplies one field's load by (σ M (K + σ M)⁻¹)^count."""
+    """Multiplies one field's load by (σ M (K + σ M)⁻¹)^count, with mass M and stiffness K."""
 
     def __init__(
         self,
@@ -62,10 +66,10 @@ class Smoother:
         self._solver = auxiliary_solver(rows.V, combine(rows.V, terms, self._fixed))
 
     def __call__(self, load: Floats) -> Floats:
-        """Return the owned values of the whole space."""
-        part = self._rows.restrict(load) * ~self._fixed
-        others = load - self._rows.extend(part)
+        """Return `load` with this field's entries smoothed, and all other entries unchanged."""
+        field_load = self._rows.restrict(load) * ~self._fixed
+        others = load - self._rows.extend(field_load)
         for _ in range(self._count):
-            self._solver.solve(self._x.holding(part), self._y.vector)
-            part = self._shift * product(self._mass, self._y.values) * ~self._fixed
-        return others + self._rows.extend(part)
+            self._solver.solve(self._x.holding(field_load), self._y.vector)
+            field_load = self._shift * product(self._mass, self._y.values) * ~self._fixed
+        return others + self._rows.extend(field_load)
