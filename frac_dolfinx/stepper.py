@@ -28,7 +28,7 @@ from .control.tolerance import Tolerance
 from .language.algebra.event_functions import find_event_functions
 from .language.types import Data
 from .linalg.options import SolverOptions
-from .solvers.reading import read_equation
+from .solvers.read_equation import read_equation
 from .spaces.dofs import checked_conditions
 from .stepping.clock import progress_bar, snapped
 from .stepping.engine import Engine, Problem, Schedule
@@ -126,7 +126,7 @@ class TimeStepper:
         with public_call(self._comm):
             with shared_errors(self._comm):
                 dt = number_in("dt", dt, 0)
-            self._clock.agree("dt", dt)
+            self._clock.check_same_on_ranks("dt", dt)
             self._catch_up()
             end = self._clock.after(dt)
             self._control.rollback = None
@@ -265,7 +265,7 @@ class TimeStepper:
         with shared_errors(self._comm):
             rtol = number_in("rtol", rtol, 1e-12, 1, "[)")
             atol = 0.0 if atol is None else number_in("atol", atol, 0, ends="[)")
-        self._clock.agree("The tolerance", rtol, atol)
+        self._clock.check_same_on_ranks("The tolerance", rtol, atol)
         if not isinstance(self._scheme, BackwardInterpolation):
             raise ValueError(
                 f"{self._scheme} has no error control. Use BackwardInterpolation() with rtol."
@@ -301,7 +301,7 @@ class TimeStepper:
             for target in schedule.targets.tolist():
                 # Before the first step, a moved t would silently become the start.
                 if state.memory.last_step is None and on_any_rank(self._comm, clock.was_moved):
-                    raise clock.refusal()
+                    raise clock.moved_t_error()
                 self._catch_up()
                 if target < clock.now:
                     clock.checked_times([target], None)

@@ -6,7 +6,7 @@ from ..common.arrays import Floats, Mask
 from ..common.interrupts import handle_deferred_signals
 from ..common.parallel import on_any_rank
 from ..linalg.capacity import require_memory
-from ..numerics.scans import differ
+from ..numerics.array_loops import differ
 from ..spaces.dofs import owned
 from ..stepping.engine import Engine, Problem, Schedule
 from .controls import Controls
@@ -65,12 +65,12 @@ class GradientPasses:
         compare = self._record.compare if self._has_callback else lambda _: None
         self._record.begin()
         if self._is_observed[0]:
-            clock.show(start)
+            clock.set_t(start)
             compare(start)
             self._record.undo()
         for number, time in enumerate(self._times):
             if number or self._calls_at_start:
-                clock.show(time)
+                clock.set_t(time)
             compare(time)
             self._fixed_inputs.require_same_matrices()
         # One check of the kernels is enough, since the forward run has checked them at every step.
@@ -91,12 +91,12 @@ class GradientPasses:
         self._derivatives.controls.clear()
         record.begin()
         if self._is_observed[0]:
-            engine.clock.show(self._times[0])
+            engine.clock.set_t(self._times[0])
             self._check_callbacks(0, self._u)
             value += self._observe(0)
             record.undo()
         if self._calls_at_start:
-            engine.clock.show(self._times[0])
+            engine.clock.set_t(self._times[0])
         engine.system.statistics.steps = 0
         engine.state.catch_up()
         self._check_callbacks(0, self._u)

@@ -58,7 +58,7 @@ class AdjointSolver:
             raise ValueError("snes_type=ksponly leaves F unsolved, so it has no gradient.")
         self._unknown, self._system, self._options = equation.unknown, system, options
         self._symbols, remainder = equation.symbols, system.remainder
-        self._operands = remainder.quadrature_functions.nodes if remainder else []
+        self._operands = remainder.quadrature_functions.operands if remainder else []
         self._blocks = [*system.terms.blocks, *(remainder.direct if remainder else ())]
         self._x, self._y = ArrayVector(system.fields.V), ArrayVector(system.fields.V)
         self._transposed_products = np.zeros((len(self._blocks), len(self._x.values)))

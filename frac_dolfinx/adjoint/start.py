@@ -62,7 +62,7 @@ class InitialDataAdjoint:
         self._outputs = {op.symbol: op for group in operands.groups for op in group.outputs}
         self._rates = {
             operand: _compile_rate(operand, functions, controls)
-            for group, operand in (functions.remembered.items() if functions else ())
+            for group, operand in (functions.by_group.items() if functions else ())
             if functions and group.variables[0] in equation.needs_initial_rate
         }
 
@@ -79,7 +79,7 @@ class InitialDataAdjoint:
             for variable in group.variables[::-1]:
                 for factor, operator in variable.terms:
                     bars[operator.variable] += factor * operator.at_start.T @ bars[variable]
-            if functions and (operand := functions.remembered.get(group)):
+            if functions and (operand := functions.by_group.get(group)):
                 points = operand.points
                 weights = [
                     points.scale * points.zero_padded(bar) for bar in bars[group.variables[0]]
@@ -109,6 +109,6 @@ class InitialDataAdjoint:
         for symbol, block in derivatives:
             block.refresh()
             bar, operator = product(block.matrix, weights, True), self._outputs[symbol]
-            if functions and (operand := functions.remembered.get(operator.variable.group)):
+            if functions and (operand := functions.by_group.get(operator.variable.group)):
                 bar = bar[operand.points.active]
             bars[operator.variable] += np.outer(operator.at_start[row], bar)

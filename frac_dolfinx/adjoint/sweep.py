@@ -41,7 +41,7 @@ class OrderDerivatives:
             op for variable in state.orders.nominal.orders for op in variable.operators
         ):
             if functions and operator.kernel.varies_in_space:
-                points = functions.remembered[operator.variable.group].points
+                points = functions.by_group[operator.variable.group].points
                 form = points.form([operator.kernel.order] * points.count)
                 if pullback := Pullback(form, controls, functions.domains):
                     self.in_space[operator] = pullback
@@ -264,7 +264,7 @@ class ReverseSweep:
             adjoint = adjoints[operator.variable]
             functions = self._state.operands.quadrature_functions
             assert functions is not None
-            points = functions.remembered[operator.variable.group].points
+            points = functions.by_group[operator.variable.group].points
             derivative = adjoint.interpolate(
                 adjoint.order_weights(operator, operator.kernel.by_order + 1)
             )

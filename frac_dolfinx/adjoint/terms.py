@@ -34,7 +34,7 @@ class TermDerivatives:
         self._system, self._controls, V = system, controls, system.fields.V
         functions = system.remainder.quadrature_functions if system.remainder else None
         domains = functions.domains if functions else Domains(V.mesh)
-        operands, copies = (functions.nodes, functions.copies) if functions else ([], {})
+        operands, copies = (functions.operands, functions.copies) if functions else ([], {})
         self.operand_pullbacks = {
             operand: Pullback(operand.form, controls, domains, copies) for operand in operands
         }

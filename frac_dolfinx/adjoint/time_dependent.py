@@ -11,7 +11,7 @@ from ..assembly.blocks import form_key
 from ..common.arrays import Floats, Mask
 from ..common.parallel import on_any_rank, shared_errors
 from ..language.types import Data
-from ..numerics.scans import differ
+from ..numerics.array_loops import differ
 from ..spaces.dofs import assign, owned, values_of
 from ..stepping.engine import Engine, Problem, Schedule
 from ..stepping.state import State
@@ -30,8 +30,6 @@ _CACHE_SIZE = 4
 """The number of pairs (J, controls) whose compiled derivatives are cached."""
 _TIME_RTOL = 1e-6
 """An observed time may differ from the end of a step by this fraction of the step."""
-_PROBED_AGES = 8
-"""A number of ages at which to probe a memory kernel, which no code reads."""
 
 
 class RunGradients:
@@ -190,5 +188,7 @@ class RunGradients:
             if len(np.unique(nearest)) < len(nearest):
                 raise ValueError("observed holds a time twice. Add up its measurements in J.")
         is_observed[nearest] = True
-        self.engine.clock.agree("observed", is_observed.sum(), ends[is_observed].sum())
+        self.engine.clock.check_same_on_ranks(
+            "observed", is_observed.sum(), ends[is_observed].sum()
+        )
         return is_observed

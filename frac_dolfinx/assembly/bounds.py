@@ -48,7 +48,7 @@ class Limits(NamedTuple):
         """Return `values` projected onto the interval [lower, upper] at each dof."""
         return np.clip(values, self.lower, self.upper)
 
-    def beyond(self, base: Floats) -> "Limits":
+    def relative_to(self, base: Floats) -> "Limits":
         """Return the bounds on an increment from `base`: lower - base and upper - base."""
         return Limits(self.lower - base, self.upper - base)
 

@@ -144,7 +144,7 @@ def find_chains(
     """Return every chain-rule path from u to the residual that ends with `derivative`."""
     outputs = {
         symbol: (operand, k)
-        for operand in functions.nodes
+        for operand in functions.operands
         for k, symbol in enumerate(operand.expression.symbols)
     }
 

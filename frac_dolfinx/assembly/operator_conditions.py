@@ -9,7 +9,7 @@ from ..common.arrays import Floats, Mask
 from ..common.parallel import largest, on_any_rank
 from ..language.types import Operator
 from ..linalg.matrices import product
-from ..numerics.scans import differ
+from ..numerics.array_loops import differ
 from .components import Component
 from .constraints import Constraints
 

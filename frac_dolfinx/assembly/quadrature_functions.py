@@ -78,7 +78,7 @@ class QuadratureFunctions:
     """All quadrature functions of an equation, and the `Function`s behind its placeholders.
 
     Attributes:
-        nodes: One `QuadratureFunction` for each quadrature expression, inner expressions first.
+        operands: One `QuadratureFunction` for each quadrature expression, inner expressions first.
         by_symbol: The `Function` that holds the values of each placeholder coefficient.
         unknowns: The placeholder coefficients whose values depend on u.
         copies: For each `Constant` or `Function` in a time operator's operand, the copy that the
@@ -98,7 +98,9 @@ class QuadratureFunctions:
         self.copies: dict[Data, Data] = {}
         self._orders: dict[TimeOperator, fem.Form] = {}
         self._time_derivatives: dict[QuadratureFunction, fem.Form | None] = {}
-        self.nodes = [self._compile(expression) for expression in equation.quadrature_expressions]
+        self.operands = [
+            self._compile(expression) for expression in equation.quadrature_expressions
+        ]
 
     def _compile(self, expression: QuadratureExpression) -> QuadratureFunction:
         consumer, count = expression.consumer, len(expression.components)
@@ -142,11 +144,11 @@ class QuadratureFunctions:
         return derivatives
 
     @functools.cached_property
-    def remembered(self) -> dict[HistoryGroup, QuadratureFunction]:
+    def by_group(self) -> dict[HistoryGroup, QuadratureFunction]:
         """The quadrature function of each time operator's operand, by its history group."""
         return {
             operand.expression.consumer: operand
-            for operand in self.nodes
+            for operand in self.operands
             if isinstance(operand.expression.consumer, HistoryGroup)
         }
 
@@ -181,7 +183,7 @@ class QuadratureFunctions:
 
     def orders(self, operator: TimeOperator) -> Floats:
         """Evaluate a time operator's order a(x) at the points of its operand. Collective."""
-        points = self.remembered[operator.variable.group].points
+        points = self.by_group[operator.variable.group].points
         if operator not in self._orders:
             form = points.form([operator.kernel.order] * points.count)
             self._data.watch(form_data(form))

@@ -14,7 +14,7 @@ from ..language.algebra.measures import compilable
 from ..language.equation import Equation
 from ..language.history_variables import HistoryGroup
 from ..linalg.matrices import product
-from ..numerics.scans import differ
+from ..numerics.array_loops import differ
 from ..spaces.data_versions import DataVersions
 from ..spaces.fields import Fields
 from .blocks import assemble_owned, form_data
@@ -78,20 +78,20 @@ class Remainder:
 
         chained = (block for chain in self._chains for block in chain.partials)
         self._partials = list(dict.fromkeys([*self.direct, *chained]))
-        inner = (derivative for operand in functions.nodes for derivative in operand.derivatives)
+        inner = (derivative for operand in functions.operands for derivative in operand.derivatives)
         self._other_partials = [
             block for _, block in (*self.outer, *inner) if block not in self._partials
         ]
         self._depending_on_u = [
             operand
-            for operand in functions.nodes
+            for operand in functions.operands
             if operand.expression.symbols[0] in functions.unknowns
         ]
         self._known = np.zeros((len(self._symbols), len(fields.labels)))
         self._weights = np.zeros(len(self._symbols))
         self._peaks = {
             operand: 0 * operand.values
-            for operand in functions.nodes
+            for operand in functions.operands
             if operand.expression.result is not None
         }
 
@@ -110,7 +110,7 @@ class Remainder:
         self._known += self._weights[:, None] * offset
         for chain in self._chains:
             chain.sparse_product.store_weights(substitution)
-        operands = self.quadrature_functions.nodes
+        operands = self.quadrature_functions.operands
         self._evaluate([operand for operand in operands if operand not in self._depending_on_u])
         self.quadrature_functions.data_versions.update_finite()
         self._last_delta = np.full_like(offset, np.nan)
@@ -140,7 +140,7 @@ class Remainder:
         """Evaluate the remainder and the operands at `delta`; `substitution` stays in effect."""
         self.start(substitution, delta)
         self.move_to(np.zeros_like(delta))
-        remembered = self.quadrature_functions.remembered
+        remembered = self.quadrature_functions.by_group
         operands = {group: operand.values for group, operand in remembered.items()}
         return Response(self.residual().copy(), operands)
 
@@ -170,7 +170,7 @@ class Remainder:
             np.maximum(peak, np.abs(operand.values), out=peak)
             operator.check_operand(np.where(operator.traits.fixed, operand.values, peak))
 
-    def linearise_fully(self) -> None:
+    def assemble_all_jacobians(self) -> None:
         """Assemble the partial Jacobians that Newton's method does not need, but `respond` does."""
         for block in self._other_partials:
             block.refresh()
@@ -181,7 +181,7 @@ class Remainder:
         substitution.known(self._selection, known)
         known += self._selection.dot(substitution.weights)[:, None] * delta
         changes, operands = dict(zip(self._symbols, known, strict=True)), {}
-        for operand in self.quadrature_functions.nodes:
+        for operand in self.quadrature_functions.operands:
             values = operands[operand.expression.consumer] = operand.change(changes)
             results = _results(operand, values, substitution)
             changes |= zip(
@@ -191,7 +191,7 @@ class Remainder:
         for symbol, block in self.outer:
             residual += product(block.matrix, changes[symbol])
         return Response(
-            residual, {group: operands[group] for group in self.quadrature_functions.remembered}
+            residual, {group: operands[group] for group in self.quadrature_functions.by_group}
         )
 
 

@@ -82,7 +82,7 @@ class PrescribedValues:
         out[:] = mixtures @ self._values
 
 
-class Displaced:
+class ConstantPast:
     """A step's substitution after a constant past: each time operator is weight · δ + gain · u.
 
     Args:

@@ -48,7 +48,7 @@ class Restart:
         values of data such as c in Dt(c * u).
         """
         functions, at_start = self._state.operands.quadrature_functions, self._state.frozen.at_start
-        operands = functions.remembered if functions else {}
+        operands = functions.by_group if functions else {}
         layouts: dict[str, _Layout] = {"": self._V}
         layouts |= {group.variables[0].prefix: operand for group, operand in operands.items()}
         for number, item in enumerate(self._identity.data_in_order() if at_start else []):

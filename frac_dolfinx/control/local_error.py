@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..assembly.blocks import Block
-from ..assembly.substitution import Displaced, WithoutPast
+from ..assembly.substitution import ConstantPast, WithoutPast
 from ..common.arrays import Floats
 from ..common.parallel import largest, reduce_max
 from ..common.scalars import inner
-from ..numerics.scans import labelled_maxima
+from ..numerics.array_loops import labelled_maxima
 from ..stepping.engine import Engine
 from ..stepping.joint_plan import VariableStep
 from ..stepping.nesting import OrderSummary
@@ -203,7 +203,7 @@ class LocalErrorEstimator:
         plan, inertial = step.joint_plan, self._step_solver.inertial_operators(step)
         gains = {group: np.zeros(len(group.outputs)) for group in plan.groups}
         gains[plan.groups[0]][inertial] = -plan.weights[inertial]
-        momentum = Displaced(plan, gains, velocity, {})
+        momentum = ConstantPast(plan, gains, velocity, {})
         return self._system.linearised.solve(momentum, _PROJECTION_RTOL, np.zeros_like(velocity))
 
     def _of_operands(

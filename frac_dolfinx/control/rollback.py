@@ -76,10 +76,10 @@ class Rollback:
         try:
             with contextlib.suppress(Exception):
                 for time in checkpoint.times:
-                    clock.show(time)
+                    clock.set_t(time)
                     digest = chain_digests(digest, self._present_digest())
         finally:
-            clock.show_now()
+            clock.reset_t()
         return not self._differ(digest, checkpoint.digest)
 
     def _present_digest(self) -> int:

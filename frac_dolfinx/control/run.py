@@ -141,10 +141,10 @@ class ControlledRun:
             ):
                 return self._accept(step, error)
         except BaseException:
-            self._state.clock.show_now()
+            self._state.clock.reset_t()
             raise
         self._control.sizes.note_rejected(error)
-        self._state.clock.show_now()
+        self._state.clock.reset_t()
         return None
 
     def _propose(self, stop: float, end: float) -> tuple[int, Instant, Span]:

@@ -26,7 +26,7 @@ from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import assign, check_function
 from ..spaces.fields import Fields
 from .linear.condition import EPSILON
-from .reading import read_equation
+from .read_equation import read_equation
 from .system import System
 
 _KRYLOV_TOL = 1e-10

@@ -9,7 +9,7 @@ from ..assembly.substitution import Substitution, WithoutPast
 from ..common.arrays import Floats, Ints
 from ..language.history_variables import HistoryGroup
 from ..linalg.matrices import ArrayVector
-from ..numerics.scans import add_outer
+from ..numerics.array_loops import add_outer
 from ..spaces.fields import Fields
 from .linear.solver import LinearSolver
 
@@ -37,7 +37,7 @@ class Linearised:
     ) -> None:
         self.blocks, self.table = terms.blocks + (remainder.jacobians if remainder else []), table
         self._fields, self._linear, self._terms = fields, linear, terms
-        has_pointwise_operands = remainder and remainder.quadrature_functions.nodes
+        has_pointwise_operands = remainder and remainder.quadrature_functions.operands
         self._pointwise = remainder if has_pointwise_operands else None
         self._operands = fields.zeros(
             len(terms.blocks) + len(remainder.direct if remainder else ())
@@ -62,7 +62,7 @@ class Linearised:
     def complete(self) -> None:
         """Assemble the derivatives by operands that do not contain u, which no solve needs."""
         if self._pointwise:
-            self._pointwise.linearise_fully()
+            self._pointwise.assemble_all_jacobians()
 
     def residual(self, substitution: Substitution, delta: Floats, rtol: float = 0.0) -> Floats:
         """Return the residual of the linearised equation without loads, for any substitution."""

@@ -20,7 +20,7 @@ from ..language.equation import Equation
 from ..linalg.options import SolverOptions
 from ..spaces.dofs import assign, check_function, owned
 from ..spaces.fields import Fields
-from .reading import read_equation
+from .read_equation import read_equation
 from .system import System
 
 _RESTART_RATIO = 100.0

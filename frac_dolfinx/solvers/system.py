@@ -27,9 +27,9 @@ from ..language.equation import Equation
 from ..linalg import garbage
 from ..linalg.callbacks import unwrapped
 from ..linalg.options import SolverOptions
-from ..numerics.scans import add_outer
+from ..numerics.array_loops import add_outer
 from ..spaces.data_versions import DataVersions
-from ..spaces.dofs import StillMesh
+from ..spaces.dofs import MeshMotionCheck
 from ..spaces.fields import Fields
 from .active_set import ActiveSet
 from .linear.solver import LinearSolver
@@ -72,7 +72,7 @@ class System:
         self.statistics, self.constraints = Statistics(), Constraints(u, bcs)
         self._conditions = OperatorConditions(self._comm, self.constraints)
         self.bounds = None if bounds is None else Bounds(bounds, u, fields)
-        self._mesh: StillMesh | None = None
+        self._mesh: MeshMotionCheck | None = None
         self.is_linear, self.is_smooth = equation.is_linear, True
         self._newton = None if self.is_linear else NonlinearSolver(fields, options)
         for operator in equation.operators:
@@ -111,7 +111,7 @@ class System:
     def quadrature_functions(self) -> QuadratureFunctions | None:
         """The quadrature functions, if a time operator acts on any of them, and otherwise None."""
         functions = self.remainder.quadrature_functions if self.remainder else None
-        return functions if functions and functions.remembered else None
+        return functions if functions and functions.by_group else None
 
     @property
     def may_stop_early(self) -> bool:
@@ -166,7 +166,7 @@ class System:
         if guess is not None:
             start += self.linear.null_space.without_means(guess)
         if limits:
-            guess = start = limits.beyond(u).clip(start)
+            guess = start = limits.relative_to(u).clip(start)
         start[dirichlet_dofs] = boundary_increments = boundary_values - u.take(dirichlet_dofs)
 
         # The terms that share a block are summed first, so each block needs only one product.
@@ -185,7 +185,7 @@ class System:
                 self.linear.update(factors, rtol)
                 if limits:
                     base = u + start
-                    room = limits.beyond(base)
+                    room = limits.relative_to(base)
                     delta = start + self._active_set.solve(residual, room, base, start)
                 else:
                     delta = start - self.linear.solve(residual, None if guess is None else -start)
@@ -196,7 +196,7 @@ class System:
             raise unwrapped(error)  # noqa: B904
         delta[dirichlet_dofs] = boundary_increments
         self._conditions.check_boundary_values(boundary_values, u, delta)
-        if self.remainder and self.remainder.quadrature_functions.nodes:
+        if self.remainder and self.remainder.quadrature_functions.operands:
             self.remainder.move_to(delta - start)
             self.remainder.check_conditions(self._conditions)
         self._report_singularity(u, delta)
@@ -220,7 +220,7 @@ class System:
         if self._mesh is None:
             for operator in self.operators:
                 operator.check_mesh()
-            self._mesh = StillMesh(self.fields.V.mesh)
+            self._mesh = MeshMotionCheck(self.fields.V.mesh)
         self._mesh.check("the stepper")
         for operator in self.operators:
             operator.check_data()
@@ -265,7 +265,7 @@ class System:
     ) -> Floats:
         assert self._newton is not None
         if limits:
-            problem.active_set, problem.room = self._active_set, limits.beyond(problem.base)
+            problem.active_set, problem.room = self._active_set, limits.relative_to(problem.base)
         if substitution.pointwise:
             problem.operand_noise = functools.partial(self.linearised.operand_noise, substitution)
         return self._newton.solve(problem)
@@ -302,5 +302,5 @@ class System:
             self.remainder.start(solution, zero)
             self.remainder.move_to(zero)
             self.remainder.linearise()
-            self.remainder.linearise_fully()
+            self.remainder.assemble_all_jacobians()
         return factors

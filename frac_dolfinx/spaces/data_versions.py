@@ -11,7 +11,7 @@ from dolfinx import fem
 from ..common.arrays import Floats
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import reduce_max
-from ..numerics.scans import bits_differ
+from ..numerics.array_loops import bits_differ
 from .dofs import values_of
 
 type Data = fem.Function | fem.Constant

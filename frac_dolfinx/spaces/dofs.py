@@ -13,7 +13,7 @@ from dolfinx import fem, la, mesh
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank, shared_errors
 from ..compat import cpp_space, geometry_dofmap
-from ..numerics.scans import differ
+from ..numerics.array_loops import differ
 
 
 def check_space(V: Any, user: str) -> None:
@@ -157,7 +157,7 @@ def bounding_box(msh: mesh.Mesh) -> tuple[Floats, Floats]:
     return -corners[0], corners[1]
 
 
-class StillMesh:
+class MeshMotionCheck:
     """Notices when the nodes of a mesh are moved, after matrices were assembled on it."""
 
     def __init__(self, msh: mesh.Mesh) -> None:

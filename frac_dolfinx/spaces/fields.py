@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import reduce_max, reduce_sum
 from ..common.scalars import zeros
-from ..numerics.scans import labelled_maxima
+from ..numerics.array_loops import labelled_maxima
 from .dofs import cell_dofs, leaf_spaces, owned_size
 
 _ROUNDING = 1e-12

@@ -19,7 +19,15 @@ from ..language.types import Expr, Power, Traits
 from ..linalg import garbage
 from ..linalg.matrices import combine, from_columns, from_rows, mass_matrix, new_vector
 from ..linalg.sparse_solvers import mass_solver
-from ..spaces.dofs import StillMesh, assign, check_function, check_space, layout, owned, owned_size
+from ..spaces.dofs import (
+    MeshMotionCheck,
+    assign,
+    check_function,
+    check_space,
+    layout,
+    owned,
+    owned_size,
+)
 
 __all__ = ["MatrixOperator", "NonlocalOperator", "Power", "Traits"]
 
@@ -40,7 +48,7 @@ class NonlocalOperator:
         garbage.collect_on_all_meshes(V.mesh)
         self._V, self._parameters = V, parameters
         self._mass_solver: PETSc.KSP | None = None
-        self._mesh = StillMesh(V.mesh)
+        self._mesh = MeshMotionCheck(V.mesh)
 
     def __repr__(self) -> str:
         parameters = "".join(f", {name}={value!r}" for name, value in self._parameters.items())

@@ -73,7 +73,7 @@ class Clock:
         """Take the present value of `t` as the start."""
         with shared_errors(self.comm):
             now = number_in("t", self._value, -math.inf)
-        self.agree("t", now)
+        self.check_same_on_ranks("t", now)
         self.now, self.carry = now, 0.0
 
     @property
@@ -86,7 +86,7 @@ class Clock:
         return any(self.has_callback or item is self._t for item in data)
 
     @property
-    def shown(self) -> float:
+    def t_value(self) -> float:
         """The current value of the user's `Constant` t."""
         return float(self._value)
 
@@ -95,7 +95,7 @@ class Clock:
         """Whether `t` differs from `now`, because the user or another stepper has set it."""
         return float(self._value) != self.now
 
-    def refusal(self) -> ValueError:
+    def moved_t_error(self) -> ValueError:
         """Return the error to raise when the user or another stepper has changed `t`."""
         return ValueError(
             f"t was changed, but this stepper stands at t = {self.now}. A stepper moves t itself, "
@@ -118,24 +118,24 @@ class Clock:
         self.now, self.carry = instant
         self._reached[0] = self.now
 
-    def show(self, time: float) -> None:
+    def set_t(self, time: float) -> None:
         """Set `t` to `time` and call `on_time`, leaving `now` unchanged."""
         self._value[()] = time
         if self._on_time is not None:
             with shared_errors(self.comm):
                 self._on_time(time)
 
-    def show_now(self) -> None:
+    def reset_t(self) -> None:
         """Reset `t` to `now` after a failure, without letting `on_time` mask the original error."""
         with contextlib.suppress(Exception, KeyboardInterrupt, SystemExit):
-            self.show(self.now)
+            self.set_t(self.now)
 
     def after(self, dt: float) -> Instant:
         """Return the instant `dt` after `now`, by compensated summation."""
         time = self.now + (dt + self.carry)
         return Instant(time, dt + self.carry - (time - self.now))
 
-    def agree(self, name: str, *values: float) -> None:
+    def check_same_on_ranks(self, name: str, *values: float) -> None:
         """Raise `ValueError` if the `values` differ between the MPI ranks."""
         if self.comm.size > 1:
             local = np.array(values)
@@ -166,7 +166,7 @@ class Clock:
                     f"times must not go back, but {path[index + 1]} follows {path[index]}"
                     f"{'' if index else ', the present time'}. To start again, build a new stepper."
                 )
-        self.agree("times", len(values), values.sum())
+        self.check_same_on_ranks("times", len(values), values.sum())
         return values
 
 

@@ -15,7 +15,7 @@ from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning
 from ..language.equation import Equation
 from ..linalg.options import SolverOptions
-from ..solvers.reading import read_equation
+from ..solvers.read_equation import read_equation
 from ..solvers.system import System
 from ..spaces.fields import Fields
 from ..temporal.scheme import Scheme

@@ -107,7 +107,7 @@ class Nesting:
             )
         return self._fields_of[variable]
 
-    def are_whole(self, step_orders: StepOrders) -> Mask:
+    def has_integer_orders(self, step_orders: StepOrders) -> Mask:
         """Return, for each field, whether all its time operators have integer order, untempered."""
 
         def is_whole(operator: TimeOperator) -> bool:

@@ -45,7 +45,7 @@ class Operands:
         self.groups, self._kernels = equation.groups, kernels
         self.quadrature_functions = quadrature_functions
         self._needs_initial_rate, self._fields = equation.needs_initial_rate, fields
-        self._pointwise = quadrature_functions.remembered if quadrature_functions else {}
+        self._pointwise = quadrature_functions.by_group if quadrature_functions else {}
         inputs = {
             symbol for operand in self._pointwise.values() for symbol in operand.expression.inputs
         }

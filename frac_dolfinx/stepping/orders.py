@@ -97,7 +97,7 @@ class OrderReader:
         orders = {variable: list(row) for variable, row in self.nominal.orders.items()}
         with shared_errors(self._clock.comm):
             values = {op: _checked(op, scalar()) for op, scalar in self._scalars.items()}
-        self._clock.agree("An order", *values.values())
+        self._clock.check_same_on_ranks("An order", *values.values())
         fields = {}
         for operator in self._in_space:
             field, row = self._field(operator, dt, elapsed), orders[operator.variable]

@@ -14,7 +14,7 @@ from ..common.errors import NonFiniteDataError
 from ..common.parallel import on_any_rank, reduce_max
 from ..language.equation import Equation
 from ..language.types import Data
-from ..numerics.scans import differ
+from ..numerics.array_loops import differ
 from ..solvers.system import System
 from ..spaces.dofs import owned
 from ..temporal.kernels.kernel import KernelTable
@@ -125,21 +125,21 @@ class State:
         """If the c in Dt(c u) has changed from c₀, start a history of (c - c₀) u. Collective."""
         if not self.frozen.have_changed():
             return
-        is_first, end = self.memory.last_step is None, self.clock.shown
+        is_first, end = self.memory.last_step is None, self.clock.t_value
         if is_first:
             # Only on_time can have changed the data, and it has not been called for the start.
-            self.clock.show(self.clock.now)
+            self.clock.set_t(self.clock.now)
             self.frozen.remember()
-            self.clock.show(end)
+            self.clock.set_t(end)
             if not self.frozen.have_changed():
                 return
         self.rewrite(self.frozen.copies())
         memory.add_missing(self.blank_memory())
         self.add_missing_histories(self.snapshot(0))
         if is_first:
-            self.clock.show(self.clock.now)
+            self.clock.set_t(self.clock.now)
             self.memory.histories |= self._first_memory().histories
-            self.clock.show(end)
+            self.clock.set_t(end)
 
     def add_missing_histories(self, snapshot: Snapshot) -> None:
         """Give a snapshot from before frozen data changed the histories that have been added."""
@@ -175,7 +175,7 @@ class State:
             return None
         t_edited, velocity_edited, _ = reduce_max(self._comm, np.array(edits, dtype=float))
         if t_edited:
-            raise self.clock.refusal()
+            raise self.clock.moved_t_error()
         if velocity_edited:
             self._publish_velocity()
             raise ValueError("velocity follows from u once a step is taken; the edit is undone.")
@@ -184,7 +184,7 @@ class State:
     def _start(self) -> None:
         self.clock.start()
         if self.operands.quadrature_functions and self.operands.quadrature_functions.has_data:
-            self.clock.show(self.clock.now)
+            self.clock.set_t(self.clock.now)
         self.frozen.remember()
         self.rewrite({})
         for kernel in self.kernels.values():
@@ -203,7 +203,7 @@ class State:
         is_large = edits > np.maximum(_LARGE_EDIT * increments, _NEGLIGIBLE_EDIT * old_sizes)
         is_large &= self.nesting.has_operators
         orders = self.orders(self.memory.last_step or 1.0, self.memory.elapsed)
-        is_impulse = is_jump | self.nesting.are_whole(orders)
+        is_impulse = is_jump | self.nesting.has_integer_orders(orders)
         if (is_large & ~is_impulse).any():
             warnings.warn(
                 "An edit to u is far larger than the last step's increment. Under a fractional "
@@ -251,9 +251,9 @@ class State:
     def restore(self, snapshot: Snapshot) -> None:
         """Take over a snapshot's histories and time. If `on_time` raises, nothing changes."""
         try:
-            self.clock.show(snapshot.time.time)
+            self.clock.set_t(snapshot.time.time)
         except BaseException:
-            self.clock.show_now()
+            self.clock.reset_t()
             raise
         self.add_missing_histories(snapshot)
         self.clock.arrive(snapshot.time)

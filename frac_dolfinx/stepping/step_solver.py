@@ -80,7 +80,7 @@ class StepSolver:
                 memory.smooth_steps = 0
                 return self._solve(scheme, dt, end, rtol, None, memory)._replace(is_impact=True)
         except BaseException:
-            self._state.clock.show_now()
+            self._state.clock.reset_t()
             raise
 
     def _solve(
@@ -93,7 +93,7 @@ class StepSolver:
         memory: Memory,
     ) -> Step:
         state, system, clock = self._state, self._system, self._state.clock
-        clock.show(end.time)
+        clock.set_t(end.time)
         state.read_data(memory)
         orders = state.orders(dt, memory.elapsed)
         with profiling.MEMORY:
@@ -104,12 +104,12 @@ class StepSolver:
             u = u + jump
         load = self._mean_load(plan) if plan.load_rule else None
         if plan.holds_at != 1:
-            clock.show(clock.now + plan.holds_at * dt)
+            clock.set_t(clock.now + plan.holds_at * dt)
         if scheme.conserves:
             rtol, guess = _ROUNDING, np.zeros_like(u)
         delta = system.solve(joint_plan, u, boundary_values, load, rtol, guess, limits)
         if plan.holds_at != 1:
-            clock.show(end.time)
+            clock.set_t(end.time)
         if state.memory.last_step is None and not self._is_ill_posed:
             self._is_ill_posed = warn_if_growing(system, state.nesting.total_orders(orders))
         increments, inner_results = [delta], {}
@@ -131,7 +131,7 @@ class StepSolver:
     def _mean_load(self, plan: Plan) -> Floats:
         clock, load = self._state.clock, self._system.fields.zeros()
         for fraction, weight in plan.load_rule:
-            clock.show(clock.now + fraction * plan.dt)
+            clock.set_t(clock.now + fraction * plan.dt)
             load += weight * self._system.terms.load()
         return load
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.arrays import Floats, Mask
+from ..numerics.array_loops import multiple_plus
 from ..numerics.jit import compiled
-from ..numerics.scans import multiple_plus
 from .history import History
 from .stencils import MAX_DEGREE, derivative_stencil
 

@@ -61,9 +61,9 @@ class Contact(Event):
             return [step.limits] * len(_NODES)
         limits = []
         for fraction in _NODES[:-1].tolist():
-            clock.show(clock.now + fraction * step.dt)
+            clock.set_t(clock.now + fraction * step.dt)
             limits.append(bounds.limits(np.zeros(0, np.intp), np.zeros(0)))
-        clock.show(step.end.time)
+        clock.set_t(step.end.time)
         return [*limits, step.limits]
 
 

@@ -6,7 +6,7 @@ grows again, the steps must follow it, so that the estimate of the global error 
 
 import numpy as np
 
-from ...assembly.substitution import Displaced
+from ...assembly.substitution import ConstantPast
 from ...common.arrays import Floats
 from ...stepping.step import ErrorEstimate, Step
 from .event import Event
@@ -55,5 +55,7 @@ class Instability(Event):
                 if operator.nominal < 0 and not (group_gains[k] or np.ndim(weights[k])):
                     group_gains[k] = weights[k]
         zero = np.zeros_like(displacement)
-        operands = linearised.operand_changes(Displaced(plan, gains, displacement, {}), zero)
-        return linearised.solve(Displaced(plan, gains, displacement, operands), _SOLVE_RTOL, zero)
+        operands = linearised.operand_changes(ConstantPast(plan, gains, displacement, {}), zero)
+        return linearised.solve(
+            ConstantPast(plan, gains, displacement, operands), _SOLVE_RTOL, zero
+        )

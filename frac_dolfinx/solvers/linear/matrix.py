@@ -12,7 +12,7 @@ from ...assembly.constraints import Constraints
 from ...common.arrays import Floats
 from ...linalg.callbacks import Failures
 from ...linalg.matrices import ArrayVector
-from ...numerics.scans import add_multiple
+from ...numerics.array_loops import add_multiple
 from ...spaces.fields import Fields
 
 

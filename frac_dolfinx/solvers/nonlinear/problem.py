@@ -42,7 +42,7 @@ class NonlinearProblem:
         if not (self.active_set and self.room):
             return self.linear.solve(-residual, increment)
         increment = 0 * delta if increment is None else increment
-        room = self.room.beyond(delta)
+        room = self.room.relative_to(delta)
         return self.active_set.solve(residual, room, self.base + delta, increment)
 
     def moved(self, delta: Floats, change: Floats) -> Floats:
@@ -53,4 +53,4 @@ class NonlinearProblem:
         """Return the residual at δ, with zeros wherever a bound that is reached can balance it."""
         if not (self.active_set and self.room):
             return residual
-        return self.active_set.without_reactions(residual, self.room.beyond(delta))
+        return self.active_set.without_reactions(residual, self.room.relative_to(delta))

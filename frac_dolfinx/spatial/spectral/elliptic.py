@@ -18,7 +18,7 @@ from ...common.parallel import extremes, largest, on_any_rank, reduce_sum, share
 from ...language.time_operators import time_terms
 from ...language.types import Expr
 from ...linalg.matrices import assemble, stiffness_matrix
-from ...numerics.scans import differ
+from ...numerics.array_loops import differ
 from ...spaces.dofs import values_of
 
 type Coefficient = float | Floats | Expr

@@ -15,8 +15,8 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.errors import integer_in
+from ...numerics.array_loops import add_multiple, multiple_plus
 from ...numerics.jit import compiled
-from ...numerics.scans import add_multiple, multiple_plus
 from ..history import History
 from ..memory import Memory, Plan, Update
 from ..scheme import Orders, Scheme
