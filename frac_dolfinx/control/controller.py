@@ -93,7 +93,7 @@ class Controller:
 
     def is_shortest(self, span: Span) -> bool:
         """Return whether a step is so short that no shorter one is worth trying."""
-        return span.dt <= 1.5 * self._min_step(span.now - span.dt, span.horizon)
+        return span.dt <= 1.5 * self._min_step(span.step_end - span.dt, span.horizon)
 
     def _top_degree(self, max_degree: int) -> int:
         return min(max_degree, max(look_ahead.WEIGHTS)) if self.looks_ahead else max_degree

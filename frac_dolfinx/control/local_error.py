@@ -124,7 +124,7 @@ class LocalErrorEstimator:
         how_errors_fade = fading(tuple(names), orders.of_fields)
         remembered = self._control.sizes.for_step(names, new_sizes, how_errors_fade.orders, span)
         sizes = linear.scaling.with_coupled_components(
-            remembered, functools.partial(self._term_sizes, step, span.now)
+            remembered, functools.partial(self._term_sizes, step, span.step_end)
         )
         allowed = self._tolerance.allowed_errors(names, sizes, span)
 

@@ -218,7 +218,7 @@ class ControlledRun:
             if controller.tolerance_factor > factor:
                 self._rollback.go_back(factor)
             return
-        is_long = error.span.now >= _ACCUMULATION_STEPS * step.dt and step.end.time < target
+        is_long = error.span.step_end >= _ACCUMULATION_STEPS * step.dt and step.end.time < target
         # The norm of the error needs communication, so it is taken at every eighth step only.
         is_due = (
             is_long and not controller.errors_accumulate and self._system.statistics.steps % 8 == 0
@@ -236,7 +236,7 @@ class ControlledRun:
             error.variables[0].new_sizes[0],
         )
         # In the first 2% of the time, errors that will fade are left large on purpose.
-        if error.span.now <= 0.02 * error.span.horizon:
+        if error.span.step_end <= 0.02 * error.span.horizon:
             return False
         self._control.extremes.update(errors, error.tolerances / self._rtol, new_sizes)
         is_all_error = (errors > LINEAR_LIMIT * new_sizes) & np.isfinite(error.tolerances)

@@ -56,7 +56,7 @@ class ReferenceSizes:
     def _faded(self, names: list[str], new_sizes: Floats, span: Span) -> Floats:
         if names[0] not in self.remembered:
             return new_sizes.copy()
-        weight = (1 - span.dt / span.now) ** _FADING_POWER
+        weight = (1 - span.dt / span.step_end) ** _FADING_POWER
         return np.array([[weight * size for size in self.remembered[name]] for name in names])
 
     def limit_by_motion(
@@ -89,7 +89,7 @@ class ReferenceSizes:
             new_sizes, share = _REJECTED_SHARE * variable.new_sizes, _share_of_time(error.span)
             loans = _grown(np.zeros_like(new_sizes), new_sizes, variable.orders, share)
             for name, row in zip(variable.differences, loans.tolist(), strict=True):
-                self.borrowed.setdefault(name, []).append([error.span.now, *row])
+                self.borrowed.setdefault(name, []).append([error.span.step_end, *row])
 
     def note_accepted(self, step: Step, error: ErrorEstimate, fields: Fields, rtol: float) -> None:
         """Remember the sizes and the motion of a step that is about to be accepted. Collective."""
@@ -104,7 +104,7 @@ class ReferenceSizes:
         for variable in error.variables:
             names, new_sizes = list(variable.differences), variable.new_sizes
             faded = self._faded(names, new_sizes, span)
-            sizes = _grown(faded, new_sizes, variable.orders, span.dt / span.now)
+            sizes = _grown(faded, new_sizes, variable.orders, span.dt / span.step_end)
             self.remembered |= dict(zip(names, sizes.tolist(), strict=True))
             for name in names if self.borrowed else ():
                 self._return_loans(name, span)
@@ -129,12 +129,12 @@ class ReferenceSizes:
 
 
 def _lies_ahead(time: float, span: Span) -> bool:
-    return time > span.now + span.dt / 2
+    return time > span.step_end + span.dt / 2
 
 
 def _share_of_time(span: Span) -> float:
     """Return dt over the time from the start or to the next request, whichever is shorter."""
-    return span.dt / min(span.now, max(span.horizon - span.now, 0.0) + span.dt)
+    return span.dt / min(span.step_end, max(span.horizon - span.step_end, 0.0) + span.dt)
 
 
 def _turning_angle(step: Step, fields: Fields, number: int) -> float:

@@ -56,7 +56,9 @@ class VariableDegreeSolver:
         memory, dt, scheme, rtol = self._state.memory, span.dt, _SCHEMES[degree], self._solve_rtol()
         step = self._solver.solve(scheme, dt, end, rtol, predicted(memory, dt, degree))
         # The user's data need not exist beyond the last requested time.
-        may_look_ahead = degree in look_ahead.WEIGHTS and span.now + dt <= span.end * (1 + ROUNDING)
+        may_look_ahead = degree in look_ahead.WEIGHTS and span.step_end + dt <= span.end * (
+            1 + ROUNDING
+        )
         if not (self._control.controller.looks_ahead and may_look_ahead):
             return step._replace(degree=degree)
         later, corrections = memory.copy(), None

@@ -46,13 +46,13 @@ class Span(NamedTuple):
 
     Attributes:
         dt: The size of the step.
-        now: The end of the step.
+        step_end: The end of the step.
         horizon: The next requested time.
         end: The last requested time.
     """
 
     dt: float
-    now: float
+    step_end: float
     horizon: float
     end: float
 

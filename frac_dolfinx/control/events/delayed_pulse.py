@@ -14,4 +14,6 @@ class DelayedPulse(Event):
     def before_solve(self, span: Span) -> float:
         """Return the width of the narrowest such peak, as a fraction of the step."""
         kernels = self.run.state.kernels.values()
-        return min(kernel.delayed_peak_width(span.dt, span.now) for kernel in kernels) / span.dt
+        return (
+            min(kernel.delayed_peak_width(span.dt, span.step_end) for kernel in kernels) / span.dt
+        )

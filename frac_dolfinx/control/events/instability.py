@@ -28,7 +28,7 @@ class Instability(Event):
         """Return 0.3 if the step is too long for a resting field's growth rate, and else 1."""
         if not error.can_accumulate:
             return 1.0
-        travelled, share_of_time = self.run.control.sizes.travelled, step.dt / error.span.now
+        travelled, share_of_time = self.run.control.sizes.travelled, step.dt / error.span.step_end
         rows = zip(error.increments.tolist(), travelled, error.tolerances.tolist(), strict=False)
         for field, (increment, distance, tolerance) in enumerate(rows):
             limit = min(_RESTING_SPEED * share_of_time * distance, _RESTING_INCREMENT * tolerance)

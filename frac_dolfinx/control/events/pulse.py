@@ -20,7 +20,7 @@ class Pulse(Event):
     def before_solve(self, span: Span) -> float:
         """Return the fraction of the step that ends in the first pulse it would leap over."""
         now, dt = self.run.state.clock.now, span.dt
-        scan = self.run.scans.in_time(now, now + span.end - (span.now - dt))
+        scan = self.run.scans.in_time(now, now + span.end - (span.step_end - dt))
         if not len(scan.peaks.tops) + len(scan.edges.tops):
             return 1.0
         fraction = first_leap(starting_in(scan.peaks, now, dt), starting_in(scan.edges, now, dt))
