@@ -58,7 +58,8 @@ class TimeStepper:
         scheme: The time scheme. The default is `BackwardInterpolation(degree=2)`.
         history_tol: Relative accuracy of the compressed memory. 0 keeps every step.
         on_time: Called with the time whenever the stepper moves `t`.
-        on_step: Called with the time after every accepted step.
+        on_step: Called with the time after every accepted step. Its effects cannot be undone,
+            so under `rtol` a run with `on_step` is never repeated to reduce its error.
         petsc_options: Options for `solver`.
         petsc_options_prefix: The prefix of those options in PETSc's database.
     """
@@ -151,7 +152,8 @@ class TimeStepper:
             times: Times that do not decrease. One that equals the present time takes no step.
             rtol: Without it, one step is taken for each interval. With it, the stepper chooses
                 steps and degrees so that the error at `times` is below rtol · max|u| + atol in
-                each field, or it warns with `AccuracyWarning`.
+                each field. It warns with `AccuracyWarning` if its estimate of that error stays
+                above three tolerances.
             atol: The absolute part of that tolerance. The default is 0.
             progress: Whether rank 0 shows a bar. By default it does so on a terminal, once the
                 run has taken two seconds.

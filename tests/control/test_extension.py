@@ -32,6 +32,19 @@ def test_a_new_event_can_make_a_step_end_where_u_crosses_a_level():
     assert np.abs(np.array(times) - np.log(2)).min() < 3e-5
 
 
+def test_a_subclass_of_another_event_is_asked_too():
+    class Silent(Event):
+        pass
+
+    class ShortSteps(Silent):
+        def before_solve(self, span):
+            return min(0.01 / span.dt, 1.0)
+
+    times = [0.0]
+    relaxation(1, on_step=times.append)[2].run([1.0], rtol=1e-2)
+    assert np.diff(times).max() <= 0.01 * (1 + 1e-9)
+
+
 def test_the_interpolant_of_a_step_is_as_accurate_as_its_ends():
     errors = []
 

@@ -16,13 +16,18 @@ def _import_all_events() -> None:
         importlib.import_module(f"{__package__}.{module.name}")
 
 
+def _descendants(kind: type[Event]) -> set[type[Event]]:
+    children = set(kind.__subclasses__())
+    return children.union(*map(_descendants, children))
+
+
 class EventDetection:
     """Holds one instance of each subclass of `Event` that applies to a run."""
 
     def __init__(self, run: Run) -> None:
         _import_all_events()
         # Events communicate, so all ranks must ask them in the same order.
-        kinds = sorted(Event.__subclasses__(), key=lambda kind: kind.__name__)
+        kinds = sorted(_descendants(Event), key=lambda kind: kind.__name__)
         self._events = [event for kind in kinds if (event := kind(run)).applies()]
 
     @property

@@ -35,8 +35,9 @@ class Event:
     """Says how much of a step is safe.
 
     Both questions return a fraction of the step. 1 leaves the step to the error estimate. A smaller
-    fraction makes the controller try a step of about that length instead, unless the step is
-    already the shortest allowed. The answer must be the same on all ranks.
+    fraction makes the controller reject the step, and try that fraction of it, but at most 0.7.
+    A step that is already the shortest allowed is not rejected. The answer must be the same on all
+    ranks: `run.system.fields.maxima` gives the largest value of each field over all ranks.
 
     An instance lives for one call of `steps` or `run`. The run may go back in time.
 
