@@ -44,11 +44,12 @@ class UncompilableCoefficient(ufl.Coefficient):
     """A UFL coefficient that raises `compilation_error` if a form with it is compiled."""
 
     def compilation_error(self) -> Exception:
-        """Return the exception to raise."""
+        """Return the exception to raise when a form that contains this coefficient is compiled."""
         raise NotImplementedError
 
     def _ufl_signature_data_(self, renumbering: object) -> object:
-        # Every form compiler asks for the signature, even if a derivative has dropped the term.
+        # Raise here because every form compiler calls this method for the signature of the form,
+        # even if differentiation will remove the term that contains this coefficient.
         raise self.compilation_error()
 
 
@@ -63,7 +64,7 @@ def share_vector(first: fem.Function, second: fem.Function) -> bool:
 def cpp_space(holder: fem.FunctionSpace | fem.DirichletBC) -> Any:
     """Return the C++ function space of a space or of a Dirichlet condition.
 
-    `bc.function_space` is the C++ space in DOLFINx 0.11, and a Python wrapper after it.
+    `bc.function_space` is the C++ space in DOLFINx 0.11, and a Python wrapper in later versions.
     """
     if isinstance(holder, fem.DirichletBC):
         return holder._cpp_object.function_space
@@ -79,7 +80,10 @@ def geometry_dofmap(msh: mesh.Mesh) -> NDArray[Any]:
 
 
 def without_inodes(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return a copy of a serial AIJ matrix without inodes, on which LU in PETSc 3.25 can crash."""
+    """Return a copy of a serial AIJ matrix, with PETSc's inode optimisation turned off.
+
+    The LU factorisation of PETSc 3.25 can crash on a matrix that uses inodes.
+    """
     copy = PETSc.Mat().create(matrix.comm)
     copy.setSizes(matrix.sizes)
     copy.setType("aij")
@@ -93,18 +97,21 @@ def without_inodes(matrix: PETSc.Mat) -> PETSc.Mat:
 numba_codegen = cgutils
 """Numba's internal helpers for writing LLVM code."""
 NUMBA_NO_REFERENCE_COUNTING = {"_nrt": False}
-"""The option of `numba.njit` for functions that allocate no array."""
+"""The option of `numba.njit` that turns off reference counting. It suits only functions that
+allocate no array."""
 
 # Python
 
 type SignalHandler = Callable[[int, FrameType | None], Any]
 
-# The `signal` module converts these results to enums, which takes longer than a small time step.
+# Call the private `_signal` directly: the public `signal` module converts signal numbers and
+# handlers to enums, which takes longer than computing a small time step.
 VALID_SIGNALS = sorted(_signal.valid_signals())
 get_signal_handler = _signal.getsignal
 _sigaction = ctypes.CDLL(None).sigaction
 _saved_action = ctypes.create_string_buffer(512)
-"""Room for a `struct sigaction` of any platform."""
+"""A buffer in which `set_signal_handler` saves a signal's C handler. It is large enough for the
+`struct sigaction` of any platform."""
 
 
 def set_signal_handler(number: int, handler: SignalHandler) -> None:

@@ -18,7 +18,10 @@ def starts_of(counts: Ints) -> Ints:
 
 
 def expand(begins: Ints, ends: Ints) -> tuple[Ints, Ints]:
-    """Concatenate the ranges begins[i]:ends[i]; return each entry's i, and the entries."""
+    """Concatenate the integer ranges begins[i]:ends[i].
+
+    Return two arrays: for each integer the index i of its range, and the integers themselves.
+    """
     counts = ends - begins
     which = np.repeat(np.arange(len(counts)), counts)
     return which, np.arange(len(which)) + (begins - starts_of(counts)[:-1])[which]

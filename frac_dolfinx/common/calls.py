@@ -11,9 +11,10 @@ from .threads import one_blas_thread
 
 @contextlib.contextmanager
 def public_call(comm: MPI.Comm, has_state: bool = True) -> Iterator[None]:
-    """Defer signals such as Ctrl-C, and limit BLAS's threads, inside a block. Collective.
+    """Defer signals such as Ctrl-C, and limit BLAS's threads, inside a `with` block. Collective.
 
-    In serial, signals are not deferred if `has_state` is false, as they can corrupt nothing.
+    `has_state` tells whether the block changes state that an interrupt could leave inconsistent. If
+    it is false, a serial run does not defer signals.
     """
     defers_signals = has_state or comm.size > 1
     with (

@@ -8,7 +8,11 @@ import numpy as np
 
 
 class ConvergenceError(RuntimeError):
-    """A solve of F(u) = 0 diverged or gave NaN. `u`, `t` and the memory are as they were."""
+    """A solve of F(u) = 0 diverged or gave NaN.
+
+    The unknown `u`, the time `t` and the histories of the time operators keep the values that they
+    had before the failed solve.
+    """
 
 
 class NonFiniteDataError(ConvergenceError, ValueError):

@@ -52,7 +52,11 @@ class _DeferringHandler:
                 handler(number, frame)
 
     def forget(self) -> None:
-        """Drop the saved handlers that are reinstalled; keep any whose restoration was cut off."""
+        """Drop the saved original signal handlers that have been reinstalled.
+
+        A handler stays saved if this object is still installed in its place, which happens when an
+        exception interrupts the reinstallation.
+        """
         self.handlers = {n: h for n, h in self.handlers.items() if get_signal_handler(n) is self}
         self.handled_early.clear()
 
@@ -66,7 +70,11 @@ def _is_main_thread() -> bool:
 
 
 class DeferredInterrupts:
-    """A collective block that defers signals to its end, or to `handle_deferred_signals`."""
+    """A context manager that defers signals such as Ctrl-C. Collective.
+
+    The signals are handled when the `with` block ends, or earlier if the block calls
+    `handle_deferred_signals`.
+    """
 
     _depth = 0
     """The nesting depth of `DeferredInterrupts` blocks in the main thread."""
@@ -116,7 +124,10 @@ class DeferredInterrupts:
 
 
 def handle_deferred_signals(comm: MPI.Comm) -> None:
-    """Handle on all ranks the signals deferred on any, and raise a handler's exception on all."""
+    """Run, on every rank, the handler of each signal that any rank has deferred.
+
+    If a handler raises an exception on one rank, all ranks raise it.
+    """
     if _is_main_thread() and on_any_rank(comm, _HANDLER.pending):
         numbers = sorted(set().union(*comm.allgather(list(_HANDLER.pending))))
         with shared_errors(comm):
@@ -124,7 +135,10 @@ def handle_deferred_signals(comm: MPI.Comm) -> None:
 
 
 class Abortable:
-    """Marks long work that changes no state, which in serial a second Ctrl-C aborts at once."""
+    """A context manager for long computations that change no state and are thus safe to abort.
+
+    In a serial run, a second Ctrl-C inside the block is handled at once instead of being deferred.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._is_serial = comm.size == 1

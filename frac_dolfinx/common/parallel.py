@@ -22,7 +22,7 @@ def reduce_max(comm: MPI.Comm, values: Floats) -> Floats:
     if comm.size == 1:
         return values
     result = np.array(values, dtype=float, order="C")
-    # MPI's maximum may drop a NaN.
+    # MPI's maximum may drop a NaN, so replace NaN by infinity.
     result[np.isnan(result)] = np.inf
     comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
     return result
@@ -54,7 +54,10 @@ _SERIAL_CONTEXT = contextlib.nullcontext()
 
 
 def shared_errors(comm: MPI.Comm) -> contextlib.AbstractContextManager[None]:
-    """Raise on all ranks an exception that the block raises on any; the block must not use MPI."""
+    """Return a context manager that raises on all ranks if its block raises on any rank.
+
+    The block must not communicate by MPI.
+    """
     return _SERIAL_CONTEXT if comm.size == 1 else _shared_errors(comm)
 
 

@@ -11,6 +11,8 @@ NONLOCAL_PRODUCT = PETSc.Log.Event("FracNonlocalMult")
 MEMORY = PETSc.Log.Event("FracMemory")
 """Weighting, summing, extending and compressing the histories of the time operators."""
 ERROR_ESTIMATE = PETSc.Log.Event("FracErrorEstimate")
-"""Estimating the local and the global error under `rtol`."""
+"""Estimating the local and the global time-stepping error, when steps adapt to a tolerance
+`rtol`."""
 EVENT_DETECTION = PETSc.Log.Event("FracEventDetection")
-"""Looking for pulses, switches, contacts and instabilities inside steps."""
+"""Detecting events that a time step could miss: short pulses, switches of a condition, contacts
+with a bound on u, and instabilities."""

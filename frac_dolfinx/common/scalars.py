@@ -10,7 +10,8 @@ from .arrays import Floats
 from .parallel import reduce_sum
 
 SCALAR = np.float64
-"""The type of the values of solutions, loads and residuals. Times and sizes are always floats."""
+"""The NumPy dtype of solution, load and residual vectors. Times and magnitudes are always real
+floats, whatever this dtype is."""
 
 
 def zeros(*shape: int) -> Floats:

@@ -30,7 +30,11 @@ from .types import Data, Expr, Operator
 
 
 class Coupling(NamedTuple):
-    """A nonlocal operator between two subspaces, where (i, j) denotes V.sub(i).sub(j)."""
+    """A nonlocal operator, and the block of the system matrix that it occupies.
+
+    `rows` and `columns` give the subspaces of the test function and of the operand as index paths:
+    (i, j) denotes V.sub(i).sub(j).
+    """
 
     operator: Operator
     rows: tuple[int, ...]
@@ -45,7 +49,11 @@ class KnownAction(NamedTuple):
 
 
 class LinearTerm(NamedTuple):
-    """The term factor · matrix · (time operator of u), with the operator given by its index."""
+    """A term of the residual of the form factor · matrix · (time operator of u).
+
+    `operator` is the index of the time operator, with 0 for u itself. `source` is the bilinear form
+    or the nonlocal operator that gives the matrix.
+    """
 
     factor: Expr
     operator: int
@@ -61,7 +69,11 @@ class LoadTerm(NamedTuple):
 
 @dataclass
 class Equation:
-    """F = Σ factor · matrix · (time operator k of u) + Σ factor · load + remainder.
+    """A residual F, split into linear terms, loads and a nonlinear remainder.
+
+    F = Σ factor · matrix · (time operator k of u) + Σ factor · load + remainder. A time operator is
+    a Dt, a Jt or a convolution. A history variable is a vector whose past values are stored for
+    such operators.
 
     Attributes:
         unknown: The history variables in the space of u. `unknown.outputs[k]` is time operator k,
@@ -73,8 +85,8 @@ class Equation:
         zero: A coefficient that stands for u = 0 in the loads.
         linear: The terms that are linear in u.
         loads: The terms that do not depend on u.
-        remainder: The terms that are nonlinear in u, or use an operator's result at quadrature
-            points.
+        remainder: The terms that are nonlinear in u, or that use the result of an operator on one
+            of the `quadrature_expressions`.
         integrands: The integrands of all local terms of F.
         paths: Each sequence of nested time operators in F, from the innermost to the outermost.
         needs_initial_rate: The history variables whose initial time derivative is needed.
@@ -101,12 +113,15 @@ class Equation:
 
     @property
     def symbols(self) -> list[ufl.Coefficient]:
-        """The placeholder coefficient for each time operator of u, with u itself first."""
+        """The UFL coefficients that stand for u and for each time operator of u, with u first."""
         return [operator.symbol for operator in self.unknown.outputs]
 
     @property
     def groups(self) -> list[HistoryGroup]:
-        """The groups of history variables: u's first, then those at quadrature points."""
+        """The groups of variables whose history is stored for the time operators.
+
+        The group of u comes first, then one group for each operand evaluated at quadrature points.
+        """
         return [
             self.unknown,
             *(
@@ -123,7 +138,7 @@ class Equation:
 
     @property
     def unknowns(self) -> list[ufl.Coefficient]:
-        """The placeholder coefficients whose values depend on u."""
+        """The UFL coefficients that stand for u and for the operator results that depend on u."""
         symbols = self.symbols
         for expression in self.quadrature_expressions:
             symbols += expression.symbols if set(symbols) & set(expression.inputs) else []
@@ -131,7 +146,7 @@ class Equation:
 
     @functools.cached_property
     def event_functions(self) -> list[EventFunction]:
-        """The subexpressions of F, such as tanh(u - t), that event detection scans."""
+        """The subexpressions of F, such as tanh(u - t), that may pulse or switch within a step."""
         factors = [term.factor for term in self.linear] + [term.factor for term in self.loads]
         variables = [variable for group in self.groups for variable in group.variables]
         orders = [
@@ -191,8 +206,8 @@ def split_residual(
         u: The unknown.
         t: The `Constant` for the time, or None.
         is_view_of_u: Tells whether a function is some `u.sub(i)`.
-        at_start: Copies, with the initial values, of the data c in terms such as Dt(c * u). Empty
-            as long as none of these data has changed.
+        at_start: Maps each `Constant` or `Function` c in a term such as Dt(c * u) to a copy that
+            holds its initial values. Empty as long as no such c has changed.
     """
     residual, V = as_residual(F), u.ufl_function_space()
     expressions = _checked_expressions(
@@ -286,7 +301,11 @@ def _selected_components(operand: Operand, operator: Operator) -> Expr:
 
 
 def _prune_and_find_paths(equation: Equation, expressions: list[Expr], used: set[Expr]) -> None:
-    """Drop unused operators and history variables, and set `equation.paths` and initial rates."""
+    """Drop from `equation` the operators and history variables that the residual does not use.
+
+    Then set `equation.paths`, the sequences of nested time operators, and
+    `equation.needs_initial_rate`, the variables whose initial time derivative is needed.
+    """
     used |= {symbol for expr in expressions for symbol in extract_coefficients(expr)}
     for expression in equation.quadrature_expressions[::-1]:
         if isinstance(expression.consumer, HistoryGroup):

@@ -19,7 +19,9 @@ from .types import Expr
 
 
 class Digests:
-    """Maps an expression to a hash that ignores the order of terms and the values of data.
+    """Maps a UFL expression to a hash that ignores the order of its terms.
+
+    The values of `Function`s and `Constant`s are ignored too, except as `is_frozen` says.
 
     Args:
         u: The unknown.
@@ -85,7 +87,7 @@ def long_hash(items: Sequence[object]) -> str:
 
 
 def short_hash(items: Sequence[object]) -> str:
-    """Return a hash of 12 hexadecimal digits, for use in the name of a history."""
+    """Return a hash of 12 hexadecimal digits, used to name a time operator's stored history."""
     return long_hash(items)[:12]
 
 

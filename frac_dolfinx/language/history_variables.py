@@ -20,7 +20,8 @@ from .fingerprint import short_hash
 from .time_operators import RATE, VALUE, MemoryKernel
 
 _ALMOST_1 = math.nextafter(1, 0)
-"""The order that replaces 1 in a tempered J¹, since an integer order stores no history."""
+"""The largest float below 1. A tempered integral of order 1 is given this order instead, because
+tempering acts on the stored history, and an operator of integer order stores none."""
 
 
 @dataclass(eq=False)
@@ -42,7 +43,11 @@ class TimeOperator:
 
     @property
     def at_start(self) -> Floats:
-        """The 2 × 2 matrix from the operand's initial (value, derivative) to the result's."""
+        """The 2 × 2 matrix that gives the initial state of this operator's result.
+
+        It maps the operand's (value, time derivative) at the initial time to the same pair for the
+        result.
+        """
         if self.kernel == VALUE:
             return np.eye(2)
         return np.array([[0, self.nominal == 1], [self.nominal in (-1, -_ALMOST_1), 0]], float)
@@ -60,7 +65,7 @@ type Combination = tuple[ScaledOperator, ...]
 
 @dataclass(eq=False)
 class HistoryVariable:
-    """A vector whose history is kept.
+    """A time-dependent vector, such as u, whose past values are stored for time operators.
 
     Attributes:
         group: The group of history variables that this variable belongs to.
@@ -89,7 +94,10 @@ class HistoryVariable:
 
 
 class HistoryGroup:
-    """A base history variable, and the variables that linear time operators derive from it.
+    """A base variable, such as u, and the variables that linear time operators derive from it.
+
+    All are history variables: vectors whose past values are stored. For example, Dt(Jt(u, b)) puts
+    the variable Jt(u, b) into the group of u.
 
     Attributes:
         space: The function space of the time operators' placeholder coefficients.
@@ -115,7 +123,10 @@ class HistoryGroup:
         ]
 
     def apply(self, kernel: MemoryKernel, source: TimeOperator) -> Combination:
-        """Return `kernel` applied to the result of `source`, as a sum of scaled operators."""
+        """Apply the time operator with this `kernel` to the result of the operator `source`.
+
+        Return the composition as a linear combination of this group's time operators.
+        """
         if source.kernel == RATE and (composed := kernel.after_first_derivative()):
             return (ScaledOperator(1.0, source.variable.operator(composed)),)
         terms = (ScaledOperator(1.0, source),)
@@ -166,7 +177,10 @@ class HistoryGroup:
         return self.variables[-1]
 
     def keep(self, symbols: set[ufl.Coefficient]) -> None:
-        """Set `outputs` to the operators with these symbols, and drop all that is unused."""
+        """Set `outputs` to the time operators whose placeholder coefficients are in `symbols`.
+
+        Drop the operators and history variables that these outputs do not depend on.
+        """
         *others, newest = (*self.operators[1:], self.newest)
         self.outputs = [operator for operator in (*others, newest) if operator.symbol in symbols]
         needed = {
@@ -181,7 +195,10 @@ class HistoryGroup:
 
 
 def chains(operator: TimeOperator) -> Iterator[tuple[TimeOperator, ...]]:
-    """Yield each sequence of nested operators from the group's base variable to `operator`."""
+    """Yield each sequence of nested time operators that ends in `operator`, innermost first.
+
+    The innermost operator acts on the base variable of the operator's group, such as u.
+    """
     if not operator.variable.terms:
         yield (operator,)
     for _, earlier in operator.variable.terms:

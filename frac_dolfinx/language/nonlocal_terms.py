@@ -16,7 +16,10 @@ from .types import Expr, Operator
 
 @dataclass(frozen=True, eq=False)
 class NonlocalTerm:
-    """The term factor · A(operand, test)."""
+    """A term factor · A(operand, test) of a residual, where A is the nonlocal `operator`.
+
+    `test` is an expression in the test function, and `factor` a scalar that is constant in space.
+    """
 
     operator: Operator
     operand: Expr
@@ -24,7 +27,10 @@ class NonlocalTerm:
     factor: Expr
 
     def times(self, factor: Expr) -> "NonlocalTerm":
-        """Return the term times `factor`, which joins the test function if it varies in space."""
+        """Return this term multiplied by `factor`.
+
+        A factor that varies in space is moved into the test function: c A(w, v) becomes A(w, c v).
+        """
         if is_uniform(factor):
             return replace(self, factor=factor * self.factor)
         check_pointwise(factor, "The factor of a nonlocal term")

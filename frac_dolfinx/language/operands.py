@@ -17,9 +17,10 @@ from .types import Element, Expr
 
 
 class Operand(NamedTuple):
-    """A factor times the part of a function that lies in the subspace V.sub(path[0]).sub(...).
+    """One summand of an argument of a nonlocal term A(w, v): `factor` times a part of `function`.
 
-    `offset` is the index of that part's first component among the function's flattened components.
+    That part lies in the subspace V.sub(path[0]).sub(path[1])... of the function's space V.
+    `offset` is the index of the part's first component among the function's flattened components.
     """
 
     factor: Expr

@@ -19,8 +19,10 @@ class OperatorPath(NamedTuple):
 
     Attributes:
         operators: The time operators, from the innermost to the outermost.
-        entry: The placeholder of the outermost operator that acts on the dofs of u, and the
-            expression that contains it. None if the sequence starts from known data.
+        entry: Where u enters the sequence, as a pair: the UFL coefficient that stands for the
+            outermost of the operators that act on the dofs of u (rather than at quadrature points),
+            and the expression that contains this coefficient. None if the innermost operand is
+            known data.
     """
 
     operators: tuple[TimeOperator, ...]

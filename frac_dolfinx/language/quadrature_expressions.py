@@ -1,4 +1,4 @@
-"""Operands that are evaluated at quadrature points or nodes, and those sets of points."""
+"""Operands of time and nonlocal operators that are evaluated at quadrature points or nodes."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -86,7 +86,7 @@ class QuadratureExpression:
 
     @property
     def symbols(self) -> list[ufl.Coefficient]:
-        """The placeholder coefficients for the results of the operators on this expression."""
+        """The UFL coefficients that stand for the results of the operators on this expression."""
         if isinstance(self.consumer, HistoryGroup):
             return [operator.symbol for operator in self.consumer.outputs]
         return [self.result]

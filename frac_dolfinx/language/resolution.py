@@ -29,7 +29,9 @@ _OTHER_SIDE = {"+": "-", "-": "+"}
 
 
 class Resolver:
-    """Gives each time operator of a residual a history variable and a placeholder coefficient.
+    """Replaces each time operator of a residual, such as Dt(u), by a placeholder UFL coefficient.
+
+    Each operator is also assigned a history variable: the vector whose past values it needs.
 
     Attributes:
         unknown: The group of history variables in the space of u.
@@ -42,8 +44,8 @@ class Resolver:
         u: The unknown.
         t: The `Constant` for the time, or None.
         views: For each function `u.sub(i)` in F, the equivalent UFL expression in u.
-        at_start: Copies, with the initial values, of the data c in terms such as Dt(c * u). Empty
-            as long as none of these data has changed.
+        at_start: Maps each `Constant` or `Function` c in a term such as Dt(c * u) to a copy that
+            holds its initial values. Empty as long as no such c has changed.
     """
 
     def __init__(
@@ -79,8 +81,9 @@ class Resolver:
             if commuted is None or not (self._at_start and self.frozen[term]):
                 self._replaced[term] = pointwise if commuted is None else commuted
             else:
-                # The data have changed from c₀ to c, so write Dt(c u) = c₀ Dt(u) + Dt(c u - c₀ u).
-                # The last operand was zero before the change, so its history can start late.
+                # A coefficient in the operand has changed from its initial value c₀ to c, so write
+                # Dt(c u) = c₀ Dt(u) + Dt(c u - c₀ u). Since c u - c₀ u was zero before the change,
+                # its history need only be stored from the change on.
                 initial_operand = ufl.replace(self._commuted_inside(term.operand), self._at_start)
                 difference = pointwise.like(operand - initial_operand, " less its start")
                 self._replaced[term] = ufl.replace(commuted, self._at_start) + difference
@@ -93,7 +96,10 @@ class Resolver:
         return ufl.replace(expr, self._u_substitutions | inner)
 
     def _commute(self, term: TimeTerm) -> Expr | None:
-        """Rewrite Dt(L u) as L Dt(u), or return None if the operand is no constant linear map L."""
+        """Rewrite Dt(L u) as L Dt(u), where L is a linear map that is constant in time.
+
+        Return None if the operand is not of the form L u, or if the order varies in space.
+        """
         if term not in self._commuted:
             self._commuted[term] = None
             operand = self._commuted_inside(term.operand)
@@ -120,7 +126,10 @@ class Resolver:
         return not has_time and Dependence(symbols)(expand_derivatives(operand)) <= {LINEAR}
 
     def at_points(self, expr: Expr, quadrature: Quadrature) -> Expr:
-        """Replace the remaining time operators by placeholders at these quadrature points."""
+        """Replace the time operators in `expr` by coefficients defined at these quadrature points.
+
+        This handles the operators that `on_dofs` has left because they cannot act on the dofs of u.
+        """
 
         def substitute(node: Expr, side: str) -> Expr | None:
             return self._pointwise(node, quadrature, side) if isinstance(node, TimeTerm) else None
@@ -183,7 +192,10 @@ class Resolver:
         return group
 
     def action(self, operator: Operator, operand: Expr) -> ufl.Coefficient:
-        """Return the placeholder for a nonlocal operator applied to the interpolated operand."""
+        """Return the UFL coefficient that stands for a nonlocal operator applied to `operand`.
+
+        The operand is interpolated into the operator's function space.
+        """
         quadrature = nodal_quadrature(operator)
         components = tuple(flat_components(self.at_points(operand, quadrature)))
         for expression in self.quadrature_expressions:

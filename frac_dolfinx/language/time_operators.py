@@ -18,8 +18,9 @@ from .algebra.scalars import is_uniform
 from .types import Expr, Order
 
 CONVOLUTION = -0.5
-"""The nominal order of a convolution, which schemes treat like a fractional integral because
-∫ k f dτ = ∫ k d(J¹f)."""
+"""The order assigned to a `Convolution`, which has no true order. It lies between -1 and 0, so that
+time-stepping schemes treat a convolution like a fractional integral. That is valid because
+∫ k(t - τ) f(τ) dτ = ∫ k(t - τ) d(J¹f)(τ) for any kernel k, where J¹f is the integral of f."""
 
 
 class MemoryKernel(NamedTuple):
@@ -45,9 +46,10 @@ class MemoryKernel(NamedTuple):
         return not (isinstance(self.order, float) or is_uniform(self.order))
 
     def after_first_derivative(self) -> "MemoryKernel | None":
-        """Return one kernel for this operator applied to Dt(f), or None if there is none.
+        """Return the kernel of the single operator that equals this operator applied to Dt(f).
 
-        For example, Dt(Dt(f), a) = Dt(f, a + 1) for 0 < a ≤ 1.
+        For example, Dt(Dt(f), a) = Dt(f, a + 1) for 0 < a ≤ 1. Return None if the two operators
+        cannot be merged.
         """
         order = self.order
         if not isinstance(order, float) or self.tempering:
@@ -80,8 +82,8 @@ class TimeTerm(UncompilableCoefficient):
     def __init__(
         self, operand: Expr, kernel: MemoryKernel, domain: ufl.Mesh, label: str = ""
     ) -> None:
-        # Any degree above 0 will do: UFL would simplify the gradient of a degree-0 coefficient to
-        # zero.
+        # The placeholder's element may have any degree above 0. With degree 0, UFL would simplify
+        # the gradient of the time operator to zero.
         element = basix.ufl.element(
             "Lagrange", domain.ufl_cell().cellname, 1, shape=operand.ufl_shape or None
         )

@@ -1,4 +1,4 @@
-"""Type aliases for UFL objects, and the interface of a nonlocal operator and its symbol."""
+"""Type aliases for UFL objects, and the interface and Fourier symbol of a nonlocal operator."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -14,15 +14,18 @@ type Expr = ufl.core.expr.Expr
 type Element = ufl.AbstractFiniteElement
 type Data = fem.Function | fem.Constant
 type Shape = Callable[[Floats], tuple[Floats, Floats]]
-"""Maps wavenumbers to the factors on the even and the odd part of a Fourier symbol."""
+"""A function that maps wavenumbers ξ to two arrays, which multiply the even and the odd part of a
+Fourier symbol that is not a pure power of |ξ|."""
 type Order = float | Expr
 """The order of a time operator: negative for an integral, and a UFL expression if it varies."""
 
 
 class Power(NamedTuple):
-    """One term (even + i odd sign ξ) |ξ|^order of a Fourier symbol, along an axis or radial.
+    """One term (even + i · odd · sign(ξ)) |ξ|^order of the Fourier symbol of an operator.
 
-    If the term is no pure power, `shape` maps wavenumbers to positive factors on its two parts.
+    ξ is the wavenumber along `axis`, or the length of the wave vector if `axis` is None. If the
+    term is not a pure power, `shape` maps ξ to two positive factors, which multiply `even` and
+    `odd`.
     """
 
     order: float
@@ -60,7 +63,8 @@ class Traits(NamedTuple):
         symbol: Terms whose sum approximates the Fourier symbol; empty if the symbol is unknown.
         symmetric: Whether the matrix is symmetric on the dofs outside `fixed`; None if unknown.
         missing_condition: The error message for a dof of `fixed` that has no Dirichlet condition.
-        base: The local operator of which this operator is a power, or None for the Laplacian.
+        base: The assembled local operator L, if this operator is a spectral fractional power L^s.
+            If None, `symbol` refers to powers of the plain Laplacian.
     """
 
     fixed: Mask
@@ -95,10 +99,16 @@ class Operator(Protocol):
         """Raise an error if the mesh has moved since the operator was built."""
 
     def check_data(self, unknown: Floats | None = None) -> None:
-        """Raise an error if a coefficient has changed since assembly, or is the unknown."""
+        """Raise an error if a coefficient of the operator has changed since assembly.
+
+        Also raise if a coefficient shares memory with `unknown`, the array of the solver's unknown.
+        """
 
     def check_conditions(self, fixed: Mask) -> None:
-        """Check that the Dirichlet dofs marked in `fixed` suit the operator."""
+        """Warn if the solver's Dirichlet dofs, marked in `fixed`, conflict with the operator.
+
+        An example is a Dirichlet dof where the operator was built with a Neumann condition.
+        """
 
     def check_operand(self, values: Floats) -> None:
         """Raise an error if the operator cannot act on these values of the owned dofs."""

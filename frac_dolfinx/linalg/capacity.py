@@ -20,8 +20,8 @@ _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 """The directory that holds the memory limit and usage of each Linux control group."""
 _CGROUP_FIELDS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
-"""For cgroup v2 ("") and v1 ("memory"), the file with the memory limit and the entry of memory.stat
-with the usage."""
+"""For cgroup v2 (key "") and v1 (key "memory"): the name of the file that holds the memory limit,
+and the name of the entry in memory.stat that holds the memory in use."""
 
 
 def _free_in_cgroups() -> Iterator[int]:

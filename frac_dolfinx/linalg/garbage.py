@@ -1,7 +1,7 @@
-"""Free PETSc objects in parallel, where PETSc defers that until all ranks have released them.
+"""Free PETSc objects in parallel runs, where PETSc destroys them only in a collective cleanup.
 
-If PETSc frees the owner of a Python context (as of a shell matrix or preconditioner) during its
-garbage collection, the objects that the context releases are never freed. A few hundred
+A shell matrix or preconditioner owns a Python context, which may refer to other PETSc objects. If
+that context is deleted during PETSc's cleanup, those other objects are never freed. A few hundred
 factorisations leaked in that way use up all of MPI's communicators.
 """
 
@@ -15,14 +15,17 @@ from dolfinx import mesh
 from ..common.parallel import on_any_rank
 
 _contexts: weakref.WeakSet[object] = weakref.WeakSet()
-"""The live Python contexts of PETSc shell objects, which `collect` keeps alive while PETSc frees
-their owners."""
+"""The Python contexts of all PETSc shell matrices and preconditioners. `collect` keeps the contexts
+alive while PETSc destroys the shells, or the PETSc objects that they refer to would leak."""
 _meshes: list[tuple[weakref.ref[mesh.Mesh], PETSc.Comm]] = []
 """The meshes that have been used on several ranks, each with PETSc's copy of its communicator."""
 
 
 def as_context[T](context: T) -> T:
-    """Register the Python context of a PETSc shell object for `collect`, and return it."""
+    """Register the Python context of a PETSc shell matrix or preconditioner, and return it.
+
+    `collect` keeps registered contexts alive during PETSc's garbage cleanup, which prevents leaks.
+    """
     _contexts.add(context)
     return context
 
@@ -30,7 +33,8 @@ def as_context[T](context: T) -> T:
 def collect(comm: MPI.Comm) -> None:
     """Free the PETSc objects that all ranks have released. Collective.
 
-    The objects that their Python contexts refer to are freed by the next call.
+    If a freed object is a shell with a Python context, the PETSc objects that the context refers to
+    are freed by the next call.
     """
     if comm.size > 1:
         alive = list(_contexts)
@@ -58,7 +62,10 @@ def collect_on_all_meshes(msh: mesh.Mesh) -> None:
 
 
 def _collect_all(comm: PETSc.Comm, ranks: MPI.Comm) -> None:
-    """Repeat `collect` until it frees no Python context, as each one releases more objects."""
+    """Repeat PETSc's garbage cleanup until it frees no more Python contexts of shell objects.
+
+    Each freed context may release further PETSc objects, which only the next cleanup frees.
+    """
     count = None
     while on_any_rank(ranks, count != len(_contexts)):
         count = len(_contexts)

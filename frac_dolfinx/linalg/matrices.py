@@ -24,12 +24,14 @@ from .garbage import as_context
 
 _Structure = PETSc.Mat.Structure
 _ADOPTED_ENTRIES = 100_000
-"""On one rank, PETSc uses the CSR arrays of a matrix with more entries than this without a copy."""
+"""In serial, a matrix with more nonzeros than this is built on the caller's CSR arrays, instead of
+on a copy of them."""
 _ASYMMETRY = 1e-13
-"""A matrix counts as symmetric below this relative asymmetry, about 100 times that of rounding in
-assembly."""
+"""A matrix counts as symmetric if its relative asymmetry is below this tolerance, which is about
+100 times the asymmetry that rounding errors in assembly cause."""
 _PIN_STIFFNESS = 1e100
-"""The diagonal entry of a pinned dof, which dwarfs the other entries in any units."""
+"""The diagonal entry that `pin` gives a dof to force the solution to zero there. It dwarfs the
+other matrix entries in any physical units."""
 
 
 def assemble(form: ufl.Form) -> PETSc.Mat:
@@ -90,7 +92,10 @@ def transposed_rows(comm: MPI.Intracomm, rows: csr_array) -> csr_array:
 
 
 def from_columns(V: fem.FunctionSpace, columns: Floats) -> PETSc.Mat:
-    """Return a dense matrix stored in `columns`, whose row j is this rank's part of column j."""
+    """Return a dense PETSc matrix that uses the array `columns` as its storage.
+
+    `columns[j]` holds the entries of the matrix's column j in the rows that this rank owns.
+    """
     array = columns.ravel() if columns.size else None
     matrix = PETSc.Mat().createDense((layout(V), layout(V)), array=array, comm=V.mesh.comm)
     matrix.assemble()
@@ -114,7 +119,8 @@ def shell(V: fem.FunctionSpace, context: Any) -> PETSc.Mat:
 def ghosted(V: fem.FunctionSpace, values: Floats) -> PETSc.Vec:
     """Return a ghosted PETSc vector that shares the array `values` of owned and ghost dofs.
 
-    DOLFINx's own vector would be on a communicator whose PETSc garbage is never collected.
+    DOLFINx's `x.petsc_vec` is avoided: it lives on another communicator, on which PETSc's garbage
+    cleanup is never run, so it would not be freed in parallel.
     """
     ghosts, bs = V.dofmap.index_map.ghosts.astype(PETSc.IntType), V.dofmap.index_map_bs
     return PETSc.Vec().createGhostWithArray(ghosts, values, layout(V), bs, V.mesh.comm)
@@ -170,7 +176,7 @@ def is_assembled(matrix: PETSc.Mat) -> bool:
 
 
 def as_sparse(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return an assembled matrix in AIJ format, copied only if it has another."""
+    """Return an assembled matrix in AIJ format: the matrix itself if it is AIJ, or else a copy."""
     if matrix.getType() in ("seqaij", "mpiaij"):
         return matrix
     return matrix.convert("aij", out=PETSc.Mat())
@@ -182,9 +188,10 @@ def combine(
     fixed: Mask,
     out: PETSc.Mat | None = None,
 ) -> PETSc.Mat:
-    """Return Σ factor · matrix, with the rows and columns of the identity at the fixed dofs.
+    """Return Σ factor · matrix, with identity rows and columns at the dofs marked in `fixed`.
 
-    `out` must come from an earlier call with the same sparsity patterns.
+    If `out` is given, the result overwrites it. It must be the result of an earlier call whose
+    matrices had the same sparsity patterns.
     """
     if out is None:
         out = diagonal_matrix(V, np.zeros(len(fixed)))
@@ -207,7 +214,10 @@ def pin(matrix: PETSc.Mat, dofs: Ints) -> None:
 
 
 def rigid_motions(V: fem.FunctionSpace) -> PETSc.NullSpace | None:
-    """Return the translations and rotations for multigrid, if `V` can hold a displacement."""
+    """Return the rigid-body modes of `V`, as a near-null space for algebraic multigrid.
+
+    Return None unless `V` is a nodal vector space in 2D or 3D, as for a displacement.
+    """
     dim = V.mesh.geometry.dim
     is_nodal_vector = V.value_shape == (dim,) == (V.dofmap.index_map_bs,)
     if dim == 1 or not (is_nodal_vector and V.element.interpolation_ident):
@@ -218,10 +228,11 @@ def rigid_motions(V: fem.FunctionSpace) -> PETSc.NullSpace | None:
 
 
 def is_symmetric(matrix: PETSc.Mat, fields: Fields, fixed: Mask) -> bool:
-    """Return whether an assembled matrix equals its transpose on the free dofs.
+    """Return whether an assembled matrix equals its transpose on the dofs not marked in `fixed`.
 
-    Asymmetry is measured against the size of each off-diagonal block between two fields, and
-    against the size of each row within a field.
+    The test is relative, and compares products with a random vector. Within one field of a mixed
+    space, a row's asymmetry is compared with the magnitude of that row. Between two fields, it is
+    compared with the magnitude of the whole block that couples them.
     """
     x, product, transposed = (ArrayVector(fields.V) for _ in range(3))
     diagonal = np.abs(matrix.getDiagonal().array)

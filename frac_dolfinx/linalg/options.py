@@ -12,7 +12,7 @@ _solver_numbers = itertools.count()
 
 
 class SolverOptions:
-    """The user's options for one solver, with those given for its prefix on the command line."""
+    """One solver's PETSc options: the user's dict, and command-line options with its prefix."""
 
     def __init__(self, options: Mapping[str, Any] | None, prefix: str | None) -> None:
         if not (options is None or isinstance(options, Mapping)):
@@ -36,7 +36,10 @@ class SolverOptions:
 
     @contextlib.contextmanager
     def visible(self) -> Iterator[None]:
-        """Put the options in PETSc's database for a block; turn its errors into `ValueError`."""
+        """Put the options into PETSc's global database for the duration of a `with` block.
+
+        If the user gave any options, a `PETSc.Error` in the block is raised as a `ValueError`.
+        """
         if not self._given:
             yield
             return

@@ -47,19 +47,25 @@ class Pencil(NamedTuple):
     def by_shift_and_invert(
         self, count: int, basis_size: int, tol: float, restarts: int, start: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the eigenpairs nearest to zero on which Krylov-Schur converges, as rows."""
+        """Compute the eigenpairs nearest to zero by Krylov-Schur with shift-and-invert.
+
+        Return the converged eigenvalues, and their eigenvectors as the rows of an array.
+        """
         return self._solve("krylovschur", count, basis_size, tol, restarts, start)
 
     def by_lobpcg(
         self, count: int, tol: float, iterations: int, start: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the lowest eigenpairs on which LOBPCG converges, from the block `start`."""
+        """Compute the lowest eigenpairs by LOBPCG, with the rows of `start` as initial vectors.
+
+        Return the converged eigenvalues, and their eigenvectors as the rows of an array.
+        """
         return self._solve("lobpcg", count, 3 * len(start), tol, iterations, start)
 
     def _solve(
         self, method: str, count: int, basis_size: int, tol: float, iterations: int, start: Floats
     ) -> tuple[Floats, Floats]:
-        # Importing SLEPc initialises it, which only this function needs.
+        # Import SLEPc only here, because importing initialises it and no other code needs it.
         from slepc4py import SLEPc
 
         matrix, mass = self._shell(self.matrix), self._shell(self.mass)

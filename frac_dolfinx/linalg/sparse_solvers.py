@@ -14,25 +14,27 @@ from ..spaces.dofs import layout
 from .superlu import SerialSuperLU
 
 _DIRECT_LIMITS = {1: float("inf"), 2: 2_000_000, 3: 80_000}
-"""The most dofs, by mesh dimension, for which a factorisation fits a workstation and pays off."""
+"""For each mesh dimension, the largest number of dofs for which a sparse direct solver fits in a
+workstation's memory and is preferred to an iterative one."""
 _NATIVE_ENTRIES = 200_000
-"""Up to this many nonzeros, PETSc's built-in factorisation is used, since MUMPS's overhead
-dominates."""
+"""A matrix with up to this many nonzeros is factorised by PETSc's built-in solver, because MUMPS's
+fixed overhead would dominate the cost."""
 _REUSED_NATIVE_ENTRIES = 1_000_000
-"""Up to this many nonzeros, a reused factorisation in 1D or 2D is PETSc's built-in one, whose
-solves are three times as fast as MUMPS's."""
+"""In 1D and 2D, a matrix with up to this many nonzeros is factorised by PETSc's built-in solver if
+the factors will serve many solves. Its triangular solves are three times as fast as MUMPS's."""
 _MULTIGRID_FROM = {1: float("inf"), 2: 200_000, 3: 5_000}
 """From this many dofs on, by mesh dimension, multigrid is tried as a preconditioner before a
 factorisation."""
 _MAX_CONTRACTION = 0.6
-"""Multigrid is accepted if two cycles reduce the error left by earlier cycles to this fraction."""
+"""Multigrid is used as a preconditioner only if, after a few warm-up cycles on a random error, two
+more cycles reduce the norm of the error to at most this fraction."""
 _EXTRA_WORKSPACE = (200, 2000)
 """The extra workspace, in percent, for each retry after pivoting has made MUMPS run out of
 memory."""
 
 
 def suits_direct_solver(V: fem.FunctionSpace) -> bool:
-    """Return whether to factorise sparse matrices on `V`."""
+    """Return whether sparse systems on `V` should be solved directly rather than iteratively."""
     # Algebraic multigrid works without further information only on Lagrange elements.
     element = V.ufl_element()
     plain = not element.is_mixed and element.family_name in ("P", "Q", "Lagrange")
@@ -41,7 +43,7 @@ def suits_direct_solver(V: fem.FunctionSpace) -> bool:
 
 @functools.cache
 def _external_package() -> str | None:
-    """Return PETSc's direct solver that pivots and works on any number of ranks, if it has one."""
+    """Return "mumps" or "superlu_dist" if PETSc has one of these parallel, pivoting solvers."""
     return next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None)
 
 
@@ -91,9 +93,9 @@ def factorisation(comm: MPI.Comm, native: bool, symmetric: bool, pivot: bool) ->
 
 
 def set_up(ksp: PETSc.KSP, matrix: PETSc.Mat, operator: PETSc.Mat | None = None) -> None:
-    """Build a KSP's preconditioner from `matrix`, also after it has failed on another matrix.
+    """Build a KSP's preconditioner from `matrix`, clearing any failure of an earlier setup.
 
-    The KSP solves with `operator`, which by default is `matrix` too.
+    The system matrix of the KSP is `operator`, which defaults to `matrix`.
     """
     pc, operator = ksp.getPC(), matrix if operator is None else operator
     if pc.getFailedReason():
@@ -112,7 +114,8 @@ def set_up(ksp: PETSc.KSP, matrix: PETSc.Mat, operator: PETSc.Mat | None = None)
 
 
 def _reset_failure(pc: PETSc.PC) -> None:
-    # MUMPS does not recover from a failed factorisation, and PETSc does not forget one.
+    # MUMPS cannot reuse its state after a failed factorisation, so discard the factors. PETSc keeps
+    # its failure flag until the flag is cleared explicitly.
     if pc.getType() in ("lu", "cholesky"):
         pc.reset()
     pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -134,7 +137,8 @@ def auxiliary_solver(
         matrix: The sparse matrix.
         symmetric: Whether the matrix is symmetric, so that Cholesky or CG applies.
         exact: Whether solves must be accurate. If not, two multigrid cycles may serve.
-        coupled: Whether the leading terms couple different fields, which multigrid handles badly.
+        coupled: Whether the highest-order terms of the PDE couple different fields of a mixed
+            space, which multigrid handles badly.
         is_reused: Whether the solver will serve dozens of solves.
     """
     is_direct = coupled or suits_direct_solver(V)
@@ -153,8 +157,8 @@ def auxiliary_solver(
         native = suits_native(V, matrix, is_reused)
         factorisation(V.mesh.comm, native, symmetric, pivot).set_on(ksp.pc)
         if V.mesh.topology.dim < 3 and ksp.pc.getFactorSolverType() == "mumps":
-            # In 2D, order by approximate minimum fill: it is nearly as good as nested dissection,
-            # which is slow and serial.
+            # In 1D and 2D, use MUMPS's approximate minimum fill ordering. It gives nearly as little
+            # fill-in as nested dissection, which is slow to compute and runs in serial.
             ksp.pc.setFactorSetUpSolverType()
             ksp.pc.getFactorMatrix().setMumpsIcntl(7, 2)
     else:
@@ -192,7 +196,10 @@ def _contracts(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
 
 
 def mass_solver(matrix: PETSc.Mat) -> PETSc.KSP:
-    """Return a solver for a mass matrix, which is well conditioned once it is scaled."""
+    """Return a Jacobi-preconditioned CG solver for a mass matrix.
+
+    This suffices because a mass matrix is well conditioned after diagonal scaling.
+    """
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setType("cg")

@@ -18,9 +18,10 @@ type Data = fem.Function | fem.Constant
 
 
 class DataVersions:
-    """Keeps a copy of some data, and counts how often each item is found to differ from it.
+    """Detects changes in `Constant`s and `Function`s, by comparing them with stored copies.
 
-    Each item is known by its key, which is its position in `items`. All ranks count alike.
+    Each watched item has a key, which is its position in `items`, and a version, which counts its
+    changes. The versions are the same on all ranks.
     """
 
     def __init__(self, comm: MPI.Comm, items: Iterable[Data] = ()) -> None:
@@ -34,7 +35,10 @@ class DataVersions:
         self.watch(items)
 
     def watch(self, items: Iterable[Data]) -> list[int]:
-        """Start to watch any new items, and return the keys of all the given ones."""
+        """Start tracking changes of these `Constant`s and `Function`s, unless already tracked.
+
+        Return the key of each, which is its position in `self.items`.
+        """
         keys = []
         for item in items:
             key = next((k for k, known in enumerate(self.items) if known is item), len(self.items))
@@ -61,10 +65,10 @@ class DataVersions:
         return self._copies[key]
 
     def changed(self) -> list[int]:
-        """Return the keys of the items that differ from their copies. Collective."""
+        """Return the keys of the items whose values changed since the last `update`. Collective."""
         keys = self._on_any_rank(list(map(bits_differ, self._values, self._copies)))
         if self._comm.size > 1 and self._update_ghosts(keys):
-            # A Function of which only the ghosts differ has not changed.
+            # Compare again on the owned dofs only: a difference in ghost values is not a change.
             rows = zip(self._values, self._copies, self._owned, strict=True)
             keys = self._on_any_rank(
                 [bits_differ(new[owned], old[owned]) for new, old, owned in rows]
@@ -72,11 +76,17 @@ class DataVersions:
         return keys
 
     def update(self) -> dict[int, Floats]:
-        """Copy the items that have changed, and return their former values by key. Collective."""
+        """Record the current values of the `Constant`s and `Function`s that changed. Collective.
+
+        Return the previously recorded values of those items, by key.
+        """
         return self._accept(self.changed())
 
     def update_finite(self) -> None:
-        """Update, but raise first if a new or changed item holds NaN or infinity. Collective."""
+        """Record the items' current values as `update` does, after checking them. Collective.
+
+        Raise `NonFiniteDataError` if a newly watched or changed item holds NaN or infinity.
+        """
         if self._unchecked:
             self._update_ghosts(sorted(self._unchecked))
         keys = self.changed() if self.items else []
@@ -89,7 +99,10 @@ class DataVersions:
             self._accept(keys)
 
     def assign(self, values: dict[int, Floats]) -> None:
-        """Give some items, by key, flat values that `update` will not report as a change."""
+        """Overwrite watched `Constant`s and `Function`s, without `update` reporting a change.
+
+        `values` maps each item's key to its new values, as a flat array.
+        """
         for key, new_values in values.items():
             self._values[key][:] = new_values
         self._accept(list(values))
@@ -102,7 +115,10 @@ class DataVersions:
         return former
 
     def _update_ghosts(self, keys: list[int]) -> bool:
-        """Update the ghosts of the `Function`s among these items, and return whether any is one."""
+        """Update the ghost values of each `Function` among the items with these keys.
+
+        Return whether there was any `Function` among them.
+        """
         vectors = [self.items[key].x for key in keys if hasattr(self.items[key], "x")]
         for vector in vectors:
             vector.scatter_forward()

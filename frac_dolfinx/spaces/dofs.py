@@ -87,7 +87,8 @@ def owned(function: fem.Function) -> Floats:
 
 def values_of(item: fem.Function | fem.Constant) -> Floats:
     """Return a view of the values of a `Function` or `Constant`, which must be float64."""
-    # The value of a Dirichlet condition may be a C++ object, which has the same attributes.
+    # Test for attributes rather than for the type: the value of a Dirichlet condition may be a C++
+    # Function or Constant, which has the same attributes as its Python wrapper.
     if not (hasattr(item, "x") or hasattr(item, "value")):
         raise TypeError(f"F holds {item}, which is neither a fem.Function nor a fem.Constant.")
     values = item.x.array if hasattr(item, "x") else item.value
@@ -110,7 +111,10 @@ def assign(function: fem.Function, values: Floats) -> None:
 
 
 def interpolate(function: fem.Function, formula: Callable[[Floats], Any]) -> None:
-    """Interpolate a callable of x, which may return one number. Errors reach all ranks."""
+    """Interpolate `formula`, a callable of x that may also return one number, into `function`.
+
+    If `formula` raises an exception on any rank, all ranks raise it.
+    """
 
     def values(x: Floats) -> Floats:
         result = np.asarray(formula(x), dtype=float)
@@ -201,7 +205,10 @@ def check_ds(msh: mesh.Mesh) -> None:
 
 
 def boundary_dofs(msh: mesh.Mesh, V: Any) -> Any:
-    """Return the dofs on the boundary, of a space or a pair, as `fem.dirichletbc` takes them."""
+    """Return the dofs of `V` on the boundary, in the form that `fem.dirichletbc` takes.
+
+    `V` is a function space, or a pair (subspace, collapsed subspace).
+    """
     return fem.locate_dofs_topological(V, msh.topology.dim - 1, boundary_facets(msh))
 
 
@@ -231,7 +238,8 @@ def constrained_mask(V: fem.FunctionSpace, bcs: Iterable[fem.DirichletBC]) -> Ma
     """Return which owned dofs have a Dirichlet condition."""
     mask = np.zeros(owned_size(V), dtype=bool)
     for bc in bcs:
-        # DOLFINx's count of the owned dofs is right only if the user has sorted them.
+        # Ignore the number of owned dofs that `dof_indices` also returns: it is right only if the
+        # user passed the dofs to `fem.dirichletbc` in sorted order.
         dofs = bc.dof_indices()[0]
         mask[dofs[dofs < len(mask)]] = True
     return mask

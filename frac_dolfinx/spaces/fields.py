@@ -14,7 +14,8 @@ from ..numerics.array_loops import labelled_maxima
 from .dofs import cell_dofs, leaf_spaces, owned_size
 
 _ROUNDING = 1e-12
-"""A dof of the constant function 1 counts as zero below this fraction of the largest such dof."""
+"""When the constant function 1 is interpolated into an element, dof values below this fraction of
+the largest one are taken as rounding errors and set to zero."""
 
 
 class Fields:
@@ -69,7 +70,10 @@ class Fields:
 
     @functools.cached_property
     def ones(self) -> Floats:
-        """The owned dofs of the constant function 1, with zeros in fields that cannot hold it."""
+        """The owned dof values of the function that is 1 in every field.
+
+        The values are 0 in a field whose element, such as Nédélec's, has no scalar constant.
+        """
         values = fem.create_vector(self.V).array.copy()
         for space in self.spaces:
             if (local_dofs := _dofs_of_one(space)) is not None:
@@ -82,7 +86,7 @@ class Fields:
 
     @functools.cached_property
     def random(self) -> Floats:
-        """Two fixed random vectors with entries of either sign, and sizes from 0.5 to 1."""
+        """Two reproducible random dof vectors, with random signs and magnitudes from 0.5 to 1."""
         generator = np.random.default_rng(self.comm.rank)
         shape = 2, len(self.labels)
         return generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)
@@ -105,7 +109,11 @@ def field_components(V: fem.FunctionSpace, first: int = 0) -> Iterator[list[int]
 
 
 def _dofs_of_one(space: fem.FunctionSpace) -> Floats | None:
-    """Return one cell's dofs of the constant 1, or None for an element such as Nédélec's."""
+    """Return the dof values that represent the constant function 1 on one cell.
+
+    Return None for an element, such as Nédélec's, for which these values are not the same on all
+    cells or cannot be found from point values.
+    """
     if space.element.interpolation_ident:
         return np.ones(1)
     element = space.element.basix_element

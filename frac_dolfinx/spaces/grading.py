@@ -17,8 +17,8 @@ from .dofs import boundary_facets, bounding_box, cell_vertices
 _SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 """The name of the simplex cell in each dimension."""
 _CELLS_IN_CUBE = {1: 1.4, 2: 8.0, 3: 130.0}
-"""By dimension, the typical number of refined cells in a cube whose side is their largest
-diameter."""
+"""For each dimension d, the typical number of cells in a volume h^d of a refined mesh whose cells
+have diameters of at most h. It is used to predict the cell count of a graded mesh."""
 _DIAMETER_OVER_DISTANCE = {1: 2.0, 2: 5.0, 3: 9.0}
 """By dimension, the typical ratio of a boundary cell's diameter to the distance of its centre from
 the boundary."""
@@ -88,11 +88,16 @@ class Grading:
         return distances, largest(msh.comm, distances)
 
     def forecast(self, msh: mesh.Mesh) -> tuple[float, float]:
-        """Estimate the graded mesh's cell count, and its smallest cell size / the mesh's extent."""
+        """Predict the result of grading `msh`, without refining it.
+
+        Return the estimated number of cells, and the ratio of the smallest cell's size to the
+        extent of the mesh.
+        """
         dim, owned = self._boundary.dim, msh.topology.index_map(msh.topology.dim).size_local
         volume = msh.comm.allreduce(volumes(cell_vertices(msh)[:owned]).sum())
-        # Model the domain as a layer of thickness volume / area on its boundary. This thickness
-        # also bounds R from below, which the cell centres of a coarse mesh underestimate.
+        # Model the domain as a layer along its boundary, of thickness volume / boundary area. This
+        # thickness is also a lower bound for the largest distance from the boundary, which the cell
+        # centres of a coarse mesh underestimate.
         depth = volume / self._boundary.size
         max_distance = max(self._distances(msh)[1], depth)
         nearest = (

@@ -28,7 +28,10 @@ hashing."""
 
 
 def scramble(*parts: Any) -> Ints:
-    """Hash integer arrays elementwise to 64 bits, with SplitMix64's finaliser once per array."""
+    """Combine integer arrays elementwise into one array of 64-bit hashes.
+
+    Each array in turn is mixed into the hash with the finaliser of the SplitMix64 generator.
+    """
     state = np.zeros(1, dtype=np.uint64)
     for part in parts:
         state = (state ^ np.asarray(part).astype(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
@@ -44,7 +47,10 @@ def hash_sum(comm: MPI.Comm, hashes: Ints) -> int:
 
 
 def choose_grid(V: fem.FunctionSpace) -> dict[str, Any]:
-    """Return a grid for rounding coordinates: far finer than the mesh, coarser than round-off."""
+    """Return the uniform grid to which coordinates are rounded before they are hashed.
+
+    Its spacing is far smaller than the cells of the mesh, but larger than floating-point errors.
+    """
     vertices = cell_vertices(V.mesh)
     shortest = math.inf
     for k in range(1, vertices.shape[1]):
@@ -57,16 +63,18 @@ def choose_grid(V: fem.FunctionSpace) -> dict[str, Any]:
 
 
 def point_hashes(x: Floats, grid: dict[str, Any]) -> Ints:
-    """Return a hash of the grid cell that each point lies in."""
+    """Return a hash of each point, after rounding its coordinates down to the uniform `grid`."""
     cells = (x - grid["origin"][: x.shape[-1]]) / grid["spacing"] + _GRID_OFFSET
     cells = np.floor(np.clip(cells, -(2.0**62), 2.0**62)).astype(np.int64)
     return scramble(*np.moveaxis(cells, -1, 0))
 
 
 def vertex_hashes(msh: mesh.Mesh, grid: dict[str, Any]) -> Ints:
-    """Return a hash of each vertex of each cell, the same for all images of a periodic vertex.
+    """Return a hash of the position of each vertex of each cell.
 
-    In restart formats 1 and 2, `grid` has no entry "periodic", and each image has its own hash.
+    On a periodic mesh a vertex has several positions, which all get the same hash. The exception is
+    a `grid` from a restart file of format 1 or 2: it has no entry "periodic", and each position
+    then has its own hash.
     """
     hashes = point_hashes(cell_vertices(msh), grid)
     if grid.get("periodic"):
@@ -82,7 +90,10 @@ def mesh_digest(V: fem.FunctionSpace, grid: dict[str, Any]) -> int:
 
 
 def is_portable(V: fem.FunctionSpace) -> bool:
-    """Return whether all dofs are Lagrange point values, which no mesh partition changes."""
+    """Return whether dof values on `V` can be restored on a different mesh partition.
+
+    This requires all dofs to be Lagrange point values, which do not depend on the partition.
+    """
     return all(
         leaf.ufl_element().family_name == "P" and leaf.element.interpolation_ident
         for leaf in leaf_spaces(V)
@@ -106,7 +117,11 @@ def partition_keys(V: fem.FunctionSpace) -> Ints:
 
 
 def are_distinct(comm: MPI.Comm, keys: Ints) -> bool:
-    """Return whether all ranks' keys are distinct; duplicated vertices at a crack break this."""
+    """Return whether no dof key occurs twice, over all ranks.
+
+    Keys are hashes of positions, so they can repeat if vertices coincide, as on the faces of a
+    crack.
+    """
     received = np.concatenate(
         comm.alltoall([keys[keys % comm.size == r] for r in range(comm.size)])
     )

@@ -32,7 +32,10 @@ def is_periodic(msh: mesh.Mesh) -> bool:
 
 
 def min_at_vertices(msh: mesh.Mesh, values: Ints) -> Ints:
-    """Return, for each values[cell, vertex], the minimum over that vertex's cells. Collective."""
+    """Return the minimum of `values` at each vertex, over the cells that share it. Collective.
+
+    Both `values` and the result are indexed by [cell, vertex of the cell].
+    """
     numbers = msh.topology.index_map(0).local_to_global(_vertex_numbers(msh).ravel())
     table = np.column_stack([numbers, np.zeros_like(numbers), values.ravel()])
     minima = look_up(msh.comm, table, np.unique(numbers))

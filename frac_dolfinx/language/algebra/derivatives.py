@@ -34,9 +34,10 @@ def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Ex
 def guarded_derivative(
     form: ufl.Form, differentiate: Callable[[ufl.Form], ufl.Form], unknowns: set[Expr] | None = None
 ) -> ufl.Form:
-    """Return `differentiate(form)`, with each singular quotient, power or log 0 at its pole.
+    """Return `differentiate(form)`, with each quotient, power or logarithm set to 0 at its pole.
 
-    If `unknowns` is given, only the singularities whose argument depends on them are guarded.
+    If `unknowns` is given, this is done only where the denominator, the base of the power or the
+    argument of the logarithm depends on one of `unknowns`.
     """
     integrals = expand_derivatives(differentiate(with_clipped_arguments(form))).integrals()
     return ufl.Form(

@@ -41,7 +41,11 @@ _SWITCHES = (
 
 
 class OperatorComponent(NamedTuple):
-    """The index of a time operator of u (0 for u itself), and a flattened component index."""
+    """Identifies one scalar component of u, or of a time operator of u such as Dt(u).
+
+    `operator` is the index of the time operator, with 0 for u itself. `component` is the index into
+    the operator's flattened value.
+    """
 
     operator: int
     component: int
@@ -136,8 +140,9 @@ def find_event_functions(
             ):
                 add_switch(difference)
             elif isinstance(node, classes.Division):
-                # Scan 1 / denominator separately: a quotient such as x s / (1e-6 + s) looks
-                # constant except very close to its pole.
+                # Treat 1 / denominator as an event function of its own. A whole quotient such as
+                # x s / (1e-6 + s) looks constant in s except very near its pole, which is easy to
+                # miss.
                 visit(1 / node.ufl_operands[1])
             elif isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1]):
                 visit(node)
@@ -145,9 +150,10 @@ def find_event_functions(
 
 
 def inner_arguments(event_function: EventFunction) -> list[Expr]:
-    """Return the arguments of the switches, denominators and functions in an event function.
+    """Return the inner subexpressions of an event function g(s) that depend only on s, not on x.
 
-    Only arguments that depend on `event_function.variable` alone, and not on x, are returned.
+    The candidates are the denominators, the arguments of elementary functions other than sin and
+    cos, and the scalars whose sign decides a comparison, abs, min or max.
     """
     cache: dict[Expr, set[Expr | None]] = {}
     variables, arguments = {event_function.variable: TIME}, []
@@ -171,7 +177,10 @@ def _is_negative(node: Expr) -> bool:
 
 
 def _switching_function(node: Expr) -> Expr | None:
-    """Return the scalar whose sign decides a switch, as a - b for max(a, b); None for a tensor."""
+    """Return the scalar whose sign selects the branch of a comparison, abs, min or max.
+
+    For example, return a - b for max(a, b). Return None if the node's operands are tensors.
+    """
     first, *other = node.ufl_operands
     return None if first.ufl_shape or first.ufl_free_indices else first - sum(other)
 

@@ -20,7 +20,8 @@ _POINTWISE = (
     classes.ConstantValue,
     classes.SpatialCoordinate,
 )
-"""The UFL terminals that `with_indices_expanded` accepts in a pointwise subexpression."""
+"""The UFL terminals whose value at a point needs no test function or cell geometry.
+`with_indices_expanded` expands only subexpressions that are built from these."""
 _VALUELESS = (classes.Label, classes.MultiIndex)
 """The UFL terminals that have no numerical value."""
 
@@ -32,8 +33,8 @@ def without_variables(expr: Expr) -> Expr:
 
 def flat_components(expr: Expr) -> list[Expr]:
     """Return the scalar components of an expression, with its derivatives worked out."""
-    # Strip each `ufl.variable` first: `expand_indices` would substitute the first component that it
-    # meets of a variable for all the others.
+    # Strip each `ufl.variable` first. For a tensor-valued variable, UFL's `expand_indices` would
+    # wrongly use the first component that it visits in place of all other components.
     expr = expand_derivatives(without_variables(expr))
     return [expand_indices(expr[index]) for index in np.ndindex(expr.ufl_shape)]
 

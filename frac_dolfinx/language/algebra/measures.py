@@ -41,10 +41,10 @@ _KEEP_POLYNOMIALS = (
 
 
 def with_explicit_rules(form: ufl.Form, stand_in: Callable[[Expr], Expr]) -> list[ufl.Integral]:
-    """Return the form's integrals, each with one subdomain, its mesh tags and an explicit rule.
+    """Return the form's integrals, each with an explicit quadrature rule in its metadata.
 
-    The quadrature degree is estimated from `stand_in(integrand)`. The derivatives in `form` must be
-    expanded.
+    Each returned integral has a single subdomain id and carries its mesh tags. The quadrature
+    degree is estimated from `stand_in(integrand)`. The derivatives in `form` must be expanded.
     """
     integrals = [
         integral.reconstruct(subdomain_id=subdomain, subdomain_data=tags_of(integral, form))
@@ -84,10 +84,10 @@ def _fits(integral: ufl.Integral, form: dict[Any, list[ufl.Integral]]) -> bool:
 
 
 def _with_cheapest_rule(group: list[ufl.Integral]) -> list[ufl.Integral]:
-    """Remove the explicit quadrature degree if it integrates all these integrals exactly.
+    """Remove the explicit quadrature degree from the integrals, if it is exact for all of them.
 
-    FFCx then picks the lowest exact degree. A mass matrix thus avoids the high degree of a source
-    term in the same integral, and is compiled only once.
+    FFCx then picks the lowest exact degree. A mass matrix thus does not inherit the high degree of
+    a source term that the user wrote in the same integral, and is compiled only once.
     """
     if all(map(_is_integrated_exactly, group)):
         return [integral.reconstruct(metadata={}) for integral in group]
@@ -131,7 +131,7 @@ def grouped_by_rule(
 
 
 def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
-    """Return explicit metadata for the quadrature rule that FFCx would choose for the group."""
+    """Return, as UFL metadata, the quadrature rule that FFCx would choose for these integrals."""
     for integral in group:
         for element in extract_elements(integral):
             if element.has_custom_quadrature:

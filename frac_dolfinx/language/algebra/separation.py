@@ -30,7 +30,8 @@ costs a compilation."""
 _PIECEWISE = classes.Abs, classes.Conditional, classes.MaxValue, classes.MinValue, classes.Sqrt
 """The UFL node types that can have a kink or a jump."""
 _LITERALS = classes.ConstantValue, classes.Label, classes.MultiIndex
-"""The UFL terminals, such as numbers and indices, that are neither fields nor data."""
+"""The UFL terminals that are literal numbers, labels or indices, as opposed to functions,
+`Constant`s or coordinates."""
 
 
 class Separator:
@@ -112,15 +113,15 @@ class Separator:
         factors: dict[Expr, Expr] = {}
         for factor, integrand in self(expr.ufl_operands[0]) + self(expr.ufl_operands[1]):
             factors[integrand] = factors[integrand] + factor if integrand in factors else factor
-        # Keep a sum of data such as x - c whole: its terms may nearly cancel, and would get
-        # different quadrature rules if separated.
+        # Do not split a sum of known data such as x - c: its terms may nearly cancel, and would get
+        # different quadrature rules if they were assembled separately.
         if is_data and (_ONE in factors or len(factors) > _MAX_DATA_PIECES):
             return [(_ONE, expr)]
         pieces = self._with_cancelling_joined(
             [(factor, integrand) for integrand, factor in factors.items()]
         )
-        # If all terms were joined again, keep the user's order of summation, on which exact
-        # cancellation may depend.
+        # If all terms were merged back into one integrand because they may cancel, return the
+        # original sum: exact cancellation may depend on the user's order of summation.
         return [(_ONE, expr)] if len(pieces) == 1 < len(factors) else pieces
 
     def _product(self, first: Expr, second: Expr) -> Pieces:
@@ -137,7 +138,7 @@ class Separator:
 
 
 def _inputs_of(expr: Expr) -> set[Expr]:
-    """Return the fields, gradients and data that `expr` is made of."""
+    """Return the terminals and gradients in `expr`, except literal numbers, labels and indices."""
     inputs, seen, stack = set(), {expr}, [expr]
     while stack:
         node = stack.pop()
