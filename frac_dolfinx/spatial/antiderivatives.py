@@ -29,10 +29,12 @@ _MAX_TERMS = 56
 _MAX_ANTIDERIVATIVE = 9
 """The highest k for which the coefficients of the antiderivative G_k are stored."""
 _CLUSTERED = 0.15
-"""Arguments whose relative spread is below this get a Taylor series, because a divided difference
-would cancel."""
+"""If the arguments z of a divided difference of the antiderivative G_k differ by less than this
+fraction of the smallest z, a Taylor series replaces the divided difference, which would lose digits
+to cancellation."""
 _SIMPLEX_MOMENTS = np.array([factorial(m) / factorial(np.arange(_MAX_TERMS) + m) for m in range(4)])
-"""[m, n] = m! / (m + n)!, the weight of the nth Taylor term in a mean over an m-simplex."""
+"""Entry [m, n] is m! / (m + n)!. When a Taylor series is averaged over an m-simplex, this is the
+weight of the term with the nth derivative."""
 
 
 class Antiderivatives(NamedTuple):
@@ -42,15 +44,15 @@ class Antiderivatives(NamedTuple):
 
     Attributes:
         kernel: G_0, as a function of z².
-        at_zero: The limit of G_2 at z = 0. NaN means that the end points of a 1D mesh get no
-            diagonal entry.
+        at_zero: The limit of G_2 at z = 0, which enters the diagonal matrix entries of the two end
+            points of a 1D mesh. If it is NaN, those two entries are set to zero.
         table: If `kernel` is tabulated, G_k / z^(k - 2) for k >= 0, as functions of z².
         rate: The tempering rate, for G_0 ∝ z^(exponent - 2) e^(-rate z). Derivatives of a tabulated
             G_0 need it.
         horizon: The distance beyond which G_0 vanishes.
         roughness: The factor by which quadrature panels must be narrower than for a power law.
-        pieces: The number of intervals per octave of z² on which a tabulated G_0 is as smooth as a
-            polynomial; 0 for a power law.
+        pieces: The number of intervals into which each doubling of z² must be split, so that a
+            tabulated G_0 is as smooth as a polynomial on each interval; 0 for a power law.
     """
 
     exponent: float
@@ -83,7 +85,8 @@ def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
         factors[k] = factors[k + 1] * (k - 1 + epsilon)
         shifts[k] = offset * factors[k]
     kernel = DistanceKernel(epsilon / 2 - 1, float(factors[0]))
-    # G_2(z) ∝ z^(1 - order) tends to 0 at z = 0 only for orders below 1.
+    # The kernel's second antiderivative G_2(z) ∝ z^(1 - order) tends to 0 at z = 0 only for orders
+    # below 1. NaN marks the other orders, and those within NEAR_POLE of 1.
     at_zero = 0.0 if order <= 1 - NEAR_POLE else math.nan
     return Antiderivatives(epsilon, offset, factors, shifts, kernel, at_zero)
 
@@ -119,7 +122,11 @@ def antiderivative(G: Antiderivatives, k: int, z: float) -> float:
 def _tempered_recurrence(
     G: Antiderivatives, k: int, z: float, above: float, two_above: float
 ) -> float:
-    """Return g_k = G_k / z^(k - 2) for a tempered kernel and k < 0, from g_(k+1) and g_(k+2)."""
+    """Return a scaled derivative of a tempered kernel, by a three-term recurrence.
+
+    The result is g_k = G_k / z^(k - 2), where k < 0 and G_k is the kernel's derivative of order -k.
+    `above` is g_(k+1), and `two_above` is g_(k+2).
+    """
     return (k - 1 + G.exponent - G.rate * z) * above + G.rate * z * (k + 1) * two_above
 
 
@@ -127,11 +134,11 @@ def _tempered_recurrence(
 def taylor_mean(
     G: Antiderivatives, k: int, z: Floats, start: int, count: int, centre: float, first: int
 ) -> float:
-    """Return the mean over a simplex of G_k's Taylor series about `centre`, from term `first` on.
+    """Return the mean over a simplex of the Taylor series of the antiderivative G_k.
 
-    The argument of G_k is linear on the simplex, with the values z[start:start + count] at the
-    vertices. The mean of each power is a multiple of a complete symmetric polynomial in those
-    values.
+    The series is about `centre`, and its terms of degree below `first` are omitted. The argument of
+    G_k is linear on the simplex, with the values z[start:start + count] at the vertices. The mean
+    of each power is a multiple of a complete symmetric polynomial in those values.
     """
     inverse = 1 / centre
     u0 = (z[start] - centre) * inverse
@@ -191,10 +198,11 @@ def simplex_mean(G: Antiderivatives, k: int, z: Floats, count: int, table: Float
 
 @helper
 def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out: Floats) -> None:
-    """Set out[p] to the mean of G_4 over the segment or triangle with the vertex values z[:, p].
+    """Set out[p] to the mean of the kernel's fourth antiderivative G_4(z) over simplex p.
 
-    out[p] is NaN if a vertex value differs from the centroid's by 20% or more. This is
-    `taylor_mean` about the centroid with a fixed number of terms, so that the loop vectorises.
+    Each simplex is a segment or a triangle, on which z is linear with the vertex values z[:, p].
+    out[p] is NaN if z at a vertex differs from z at the centroid by 20% or more. The method is
+    `taylor_mean` about the centroid, with a fixed number of terms so that the loop vectorises.
     """
     if has_table(G.kernel):
         _tempered_means(G, z, corners, count, out)
@@ -207,8 +215,9 @@ def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out
         inverse = 1 / centre
         u0, u1 = (z[0, p] - centre) * inverse, (z[1, p] - centre) * inverse
         u2 = -u0 - u1 if is_triangle else 0.0
-        # Because u0 + u1 + u2 = 0, their complete symmetric polynomials obey h_n = h_2 h_(n-2) +
-        # h_3 h_(n-3).
+        # u0, u1 and u2 are the relative deviations of z at the vertices from z at the centroid.
+        # They sum to 0, so their complete symmetric polynomials h_n obey the recurrence
+        # h_n = h_2 h_(n-2) + h_3 h_(n-3).
         h2, h3 = -(u0 * u1 + u2 * (u0 + u1)), u0 * u1 * u2
         oldest, older, old, tail = 0.0, h2, h3, third * h3
         for n in range(4, 16):

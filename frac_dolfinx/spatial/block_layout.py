@@ -15,9 +15,9 @@ class BlockLayout(NamedTuple):
     """Where each dense block between two groups of dofs lies in a flat array of values.
 
     Attributes:
-        dof_starts: The first dof of each group, then the end of the last. Later dofs are in no
-            group.
-        block_starts: For each group, its first row in `blocks`, then the end of the last.
+        dof_starts: Group g consists of the dofs from dof_starts[g] up to dof_starts[g + 1]. Dofs
+            from dof_starts[-1] on are in no group.
+        block_starts: The blocks of group g are blocks[block_starts[g]:block_starts[g + 1]].
         blocks: One row per block: (other group, index of the first value, stride of this group's
             dofs, stride of the other group's dofs).
     """
@@ -41,5 +41,5 @@ def make_block_layout(dof_starts: Ints, pairs: Ints, firsts: Ints, strides: Ints
 
 
 def groups_of(layout: BlockLayout) -> Ints:
-    """Return the group of each dof, for the dofs that belong to a group."""
+    """Return, for each dof that the layout covers, the index of the dof group that contains it."""
     return np.repeat(np.arange(len(layout.dof_starts) - 1), np.diff(layout.dof_starts))

@@ -16,10 +16,11 @@ from ..common.arrays import Floats, Ints
 from ..common.parallel import reduce_max
 
 _WIDTHS_TRIED = 12
-"""The number of root box widths, within a factor of 2, among which the cheapest is chosen."""
+"""The number of candidate widths, spanning a factor of 2, that are tried for the root box of the
+tree. The width that gives the smallest estimated near field is chosen."""
 _MAX_COST = 2.0**30
-"""A cap on one point's contribution to the cost of a root width, so that the integer sum cannot
-overflow."""
+"""A cap on one point's term in the estimated near-field size, by which the width of the root box is
+chosen. The cap keeps the integer sum over all points from overflowing."""
 
 
 def offsets_where(dim: int, is_near: Callable[[Ints], object]) -> Ints:
@@ -39,9 +40,10 @@ def _spread_bits(values: Ints, dim: int, bits: int) -> Ints:
 
 
 class BoxGrid:
-    """A box hierarchy that puts each point in the smallest box of at least its `min_widths`.
+    """A binary tree, quadtree or octree of regular boxes around the points `x` of all ranks.
 
-    The constructor is collective.
+    Point i belongs to the smallest box that contains it and is at least min_widths[i] wide. The
+    constructor is collective.
 
     Attributes:
         dim: The dimension of the points.
@@ -58,13 +60,17 @@ class BoxGrid:
         tight = (math.floor((upper - self._corner).max() / unit) + 1) * unit
 
         def cost(width: float) -> int:
-            """Estimate the near-field size, as an integer so that all partitions agree."""
+            """Estimate the size of the matrix's near field if the root box has this `width`.
+
+            The estimate is an integer, so that its sum over the ranks does not depend on the mesh
+            partition.
+            """
             ratios = np.ldexp(width / min_widths, -self._levels(width, min_widths))
             volumes = math.prod([ratios] * self.dim)
             return comm.allreduce(int(np.minimum(64 * volumes, _MAX_COST).astype(np.int64).sum()))
 
-        # Leaf widths are the root width over a power of 2, so choose the root width whose leaves
-        # fit the requested widths most tightly.
+        # A leaf box's width is the root box's width divided by a power of 2. Choose the root width
+        # for which the leaf boxes exceed `min_widths` the least.
         widths = (tight * 2 ** (k / _WIDTHS_TRIED) for k in range(_WIDTHS_TRIED))
         self._width = min((math.ceil(width / unit) * unit for width in widths), key=cost)
         deepest = int(self._levels(self._width, min_widths).max(initial=0))
@@ -74,7 +80,7 @@ class BoxGrid:
         return (np.frexp(width / min_widths)[1] - 1).clip(0, self.depth).astype(np.int64)
 
     def keys(self, x: Floats, min_widths: Floats) -> Ints:
-        """Return the key of each point's smallest enclosing box of at least `min_widths`."""
+        """Return the Morton key of the smallest box around x[i] with width >= min_widths[i]."""
         levels = self._levels(self._width, min_widths)
         index = np.ldexp((x - self._corner) / self._width, levels[:, None]).astype(np.int64)
         codes = _spread_bits(index, self.dim, self.depth) << np.arange(self.dim)

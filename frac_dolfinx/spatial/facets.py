@@ -79,10 +79,11 @@ class Facets(NamedTuple):
 
 
 def collect_facets(cells: Ints, contributions: Floats) -> Facets:
-    """Return the facets, with jumps summed from the contributions of the adjacent cells.
+    """Return the mesh's facets, with the jumps of the basis functions' derivatives across them.
 
-    contributions[k, i, cell] is added to the jump of the cell's vertex i on the facet opposite its
-    vertex k. The vertices of each cell must be in ascending order.
+    Each jump is a sum over the facet's adjacent cells. A cell adds contributions[k, i, cell] to the
+    jump for the basis function of its vertex i, across the facet opposite its vertex k. The
+    vertices of each cell must be in ascending order.
     """
     corners, size = cells.shape[1], int(cells.max(initial=0)) + 1
     # Row k lists the local vertices of facet k, followed by the opposite vertex k.
@@ -90,10 +91,12 @@ def collect_facets(cells: Ints, contributions: Floats) -> Facets:
     sides = cells.T[local.T].reshape(corners, -1)
     keys = sides[0].astype(np.int64)
     for column in sides[1:-1]:
-        # Renumber the facet keys consecutively after each vertex, so that they cannot overflow.
+        # Build one integer key per facet by appending its vertex numbers one at a time. Renumber
+        # the keys consecutively after each vertex, so that they cannot overflow.
         keys = np.unique(keys * size + column, return_inverse=True)[1]
     count = int(np.max(keys, initial=-1)) + 1
-    # Of the two cells at a facet, the cell with the lower opposite vertex is stored first.
+    # A facet has one opposite vertex in each of its two cells. The opposite vertex with the lower
+    # number is stored first.
     np.minimum.at(lowest := np.full(count, size), keys, sides[-1])
     indices = keys, corners - 1 + (sides[-1] > lowest[keys])
     dofs, jumps = np.full((count, corners + 1), -1), np.zeros((count, corners + 1))

@@ -39,7 +39,8 @@ class NonlocalOperator:
     the operator in messages and in restart files.
     """
 
-    # Keep these two attribute names: subclasses written for the first release assign them directly.
+    # Keep the names `_matrix` and `_traits`: users' subclasses may assign these attributes directly
+    # instead of calling `define`.
     _matrix: PETSc.Mat
     _traits: Traits
 
@@ -153,10 +154,17 @@ class NonlocalOperator:
         """
 
     def check_conditions(self, fixed: Mask) -> None:
-        """Let a subclass warn if a solver's Dirichlet dofs `fixed` do not suit it. Collective."""
+        """Warn if a solver's Dirichlet dofs, the mask `fixed`, do not suit the operator.
+
+        This is a collective hook for subclasses. The base class checks nothing.
+        """
 
     def check_operand(self, values: Floats) -> None:
-        """Let a subclass raise if it cannot act on these values of the owned dofs. Collective."""
+        """Raise an error if the operator cannot act on a function with these owned dof values.
+
+        This is a collective hook for subclasses: for example, an operator may need a function that
+        vanishes on the boundary. The base class checks nothing.
+        """
 
 
 def _json_value(value: object) -> object:

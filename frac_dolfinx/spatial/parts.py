@@ -41,7 +41,9 @@ class MeshPart:
         nodes: In 1D, the positions of a cell's dofs on the reference interval [0, 1].
         owned: The slice of the dofs that this rank owns, in the order of its matrix rows.
         is_complete: A mask of the dofs whose cells are all in this part.
-        marks: The boolean flags that each complete dof's owner passed to the constructor.
+        marks: One flag per dof, whose meaning the caller chooses. Each rank passes the flags of its
+            owned dofs to the constructor, and they travel with the dofs to other ranks. The flag is
+            False where `is_complete` is False.
     """
 
     def __init__(self, V: fem.FunctionSpace, axes: list[int], marks: Mask) -> None:
@@ -153,10 +155,11 @@ def _distinct(ranks: Ints, items: Ints, count: int) -> tuple[Ints, Ints]:
 
 
 def _requests(comm: MPI.Intracomm, grid: BoxGrid, keys: Ints, offsets: Ints) -> tuple[Ints, Ints]:
-    """Return the dofs that other ranks need from this rank, as (ranks, positions in `keys`).
+    """Return which of this rank's dofs other ranks need, as (ranks, positions in `keys`).
 
-    In the messages, a box key requests the dofs of that box alone, and a negated key requests the
-    dofs of the box's whole subtree.
+    `keys` holds the Morton key of each dof's box, and a rank needs the dofs in boxes at one of
+    `offsets` from its own boxes. In the MPI messages, a box key requests the dofs of that box
+    alone, and a negated key requests the dofs of the box's whole subtree.
     """
     leaf_keys, ancestors = np.unique(keys), grid.with_ancestors(keys)
     offered = np.append(leaf_keys, -ancestors)

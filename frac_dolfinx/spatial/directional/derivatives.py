@@ -39,13 +39,15 @@ _SIDES = {"left": (1.0, 0.0), "right": (0.0, 1.0), "both": (1.0, 1.0)}
 """The weights of the (left, right) derivative for each value of `side`."""
 
 _OMITTED_PARAMETERS = (("side", "both"), ("tempering", 0))
-"""The (parameter, value) pairs that are omitted from an operator's repr and restart identity."""
+"""The (parameter, value) pairs that are omitted from an operator's repr, and from the parameter
+list that identifies the operator in restart files."""
 
 
 class _AxisData(NamedTuple):
-    """The data for assembling along one axis: the cells in line with the owned dofs.
+    """The mesh data with which one rank assembles its rows of a derivative along one axis.
 
-    `part.marks` flags the boundary dofs at which lines along the axis enter or leave the mesh.
+    `part` holds the cells that are met by lines parallel to the axis through the supports of the
+    owned dofs. `part.marks` flags the boundary dofs at which such lines enter or leave the mesh.
     """
 
     part: MeshPart
@@ -57,8 +59,9 @@ class _AxisData(NamedTuple):
 def _axis_data(V: fem.FunctionSpace, axes: list[int], along: int) -> _AxisData:
     part, axis = MeshPart(V, axes, crossed_boundary(V, axes, [along])), axes.index(along)
     if part.comm.size > 1:
-        # With boxes over twice as wide as the support radii, two supports whose projections across
-        # the axis overlap lie in touching boxes.
+        # Project the dofs along the axis, and put each into a box more than twice as wide as the
+        # radius of its projected support. Two dofs whose projected supports overlap then lie in
+        # touching boxes, so only the cells of touching boxes are fetched from other ranks.
         x = np.delete(part.x[part.owned], axis, axis=1)
         radii = part.extents(lambda offsets: np.abs(np.delete(offsets, axis, axis=0)).max(axis=0))
         grid = BoxGrid(part.comm, x, widths := 2.001 * radii[part.owned])
@@ -87,7 +90,8 @@ class _Directional(NonlocalOperator):
         if axis is not None and axis not in self._axes:
             raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
         given = {"order": order, "side": side, "axis": axis, "tempering": tempering}
-        # Restart files store and compare these parameters, so omit those that have no effect.
+        # Restart files store and compare the operator's parameters, so omit the parameters that
+        # have no effect, such as a tempering of 0.
         super().__init__(V, **{k: v for k, v in given.items() if (k, v) not in _OMITTED_PARAMETERS})
         self._order, self._side, self._tempering = order, side, tempering
 
@@ -137,9 +141,10 @@ class _Directional(NonlocalOperator):
 
     @one_blas_thread()
     def _kernel(self, part: MeshPart) -> tuple[Antiderivatives, float]:
-        """Return the kernel's antiderivatives on the scaled mesh, and the entries' scale factor.
+        """Return the kernel's antiderivatives, and a factor for the matrix entries. Collective.
 
-        Collective.
+        The antiderivatives take distances in units of `part.length`. The factor converts the
+        entries that are computed from them to the mesh's true units.
         """
         scale, is_riesz = part.length ** (len(self._axes) - self._order), self._side == "both"
         if not self._tempering:

@@ -12,9 +12,12 @@ from ...numerics.simd import WIDTH, SimdVector, bitmask, load, maximum, minimum
 from .projections import ProjectedFacets
 
 _AXIAL_MIN, _LOW, _HIGH, _CORNERS, _GRADIENTS, _ROWS = 0, 1, 3, 5, 11, 15
-"""The first row of each quantity in a `search_table`, and then the number of rows."""
+"""The row at which each facet quantity starts in the array from `search_table`: the lowest
+coordinate along the derivative's axis, the lower and the upper corner of the projected bounding
+box, the projected vertices, and the barycentric gradients. `_ROWS` is the total number of rows."""
 _TOUCHING = 1e-14
-"""Projected triangles that overlap by less than this, in barycentric coordinates, only touch."""
+"""Two projected triangles that overlap by less than this, in barycentric coordinates, are treated
+as touching but not overlapping."""
 
 
 def search_table(projected: ProjectedFacets, facets: Ints) -> Floats:
@@ -72,9 +75,11 @@ def _triangles_overlap(projected: ProjectedFacets, e: int, table: Floats, batch:
 
 @helper
 def list_overlapping(projected: ProjectedFacets, e: int, table: Floats, hits: Ints) -> int:
-    """Find the facets in a `search_table` that overlap facet e in projection and begin upstream.
+    """Find the facets in `table` that overlap facet e when projected along the axis.
 
-    Their positions in the table are written to `hits`, and their number is returned.
+    `table` comes from `search_table`. A facet counts only if its lowest coordinate along the
+    derivative's axis is below the highest such coordinate of e. The facets' positions in the table
+    are written to `hits`, and their number is returned.
     """
     boxes, count = projected.boxes, 0
     for batch in range(len(table)):

@@ -20,19 +20,23 @@ from ..antiderivatives import Antiderivatives, clustered_means, simplex_mean, ta
 from .projections import ProjectedFacets
 
 _CLIPPED_AT_ONCE = 32
-"""The number of polygons clipped together, so that the processor has independent work while each
-cut waits for the previous cut."""
+"""The number of polygons that are clipped in an interleaved loop. Each cut of a polygon must wait
+for that polygon's previous cut, so interleaving gives the processor independent work."""
 
 
 class OverlapPieces(NamedTuple):
-    """The projected overlaps of one test facet with trial facets, as segments or triangles.
+    """Work arrays for the overlaps of one facet with other facets, projected along an axis.
+
+    The one facet (the test facet) belongs to a test function's support, and the others (the trial
+    facets) to trial functions' supports. The overlaps are split into pieces, which are segments in
+    2D and triangles in 3D.
 
     Attributes:
         owners: For each piece, the index of its trial facet in the list of trial facets.
         sizes: Each piece's length or area.
         distances: [corner, piece]: the distance z = x_test - x_trial along the axis.
         positions: [piece, corner, coordinate], relative to the trial facet's vertex 0.
-        means: The mean of the antiderivative G_4 on each piece.
+        means: The mean of the kernel's fourth antiderivative G_4(z) on each piece.
         polygons: Two alternating buffers for clipping: [buffer, trial facet, vertex, coordinate].
         counts: The number of vertices of each polygon.
         values: Scratch space for a divided difference.
@@ -75,8 +79,9 @@ def _clip(pieces: OverlapPieces, old: int, n: int, gx: float, gy: float, constan
     for vertex in range(count):
         qx, qy = polygon[vertex, 0], polygon[vertex, 1]
         level = constant + gx * qx + gy * qy
-        # Always write the intersection and the vertex, and advance `kept` only for those that
-        # belong to the result: a branch would often be mispredicted.
+        # Always write both the edge's intersection with the clipping line and the edge's end
+        # vertex, but advance `kept` only past points of the clipped polygon. An `if` here would
+        # often be mispredicted by the processor.
         t = before / (before - level)
         result[kept, 0], result[kept, 1] = px + t * (qx - px), py + t * (qy - py)
         kept += np.uint64(before * level < 0)
@@ -175,16 +180,18 @@ def _cut_triangles(
 def _piece_mean(
     G: Antiderivatives, pieces: OverlapPieces, dim: int, p: int, corner: int, centre: float
 ) -> float:
-    """Return the mean of the kernel's antiderivative G_4 on the overlap piece p.
+    """Return the mean of the kernel's fourth antiderivative G_4 on the segment or triangle p.
 
-    If corner >= 0, return instead the mean of G_3 times that corner's barycentric coordinate. If
-    `centre` is nonzero, the leading Taylor terms about `centre` are omitted.
+    p is a piece of the overlap of two projected facets. If corner >= 0, return instead the mean of
+    the third antiderivative G_3 times the barycentric coordinate of that corner of p. If `centre`
+    is nonzero, a Taylor polynomial about `centre` is subtracted: the cubic one from G_4, or the
+    quadratic one from G_3.
     """
     z, weighted = pieces.values[0], np.int64(corner >= 0)
     for m in range(dim):
         z[m] = pieces.distances[m, p]
-    # A mean weighted by a barycentric coordinate is 1 / dim times the plain mean over a simplex in
-    # which that corner is repeated.
+    # The mean over a simplex, weighted by the barycentric coordinate of `corner`, equals 1 / dim
+    # times the unweighted mean over the simplex with one more vertex, a copy of `corner`.
     z[dim] = z[corner]
     if centre:
         mean = taylor_mean(G, 4 - weighted, z, np.int64(0), dim + weighted, centre, 4 - weighted)
@@ -203,11 +210,18 @@ def pair_integrals(
     pieces: OverlapPieces,
     out: Floats,
 ) -> None:
-    """Set out[n] to the integrals over the overlap of test facet e and trial facet others[n].
+    """Set out[n] to kernel integrals over the overlap of the projected facets e and others[n].
 
-    out[n, 0] is ∫ G_4. If either facet is on the boundary, out[n, 1:4] is ∫ v G_3 for the value
-    jumps v of the test facet's vertices, and out[n, 4:7] for the trial facet's. If `centre` is
-    nonzero, the cubic Taylor polynomial of G_4 about `centre` is subtracted.
+    Facet e is on the test function's side, and others[n] on the trial function's side. G_k is the
+    kernel's kth antiderivative, evaluated at the distance between the two facets along the axis.
+
+    out[n, 0] is ∫ G_4. If either facet is on the boundary, out[n, 1:4] is ∫ v G_3 for each vertex
+    of e, and out[n, 4:7] is the same for each vertex of others[n]. Here v is the jump across the
+    facet of the vertex's basis function, extended by zero outside the mesh; so v = 0 on an interior
+    facet.
+
+    If `centre` is nonzero, the cubic Taylor polynomial about `centre` is subtracted from G_4, and
+    the derivative of that polynomial from G_3.
     """
     corners, gradients, entering, dim = (
         projected.corners,

@@ -37,8 +37,9 @@ def project_facets(x: Floats, cells: Ints, axis: int) -> ProjectedFacets:
     """Return the facets of a mesh, projected along the coordinate `axis`."""
     dim, cells = x.shape[1], np.sort(cells, axis=1)
     derivatives = gradients(x, cells)[:, axis]
-    # A cell contributes to a facet's jump with a plus sign if it lies downstream, that is, if the
-    # basis function of the opposite vertex increases along the axis.
+    # The jump of a derivative across a facet is taken in the direction of the axis. So a cell
+    # contributes with a plus sign if it lies on the facet's side of higher coordinates, that is, if
+    # the basis function of the cell's vertex opposite the facet increases along the axis.
     dofs, jumps = collect_facets(cells, np.sign(derivatives)[:, None] * derivatives)
     on_boundary = dofs[:, -1] < 0
     keep = is_crossed_by_axis(x[dofs[:, :dim]], axis)

@@ -18,24 +18,33 @@ from .overlaps import OverlapPieces, make_pieces, pair_integrals
 from .projections import ProjectedFacets
 
 _TUBE_FACETS = 512
-"""The maximum number of test facets in one tube (a group of facets along the axis)."""
+"""The maximum number of test-function facets that are assembled together into one dense block.
+These facets form a thin tube parallel to the derivative's axis."""
 _TUBE_PAIRS = 4e7
-"""The maximum number of (test, trial) facet pairs in one tube, which bounds its dense block."""
+"""The maximum number of pairs (test-function facet, trial-function facet) that are assembled
+together into one dense block. This bounds the block's memory."""
 _MAX_CANCELLATION = 3e7
-"""An entry whose sum over facets would amplify rounding by more than this factor is recomputed
-without the cubic Taylor polynomial that cancels."""
+"""A matrix entry is a sum, over pairs of facets, of integrals of the kernel's fourth
+antiderivative. If cancellation in that sum would amplify rounding errors by more than this factor,
+the entry is recomputed with the antiderivative's cubic Taylor polynomial subtracted, which
+contributes zero to the exact sum."""
 
 _TUBES_PER_ENTRY = 3
-"""The estimated maximum number of tubes that contribute to one entry, used to preallocate
-memory."""
+"""The estimated maximum number of tubes (groups of facets that are assembled into one dense block)
+that contribute to the same matrix entry. It is used to preallocate memory."""
 
 Tube = tuple[Ints, Ints]
-"""A group of facets along the axis: (test facets, trial facets whose projections may overlap
-them)."""
+"""A group of facets in a thin tube parallel to the derivative's axis, as two index arrays: the
+facets of test functions, and the facets of trial functions that may overlap those when projected
+along the axis."""
 
 
 def find_tubes(projected: ProjectedFacets, owned: Mask) -> list[Tube]:
-    """Split the owned dofs' facets into thin tubes along the axis, each with its trial facets."""
+    """Group the facets of the owned dofs' supports into thin tubes parallel to the axis.
+
+    Each tube is a pair: its facets, and all facets that may overlap them when projected along the
+    derivative's axis.
+    """
     low, high = projected.boxes[:, : projected.dofs.shape[1] - 3]
 
     def split(tests: Ints, trials: Ints) -> Iterator[Tube]:
@@ -55,15 +64,20 @@ def find_tubes(projected: ProjectedFacets, owned: Mask) -> list[Tube]:
 
 
 def estimate_entries(projected: ProjectedFacets, tubes: list[Tube]) -> float:
-    """Estimate the number of nonzero matrix entries, from one sample facet in each tube."""
+    """Estimate the number of nonzero matrix entries on this rank.
+
+    In each group of facets in `tubes`, the overlaps of one sample facet with other facets are
+    counted, in projection along the derivative's axis.
+    """
     low, high = projected.boxes[:, : projected.dofs.shape[1] - 3]
     pairs = 0
     for tests, trials in tubes:
         sample = tests[len(tests) // 2, None]
         overlaps = (high[:, trials] > low[:, sample]) & (low[:, trials] < high[:, sample])
         pairs += len(tests) * int(overlaps.all(axis=0).sum())
-    # In half of the overlapping pairs the trial facet is upstream, and there are about 3 such pairs
-    # per entry in 2D and 25 in 3D.
+    # `pairs` counts the facet pairs whose projections overlap. Only half of them contribute to a
+    # left derivative: those with the trial function's facet at the lower coordinate. There are
+    # about 3 contributing pairs per matrix entry in 2D, and 25 in 3D.
     return pairs / 2 / (3 if len(low) == 1 else 25)
 
 
@@ -80,7 +94,7 @@ def _renumbered(dofs: Ints, size: int) -> tuple[Ints, Ints]:
 
 
 class _PartialRows:
-    """Collects the nonzeros of the tubes' dense blocks, and sums them into a CSR matrix.
+    """Collects the nonzeros of overlapping dense matrix blocks, and sums them into a CSR matrix.
 
     All blocks share one preallocated array, because allocating memory costs more than filling it.
     """
@@ -219,9 +233,11 @@ def _recompute_distant_entries(
     columns: Ints,
     values: Floats,
 ) -> None:
-    """Recompute, without cancellation, the entries between small supports that are far apart.
+    """Recompute the matrix entries between basis functions with small, distant supports.
 
-    Such pairs occur on graded meshes.
+    Such pairs occur on graded meshes, and their sums over facets lose digits to cancellation. The
+    recomputation avoids this by subtracting the cubic Taylor polynomial from the kernel's fourth
+    antiderivative, which leaves the exact entry unchanged.
     """
     dofs, jumps, (list_starts, lists) = projected.dofs, projected.jumps, projected.facets_of
     width = dofs.shape[1]

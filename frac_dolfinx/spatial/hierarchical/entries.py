@@ -12,10 +12,13 @@ class FarAccuracy(NamedTuple):
     """The parameters of the hierarchical format's far field.
 
     Attributes:
-        box_width: The minimum width of a dof's box, in support radii.
+        box_width: The minimum width of the tree box that holds a dof, as a multiple of the radius
+            of that dof's basis function's support.
         degree: The total degree of the Legendre expansions.
-        row_sum_degree: The higher degree with which the row sums are corrected.
-        margin: The factor by which a box is enlarged for its expansion, to contain the supports.
+        row_sum_degree: A degree above `degree`, used once to compute accurate row sums. The matrix
+            diagonal is corrected to reproduce those sums.
+        margin: The factor by which a box is enlarged for its Legendre expansion, so that it
+            contains the supports of its dofs' basis functions.
         extra_width: A length added to each box's minimum width, so that distances at which the
             kernel is rough stay in the near field.
     """
@@ -32,7 +35,8 @@ class EntryProvider(Protocol):
 
     Attributes:
         kernel: The kernel, as a function of the squared distance.
-        scale: The factor that converts entries on the scaled mesh to entries on the true mesh.
+        scale: The factor that converts entries computed with coordinates in units of
+            `MeshPart.length` to entries in the mesh's true units.
         far_accuracy: The parameters of the far field.
     """
 
@@ -41,4 +45,4 @@ class EntryProvider(Protocol):
     far_accuracy: FarAccuracy
 
     def fill(self, patches: Patches, layout: BlockLayout, values: Floats) -> None:
-        """Write the matrix entries of the blocks in `layout` to `values`, which must be zero."""
+        """Write the entries of the matrix blocks in `layout` to the zeroed array `values`."""

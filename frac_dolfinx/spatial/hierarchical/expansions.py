@@ -16,7 +16,8 @@ from ...numerics.kernel import DistanceKernel, kernel_values
 from .moments import degrees_up_to, legendre_table
 
 _CHUNK_SIZE = 128
-"""The maximum number of box pairs that are handled by one matrix-matrix product."""
+"""The maximum number of well-separated box pairs whose far-field interactions are computed
+together, by one matrix-matrix product."""
 
 
 class LegendreExpansion:
@@ -31,7 +32,11 @@ class LegendreExpansion:
         self._project = (table * (self.degrees + 0.5).prod(axis=1)).T
 
     def transfers(self) -> Floats:
-        """Return each octant's transfer matrix T: parent moments += child moments @ T."""
+        """Return the matrices T that transfer Legendre moments from a child box to its parent.
+
+        There is one T for each octant that the child may occupy:
+        parent moments += child moments @ T.
+        """
         dim = self._points.shape[1]
         sides = (np.arange(2**dim)[:, None] >> np.arange(dim) & 1) - 0.5
         shifted = (self._points + sides[:, None] / self.half_width) / 2
@@ -42,16 +47,18 @@ class LegendreExpansion:
     def couplings(
         self, kernel: DistanceKernel, offsets: Ints, widths: Floats
     ) -> tuple[Floats, Ints]:
-        """Return the matrices C with target field += source moments @ C, and their sizes.
+        """Return the multipole-to-local matrices C between far boxes, and their sizes.
 
-        There is one matrix for each of `offsets` (target - source, in box widths). Row k of the
-        first result begins with a flattened square matrix of side sizes[k]. The sizes vary because
-        a power law needs fewer terms at larger offsets.
+        The target box's local expansion gains (source box's moments) @ C. There is one matrix for
+        each of `offsets` (target - source, in box widths). Row k of the first result begins with a
+        flattened square matrix of side sizes[k]. The sizes vary because a power-law kernel needs
+        fewer terms at larger offsets.
         """
         between = (self._points[None] - self._points[:, None]) * self.half_width
         squares, totals = (between**2).sum(axis=2), self.degrees.sum(axis=1)
-        # Each degree reduces the error by about 2 |offset|. Give every offset the accuracy of the
-        # closest far pair, which has |offset|² = 8.
+        # Each added polynomial degree divides the expansion error by about 2 |offset|, where the
+        # offset between two boxes is in box widths. Truncate each offset's expansion so that it is
+        # as accurate as the full expansion for the closest far boxes, which have |offset|² = 8.
         terms = (totals[-1] + 1) * np.log(32) / np.log(4 * (offsets**2).sum(axis=1))
         sizes = np.searchsorted(totals, np.ceil(terms - 0.3))
         if not kernel.is_power:
@@ -71,8 +78,9 @@ class LegendreExpansion:
             return np.array([numbers[tuple(degree)] for degree in self.degrees[:, axes].tolist()])
 
         for matrix, offset, width, size in zip(matrices, offsets, widths, sizes, strict=True):
-            # Reuse the matrix of the sorted, non-negative offset: reflecting an axis negates the
-            # odd polynomials, and swapping axes permutes the polynomials.
+            # By symmetry, derive this offset's coupling matrix from that of the offset with sorted,
+            # non-negative components: reflecting an axis negates the Legendre polynomials that are
+            # odd along it, and swapping axes permutes the polynomials.
             signs, axes = (-1.0) ** (self.degrees[:size] @ (offset < 0)), np.abs(offset).argsort()
             order, canonical = swapped(*axes)[:size], projected(size, width, *np.abs(offset)[axes])
             matrix[: size**2] = (signs[:, None] * canonical[order][:, order] * signs).ravel()
@@ -83,9 +91,11 @@ class LegendreExpansion:
 def upward_pass(
     basis: Floats, boxes: Ints, links: Ints, transfers: Floats, x: Floats, moments: Floats
 ) -> None:
-    """Upward pass: add the moments of `x` to each dof's box, then from children to parents.
+    """Run the upward pass of the fast multipole method, which computes each box's moments.
 
-    Each row of `links` is (child, parent, octant).
+    The Legendre moments of the function with the dof values `x` are added to the box of each dof,
+    and then transferred from child boxes to their parents. Each row of `links` is (child, parent,
+    octant).
     """
     size = basis.shape[1]
     for dof in range(len(x)):
@@ -109,9 +119,11 @@ def couple(
     moments: Floats,
     fields: Floats,
 ) -> None:
-    """Add to each target box's field the contributions of its far source boxes' moments.
+    """Convert source boxes' moments to far target boxes' local expansions (multipole-to-local).
 
-    Pairs with the same offset are handled together, by one matrix-matrix product per chunk.
+    The Legendre coefficients of the local expansions are added to `fields`. Box pairs with the same
+    offset between target and source share a coupling matrix, so each chunk of such pairs takes one
+    matrix-matrix product.
     """
     buffers = np.empty((2, _CHUNK_SIZE * moments.shape[1]))
     for group in range(len(starts) - 1):
@@ -133,13 +145,16 @@ def couple(
 
 
 def in_chunks(pairs: Ints) -> tuple[Ints, Ints]:
-    """Sort the rows (target, source, offset) into chunks with a common offset, for `couple`.
+    """Sort far box pairs into chunks that share a coupling matrix, for use in `couple`.
+
+    Each row of `pairs` is (target box, source box, index of the offset between the two boxes). The
+    pairs in a chunk have the same offset.
 
     Returns:
         The sorted rows, and the index at which each chunk starts.
     """
-    # Process a limited range of target boxes at a time, so that their fields and their sources'
-    # moments stay in the cache.
+    # Process a limited range of target boxes at a time, so that their local expansions and the
+    # moments of their source boxes stay in the processor's cache.
     groups = pairs[:, 0] // (8 * _CHUNK_SIZE) * (pairs[:, 2].max(initial=0) + 1) + pairs[:, 2]
     order = np.argsort(groups, kind="stable")
     groups = groups[order]
@@ -152,7 +167,12 @@ def in_chunks(pairs: Ints) -> tuple[Ints, Ints]:
 def downward_pass(
     basis: Floats, boxes: Ints, links: Ints, transposed: Floats, fields: Floats, y: Floats
 ) -> None:
-    """Pass the far fields from parents to children, and add their basis integrals to `y`."""
+    """Run the downward pass of the fast multipole method, and add the result to `y`.
+
+    `fields` holds the Legendre coefficients of each box's local expansion, which are transferred
+    from parent boxes to their children. Then y[dof] gains the integral of the dof's basis function
+    times the local expansion of the dof's box.
+    """
     size = basis.shape[1]
     for link in range(len(links)):
         child, parent, octant = links[link, 0], links[link, 1], links[link, 2]

@@ -19,7 +19,7 @@ from .neighbourhood import Neighbourhood
 
 
 class FarPairs:
-    """One rank's boxes and pairs of far boxes.
+    """Index arrays for one rank's far-field product: tree boxes and well-separated box pairs.
 
     A slot is a box's local index in the ghosted vector of moments: owned slots first, then ghosts.
 
@@ -29,7 +29,9 @@ class FarPairs:
         ghosts: The global numbers of the ghost slots.
         boxes: The slot of each owned dof's box.
         links: Rows (child, parent, octant), with parents before their children.
-        offsets: The distinct offsets between far boxes; for a tabulated kernel, on each level.
+        offsets: The distinct offsets (target - source, in box widths) between far boxes. For a
+            kernel that is not a power law, an offset is listed once per tree level on which it
+            occurs.
         widths: The box width that belongs to each offset, or 1 for a power law.
         pairs: Rows (target slot, source slot, offset index), in chunks that begin at `starts`.
         scales: For each slot, the factor that scales a coupling matrix to the true box size.
@@ -59,7 +61,8 @@ class FarPairs:
         self.links = np.column_stack(
             [slots[children], slots[tree.parent[children]], tree.octants[children]]
         )
-        # Far boxes have near parents, so they are at most 5 boxes apart along each axis.
+        # Two boxes are paired in the far field only if their parents are near each other, so their
+        # offset along each axis is between -5 and 5 boxes. Encode each offset as a base-11 number.
         positions = tree.index @ 11 ** np.arange(dim)
         codes = positions[far[:, 0]] - positions[far[:, 1]] + 11**dim // 2
         if not entries.kernel.is_power:
@@ -78,15 +81,19 @@ class FarPairs:
 
 
 def basis_moments(neighbourhood: Neighbourhood, accuracy: FarAccuracy) -> Floats:
-    """Return the Legendre moments of each owned basis function in its box, to `row_sum_degree`."""
+    """Return the integrals of each owned basis function against its box's Legendre polynomials.
+
+    The polynomials go up to the total degree `accuracy.row_sum_degree`.
+    """
     grid, keys, dofs = neighbourhood.grid, neighbourhood.tree.keys, neighbourhood.owned
     centres = grid.centres(keys)[neighbourhood.boxes] - neighbourhood.patches.x[dofs]
     maps = np.eye(grid.dim) / (
         accuracy.margin / 2 * grid.widths(keys)[neighbourhood.boxes, None, None]
     )
     degrees = degrees_up_to(grid.dim, accuracy.row_sum_degree, total=True)
-    # The quadrature need not be exact for the highest degrees, which hardly vary over a support
-    # that is much smaller than its box.
+    # The quadrature is exact only up to `accuracy.degree + 1`. That suffices, because Legendre
+    # polynomials of higher degree hardly vary over a basis function's support, which is much
+    # smaller than the box on which they are defined.
     return legendre_moments(
         neighbourhood.patches, dofs, centres, maps, degrees, accuracy.degree + 1
     )

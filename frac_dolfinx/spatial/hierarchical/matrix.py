@@ -16,8 +16,8 @@ from .near_field import NearField
 from .neighbourhood import Neighbourhood
 
 _BYTES_PER_ENTRY = 16
-"""The estimated bytes per near-field entry: 8 for the value, and 8 for the far field and
-assembly."""
+"""The estimated memory of the whole H² matrix, in bytes per near-field entry: 8 for the entry
+itself, and 8 as an allowance for the far field and for work arrays during assembly."""
 
 
 class HierarchicalMatrix:

@@ -37,9 +37,12 @@ def legendre_table(points: Floats, degrees: Ints) -> Floats:
 def legendre_moments(
     patches: Patches, dofs: Ints, centres: Floats, maps: Floats, degrees: Ints, exactness: int
 ) -> Floats:
-    """Return ∫ φ(x) P(maps (x - x_dof - centres)) dx for each dof and Legendre polynomial P.
+    """Return the integrals [dof, polynomial] of basis functions times Legendre polynomials.
 
-    φ is the dof's basis function. The quadrature is exact for P up to the total degree `exactness`.
+    For the basis function φ of dofs[n] and the polynomial P, the integral is
+    ∫ φ(x) P(maps[n] @ (x - x_dof - centres[n])) dx. So centres[n] is the polynomials' origin
+    relative to the dof, and the matrix maps[n] maps to their reference coordinates. The quadrature
+    is exact for P up to the total degree `exactness`.
     """
     dim, size = patches.x.shape[1], patches.cells.shape[1]
     points, weights = basix.make_quadrature(_CELL_TYPES[dim], exactness + size - dim)
@@ -86,8 +89,9 @@ def _integrate(
                         offset = x[cells[cell, vertex], b] - x[dof, b] - centres[n, b]
                         corners[axis, vertex] += maps[n, axis, b] * offset
             for first in range(0, count, WIDTH):
-                # Start the Legendre recurrence of axis 0 from the quadrature weights, so that every
-                # product over the axes includes them once.
+                # Start the Legendre recurrence of axis 0 not from 1, but from the quadrature weight
+                # times the basis function. Each tensor-product polynomial then includes that factor
+                # exactly once.
                 store(table, (0, 0), patches.volumes[cell] * load(shapes, (local_dof, first)))
                 for axis in range(dim):
                     y = like(table, 0.0)

@@ -1,7 +1,8 @@
-"""The near field of the hierarchical format: one dense panel of rows per owned group of dofs.
+"""The near field of the hierarchical (H²) matrix, stored as dense panels.
 
-An entry between two owned dofs is stored once and serves both rows. So a product reads about a
-third of the memory that a CSR matrix would need.
+A panel holds the near-field rows of one group of owned dofs, namely those in one box of the tree.
+An entry between two owned dofs is stored once and serves both rows. So a matrix-vector product
+reads about a third of the memory that a CSR matrix would need.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,9 @@ from .neighbourhood import Neighbourhood
 
 
 class _PanelIndex(NamedTuple):
-    """The index arrays of the near field's dense panels.
+    """The index arrays of the near field, which stores one dense panel per group of dofs.
+
+    A group is a range of consecutive dofs in one box of the tree, and its panel holds their rows.
 
     Attributes:
         dofs: The first dof of each group.
@@ -45,7 +48,8 @@ class NearField:
     def __init__(self, neighbourhood: Neighbourhood) -> None:
         groups, (rows, others) = neighbourhood.groups, neighbourhood.near.T
         pairs = neighbourhood.near[(others >= rows) | ~neighbourhood.is_owned_group[others]]
-        # Sort the blocks by row group, with the diagonal block first in each panel.
+        # Each pair (row group, column group) of dof groups is one dense block. Sort the blocks by
+        # row group, with the diagonal block first within each row group.
         rows, others = pairs.T
         self._pairs = pairs[np.lexsort((others, others != rows, rows))]
         (rows, others), sizes = self._pairs.T, np.diff(groups)
@@ -61,7 +65,8 @@ class NearField:
     def allocate(self) -> BlockLayout:
         """Allocate `values` as zeros, and return the layout of the blocks in that array."""
         (groups, column_starts, value_starts, _), (rows, others) = self._panels, self._pairs.T
-        # Columns that only pad a panel to whole SIMD vectors point to a dummy dof after the last.
+        # Each dense panel of rows is padded to a multiple of the SIMD width. The padding columns
+        # refer to a dummy dof, numbered after the last real dof.
         columns = np.full(column_starts[-1], groups[-1], dtype=np.uint32)
         which, dofs = expand(groups[others], groups[others + 1])
         columns[(column_starts[rows] + self._first_columns - groups[others])[which] + dofs] = dofs
@@ -80,11 +85,15 @@ class NearField:
         return value_starts[group] + (dofs - groups[group]) * (np.diff(column_starts)[group] + 1)
 
     def product(self, x: Floats) -> Floats:
-        """Return (H + Hᵀ) x, valid in the owned rows. Both vectors end with one dummy entry."""
+        """Return the product of the near-field matrix with x. Only the owned rows are valid.
+
+        The matrix is H + Hᵀ, where H is the stored half. `x` and the result each end with one dummy
+        entry, to which the columns that pad H for SIMD refer.
+        """
         return _product(self._panels, self.values, x)
 
     def compressed(self) -> csr_array:
-        """Return the stored half H of the near field as a CSR matrix, without its zeros."""
+        """Return the stored half H of the near-field matrix H + Hᵀ, in CSR format without zeros."""
         size, count = self._panels.dofs[-1], np.count_nonzero(self.values)
         rows = np.empty(count), np.empty(count, np.int32), np.zeros(size + 1, np.int32)
         _compress(self._panels, self.values, *rows)

@@ -1,7 +1,7 @@
-"""Find what one rank needs from the others: the dofs near its own, and its far boxes.
+"""Find the near-field dofs and far-field boxes that one rank needs for its H² matrix rows.
 
-The boxes depend on the geometry alone, so every partition makes the same near/far decisions, and
-gets the same matrix up to rounding.
+The tree's boxes depend on the geometry alone, so every mesh partition makes the same near/far
+decisions, and gets the same matrix up to rounding.
 """
 
 import numpy as np
@@ -29,7 +29,8 @@ class Neighbourhood:
         groups: The first dof of each group, then the end of the last.
         is_owned_group: A mask of the groups whose dofs are owned.
         near: The pairs (owned group, group) that have entries in the near field.
-        tree: The boxes that contain the groups, and the far sources of the target boxes.
+        tree: The boxes that contain the groups, and the boxes that act on `targets` through the far
+            field.
         boxes: The box of each owned dof.
         targets: A mask of the boxes with an owned dof in their subtree.
         far: The pairs of boxes (target, source) of the far field.
@@ -75,7 +76,11 @@ class Neighbourhood:
         self.near = near[self.is_owned_group[near[:, 0]]]
 
     def _look_up_sources(self, part: MeshPart, targets: Ints, offsets: Ints) -> Ints:
-        """Return rows (key, global number) for the children of all boxes near the `targets`."""
+        """Return rows (Morton key, global box number) for the boxes that may act on `targets`.
+
+        `targets` holds the keys of the boxes that contain this rank's dofs. The result lists the
+        root box and the children of all boxes near a target, whichever rank holds them. Collective.
+        """
         first = part.comm.scan(len(targets)) - len(targets)
         self.owned_slots = range(first, first + len(targets))
         table = np.column_stack(

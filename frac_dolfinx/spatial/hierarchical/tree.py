@@ -36,7 +36,11 @@ class BoxTree:
         return np.searchsorted(self.keys, keys)
 
     def interactions(self, targets: Mask) -> tuple[Ints, Ints]:
-        """Return the near and the far box pairs (target, source), for the mask `targets`."""
+        """Return the near-field and the far-field pairs of boxes, as rows (target, source).
+
+        Only the boxes in the mask `targets` occur as targets. The two boxes of a pair are on the
+        same level, and a far pair is listed only if the parents of its boxes are near each other.
+        """
         children = np.full((len(self.keys), 2**self._grid.dim), -1, dtype=np.int32)
         children[self.parent[1:], self.octants[1:]] = np.arange(1, len(self.keys))
         near = [np.zeros((int(targets[:1].sum()), 2), dtype=np.int32)]
@@ -55,8 +59,9 @@ class BoxTree:
     def near_groups(self, near: Ints, groups: Ints) -> Ints:
         """Return the pairs of dof groups in the near field, given the `near` pairs of boxes.
 
-        `groups` holds each group's box key, sorted so that the groups in a box come directly before
-        the groups in its descendants.
+        A group is a set of dofs that are assigned to the same box. `groups` holds the Morton key of
+        each group's box, sorted so that the groups in a box come directly before the groups in that
+        box's descendants.
         """
         grid, leaves = self._grid, self._grid.first_leaves(groups)
         boxes = self.find(groups)

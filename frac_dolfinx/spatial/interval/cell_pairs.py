@@ -23,9 +23,10 @@ from ..block_layout import BlockLayout
 from ..patches import Patches
 
 _MAX_POINTS = 12
-"""The maximum number of Gauss points on a panel."""
+"""The maximum number of Gauss points on one quadrature panel (a subinterval of a cell)."""
 _DISTANCE_POINTS = 8
-"""The number of Gauss points on each piece of an integral over the distance x - y."""
+"""The number of Gauss points per subinterval, when a double integral of the kernel over x and y is
+computed as a 1D integral over the distance x - y."""
 
 
 class IntervalMesh(NamedTuple):
@@ -38,8 +39,8 @@ class IntervalMesh(NamedTuple):
             [0, 1], in the order of `dofs`.
         points: [number of points, point]: the Gauss points on [0, 1].
         weights: [number of points, point]: the Gauss weights.
-        min_distances: For each number of points, the distance in panel lengths that a singularity
-            must keep.
+        min_distances: For each number of Gauss points, the smallest distance from an interval to
+            the kernel's singularity, in interval lengths, at which the rule is accurate.
         tabulated: [number of points, point, function]: Gauss weight times shape function.
     """
 
@@ -91,10 +92,11 @@ def _add_corner(
     lower: tuple[float, float],
     block: Floats,
 ) -> None:
-    """Add to `block` the boundary terms from integration by parts at one corner of a panel pair.
+    """Add to the element matrix `block` one corner's boundary terms from integration by parts.
 
-    z is the distance x - y at that corner. `upper` and `lower` each hold the corner's reference
-    coordinate in that cell, and the cell's length.
+    The integral is ∫∫ φ_i(x) G_0(x - y) φ_j(y) with the kernel G_0, over a rectangle in (x, y), and
+    z is the distance x - y at the rectangle's corner. `upper` is for the cell of x and `lower` for
+    the cell of y: each holds the corner's reference coordinate in that cell, and the cell's length.
     """
     size = len(block)
     for m in range(size):
@@ -135,7 +137,11 @@ def _panel_end(start: float, gap: float, first: float, length: float) -> float:
 
 
 class _PanelBuffers(NamedTuple):
-    """Scratch arrays for the Gauss rules on two panels, and for the kernel between their points."""
+    """Scratch arrays for a double integral over two subintervals (panels) of cells.
+
+    They hold the Gauss rule on each panel, and the squared distances and kernel values between the
+    two rules' points.
+    """
 
     upper: Floats
     lower: Floats
@@ -144,7 +150,8 @@ class _PanelBuffers(NamedTuple):
 
 
 type _Panel = tuple[float, float, float]
-"""A panel of a cell: (start, end, cell length), measured from the cell's end that faces the gap."""
+"""A quadrature panel (a subinterval of one cell in a pair of cells), as (start, end, cell length).
+Start and end are measured from the end of the cell that faces the other cell."""
 
 
 @inlined
@@ -157,7 +164,11 @@ def _add_by_rules(
     buffers: _PanelBuffers,
     block: Floats,
 ) -> None:
-    """Add to `block` the integral over two separated panels, with a Gauss rule on each."""
+    """Add to `block` the integrals ∫∫ φ_i(x) G_0(x - y) φ_j(y), by a tensor-product Gauss rule.
+
+    G_0 is the kernel. x and y range over `up` and `down`, which are separated subintervals of two
+    cells that are `gap` apart.
+    """
     (upper, lower, squares, values), distance = buffers, (gap + up[0] + down[0]) / G.roughness
     above = _panel_rule(line, up[0], up[1], up[2], distance, upper)
     below = _panel_rule(line, down[0], down[1], down[2], distance, lower)
@@ -178,9 +189,11 @@ def _add_by_rules(
 def _add_diagonal(
     line: IntervalMesh, z: float, weight: float, up: _Panel, down: _Panel, block: Floats
 ) -> None:
-    """Add to `block` `weight` times the integral of the shape functions along the line x + y = z.
+    """Add to block[i, j] `weight` times the integral of φ_i(x) φ_j(z - x) over x.
 
-    x and y are the positions in the two panels, each measured away from the gap.
+    φ_i and φ_j are shape functions of two cells, and each cell's coordinate starts at its end that
+    faces the other cell. The integral covers the x in the subinterval `up` for which z - x is in
+    the subinterval `down`.
     """
     size, start = len(block), max(up[0], z - down[1])
     width = min(up[1], z - down[0]) - start
@@ -199,9 +212,10 @@ def _add_diagonal(
 def _add_by_distance(
     line: IntervalMesh, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, block: Floats
 ) -> None:
-    """Add to `block` the integral over two separated panels, as a 1D integral over their distance.
+    """Add to `block` the integrals ∫∫ φ_i(x) G_0(x - y) φ_j(y), as 1D integrals over x - y.
 
-    The integral is split into pieces on which the tabulated kernel is smooth.
+    x and y range over `up` and `down`, which are separated subintervals of two cells. The range of
+    x - y is split into pieces on which the tabulated kernel G_0 is smooth.
     """
     table, z, last = G.kernel.table, up[0] + down[0], min(up[1] + down[1], G.horizon - gap)
     while z < last:
@@ -227,9 +241,11 @@ def _add_panels(
     buffers: _PanelBuffers,
     block: Floats,
 ) -> None:
-    """Add to `block` the integral over two separated panels.
+    """Add to `block` the integrals ∫∫ φ_i(x) G_0(x - y) φ_j(y) over two separated subintervals.
 
-    Gauss rules are used unless a tabulated kernel is too rough or the horizon cuts the pair.
+    A tensor-product Gauss rule is used, unless the kernel G_0 is tabulated and either is too rough
+    for that rule or is cut off at its horizon within the range of x - y. In those cases the
+    integration is over the distance x - y.
     """
     needed = G.roughness * line.min_distances[-1] * max(up[1] - up[0], down[1] - down[0])
     if G.pieces and (gap + up[0] + down[0] < needed or gap + up[1] + down[1] > G.horizon):
@@ -262,8 +278,9 @@ def _cell_blocks(
     for m in range(len(others)):
         is_above = line.ends[cell, 0] >= line.ends[others[m], 0]
         upper, lower = (cell, others[m]) if is_above else (others[m], cell)
-        # In `block`, the shape functions and positions of both cells are ordered away from the gap
-        # between the cells.
+        # In the element matrix `block`, each cell's shape functions are numbered, and its positions
+        # are measured, from the end that faces the other cell. `up` and `down` are the cells'
+        # lengths.
         up, down = (
             line.ends[upper, 1] - line.ends[upper, 0],
             line.ends[lower, 1] - line.ends[lower, 0],
@@ -302,7 +319,11 @@ def fill_dense(
     first_row: int,
     columns: Floats,
 ) -> None:
-    """Add each matrix entry (i, j) to columns[j, i - first_row], for the rows in `columns`."""
+    """Add this rank's rows of the dense matrix to `columns`, which stores them transposed.
+
+    Entry (i, j) goes to columns[j, i - first_row]. The operator is sides[0] · (left derivative) +
+    sides[1] · (right derivative).
+    """
     count, size = line.dofs.shape
     all_cells, blocks = np.arange(count), np.empty((count, size, size))
     for cell in range(count):
@@ -327,9 +348,10 @@ def fill_blocks(
     groups: Ints,
     values: Floats,
 ) -> None:
-    """Add the entries of the left derivative to the blocks in `layout`.
+    """Add the left derivative's matrix H to the dense blocks that `layout` places in `values`.
 
-    The layout represents H + Hᵀ, so the resulting matrix is the left plus the right derivative.
+    A `BlockLayout` stands for the symmetric matrix H + Hᵀ, and Hᵀ is the right derivative's matrix.
+    So the result represents the left plus the right derivative.
     """
     (count, size), (dofs, starts, records) = line.dofs.shape, layout
     first_cells, cells = patches.cells_of

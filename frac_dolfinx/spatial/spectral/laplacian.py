@@ -20,8 +20,10 @@ from .elliptic import Coefficient, EllipticOperator
 from .power import RationalPower
 
 _MAX_DECADES = 33
-"""The decades that λ^s may span, less the digits of `tol`, before rounding noise in the highest
-modes is itself rounded into the lowest modes."""
+"""For powers s > 2, a warning is issued if log10((λ_max / λ_min)^s / tol) exceeds this, where λ are
+the eigenvalues of the discrete Laplacian. Beyond it, rounding errors that λ^s amplifies in the
+highest eigenmodes are so large that rounding them again pollutes the lowest eigenmodes by more than
+`tol`."""
 
 
 class SpectralLaplacian(NonlocalOperator):

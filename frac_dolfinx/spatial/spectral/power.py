@@ -28,9 +28,10 @@ _UPPER_MARGIN = 3.0
 class RationalPower:
     """The context of a PETSc shell for M (M⁻¹K)^s, with mass matrix M and stiffness matrix K.
 
-    The power is approximated by (K M⁻¹)^(m - 1) M Σ w (K + y M)⁻¹ K, with m = ⌈s⌉, weights w and
-    shifts y. The factor K on the right makes the zero eigenvalue of Neumann conditions exact, and
-    lifts Dirichlet values.
+    The matrix is approximated by (K M⁻¹)^(m - 1) M Σ w (K + y M)⁻¹ K, with m = ⌈s⌉ and the weights
+    w and shifts y of a rational approximation. Because K is applied first, the null space of a
+    Neumann problem is mapped exactly to zero, and nonzero Dirichlet values are handled as if their
+    harmonic extension had been subtracted from the operand.
 
     Attributes:
         spectrum: Estimates of the smallest and the largest nonzero eigenvalue of M⁻¹K.
@@ -51,8 +52,9 @@ class RationalPower:
         lowest = self._lowest(elliptic)
         self.rounding = self._rounding_in(self._sum, lowest)
         if elliptic.mean_shift and not on_any_rank(V.mesh.comm, fixed.any()):
-            # Check the constant mode too: if rounding swallows the shift, that mode has the
-            # eigenvalue 0, which the search for the lowest eigenvalue skips.
+            # Also estimate the rounding error for the constant function. If the operator's
+            # zeroth-order term (`shift`) is lost to rounding in the stiffness matrix, the constant
+            # has the eigenvalue 0, which the search for the lowest eigenvalue skips.
             self._sum.set(1.0)
             self.rounding = max(self.rounding, self._rounding_in(self._sum, elliptic.mean_shift))
         lowest, highest = self.spectrum = lowest, self._highest()
@@ -82,7 +84,11 @@ class RationalPower:
         solver.solve(self._load, out)
 
     def _dominant_eigenvalue(self, iterate: Callable[[PETSc.Vec], None]) -> float:
-        """Return the Rayleigh quotient of (K, M) after a few power iterations with `iterate`."""
+        """Estimate an eigenvalue of M⁻¹K (mass matrix M, stiffness matrix K) by power iteration.
+
+        `iterate` applies one iteration to a vector x in place. The result is the Rayleigh quotient
+        xᵀKx / xᵀMx after a few iterations.
+        """
         x, size = self._sum, len(self._fixed)
         # The start vector is a pseudo-random function of the coordinates, so it is the same on
         # every partition.
@@ -109,8 +115,9 @@ class RationalPower:
         lower, upper = bounding_box(self._V.mesh)
         diffusion_scale = elliptic.min_coefficient / ((upper - lower) ** 2).sum()
         shift = 0.1 * min(diffusion_scale, elliptic.mean_shift or math.inf)
-        # Iterate with λ / (λ + shift)², which suppresses the eigenvalue 0 and is largest for the
-        # eigenvalue nearest the shift.
+        # Run power iteration on an operator with the eigenvalues λ / (λ + shift)², where λ are the
+        # eigenvalues of the stiffness matrix relative to the mass matrix. This suppresses λ = 0,
+        # and converges to the λ nearest `shift`.
         for _ in range(4):
             solver = self._resolvent(shift)
 
@@ -126,7 +133,11 @@ class RationalPower:
         return max(shift, lowest)
 
     def _rational(self, matrix: PETSc.Mat, x: PETSc.Vec) -> PETSc.Vec:
-        """Return Σ w (K + y M)⁻¹ (matrix · x), summed over the rational approximation's terms."""
+        """Return Σ w (K + y M)⁻¹ (matrix · x), with stiffness matrix K and mass matrix M.
+
+        The sum is over the weights w and shifts y of the rational approximation to the fractional
+        power.
+        """
         matrix.mult(x, self._load)
         self._load.array[self._fixed] = 0.0
         self._sum.zeroEntries()

@@ -41,21 +41,25 @@ def _hermite_shifts(a: float, upper: float, count: int) -> Floats:
     """Return the shifts (negated poles) of the rational Hermite interpolant of x^(-a).
 
     The interpolant matches values and derivatives at Zolotarev's nodes in [1 / upper, upper]. Its
-    shifts are the eigenvalues of a Loewner pencil, and give twice the digits of fixed poles.
+    shifts are the eigenvalues of a Loewner pencil. They give about twice as many correct digits as
+    the same number of Zolotarev's poles, which do not depend on a.
     """
     nodes = nodes_and_poles(1 / upper, upper, count)[0]
     logs = np.log(nodes[:, None] / nodes) / 2 + 1e-20
-    # The pencil holds the divided differences of x^(-a) (`gram`) and of x^(1 - a) (`shifted`),
-    # scaled so that `gram` has a unit diagonal.
+    # The Loewner matrix pencil (`shifted`, `gram`) holds the divided differences of x^(1 - a) and
+    # of x^(-a) at the nodes, scaled so that `gram` has a unit diagonal.
     gram = np.sinh(a * logs) / np.sinh(logs) / a
     shifted = np.sinh((1 - a) * logs) / np.sinh(logs) / a * np.sqrt(np.outer(nodes, nodes))
-    # An eigensolver is accurate only for the large eigenvalues, so get the small ones from the
-    # reversed pencil.
+    # The eigensolver has a small relative error only for the large eigenvalues of the pencil
+    # (shifted, gram). So get the small eigenvalues as reciprocals of those of (gram, shifted).
     large, inverse_of_small = eigh(shifted, gram)[0], eigh(gram, shifted)[0][::-1]
     return np.where(large > 1, large, 1 / np.maximum(inverse_of_small, 1))
 
 
 def _fixed_shifts(a: float, upper: float, count: int) -> Floats:
-    """Return shifts at Zolotarev's poles, the fallback if rounding spoils `_hermite_shifts`."""
+    """Return shifts y for x^(-a) ≈ Σ w / (x + y): one near 0, the rest at Zolotarev's poles.
+
+    They are the fallback if rounding errors make the shifts from `_hermite_shifts` inaccurate.
+    """
     poles = nodes_and_poles(1 / upper, upper, count)[1]
     return np.concatenate([[poles[0] * min(1 - a, 1e-3)], poles])
