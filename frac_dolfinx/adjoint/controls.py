@@ -1,4 +1,4 @@
-"""The controls, with respect to which J is differentiated, and the sums that form the gradient."""
+"""The controls (the parameters by which the objective J is differentiated) and their gradients."""
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -19,8 +19,9 @@ from ..spaces.dofs import assign, check_function, owned, values_of
 type Gradient = fem.Function | Floats
 
 _PERTURBATION = 1e-4
-"""The relative perturbation that tests for hidden dependence on a control: far above rounding, yet
-too small to take a value out of its valid range."""
+"""The relative perturbation of the controls and of u that reveals whether an input that is not
+differentiated, such as a Dirichlet value, depends on them. It is far above rounding error, yet too
+small to take a value out of its valid range."""
 
 
 def shares_values(item: object, other: object) -> bool:
@@ -50,7 +51,9 @@ def checked_controls(controls: Iterable[Data], u: fem.Function) -> list[Data]:
 
 
 class Controls:
-    """Accumulates the gradient for each control; ranks hold partial sums until `gradients`.
+    """Accumulates the gradient of the objective J with respect to each control.
+
+    Each MPI rank holds only partial sums, until the method `gradients` adds them up.
 
     Attributes:
         function_sums: The partial gradient for each `Function`, on its owned and ghost dofs.
@@ -59,7 +62,8 @@ class Controls:
 
     Args:
         items: The `Constant`s and `Function`s that are the controls.
-        starts: The `Function`s for u and the velocity, which as controls mean the initial values.
+        starts: The `Function`s for u and its initial velocity. Either may be a control, and then
+            stands for the initial value.
     """
 
     def __init__(self, items: list[Data], starts: Iterable[fem.Function] = ()) -> None:
@@ -80,7 +84,11 @@ class Controls:
         return next((control for control in known if shares_values(control, item)), None)
 
     def substituted_into[E](self, form: E, copies: Mapping[Data, Data] | None = None) -> E:
-        """Return `form` with each view or copy of a control replaced by the control itself."""
+        """Return `form` in terms of the controls themselves, so that UFL can differentiate by them.
+
+        A subfunction such as `control.sub(i)` is replaced by that component of the control, and a
+        copy of a control by the original. `copies` maps each original to its copy.
+        """
         originals = {copy: item for item, copy in (copies or {}).items()}
         mapping: dict[Expr, Expr] = {}
         for terminal in (*form.coefficients(), *form.constants()):  # type: ignore[attr-defined]

@@ -1,4 +1,7 @@
-"""Check that the inputs that are not differentiated depend neither on the controls nor on u."""
+"""Check that Dirichlet values, nonlocal operators and kernels depend on no control, nor on u.
+
+The adjoint does not differentiate these inputs, so such a dependence would give a wrong gradient.
+"""
 
 from collections.abc import Iterable
 
@@ -20,13 +23,15 @@ from .controls import Controls
 _ROUNDING = 1e-13
 """A user's matrix or kernel counts as unchanged if its relative change is at most this."""
 _TRANSPOSE_RTOL = 1e-8
-"""The relative tolerance of the test y · A x = x · Aᵀ y, loose because a shell's products may
-involve iterative solves."""
+"""The relative tolerance of the test y · A x = x · Aᵀ y, which checks the transpose of a user's
+PETSc shell matrix A. It is loose because applying A may involve iterative solves."""
 _OCTAVES_BELOW = 48
-"""A memory kernel is probed down to this many octaves below the shortest step, as far as its table
-reaches."""
+"""To detect changes in a user's memory kernel k(t - τ), it is sampled down to the time lag t - τ =
+2**-_OCTAVES_BELOW times the shortest step. `KernelTable` tabulates the kernel down to about the
+same lag."""
 _AGES_PER_OCTAVE = 8
-"""The number of ages per octave at which a memory kernel is probed for changes."""
+"""The number of samples per doubling of the time lag t - τ, when a user's memory kernel k(t - τ) is
+checked for changes."""
 
 
 class FixedInputs:
@@ -69,7 +74,11 @@ class FixedInputs:
     def require_independence(
         self, controls: Controls, u: fem.Function, *others: fem.Function
     ) -> None:
-        """Raise `ValueError` if a fixed input depends on a control, u or `others`. Collective."""
+        """Raise if an input that is not differentiated depends on a control. Collective.
+
+        These inputs are the Dirichlet values, the nonlocal operators and the memory kernels. A
+        dependence on u or on the `Function`s in `others` raises the same `ValueError`.
+        """
         operators, constraints = self._system.operators, self._system.constraints
         for operator in operators:
             operator.check_data()

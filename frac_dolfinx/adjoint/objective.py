@@ -67,7 +67,8 @@ class Objective:
         self.data = [item for item in form_data(J) if not shares_values(item, u)]
         self._data_versions = DataVersions(self._comm)
         self._data_versions.watch(self.data)
-        # As a control, u means the initial value, so give J a separate function for the solution.
+        # If u is a control, it stands for the initial value. So replace u in J by a separate
+        # `Function` for the solution, or J's derivative by the controls would include ∂J/∂u.
         views = (item for item in J.coefficients() if shares_values(item, u))
         J = ufl.replace(
             J, {view: state if view is u else component_of(state, view) for view in views}

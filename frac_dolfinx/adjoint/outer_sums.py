@@ -1,10 +1,11 @@
-"""Sum λᵀ B' y over many steps, with a number of assemblies that is independent of the steps.
+"""Sum λᵀ B' y over many time steps, at an assembly cost independent of the number of steps.
 
-B' is the derivative of a sparse matrix B with respect to the controls, so only the entries of Σ λ
-yᵀ on the sparsity pattern of B matter. The pattern's columns are coloured so that no row has two of
-one colour (Curtis, Powell and Reid, 1974). The sum then needs one pair (λ, y) per colour: λ holds
-each row's entry of that colour, and y is 1 at that colour's dofs. Each rank colours the pattern of
-its own cells.
+B' is the derivative of a sparse matrix B with respect to the controls. In each step, y is the
+vector that B multiplies and λ is the adjoint solution. Only the entries of the matrix S = Σ λ yᵀ on
+the sparsity pattern of B matter. The pattern's columns are coloured so that no row has two of one
+colour (Curtis, Powell and Reid, 1974). The sum then needs one assembly per colour, in which λ holds
+each row's entry of S in the column of that colour, and y is 1 at that colour's dofs. Each rank
+colours the pattern of its own cells.
 """
 
 import functools
@@ -24,12 +25,17 @@ from .controls import Controls
 from .pullback import Pullback
 
 _COLOURS_PER_ENTRY = 2
-"""The estimated number of colours per entry of the longest row; colouring is used only if there are
-more steps than colours."""
+"""Colouring the columns of a sparse matrix is estimated to need this many colours per nonzero of
+its longest row. Each colour costs one assembly, so colouring replaces the assembly in every time
+step only if there are more steps than estimated colours."""
 
 
 class OuterSum:
-    """Adds λᵀ B' y to the gradient, where B' is a bilinear form's derivative by the controls."""
+    """Adds λᵀ B' y to the gradient, for each time step's adjoint solution λ and vector y.
+
+    B is the matrix of a bilinear form, which multiplies y in the residual, and B' is the derivative
+    of B with respect to the controls.
+    """
 
     def __init__(
         self, V: fem.FunctionSpace, form: ufl.Form, controls: Controls, domains: Domains
@@ -55,7 +61,7 @@ class OuterSum:
         return _colours(self._pattern.indptr, self._pattern.indices)
 
     def begin(self, steps: int) -> None:
-        """Prepare for `steps` pairs (λ, y), during which the form's data are fixed. Collective."""
+        """Prepare for `steps` calls of `add`, with the form's data fixed throughout. Collective."""
         self._sums = None
         if steps > 1 and self._pullback:
             longest = np.diff(self._pattern.indptr).max(initial=0)
@@ -63,7 +69,11 @@ class OuterSum:
                 self._sums = np.zeros(self._pattern.nnz)
 
     def add(self, multipliers: Floats, operand: Floats) -> None:
-        """Add λᵀ B' y for λ = `multipliers` and y = `operand`, now or in `finish`. Collective."""
+        """Add λᵀ B' y to the gradient, either now or deferred until `finish`. Collective.
+
+        λ is `multipliers`, y is `operand`, and B' is the derivative of the form's matrix with
+        respect to the controls.
+        """
         assign(self._operand, operand)
         if self._sums is None:
             self._pullback.add(multipliers)
@@ -73,7 +83,10 @@ class OuterSum:
         _add_outer(self._sums, starts, columns, weights.x.array, self._operand.x.array)
 
     def finish(self) -> None:
-        """Assemble the deferred sum of λᵀ B' y, once per colour, and add it to the gradient."""
+        """Add the contributions that `add` has deferred to the gradient.
+
+        This takes one assembly for each colour in the column colouring of the sparsity pattern.
+        """
         if self._sums is None:
             return
         pattern, colours = self._pattern, self._colours

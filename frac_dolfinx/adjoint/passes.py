@@ -30,7 +30,10 @@ class CompiledDerivatives(NamedTuple):
 
 
 class GradientPasses:
-    """The forward pass, the backward pass and the replay of one gradient computation."""
+    """Runs the forward pass and the backward (adjoint) pass of one gradient computation.
+
+    A third pass, `replay`, checks that the user's `on_time` callback depends only on the time.
+    """
 
     def __init__(
         self,
@@ -46,8 +49,8 @@ class GradientPasses:
         self._record, self._fixed_inputs, self._schedule = record, fixed_inputs, schedule
         self._is_observed, self._times = is_observed, schedule.ends.tolist()
         self._has_callback = bool(problem.on_time or problem.on_step)
-        # As in a run without gradients, call on_time at the start only if a time operator's operand
-        # contains data.
+        # As in a run without gradients, call on_time at the initial time only if the operand of a
+        # time operator contains a `Constant` or `Function` besides t, as c in Dt(c * u**2).
         functions = engine.state.operands.quadrature_functions
         self._calls_at_start = bool(functions and functions.has_data)
         self._sweep = ReverseSweep(engine.state, engine.system, problem.scheme, derivatives.orders)
@@ -77,7 +80,10 @@ class GradientPasses:
         self._fixed_inputs.require_same_kernels()
 
     def check_capacity(self, taken: int = 0) -> None:
-        """Raise an error if the tape will not fit in memory, judging by the steps `taken`."""
+        """Raise an error if the data stored for the backward pass will not fit in memory.
+
+        The need of the remaining time steps is estimated from the `taken` steps that are done.
+        """
         left, state = len(self._times) - 1 - taken, self._engine.state
         size = left * (bytes_per_step(state) + self._record.size / max(taken, 1))
         size += self._is_observed[taken:].sum() * self._u.nbytes
@@ -86,7 +92,7 @@ class GradientPasses:
         require_memory(comm, size, what, "Take fewer steps, or more compute nodes.")
 
     def forward(self) -> float:
-        """Take and record all steps, and return the sum of J over the observed times."""
+        """Take and record all time steps, and return J summed over the user's `observed` times."""
         engine, record, value = self._engine, self._record, 0.0
         self._derivatives.controls.clear()
         record.begin()

@@ -28,10 +28,13 @@ def _by_component(expr: Expr, constant: fem.Constant) -> list[Expr]:
 
 
 class Pullback:
-    """Adds the derivative of a functional, or of weights · (a linear form), to the gradient.
+    """Adds the derivative of a form with respect to the controls to the gradient.
 
-    All `Constant`s share one assembly: the derivative with respect to each component is tested with
-    one component of a DG0 function, and then summed over the cells.
+    The form is a functional, or a linear form whose test function is replaced by `weights`, such as
+    the adjoint solution.
+
+    All `Constant` controls share one assembly: the derivative with respect to each component is
+    tested with one component of a DG0 function, and then summed over the cells.
 
     Attributes:
         weights: The `Function` that replaces the test function, or None if the form is a functional
@@ -91,7 +94,11 @@ class Pullback:
         return bool(self._forms)
 
     def add(self, weights: Floats | None = None) -> None:
-        """Add the derivative at the current data to the gradient; collective if given `weights`."""
+        """Assemble the form's derivative with respect to the controls, and add it to the gradient.
+
+        If `weights` is given, it holds new owned values for the `Function` that replaces the test
+        function, and the call is collective.
+        """
         if weights is not None and self._forms:
             assign(self.weights, weights)
         for form, total in self._forms:
@@ -141,6 +148,9 @@ class FactorDerivatives:
         return bool(self._derivatives)
 
     def add(self, weight: float) -> None:
-        """Add `weight` times the current derivatives to this rank's share of the gradient."""
+        """Add `weight` · ∂(expression)/∂(controls) to this rank's partial sum of the gradient.
+
+        The derivatives are evaluated at the current values of the expression's `Constant`s.
+        """
         for index, derivative in self._derivatives:
             self._totals[index] += weight * derivative()

@@ -1,4 +1,4 @@
-"""Record the data of each step for the backward pass, and check that they do not depend on u."""
+"""Record each step's coefficients for the backward pass, and check that none depends on u."""
 
 import collections
 import zlib
@@ -13,13 +13,14 @@ from ..spaces.data_versions import DataVersions
 
 
 class DataRecord:
-    """Follows what `on_time` does to the data, first in the forward run and then in a replay.
+    """Records how the user's `on_time` callback changes the data (`Constant`s and `Function`s).
 
-    A callback that computes data from u or from a control would hide a part of the derivative.
-    So the replay has other values for those, and has to repeat the run's data to the last bit.
+    A callback that computes data from u or from a control would hide a part of the derivative. To
+    detect that, the callback is replayed after the forward run with perturbed values of u and the
+    controls, and must reproduce the data of the forward run bit for bit.
 
     Attributes:
-        size: The number of bytes that have been stored.
+        size: The number of bytes of earlier data values that are stored for the backward pass.
 
     Args:
         comm: The communicator of the mesh.
@@ -46,7 +47,7 @@ class DataRecord:
         self.size = 0
 
     def begin(self) -> None:
-        """Count changes from the present values on. Collective."""
+        """Make the data's present values the baseline for detecting later changes. Collective."""
         self._data.update()
 
     def _digest_of_changes(self) -> int:
@@ -65,7 +66,11 @@ class DataRecord:
         return {key: old for key, old in self._last_replaced.items() if key in self._residual_keys}
 
     def take(self, time: float, has_on_step: bool) -> None:
-        """Store what has changed since the last call. Collective."""
+        """Record which `Constant`s and `Function`s have changed since the last call. Collective.
+
+        Their old values are kept for the backward pass, and a hash of their new values for
+        `compare`.
+        """
         self._digests.append(self._digest_of_changes())
         if has_on_step and self._last_replaced:
             raise ValueError(
@@ -76,7 +81,10 @@ class DataRecord:
         self.size += sum(old.nbytes for old in replaced.values())
 
     def compare(self, time: float) -> None:
-        """Raise if the replay's data differ from those that `take` saw at this time. Collective."""
+        """Raise if a repeated call of `on_time` has set other data than the first call. Collective.
+
+        The first call is that of the forward run at the same `time`, which `take` has recorded.
+        """
         if on_any_rank(self._comm, self._digest_of_changes() != self._digests.popleft()):
             raise ValueError(
                 f"At t = {time:g}, on_time sets other data in a replay with a different u and "
@@ -89,7 +97,7 @@ class DataRecord:
         self._data.assign(self._last_replaced_in_residual())
 
     def go_back(self) -> None:
-        """Set the residual's data back by one recorded step."""
+        """Reset the residual's `Constant`s and `Function`s to their values one step earlier."""
         self._data.assign(self._replaced_by_step.pop())
 
     def restore(self) -> None:

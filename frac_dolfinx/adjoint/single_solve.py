@@ -22,16 +22,21 @@ from .terms import TermDerivatives
 from .transposed import TransposedSolver
 
 type ThroughTime = Callable[[HistoryGroup, Floats], Floats]
-"""Maps the adjoints of a group's time operators to the adjoint of its base variable.
+"""A function that maps the adjoints of the time operators' results to the adjoint of their operand.
 
-The result includes all later steps. For u it is the adjoint of the increment, and for a quadrature
-expression that of the new value. Each solve calls the function first without λ and then with λ, and
-the adjoints of the last call are kept.
+The operand, given by its `HistoryGroup`, is u or an expression evaluated at quadrature points. For
+u the function returns the adjoint of the step's increment, and for an expression the adjoint of its
+value at the end of the step. Both include the contributions of all later time steps.
+
+Each adjoint solve calls the function before the Lagrange multiplier λ is known, and again
+afterwards. The adjoints passed in the last call are kept.
 """
 
 
 class AtSolution:
-    """A `Substitution` in which δ = 0 gives the time operators' values at a computed solution.
+    """Writes each time operator as weight · δ + (its value at a computed solution).
+
+    δ is a change in u from that solution. This `Substitution` serves to linearise F there.
 
     Attributes:
         values: The value of each time operator of u at the solution, one row each.
@@ -76,7 +81,9 @@ class AdjointSolver:
     ) -> Floats:
         """Add one solve's contribution to the gradient, and return the adjoint of u's increment.
 
-        The multiplier λ is chosen so that this adjoint vanishes at the free dofs. Collective.
+        That adjoint is the derivative of the Lagrangian J + λ · F with respect to the step's change
+        in u. The multiplier λ is chosen so that the derivative vanishes at the free dofs.
+        Collective.
         """
         system, shape = self._system, solved.values.shape
         factors = system.linearise_at(solved)
@@ -106,14 +113,16 @@ class AdjointSolver:
         through_time: ThroughTime,
         terms: TermDerivatives | None = None,
     ) -> Floats:
-        """Propagate adjoints back through the quadrature expressions, adding them to `u_bars`.
+        """Apply the chain rule backwards through the operands evaluated at quadrature points.
 
-        `u_bars` has a row for each time operator of u. If `terms` is None, λ is not yet known, and
-        only the later steps contribute.
+        The resulting adjoints are added to `u_bars`, which has a row for each time operator of u.
+        If `terms` is None, the Lagrange multiplier λ is not yet known, and only the later time
+        steps contribute.
         """
         if not self._operands:
             return u_bars
-        # The rows are views, so adding to `bars` below also updates `u_bars`.
+        # The entries put into `bars` here are views of the rows of `u_bars`, so adding to them
+        # below also updates `u_bars`.
         bars |= zip(self._symbols, u_bars, strict=True)
         for operand in reversed(self._operands):
             consumer, points = operand.expression.consumer, operand.points

@@ -1,4 +1,7 @@
-"""Propagate adjoints back through the initial values and rates of the history variables."""
+"""Propagate adjoints from the initial data of the time operators' operands to u and the controls.
+
+The initial data of an operand are its value and its time derivative (rate).
+"""
 
 import functools
 from typing import NamedTuple
@@ -23,13 +26,15 @@ from .terms import TermDerivatives
 
 
 class _InitialRate(NamedTuple):
-    """The compiled derivatives of a quadrature expression's initial time derivative.
+    """The compiled derivatives of dg/dt at the initial time, for a time operator's operand g.
+
+    g is evaluated at quadrature points. Its inputs are placeholder coefficients, which stand for u
+    and for the results of inner operators.
 
     Attributes:
-        rates: For each placeholder in the expression, the `Function` that holds its initial rate.
-        derivatives: The initial time derivative's partial Jacobians with respect to the
-            placeholders' values.
-        by_controls: The initial time derivative's derivatives with respect to the controls.
+        rates: For each input of g, the `Function` that holds the input's initial time derivative.
+        derivatives: The Jacobians of dg/dt with respect to the values of the inputs.
+        by_controls: The derivative of dg/dt with respect to the controls.
     """
 
     rates: dict[ufl.Coefficient, fem.Function]
@@ -69,7 +74,11 @@ class InitialDataAdjoint:
     def backpropagate(
         self, bars: dict[HistoryVariable, Floats], u: Floats, velocity: Floats
     ) -> Floats:
-        """Return the adjoints of the initial u and velocity, with the data as at the start."""
+        """Return the adjoints of the initial u and the initial velocity, as two rows.
+
+        `bars` holds the adjoints of each history variable's initial value and time derivative. All
+        `Constant`s and `Function`s must have their values of the initial time.
+        """
         operands, functions = self._operands, self._operands.quadrature_functions
         starts = operands.starts(u, velocity)
         symbols = {
@@ -104,7 +113,11 @@ class InitialDataAdjoint:
         row: int,
         bars: dict[HistoryVariable, Floats],
     ) -> None:
-        """Add Jacobianᵀ · weights to the adjoints of the inputs' values (`row` 0) or rates (1)."""
+        """Add Jacobianᵀ · `weights` to the adjoints `bars`, for each Jacobian in `derivatives`.
+
+        Each Jacobian is taken with respect to one input of an operand. The product is an adjoint of
+        that input's initial value if `row` is 0, and of its initial time derivative if `row` is 1.
+        """
         functions = self._operands.quadrature_functions
         for symbol, block in derivatives:
             block.refresh()

@@ -95,7 +95,8 @@ def gradient(
             raise ValueError("Without time there is no initial value, so u cannot be a control.")
         options, objects = SolverOptions(petsc_options, None), (F, u, *items, *conditions)
         key = [*map(id, objects)], dict(petsc_options or {}), hash(msh.geometry.x.tobytes())
-        # Cache the objects too, so that Python cannot reuse the ids in the key.
+        # The cache key holds the ids of F, u, the controls and the boundary conditions. The cache
+        # entry keeps these objects alive, so that Python cannot reuse their ids.
         old_key, _, problem = form_cache(J).pop(_CACHE_KEY, (None, (), None))
         if on_any_rank(msh.comm, key != old_key):
             problem = _StationaryGradient(J, items, F, u, conditions, options)

@@ -19,10 +19,12 @@ from .tape import VECTORS_PER_STEP, Tape
 from .terms import TermDerivatives
 
 _DECAY = 1e-3
-"""A new tape segment starts when a field has decayed by this factor, since sums of the older,
-larger vectors would lose its digits."""
+"""The adjoint tape starts a new segment, from a fresh copy of the history, when a field of u has
+decayed by this factor. Within a segment the field is rebuilt as a sum of earlier, larger vectors,
+so further decay would lose digits to cancellation."""
 _TABLE_BYTES = 8_000
-"""The estimated bytes of one step's coefficient table, for one history variable."""
+"""The estimated bytes of the small coefficient matrix that the adjoint tape stores for each time
+step and history variable."""
 
 
 class OrderDerivatives:
@@ -68,7 +70,7 @@ class _RecordedStep(NamedTuple):
 
 
 class _VariableAdjoint:
-    """The values and adjoints of one history variable in the step that is being reversed.
+    """The values and adjoints of the time operators on one history variable, in one backward step.
 
     Attributes:
         results: The value of each time operator, one row each, followed by the tape's extra rows
@@ -95,9 +97,11 @@ class _VariableAdjoint:
                 self.results[k] = self.interpolate(mixture)
 
     def order_weights(self, operator: TimeOperator, derivatives: int) -> Floats:
-        """Return the weights [row, point] that interpolate an operator to its order a(x).
+        """Return the weights that interpolate a time operator from constant orders to a(x).
 
-        The operator is differentiated `derivatives` times with respect to its order.
+        a(x) is the operator's spatially varying order. Entry [k, p] multiplies `results[k]` at
+        quadrature point p. The weighted sum is the operator, differentiated `derivatives` times
+        with respect to its order.
         """
         assert self._step_orders is not None
         field, first = self._step_orders.fields[operator]
@@ -107,11 +111,18 @@ class _VariableAdjoint:
         return shares
 
     def interpolate(self, mixture: Floats) -> Floats:
-        """Return Σ_k mixture[k] · results[k] at each point, for interpolation weights `mixture`."""
+        """Interpolate a time operator from constant orders to its spatially varying order a(x).
+
+        Returns Σ_k mixture[k] · results[k] at each point, with `mixture` from `order_weights`.
+        """
         return np.einsum("kp,kp->p", mixture, self.results[: self._count])
 
     def by_order(self, number: int) -> Floats:
-        """Return the derivative of the `number`-th varied operator with respect to its order."""
+        """Return the derivative of a time operator's result with respect to its order.
+
+        `number` is the index among this variable's operators whose order is constant in space and
+        depends on a control.
+        """
         return self.results[self._count + number]
 
     def increment_bar(self) -> Floats:
@@ -121,16 +132,21 @@ class _VariableAdjoint:
         return np.einsum("kp,kp->p", self.weights, self.bars) + self.later
 
     def new_value_bar(self) -> Floats:
-        """Return the adjoint of the variable's new value, where increment = new - old.
+        """Return the adjoint of the history variable's value at the end of the step.
 
-        The old value's share, of opposite sign, is added to `bars`.
+        Since increment = new value - old value, this equals the adjoint of the increment. The same
+        amount is subtracted from `bars[0]`, to account for the old value.
         """
         total = self.increment_bar()
         self.bars[0] -= total
         return total
 
     def row_bars(self) -> Floats:
-        """Return the adjoints of the tape's rows, transposing any interpolation in the order."""
+        """Return the adjoints of the constant-order time operators that the tape has recorded.
+
+        An operator of order a(x) is interpolated from several constant orders, so its adjoint is
+        distributed over them by the transposed interpolation.
+        """
         if not self._mixtures:
             return self.bars
         bars = np.zeros((self._count, len(self.later)))
@@ -143,7 +159,11 @@ class _VariableAdjoint:
 
 
 def _position(operator: TimeOperator) -> int:
-    """Return an operator's index on its variable; a group's `newest` value has the index 0."""
+    """Return a time operator's index in the list of operators on its history variable.
+
+    `HistoryGroup.newest`, the value at the end of the step, is not in that list. It shares the
+    index 0 with the identity operator.
+    """
     variable = operator.variable
     return 0 if operator is variable.group.newest else variable.operators.index(operator)
 
@@ -183,7 +203,12 @@ class ReverseSweep:
         self._peaks, self._elapsed = np.zeros(len(system.fields)), 0.0
 
     def before_step(self, steps_left: int) -> None:
-        """Start a new segment on each tape that is full, or on all if u has decayed. Collective."""
+        """Prepare the adjoint tapes to record the next time step. Collective.
+
+        A tape stores steps in segments, each starting from a copy of the history. A new segment
+        begins on each tape whose last one is full, or on all tapes if a field of u has decayed by
+        the factor `_DECAY`.
+        """
         memory = self._state.memory
         sizes = self._system.fields.maxima(memory["u"].value)[0]
         has_decayed = (sizes < _DECAY * self._peaks).any()
@@ -209,7 +234,11 @@ class ReverseSweep:
     def reverse_step(
         self, adjoint: AdjointSolver, terms: TermDerivatives, dJ_du: Floats | None
     ) -> None:
-        """Reverse the last step, given ∂J/∂u at its end; the data must be those of that step."""
+        """Solve the adjoint equation of the last recorded step, and drop that step from the tapes.
+
+        `dJ_du` is ∂J/∂u at the end of the step, or None if J is not evaluated there. All
+        `Constant`s and `Function`s must have the values that they had in that step.
+        """
         step, u_variable = self._steps.pop(), self._groups[0].variables[0]
         step_orders = self._state.orders(step.dt, step.elapsed) if self._has_order_fields else None
         adjoints = {

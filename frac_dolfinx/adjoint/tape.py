@@ -1,10 +1,11 @@
-"""Record one history variable's steps as small matrices, and apply their transposes.
+"""Record one history variable's time steps as small matrices, and apply their transposes.
 
 A time scheme is linear, and the same for every dof. So within a segment of consecutive steps, each
-time operator is a combination of a few vectors: the rows of the memory at the start of the segment,
-and the increments since. The scheme itself finds the coefficients, by running on a memory that
-holds the identity matrix. The backward pass then needs one adjoint for each of those vectors. That
-is the exact transpose of the compressed history, for any time operator.
+time operator is a linear combination of a few vectors: those that the compressed history (`Memory`)
+stores at the start of the segment, and the variable's increments since then. The scheme itself
+finds the coefficients, by running on a history whose vectors are the rows of the identity matrix.
+The backward pass then needs one adjoint for each of those vectors. This gives the exact transpose
+of the forward computation, including the history's compression, for any time operator.
 """
 
 import itertools
@@ -18,35 +19,39 @@ from ..temporal.memory import Memory
 from ..temporal.scheme import Orders, Scheme
 
 _MIN_SEGMENT_STEPS = 32
-"""A segment of the tape has as many steps as the memory has rows, but at least this many."""
+"""The adjoint tape copies the vectors of the compressed history at the start of each segment of
+time steps. A segment has room for as many steps as there are such vectors, but at least this
+many."""
 _BATCH_ROWS = 36
-"""Steps are reversed in batches of about this many coefficient rows, enough that the matrix product
-is not limited by memory bandwidth."""
+"""The backward pass stacks the coefficient matrices of consecutive time steps (one row per time
+operator) up to about this many rows, and multiplies them with the stored vectors at once. With this
+many rows the product is not limited by memory bandwidth."""
 _BUFFER_SIZE = 2**22
 """The tape allocates this many numbers at once, so that the operating system uses huge pages."""
 _ORDER_SPACING = 1e-4
-"""The spacing in the order for the finite difference that differentiates weights, to about
-1e-10."""
+"""The finite-difference step in the fractional order α, for differentiating a time scheme's weights
+with respect to α. The derivatives are accurate to about 1e-10."""
 _ORDER_STENCIL = np.array([-25 / 12, 4, -3, 4 / 3, -1 / 4])
 """The five-point stencil for derivatives with respect to the order, one-sided because an order may
 be exactly 1 or 2."""
 VECTORS_PER_STEP = 2
-"""The most vectors that the tape stores per step: an increment, and on average one row of a
-memory."""
+"""The number of vectors that the adjoint tape is expected to store per time step, at most. One is
+the step's increment. The other is the step's share of the copy of the compressed history that
+starts each segment of steps."""
 
 
 @dataclass
 class _Segment:
-    """Consecutive steps whose time operators are combinations of one set of vectors.
+    """Consecutive time steps whose time operators are linear combinations of one set of vectors.
 
     Attributes:
-        vectors: The rows of the memory at the start of the segment, followed by the steps'
-            increments.
-        first: The number of the memory's rows, which is the index of the first increment in
+        vectors: The vectors of the compressed history at the start of the segment, followed by the
+            variable's increment in each step.
+        first: The number of history vectors, which is the index of the first increment in
             `vectors`.
         tables: For each step, the coefficients on `vectors` of the time operators and of their
             derivatives with respect to the order.
-        end: The coefficients on `vectors` of the memory's rows after the segment's last step.
+        end: The coefficients on `vectors` of the history vectors after the segment's last step.
     """
 
     vectors: Floats
@@ -56,7 +61,9 @@ class _Segment:
 
 
 class _Batch:
-    """The last few steps of a segment, which share one matrix product with the older vectors.
+    """Consecutive recorded time steps whose time operators are evaluated in one matrix product.
+
+    They are the last steps of a tape `_Segment` that the backward pass has not yet processed.
 
     Attributes:
         first: The index, in the segment's vectors, of the increment of the batch's first step.
@@ -133,7 +140,7 @@ class Tape:
         self._buffer = self._buffer[used:]
 
     def record(self, orders: Orders, dt: float, increment: Floats) -> None:
-        """Append a step, with its orders, its size and the variable's increment, to the tape."""
+        """Record a time step: the operators' orders, the step size and the variable's increment."""
         segment, (extended, mixtures) = self._segments[-1], self._extended_orders(orders)
         new = segment.first + len(segment.tables)
         plan = self._scheme.plan(self._identity_memory, extended, dt)
@@ -144,17 +151,19 @@ class Tape:
         segment.tables.append(table[:, : new + 1])
 
     def _extended_orders(self, orders: Orders) -> tuple[Orders, Floats]:
-        """Return the orders extended by finite-difference points, and a matrix that combines them.
+        """Append to `orders` the nearby orders that finite differences in the order need.
 
-        The matrix maps the operators of the extended orders to the original operators, followed by
-        the derivatives with respect to the order.
+        Also returns a matrix that takes the time operators' results at all these orders. It gives
+        the results at the original `orders`, followed by the derivatives with respect to each order
+        that depends on a control.
         """
         if orders != self._extension[0]:
             count, extended = len(orders), list(orders)
             mixtures = np.eye(count + len(self._varied), count + 4 * len(self._varied))
             for row, k in zip(mixtures[count:], self._varied, strict=True):
-                # Step away from the nearest integer order, across which the operator would act on a
-                # different auxiliary variable.
+                # Point the finite-difference stencil away from the nearest integer order, where the
+                # scheme changes formulas: for example, an operator of order 0.9 acts on u, but one
+                # of order 1.1 acts on the velocity du/dt.
                 spacing = _ORDER_SPACING if 0 < orders[k] % 1 < 0.5 else -_ORDER_SPACING
                 row[:] = 0.0
                 row[[k, *range(len(extended), len(extended) + 4)]] = _ORDER_STENCIL / spacing
@@ -163,12 +172,17 @@ class Tape:
         return self._extension[1:]
 
     def end_recording(self) -> None:
-        """End the recording, and set the adjoints of the last segment's vectors to zero."""
+        """End the forward recording, and initialise the adjoints for the backward pass to zero."""
         last, self._buffer = self._segments[-1], np.zeros((0, 0))
         self._bars = np.zeros((last.first + len(last.tables), last.vectors.shape[1]))
 
     def last_step(self) -> tuple[Floats, Floats, Floats]:
-        """Return the last step's operator values, their weights, and its increment's adjoint."""
+        """Return three arrays for the last time step on the tape.
+
+        They are the values of the time operators (one row each), each operator's derivative with
+        respect to the step's increment, and the later steps' contribution to the adjoint of that
+        increment.
+        """
         segment = self._segments[-1]
         self._batch = batch = self._batch or _Batch(segment)
         table = segment.tables[-1]
@@ -186,7 +200,8 @@ class Tape:
         table = segment.tables.pop()[: len(bars)]
         new = table.shape[1] - 1
         _add_product(self._bars[batch.first : new], table[:, batch.first : new], bars)
-        # This step's results are no longer needed, so store its adjoints in their place.
+        # The time operators' values in this step are no longer needed, so overwrite them with the
+        # operators' adjoints.
         slot = batch.results[new - batch.first]
         slot[: len(bars)], slot[len(bars) :] = bars, 0.0
         if new > batch.first:

@@ -19,15 +19,15 @@ from .pullback import FactorDerivatives, Pullback
 
 
 class TermDerivatives:
-    """Adds λ · ∂F/∂controls to the gradient, for one solve after another.
+    """Adds λ · ∂F/∂controls to the gradient, for the adjoint solution λ of each solve in turn.
 
     A control in a scalar factor costs an inner product per solve, and a control in the nonlinear
-    remainder costs an assembly. For a matrix or a load whose data do not change, assembly is
-    deferred until `finish`.
+    terms of F costs an assembly. For a matrix or a load vector whose data do not change between
+    solves, assembly is deferred until `finish`.
 
     Attributes:
-        operand_pullbacks: For each quadrature function, its derivative with respect to the
-            controls.
+        operand_pullbacks: For each operand that is evaluated at quadrature points or nodes, its
+            derivative with respect to the controls.
     """
 
     def __init__(self, equation: Equation, system: System, controls: Controls) -> None:
@@ -84,7 +84,11 @@ class TermDerivatives:
         return add
 
     def begin(self, solves: int, can_change: Callable[[list[Data]], bool]) -> None:
-        """Prepare for `solves` solves; `can_change` tells if data vary between them. Collective."""
+        """Prepare for a backward pass with `solves` adjoint solves. Collective.
+
+        `can_change(data)` tells whether any of the given `Constant`s and `Function`s may differ
+        between those solves.
+        """
         for outer, data in self._matrix_sums.values():
             outer.begin(1 if can_change(data) else solves)
         steady = (row for row, (_, data) in self._load_pullbacks.items() if not can_change(data))

@@ -29,11 +29,15 @@ from .terms import TermDerivatives
 _CACHE_SIZE = 4
 """The number of pairs (J, controls) whose compiled derivatives are cached."""
 _TIME_RTOL = 1e-6
-"""An observed time may differ from the end of a step by this fraction of the step."""
+"""A time in `observed`, at which the user wants J evaluated, may differ from the end of a time step
+by this fraction of the step size."""
 
 
 class RunGradients:
-    """Computes gradients for a stepper's problem on a separate `Engine`, not the stepper's.
+    """Computes gradients for a stepper's time-dependent problem.
+
+    The forward run uses its own `Engine` (clock, system and histories), so that the stepper's
+    engine is left unchanged.
 
     Attributes:
         engine: The engine of the forward run. It writes its velocity into the stepper's velocity
@@ -105,7 +109,8 @@ class RunGradients:
             start = InitialDataAdjoint(equation, state.operands, controls, terms)
             if len(self._compiled) == _CACHE_SIZE:
                 del self._compiled[next(iter(self._compiled))]
-            # Cache J too, so that Python cannot reuse the ids in the key.
+            # The cache key holds the ids of J's coefficients. Store J to keep them alive, so that
+            # Python cannot reuse their ids.
             self._compiled[key] = J, CompiledDerivatives(controls, objective, terms, orders, start)
         return self._compiled[key][1]
 

@@ -84,7 +84,11 @@ class _TransposedTripleProduct(TripleProductBlock):
 
 
 class TransposedSolver:
-    """Solves with the transpose of a system's Jacobian, whose blocks must be assembled."""
+    """Solves linear systems with the transpose of a `System`'s Jacobian.
+
+    The Jacobian is a weighted sum of matrices (blocks), which the caller must bring up to date
+    first.
+    """
 
     def __init__(self, system: System, options: SolverOptions) -> None:
         fields = system.fields

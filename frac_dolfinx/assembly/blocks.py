@@ -21,7 +21,7 @@ from .components import Component, embed
 
 
 def form_key(form: ufl.Form) -> Hashable:
-    """Return a key that is equal for forms that assemble to the same thing."""
+    """Return a key that is equal for forms that assemble to the same matrix, vector or scalar."""
     markers = [
         (integral.subdomain_id(), id(integral.subdomain_data())) for integral in form.integrals()
     ]
@@ -127,12 +127,12 @@ class JacobianBlock(LocalBlock):
         self.version += 1
 
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
-        """Return False: symmetry at one iterate says nothing about the next."""
+        """Return False: a Jacobian symmetric at one Newton iterate may not be so at the next."""
         return False
 
 
 class OperatorBlock(Block):
-    """A block of the system matrix that contains a nonlocal operator."""
+    """One matrix in the sum that makes up the system matrix, which involves a nonlocal operator."""
 
     operator: Operator
     traits: Traits
@@ -165,7 +165,10 @@ class NonlocalBlock(OperatorBlock):
         self.refresh()
 
     def refresh(self) -> None:
-        """Embed the operator's matrix again if it has changed, as a user's matrix may."""
+        """Embed the operator's matrix in the unknown's space again, if that matrix has changed.
+
+        A matrix that the user has supplied may change at any time.
+        """
         state = self.operator.matrix.stateGet()
         if on_any_rank(self.operator.V.mesh.comm, state != self._state):
             self.matrix = embed(self.operator.matrix, self.rows, self.columns)
@@ -229,7 +232,8 @@ class NonlocalLoad(Load):
 
     def refresh(self, values: Floats) -> None:
         """Recompute the load into the caller's array `values` if it may have changed."""
-        # An operator without a symbol wraps a user's matrix, which may change at any time.
+        # A nonlocal operator without a known Fourier symbol wraps a user's matrix, which may change
+        # at any time. So always recompute the load.
         if not self.operator.traits.symbol:
             self._version = -1
         super().refresh(values)

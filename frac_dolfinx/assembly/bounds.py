@@ -34,8 +34,8 @@ type Bound = float | Expr | None
 type GivenBounds = tuple[Bound, Bound] | None
 
 _ROUNDING = 1e-10
-"""A bound may cross the other bound or a Dirichlet value by this fraction of the field's largest
-bound, which is put down to rounding."""
+"""The rounding tolerance for the checks lower ≤ upper and lower ≤ Dirichlet value ≤ upper, relative
+to the largest magnitude of a finite bound on the same field of u."""
 
 
 class Limits(NamedTuple):
@@ -127,7 +127,8 @@ class _BoundEvaluator:
         )
         formula = fem.Expression(expr, space.element.interpolation_points, comm=msh.comm)
         cells = np.arange(len(dofs), dtype=np.int32)
-        # Where a bound jumps between cells, the tighter side holds.
+        # If the bound is discontinuous at a dof that several cells share, use the most restrictive
+        # of its values there.
         return lambda: np.maximum.at(
             values, dofs.ravel(), self._sign * formula.eval(msh, cells).ravel()
         )

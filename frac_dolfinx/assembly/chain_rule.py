@@ -1,4 +1,8 @@
-"""The chain rule for the Jacobian blocks that lead through quadrature expressions."""
+"""Assemble, by the chain rule, the Jacobian of terms that apply an operator to an expression of u.
+
+An example is Dt(u**2, α). The operand u**2 is a quadrature expression: it is evaluated at
+quadrature points, or for a nonlocal operator at nodes, before the operator acts on it.
+"""
 
 import math
 from typing import NamedTuple
@@ -20,12 +24,14 @@ from .triple_product import TripleProductBlock
 
 
 class ChainFactor(NamedTuple):
-    """One factor of a chain-rule product: a partial derivative of a quadrature expression.
+    """One factor of a chain-rule product: the derivative of an operand such as u**2 in Dt(u**2, α).
 
     Attributes:
-        operand: The quadrature function that is differentiated.
+        operand: The operand that is differentiated, which is evaluated at quadrature points or
+            nodes.
         derivative: The operand's partial Jacobian with respect to one of its inputs.
-        output: The index of the operator on this operand whose result the next outer factor uses.
+        output: Several operators may act on the operand. This is the index of the one whose result
+            enters the enclosing expression.
     """
 
     operand: QuadratureFunction
@@ -53,15 +59,17 @@ class _ScaledProduct:
 
 
 class ChainBlock(Block):
-    """A product of partial Jacobians through nested quadrature expressions, outermost first.
+    """The chain-rule product of the Jacobians of nested operands, as in Dt(g(Dt(u**2, α)), β).
 
-    The matrix includes only the spatial variation of the time operators' weights. Their size is the
-    separate scalar `factor`, so that a new step size needs no new matrix product.
+    Each time operator on the way contributes its weight, the derivative of its result with respect
+    to its operand's new value. The matrix includes only the spatial variation of these weights.
+    Their magnitude is the separate scalar `factor`, so that a new step size needs no new matrix
+    product.
 
     Args:
-        outer: The partial Jacobian of the residual. If None, the product is the derivative of the
-            outermost quadrature expression's values.
-        factors: The partial Jacobians of the nested quadrature expressions.
+        outer: The Jacobian of the residual with respect to the outermost operator's result. If
+            None, the product is the derivative of the outermost operand's values.
+        factors: The partial Jacobians of the nested operands, outermost first.
     """
 
     def __init__(self, outer: LocalBlock | None, factors: list[ChainFactor]) -> None:
@@ -73,11 +81,19 @@ class ChainBlock(Block):
         self._multiply()
 
     def factor(self, substitution: Substitution) -> float:
-        """Return the product of the largest weight of each time operator on the way. Collective."""
+        """Return the scalar that multiplies this block's matrix in the Jacobian. Collective.
+
+        It is the product of the weights ∂(result)/∂(operand) of the nested time operators. A weight
+        that varies in space contributes its maximum.
+        """
         return math.prod(peak for peak, _ in self._weights(substitution))
 
     def store_weights(self, substitution: Substitution) -> None:
-        """Store the weights that vary in space, each divided by its maximum. Collective."""
+        """Store the spatial variation of the time operators' weights for `refresh`. Collective.
+
+        A weight is ∂(result)/∂(operand), and varies in space if the operator's order does. Each
+        such weight is stored divided by its maximum.
+        """
         for position, (peak, weight) in enumerate(self._weights(substitution)):
             if not isinstance(weight, float):
                 points = self.factors[position].operand.points
@@ -98,7 +114,10 @@ class ChainBlock(Block):
         return pairs
 
     def refresh(self) -> None:
-        """Recompute the product if a partial Jacobian has changed; refresh those first."""
+        """Recompute the matrix product if a factor has changed.
+
+        The caller must first refresh the factors, which are partial Jacobians.
+        """
         if self._state != (state := [partial.version for partial in self._partials]):
             self._multiply()
             self._state, self.version = state, self.version + 1
@@ -115,20 +134,20 @@ class ChainBlock(Block):
         self.matrix = matrix
 
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
-        """Return whether the matrix is symmetric, and does not depend on the iterate."""
+        """Return True if the matrix is both symmetric and independent of the Newton iterate."""
         return all(partial.is_fixed for partial in self._partials) and super().is_symmetric(
             fields, fixed
         )
 
 
 class Chain(NamedTuple):
-    """One chain-rule path from a time operator of u, through operands, to the residual.
+    """One chain-rule path from u, or a time operator of u, through nested operands to the residual.
 
     Attributes:
         block: The path's contribution to the Jacobian.
-        symbol: The placeholder for the time operator of u at which the path starts.
-        sparse_product: The product that holds the time operators' weights: `block` itself, or the
-            factor to the right of a nonlocal operator.
+        symbol: The UFL coefficient that stands for the time operator of u at which the path starts.
+        sparse_product: The sparse part of `block`. It is `block` itself, or `right` if `block` is
+            left · A · right with a nonlocal operator A.
         partials: The partial Jacobians whose product is `block`.
     """
 

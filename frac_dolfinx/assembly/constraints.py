@@ -13,7 +13,9 @@ from ..spaces.dofs import checked_conditions, constrained_mask
 
 
 class Constraints:
-    """The fixed dofs of one problem. Linear systems have rows and columns of the identity there.
+    """The dofs that a Dirichlet condition or an active bound fixes, in one problem.
+
+    In linear systems, the rows and columns of these dofs are those of the identity matrix.
 
     Attributes:
         dirichlet: Whether each owned dof has a Dirichlet condition.
@@ -30,7 +32,10 @@ class Constraints:
         self._work = np.zeros_like(u.x.array)
 
     def set_active_set(self, active: Mask) -> bool:
-        """Fix the dofs that lie on a bound, and return whether any has changed. Collective."""
+        """Fix the dofs in the mask `active`, which lie on a bound. Collective.
+
+        Returns whether the set of fixed dofs has changed on any rank.
+        """
         fixed = self.dirichlet | active
         has_changed = on_any_rank(self._comm, (fixed != self.fixed).any())
         self.fixed, self.fixed_dofs = fixed, np.flatnonzero(fixed)
@@ -55,7 +60,7 @@ class Constraints:
         return self._work.take(self.dirichlet_dofs)
 
     def boundary_values(self) -> Floats:
-        """Return the present values at the Dirichlet dofs, or raise if one is NaN. Collective."""
+        """Return the present Dirichlet values, or raise if one is NaN or infinite. Collective."""
         values = self.unchecked_boundary_values()
         if on_any_rank(self._comm, not np.isfinite(values).all()):
             raise NonFiniteDataError("The Dirichlet values hold NaN or infinity.")

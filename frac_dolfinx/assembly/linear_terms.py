@@ -98,7 +98,10 @@ class LinearTerms:
         return np.array([factor() for factor, _ in self.loads]).dot(self.load_rows)
 
     def factors(self) -> Floats:
-        """Return the current factor [b, k] on matrix b applied to time operator k of u."""
+        """Return the current scalar factors of the linear terms, as a two-dimensional array.
+
+        Entry [b, k] multiplies the term `blocks[b]` · (time operator k of u).
+        """
         table = self._fixed_factors.copy() if self._varying else self._fixed_factors
         for factor, block, operator in self._varying:
             table[block, operator] += factor()

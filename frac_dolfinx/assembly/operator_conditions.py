@@ -14,7 +14,9 @@ from .components import Component
 from .constraints import Constraints
 
 _ROUNDING = 1e-13
-"""A coefficient below this fraction of its maximum counts as zero, as sin(πx) does at x = 1."""
+"""In checking that an argument of a nonlocal operator, such as sin(πx) · v, vanishes on the
+boundary, a nodal value below this fraction of the maximum counts as zero. For example, sin(πx) at x
+= 1 is zero only up to rounding."""
 
 
 class OperatorConditions:
@@ -29,7 +31,11 @@ class OperatorConditions:
     def require(
         self, operator: Operator, rows: Component, columns: Component | None = None
     ) -> None:
-        """Raise if the test component `rows` or the operand `columns` lacks a needed condition."""
+        """Raise if a dof at which the nonlocal operator needs a Dirichlet condition has none.
+
+        Two components of the mixed space are checked: `rows`, that of the test function, and
+        `columns`, that of the unknown on which the operator acts.
+        """
         dirichlet = self._constraints.dirichlet.astype(float)
         for component in filter(None, (rows, columns)):
             self._refuse(operator, operator.traits.fixed & ~(component.restrict(dirichlet) > 0))
@@ -38,15 +44,21 @@ class OperatorConditions:
             self._operands.append((operator, columns))
 
     def require_of_tests(self, operator: Operator, left: PETSc.Mat) -> None:
-        """Raise if a test expression does not vanish where the operator needs a condition.
+        """Raise unless a · v vanishes wherever the nonlocal operator A needs a Dirichlet condition.
 
-        `left` is the transpose of the matrix that interpolates it into the operator's space.
+        Here a · v is the expression of the test function v in a term A(b u, a v), and v is zero at
+        the problem's Dirichlet dofs. `left` is the transpose of the matrix that maps v to the nodal
+        values of a · v in the operator's space, up to the nodes' quadrature weights.
         """
         from_free, _ = self._reached_rows(left.transpose(PETSc.Mat()))
         self._refuse(operator, operator.traits.fixed & from_free)
 
     def require_of_operand(self, operator: Operator, right: PETSc.Mat) -> None:
-        """Raise if an operand with the Jacobian `right` is free where a condition is needed."""
+        """Raise unless the nonlocal operator's operand is fixed at the operator's Dirichlet nodes.
+
+        At each node where the operator needs a Dirichlet condition, the operand must not depend on
+        a free dof of u. `right` is the Jacobian of the operand's nodal values with respect to u.
+        """
         from_free, from_dirichlet = self._reached_rows(right)
         self._refuse(operator, operator.traits.fixed & from_free)
         if operator not in self._consulted:
@@ -71,9 +83,10 @@ class OperatorConditions:
             )
 
     def check_boundary_values(self, values: Floats, u: Floats, delta: Floats) -> None:
-        """Raise if an operator cannot take these Dirichlet values. Collective.
+        """Raise if a nonlocal operator does not allow the Dirichlet values `values`. Collective.
 
-        The solution before and after its increment `delta` tells which values are only rounding.
+        The magnitudes of `u` and `u + delta`, the solution before and after the solve, set the
+        scale below which a Dirichlet value counts as zero up to rounding.
         """
         if self._operands and on_any_rank(self._comm, differ(values, self._checked_values)):
             sizes = np.maximum(np.abs(u), np.abs(u + delta))

@@ -1,4 +1,8 @@
-"""Evaluate an equation's quadrature expressions, and assemble their derivatives."""
+"""Evaluate operands such as u**2 in Dt(u**2, α) at quadrature points, and assemble their Jacobians.
+
+Such an operand is called a quadrature expression. The operand of a nonlocal operator is evaluated
+at nodes instead. In the forms, placeholder coefficients stand for u and for the operators' results.
+"""
 
 import contextlib
 import functools
@@ -27,25 +31,29 @@ from .blocks import JacobianBlock, LocalBlock, form_data
 from .quadrature_spaces import Domains, QuadratureSpace
 
 _MIN_DELAY = 1e-100
-"""The smallest time offset for evaluating a rate just after t = 0: negligible beside any other
-time, yet large enough that its powers do not underflow."""
+"""The smallest time offset for evaluating an operand's time derivative just after t = 0. It is
+negligible beside any other time, yet large enough that its powers do not underflow."""
 
 
 class PartialJacobian(NamedTuple):
-    """The derivative of a linear form with respect to one placeholder coefficient, as a matrix."""
+    """The matrix `block` of a linear form's derivative with respect to the coefficient `symbol`.
+
+    `symbol` is a placeholder that stands for u or for the result of an operator.
+    """
 
     symbol: ufl.Coefficient
     block: LocalBlock
 
 
 class QuadratureFunction:
-    """A compiled quadrature expression, with its latest values and its partial Jacobians.
+    """A compiled operand, such as u**2 in Dt(u**2, α), with its values at quadrature points.
 
     Attributes:
         expression: The symbolic quadrature expression.
         points: The quadrature space in which the expression is evaluated.
         form: The linear form whose vector is the expression's values times the quadrature weights.
-        derivatives: The partial Jacobians of `form`, one or more for each placeholder in it.
+        derivatives: The partial Jacobians of `form`, one or more for each placeholder coefficient
+            in it. A placeholder stands for u or for the result of an inner operator.
         values: The expression's values at the quadrature points, from the last `evaluate`.
     """
 
@@ -67,7 +75,11 @@ class QuadratureFunction:
         return self.values
 
     def change(self, changes: Mapping[ufl.Coefficient, Floats]) -> Floats:
-        """Return the linearised change in the values, given the change in each placeholder."""
+        """Return the first-order change in the expression's values at its quadrature points.
+
+        `changes` holds the change in each input coefficient, which stands for u or for the result
+        of an inner operator.
+        """
         total = np.zeros_like(self.points.scale)
         for symbol, block in self.derivatives:
             total += product(block.matrix, changes[symbol])
@@ -75,7 +87,10 @@ class QuadratureFunction:
 
 
 class QuadratureFunctions:
-    """All quadrature functions of an equation, and the `Function`s behind its placeholders.
+    """All operands of an equation that are evaluated at quadrature points or nodes.
+
+    In the equation's forms, placeholder coefficients stand for u and for the operators' results.
+    This class also owns the `Function`s that hold their values.
 
     Attributes:
         operands: One `QuadratureFunction` for each quadrature expression, inner expressions first.
@@ -126,7 +141,7 @@ class QuadratureFunctions:
         return operand
 
     def derivatives(self, form: ufl.Form) -> list[PartialJacobian]:
-        """Return the partial Jacobians of a linear form, for each placeholder that it contains."""
+        """Return a linear form's Jacobians with respect to u and to each operator result in it."""
         iterates = [
             function for symbol, function in self.by_symbol.items() if symbol in self.unknowns
         ]
@@ -145,7 +160,7 @@ class QuadratureFunctions:
 
     @functools.cached_property
     def by_group(self) -> dict[HistoryGroup, QuadratureFunction]:
-        """The quadrature function of each time operator's operand, by its history group."""
+        """The compiled operand of each `HistoryGroup` (the time operators on one operand)."""
         return {
             operand.expression.consumer: operand
             for operand in self.operands
@@ -153,16 +168,25 @@ class QuadratureFunctions:
         }
 
     def assign(self, symbol: ufl.Coefficient, values: Floats) -> None:
-        """Set the values of a placeholder coefficient, if any form uses it. Collective."""
+        """Set the coefficient `symbol`, which stands for u or an operator's result. Collective.
+
+        Does nothing if no form uses `symbol`.
+        """
         if symbol in self.by_symbol:
             assign(self.by_symbol[symbol], self.zero_padded(symbol, values))
 
     def zero_padded(self, symbol: ufl.Coefficient, values: Floats) -> Floats:
-        """Return a placeholder's values on all owned dofs, with zeros at the unused points."""
+        """Extend the `values` of the coefficient `symbol` to all owned dofs of its space.
+
+        Quadrature points outside the integral's subdomain get the value zero.
+        """
         return self._points[symbol].zero_padded(values) if symbol in self._points else values
 
     def read_data(self) -> None:
-        """Copy the current time and data into the time operators' operands. Collective."""
+        """Update the copies of the data that the time operators' operands use. Collective.
+
+        The data are t and the user's other `Constant`s and `Function`s.
+        """
         self._data.update_finite()
         for item, copy in self.copies.items():
             values_of(copy)[...] = values_of(item)
@@ -194,12 +218,14 @@ class QuadratureFunctions:
     def rate(
         self, operand: QuadratureFunction, starts: Mapping[ufl.Coefficient, Floats], nudge: float
     ) -> Floats:
-        """Return an operand's time derivative just after the start. Collective.
+        """Return an operand's time derivative just after the initial time. Collective.
 
         Args:
             operand: The operand of a time operator.
-            starts: For each placeholder, two rows: its initial values and its initial rates.
-            nudge: How long after the start the derivative is taken, in units of rounding error.
+            starts: For u and each time operator's result, two rows: the initial values and the
+                initial time derivatives.
+            nudge: How long after the initial time the derivative is taken, in units in the last
+                place (ulps) of t or of the values in `starts`.
         """
         with self.nudged(starts, nudge):
             for derivative in operand.derivatives:
@@ -223,11 +249,11 @@ class QuadratureFunctions:
 
     @contextlib.contextmanager
     def nudged(self, starts: Mapping[ufl.Coefficient, Floats], nudge: float) -> Iterator[None]:
-        """Temporarily advance t and the placeholders by `nudge` rounding errors. Collective.
+        """Temporarily advance t and the operands' inputs in time by about `nudge` ulps. Collective.
 
         A derivative at a kink, as of |u| at u = 0, is then taken on the side that the solution
-        moves to. `starts` has two rows for each placeholder: its initial values and its initial
-        rates.
+        moves to. The inputs are u and the time operators' results. `starts` has two rows for each:
+        its initial values, and the initial time derivatives along which it is advanced.
         """
         time = values_of(self.copies[self._time]) if self._time in self.copies else np.zeros(())
         now, comm = float(time), self.domains.mesh.comm

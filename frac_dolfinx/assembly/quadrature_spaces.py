@@ -101,16 +101,20 @@ class QuadratureSpace:
         return (assemble_owned([form], self._vector) * self.scale)[self.active]
 
     def zero_padded(self, values: Floats) -> Floats:
-        """Return `values`, given at the active dofs, on all owned dofs with zeros elsewhere."""
+        """Extend `values` by zeros, from the points in the integral's subdomain to all dofs.
+
+        Both the input and the result cover only owned dofs.
+        """
         whole = np.zeros(owned_size(self.space))
         whole[self.active] = values
         return whole
 
     def locations(self) -> tuple[list[Floats], list[Floats]]:
-        """Return the coordinates of each value's point and of its cell's centre. Collective.
+        """Return the coordinates of the quadrature points, and of their cells' centres. Collective.
 
-        Each list has one array, or on interior facets two, for the "+" and "-" sides. The list of
-        centres is empty for the nodes of a continuous space, which cells share.
+        Each of the two lists has one array, with a row for each dof in `active`. On interior facets
+        each has two, for the "+" and "-" sides. The list of centres is empty for the nodes of a
+        continuous space, because several cells share a node.
         """
         msh = self.domains.mesh
         dim, x = msh.geometry.dim, ufl.SpatialCoordinate(msh)

@@ -1,4 +1,8 @@
-"""Evaluate the nonlinear remainder of F and its Jacobian, as functions of the increment δ of u."""
+"""Evaluate the nonlinear remainder of F and its Jacobian, as functions of the increment δ of u.
+
+The remainder is what is left of the residual F without its loads and the terms that are a matrix
+times a time operator of u.
+"""
 
 from typing import NamedTuple
 
@@ -96,14 +100,21 @@ class Remainder:
         }
 
     def table(self, substitution: Substitution) -> Floats:
-        """Return the factor [b, k] on Jacobian block b applied to time operator k of u."""
+        """Return the scalar factors of the Jacobian's matrices, as a two-dimensional array.
+
+        Entry [b, k] times `jacobians[b]` is a contribution to the derivative of the residual with
+        respect to time operator k of u.
+        """
         if not self._chains:
             return self._table
         factors = [chain.sparse_product.factor(substitution) for chain in self._chains]
         return self._table * np.array([1.0] * len(self.direct) + factors)[:, None]
 
     def start(self, substitution: Substitution, offset: Floats) -> None:
-        """Begin a solve with this substitution, in which the increment of u is `offset` + δ."""
+        """Begin a solve in which the step's increment of u is `offset` + δ, with δ the unknown.
+
+        `substitution` gives each time operator as a linear function of that increment.
+        """
         self._substitution = substitution
         self._weights = self._selection.dot(substitution.weights)
         substitution.known(self._selection, self._known)
@@ -137,7 +148,10 @@ class Remainder:
         return assemble_owned(self._forms, self._vector)
 
     def at(self, substitution: Substitution, delta: Floats) -> Response:
-        """Evaluate the remainder and the operands at `delta`; `substitution` stays in effect."""
+        """Evaluate F's nonlinear terms and the time operators' operands for u's increment `delta`.
+
+        This calls `start`, so later evaluations also use `substitution` for the time operators.
+        """
         self.start(substitution, delta)
         self.move_to(np.zeros_like(delta))
         remembered = self.quadrature_functions.by_group
@@ -165,18 +179,26 @@ class Remainder:
             for chain in self._chains:
                 if chain.sparse_product.factors[0].operand is operand:
                     conditions.require_of_operand(operator, chain.sparse_product.matrix)
-            # The operand's largest values so far set the scale below which a value at a Dirichlet
-            # dof counts as rounding error.
+            # The largest magnitudes that the nonlocal operator's operand has had so far set the
+            # scale below which its value at a Dirichlet dof counts as zero up to rounding.
             np.maximum(peak, np.abs(operand.values), out=peak)
             operator.check_operand(np.where(operator.traits.fixed, operand.values, peak))
 
     def assemble_all_jacobians(self) -> None:
-        """Assemble the partial Jacobians that Newton's method does not need, but `respond` does."""
+        """Assemble the Jacobians of operands and operator results that do not depend on u.
+
+        Newton's method does not need these matrices, but `respond` does.
+        """
         for block in self._other_partials:
             block.refresh()
 
     def respond(self, substitution: Substitution, delta: Floats) -> Response:
-        """Return the linearised effect of the increment `delta` through quadrature expressions."""
+        """Return the first-order changes in the operands at quadrature points, and in the residual.
+
+        The change in each time operator of u is weight · `delta` + known, as given by
+        `substitution`. The residual's change includes only the part that passes through those
+        operands.
+        """
         known = np.empty_like(self._known)
         substitution.known(self._selection, known)
         known += self._selection.dot(substitution.weights)[:, None] * delta

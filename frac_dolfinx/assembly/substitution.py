@@ -1,4 +1,8 @@
-"""Formulas that write each time operator as weight · δ + known, for the increment δ of u."""
+"""Write each discrete time operator as weight · δ + known, where δ is the step's increment of u.
+
+The known part is the contribution of earlier steps. Such a set of formulas is called a
+substitution, since inserting it into the residual leaves δ as the only unknown.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
@@ -10,7 +14,9 @@ from ..language.history_variables import HistoryGroup
 
 
 class PointwiseSubstitution(NamedTuple):
-    """The time operators on one quadrature expression, each as weight · increment + known.
+    """Writes the time operators on an operand at quadrature points as weight · increment + known.
+
+    The increment is the change of the operand, such as u**2 in Dt(u**2, α), during the step.
 
     Attributes:
         previous: The operand's values before the step, from which its increment is measured.
@@ -44,7 +50,7 @@ class Substitution(Protocol):
 
     @property
     def pointwise(self) -> Mapping[HistoryGroup, PointwiseSubstitution]:
-        """The weights and known parts of the time operators on each quadrature expression."""
+        """The formulas weight · increment + known, for each operand at quadrature points."""
 
     def known(self, mixtures: Floats, out: Floats) -> None:
         """Set out[b] = Σ_k mixtures[b, k] · (the known part of time operator k)."""
@@ -63,7 +69,7 @@ class StartingFrom:
 
 
 class PrescribedValues:
-    """A substitution with zero weights, in which each time operator has a prescribed value.
+    """A `Substitution` that gives each time operator a prescribed value, whatever u's increment is.
 
     Args:
         rows: For each group of history variables, u's first, a row of values per time operator.
@@ -83,14 +89,17 @@ class PrescribedValues:
 
 
 class ConstantPast:
-    """A step's substitution after a constant past: each time operator is weight · δ + gain · u.
+    """The time operators of a step that follows a history in which u was constant in time.
+
+    Each time operator is weight · δ + gain · u, where δ is the step's increment of u.
 
     Args:
         substitution: The substitution whose weights are kept.
         gains: For each group of history variables, u's first, the result of each time operator on a
             history that is constantly 1.
         u: The constant past value of the unknown.
-        operands: The constant past value of each quadrature expression, or 0 if it is missing.
+        operands: The constant past value of each operand at quadrature points. An operand that is
+            not in the mapping has the past value 0.
     """
 
     def __init__(
@@ -109,16 +118,17 @@ class ConstantPast:
             )
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set out[b] = Σ_k mixtures[b, k] · gains[k] · u."""
+        """Set out[b] = Σ_k mixtures[b, k] · (time operator k applied to the constant past of u)."""
         out[:] = np.outer(mixtures.dot(self._gains), self._u)
 
 
 class WithoutPast:
-    """A substitution with zero known parts, so that each time operator is just weight · δ.
+    """A `Substitution` that drops the history, so each time operator is weight · (increment of u).
 
     Args:
         substitution: The substitution whose weights are kept.
-        fraction: The factor on the previous values of the quadrature expressions.
+        fraction: For operands at quadrature points, the increment is measured from this fraction of
+            their values before the step. A tiny fraction models rounding error in those values.
     """
 
     def __init__(self, substitution: Substitution, fraction: float = 0.0) -> None:
@@ -129,7 +139,7 @@ class WithoutPast:
         }
 
     def known(self, mixtures: Floats, out: Floats) -> None:
-        """Set `out` to zero."""
+        """Set `out` to zero, since without a history the time operators have no known part."""
         out.fill(0.0)
 
 

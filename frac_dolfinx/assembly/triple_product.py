@@ -1,4 +1,8 @@
-"""The Jacobian of a nonlocal term whose arguments are expressions: left · A · right."""
+"""The Jacobian left · A · right of a nonlocal term with expressions as arguments, as A(b u, a v).
+
+A is the nonlocal operator's matrix. The sparse matrices `right` and `left` are the derivatives of
+the operand and of the test function's expression.
+"""
 
 import math
 
@@ -64,7 +68,7 @@ class TripleProductBlock(OperatorBlock):
         self.matrix = shell(fields.V, self._context)
 
     def refresh(self) -> None:
-        """Rebuild the product if A or a sparse factor has changed; refresh those factors first."""
+        """Update left · A · right if a factor has changed; refresh left and right beforehand."""
         (left, right), V, W = self.sides, self._fields.V, self.operator.V
         state = [left.version, right.version, self.operator.matrix.stateGet()]
         if not on_any_rank(self._fields.comm, state != self._state):
