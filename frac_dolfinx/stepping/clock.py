@@ -40,8 +40,8 @@ class Instant(NamedTuple):
 
 
 _MIN_ULPS = 20
-"""A step of at most this many ulps of t is not rounded to whole ulps, which would change it too
-much."""
+"""A time step of at most this many ulps of t is not rounded to a whole number of ulps, because
+rounding would change the step size too much."""
 
 _REACHED: weakref.WeakKeyDictionary[fem.Constant, list[float]] = weakref.WeakKeyDictionary()
 """For each `Constant` t, the time that any stepper last reached, to detect steppers that share
@@ -70,7 +70,7 @@ class Clock:
         self._built_at, self._idle_at = self.now, math.inf
 
     def start(self) -> None:
-        """Take the present value of `t` as the start."""
+        """Take the current value of the user's `Constant` t as the start time of the run."""
         with shared_errors(self.comm):
             now = number_in("t", self._value, -math.inf)
         self.check_same_on_ranks("t", now)
@@ -103,7 +103,10 @@ class Clock:
         )
 
     def refuse_skipping(self) -> None:
-        """Raise `ValueError` if a run takes no step only because `t` was set to its end time."""
+        """Raise `ValueError` if a run would take no step because `t` was moved to the end time.
+
+        This happens when the user, or another stepper that shares the `Constant` t, has set it.
+        """
         by_another_stepper = self._built_at < self.now == self._reached[0]
         if by_another_stepper or self._idle_at < self.now:
             raise ValueError(
@@ -144,7 +147,10 @@ class Clock:
                 raise ValueError(f"{name} differs between the ranks: pass the same on all.")
 
     def checked_times(self, times: Any, last_step: float | None) -> Floats:
-        """Check and return the requested times; a first time within rounding of `now` is `now`."""
+        """Validate the requested output times, and return them as an array.
+
+        A first time that differs from the current time `now` only by rounding is replaced by `now`.
+        """
         with shared_errors(self.comm):
             if not np.iterable(times) or isinstance(times, str):
                 raise TypeError(
@@ -171,9 +177,9 @@ class Clock:
 
 
 def snapped(dt: float, time: float, *earlier: float | None) -> float:
-    """Return the first of the `earlier` steps that differs from `dt` only by rounding, or `dt`.
+    """Return the first `earlier` step size that equals `dt` up to rounding, or else `dt`.
 
-    A step that is the same to the last bit lets the factorisation be reused.
+    A step size that repeats to the last bit lets the matrix factorisation be reused.
     """
     rounding = min(4 * math.ulp(abs(time) + dt), 1e-4 * dt)
     for step in earlier:

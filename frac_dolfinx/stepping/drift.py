@@ -1,7 +1,8 @@
-"""Warn when rounding in the velocity of a jump has carried u away.
+"""Warn when the rounding error left by a jump in u makes the solution drift.
 
-Under an order above 1, a jump within a step dt gives the velocity jump / dt, which the next step
-has to cancel. The rounding error of that cancellation stays, as a constant drift.
+With a time derivative of order above 1, a jump in u within a step dt gives a velocity of size jump
+/ dt, which the next step has to cancel. The rounding error of that cancellation remains as a
+spurious constant velocity.
 """
 
 import warnings
@@ -14,14 +15,15 @@ from ..spaces.fields import Fields
 from ..temporal.memory import Memory
 
 _CANCELLATION_ERROR = 3e-17
-"""The fraction of a velocity that typically survives when the next step cancels it."""
+"""A jump in u causes a spike in the velocity, which the next step cancels. Rounding typically
+leaves this fraction of the spike."""
 
 
 class Drift:
-    """Follows the velocity that rounding has left of jumps.
+    """Estimates the spurious constant velocity that rounding errors leave after a jump in u.
 
     Attributes:
-        velocities: The drift velocity of each field, or an empty list if there is none to follow.
+        velocities: The estimated spurious velocity of each field; empty if none is tracked.
     """
 
     def __init__(self, fields: Fields) -> None:
@@ -29,7 +31,7 @@ class Drift:
         self.velocities: list[float] = []
 
     def note_jump(self, memory: Memory, dofs_without_inertia: Ints) -> None:
-        """Record the newest step of a memory, which may have been a jump. Collective."""
+        """Update the spurious velocity after a step in which u may have jumped. Collective."""
         velocity = memory["velocity"].value.copy()
         velocity[dofs_without_inertia] = 0.0
         speeds, sizes = self._fields.maxima(velocity, memory["u"].value)
@@ -37,7 +39,10 @@ class Drift:
         self.velocities = np.maximum(_CANCELLATION_ERROR * speeds, self.velocities or 0.0).tolist()
 
     def check(self, memory: Memory, tolerance: float) -> None:
-        """Warn, once, if the drift has added up to this fraction of a field's size. Collective."""
+        """Warn, once, if the drift of a field exceeds `tolerance` times its size. Collective.
+
+        The drift is the spurious velocity that rounding left after a jump, times the elapsed time.
+        """
         if not self.velocities or not self._exceeds(tolerance / memory.elapsed):
             return
         self._sizes = np.maximum(self._sizes, self._fields.maxima(memory["u"].value)[0])

@@ -1,4 +1,4 @@
-"""Build the parts that one problem needs, and take it through steps that the user has chosen."""
+"""Build the solver objects of a time-dependent problem, and take fixed time steps."""
 
 import functools
 import warnings
@@ -60,13 +60,13 @@ class Schedule(NamedTuple):
 
 
 class Engine:
-    """The clock, the system and the state of a problem, and the fixed steps that move them on.
+    """Owns the objects that solve a time-dependent problem, and takes fixed time steps.
 
     Attributes:
         equation: The residual, split into terms.
-        clock: The time.
-        system: The equation of one step.
-        state: The histories.
+        clock: Keeps the current time, and sets the user's `Constant` t.
+        system: The algebraic system that is solved in each time step.
+        state: The stored histories of u and of the other operands of time operators.
         step_solver: Solves and accepts steps.
     """
 
@@ -82,7 +82,7 @@ class Engine:
         self._impulses = Impulses(state, system, scheme)
 
     def schedule(self, times: Iterable[float], is_controlled: bool = False) -> Schedule:
-        """Check the requested times, and warn if they make a whole run one fixed step."""
+        """Validate the requested times; warn if the whole run would be a single fixed step."""
         last_step = self.state.memory.last_step
         targets = self.clock.checked_times(times, last_step)
         ends = np.unique(np.append(targets, self.clock.now))
@@ -108,14 +108,17 @@ class Engine:
             previous = dt
 
     def step_to(self, target: float, schedule: Schedule) -> Step:
-        """Reach the next time of a schedule in one step."""
+        """Advance to `target`, the next of the requested times, in a single time step."""
         _, ends, even_step = schedule
         dt, scale = target - self.clock.now, max(abs(ends.item(0)), abs(target))
         dt = snapped(dt, scale, self.state.memory.last_step, even_step)
         return self.step(dt, Instant(target), ends_run=target == ends.item(-1))
 
     def step(self, dt: float, end: Instant, ends_run: bool = False) -> Step:
-        """Take a step that the user has chosen. The estimate of the global error ends here."""
+        """Solve and accept one time step of the given size `dt`, without error control.
+
+        Any running estimate of the global error is discarded, since it would omit this step.
+        """
         self._scheme.check_step(self.state.memory.last_step, dt)
         self.step_solver.accept(step := self.step_solver.solve(self._scheme, dt, end))
         self.state.error = None

@@ -1,4 +1,7 @@
-"""The data c for which Dt(c u) has been rewritten as c Dt(u). That holds until they change."""
+"""Watch the coefficients c for which Dt(c u) has been rewritten as c Dt(u).
+
+The rewriting is valid only while c stays constant in time, so such data are called frozen.
+"""
 
 from mpi4py import MPI
 
@@ -14,8 +17,9 @@ class FrozenData:
     """Notices the first change of the data that multiply u inside a time operator.
 
     Attributes:
-        items: The `Constant`s and `Function`s.
-        at_start: Empty until one has changed, and then a copy of each from before the change.
+        items: The watched `Constant`s and `Function`s, such as c in Dt(c u).
+        at_start: Empty until an item changes. From then on, maps every item to a copy that holds
+            its values from before the change.
     """
 
     def __init__(self, comm: MPI.Comm, equation: Equation) -> None:
@@ -24,15 +28,15 @@ class FrozenData:
         self.at_start: dict[Data, Data] = {}
 
     def remember(self) -> None:
-        """Take the present values as those of the whole past. Collective."""
+        """Record the watched coefficients' values as valid at all past times. Collective."""
         self._versions.update()
 
     def have_changed(self) -> bool:
-        """Return whether the data have just changed for the first time. Collective."""
+        """Return whether a watched coefficient has just changed for the first time. Collective."""
         return not self.at_start and bool(self._versions.changed())
 
     def copies(self) -> dict[Data, Data]:
-        """Return a new `Constant` or `Function` with the remembered values of each. Collective."""
+        """Map each watched coefficient to a copy with its values at `remember`. Collective."""
         copies = {}
         for key, item in enumerate(self.items):
             copy = copy_of(item)

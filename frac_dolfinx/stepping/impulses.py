@@ -28,20 +28,23 @@ _IMPULSIVE_ORDER = 0.8
 _JUMP_RATIO = 20.0
 """A step is a jump if its rate of change is this many times that of both neighbouring steps."""
 _WINDOW = 6
-"""The number of latest steps that are searched for a jump; a history always keeps them exactly."""
+"""The number of latest time steps that are searched for a jump. A `History` never compresses or
+drops this many newest steps, so their increments are available."""
 _SEARCH_INTERVAL = 3
-"""Jumps are searched for after every this many steps, so that each step is tested with both
-neighbours."""
+"""The search for jumps runs once in this many time steps. That is often enough for every step to be
+compared with the steps before and after it."""
 _BALANCED = 0.7
-"""An impulse counts as balanced if all time derivatives sum to less than this fraction of it."""
+"""A jump in the operand of a `Dt` causes an impulse in the residual. Other terms count as balancing
+that impulse if all time-derivative terms together sum to less than this fraction of it."""
 _FRACTIONAL_SHARE = 0.2
-"""The warning needs the fractional derivatives to absorb more than this fraction of an impulse."""
+"""A jump in the operand of a `Dt` causes an impulse in the residual. A warning is given only if the
+fractional derivatives absorb more than this fraction of that impulse."""
 _EQUAL_RTOL = 1e-3
 """Steps count as equal if their sizes differ by at most this fraction."""
 
 
 class Impulses:
-    """Searches the latest fixed steps for a jump whose impulse the scheme gets wrong."""
+    """Warns if fixed time steps give the wrong response to a jump in the operand of a `Dt`."""
 
     def __init__(self, state: State, system: System, scheme: Scheme) -> None:
         self._state, self._system, self._fields = state, system, system.fields
@@ -50,7 +53,11 @@ class Impulses:
         self._start_differs = isinstance(scheme, BackwardInterpolation) and scheme.degree > 1
 
     def after_fixed_step(self, step_orders: StepOrders) -> None:
-        """Warn, at most once, if the latest steps have mishandled a jump. Collective."""
+        """Warn, once, if the latest steps got the response to a jump wrong. Collective.
+
+        That happens if the operand of a `Dt` jumps on unequal steps, and fractional derivatives
+        have to balance the resulting impulse.
+        """
         steps, memory = self._system.statistics.steps, self._state.memory
         if steps % _SEARCH_INTERVAL or not self._is_watching:
             return
@@ -86,7 +93,11 @@ class Impulses:
     def _jumps(
         self, variable: HistoryVariable, widths: Floats, includes_start: bool
     ) -> Iterator[tuple[int, Mask | bool]]:
-        """Yield the step's index and the field's dofs for each jump in a history variable."""
+        """Yield (step index, dof mask) for each jump of `variable` in the latest time steps.
+
+        The index refers to the step sizes `widths`. The mask selects the field that jumped, and is
+        True for a variable that is stored at quadrature points.
+        """
         has_fields = variable.group is self._state.operands.groups[0]
         histories = self._state.memory.of(variable.prefix).histories
         for history in (histories[name] for name in ("u", "velocity") if name in histories):
@@ -113,7 +124,11 @@ class Impulses:
         age: int,
         dt: float,
     ) -> bool:
-        """Return whether fractional terms balanced `operator`'s impulse, `age` steps ago."""
+        """Return whether fractional derivatives cancel the impulse from a jump under `operator`.
+
+        The operand jumped at `dofs`, in a step of size `dt`; `age` is 1 for the newest step, 2 for
+        the one before, and so on.
+        """
         orders = self._derivatives(step_orders)
         values = {
             other: self._increment_contribution(other, step_orders, age, dt) for other in orders
@@ -127,7 +142,10 @@ class Impulses:
     def _increment_contribution(
         self, operator: TimeOperator, step_orders: StepOrders, age: int, dt: float
     ) -> Floats:
-        """Return the contribution to a time operator of the increment made `age` steps ago."""
+        """Return what one step's increment added to a time operator's result in that step.
+
+        The step has the size `dt`; `age` is 1 for the newest step, 2 for the one before, and so on.
+        """
         variable, k = operator.variable, operator.variable.operators.index(operator)
         by_auxiliary = auxiliary_orders(step_orders.orders[variable]).items()
         auxiliary, remaining = next(pair for pair in by_auxiliary if not math.isnan(pair[1][k]))

@@ -1,8 +1,10 @@
-"""Combine the step formulas of all history variables into one substitution, by the chain rule.
+"""Write all time operators of one step, nested ones included, in terms of unknown increments.
 
-A scheme plans each history variable as if it were the unknown. A variable that is a sum of time
-operators on earlier variables has the increment gain · δ + offset, where δ is the increment of its
-group's base variable. So every operator on it is also an affine function of δ.
+A history variable is a vector whose past is stored. The time scheme discretises the operators on
+each such variable as if that variable were the unknown. A base variable is u, or an operand at
+quadrature points. Any other variable, such as Jt(u, b) in Dt(Jt(u, b)), is a sum of time operators
+on earlier variables, so its increment is gain · δ + offset, where δ is the increment of its base
+variable. By the chain rule, every operator on it is also an affine function of δ.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,13 +24,14 @@ type Planner = Callable[[Memory, Orders, float], Plan]
 
 
 class VariableStep(NamedTuple):
-    """The formulas of one history variable in one time step.
+    """The time discretisation, for one step, of the operators on one variable with a history.
 
     Attributes:
         variable: The history variable.
-        orders: The signed orders of the time operators on the variable.
+        orders: The orders of the time operators on the variable, negative for integrals.
         plan: The variable's time operators, in terms of the variable's increment.
-        follows: The variable's increment, in terms of the increment of its group's base variable.
+        follows: The variable's increment, in terms of the increment of the variable that it derives
+            from: u, or an operand at quadrature points.
     """
 
     variable: HistoryVariable
@@ -38,12 +41,13 @@ class VariableStep(NamedTuple):
 
 
 class JointPlan:
-    """The formulas of all history variables in one time step, as a `Substitution`.
+    """Writes every time operator in one step as weight · increment + known part.
 
     Attributes:
-        groups: The groups of history variables, u's first.
-        steps: The formulas of each history variable, u's first.
-        of_u: The scheme's plan for the history variable u alone.
+        groups: The variables with a stored history, grouped by the variable that they derive from:
+            first u, then each operand at quadrature points.
+        steps: The time discretisation of each of those variables, beginning with u.
+        of_u: The time discretisation of the operators that act directly on u.
         weights: The factor on the increment δ of u in each time operator in the space of u.
         pointwise: The weights and known parts of the time operators on each quadrature expression.
     """
@@ -94,7 +98,7 @@ class JointPlan:
         return result[0]
 
     def _rows(self, operator: TimeOperator) -> Floats:
-        """Return the matrix that combines the rows of a variable's plan into one time operator.
+        """Return the matrix that forms `operator` from the constant-order operators on its operand.
 
         The matrix has one row, or for an order that varies in space one per Chebyshev coefficient.
         """
@@ -108,7 +112,10 @@ class JointPlan:
         return np.eye(1, len(step.orders), operator.variable.operators.index(operator))
 
     def _joined(self, group: HistoryGroup, outputs: list[TimeOperator]) -> Plan:
-        """Return one plan for the `outputs`, in terms of the increment of the group's base."""
+        """Return the time operators `outputs` as weight · δ + known, in a single `Plan`.
+
+        δ is the increment of the group's first variable: u, or an operand at quadrature points.
+        """
         blocks = [self._rows(operator) for operator in outputs]
         owners = np.repeat(np.arange(len(outputs)), list(map(len, blocks)))
         joint = Plan(self.of_u.dt, np.zeros(len(owners)))
@@ -150,7 +157,11 @@ class JointPlan:
         return PointwiseSubstitution(rows[-1], weights, np.array(known))
 
     def increments(self, delta: Floats, operands: Mapping[HistoryGroup, Floats]) -> list[Floats]:
-        """Return each history variable's increment, given u's and the new quadrature values."""
+        """Return the increment in this step of each variable whose history is stored.
+
+        `delta` is the increment of u, and `operands` holds the new values of the time operators'
+        operands at quadrature points.
+        """
         base_increments = {
             group: values - self.pointwise[group].previous for group, values in operands.items()
         }
@@ -166,4 +177,5 @@ class JointPlan:
 
 
 _IDENTITY = Update()
-"""The update of a group's base variable, whose increment is δ itself."""
+"""The increment formula 1 · δ + 0, for a variable whose increment is the unknown δ itself: u, or an
+operand at quadrature points."""

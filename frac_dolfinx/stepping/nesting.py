@@ -1,4 +1,4 @@
-"""The total orders of the nested time operators on each field and each history variable."""
+"""Add up the orders of nested time operators, such as a - b for Dt(Jt(u, b), a)."""
 
 import functools
 import math
@@ -19,10 +19,11 @@ from .orders import StepOrders
 type _Path = tuple[TimeOperator, ...]
 
 _DIGITS = 2
-"""A convolution kernel's estimated order is rounded to this many decimals, so that it seldom
-changes."""
+"""The order of the power law that resembles a convolution kernel is rounded to this many decimals,
+so that the estimate seldom changes from step to step."""
 _MIN_ORDER = 0.01
-"""A convolution kernel's estimated order is kept at least this far from an integer."""
+"""The order of the power law that resembles a convolution kernel is kept at least this far from an
+integer."""
 
 
 class ActingOrders(NamedTuple):
@@ -45,7 +46,8 @@ class OrderSummary(NamedTuple):
         of_fields: The orders on each field of u, or None for a field without time operators.
         of_variables: The orders on each history variable other than u that has time operators.
         start_power: The exponent p ≤ 1 for which the solution may behave like t^p at the start.
-        first_kind: The fields that are found by differentiating data or an integral.
+        first_kind: The indices of the fields that are determined by differentiating given data or a
+            time integral, as in a Volterra equation of the first kind.
         prescribed: The history variables that are given data or time integrals, so that their
             velocity is only a finite difference of their values.
     """
@@ -119,7 +121,10 @@ class Nesting:
         )
 
     def total_orders(self, step_orders: StepOrders) -> tuple[float, ...]:
-        """Return the highest total order of each time operator of u, negative for an integral."""
+        """Return the total order of each time operator on u, negative for an integral.
+
+        The orders of nested operators add up. If an operand is a sum, its highest order counts.
+        """
         return tuple(
             max(
                 sum(_order(step_orders, nested) for nested in _without_identities(chain))
@@ -163,7 +168,11 @@ class Nesting:
         return {group: np.array(list(map(gain, group.outputs))) for group in self._operands.groups}
 
     def summary(self, step_orders: StepOrders, dt: float, horizon: float) -> OrderSummary:
-        """Summarise the orders, giving each convolution its order on the ages `dt` to `horizon`."""
+        """Return the orders that act on each field and operand, for use in error control.
+
+        A convolution gets the order of the power law that its kernel resembles for t - τ between
+        `dt` and `horizon`.
+        """
         kernel_orders = {op: self._order_of_kernel(op, dt, horizon) for op in self._kernels}
         key = step_orders.orders, kernel_orders
         if self._latest is None or self._latest[0] != key:
@@ -177,7 +186,11 @@ class Nesting:
         return self._latest[1]
 
     def order_range(self, step_orders: StepOrders, dt: float) -> float:
-        """Return the highest minus the lowest total order, including 0, on the time scale `dt`."""
+        """Return the highest minus the lowest order of the equation's terms, counting order 0.
+
+        The orders of nested operators add up. A convolution gets the order of the power law that
+        its kernel resembles near t - τ = `dt`.
+        """
         kernel_orders = {op: self._order_of_kernel(op, dt, dt) for op in self._kernels}
         totals = [
             sum(kernel_orders.get(op, _order(step_orders, op)) for op in path)
@@ -206,7 +219,8 @@ class Nesting:
             direct = {orders[path[0]] for path in paths if path[0].variable is variable}
             return ActingOrders(tuple(sorted(direct)), max(0.0, *map(total, paths)))
 
-        # Collect the chains that act on given data, and the part of each chain outside an integral.
+        # Find how often known quantities are differentiated. Collect the nested operators that act
+        # on given data, and those that are applied to the result of a time integral.
         on_data = (
             path
             for path, full in zip(self._paths, self._equation.paths, strict=True)
@@ -219,7 +233,8 @@ class Nesting:
         differentiation = max(map(total, given), default=-math.inf)
 
         def is_first_kind(paths: list[_Path]) -> bool:
-            # A difference whose order exceeds the field's own by 0.05 hardly magnifies an error.
+            # Differentiating data or an integral hardly magnifies errors unless its order exceeds
+            # the highest order on the field itself by more than 0.05.
             return differentiation > max(map(total, paths), default=0.0) + 0.05
 
         tails = [path[k:] for path in self._paths for k in range(len(path))]
@@ -227,8 +242,8 @@ class Nesting:
             tail[0].variable for tail in tails if tail[0].variable is not self._u_variable
         )
         highest = max(0.0, *map(total, self._paths))
-        # The derivative of J^b u is singular at t = 0, which lowers the starting power of u. An
-        # order that varies in space lowers it too, by its smallest value.
+        # Find the exponent p for which u may start like t^p. A derivative of J^b u is singular at t
+        # = 0, which lowers p. An order that varies in space limits p through its minimum.
         start_powers = [1.0]
         for path in self._paths:
             for k, operator in enumerate(path):

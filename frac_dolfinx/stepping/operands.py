@@ -1,4 +1,4 @@
-"""The initial values of all history variables, and how they change when the user edits u."""
+"""The initial values of the time operators' operands, and how they change if the user edits u."""
 
 from collections import Counter
 
@@ -20,15 +20,15 @@ from ..temporal.schemes.backward_interpolation import auxiliary_orders
 from .joint_plan import JointPlan
 
 NUDGES = (32.0, 32e3)
-"""The two time offsets, in units of rounding error, at which an operand's initial rate is
-evaluated."""
+"""An operand's initial time derivative is evaluated at these two delays after the start, in units
+of the rounding error of t. Comparing the two results reveals a singularity."""
 _SINGULAR_RATIO = 1.05
-"""An operand's initial rate counts as infinite, as for √t, if it falls by more than this factor
-between the two `NUDGES`."""
+"""An operand's initial time derivative counts as infinite, as for √t, if it falls by more than this
+factor between two times just after the start (`NUDGES`)."""
 
 
 class Operands:
-    """Computes the value of every history variable from u.
+    """Computes, from u, the operands of the time operators, whose histories a run stores.
 
     Attributes:
         groups: The groups of history variables, beginning with the group in the space of u.
@@ -78,7 +78,7 @@ class Operands:
         )
 
     def blank_memory(self, scheme: Scheme, tol: float) -> Memory:
-        """Return a memory in which all history variables start with zero value and rate."""
+        """Return new histories for u and all operands, with zero initial values and velocities."""
         starts = {
             variable: np.zeros((2, self.size(group)))
             for group in self.groups
@@ -87,7 +87,10 @@ class Operands:
         return self._memory(starts, scheme, tol)
 
     def starts(self, u: Floats, velocity: Floats) -> dict[HistoryVariable, Floats]:
-        """Return each history variable's initial value and rate, as two rows, given those of u."""
+        """Return each history variable's initial value and time derivative, as two rows.
+
+        They are computed from the initial value `u` and the initial `velocity` of the unknown.
+        """
         starts: dict[HistoryVariable, Floats] = {}
         symbols: dict[object, Floats] = {}
         if self.quadrature_functions:
@@ -110,7 +113,7 @@ class Operands:
         return starts
 
     def memory_from(self, u: Floats, velocity: Floats, scheme: Scheme, tol: float) -> Memory:
-        """Return a memory that starts from `u` and `velocity`, at the current time and data."""
+        """Return new histories that start from `u` and `velocity`, at the current time and data."""
         starts = self.starts(u, velocity)
         self._data_at_start = [
             (values, values.copy())
@@ -175,7 +178,11 @@ class Operands:
         return self._kernels[id(operator.kernel.function)]
 
     def check_first_step(self) -> None:
-        """Raise `ValueError` if the first step changed data in an operand that needs its rate."""
+        """Raise `ValueError` if the first step changed data inside a `Dt` of order above 1.
+
+        Such a `Dt` needs its operand's initial time derivative, which is unknown for a `Constant`
+        or `Function` that the user updates.
+        """
         moved = any((now != start).any() for now, start in self._data_at_start)
         if self._data_at_start and on_any_rank(self._fields.comm, moved):
             raise ValueError(
@@ -185,7 +192,11 @@ class Operands:
             )
 
     def inner_results(self, plan: JointPlan, delta: Floats) -> dict[str, Floats]:
-        """Return the solved step's results of the time operators inside quadrature expressions."""
+        """Return, by history name, the new results of time operators nested in other operands.
+
+        Only operands that are evaluated at quadrature points count, such as Dt(u)² in Jt(Dt(u)²).
+        `delta` is the increment of u in the solved step.
+        """
         results = {}
         for name, operator in self._inner.items():
             group = operator.variable.group
@@ -198,13 +209,13 @@ class Operands:
         return results
 
     def newest_values(self) -> dict[HistoryGroup, Floats]:
-        """Return the values of the time operators' quadrature expressions after the last solve."""
+        """Return the operands that are stored at quadrature points, as of the last solve."""
         return {group: operand.values for group, operand in self._pointwise.items()}
 
     def changes(
         self, memory: Memory, before: Floats, after: Floats
     ) -> dict[HistoryVariable, Floats]:
-        """Return the change in each other history variable when u is edited to `after`.
+        """Return how each history variable other than u changes if u goes from `before` to `after`.
 
         The results of time operators inside an operand are held fixed.
         """

@@ -18,8 +18,8 @@ from ..temporal.scheme import Orders, Scheme
 from .clock import Clock
 
 _ALMOST_0 = -(2.0**-52)
-"""The order that replaces 0 in the J^(1 - a) of a tempered D^a, so that it stays an integral when a
-variable order a reaches 1."""
+"""A tiny negative order. A tempered D^a contains the integral J^(1 - a), of order a - 1. When a
+variable order a reaches 1, this value replaces 0, so that the operator remains an integral."""
 _ROUNDING = 1e-13
 """A variable order may exceed its upper limit by this much through rounding, and is then
 clipped."""
@@ -29,9 +29,9 @@ class StepOrders(NamedTuple):
     """The orders of all time operators at one step.
 
     Attributes:
-        orders: For each history variable, the signed order of each operator, followed by the
-            interpolation nodes of any orders that vary in space. Such an order is listed by its
-            maximum.
+        orders: For each history variable, the order of each operator on it, negative for an
+            integral. An order that varies in space is listed by its maximum, and the constant
+            orders between which it is interpolated are appended.
         fields: For each operator whose order varies in space, the interpolant in the order, and the
             index in `orders` of its first node.
     """
@@ -44,8 +44,8 @@ class OrderReader:
     """Evaluates the current orders of the time operators, and checks that the scheme takes them.
 
     Attributes:
-        nominal: The orders with each variable order at the midpoint of its allowed range, which
-            decide the histories that are stored.
+        nominal: The orders, with each variable order replaced by the midpoint of its allowed range.
+            These values decide which histories are stored.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class OrderReader:
         self._scheme.check_orders(tuple(dict.fromkeys((0.0, *used))))
 
     def __call__(self, dt: float, elapsed: float) -> StepOrders:
-        """Return the orders for a step that ends at the present time. Collective."""
+        """Return the time operators' orders for a step that ends at the current t. Collective."""
         if not (self._scalars or self._in_space):
             return self.nominal
         orders = {variable: list(row) for variable, row in self.nominal.orders.items()}

@@ -9,7 +9,8 @@ from ..solvers.system import System
 from .state import State
 
 FIXED_STEP_TOLERANCE = 1e-3
-"""On fixed steps, a relative error from rounding is reported from this size on."""
+"""With fixed time steps, a warning is given if the estimated relative error from rounding exceeds
+this value."""
 
 
 class RoundingWarning:
@@ -20,10 +21,11 @@ class RoundingWarning:
         self._checked_steps, self._checked_time, self._has_warned = 0, 0.0, False
 
     def check(self, tolerance: float, ends_run: bool, remark: str = "") -> None:
-        """Warn, once, if the error may exceed `tolerance`. Collective.
+        """Warn, once, if the relative error from rounding may exceed `tolerance`. Collective.
 
-        An estimate is made whenever the steps have grown fourfold, and at the end of a run that
-        has gone on by half, so that the cost stays small beside that of the steps.
+        To keep the cost small beside that of the time steps, the error is estimated only if the
+        number of steps has quadrupled since the last estimate, or at the end of a run if the
+        elapsed time has grown by 50% since then.
         """
         state, linear = self._state, self._system.linear
         steps, elapsed = self._system.statistics.steps, state.memory.elapsed
@@ -33,10 +35,12 @@ class RoundingWarning:
         if self._has_warned or not (is_due and linear.is_built):
             return
         self._checked_steps, self._checked_time = steps, elapsed
-        # Errors add up in the slowest mode as they would in one step over the whole run.
+        # Rounding errors accumulate in the slowest mode, so estimate them from the matrix of a
+        # single time step that spans the whole run.
         orders = state.orders(state.memory.last_step or 1.0, elapsed)
         gains = np.abs(state.nesting.gains(orders, elapsed))
-        # A growth term that happens to cancel the time derivative must not look singular.
+        # Keep each term's sign from the actual matrix. Otherwise a growth term, as in u_t = c u,
+        # could cancel the time derivative on this long step and make the matrix look singular.
         signs = np.sign([factor for factor, _ in linear.matrix.terms])
         with linear.matrix.with_factors(signs * np.abs(self._system.linearised.table).dot(gains)):
             error = linear.rounding_error(tolerance, steps)

@@ -29,9 +29,12 @@ from .orders import OrderReader
 from .velocity import InitialVelocity, Velocity
 
 _LARGE_EDIT = 10.0
-"""An edit to u is large if it exceeds this many last increments. Clipping undoes at most one."""
+"""A change that the user makes to u between steps counts as large if it exceeds this multiple of
+the last step's increment. Clipping u to a bound undoes at most one increment, so it is not
+large."""
 _NEGLIGIBLE_EDIT = 1e-8
-"""An edit below this fraction of a field is never large, even if the last increment was zero."""
+"""A change that the user makes to u never counts as large if it is below this fraction of the
+field's maximum, even if the last step's increment was zero."""
 
 
 @dataclass
@@ -50,12 +53,13 @@ class State:
     """The time and the histories of a run.
 
     Attributes:
-        clock: The time.
+        clock: Keeps the current time, and sets the user's `Constant` t.
         memory: The histories of u and of the other operands of time operators.
-        error: The histories of the estimated global error, or None if the last step was fixed.
+        error: The histories of the estimated global error, or None if the last step was taken
+            without error control.
         velocity: The velocity, or None if no order exceeds 1.
-        impact_steps: The steps that an unfinished impact on a bound has taken.
-        drift: The velocity that rounding has left of jumps.
+        impact_steps: The number of steps taken so far in the current impact of u on a bound, or 0.
+        drift: The spurious velocity that rounding errors have left after jumps in u.
         frozen: The data that multiply u inside time operators.
         kernels: The table of each convolution's kernel, by the `id` of its function.
         operands: Gives the values of the operands of time operators.
@@ -63,7 +67,8 @@ class State:
         nesting: Gives the total orders of nested time operators.
 
     Args:
-        read_equation: Splits the residual, given the initial values of frozen data that changed.
+        read_equation: Splits the residual into terms. Its argument holds the initial values of the
+            coefficients c in Dt(c u) if any has changed, and is otherwise empty.
     """
 
     def __init__(
@@ -99,7 +104,11 @@ class State:
         self.nesting = Nesting(self._u.function_space, equation, self.operands)
 
     def rewrite(self, at_start: dict[Data, Data]) -> None:
-        """Split the residual anew, given the initial values of frozen data if those changed."""
+        """Split the residual into terms again, for constant or for changing c in Dt(c u).
+
+        `at_start` maps each such coefficient c to its initial values if any has changed. If it is
+        empty, Dt(c u) is treated as c Dt(u).
+        """
         if at_start or self.frozen.at_start:
             equation = self._read_equation(at_start)
             self._system.rewrite(equation)
@@ -111,7 +120,10 @@ class State:
         return self.operands.blank_memory(self._scheme, self._history_tol)
 
     def read_data(self, memory: Memory) -> None:
-        """Read the user's data for the step after `memory`, at whose end `t` stands. Collective."""
+        """Read the user's coefficients for the step that continues `memory`. Collective.
+
+        The `Constant` t must already hold the end time of that step.
+        """
         if self.frozen.items:
             self.follow_frozen_data(memory)
         for kernel in self.kernels.values():
@@ -127,7 +139,8 @@ class State:
             return
         is_first, end = self.memory.last_step is None, self.clock.t_value
         if is_first:
-            # Only on_time can have changed the data, and it has not been called for the start.
+            # Before the first step, only the callback `on_time` can have changed c. It has not yet
+            # been called for the start time, so call it to get the true initial values c₀.
             self.clock.set_t(self.clock.now)
             self.frozen.remember()
             self.clock.set_t(end)
@@ -142,7 +155,10 @@ class State:
             self.clock.set_t(end)
 
     def add_missing_histories(self, snapshot: Snapshot) -> None:
-        """Give a snapshot from before frozen data changed the histories that have been added."""
+        """Add zero histories to a snapshot that was taken before the c in Dt(c u) first changed.
+
+        Such a change introduces the history of (c - c₀) u, which the older snapshot lacks.
+        """
         if self.frozen.at_start:
             snapshot.memory.add_missing(self.blank_memory())
             if snapshot.error:
@@ -160,7 +176,10 @@ class State:
             self._scheme.settle(self.memory.of(""), is_algebraic)
 
     def catch_up(self, is_jump: bool = False) -> Floats | None:
-        """Apply what the user has done to `u` and `t` since the last step. Collective.
+        """Bring the histories up to date with the user's changes to `u`. Collective.
+
+        Before the first step, `u` and `t` become the initial condition. Later, a change to `t` or
+        to the velocity raises `ValueError`.
 
         Returns:
             None if `u` is unchanged. Otherwise the factor, at most 1, by which each field shrank.
@@ -193,7 +212,11 @@ class State:
         self.impact_steps, self.drift.velocities = 0, []
 
     def _apply_edit(self, is_jump: bool) -> Floats:
-        """Take an edit as an impulse, or under a fractional order as the last step's result."""
+        """Record the user's change to u in the histories; return the factor each field shrank by.
+
+        If `is_jump`, or if a field has only integer orders, the change is an instantaneous impulse.
+        Otherwise the changed values replace the result of the last time step.
+        """
         self._require_finite(self._values)
         history = self.memory["u"]
         change = self._values - history.value
@@ -215,7 +238,7 @@ class State:
         if (is_large & is_impulse).any():
             self.restart_stencils()
         if self.error:
-            # The edited values count as exact.
+            # Values that the user has set count as exact, so reset their estimated error to zero.
             is_edited = change != 0
             self.error.of("").revise(np.where(is_edited, 0.0, self.error["u"].value), is_edited)
         self.publish()
@@ -223,7 +246,7 @@ class State:
         return np.divide(new_sizes, old_sizes, out=np.ones_like(old_sizes), where=has_shrunk)
 
     def _revise_memory(self, is_impulse: Mask) -> None:
-        """Make the edited u the newest value, and change the other operands with it."""
+        """Store the user's changed u as the newest value, and update the operands that use u."""
         memory, before = self.memory, self.memory["u"].value.copy()
         revised = np.where(is_impulse, before, self._values)
         revisions = self.operands.changes(memory, before, revised)
@@ -235,7 +258,7 @@ class State:
                 histories.revise(histories["u"].value + change, are_impulses)
 
     def restart_stencils(self) -> None:
-        """Keep the polynomials of the next steps from reaching back across a jump."""
+        """Mark a jump in u, so that later steps do not interpolate through values before it."""
         for memory in filter(None, (self.memory, self.error)):
             memory.smooth_steps = 0
 
@@ -244,7 +267,7 @@ class State:
             raise NonFiniteDataError("u or its velocity holds NaN or infinity.")
 
     def snapshot(self, steps: int) -> Snapshot:
-        """Return the present state after this many steps. It shares the histories, uncopied."""
+        """Return the current state, with the step count `steps`; the histories are not copied."""
         time, drift = Instant(self.clock.now, self.clock.carry), copy.copy(self.drift.velocities)
         return Snapshot(time, steps, self.memory, self.error, self.impact_steps, drift)
 

@@ -61,13 +61,16 @@ class VariableError(NamedTuple):
     """The local error of one history variable: u, or another operand of a time operator.
 
     Attributes:
-        by_degree: The error that each degree 0, 1, ... would leave, in units of the allowed error.
+        by_degree: The local error for interpolation in time of degree 0, 1, ..., divided by the
+            allowed error.
         power: The entry k of `by_degree` grows as dt^(k + power).
-        worst: The name of the history, and the field, with the largest error at the top degree.
+        worst: The history name and the field index that have the largest error at the highest
+            degree.
         differences: For each history, the vectors of the local error, with a row for each degree.
-        new_sizes: The largest new value, by history and field.
+        new_sizes: The largest absolute value at the end of the step, by history and field.
         sizes: The sizes that the errors are measured against, by history and field.
-        orders: The order that tells how slowly an error fades, by history and field.
+        orders: The derivative order in [0, 1] that governs the decay of a local error, by history
+            and field. The nearer it is to 1, the more slowly the error decays.
         slowest_order: The highest of those orders.
     """
 
@@ -86,12 +89,14 @@ class ErrorEstimate(NamedTuple):
 
     Attributes:
         span: Where the step lies in its run.
-        by_degree: The worst error of all variables at each degree, in units of the allowed error.
+        by_degree: The largest local error of all variables, divided by the allowed error, for
+            interpolation in time of degree 0, 1, ...
         power: The entry k of `by_degree` grows as dt^(k + power).
         variables: The errors of u, and then of each other operand of a time operator.
         increments: The largest increment in each field of u.
         tolerances: The global error allowed in each field of u; infinite if it is not controlled.
-        can_accumulate: Whether an order is so near a whole one that errors add up and do not fade.
+        can_accumulate: Whether a derivative order is so near an integer that local errors add up
+            over the steps instead of decaying.
     """
 
     span: Span
@@ -113,12 +118,15 @@ class Step(NamedTuple):
         orders: The orders of the time operators in this step.
         joint_plan: Each time operator as weight · δ + known, where δ is the increment of u.
         increments: The increments of u and of the other history variables.
-        inner_results: The results of time operators inside pointwise operands, by history name.
+        inner_results: The results of time operators nested in operands that are evaluated at
+            quadrature points, by history name.
         boundary_values: The Dirichlet values at the end of the step.
-        limits: The bounds at the end of the step, which are equal at active dofs, or None.
+        limits: The lower and upper bounds on u at the end of the step, or None. The two coincide at
+            the dofs of the active set.
         is_impact: Whether a bound changes a velocity abruptly in this step.
         degree: The degree of backward interpolation, if error control has chosen it.
-        corrections: The part of the local error that looking ahead has removed, by history name.
+        corrections: The estimated local error that was removed by solving the following step and
+            then repeating this one, by history name; None if the step was not repeated.
         error: The estimate of the local error, once error control has made it.
     """
 
@@ -138,7 +146,7 @@ class Step(NamedTuple):
 
     @property
     def plan(self) -> Plan:
-        """The plan of u alone."""
+        """The time operators that act directly on u, as weight · (increment of u) + known."""
         return self.joint_plan.of_u
 
     @property
@@ -152,9 +160,10 @@ class Step(NamedTuple):
         return self.increments[0]
 
     def interpolant(self) -> Interpolant:
-        """Return u within the step. This reads `memory`, so call it before the step is accepted.
+        """Return the polynomial in time that interpolates u within the step (dense output).
 
-        The polynomial has one degree more than the step, but does not reach back across a jump.
+        The polynomial has the step's degree plus one, or less if it would use values from before a
+        jump. Call this before the step is accepted, since accepting changes `memory`.
         """
         history = self.memory["u"]
         ratios = history.ratios(self.dt, min(self.degree, self.memory.smooth_steps))
@@ -163,7 +172,7 @@ class Step(NamedTuple):
         return Interpolant(history.value.copy(), knots, [self.delta, *earlier])
 
     def commit(self, memory: Memory) -> None:
-        """Append the step to a memory."""
+        """Append this step's increments to the histories in `memory`."""
         with profiling.MEMORY:
             self.joint_plan.commit(memory, self.increments)
         for name, values in self.inner_results.items():

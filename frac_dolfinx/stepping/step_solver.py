@@ -1,4 +1,7 @@
-"""Take one step in two halves: solving it changes nothing, and accepting it cannot fail."""
+"""Take a time step in two phases: solve it, then accept it.
+
+Solving leaves the stored histories unchanged, so a step can be rejected. Accepting cannot fail.
+"""
 
 import copy
 from collections.abc import Callable
@@ -19,18 +22,20 @@ from .state import State
 from .step import Step
 
 _ROUNDING = 1e-14
-"""The relative accuracy of a solve that is exact but for rounding."""
+"""The relative accuracy of an algebraic solve whose only error is rounding."""
 _BRIEF_STEP = 1e-8
-"""In a step below this fraction of the elapsed time, u may move by less than its rounding."""
+"""In a time step shorter than this fraction of the elapsed time, the increment may be below the
+rounding error of u, so it is added by compensated summation."""
 _IMPACT_STEPS = 3
 """An impact takes three first-order steps: one to reach the bound, one to match its velocity, and
 one to clear the velocity jump from the stencil."""
 _ABRUPT_ACCELERATION = 3.0
-"""A contact is an impact if the acceleration grows by more than this factor in one step."""
+"""Contact of u with a bound counts as an impact if the acceleration grows by more than this factor
+in one step."""
 
 
 class StepSolver:
-    """Solves steps from a state, and moves the state on by those that are accepted.
+    """Solves time steps, and advances the time and the histories when a step is accepted.
 
     Attributes:
         on_step: The user's function that is called after each accepted step, or None.
@@ -43,7 +48,8 @@ class StepSolver:
             raise TypeError(f"on_step must be a function of the time, got {on_step!r}.")
         self._state, self._system, self.on_step = state, system, on_step
         self._comm = system.fields.comm
-        # Waves keep each solve's error, which in a recycled basis would depend on the partition.
+        # Do not reuse the span of earlier linear solves above order 1. Waves do not damp the error
+        # of a solve, and with a recycled basis that error would depend on the MPI partition.
         system.linear.recycling.is_enabled = state.velocity is None
         self._abortable = Abortable(self._comm)
         nominal_orders = state.nesting.total_orders(state.orders.nominal)
@@ -59,13 +65,16 @@ class StepSolver:
         guess: Floats | None = None,
         memory: Memory | None = None,
     ) -> Step:
-        """Solve one step. It leaves `t` at `end`, or after an exception where it was. Collective.
+        """Solve one time step, without accepting it. Collective.
+
+        Afterwards `t` holds the time `end`. After an exception, `t` is reset to the step's start.
 
         Args:
             scheme: The time scheme.
             dt: The size of the step.
             end: The time after the step.
-            rtol: The relative accuracy of the increment that is enough. None is full accuracy.
+            rtol: The relative tolerance for solving for the increment of u. None means full
+                accuracy.
             guess: An estimate of the increment.
             memory: The histories to continue. The default is the state's own.
         """
@@ -75,7 +84,8 @@ class StepSolver:
                 step = self._solve(scheme, dt, end, rtol, guess, memory)
                 if not (step.limits and self._is_impact(step)):
                     return step
-                # A polynomial through the kink of an impact would throw u back, so use degree 1.
+                # u has a kink in time where it hits a bound. Interpolating across the kink would
+                # make u bounce back, so solve the step again with degree 1.
                 memory = copy.copy(memory)
                 memory.smooth_steps = 0
                 return self._solve(scheme, dt, end, rtol, None, memory)._replace(is_impact=True)
@@ -151,7 +161,7 @@ class StepSolver:
         return on_any_rank(self._comm, (is_abrupt & (step.limits.lower == step.limits.upper)).any())
 
     def inertial_operators(self, step: Step) -> list[int]:
-        """Return the numbers of the time operators of u whose order exceeds 1."""
+        """Return the indices of the time operators on u whose total order exceeds 1."""
         orders = self._state.nesting.total_orders(step.orders)
         return [number for number, order in enumerate(orders) if order > 1]
 
@@ -160,9 +170,10 @@ class StepSolver:
         return self._system.linearised.dofs_untouched_by(self.inertial_operators(step))
 
     def accept(self, step: Step, is_jump: bool = False) -> None:
-        """Append a step to the memory, and update `u`, `t` and the velocity. Collective.
+        """Append a step to the histories, and update `u`, `t` and the velocity. Collective.
 
-        After a step that `is_jump`, the polynomials of later steps do not reach back across it.
+        If `is_jump`, later steps do not interpolate through values from before the end of this
+        step.
         """
         state, memory = self._state, self._state.memory
         may_jump = is_jump or memory.last_step is None
@@ -186,7 +197,11 @@ class StepSolver:
         state.publish()
 
     def _carry_rounding(self, before: Floats) -> None:
-        """Sum increments that are too small to change u, or u could never reach a near switch."""
+        """Accumulate increments below the rounding error of u, by compensated summation.
+
+        Otherwise very short steps would leave u unchanged, and u could never reach a nearby
+        threshold at which the equation switches.
+        """
         history = self._state.memory["u"]
         u = history.value
         lost = self._rounding_carry + history.newest_increments(1)[0] - (u - before)

@@ -32,16 +32,18 @@ class Velocity:
         self._copied = self._start = self.values.copy()
 
     def initial(self, has_run: bool = False) -> Floats:
-        """Return the initial velocity at the owned dofs, with any later edits to the user's copy.
+        """Return the initial velocity at the owned dofs.
 
-        If `has_run`, unedited dofs get the value that the last run started from.
+        Dofs that the user has changed in the `Function` passed as `velocity`, since it was last
+        copied, take their new values. If `has_run`, the other dofs get the value that the last run
+        started from.
         """
         values = self._start if has_run else self.values
         given = self._copied if self._initial is None else owned(self._initial)
         return np.where(given != self._copied, given, values)
 
     def at_start(self) -> Floats:
-        """Set the initial velocity of a new run, with the user's edits, and return its values."""
+        """Set and return a new run's initial velocity, with any changes the user has made to it."""
         self._start = self.initial()
         if self._initial is not None:
             assign(self.function, self._start)

@@ -22,16 +22,16 @@ _SAFETY = 0.01
 """The fraction of the tolerance that one compression may use, since the same past is compressed
 many times and the errors add up."""
 _POLYNOMIALS = 3
-"""The number of poles placed at infinity, so that 1, age and age² are interpolated exactly, as the
-growing kernels of `Jt` require."""
+"""The number of poles of the kernel's rational interpolant that are placed at infinity. Then 1,
+t - τ and (t - τ)² are interpolated exactly, as the growing kernels of `Jt` require."""
 _MEASURED_SAFETY = 0.02
 """The fraction of the tolerance that the measured error of compressing a `Convolution` may use."""
 _MIN_MEASURED_TOL = 1e-12
 """The smallest compression error demanded for a `Convolution`, which is about the noise in its
 tabulated kernel."""
 _ENDS_PER_OCTAVE = 8
-"""The ends of the interval of compressed ages are rounded outwards to a logarithmic grid with this
-many points per factor of 2."""
+"""The ends of the range of t - τ that is compressed are rounded outwards to a logarithmic grid with
+this many points per factor of 2."""
 _NODE_INCREMENT = 4
 """The number of nodes added each time that the compression of a `Convolution` misses its
 tolerance."""
@@ -40,8 +40,8 @@ _MAX_NODES = 150
 _DELAYS_PER_OCTAVE = 3
 """The compression error is measured at this many future times per factor of 2 in age."""
 _FAR_DELAY = 16
-"""Beyond this multiple of the oldest age, the compression error is measured at only one future time
-per factor of 4."""
+"""The compression error is checked at future times. More than this multiple of the elapsed time
+ahead, it is checked at only one time per factor of 4."""
 
 
 class RationalInterpolation(NamedTuple):
@@ -70,7 +70,7 @@ def _cardinal_functions(nodes: Floats, weights: Floats, ages: Floats) -> Floats:
 def choose_nodes(
     low: float, oldest: float, tol: float, kernels: Collection[KernelTable], current_count: int
 ) -> RationalInterpolation | None:
-    """Return the nodes for compressing the ages `low` to `oldest`, or None if too many.
+    """Return the nodes in t - τ for compressing a history, or None if too many are needed.
 
     Args:
         low: The smallest age t - τ to be compressed.
@@ -97,8 +97,8 @@ def choose_nodes(
 @functools.lru_cache(maxsize=32)
 def _interpolation(low: float, high: float, count: int) -> RationalInterpolation:
     nodes, poles = nodes_and_poles(low, high, count)
-    # Pair each factor of the barycentric weights with a pole's factor, so that the product does not
-    # overflow.
+    # The barycentric weights are products of (node + pole) / (node - other node). Divide before
+    # multiplying, so that the products do not overflow.
     gaps = nodes[:, None] - nodes
     np.fill_diagonal(gaps, nodes)
     numerators = nodes[:, None] + poles

@@ -19,11 +19,13 @@ _COMPRESS_AT = 32
 _KEPT_STEPS = 6
 """This many of the newest steps are never compressed or dropped."""
 _UNIFORM_RATIOS = (1.0,) * _KEPT_STEPS
-"""The step-size ratios of uniform steps, which stay cached from one step to the next."""
+"""The sizes of the latest steps divided by dt, when all steps are equal. In that case the cached
+ratios remain valid after another step."""
 _BLOCK_COLUMNS = 4096
 """Compression processes this many dofs at a time, so that they stay in the CPU cache."""
 _PAST_KEYS = "mass_ages", "widths", "end_ages", "stencils"
-"""The keys in a restart file for the four arrays that `History._past` returns."""
+"""The keys in a restart file for the compressed history's nodes, and for the uncompressed steps'
+sizes, end ages and stencils."""
 
 
 class History:
@@ -69,7 +71,10 @@ class History:
     def _set_past(
         self, node_ages: Floats, widths: Floats, end_ages: Floats, stencils: Floats
     ) -> None:
-        """Store these nodes and steps, with spare room for the steps until the next compression."""
+        """Store the compression nodes, and the uncompressed steps' sizes, end ages and stencils.
+
+        The arrays get spare room for the steps that are added until the next compression.
+        """
         self._node_count, self._step_count = len(node_ages), len(widths)
         spare = (
             max(_COMPRESS_AT - self._step_count, self._step_count // 2)
@@ -117,11 +122,11 @@ class History:
         return self._ratios[1][:count]
 
     def weights(self, orders: Floats, dt: float, stencil: Floats) -> tuple[Floats, Floats]:
-        """Return each operator's weight on the next increment, and its weights on `rows`.
+        """Return the weights (new, old) that evaluate time operators after a further step `dt`.
 
-        After a further step `dt`, operator k is new[k] · increment + old[k] @ rows, where (new,
-        old) is the result. An order a means ∫ (t - τ)^(-a) d(value) / Γ(1 - a), 0 the new value,
-        and NaN zero.
+        Operator k is new[k] · (the next increment) + old[k] @ rows. The order a in `orders` selects
+        ∫ (t - τ)^(-a) d(value) / Γ(1 - a). The order 0 selects the new value itself, and NaN gives
+        zero weights.
         """
         if self.tol is not None or self._node_count:
             return self._weights(orders, dt, stencil)
@@ -239,7 +244,11 @@ class History:
         )
 
     def _replace_past(self, node_ages: Floats, matrix: Floats, steps: int) -> None:
-        """Set the compressed weights to `matrix` times the old rows, and keep `steps` steps."""
+        """Replace the compressed history by one with the nodes `node_ages`.
+
+        The new quadrature weights are `matrix` times the stored rows of old weights and old
+        increments. Only the newest `steps` increments are kept.
+        """
         used, first = len(self.rows), 1 + len(node_ages)
         if first + steps > len(self._storage):
             self._reserve(first + max(steps, _COMPRESS_AT))
@@ -260,7 +269,7 @@ class History:
         return duplicate
 
     def zeros(self, tol: float) -> "History":
-        """Return a history with the same time steps and all values zero, of accuracy `tol`."""
+        """Return an all-zero history with the same time steps, and compression tolerance `tol`."""
         history = History(self.value, None if self.tol is None else tol)
         history.tempering, history.kernels = self.tempering, self.kernels
         history.has_powers = self.has_powers

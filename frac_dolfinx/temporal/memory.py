@@ -39,8 +39,8 @@ class Plan:
         dt: The size of the time step.
         weights: The factor on δ in each time operator, where u itself counts as an operator.
         parts: Pairs (C, rows), where row k of Σ C @ rows is the known part of operator k. The sum
-            is left unevaluated, so that terms with the same matrix can be combined on the small C
-            first.
+            is left unevaluated, so that operators which multiply the same finite element matrix can
+            first be combined in the small coefficient arrays C.
         updates: For each history, by name, the formula for its increment in terms of δ.
         holds_at: The fraction of the step at which the equation is imposed: 1 at its end, 0.5 at
             its midpoint.
@@ -89,8 +89,8 @@ def _add_triple_product(out: Floats, mixtures: Floats, coefficients: Floats, row
 class Memory:
     """The histories, by name, of u and of a scheme's auxiliary variables, such as the velocity.
 
-    The names for any other history variable have a prefix that ends with a slash. A scheme is given
-    one variable's histories at a time, without the prefix.
+    The histories of any other operand of a time operator have names with a prefix that ends with a
+    slash. A scheme is given one operand's histories at a time, without the prefix.
 
     Attributes:
         smooth_steps: The number of steps since the start or since the last jump in the solution.
@@ -151,7 +151,8 @@ class Memory:
         """Overwrite the newest value of u with `value`.
 
         Where `is_impulse` is true, the past increments stay as they are. Elsewhere the change is
-        added to the last step's increment, in the auxiliary variables too.
+        added to the last step's increment of u, and the histories that the scheme derives from u,
+        such as the velocity, change to match.
         """
         change = np.where(is_impulse, 0.0, value - self["u"].value)
         for name, gain in self._gains.items():
@@ -159,13 +160,13 @@ class Memory:
         self["u"].value[:] = value
 
     def copy(self) -> "Memory":
-        """Return a copy that can be advanced without changing this memory."""
+        """Return a copy of all histories, which can be advanced without changing the original."""
         duplicate = copy.copy(self)
         duplicate.histories = {name: history.copy() for name, history in self.histories.items()}
         return duplicate
 
     def zeros(self, tol: float) -> "Memory":
-        """Return a memory with the same time steps and all values zero, of accuracy `tol`."""
+        """Return all-zero histories with the same time steps, and compression tolerance `tol`."""
         memory = Memory({name: history.zeros(tol) for name, history in self.histories.items()})
         memory.smooth_steps = self.smooth_steps
         return memory

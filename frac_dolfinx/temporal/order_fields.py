@@ -13,15 +13,16 @@ from numpy.polynomial import chebyshev
 from ..common.arrays import Floats
 
 _MIN_ORDER_RANGE = 0.02
-"""The interval of interpolated orders is widened to about this, so that the interpolant can be
-differentiated with respect to the order."""
+"""A time operator of order a(x) is interpolated between constant orders. Their interval is widened
+to at least about this width, so that the interpolant can be differentiated with respect to a."""
 _AGE_GROWTH = 64
-"""The elapsed time is rounded up to dt times a power of this, so that the interpolation nodes
-seldom change."""
+"""When the Chebyshev points for interpolating in the order are chosen, the elapsed time is rounded
+up to dt times a power of this number, so that the points seldom change."""
 _MIN_POINTS = 10
 """The base number of Chebyshev points for interpolating in the order."""
 _POINTS_PER_EXPONENT = 3
-"""The Chebyshev points added per unit of z, to resolve e^(zx) on (-1, 1) to 1e-14."""
+"""A time operator depends on its order, scaled to x in (-1, 1), roughly like e^(zx). This many
+Chebyshev points are added per unit of z, which resolves that function to 1e-14."""
 _GAMMA_EXPONENT = 2.0
 """The factor 1 / Γ(1 - a) counts as e^(ca) with this c when the number of Chebyshev points is
 chosen."""
@@ -39,8 +40,8 @@ class OrderField:
         start = max(min(low, high - _MIN_ORDER_RANGE), low / 2)
         end = max(high, min(start + _MIN_ORDER_RANGE, 1.0))
         self._radius, middle = (end - start) / 2, (end + start) / 2
-        # Round the oldest age up, so that on uniform steps the weights stay exactly the same and
-        # the matrix factorisation can be reused.
+        # Round the elapsed time up, so that on uniform steps the time operator's weights stay
+        # exactly the same and the matrix factorisation can be reused.
         oldest = dt * _AGE_GROWTH ** math.ceil(math.log(elapsed / dt + 2, _AGE_GROWTH))
         self._log_age = math.log(dt * oldest) / 2
         exponent = self._radius * (self._log_age - math.log(dt) + _GAMMA_EXPONENT)
@@ -65,7 +66,10 @@ class OrderField:
         return matrix
 
     def evaluate(self, series: Floats) -> Floats:
-        """Evaluate a Chebyshev series at each point's order; a 2D `series` has a column each."""
+        """Evaluate a Chebyshev series in the order at the value a(x) of each quadrature point.
+
+        A 1D `series` is shared by all points. A 2D `series` has a column for each point.
+        """
         if series.ndim == 1:
             return series @ self._basis
         return np.einsum("kp,kp->p", series, self._basis)

@@ -39,22 +39,31 @@ class Scheme(ABC):
     """Whether the scheme conserves invariants, so that steps must be solved to rounding error."""
 
     def handles(self, orders: Orders) -> bool:
-        """Return whether the scheme applies to time operators of these signed orders."""
+        """Return whether the scheme supports these operator orders (negative for integrals)."""
         return True
 
     @abstractmethod
     def accuracy(self, *orders: float) -> float:
-        """Return the order of convergence on smooth solutions, for these signed orders."""
+        """Return the order of convergence on smooth solutions.
+
+        `orders` are the orders of the equation's time operators, negative for integrals.
+        """
 
     @abstractmethod
     def histories(
         self, orders: Orders, value: Floats, velocity: Floats, tol: float
     ) -> dict[str, History]:
-        """Return the initial histories by name: "u", "velocity" above order 1, and any others."""
+        """Return the initial histories that the scheme needs, by name.
+
+        They include "u", and "velocity" if a time derivative has an order above 1.
+        """
 
     @abstractmethod
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return each operator in the next step as weight · δ + known; leave `memory` as it is."""
+        """Return each time operator in the next step as weight · (increment of u) + known.
+
+        The histories in `memory` must not be changed.
+        """
 
     def settle(self, memory: Memory, is_algebraic: Mask) -> None:  # noqa: B027
         """After a step, correct u at the algebraic dofs, on which no time operator acts."""

@@ -67,12 +67,16 @@ def _stencils(ratios: tuple[float, ...]) -> _Stencils:
 
 
 def derivative_stencil(ratios: tuple[float, ...]) -> Floats:
-    """Return C with dt p'(σ) = Σ C[q, m] σ^q increment_m, for p of degree len(ratios) + 1."""
+    """Return the matrix C that gives the time derivative of the interpolant p from increments.
+
+    dt p'(σ) = Σ C[q, m] σ^q increment_m, where the local time σ runs from 0 at the new time to 1 at
+    the previous one, and increment_m lies m steps back. p has the degree len(ratios) + 1.
+    """
     return _stencils(ratios).derivative if ratios else LINEAR_STENCIL
 
 
 LINEAR_STENCIL = np.pad([[1.0]], (0, MAX_DEGREE - 1))
-"""The derivative stencil of degree 1, for which dt p' is the new increment."""
+"""The derivative stencil of the linear interpolant p in time: dt p' equals the newest increment."""
 
 
 def error_stencils(ratios: tuple[float, ...]) -> Floats:

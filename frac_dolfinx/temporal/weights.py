@@ -24,7 +24,8 @@ _PANEL_DECAY = 8.0
 """The largest λ times panel width, for which the Gauss rule integrates e^(-λ age) to rounding
 error."""
 _NEGLIGIBLE_DECAY = 40.0
-"""Beyond this x, the tempering factor e^(-x) is negligible and is not resolved."""
+"""Where x = λ (t - τ) exceeds this value, the tempering factor e^(-x) is negligible, and the
+quadrature does not resolve it."""
 
 
 @inlined
@@ -122,7 +123,10 @@ def as_quadrature(
 
 @helper
 def stencil_size(stencil: Floats, stencils: Floats) -> int:
-    """Return the highest polynomial degree of these stencils: the rows and columns in use."""
+    """Return the highest polynomial degree among `stencil` and `stencils`.
+
+    Only that many leading rows and columns of each stencil matrix are nonzero.
+    """
     size = len(stencil)
     while size > 1 and not stencil[size - 1, 0]:
         for step in range(len(stencils)):

@@ -16,8 +16,8 @@ from ..weights import stencil_size
 from .panels import TERMS
 
 POWERS = MAX_DEGREE + 1
-"""The number of kernel moments ∫ k σ^q dσ per step: enough for the derivative of the highest-degree
-polynomial plus its truncation-error term."""
+"""The number of moments ∫ kernel · σ^q dσ per time step, where σ in [0, 1] is the local time. It
+suffices for the derivative of the highest-degree interpolant plus its truncation-error term."""
 _POINTS, _WEIGHTS = roots_sh_legendre(WIDTH)
 """The Gauss-Legendre rule on (0, 1) for one panel, with as many points as fill a SIMD vector."""
 
@@ -91,7 +91,10 @@ def _set_newest_moments(
 
 @compiled
 def accumulate(edges: Floats, series: Floats, tail: float) -> Floats:
-    """Return a table's `edge_moments`, given the kernel's integral `tail` up to the first edge."""
+    """Return ∫ kernel(s) (s / edge)^q ds from 0 to each panel edge, for each power q.
+
+    `tail` is the integral of the kernel from 0 to the first edge.
+    """
     edge_moments, moments = np.zeros((len(edges), POWERS)), np.empty(POWERS)
     edge_moments[0, 0] = tail
     for panel in range(len(series)):
@@ -136,9 +139,10 @@ def set_weights(
     widths: Floats,
     stencils: Floats,
 ) -> None:
-    """Fill `weights` with the coefficients of ∫ kernel(age) d(value) on a history's vectors.
+    """Fill `weights` so that they evaluate ∫ kernel(t - τ) d(value) after a further step `dt`.
 
-    The layout is that of one row of `operator_weights`.
+    As in a row of `operator_weights`, the entries multiply a history's value, the vectors at the
+    nodes of its compressed part, its past increments and the new increment.
     """
     first, steps, size = 1 + len(node_ages), len(widths), stencil_size(stencil, stencils)
     weights[:], moments = 0.0, np.empty(size)

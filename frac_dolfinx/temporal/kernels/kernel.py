@@ -17,23 +17,25 @@ _TOL_FRACTION = 0.01
 _MIN_TOL = 3e-14
 """The tightest relative tolerance for the kernel's table that rounding errors allow."""
 _OCTAVES_BELOW = 48
-"""The table extends this many factors of 2 below the shortest time step, and as many again while
-the kernel's integral down to age 0 is uncertain."""
+"""The kernel is tabulated down to t - τ this many factors of 2 below the shortest time step. The
+table is extended by as many again until the remaining integral down to 0 can be extrapolated."""
 _LOWEST_OCTAVE = -960
 """A kernel counts as not integrable if its integral has not converged at the age
 2**_LOWEST_OCTAVE."""
 _OCTAVES_AHEAD = 30
-"""The kernel is searched for kinks up to 2**_OCTAVES_AHEAD times the elapsed time; a later kink
-meets a compressed history that spans only a billionth of its age."""
+"""The kernel is searched for kinks up to t - τ = 2**_OCTAVES_AHEAD times the elapsed time. A later
+kink does little harm: the history compressed so far then spans only a billionth of t - τ."""
 _MAX_PANELS_AHEAD = 1024
-"""Tabulating the kernel at future ages stops at an octave with more panels than this, since an
-oscillating kernel doubles the count in each octave."""
+"""Tabulating the kernel beyond the elapsed time stops at an interval [x, 2x] that needs more panels
+than this, since an oscillating kernel doubles the number of panels with each doubling of x."""
 _NEGLIGIBLE = 1e-3
 """Old history is dropped where the kernel, relative to its mean, is below this factor times the
-tolerance; the margin allows for compressed weights far larger than the increments they replace."""
+tolerance. The margin is needed because the quadrature weights of the compressed history can be far
+larger than the increments that they replace."""
 _CHECK_EVERY = 8
-"""After this many steps, the kernel function is checked for changes only once in this many steps,
-since calling it can cost as much as a small step."""
+"""The user's kernel function is checked for changes in every time step until this many are taken,
+and then only once in this many steps, since calling it can cost as much as a step of a small
+problem."""
 _DELAYED_PEAK_RATIO = 1e-4
 """A peak of the kernel counts as delayed if, shortly before it, the kernel is below this fraction
 of the peak's height."""

@@ -11,8 +11,8 @@ from ...common.arrays import Floats
 TERMS = 16
 """The number of Chebyshev coefficients on each panel."""
 _PANELS_PER_OCTAVE = 8
-"""The initial number of panels on [x, 2x], which samples the kernel about every 0.5% of the age, so
-that a narrower peak can be missed."""
+"""The initial number of panels on each interval [x, 2x] of t - τ. The kernel is then sampled about
+every 0.5% of x, so a narrower peak can be missed."""
 _NODES = chebyshev.chebpts2(TERMS)
 """The Chebyshev points on [-1, 1], including both ends so that no jump can hide between panels."""
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1)).T
@@ -22,8 +22,8 @@ _TO_MEAN = _TO_SERIES @ chebyshev.chebval(1, chebyshev.chebint(np.eye(TERMS), lb
 _MAX_PANELS = 2**14
 """Bisection stops once more than this many panels of an octave miss the tolerance."""
 _NOISE = 1e-6
-"""A relative fitting error below this, which bisection does not halve, is taken for noise in the
-kernel function."""
+"""A relative fitting error counts as noise in the kernel function if it is below this value and
+bisecting the panels does not halve it."""
 _NOISE_PANELS = 256
 """A fitting error is taken for noise only if more than this many panels miss the tolerance."""
 

@@ -23,18 +23,20 @@ from ..scheme import Orders, Scheme
 from ..stencils import MAX_DEGREE, derivative_stencil, prediction_stencil
 
 DERIVATIVE_COUNT = {"u": 0, "velocity": 1, "integral": -1, "second_integral": -2}
-"""How many times u is differentiated to give each auxiliary variable; negative for an integral."""
+"""How many times u is differentiated in time to give each of the stored variables u, u_t, J¹u and
+J²u; negative for an integral."""
 
 _MAX_GROWTH = 10.0
-"""A stencil stops before an earlier step that is this many times shorter than the new one, because
-it would magnify any jump that the short step resolved."""
+"""The interpolating polynomial does not extend over an earlier step that is more than this many
+times shorter than the new step. Doing so would magnify any jump that the short step resolved."""
 
 
 @functools.lru_cache(maxsize=16)
 def auxiliary_orders(orders: Orders) -> dict[str, Floats]:
-    """Return, for each auxiliary variable in use, the order of each operator on it, or NaN.
+    """Write each time operator as a derivative, of order in [0, 1], of u, u_t, J¹u or J²u.
 
-    For example, Dt(u, 1.5) has the order 0.5 on "velocity", and NaN on all other variables.
+    The result maps the name of each variable that is needed to an array with each operator's order
+    on it, or NaN. For example, Dt(u, 1.5) has the order 0.5 on "velocity", and NaN on the others.
     """
     levels = np.array(
         [math.ceil(order) - 1 if order > 0 else math.floor(order) for order in orders]
@@ -83,7 +85,10 @@ class BackwardInterpolation(Scheme):
         object.__setattr__(self, "degree", integer_in("degree", self.degree, 1, MAX_DEGREE))
 
     def accuracy(self, *orders: float) -> float:
-        """Return the order of convergence on smooth solutions, for these signed orders."""
+        """Return the order of convergence on smooth solutions.
+
+        `orders` are the orders of the equation's time operators, negative for integrals.
+        """
         return min(
             self.degree + 1 - min(order, 1) if order >= 0 else max(self.degree, 2)
             for order in orders
@@ -103,7 +108,7 @@ class BackwardInterpolation(Scheme):
         }
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return each time operator in the next step as weight · δ + known."""
+        """Return each time operator in the next step as weight · (increment of u) + known."""
         updates = chain_updates(memory, dt, stencil_ratios(memory, dt, self.degree), {})
         return chain_plan(memory, orders, dt, updates)
 
@@ -120,7 +125,7 @@ class L1(BackwardInterpolation):
 
 
 class Correction(NamedTuple):
-    """A truncation-error term of amplitude `size` in one auxiliary variable's polynomial.
+    """A truncation-error term, of amplitude `size`, in the interpolant of u, u_t, J¹u or J²u.
 
     The term adds derivative · size to the variable's time derivative at the end of the step. The
     variable's stored value is shifted by the term's mean over the step, mean · size.
@@ -132,12 +137,12 @@ class Correction(NamedTuple):
 
 
 def stencil_ratios(memory: Memory, dt: float, degree: int) -> dict[str, tuple[float, ...]]:
-    """Return, by auxiliary variable, the earlier step sizes in its stencil, divided by `dt`."""
+    """Return, for each of u, u_t, J¹u and J²u, its stencil's earlier step sizes divided by `dt`."""
     ratios = safe_ratios(memory, dt, degree)
     if degree > 1:
         return dict.fromkeys(memory.histories, ratios)
-    # Integrals use degree 2 even in L1: at degree 1 they would be less accurate than its
-    # derivatives.
+    # Time integrals use degree 2 even in the L1 scheme: at degree 1 they would be less accurate
+    # than the scheme's fractional derivatives.
     return {
         name: safe_ratios(memory, dt, 2) if DERIVATIVE_COUNT[name] < 0 else ratios
         for name in memory.histories
@@ -151,15 +156,17 @@ def chain_updates(
     corrections: dict[str, Correction],
     jump: Floats | None = None,
 ) -> dict[str, Update]:
-    """Return each auxiliary variable's increment in terms of u's, by backward differences.
+    """Return the increments of u_t, J¹u and J²u, and of u, in terms of the unknown increment δ.
 
-    `jump` is added to the increment of u, and so enters its integrals, but not the velocity.
+    Backward differences tie each variable to the next. The increment of u is δ + `jump`; the jump
+    enters the integrals of u, but not the velocity.
     """
 
     def mismatch(variable: str, derivative: str, stencil: Floats, factor: float) -> Floats:
         """Return factor · (backward difference of `variable` - value of `derivative`).
 
-        The new increments of both auxiliary variables are taken as zero.
+        The arguments name two histories, such as "u" and "velocity". The new increments of both are
+        taken as zero.
         """
         earlier = memory[variable].newest_increments(len(ratios[variable]))
         result = _lagged_mismatch(stencil, earlier, dt, memory[derivative].value, factor)
@@ -191,7 +198,7 @@ def chain_updates(
 def _lagged_mismatch(
     stencil: Floats, earlier: Floats, dt: float, derivative: Floats, factor: float
 ) -> Floats:
-    """Return factor · (the earlier increments' part of the backward difference - derivative)."""
+    """Return factor · (backward difference - `derivative`), taking the new increment as zero."""
     result = np.zeros(len(derivative))
     for lag in range(1, len(earlier) + 1):
         weight, increment = stencil[0, lag], earlier[len(earlier) - lag]
@@ -211,7 +218,11 @@ def predicted(memory: Memory, dt: float, degree: int) -> Floats | None:
 
 
 def chain_plan(memory: Memory, orders: Orders, dt: float, updates: dict[str, Update]) -> Plan:
-    """Return the `Plan` that applies each time operator to its auxiliary variable."""
+    """Return each time operator as weight · (increment of u) + known, for the next step.
+
+    Each operator is evaluated on the history of u, u_t, J¹u or J²u, whose next increments are given
+    by `updates`.
+    """
     plan = None
     for name, remaining in auxiliary_orders(orders).items():
         history, (gain, offset, stencil) = memory[name], updates[name]

@@ -16,11 +16,13 @@ step."""
 
 @dataclass(frozen=True)
 class ContinuousGalerkin(Scheme):
-    """Piecewise linear u, tested with its own velocity V = (u^(n+1) - u^n) / dt.
+    """A Galerkin scheme in time for u_tt + B u = f, where B is the spatial operator.
 
-    Each step solves (V^(n+1) - V^n) / dt + B (u^(n+1) + u^n) / 2 = the mean of f over the step,
-    taken by three-point Gauss quadrature. Coefficients are read in the middle of the step. It
-    needs order 2, takes any steps, and its error is O(dt).
+    u is piecewise linear in time, and the equation is tested with the velocity
+    V = (u^(n+1) - u^n) / dt. Each step solves (V^(n+1) - V^n) / dt + B (u^(n+1) + u^n) / 2 = the
+    mean of f over the step, taken by three-point Gauss quadrature. Coefficients are read in the
+    middle of the step. The time derivative must have order 2, the steps may have any sizes, and the
+    error is O(dt).
     """
 
     takes = "only Dt of order 2"

@@ -37,6 +37,6 @@ class LiWuDing(Scheme):
         return {"u": History(value, tol)}
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return each time operator in the next step as weight · δ + known."""
+        """Return each time operator in the next step as weight · (increment of u) + known."""
         # A history counts increments before the start as zero, which is u^(-1) = u^0.
         return chain_plan(memory, orders, dt, {"u": Update(stencil=derivative_stencil((1.0,)))})

@@ -12,11 +12,11 @@ from ..scheme import Orders, Scheme
 
 @dataclass(frozen=True)
 class Midpoint(Scheme):
-    """The equation holds in the middle of each step, for u = (u^(n+1) + u^n) / 2.
+    """The implicit midpoint rule: the equation holds mid-step, for u = (u^(n+1) + u^n) / 2.
 
-    There `Dt(f)` is (f^(n+1) - f^n) / dt. It needs order 1, takes any steps, and its error is
-    O(dt²). It keeps every quadratic invariant, such as the mass of a Schrödinger equation, and
-    damps nothing: rough data under diffusion make it oscillate.
+    There `Dt(f)` is (f^(n+1) - f^n) / dt. The time derivative must have order 1, the steps may have
+    any sizes, and the error is O(dt²). The scheme conserves every quadratic invariant, such as the
+    mass of a Schrödinger equation. It has no damping, so diffusion of rough data oscillates.
     """
 
     takes = "only Dt of order 1"

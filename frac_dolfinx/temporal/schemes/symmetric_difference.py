@@ -41,7 +41,7 @@ class SymmetricDifference(Scheme):
         return histories
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return each time operator in the next step as weight · δ + known."""
+        """Return each time operator in the next step as weight · (increment of u) + known."""
         u, velocity = memory["u"], memory["velocity"].value
         started = memory.last_step is not None
         # u^(n+1) - 2 u^n + u^(n-1) = factor · (δ - expected), where δ = u^(n+1) - u^n.
