@@ -10,7 +10,8 @@ _UNSIGNED = 2**63 - 1
 _INFINITY = 0x7FF << 52
 """The bits of float64 infinity, to which the larger bit patterns of NaN are clipped."""
 _FEW_LABELS = 4
-"""Up to this many labels, one vectorised pass per label is faster than a single scalar pass."""
+"""Up to this many distinct column labels, `labelled_maxima` makes one vectorised pass over a row
+per label, which is faster than a single scalar pass for all labels."""
 
 
 @compiled
@@ -30,8 +31,12 @@ def bits_differ(first: Floats, second: Floats) -> bool:
 
 @compiled
 def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
-    """Return result[i, k] = max |rows[i, j]| over all j with label k; NaN counts as infinity."""
-    # The bits of positive numbers are ordered like the numbers, and integer maxima vectorise.
+    """Return result[i, k] = max |rows[i, j]| over the columns j that have labels[j] = k.
+
+    The labels run from 0 to `count` - 1. NaN counts as infinity.
+    """
+    # Take the maxima of the floats' bit patterns, read as integers. Positive floats are ordered
+    # like their bit patterns, and the compiler can vectorise an integer maximum.
     bits, result = rows.view(np.int64), np.zeros((len(rows), count), np.int64)
     for row in range(len(rows)):
         if count > _FEW_LABELS:

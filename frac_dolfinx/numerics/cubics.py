@@ -73,7 +73,7 @@ NO_TABLE = make_cubic_table(np.zeros((0, 0, 4)), 1.0, 1)
 
 @intrinsic
 def _gather_coefficients(_: Any, array: Any, function: Any, cells: Any) -> Any:
-    """Return four SIMD vectors: the cubic coefficients c0 to c3 of the given cells.
+    """Return the cubic's coefficients c0 to c3 in each of the table's `cells`, as 4 SIMD vectors.
 
     Loading each cell's four coefficients together and transposing is faster than four gathers.
     """
@@ -94,8 +94,8 @@ def _gather_coefficients(_: Any, array: Any, function: Any, cells: Any) -> Any:
             cell = builder.extract_element(values[2], numba_codegen.int32_t(element))
             return builder.load(builder.gep(first, [cell], source_etype=cubic), align=1, typ=cubic)
 
-        # The shuffles in `mixed` stay within blocks of four elements, for which processors have
-        # fast instructions.
+        # Transpose the loaded coefficients with SIMD shuffles. The helper `mixed` below shuffles
+        # only within blocks of four elements, for which processors have fast instructions.
         eight, blocks = list(range(8)), range(0, WIDTH, 4)
         a, b, c, d = (
             shuffled(
@@ -145,8 +145,9 @@ def at_point(table: CubicTable, function: int, x: float) -> float:
 
 @inlined
 def next_breakpoint(table: CubicTable, x: float, pieces: int) -> float:
-    """Return the first breakpoint above x, with each octave split into `pieces` equal parts.
+    """Return the first point above x of a grid that splits each octave into `pieces` equal parts.
 
+    The octaves are the intervals [a, 2a] that follow each other from the start of the table.
     `pieces` must be a power of two.
     """
     # The factor 1 + 1e-14 keeps an x that is itself a breakpoint from rounding to just below it.

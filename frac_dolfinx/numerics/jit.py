@@ -13,8 +13,9 @@ import numba
 from ..compat import NUMBA_NO_REFERENCE_COUNTING
 
 _COMMON = {"fastmath": {"contract"}, "error_model": "numpy"}
-"""Numba options for all functions, with fused multiply-add as the only fast-math flag, because
-reordered sums would break the rounding tricks in `numerics.power`."""
+"""Numba options for all compiled functions. Fused multiply-add is the only fast-math flag, because
+`numerics.power` rounds to an integer by adding and subtracting a large constant, which reordered
+sums would cancel."""
 _INTERNAL = _COMMON | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 """Numba options for functions that Python never calls, which need no wrappers."""
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)

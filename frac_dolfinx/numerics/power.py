@@ -68,9 +68,11 @@ def _make_log2_and_exp2(
 
 
 _DOUBLE = _make_log2_and_exp2(np.float64, 6, 10)
-"""The implementations of (log2, exp2_minus) in double precision."""
+"""The double-precision polynomial approximations that compiled code uses for the functions `log2`
+and `exp2_minus`, as a pair."""
 _SINGLE = _make_log2_and_exp2(np.float32, 2, 4)
-"""The implementations of (log2, exp2_minus) in single precision."""
+"""The single-precision polynomial approximations that compiled code uses for the functions `log2`
+and `exp2_minus`, as a pair."""
 
 
 def log2(x: SimdVector) -> SimdVector:

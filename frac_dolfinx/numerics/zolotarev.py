@@ -24,8 +24,8 @@ def nodes_and_poles(low: float, high: float, count: int) -> tuple[Floats, Floats
     The poles themselves are negative.
     """
     ratio = low / high
-    # Compute only the lower half of the points. The upper half follows from the symmetry x -> low ·
-    # high / x, and would lose digits if it were computed directly.
+    # Compute only the smaller half of the nodes and of the poles' magnitudes. The larger half
+    # follows from the symmetry x -> low · high / x, and would lose digits if computed directly.
     arguments = (np.arange((count + 1) // 2) + 0.5) * ellipkm1(ratio) / count
     sn, cn, dn, _ = ellipj(arguments, 1 - ratio)
 

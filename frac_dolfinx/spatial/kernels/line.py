@@ -16,17 +16,22 @@ from .roughness import fit_errors, shells_between
 from .sampled_kernel import KernelDefinition, SampledKernel
 
 _CELLS_PER_PANEL = 32
-"""The number of cubic table cells per panel, which makes the tables exact to rounding."""
+"""The number of cubic pieces into which a lookup table splits each interval (panel) on which the
+kernel was sampled. This many make the tables of antiderivatives exact to rounding."""
 _TABLE_START = 2.0**-12
-"""The tables start at this fraction of the smallest cell height."""
+"""The lookup tables of the kernel and its antiderivatives start at a distance of this fraction of
+the smallest mesh cell's length."""
 _RESOLVED_WIDTHS = {6: 0.028, 22: 1.03}
-"""For two polynomial degrees, the ratio of an interval's half width to its distance from the
-singularity at which that degree resolves a power law."""
+"""Maps a polynomial degree to the widest interval on which that degree approximates a power law
+accurately. The width is given as (half the interval's length) / (the interval's distance from the
+singularity at r = 0)."""
 _ROUGHNESSES = (1.0, 2.0, 4.0, 8.0)
-"""The factors tried for narrowing the quadrature panels; a kernel too rough for all of them is
-integrated on the panels of its own table."""
+"""The candidate factors by which the quadrature intervals for a kernel are made narrower than those
+for a power law. If no factor is enough, the kernel is integrated on the intervals on which it was
+sampled."""
 _POWER_LAW_PIECES = 4
-"""The number of quadrature intervals per octave of the squared distance that a power law needs."""
+"""The number of quadrature intervals that a power-law kernel needs for each doubling of the squared
+distance."""
 _MIN_TEMPERING = 1e-40
 """The smallest positive value of tempering · mesh extent that is accepted."""
 _NEGLIGIBLE_EFFECT = 1e-12
@@ -49,10 +54,10 @@ def tempered_power(power: float, tempering: float, length: float, r: Floats) -> 
 
 
 def symmetric(sampled: SampledKernel, highest: int) -> Antiderivatives:
-    """Return the antiderivatives G_0 to G_`highest` of a radial kernel in 1D.
+    """Return a 1D radial kernel G_0 and its repeated antiderivatives G_1 to G_`highest`.
 
-    A constant in G_2 cancels between the left and the right derivative, so it is chosen to keep G_2
-    small.
+    The operator is the sum of a left-sided and a right-sided part, between which the integration
+    constant of G_2 cancels. That constant is therefore chosen to keep G_2 small.
     """
     edge = potentials.edge_of_smallest_magnitude(sampled, 2, 2 * sampled.sizes.max_radius)
     return _tabulate(sampled, potentials.laplacian(sampled, edge), highest)
@@ -61,9 +66,10 @@ def symmetric(sampled: SampledKernel, highest: int) -> Antiderivatives:
 def tempered(
     sizes: MeshSizes, order: float, tempering: float, riesz: bool, highest: int
 ) -> tuple[Antiderivatives, float]:
-    """Return the antiderivatives of a tempered left derivative's kernel, and a factor on them.
+    """Return the antiderivatives of a tempered left derivative's kernel, and their scale factor.
 
-    With `riesz`, the factor includes -1 / (2 cos(π order / 2)).
+    The tabulated antiderivatives are normalised, and must be multiplied by the scale factor. For a
+    Riesz derivative (`riesz`), the scale factor includes -1 / (2 cos(π order / 2)).
     """
     function = functools.partial(tempered_power, 1 + order, tempering, sizes.length)
     kernel = KernelDefinition(function, "The tempered kernel", scale=1 / tempering)
@@ -74,8 +80,9 @@ def tempered(
             sampled, potentials.edge_of_smallest_magnitude(sampled, 2, sizes.diameter)
         )
     else:
-        # For a one-sided derivative, a constant in G_2 would add an advection term. So fix the
-        # constant by the closed form of G_2, which is most accurate near the origin.
+        # For a one-sided derivative, a wrong integration constant in the kernel's second
+        # antiderivative G_2 would add an advection term to the operator. So take the constant from
+        # the closed form of G_2, which is most accurate near the origin.
         factor = sampled.factor * rgamma(-order)
         edge = sampled.octaves.edge_at(
             min(1 / rate, sizes.min_radius if order < 1 else sizes.diameter)
@@ -89,7 +96,10 @@ def tempered(
 
 
 def _tabulate(sampled: SampledKernel, laplacian: Floats, highest: int) -> Antiderivatives:
-    """Tabulate the antiderivatives G_0 to G_`highest` of a kernel, given `laplacian` = -G_2."""
+    """Tabulate a kernel G_0 and its repeated antiderivatives G_1 to G_`highest`.
+
+    `laplacian` holds the values of -G_2 at the kernel's sample points.
+    """
     octaves, sizes, z = sampled.octaves, sampled.sizes, sampled.octaves.r
     rows = [sampled.values, -sampled.moments.outside / 2, -laplacian]
     rows.append(-potentials.radial_derivative(sampled, laplacian))
@@ -111,14 +121,21 @@ def _tabulate(sampled: SampledKernel, laplacian: Floats, highest: int) -> Antide
 
 
 def _at_zero(sampled: SampledKernel, G_2: Floats) -> float:
-    """Return the limit of the antiderivative G_2 at 0, or NaN if convergence fails or is slow."""
+    """Return the limit at distance 0 of the kernel's second antiderivative G_2.
+
+    The result is NaN if G_2 diverges there or converges only slowly, which is the case when the
+    operator's order is above or near 1.
+    """
     z, outside = sampled.octaves.r[0, 0], sampled.moments.outside[0, 0]
     order = sampled.order_at(z)
     return float(G_2[0, 0] + z * outside / 2 / (1 - order)) if order < 1 - NEAR_POLE else np.nan
 
 
 def _roughness(sampled: SampledKernel, kernel: DistanceKernel) -> float:
-    """Return the factor by which quadrature panels must be narrower than for a power law."""
+    """Return how many times narrower this kernel's quadrature intervals must be than a power law's.
+
+    The result is infinite if no factor in `_ROUGHNESSES` is enough.
+    """
     sizes = sampled.sizes
     r, shells = shells_between(sampled, sizes.min_height / 2, min(sampled.horizon, sizes.diameter))
     weights = shells / sampled.envelope(np.maximum(r, sizes.min_radius))

@@ -1,7 +1,7 @@
 """Piecewise polynomial functions of a distance r that ranges over many decades.
 
-Each octave of r² is split into the same number of equal panels, so that the panels align with the
-cells of a `CubicTable`.
+Each octave of r², an interval over which r² doubles, is split into the same number of equal
+subintervals, called panels. The panels then align with the pieces of a `CubicTable`.
 """
 
 import math
@@ -19,7 +19,8 @@ _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, len(_NODES) - 1))
 _INTEGRATION_MATRIX = legendre.legval(_NODES, legendre.legint(_TO_LEGENDRE, lbnd=-1))
 """The matrix from a panel's values at the Gauss nodes to the integrals from -1 to each node."""
 _CUBIC_NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
-"""The four Chebyshev points in [0, 1] at which each cubic of a table interpolates."""
+"""The four Chebyshev points in [0, 1] at which each piece of a piecewise cubic lookup table
+interpolates the tabulated function."""
 
 
 def _interpolation_matrix(points: Floats) -> Floats:
@@ -28,9 +29,11 @@ def _interpolation_matrix(points: Floats) -> Floats:
 
 
 class OctavePanels:
-    """Panels that cover at least lower <= r <= upper, with an octave of r² ending at `aligned`.
+    """A grid of intervals (panels) in the distance r, each with its own Gauss-Legendre nodes.
 
-    A function is represented by an array [panel, node] of its values.
+    The panels cover at least lower <= r <= upper. Each octave (doubling) of r² is split into equal
+    panels, and one octave ends at r = `aligned`. A function is represented by an array [panel,
+    node] of its values.
 
     Attributes:
         panels_per_octave: The number of panels in each octave of r².
@@ -83,7 +86,11 @@ class OctavePanels:
         return values @ _interpolation_matrix(np.array([-1.0, 1.0]))
 
     def derivative_jumps(self, values: Floats) -> Floats:
-        """Return the jump in the derivative at each inner edge, times the lower panel's width."""
+        """Return the jump of a piecewise polynomial's derivative at each edge between two panels.
+
+        The derivative is with respect to r². Each jump is multiplied by the width in r² of the
+        panel below the edge.
+        """
         derivatives = values @ legendre.legval([-1.0, 1.0], legendre.legder(_TO_LEGENDRE))
         widths = np.diff(self._squares[: len(values) + 1])
         return 2 * (derivatives[1:, 0] * widths[:-1] / widths[1:] - derivatives[:-1, 1])
@@ -91,7 +98,10 @@ class OctavePanels:
     def cubic_table(
         self, functions: list[Floats], lower: float, upper: float, cells: int
     ) -> CubicTable:
-        """Tabulate `functions` as cubics in r² for lower <= r <= upper, with `cells` per panel."""
+        """Return a lookup table of `functions`, as piecewise cubics in r² for lower <= r <= upper.
+
+        Each panel is split into `cells` cubic pieces.
+        """
         first = max(self.edge_at(lower) - 1, 0) // self.panels_per_octave * self.panels_per_octave
         end = -(-self.edge_at(upper) // self.panels_per_octave) * self.panels_per_octave
         values = np.array([function[first:end] for function in functions])

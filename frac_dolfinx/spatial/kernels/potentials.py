@@ -1,9 +1,10 @@
 """Integrate a radial kernel k four times, to get the potential Φ with Δ²Φ = -k.
 
-The matrix is J W Jᵀ, where J holds the jumps of the basis gradients across facets, and W the
-integrals of Φ over pairs of facets. Φ is determined only up to multiples of 1 and r², which J
-annihilates. These are chosen so that Φ and ΔΦ vanish where their natural magnitude is smallest,
-because a large constant would cost digits.
+The nonlocal operator's P1 matrix is J W Jᵀ, where J holds the jumps of the basis gradients across
+facets, and W the integrals of Φ(|x - y|) over pairs of facets. Adding multiples of 1 and r² to Φ
+does not change that matrix. The two multiples are chosen so that Φ and ΔΦ each vanish at the
+distance where their estimated magnitude is smallest, because a large added constant would cost
+digits.
 """
 
 import math
@@ -14,16 +15,19 @@ from ...common.arrays import Floats
 from .sampled_kernel import SPHERE_AREA, SampledKernel
 
 _USED_RADII = 10.0
-"""Entries between close dofs evaluate the potential Φ up to about this many support radii."""
+"""The matrix entries between nearby dofs evaluate the potential Φ (the solution of Δ²Φ = -kernel)
+at distances up to about this many radii of a basis function's support."""
 
 
 def edge_of_smallest_magnitude(
     sampled: SampledKernel, derivatives: int, max_distance: float
 ) -> int:
-    """Return the panel edge at which a derivative of the potential Φ is naturally smallest.
+    """Return the index of the panel edge where a derivative of Φ is estimated to be smallest.
 
-    `derivatives` is the order of that derivative. The search runs from the smallest support radius
-    to `max_distance`.
+    Φ is the potential with Δ²Φ = -kernel. Its derivative of order n = `derivatives` has about the
+    magnitude r^(4 - n - dim) times the kernel's Fourier symbol at 1 / r. The search runs over the
+    edges of the kernel's sampling panels, from the smallest radius of a basis function's support to
+    `max_distance`.
     """
     octaves = sampled.octaves
     first = octaves.edge_at(sampled.sizes.min_radius)
@@ -36,27 +40,36 @@ def _sphere_areas(sampled: SampledKernel) -> Floats:
 
 
 def laplacian(sampled: SampledKernel, edge: int) -> Floats:
-    """Return ΔΦ, where Δ²Φ = -k, with its constant chosen so that ΔΦ = 0 at this panel edge."""
+    """Return ΔΦ at the kernel's sample points, for the potential Φ with Δ²Φ = -kernel.
+
+    The integration constant makes ΔΦ vanish at the edge with index `edge` of the sampling panels.
+    """
     return sampled.octaves.integral(sampled.moments.outside / _sphere_areas(sampled), edge)
 
 
 def radial_derivative(sampled: SampledKernel, laplacian_values: Floats) -> Floats:
-    """Return the radial derivative Φ' from ΔΦ, for the Φ that has no point source at r = 0."""
+    """Return dΦ/dr for a radial function Φ, from the values of ΔΦ at the kernel's sample points.
+
+    The integration constant is chosen so that ΔΦ contains no Dirac delta at r = 0.
+    """
     octaves, surfaces, (inside, outside) = sampled.octaves, _sphere_areas(sampled), sampled.moments
     fluxes, r = octaves.integral(laplacian_values * surfaces, 0), octaves.r[0, 0]
-    # The panels do not reach r = 0. Integration by parts gives the flux through the first node from
-    # the kernel's moments.
+    # The kernel's samples start at a small r > 0, so the integral of ΔΦ over the ball of that
+    # radius is missing from `fluxes`. Integration by parts gives that integral from the kernel's
+    # moments.
     first = laplacian_values[0, 0] * surfaces[0, 0] * r - (r**2 * outside[0, 0] + inside[0, 0]) / 2
     return (fluxes + (first / sampled.dim - fluxes[0, 0])) / surfaces
 
 
 def facet_potential(sampled: SampledKernel) -> tuple[Floats, float]:
-    """Return the potential Φ and the factor β with: matrix = J W Jᵀ + β · stiffness matrix.
+    """Return the potential Φ with Δ²Φ = -kernel, and the factor β of a local term in the matrix.
 
-    J holds the gradient jumps across facets, and W the integrals of Φ over pairs of facets. β is 0
-    without a horizon. Beyond a horizon, Φ would be a multiple of Laplace's fundamental solution,
-    which yields the stiffness matrix. That multiple is subtracted, so the returned Φ and its first
-    three derivatives vanish at the horizon.
+    The operator's matrix is J W Jᵀ + β · stiffness matrix. J holds the jumps of the basis gradients
+    across facets, and W the integrals of Φ over pairs of facets.
+
+    β is 0 without a horizon. Beyond a horizon, Φ would be a multiple of Laplace's fundamental
+    solution, whose J W Jᵀ is a multiple of the stiffness matrix. That part is subtracted from Φ, so
+    the returned Φ and its first three derivatives vanish at the horizon.
     """
     octaves, max_distance = sampled.octaves, _USED_RADII * sampled.sizes.max_radius
     if sampled.horizon == math.inf:
@@ -73,11 +86,12 @@ def facet_potential(sampled: SampledKernel) -> tuple[Floats, float]:
 
 
 def cone_means(sampled: SampledKernel, potential: Floats) -> list[Floats]:
-    """Return the potential Φ, then its replacements after 1, 2, ... shared vertices are removed.
+    """Return the integrands for a pair of facets after removing 0, 1, 2, ... shared vertices.
 
-    The product of two simplices with a shared vertex is a cone of some dimension n. The mean of f
-    over the cone is the mean of n ∫_0^1 f(ρ r) ρ^(n - 1) dρ over the cone's base. Each function in
-    the list is this transform of the previous function.
+    If two simplices share a vertex, their Cartesian product is a cone of some dimension n. The mean
+    of f(r) over the cone equals the mean of n ∫_0^1 f(ρ r) ρ^(n - 1) dρ over the cone's base, where
+    one simplex lacks that vertex. The list starts with `potential`, and each later function is this
+    transform of the previous function.
     """
     r, means = sampled.octaves.r, [potential]
     for n in np.arange(2 * sampled.dim - 2, sampled.dim - 2, -1):

@@ -27,10 +27,11 @@ def fit_errors(
 
 
 def fit_errors_across(kernel: DistanceKernel, gaps: Floats, radius: float, noise: float) -> Floats:
-    """Estimate the errors [gap, degree] of polynomial fits to a kernel on transverse segments.
+    """Estimate the errors [gap, degree] of polynomial fits to a radial kernel along line segments.
 
-    Each segment has the half length `radius`, and is perpendicular to the line from the origin to
-    its midpoint, which is `gaps` away. A singularity at the origin affects such segments most.
+    Each segment has the half length `radius`, and its midpoint is at one of the distances `gaps`
+    from the origin. The segment is perpendicular to the line from the origin to its midpoint, which
+    is the orientation that a singularity at the origin affects most.
     """
     return _chebyshev_tails(kernel, gaps[:, None] ** 2 + (radius * _NODES) ** 2, noise)
 
@@ -42,9 +43,10 @@ def _chebyshev_tails(kernel: DistanceKernel, squares: Floats, noise: float) -> F
 
 
 def shells_between(sampled: SampledKernel, lower: float, upper: float) -> tuple[Floats, Floats]:
-    """Return the panel edges between two distances, and the volume of the shell above each edge.
+    """Return the inner radii and the volumes of thin spherical shells from `lower` to `upper`.
 
-    The edges are where a tabulated kernel can have kinks.
+    The shells are the intervals (panels) on which the kernel is sampled. A tabulated kernel can
+    have kinks at the boundaries between them.
     """
     octaves = sampled.octaves
     edges = octaves.edges[octaves.edge_at(lower) : octaves.edge_at(upper) + 1]

@@ -16,20 +16,24 @@ SPHERE_AREA = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 FAR_FIELD_DIAMETERS = 4.0
 """The far-field expansions evaluate a kernel at distances up to this many mesh diameters."""
 _SAMPLING_MARGIN = 2.0**60
-"""A kernel is sampled this factor beyond the relevant lengths, and extrapolated as a power law from
-there."""
+"""A kernel is sampled from the smallest length of the mesh or kernel divided by this factor, up to
+the largest length times this factor. Outside that range it is extrapolated as a power law."""
 _PANELS_PER_OCTAVE = (32, 64, 128, 256)
-"""The numbers of panels per octave that are tried in turn; 32 resolve a power law to rounding."""
+"""The resolutions at which a kernel is sampled, tried in turn until one is accurate. Each is a
+number of polynomial pieces per doubling of r²; 32 resolve a power law to rounding."""
 _TOL_FRACTION = 0.01
-"""The fraction of `tol` that is allowed for the error of a kernel's piecewise polynomial."""
+"""The fraction of the operator's tolerance `tol` that is allowed for the error of interpolating the
+kernel by piecewise polynomials."""
 _ROUNDING = 1e-13
-"""The smallest relative error that is ever demanded of a kernel's piecewise polynomial."""
+"""The lower limit, set by rounding, on the relative tolerance for interpolating a kernel by
+piecewise polynomials."""
 _KINK_WEIGHT = 0.02
-"""Converts a derivative jump at a panel edge to the jump in value that the same kink would cause
-from inside a panel."""
+"""A kink inside an interpolation interval makes the kernel's piecewise polynomial discontinuous, by
+about this factor times the jump in slope times the interval's width. A kink exactly between two
+intervals leaves no discontinuity, so it is counted as an error of that same size."""
 _FIT_OCTAVES = 16
-"""The number of octaves in each of the two power-law fits that must agree before a kernel is
-extrapolated."""
+"""Before a kernel is extrapolated beyond its samples, power laws are fitted on two adjacent ranges
+and must agree. Each range spans this many doublings of r²."""
 _NEGLIGIBLE = 1e-17
 """The tail of a kernel's integral is ignored if its relative size is below this."""
 
@@ -85,16 +89,20 @@ class KernelMoments(NamedTuple):
 
 
 class SampledKernel:
-    """A radial kernel sampled on panels, with distances in units of the mesh's `length`.
+    """A radial kernel, sampled at Gauss nodes on a graded grid of intervals (panels) in distance.
+
+    Distances are in units of `sizes.length`, which is about the mesh's extent.
 
     Attributes:
         octaves: The panels.
         values: The kernel at the panels' nodes, divided by `factor`.
-        factor: The normalisation that makes `envelope` 1 at the smallest support radius.
-        horizon: The horizon, or infinity if it is too far away for assembly to sample.
-        moments: The integrals of the normalised kernel inside and outside each node.
-        allowed_error: The relative quadrature error in an entry that keeps a smooth solution within
-            the tolerance.
+        factor: The normalisation that makes the estimated Fourier symbol, `envelope`, equal to 1 at
+            the smallest radius of a basis function's support.
+        horizon: The horizon, or infinity if it exceeds every distance that assembly evaluates.
+        moments: The normalised kernel's integrals inside and outside the sphere of each node's
+            radius; see `KernelMoments`.
+        allowed_error: The relative quadrature error in a matrix entry that keeps a smooth solution
+            within the tolerance.
 
     Args:
         dim: The dimension of the space over which the kernel is integrated.
@@ -119,8 +127,9 @@ class SampledKernel:
                 errors.sum(),
                 max(self._accepted_error / self.amplification(sizes.min_radius), _ROUNDING),
             )
-            # Also stop if refining no longer halves an acceptable error: that error is noise in the
-            # kernel's values.
+            # Stop when the kernel's interpolation error meets the target `allowed_error`. Also stop
+            # if it meets the looser `_accepted_error` and doubling the number of panels did not
+            # halve it, because it is then noise in the kernel's values.
             if error <= self.allowed_error or previous_error / 2 < error <= self._accepted_error:
                 break
         if error > self._accepted_error:
@@ -145,10 +154,11 @@ class SampledKernel:
         return np.exp(np.interp(np.log(r), *self._envelope))
 
     def amplification(self, radius: float) -> float:
-        """Return the factor by which a smooth solution amplifies relative errors in the entries.
+        """Return the ratio of a smooth solution's relative error to that of the matrix entries.
 
-        The factor is the Fourier symbol at the wavenumber 1 / `radius` of a support, divided by the
-        symbol at the wavenumber of a smooth solution.
+        The ratio is estimated like a condition number: the Fourier symbol at the wavenumber
+        1 / `radius` of a basis function's support, divided by the symbol at the wavenumber of a
+        smooth solution.
         """
         sizes = self.sizes
         extent = min(radius * sizes.dofs ** (1 / sizes.dim), sizes.diameter)
@@ -233,10 +243,12 @@ class SampledKernel:
         return KernelMoments(inside, outside)
 
     def _geometric_tail(self, terms: Floats, count: float, reference: float, message: str) -> float:
-        """Extrapolate the integrals over octaves as a geometric series, and return the tail's sum.
+        """Return the part of a kernel's integral that lies beyond the sampled distances.
 
-        The tail consists of `count` terms that precede `terms[0]`. Its error is measured against
-        `reference`. If the terms are not geometric and decaying, `ValueError(message)` is raised.
+        `terms` are the integrals over successive octaves of r², starting at the end of the sampled
+        range and moving into it. They are continued past that end as a geometric series of `count`
+        terms. The extrapolation error is measured relative to `reference` plus the result. If the
+        series is not geometric and decaying, `ValueError(message)` is raised.
         """
         if count <= 0 or abs(terms[0]) <= _NEGLIGIBLE * reference:
             return 0.0
@@ -253,9 +265,10 @@ class SampledKernel:
         return float(sums[0])
 
     def _mismatches(self) -> Floats:
-        """Return the jump of the piecewise polynomial at each panel edge, as a relative error.
+        """Estimate the error of the kernel's piecewise polynomial interpolant at each panel edge.
 
-        Each jump is weighted by its effect on the operator.
+        The estimate is the interpolant's jump in value and slope across the edge, weighted to give
+        the relative effect on the operator.
         """
         octaves, sizes, end = self.octaves, self.sizes, self._end
         starts, ends = octaves.at_ends(self.values[:end]).T

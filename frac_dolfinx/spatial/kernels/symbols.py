@@ -21,16 +21,21 @@ zero."""
 _SAMPLES_PER_OCTAVE = 3
 """The number of wavenumbers per octave at which a Fourier symbol is computed."""
 _MIN_ENVELOPE_FRACTION = 0.01
-"""The approximate symbol is at least this fraction of its envelope, even where a kernel of both
-signs cancels."""
+"""The approximate Fourier symbol is at least this fraction of `SampledKernel.envelope`, which
+estimates the symbol of |kernel|. This keeps the symbol away from zero where the kernel's positive
+and negative parts cancel."""
 
 
 def radial_symbol(sampled: SampledKernel, factor: float) -> Power:
-    """Return the Fourier symbol of `factor` times a sampled kernel, in the mesh's own units."""
+    """Return the Fourier symbol of `factor` times a sampled kernel.
+
+    The wavenumbers refer to the mesh's true coordinates, not to the scaled distances of `sampled`.
+    """
     sizes, octaves, dim = sampled.sizes, sampled.octaves, sampled.dim
     low, high = 1 / sizes.diameter, 8 / sizes.min_height
     wavenumbers = np.geomspace(low, high, math.ceil(_SAMPLES_PER_OCTAVE * math.log2(high / low)))
-    # The preconditioner needs only a rough symbol, so each panel is lumped into one point.
+    # The preconditioner needs only a rough Fourier symbol, so the kernel's integral over each
+    # sampling interval is lumped into one quadrature point.
     masses = SPHERE_AREA[dim] * (sampled.values * octaves.r ** (dim - 1) * octaves.weights).sum(
         axis=1
     )
@@ -61,8 +66,8 @@ def tempered_shape(order: float, tempering: float, wavenumbers: Floats) -> tuple
 
     The result is a pair: the ratio of the real parts, and the ratio of the imaginary parts.
     """
-    # Move an integer order slightly: the ratios are smooth in the order, but one of them is 0 / 0
-    # at each integer.
+    # Move an integer order slightly. The returned ratios of the real and of the imaginary parts are
+    # smooth in the order, but at each integer one of the two is 0 / 0.
     order = order if abs(order - round(order)) > 1e-4 else abs(round(order) - 1e-4)
     x = wavenumbers / tempering
     growth, angle = order * np.log1p(x**2) / 2, order * np.arctan(x)

@@ -13,7 +13,7 @@ from ..parts import MeshPart
 from ..patches import make_patches
 
 _GROUP_SIZE = 32
-"""The number of consecutive dofs in each group of the block layout."""
+"""The dense matrix is assembled in blocks of at most this many consecutive rows and columns."""
 _TILE_SIZE = 256
 """The side of the tiles in which the matrix is added to its transpose, to stay in the cache."""
 

@@ -31,7 +31,8 @@ class NonlocalDiffusion(RadialOperator):
     """
 
     _boundary_tol = 1e-7
-    """An operand counts as zero on the boundary if it is below this fraction of its maximum."""
+    """A function to which the operator is applied counts as zero on the boundary if its values
+    there are at most this fraction of its largest absolute value."""
 
     def __init__(
         self,

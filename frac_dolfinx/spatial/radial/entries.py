@@ -13,9 +13,10 @@ from .quadrature.distant_entries import set_distant_entries
 
 
 class RadialEntries:
-    """The `EntryProvider` for a radial kernel.
+    """Computes blocks of matrix entries for a radial kernel, as the `EntryProvider` protocol asks.
 
-    With a horizon, the entries exclude the multiple `kernel.stiffness` of the stiffness matrix.
+    With a horizon, the operator's matrix also has a local term: the Laplacian's stiffness matrix
+    with the coefficient `kernel.stiffness`. The entries computed here exclude that term.
     """
 
     def __init__(self, kernel: RadialKernel) -> None:

@@ -23,20 +23,26 @@ from .quadrature.accuracy import (
 )
 
 _TABLE_START = 2.0**-12
-"""Tables of the potential Φ start at this fraction of the smallest cell height."""
+"""The lookup tables of the potential Φ (the solution of Δ²Φ = -kernel) start at a distance of this
+fraction of the smallest cell height."""
 _MAX_CELLS_PER_PANEL = 16
-"""The maximum number of cubic table cells per panel."""
+"""The maximum number of cubic pieces into which a lookup table splits each interval (panel) on
+which the kernel was sampled."""
 _CUBICS_ERROR = 1e-8
-"""The relative error of a cubic table that has one cell per panel."""
+"""The relative error of a lookup table that has one cubic piece for each interval (panel) on which
+the kernel was sampled."""
 _HORIZON_TOL_FACTOR = 0.2
-"""With a horizon, the quadrature tolerance on triangles is multiplied by this, because every entry
-depends on a few close pairs of facets."""
+"""For a kernel with a horizon, the quadrature tolerance on triangular facets is multiplied by this
+factor, because every matrix entry then depends on a few close pairs of facets."""
 _TYPICAL_RANGE = 2000.0
-"""The largest ratio of the potential |Φ| to its `natural_size` for a power law on a typical mesh; a
-higher ratio counts as extra cancellation."""
+"""A matrix entry is a sum of facet integrals of the potential Φ, where Δ²Φ = -kernel, and the terms
+largely cancel. The ratio max |Φ| / `measured.natural_size` measures that cancellation, and is at
+most this for a power law on a typical mesh. A higher ratio raises the estimated rounding error in
+proportion."""
 _TYPICAL_RANGE_3D = 100.0
-"""The ratio of the potential |Φ| to its `natural_size` on a typical 3D mesh; a higher ratio counts
-against using single precision."""
+"""The value on a typical 3D mesh of max |Φ| / `measured.natural_size`, which measures the
+cancellation in sums of facet integrals of the potential Φ, where Δ²Φ = -kernel. With a higher
+value, single-precision quadrature needs a proportionally looser tolerance."""
 
 
 class RadialKernel(NamedTuple):
@@ -44,11 +50,13 @@ class RadialKernel(NamedTuple):
 
     Attributes:
         scale: The factor that converts entries on the scaled mesh to entries on the true mesh.
-        direct: -k, which is integrated directly between supports that are well separated.
+        direct: -k, which is integrated directly for basis functions with well-separated supports.
         integrated: The antiderivatives of k in 1D, and otherwise the potential Φ with Δ²Φ = -k.
-        stiffness: The multiple of the stiffness matrix that has been split off from Φ.
+        stiffness: The coefficient of the Laplacian's stiffness matrix, which is added to the facet
+            integrals of Φ. It is nonzero only with a horizon, in 2D and 3D.
         accuracy: The quadrature and far-field parameters.
-        cancellation: The factor by which sums over facets cancel more than on a typical mesh.
+        cancellation: The factor by which cancellation among the facet integrals of a matrix entry
+            exceeds that on a typical mesh.
         symbol: The operator's Fourier symbol.
     """
 
@@ -67,10 +75,10 @@ def laplacian_constant(dim: int, s: float) -> float:
 
 
 def _power_potential(dim: int, s: float) -> DistanceKernel:
-    """Return the potential Φ = c |z|^(4 - 2s - d) of the fractional Laplacian.
+    """Return Φ = c |z|^(4 - 2s - d), which solves Δ²Φ = -kernel for the fractional Laplacian.
 
-    The constant c has a pole where the exponent is 0 or 2. Near a pole, c or c |z|² is subtracted
-    from Φ, which changes no matrix entry.
+    As a function of s, the constant c has a pole where the exponent is 0 or 2. Near a pole, c or
+    c |z|² is subtracted from Φ, which changes no matrix entry.
     """
     half_power = 2 - s - dim / 2
     nearest_integer = round(half_power)
@@ -109,8 +117,9 @@ def tabulated(sampled: SampledKernel, factor: float, degree: int, tol: float) ->
         FAR_FIELD_DIAMETERS * sizes.diameter,
         factor * sampled.factor * sizes.length**dim,
     )
-    # Take the accuracy parameters of a power law of order 2s. That order is the symbol's exponent
-    # at the cell size, or its mean exponent between cell and mesh size if that is higher.
+    # Choose the quadrature parameters as for a fractional Laplacian of a comparable order 2s. That
+    # order is the exponent p in Fourier symbol ∝ |ξ|^p at the scale of a cell, or the mean of p
+    # between the scales of a cell and of the mesh if the mean is higher.
     mean_order = (
         dim * math.log(sampled.amplification(sizes.min_radius)) / math.log(max(sizes.dofs, 2))
     )
@@ -151,8 +160,9 @@ def _prepare_for_facets(
     if horizon == math.inf:
         min_distances = measured.cubature_distances(sampled, direct, min_distances, tol)
 
-    # Cancellation beside a stretched cell grows as the order falls, so use the lower of the
-    # symbol's exponents at the cell height and at the support radius.
+    # Near a stretched cell, the facet integrals in a matrix entry cancel more as the operator's
+    # order falls. So use the lower of the Fourier symbol's local orders at two lengths: the
+    # smallest cell height, and the smallest radius of a basis function's support.
     min_s = (
         max(min(sampled.order_at(sizes.min_height), sampled.order_at(sizes.min_radius)), 0.0) / 2
     )
@@ -177,8 +187,8 @@ def _prepare_for_facets(
         accuracy = accuracy._replace(
             facet_errors=FacetErrors(segments, _HORIZON_TOL_FACTOR * triangles)
         )
-    # Use the fewest table cells per panel that are accurate enough, so that the table stays in the
-    # cache. The error of a cubic falls as cells^-4.
+    # Give the potential's lookup table the fewest cubic pieces per sampling interval (`cells`) that
+    # are accurate enough, so that the table stays in the cache. Its error falls as cells^-4.
     excess = (
         _CUBICS_ERROR
         * max(dynamic_range, 1)

@@ -52,7 +52,8 @@ class RadialOperator(NonlocalOperator):
 
     _format: str
     _boundary_tol = 1e-10
-    """An operand counts as zero on the boundary if it is below this fraction of its maximum."""
+    """A function to which the operator is applied counts as zero on the boundary if its values
+    there are at most this fraction of its largest absolute value."""
 
     def _assemble(
         self, axes: list[int], make_kernel: Callable[[MeshSizes], RadialKernel], tol: float
@@ -101,11 +102,17 @@ class RadialOperator(NonlocalOperator):
 
     @property
     def format(self) -> str:
-        """The format in use: "dense", "hierarchical", or with a horizon "sparse"."""
+        """The matrix's storage format: "dense", "hierarchical", or with a horizon "sparse".
+
+        A `FractionalLaplacian` with s = 1 has a sparse matrix, whatever this property says.
+        """
         return self._format
 
     def check_operand(self, values: Floats) -> None:
-        """Raise `ValueError` if the operand does not vanish on the boundary. Collective."""
+        """Raise `ValueError` unless the function with these dof `values` vanishes on the boundary.
+
+        Collective.
+        """
         comm = self.V.mesh.comm
         on_boundary = largest(comm, values[self.traits.fixed])
         if on_boundary > self._boundary_tol * largest(comm, values):

@@ -1,4 +1,7 @@
-"""The sparse format for a radial kernel with a horizon: a near field that holds all entries."""
+"""Assemble an operator with a radial kernel and a finite horizon as a sparse matrix.
+
+The assembly reuses the hierarchical format's near field, made wide enough to hold all entries.
+"""
 
 import math
 

@@ -11,7 +11,10 @@ from ....numerics.simd import WIDTH, SimdVector, aligned_zeros, like, load, stor
 
 
 class PairBatch(NamedTuple):
-    """Arrays for integrating over `WIDTH` pairs of domains. The last index selects the pair.
+    """Arrays for integrating a kernel over `WIDTH` pairs of domains at once, with SIMD vectors.
+
+    A domain is a facet or a basis function's support. The index `side` is 0 for the first domain of
+    a pair and 1 for the second. Every array has a further, last index that selects the pair.
 
     Attributes:
         frames: [side, origin or one of three edges, coordinate]: the affine map of each domain.
@@ -50,7 +53,10 @@ def begin_power(
 
 @inlined
 def finish_power(kernel: DistanceKernel, work: Floats, row: int) -> SimdVector:
-    """Return the power-law kernel that `begin_power` began in this row, without `prefactor`."""
+    """Return a power-law kernel's values from the logarithms that `begin_power` stored in `work`.
+
+    The caller must still multiply the values by `prefactor(kernel)`.
+    """
     power = exp2_minus(load(work, (0, row)), kernel.offset)
     return power * load(work, (1, row)) if kernel.linear else power
 
@@ -63,7 +69,10 @@ def prefactor(kernel: DistanceKernel) -> float:
 
 @inlined
 def place_points(nodes: Floats, batch: PairBatch, side: int) -> None:
-    """Map the reference quadrature `nodes` through one side's affine frames into `batch.points`."""
+    """Map the reference quadrature `nodes` onto one domain of each pair, into `batch.points`.
+
+    `side` is 0 for the first domain of each pair, and 1 for the second.
+    """
     frames = batch.frames
     for axis in range(3):
         origin, a = load(frames, (side, 0, axis)), load(frames, (side, 1, axis))
@@ -75,7 +84,10 @@ def place_points(nodes: Floats, batch: PairBatch, side: int) -> None:
 
 @inlined
 def sum_over_points(kernel: DistanceKernel, size: int, batch: PairBatch) -> SimdVector:
-    """Return Σ w_p w_q kernel(|x_p - y_q|²) for each pair, with `size` points on each side."""
+    """Return Σ w_p w_q kernel(|x_p - y_q|²) for each pair of integration domains in `batch`.
+
+    x_p and y_q are the `size` quadrature points in the first and in the second domain.
+    """
     _, weights, means, points, work = batch
     result = like(means, 0.0)
     if has_table(kernel):
@@ -104,7 +116,10 @@ def sum_over_points(kernel: DistanceKernel, size: int, batch: PairBatch) -> Simd
 
 @helper
 def integrate_batch(kernel: DistanceKernel, nodes: Floats, batch: PairBatch) -> None:
-    """Set `batch.means` to the kernel's mean over each pair, using `nodes` on both sides."""
+    """Set `batch.means` to the kernel's mean over each pair of integration domains in `batch`.
+
+    Both domains of a pair use the same reference quadrature `nodes`.
+    """
     for side in range(2):
         place_points(nodes, batch, side)
     store(batch.means, 0, sum_over_points(kernel, len(nodes), batch))

@@ -45,7 +45,10 @@ class _NeighbourSearch(NamedTuple):
 
 
 def _facet_geometry(patches: Patches, accuracy: AssemblyAccuracy) -> FacetGeometry:
-    """Return the facets' geometry, in Hilbert-curve order so that SIMD batches are compact."""
+    """Return the facets' geometry, with the facets sorted along a Hilbert curve.
+
+    Consecutive facets, which are integrated together in one SIMD batch, are then close in space.
+    """
     x, dim, sorted_dofs = patches.x, patches.x.shape[1], np.argsort(patches.order_keys)
     basis_gradients = gradients(x, patches.cells)
     # A basis function's normal derivative times the facet's area is dim times an entry of the
@@ -55,7 +58,8 @@ def _facet_geometry(patches: Patches, accuracy: AssemblyAccuracy) -> FacetGeomet
     )
     dofs, jumps = collect_facets(patches.order_keys[patches.cells], contributions)
     del basis_gradients, contributions
-    # A boundary facet has no second opposite vertex (-1), which becomes the dummy dof len(x).
+    # Each facet lists its own vertices and the opposite vertex in each adjacent cell. A boundary
+    # facet has -1 for the missing second cell's vertex, which becomes the dummy dof len(x).
     dofs = np.append(sorted_dofs, len(x)).astype(np.uint32)[dofs]
     needed = np.append(patches.active, False)[dofs].any(axis=1).nonzero()[0]
     corners = x.T[:, dofs[needed, :dim].T].transpose(1, 0, 2)
@@ -114,7 +118,7 @@ def add_close_entries(
 
 @inlined
 def are_close(x: Floats, cutoffs: Floats, i: int, j: int) -> bool:
-    """Return whether the distance between dofs i and j is below the larger of their cutoffs."""
+    """Return whether the distance between dofs i and j is below max(cutoffs[i], cutoffs[j])."""
     square = (x[i, 0] - x[j, 0]) ** 2 + (x[i, 1] - x[j, 1]) ** 2
     if x.shape[1] == 3:
         square += (x[i, 2] - x[j, 2]) ** 2
@@ -164,7 +168,11 @@ def _list_entries(
 def _list_batch_dofs(
     geometry: FacetGeometry, search: _NeighbourSearch, first: int, dofs: Ints, jumps: Floats
 ) -> int:
-    """List the dofs of the `WIDTH` facets from `first` on, with their jumps; return their count."""
+    """List in `dofs` the dofs that touch the `WIDTH` facets from `first` on; return their count.
+
+    Dofs without matrix entries are left out. jumps[n, k] is set to the jump in the normal
+    derivative of the basis function dofs[n] across facet `first` + k, times the facet's area.
+    """
     count = 0
     for e in range(first, min(first + WIDTH, len(geometry.dofs))):
         for m in range(geometry.dofs.shape[1]):
@@ -187,11 +195,17 @@ def _add_facet_products(
     search: _NeighbourSearch,
     values: Floats,
 ) -> None:
-    """Add Σ J[i, e] W[e, f] J[j, f] to the entries (i, j), summing over facets f >= e only."""
+    """Add Σ J[i, e] W[e, f] J[j, f] to the matrix entries (i, j) of close dofs, over facets f >= e.
+
+    J[i, e] is the jump in the normal derivative of basis function i across facet e, times the
+    facet's area. W[e, f] is the mean of `quad.kernel` over the facets e and f. The term f = e is
+    halved.
+    """
     size, facets, starts = len(geometry.x) + 1, search.facets, search.starts
     batch_dofs, jumps = np.empty(_MAX_BATCH_DOFS, np.int64), np.empty((_MAX_BATCH_DOFS, WIDTH))
     ends, entries = np.zeros(_MAX_BATCH_DOFS + 1, np.int64), np.empty((size, 2), np.int64)
-    # slots[j] is dof j's row in `sums`. Row 0 collects the contributions that no entry needs.
+    # `sums` accumulates the facet integrals, weighted by the gradient jumps of one dof per row, and
+    # slots[j] is the row of dof j. Row 0 collects the contributions that no matrix entry needs.
     slots, dof_of_slot = np.zeros(size, np.uint32), np.empty(size, np.uint32)
     others, seen = np.empty(len(geometry.dofs) + 1, np.uint32), np.full(len(geometry.dofs), -1)
     sums = np.zeros((1, WIDTH))

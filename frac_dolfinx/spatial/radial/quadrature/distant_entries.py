@@ -1,8 +1,9 @@
 """Matrix entries between dofs whose supports are well separated, in 2D and 3D.
 
-These entries are -∫∫ φ_i(x) φ_j(y) k(|x - y|). Each basis function gets its own cubature rules,
-with a few points along each axis of its covariance. That is far cheaper than integrating over its
-cells, and unlike the sum over facets it does not cancel at large distances.
+These entries are -∫∫ φ_i(x) φ_j(y) k(|x - y|). Each basis function φ is the weight of its own
+tensor-product cubature rules, whose points are placed by the mean and covariance of φ, viewed as a
+density. That is far cheaper than integrating cell by cell. It also avoids the cancellation that the
+integrals over pairs of facets, used for close dofs, suffer at large distances.
 """
 
 from typing import NamedTuple
@@ -22,11 +23,11 @@ from .batches import PairBatch, integrate_batch, make_batch
 from .close_entries import are_close
 
 _GEGENBAUER = 3.0
-"""The Gegenbauer parameter of the cubature nodes, whose weight (1 - x²)^(5/2) has about the moments
-of a hat function along a line."""
+"""The cubature nodes along each axis are the roots of a Gegenbauer polynomial with this parameter.
+Its weight (1 - x²)^(5/2) has about the moments of a hat function along a line."""
 _VARIANCE = 1 / 8
-"""The variance of the weight (1 - x²)^(5/2), which scales the cubature nodes to a basis function's
-covariance."""
+"""The variance of the Gegenbauer weight (1 - x²)^(5/2) on [-1, 1]. The cubature nodes are scaled so
+that this variance matches the covariance of a basis function, viewed as a density."""
 
 
 class DofCubature(NamedTuple):
@@ -53,11 +54,15 @@ class DofCubature(NamedTuple):
 
 
 def _dof_rules(patches: Patches, accuracy: AssemblyAccuracy) -> DofCubature:
-    """Return the active dofs' cubature rules, one for each of `accuracy.min_distances`."""
+    """Return cubature rules weighted by the basis function of each dof that has matrix entries.
+
+    Each such dof gets rules with 2, 3, ... points per axis, one for each distance in
+    `accuracy.min_distances`.
+    """
     dofs, radii = patches.active.nonzero()[0], patches.radii
     dim, sizes = patches.x.shape[1], range(2, len(accuracy.min_distances) + 2)
-    # Point masses on a lattice with three points per axis reproduce each basis function's mean and
-    # covariance exactly.
+    # Find the mean and covariance of each basis function, viewed as a density. Point masses on a
+    # lattice with three points per axis reproduce both exactly.
     degrees = degrees_up_to(dim, 2, total=False)
     lattice, scale = degrees - 1.0, radii[dofs, None, None]
     moments = legendre_moments(
@@ -123,7 +128,10 @@ def _integrate_queue(
     batch: PairBatch,
     values: Floats,
 ) -> None:
-    """Compute a batch of queued entries. Each row of `queue` is (dof, dof, index into `values`)."""
+    """Compute the matrix entries listed in `queue` by the cubature rule with index `tier`.
+
+    Each row of `queue` is (first dof, second dof, the entry's index in `values`).
+    """
     first, end, frames = rules.offsets[tier], rules.offsets[tier + 1], batch.frames
     for n in range(len(queue)):
         for side in range(2):

@@ -1,9 +1,12 @@
-"""Compute rows of W Jᵀ for a batch of `WIDTH` facets, one facet per SIMD element.
+"""Integrate over pairs of facets with SIMD vectors, to get rows of W Jᵀ in the matrix J W Jᵀ.
 
-W holds the means of the potential Φ over pairs of facets, and J the gradient jumps. Most other
-facets are far enough away for the cheapest formula, which is applied to the whole batch at once.
-Closer pairs are queued by tier, the index of the quadrature rule that they need. Pairs that are too
-close for any rule are integrated individually by `pair_mean`.
+J holds the jumps of the basis gradients across facets. W holds the means over pairs of facets of
+the potential Φ, which solves Δ²Φ = -kernel.
+
+A batch of `WIDTH` facets, one per SIMD element, is paired with one other facet at a time. Most
+other facets are far enough away for the cheapest formula, which is applied to the whole batch at
+once. Closer pairs are queued by tier, the index of the quadrature rule that they need. Pairs that
+are too close for any rule are integrated individually by `pair_mean`.
 """
 
 from typing import NamedTuple
@@ -35,11 +38,13 @@ _ELEMENT_INDICES = np.arange(float(WIDTH))
 _MIN_ERROR = 1e-15
 """The tightest quadrature tolerance for a pair of facets, near machine precision."""
 _TRUSTED_TIER = 2
-"""If a rough bound on the gap between two facets calls for a rule above this index, computing a
-sharper bound saves more than it costs."""
+"""The quadrature rule for two facets is first chosen from a cheap lower bound on their distance. If
+that rule's index is above this value, a sharper bound is computed, because the cheaper rule that it
+may allow saves more than the bound costs."""
 _MAX_INFLATION = 3.0
-"""The cap on the factor √(radius ratio / 2) by which a facet's radius is inflated beside a smaller
-facet, whose dofs have small diagonals and so tolerate less error."""
+"""When two facets differ in size, their quadrature rule is chosen as if the larger radius were
+multiplied by √(larger radius / (2 · smaller radius)), clipped between 1 and this value. The reason
+is that the smaller facet's dofs have small diagonal entries, and so tolerate less error."""
 
 
 class FacetGeometry(NamedTuple):
@@ -47,8 +52,10 @@ class FacetGeometry(NamedTuple):
 
     Attributes:
         x: The dofs' coordinates.
-        dofs: Each facet's vertices, then its two opposite vertices; a dummy dof on the boundary.
-        jumps: For each of `dofs`, the jump of its normal derivative times the facet's area.
+        dofs: Each facet's vertices, then the opposite vertex in each of its two cells. On the
+            boundary, a dummy dof stands for the missing cell's vertex.
+        jumps: For each of `dofs`, the jump in its basis function's normal derivative across the
+            facet, times the facet's area.
         centres: The facets' centroids, padded to three coordinates.
         corners: The offsets of each facet's first two vertices from its centroid.
         radii: Half the length of each facet's longest edge.
@@ -68,17 +75,20 @@ class FacetGeometry(NamedTuple):
 class FacetQuadrature(NamedTuple):
     """Quadrature rules and work arrays for integrating a batch of facets against other facets.
 
-    A tier is the index of a quadrature rule, from the cheapest to the most accurate.
+    A batch is `WIDTH` facets, one per SIMD element, and is paired with one other facet at a time. A
+    tier is the index of a quadrature rule, from the cheapest to the most accurate.
 
     Attributes:
-        series_distances: For each accuracy level, the distance in facet radii beyond which a pair
-            of segments is integrated by a series.
-        lowest_batch: The batch's facets on side 0, with the points of the lowest rule.
+        series_distances: For each accuracy level (see `FacetGeometry.levels`), the distance in
+            facet radii beyond which a pair of segments is integrated by a binomial series.
+        lowest_batch: Work arrays for the cheapest rule, with the batch's facets as the first member
+            of each pair.
         batch: Work arrays for the pairs in one queue.
         centres: The centroids of the batch's facets.
-        sizes: Five SIMD vectors for the batch's facets: (0) their radii, (1) their inflated radii
-            and (2) their tiers against the current other facet, (3) their minimum tiers where the
-            horizon cuts a pair, and (4) their minimum tiers against the current other facet.
+        sizes: Five SIMD vectors for the batch's facets: (0) their radii, (1) the enlarged radii by
+            which the rule against the current other facet is chosen, (2) the tiers of those rules,
+            (3) their minimum tiers for a pair that is partly beyond the horizon, and (4) their
+            minimum tiers against the current other facet.
         min_gaps: For the batch's facets, the gap in radii that each tier needs, and then the
             distance that the series needs.
         queues: For each tier, the waiting pairs (index in the batch, other facet).
@@ -191,7 +201,8 @@ def _farthest_square(
     """Return an upper bound on |x - y|² for y in facet f and x in each facet of the batch."""
     along = _extent_along(d, _batch_corner(quad, 0), _batch_corner(quad, 1), -1.0)
     along += _extent_along(d, _corner(geometry, f, 0), _corner(geometry, f, 1), 1.0)
-    # A vertex is at most (dim + 1) / 3 facet radii from the facet's centroid.
+    # A vertex is at most (dim + 1) / 3 times half the facet's longest edge from the facet's
+    # centroid, where dim is the mesh's dimension.
     offsets = (geometry.x.shape[1] + 1) / 3 * (load(quad.sizes, 0) + geometry.radii[f])
     return dot(d, d) + along + along + offsets * offsets
 
@@ -200,8 +211,10 @@ def _farthest_square(
 def _find_tiers(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int) -> SimdVector:
     """Return the index of the quadrature rule that each facet of the batch needs against facet f.
 
-    The gap is measured along the vector d between the centroids. The index is -1 for a pair that
-    lies beyond the horizon. Rows 1, 2 and 4 of `quad.sizes` are updated.
+    The rule depends on the gap between the two facets, which is measured along the vector d between
+    their centroids. The index is -1 for a pair that lies beyond the horizon. Rows 1, 2 and 4 of
+    `quad.sizes` receive the radii used for the choice, the indices, and the minimum indices for
+    pairs that are partly beyond the horizon.
     """
     sizes, square = quad.sizes, dot(d, d)
     min_gaps = quad.rules.min_gaps[geometry.levels[f], geometry.x.shape[1] - 1]
@@ -262,7 +275,10 @@ def _suits_series(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: 
 def _by_lowest_rule(
     geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int
 ) -> SimdVector:
-    """Return the kernel's mean between each facet of the batch and facet f, by the lowest rule."""
+    """Return the kernel's mean over facet f paired with each facet of the current SIMD batch.
+
+    The cheapest quadrature rule is used. d is the vector from each facet's centroid to that of f.
+    """
     dim = geometry.x.shape[1] - 1
     nodes, size = quad.rules.about_centre, quad.rules.sizes[dim, 0]
     for axis, offset in enumerate(d):
@@ -296,7 +312,10 @@ def _load_batch(geometry: FacetGeometry, quad: FacetQuadrature, first: int) -> N
 def _single_pair(
     geometry: FacetGeometry, quad: FacetQuadrature, e: int, f: int, radius: float, min_tier: int
 ) -> tuple[int, float]:
-    """Choose the rule for the single pair of facets (e, f), using a sharper bound on their gap.
+    """Choose the quadrature rule for the facets e and f, or integrate them if no rule is accurate.
+
+    The distance between the facets is bounded by `gap_between`, which is sharper than the
+    vectorised estimate in `_find_tiers`.
 
     Returns:
         (rule index, 0) if some rule is accurate. Otherwise (number of rules, the kernel's mean over
@@ -326,9 +345,11 @@ def add_rows(
     slots: Ints,
     sums: Floats,
 ) -> None:
-    """Add W[e, f] J[j, f] to sums[slots[j], e - first], for the batch of facets e from `first` on.
+    """Add W[e, f] J[j, f] to sums[slots[j], e - first], for the `WIDTH` facets e from `first` on.
 
-    The sum runs over the facets f >= e in `others`, with the term f = e halved.
+    W[e, f] is the mean of `quad.kernel` over the facets e and f. J[j, f] is the jump in the normal
+    derivative of basis function j across f, times the area of f. The sum runs over the facets
+    f >= e in `others`, with the term f = e halved.
     """
     centres, sizes, queues, counts = quad.centres, quad.sizes, quad.queues, quad.counts
     _load_batch(geometry, quad, first)

@@ -1,4 +1,7 @@
-"""Assembly parameters for a tabulated kernel, tightened where it is rougher than a power law."""
+"""Choose quadrature and far-field parameters for a tabulated kernel by measuring its smoothness.
+
+The parameters for a power law are made stricter where polynomials fit the kernel less well.
+"""
 
 import math
 
@@ -12,30 +15,41 @@ from ...kernels.sampled_kernel import FAR_FIELD_DIAMETERS, SampledKernel
 from .accuracy import FacetFitErrors
 
 TABLE_NOISE = 2e-13
-"""A fit error below this fraction of a tabulated function is ignored, as noise from the table."""
+"""When a polynomial is fitted to a tabulated function, an error below this fraction of the
+function's size is ignored, as noise from the lookup table."""
 _SMALLEST_PIECE = 1 / 32
-"""The radius of the smallest size class of facet pieces, as a fraction of the smallest cell
-height."""
+"""Quadrature errors are estimated for facets, and for the pieces into which close facets are
+bisected, down to a radius of this fraction of the smallest cell height."""
 _NATURAL_SIZE_FACTOR = 1 / 75
-"""A sum over facets of radius ρ cancels down to about this factor times ρ^(4 - d) times the Fourier
-symbol at 1 / ρ."""
+"""A matrix entry sums means of the potential Φ, where Δ²Φ = -kernel, over pairs of facets. For
+facets of radius ρ in d dimensions, these means cancel down to about this factor times ρ^(4 - d)
+times the kernel's Fourier symbol at 1 / ρ."""
 _FAR_CENTRES = np.arange(2.1, 7, 0.05)
-"""The distances between far boxes, in box widths, at which the kernel's smoothness is measured."""
+"""The distances, in widths of a cluster-tree box, around which polynomials are fitted to the kernel
+to estimate the error of the far-field expansions."""
 _FAR_RADIUS = 0.85
-"""The half width, in box widths, of the interval on which the kernel's smoothness between far boxes
-is measured."""
+"""The half width, in widths of a cluster-tree box, of each interval of distances on which
+polynomials are fitted to the kernel to estimate the error of the far-field expansions."""
 _MAX_EXTRA_DEGREES = {1: 10, 2: 8, 3: 3}
-"""By dimension, the most far-field degrees added for a rough kernel; beyond that, a wider near
-field is cheaper."""
+"""By dimension, the largest increase in the far-field polynomial degree for a kernel that is less
+smooth than a power law. Beyond that increase, widening the near field is cheaper."""
 
 
 def natural_size(sampled: SampledKernel, radii: Floats | float) -> Floats:
-    """Return the scale against which errors in the potential Φ count, for facets of these radii."""
+    """Return the reference magnitude for relative errors in the potential Φ, where Δ²Φ = -kernel.
+
+    A matrix entry sums means of Φ over pairs of facets, which largely cancel. The reference is the
+    size that remains after this cancellation, for facets of these `radii`.
+    """
     return _NATURAL_SIZE_FACTOR * radii ** (4 - sampled.dim) * sampled.envelope(radii)
 
 
 def facet_fit_errors(sampled: SampledKernel, potential: DistanceKernel) -> FacetFitErrors:
-    """Return the errors of polynomial fits to the potential Φ, for each facet size and gap."""
+    """Return the errors of polynomial fits to `potential`, the Φ with Δ²Φ = -kernel, on a facet.
+
+    The errors are estimated for each size of facet and each distance to the other facet of a pair.
+    They predict the quadrature errors on such pairs.
+    """
     sizes, horizon = sampled.sizes, sampled.horizon
     largest_radius = sizes.max_radius * math.sqrt(sizes.dim)
     radii = largest_radius * 2 ** -(
@@ -47,8 +61,9 @@ def facet_fit_errors(sampled: SampledKernel, potential: DistanceKernel) -> Facet
     gaps, errors, cut = [], [], []
     for radius, error_scale in zip(radii, error_scales, strict=True):
         distances = shells_between(sampled, 1.25 * radius, min(horizon, sizes.diameter))[0] - radius
-        # Store the worst case: a size class includes radii down to radius / √2, and each sampled
-        # gap stands for all gaps up to the next sample.
+        # Store the gap between facets, in facet radii, at its largest. The errors measured here
+        # stand for all facet radii down to radius / √2, and for all gaps up to the next sampled
+        # gap.
         gaps.append(np.append(distances[1:], distances[-1:]) * (math.sqrt(2) / radius))
         along = fit_errors(potential, distances + radius, radius, TABLE_NOISE)
         across = fit_errors_across(potential, distances, radius, TABLE_NOISE)
@@ -67,9 +82,10 @@ def facet_fit_errors(sampled: SampledKernel, potential: DistanceKernel) -> Facet
 def cubature_distances(
     sampled: SampledKernel, kernel: DistanceKernel, usual: Floats, tol: float
 ) -> Floats:
-    """Return the distance, in support radii, beyond which each cubature rule meets `tol`.
+    """Return, for each cubature rule, the distance between two dofs beyond which it meets `tol`.
 
-    `usual` holds the distances for a power law, which are never reduced.
+    The distances are in radii of a basis function's support. `usual` holds the distances for a
+    power-law kernel, and the result is never below them.
     """
     sizes, min_distances = sampled.sizes, usual.copy()
     count = math.ceil(2 * math.log2(sizes.max_radius / sizes.min_radius)) + 1
@@ -86,9 +102,10 @@ def cubature_distances(
 
 
 def far_accuracy(sampled: SampledKernel, kernel: DistanceKernel, usual: FarAccuracy) -> FarAccuracy:
-    """Return far-field parameters that approximate this kernel as well as `usual` does a power law.
+    """Return far-field parameters that are as accurate for this kernel as `usual` for a power law.
 
-    The degrees are raised first. Where that would be too costly, the boxes are widened instead.
+    The polynomial degrees of the expansions are raised first. Where that would be too costly, the
+    boxes of the cluster tree are widened instead, which enlarges the near field.
     """
     sizes, dim = sampled.sizes, sampled.dim
     min_width = usual.box_width * sizes.min_radius
@@ -100,7 +117,8 @@ def far_accuracy(sampled: SampledKernel, kernel: DistanceKernel, usual: FarAccur
     )
     errors = (errors * is_in_mesh[:, :, None]).max(axis=1, initial=0.0)
     errors *= (widths**dim / sampled.envelope(widths))[:, None]
-    # The reference is the power-law kernel of order 1, scaled to about the same symbol envelope.
+    # Compare the kernel's polynomial fit errors with those of the power law r^-(dim + 1), an
+    # operator of order 1, scaled so that both have Fourier symbols of about the same magnitude.
     power_law_errors = fit_errors(
         DistanceKernel(-(dim + 1) / 2, 1 / (4 * dim)), _FAR_CENTRES[:1], _FAR_RADIUS
     )[0]

@@ -19,7 +19,11 @@ type Vector = tuple[SimdVector, SimdVector, SimdVector]
 
 
 def series_distances(errors: Floats) -> Floats:
-    """Return the distances, in segment half lengths, at which the series has these `errors`."""
+    """Return the distances between two segments at which the binomial series has these `errors`.
+
+    The series gives a power-law kernel's mean over the two segments. The distances are between the
+    midpoints, in half lengths of a segment.
+    """
     return 2 * (45 * errors) ** (-1 / 8)
 
 
@@ -39,7 +43,8 @@ def over_segments(
     """
     square = d[0] * d[0] + d[1] * d[1]
     inverse = 1 / square
-    # The squared distance is |d|² (1 + L + Q), with L = α u + β v and Q = A u² + 2 C u v + B v².
+    # The squared distance |d + u a + v b|² between points of the two segments is |d|² (1 + L + Q),
+    # with L = α u + β v and Q = A u² + 2 C u v + B v².
     alpha = (inverse + inverse) * (d[0] * a[0] + d[1] * a[1])
     beta = (inverse + inverse) * (d[0] * b[0] + d[1] * b[1])
     A, B = (a[0] * a[0] + a[1] * a[1]) * inverse, (b[0] * b[0] + b[1] * b[1]) * inverse

@@ -1,13 +1,14 @@
 """The mean of a function of |x - y| over two simplices: points, segments or triangles.
 
-If simplices S and T of dimensions k and m share a vertex, then for the function |x - y|^p,
+If simplices S and T of dimensions k and m share a vertex v, then for the function |x - y|^p,
 homogeneity about that vertex gives
 
-    mean(S, T) = (k mean(S without it, T) + m mean(S, T without it)) / (k + m + p).
+    mean(S, T) = (k mean(S without v, T) + m mean(S, T without v)) / (k + m + p).
 
-For a tabulated function, p is 0 and each removed vertex selects the table's next function (see
-`potentials.cone_means`). The recursion ends with disjoint pairs, which are bisected until a Gauss
-rule is accurate on them.
+A tabulated function is not homogeneous. There the formula is used with p = 0, and each removal of a
+vertex replaces the function by a radial average of itself, which `potentials.cone_means`
+precomputes. The recursion ends with disjoint pairs, which are bisected until a Gauss rule is
+accurate on them.
 """
 
 import math
@@ -30,8 +31,8 @@ _DEGREES = {1: (5, 7, 9, 11, 15, 19), 2: (4, 5, 6, 8, 10, 12)}
 """The polynomial degrees of the available quadrature rules, on segments (1) and on triangles
 (2)."""
 _NEGLIGIBLE = 1e-9
-"""Bisection stops at pairs with a weight below this, which only overlapping simplices in a broken
-mesh reach."""
+"""A pair of sub-simplices is not bisected further if its weight in the mean over the original pair
+is below this. Only overlapping simplices in a broken mesh are bisected that far."""
 _STACK_SIZE = 256
 """The capacity of the stack of simplex pairs that await integration."""
 _MAX_POINTS = 3 * WIDTH
@@ -48,11 +49,12 @@ class SimplexRules(NamedTuple):
         about_centre: [dimension, tier, point, corner]: the points' coordinates along the vectors
             from the centroid to the first two vertices.
         weights: [dimension, tier, point]: the weights, which add up to 1.
-        min_gaps: [level, dimension, tier]: the gap, in radii of the simplex, beyond which a rule is
-            accurate. level = (times that the tolerance is halved) · `classes` + size class.
-        cut_tiers: [level, dimension]: the minimum tier for a pair that the horizon cuts.
+        min_gaps: [level, dimension, tier]: the distance to the other simplex, in radii of this
+            simplex, beyond which a rule is accurate. The level encodes the tolerance and the
+            simplex's size: level = (number of halvings of the tolerance) · `classes` + size class.
+        cut_tiers: [level, dimension]: the minimum tier for a pair partly beyond the horizon.
         horizon: The distance beyond which the kernel is zero.
-        classes: The number of size classes of simplices.
+        classes: The number of size classes of simplices. The radius falls by √2 per class.
         largest: The largest radius in the first size class.
     """
 
@@ -68,9 +70,10 @@ class SimplexRules(NamedTuple):
 
 
 def make_rules(errors: Floats, accuracy: AssemblyAccuracy) -> SimplexRules:
-    """Return the simplex quadrature rules, with the gap that each needs for each tolerance.
+    """Return quadrature rules on simplices, with the distance between simplices that each needs.
 
-    Each row of `errors` holds a tolerance for segments and a tolerance for triangles.
+    That minimum distance is computed for each row of `errors`, which holds a tolerance for segments
+    and a tolerance for triangles.
     """
     fit_errors, dtype = accuracy.fit_errors, accuracy.dtype
     tiers, classes = len(_DEGREES[1]), len(fit_errors.gaps)
@@ -97,12 +100,13 @@ def make_rules(errors: Floats, accuracy: AssemblyAccuracy) -> SimplexRules:
             )
             rules.weights[dim, tier, :size] = weights / weights.sum()
             min_gaps = np.sinh(-np.log(errors[:, dim - 1]) / (degree + 1))
-            # Relax the required gap for triangles: the error bound assumes the nearest vertex's
-            # distance, and most of a triangle is further away.
+            # A triangle may be closer to the other simplex than the quadrature error bound demands:
+            # the bound uses the nearest vertex's distance, and most of a triangle is further away.
             min_gaps = min_gaps if dim == 1 else np.maximum(min_gaps - 0.3, min_gaps / 2)
             rules.min_gaps[:, dim, tier] = min_gaps.repeat(classes)
-            # Tighten the rules by the measured fit errors, except in the smallest size class, so
-            # that bisection ends.
+            # For a tabulated kernel, raise the distance between simplices that this rule needs
+            # wherever polynomials of its degree fit the integrand too poorly. The smallest class of
+            # simplices is exempt, so that the bisection of close pairs terminates.
             for size_class in range(classes - 1):
                 fails = fit_errors.errors[size_class][:, degree] > errors[:, dim - 1, None]
                 needed = np.where(fails, fit_errors.gaps[size_class], 0.0).max(axis=1, initial=0.0)
@@ -199,7 +203,11 @@ def _mean_square(pairs: Floats, top: int, k: int, m: int) -> float:
 
 @inlined
 def tier_for(min_gaps: Floats, dim: int, gap: float, radius: float) -> int:
-    """Return the index of the cheapest rule accurate at this gap, or else the number of rules."""
+    """Return the index of the cheapest accurate quadrature rule on a simplex of this `radius`.
+
+    `gap` is the distance to the other simplex of the pair. If no rule is accurate at that distance,
+    the number of rules is returned.
+    """
     tier = 0
     for candidate in range(min_gaps.shape[1]):
         tier += gap < min_gaps[dim, candidate] * radius
@@ -220,7 +228,12 @@ def _exceeds_horizon(pairs: Floats, top: int, horizon: float) -> bool:
 def _tier_of_piece(
     rules: SimplexRules, level: int, dim: int, gap: float, radius: float, is_cut: bool
 ) -> int:
-    """Return the rule's index for a sub-simplex of this radius, at the tolerance of `level`."""
+    """Return the index of the cheapest accurate quadrature rule on a piece of a bisected simplex.
+
+    The piece has this `radius`, and lies at the distance `gap` from the other simplex. `level`
+    selects the tolerance, as in `SimplexRules.min_gaps`. `is_cut` says that the pair is partly
+    beyond the horizon. If no rule is accurate, the number of rules is returned.
+    """
     size_class, square = 0, rules.largest**2 / 2
     while size_class < rules.classes - 1 and radius**2 <= square:
         size_class, square = size_class + 1, square / 2
@@ -256,10 +269,11 @@ def _gauss_mean(
     dropped: int,
     tiers: tuple[int, int],
 ) -> float:
-    """Return the kernel's mean over the simplex pair at `top`, by the Gauss rules `tiers`.
+    """Return the kernel's mean over the two simplices in work.pairs[top], by Gauss quadrature.
 
-    The loop over the rule with more points is vectorised. `dropped` is the number of shared
-    vertices that have been removed, and selects the function of a tabulated kernel.
+    `tiers` holds the index of the rule for each simplex. The loop over the rule with more points is
+    vectorised. `dropped` is the number of shared vertices that `pair_mean` has removed from the
+    original pair; a tabulated kernel has a separate function for each such number.
     """
     pairs, points, weights, scratch = work.pairs, rules.points, rules.weights, work.scratch
     k, m, first, second, s, t = work.dims[top, 0], work.dims[top, 1], tiers[0], tiers[1], 0, 3
@@ -342,8 +356,9 @@ def pair_mean(
         if i >= 0:
             factor /= k + m + power
             if kernel.offset:
-                # The polynomial subtracted from the kernel is homogeneous of a different degree, so
-                # the recursion needs a correction, which has a closed form.
+                # Here the kernel is a power of r minus a polynomial (c or c r²). Removing a shared
+                # vertex relies on homogeneity, and the polynomial's degree differs from the
+                # power's, so a correction is needed, which has a closed form.
                 polynomial = (
                     kernel.linear * _mean_square(pairs, top, k, m)
                     if kernel.linear
@@ -367,8 +382,8 @@ def pair_mean(
         tier_t = _tier_of_piece(rules, level, m, gap, t[0], is_cut)
         if max(tier_s, tier_t) <= last_tier or factor < _NEGLIGIBLE:
             tiers = min(tier_s, last_tier), min(tier_t, last_tier)
-            # Use compensated (Kahan) summation: thin cells give very many pieces, and their sums
-            # cancel later.
+            # Use compensated (Kahan) summation. The facets of thin cells are bisected into very
+            # many pieces, and the resulting means nearly cancel in a matrix entry.
             term = (
                 factor * _gauss_mean(kernel, rules, work, top, 2 * dim - k - m, tiers)
                 + compensation
