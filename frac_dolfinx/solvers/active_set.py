@@ -1,8 +1,9 @@
 """Solve a linear variational inequality by the primal-dual active set method.
 
 Each dof is either active, which means fixed at a bound that pushes on it, or free and within its
-bounds (Hintermüller, Ito and Kunisch, 2002). PETSc's `vinewtonrsls` builds its preconditioner from
-a submatrix, which the shifted-Laplacian preconditioner of a compressed operator does not have.
+bounds (Hintermüller, Ito and Kunisch, 2002). PETSc's `vinewtonrsls` is not used, because it builds
+its preconditioner from the submatrix of the free dofs. A compressed nonlocal operator and its
+shifted-Laplacian preconditioner have no such submatrix.
 """
 
 from mpi4py import MPI
@@ -21,15 +22,19 @@ from .linear.solver import LinearSolver
 _ROUGH_RTOL = 1e-2
 """The tolerance of the linear solves while the active set still changes."""
 _SOLVE_ERROR = 1e-9
-"""A dof that passes a bound by less than this fraction of the increment is only clipped."""
+"""A dof that violates a bound by less than this fraction of its field's largest increment is
+clipped to the bound, but does not join the active set."""
 _MAX_ITERATIONS = 10_000
-"""The most changes of the active set in one solve."""
+"""The maximum number of active set iterations in one solve."""
 _SLOW_DECREASE = 0.8
-"""An iteration is slow if it changes more than this fraction of the dofs that the last one did."""
+"""An active set iteration counts as slow if the number of dofs that enter or leave the set exceeds
+this fraction of that number in the previous iteration."""
 _COARSEST_SET = 30
-"""Coarsening starts with about this many active dofs."""
+"""When slow convergence restricts the active set to a scattered subset of the dofs, that subset is
+first chosen so that about this many dofs stay active."""
 _REFINEMENT = 4.0
-"""A coarse active set gets this many times the dofs once its edge has come to rest."""
+"""While only a scattered subset of the dofs may be active, that subset grows by this factor each
+time the boundary of the active set has nearly stopped moving."""
 
 
 class ActiveSet:
@@ -45,24 +50,30 @@ class ActiveSet:
         self._generator = np.random.default_rng(fields.comm.rank)
 
     def tightened(self, limits: Limits) -> Limits:
-        """Return limits that are equal to each other at the active dofs of the last solve."""
+        """Return `limits`, with both equal to the active bound at the last solve's active dofs."""
         lower, upper = limits
         return Limits(
             np.where(self._sides > 0, upper, lower), np.where(self._sides < 0, lower, upper)
         )
 
     def without_reactions(self, residual: Floats, room: Limits) -> Floats:
-        """Return the residual with zeros wherever a bound that is reached can balance it."""
+        """Return the residual, with zeros at the dofs that it pushes against a bound they lie on.
+
+        The reaction of the bound balances those entries. `room` holds the bounds minus u.
+        """
         pushes = self._equation_signs[self._fields.labels] * residual
         is_balanced = ((room.lower >= 0) & (pushes > 0)) | ((room.upper <= 0) & (pushes < 0))
         return np.where(is_balanced & np.isfinite(residual), 0.0, residual)
 
     def solve(self, residual: Floats, room: Limits, u: Floats, increment: Floats) -> Floats:
-        """Return the x within `room` for which residual + A x is only the reaction of the bounds.
+        """Return the x within the bounds `room` that solves the linear variational inequality.
+
+        With the system matrix A, residual + A x vanishes at the free dofs, and is balanced by the
+        reaction of the bound at the active dofs.
 
         Args:
             residual: The residual at x = 0.
-            room: The limits of x.
+            room: The lower and upper bounds on x.
             u: The values that x is added to, which set the size of rounding errors.
             increment: The increment that x corrects, which sets the tolerance.
         """
@@ -91,7 +102,8 @@ class ActiveSet:
                     return room.clip(x)
                 is_rough, visited = False, set()
             elif (key := float(inner(self._comm, next_sides, self._fields.random[1]))) in visited:
-                # Positive entries off the diagonal can make the method cycle. Chance breaks that.
+                # Positive off-diagonal entries of the matrix can make the active sets repeat in a
+                # cycle. Applying only a random half of the changes breaks the cycle.
                 is_changed = self._generator.random(len(sides)) < 0.5
                 sides, is_rough = np.where(is_changed, next_sides, sides), False
             else:
@@ -114,13 +126,18 @@ class ActiveSet:
         return self._linear.solve(load, increment)
 
     def _find_equation_signs(self, is_bounded: Mask) -> None:
-        """Find the sign of each bounded field's equation, so that -F means the same as F."""
+        """Find whether each bounded field's diagonal part of the Jacobian is positive or negative.
+
+        That sign tells in which direction a residual pushes the field, so that F = 0 and -F = 0
+        give the same solution within the bounds.
+        """
         fields, signs = self._fields, self._equation_signs
         for field in np.flatnonzero(fields.any(is_bounded) & (signs == 0)):
             probe = fields.random[0] * (fields.labels == field) * is_bounded
             response = self._linear.matrix.product(probe)
             signs[field] = np.sign(fields.inner(probe, response)[field])
-            # If the Jacobian vanishes altogether, a later iterate gives the sign.
+            # If the field's Jacobian is zero here, a later Newton iterate gives the equation's
+            # sign.
             if not signs[field] and on_any_rank(self._comm, response.any()):
                 raise ValueError(
                     f"Field {field} has a bound, but no term of F holds it together with its own "
@@ -128,7 +145,11 @@ class ActiveSet:
                 )
 
     def _shift_onto_bound(self, u: Floats, x: Floats, room: Limits) -> Floats:
-        """Return a shift that takes each floating field with a net load just past its bound."""
+        """Return a constant shift past its bound for each field whose loads do not balance.
+
+        If the matrix determines a field only up to a constant, and the field's loads do not sum to
+        zero, only a bound can hold it. The shift has the direction of the net load.
+        """
         shift = np.zeros_like(x)
         for field, load in self._linear.null_space.unbalanced_loads(u, u + x).items():
             dofs = self._fields.labels == field
@@ -142,7 +163,11 @@ class ActiveSet:
     def _next_sides(
         self, sides: Floats, residual: Floats, x: Floats, room: Limits, u: Floats, increment: Floats
     ) -> Floats:
-        """Release the dofs that a bound pulls on, and activate those that have passed a bound."""
+        """Return the next active set: -1 at a lower bound, 1 at an upper bound, 0 at a free dof.
+
+        An active dof is released if its residual would move it away from the bound. A free dof
+        becomes active if it violates a bound.
+        """
         labels = self._fields.labels
         changes, sizes = self._fields.maxima(increment + x, u)
         noise = (_SOLVE_ERROR * changes + NOISE_FACTOR * EPSILON * sizes)[labels]
@@ -154,17 +179,18 @@ class ActiveSet:
 
 
 class _Coarsening:
-    """Speeds up an active set whose edge moves by only one layer of cells in each iteration.
+    """Speeds up the active set method where the free boundary moves one cell per iteration.
 
-    If only a few scattered dofs may be active, the edge moves by their spacing instead, as it does
-    on a coarser mesh.
+    For a while, only a few scattered dofs are allowed to be active. The free boundary then moves by
+    the spacing of those dofs in each iteration, as it would on a coarser mesh.
 
     Attributes:
         fraction: The fraction of all dofs that may be active.
     """
 
     def __init__(self, comm: MPI.Comm, size: int) -> None:
-        # Multiples of the golden ratio are spread evenly along any numbering of the dofs.
+        # A dof may be active if its priority is below `fraction`. Multiples of the golden ratio
+        # modulo 1 spread those dofs evenly along any numbering.
         self._comm, self._priorities = comm, np.arange(size) * (5**0.5 - 1) / 2 % 1
         self.fraction, self._last_changes, self._most_released = 1.0, np.inf, 0
         self._slow_iterations, self._patience = 0, 3

@@ -1,8 +1,9 @@
-"""The lowest eigenpairs of a symmetric linear residual, by SLEPc.
+"""The lowest eigenpairs of A x = λ M x by SLEPc, with A from a symmetric form F and mass M.
 
-F may be indefinite, and its spectrum may span thirty decades if it holds a penalty. So the shift σ
-starts below the whole spectrum, and approaches the lowest eigenvalue in stages. Krylov-Schur on
-(A - σ M)⁻¹ M then finds the eigenpairs. If that inverse needs an iteration, LOBPCG is tried first.
+A may be indefinite, and its spectrum may span thirty decades if F has a penalty term. So the shift
+σ starts below the whole spectrum, and approaches the lowest eigenvalue in stages. Krylov-Schur on
+(A - σ M)⁻¹ M then finds the eigenpairs. If solves with A - σ M are iterative, LOBPCG is tried
+first.
 """
 
 import warnings
@@ -30,23 +31,26 @@ from .read_equation import read_equation
 from .system import System
 
 _KRYLOV_TOL = 1e-10
-"""The relative residual of an eigenpair of the shifted and inverted problem."""
+"""The tolerance of Krylov-Schur on the relative residual of a shift-and-invert eigenpair."""
 _LOBPCG_TOL = 1e-7
 """The relative residual at which LOBPCG stops. The error of an eigenvalue is about its square."""
 _MAX_RESTARTS = 30
-"""Krylov-Schur is restarted so many times before the shift is moved on."""
+"""After this many restarts of Krylov-Schur, the shift is moved closer to the lowest eigenvalue that
+is still missing."""
 _MAX_LOBPCG_ITERATIONS = 100
 """After so many iterations, LOBPCG leaves the remaining eigenpairs to Krylov-Schur."""
 _ROUGH_STEPS = 10
-"""So many steps of the power method or of Lanczos give an end of the spectrum roughly."""
+"""The number of power or Lanczos iterations for a rough estimate of an extreme eigenvalue."""
 _ROUGH_RTOL = 1e-2
 """The tolerance of the linear solves while the shift approaches an eigenvalue."""
 _APPROACH = 10.0
-"""Each stage brings the shift this many times nearer to the lowest eigenvalue."""
+"""Each update of the spectral shift divides its distance to the lowest eigenvalue by this."""
 _ASYMMETRY = 1e-7
-"""F is symmetric if it is so to this relative accuracy, which compressed operators have."""
+"""The form F counts as symmetric if xᵀ A y and yᵀ A x agree to this relative tolerance, for its
+matrix A and random x and y. Compressed nonlocal operators are symmetric to this accuracy."""
 _LOST_IN_ROUNDING = 1e-4
-"""Eigenvalues are reported as lost if rounding in their terms exceeds this fraction of them."""
+"""`eigenpairs` warns if the rounding error of a Rayleigh quotient exceeds this fraction of the
+largest magnitude among the computed eigenvalues."""
 
 
 def eigenpairs(
@@ -56,7 +60,7 @@ def eigenpairs(
 
     Args:
         F: A symmetric form that is linear in `u`, with or without nonlocal terms, and has no load.
-        u: The unknown, as it stands in `F`. It is left as it is.
+        u: The unknown: the `Function` that `F` is written in. Its values are not changed.
         count: How many pairs. A multiple eigenvalue counts that many times.
         bcs: Dirichlet conditions, with zero values.
     """
@@ -66,14 +70,17 @@ def eigenpairs(
         values, vectors = _EigenSolver(_Eigenproblem(F, u, bcs)).lowest(count)
         functions = [fem.Function(u.function_space) for _ in vectors]
         for function, vector in zip(functions, vectors, strict=True):
-            # Making the largest value positive gives the same sign on any partition.
+            # Make the entry of largest magnitude positive, so that the eigenfunction's sign does
+            # not depend on the mesh partition.
             is_positive = largest(comm, np.maximum(vector, 0)) == largest(comm, vector)
             assign(function, vector if is_positive else -vector)
     return values, functions
 
 
 class _Eigenproblem:
-    """The matrices A and M on the free dofs, scaled symmetrically so that M has a unit diagonal.
+    """The eigenproblem A x = λ M x on the free dofs, with A from the form F and mass matrix M.
+
+    Both matrices are scaled symmetrically so that M has a unit diagonal.
 
     Attributes:
         size: The number of free dofs on all ranks.
@@ -102,7 +109,7 @@ class _Eigenproblem:
         self._generator = np.random.default_rng(self.comm.rank)
 
     def as_dof_values(self, x: Floats) -> Floats:
-        """Return the owned values of the function that a scaled vector stands for."""
+        """Return the owned dof values that correspond to a vector of the scaled eigenproblem."""
         return self._extended(self._scales * x)
 
     def _extended(self, on_free_dofs: Floats) -> Floats:
@@ -122,19 +129,19 @@ class _Eigenproblem:
         return self._scales * product[self._free_dofs]
 
     def set_shift(self, shift: float) -> None:
-        """Prepare `linear` for A - shift M. Collective."""
+        """Set up the linear solver for the matrix A - shift M. Collective."""
         self.linear.update(np.array([*(factor for factor, _ in self._terms), -shift]), None)
 
     def inverse(self, solve: LinearMap, load: Floats) -> Floats:
-        """Return (A - shift M)⁻¹ load, given the method of `linear` that is to solve."""
+        """Return (A - shift M)⁻¹ load in scaled variables; `solve` inverts the unscaled matrix."""
         return solve(self._extended(load / self._scales))[self._free_dofs] / self._scales
 
     def random(self, count: int) -> Floats:
-        """Return so many random vectors, as rows."""
+        """Return `count` random vectors on the free dofs, as rows."""
         return self._generator.standard_normal((count, len(self._free_dofs)))
 
     def term_size(self, x: Floats) -> float:
-        """Return about what xᵀ A x would be if its terms did not cancel. Collective."""
+        """Estimate the size of xᵀ A x without cancellation among its summands. Collective."""
         signed = x * np.sign(self.random(1)[0])
         return abs(float(inner(self.comm, signed, self.matrix(signed))))
 
@@ -176,7 +183,7 @@ class _Eigenproblem:
 
 
 class _EigenSolver:
-    """Collects eigenpairs from the lowest upwards, and keeps the shift below all the others."""
+    """Finds eigenpairs in ascending order, with a shift below all eigenvalues not yet found."""
 
     def __init__(self, problem: _Eigenproblem) -> None:
         self._problem, self._comm = problem, problem.comm
@@ -188,7 +195,7 @@ class _EigenSolver:
         with shared_errors(comm):
             count = integer_in("count", count, 1, problem.size, "That is the number of free dofs.")
         block_size = count + 3 + count // 10
-        # SLEPc's LOBPCG keeps up to 16 vectors for each one of its block.
+        # SLEPc's LOBPCG stores up to 16 vectors for each vector of the block that it iterates on.
         needed = 8.0 * 16 * block_size * self._vectors.shape[1]
         require_memory(comm, needed, f"Finding {count} eigenpairs", "Lower count.")
         problem.check()
@@ -216,13 +223,20 @@ class _EigenSolver:
         return values, [problem.as_dof_values(vector) for vector in vectors]
 
     def _suits_lobpcg(self, block_size: int) -> bool:
-        """Return whether solves are costly, and rounding lets the plain residual converge."""
+        """Return whether to try LOBPCG before shift-and-invert Krylov-Schur.
+
+        LOBPCG is tried if linear solves are iterative, the problem is much larger than the block of
+        vectors, and the rounding error of the residual A x - λ M x is well below the tolerance.
+        """
         is_reachable = 1e3 * EPSILON * self._radius < _LOBPCG_TOL * self._distance
         is_large = self._problem.size >= 5 * block_size
         return is_reachable and is_large and not self._problem.linear.is_direct
 
     def _pencil(self, solve: LinearMap) -> Pencil:
-        """Return ((A - shift M) / distance, M), with an inverse that skips the known eigenpairs."""
+        """Return the pencil ((A - shift M) / d, M), whose inverse deflates the known eigenvectors.
+
+        d is the estimated distance from the shift to the lowest eigenvalue not yet found.
+        """
         problem, known, shift, distance = self._problem, self._vectors, self._shift, self._distance
         weighted = np.reshape([problem.mass(vector) for vector in known], known.shape)
 
@@ -236,9 +250,10 @@ class _EigenSolver:
         return Pencil(self._comm, known.shape[1], matrix, problem.mass, inverse)
 
     def _approach_lowest(self) -> None:
-        """Move the shift towards the lowest unknown eigenvalue, until it stands out from the next.
+        """Move the shift up towards the lowest eigenvalue that has not been found yet.
 
-        Each stage covers only 90% of the estimated distance, so the shift passes no eigenvalue.
+        The shift stops once that eigenvalue is clearly closer to it than the next eigenvalue is.
+        Each move covers only 90% of the estimated distance, so the shift passes no eigenvalue.
         """
         problem, start = self._problem, self._problem.random(1)
         unknown = problem.size - len(self._values)
@@ -254,7 +269,8 @@ class _EigenSolver:
             rounding = EPSILON * max(
                 problem.term_size(start[0]), abs(lowest), EPSILON**2 * self._radius
             )
-            # Seen from far away, all eigenvalues below those of a penalty look like a single one.
+            # A penalty term adds huge eigenvalues. From a distant shift, all the other eigenvalues
+            # look like a single well-separated one, so the shift must also be near.
             is_near = self._distance <= _APPROACH * max(abs(lowest), 1e8 * rounding)
             stands_out = unknown == 1 or distances[-1] > 1.25 * distances[0]
             if (is_near and stands_out) or self._distance < 1e4 * rounding:
@@ -268,9 +284,10 @@ class _EigenSolver:
         return linear.solve(load) if linear.is_direct else linear.estimate(load, _ROUGH_RTOL)
 
     def _complete_by_krylov_schur(self, count: int) -> None:
-        """Add eigenpairs until a search among the unknown ones finds none below the wanted ones.
+        """Find eigenpairs by deflated Krylov-Schur until the lowest `count` are known.
 
-        That last search finds the further copies of a multiple eigenvalue, which Lanczos can miss.
+        The search is repeated until it finds no new eigenvalue below the highest of those `count`.
+        That also finds the further copies of a multiple eigenvalue, which Lanczos can miss.
         """
         problem = self._problem
         while (unknown := problem.size - len(self._values)) > 0:

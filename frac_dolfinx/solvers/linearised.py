@@ -1,4 +1,4 @@
-"""The equation as its last solve has linearised it. Error control solves with it."""
+"""The linearised equation from the last solve, which the time error estimates solve with."""
 
 import numpy as np
 
@@ -14,16 +14,21 @@ from ..spaces.fields import Fields
 from .linear.solver import LinearSolver
 
 _PRODUCT_RTOL = 1e-4
-"""A product needs this fraction of a solve's tolerance, as its operand can far exceed δ."""
+"""A matrix-vector product that is taken from the recycled subspace is computed to this fraction of
+the solve's tolerance, because the vector can be far larger than the increment that is solved
+for."""
 _OPERAND_ROUNDING = 1e-14
-"""The relative rounding error of an operand, as the high differences of a step magnify it."""
+"""The relative rounding error assumed in an expression under a time operator, such as exp(u) in
+Dt(exp(u)). It exceeds the machine precision because high-order time differences magnify it."""
 
 
 class Linearised:
-    """The linear map Σ table[b, k] · (block b) · (time operator k of u).
+    """The linearised residual Σ table[b, k] · (matrix b) · (time operator k applied to u).
+
+    The time operators are the time derivatives and integrals in F; operator 0 is u itself.
 
     Attributes:
-        blocks: The matrices of the linear terms, followed by the Jacobians of the remainder.
+        blocks: The matrices of the linear terms, followed by the Jacobians of the other terms.
         table: The factor of each block and time operator, which each solve sets.
     """
 
@@ -46,9 +51,10 @@ class Linearised:
         self._untouched: tuple[object, Ints] = None, np.zeros(0, np.intp)
 
     def products(self, load: Floats | float, operands: Floats, rtol: float = 0.0) -> Floats:
-        """Return load + Σ block · operand over the first blocks, with zeros at the Dirichlet dofs.
+        """Return load + Σ blocks[b] · operands[b], with zeros at the Dirichlet dofs.
 
-        `rtol` is the tolerance of the solve that the result is for.
+        Blocks beyond the number of `operands` are left out. `rtol` is the tolerance of the solve
+        that the result is for.
         """
         total, basis, from_basis = self._sum.holding(load), self._linear.recycling.basis, []
         for block, operand in zip(self.blocks, operands, strict=False):
@@ -60,12 +66,19 @@ class Linearised:
         return self._linear.matrix.constraints.homogeneous(sum(from_basis, self._sum.values))
 
     def complete(self) -> None:
-        """Assemble the derivatives by operands that do not contain u, which no solve needs."""
+        """Assemble the partial Jacobians that `residual` needs but Newton's method does not.
+
+        They are derivatives with respect to time operators whose operands do not contain u.
+        """
         if self._pointwise:
             self._pointwise.assemble_all_jacobians()
 
     def residual(self, substitution: Substitution, delta: Floats, rtol: float = 0.0) -> Floats:
-        """Return the residual of the linearised equation without loads, for any substitution."""
+        """Return the residual of the linearised equation at the increment `delta`, without sources.
+
+        `substitution` writes each time operator as weight · delta + known part. It may differ from
+        the one that the last solve used.
+        """
         operands, table = self._operands, self.table[: len(self._operands)]
         substitution.known(table, operands)
         add_outer(operands, table.dot(substitution.weights), delta)
@@ -75,13 +88,14 @@ class Linearised:
     def solve(
         self, substitution: Substitution, rtol: float, guess: Floats, source: Floats | None = None
     ) -> Floats:
-        """Return a rough increment that makes `residual` + `source` vanish for a substitution."""
+        """Solve `residual(substitution, δ)` + `source` = 0 for the increment δ, to about `rtol`."""
         table, passes = self.table, 1
         if self._pointwise:
             table = np.vstack(
                 [table[: len(self._terms.blocks)], self._pointwise.table(substitution)]
             )
-            # Weights that vary in space are inside the matrices, which keep the last solve's.
+            # Time-stepping weights that vary in space are assembled into the Jacobians, which still
+            # hold those of the last solve. A second pass corrects for the difference.
             weights = (w for step in substitution.pointwise.values() for w in step.weights)
             passes += any(map(np.ndim, weights))
         factors = table.dot(substitution.weights)
@@ -97,11 +111,14 @@ class Linearised:
     def operand_changes(
         self, substitution: Substitution, delta: Floats
     ) -> dict[HistoryGroup, Floats]:
-        """Return the linearised values of the pointwise operands for an increment of u."""
+        """Return the linearised change of each expression under a time operator, as g in Dt(g(u)).
+
+        The changes are values at quadrature points, for the increment `delta` of u.
+        """
         return self._pointwise.respond(substitution, delta).operands if self._pointwise else {}
 
     def operand_noise(self, substitution: Substitution) -> Floats:
-        """Return each field's error from rounding in pointwise operands, as in Dt(1e6 + u)."""
+        """Return each field's error from rounding in an operand such as that of Dt(1e6 + u)."""
         assert self._pointwise is not None
         self.complete()
         perturbed = WithoutPast(substitution, _OPERAND_ROUNDING)
@@ -110,7 +127,10 @@ class Linearised:
         return np.where(np.isfinite(noise), noise, 0.0)
 
     def dofs_untouched_by(self, operators: list[int]) -> Ints:
-        """Return owned dofs that are in no term with these time operators. Collective."""
+        """Return the owned dofs of u on which no term with one of these time operators depends.
+
+        The result is empty unless all such terms are linear and local in space. Collective.
+        """
         terms = self._terms.products
         numbers = sorted({term.block for term in terms if term.operator in operators})
         blocks = [self.blocks[number] for number in numbers]
@@ -124,7 +144,10 @@ class Linearised:
         return self._untouched[1]
 
     def annihilates(self, operator: int, change: Floats, tol: float) -> bool:
-        """Return whether the terms with this time operator vanish on a change of u, up to `tol`."""
+        """Return whether the terms with time operator number `operator` map `change` to zero.
+
+        Zero means at most `tol` times the result for a random vector of the same magnitude.
+        """
         fields, factors = self._fields, self.table[:, operator, None]
         probe = fields.maxima(change)[0][fields.labels] * fields.random[0]
         actual, typical = fields.maxima(*(self.products(0.0, factors * x) for x in (change, probe)))

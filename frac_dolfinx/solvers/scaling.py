@@ -1,7 +1,7 @@
-"""The size of each field, against which every norm and tolerance measures that field.
+"""The magnitude of each field, relative to which norms and tolerances measure that field.
 
-The fields of a system have their own units. A decision that compares a vector only with the size
-of its own field is the same in all units.
+The fields of a system have their own units. If each field's error is compared only with that
+field's magnitude, the outcome does not depend on the units.
 """
 
 import math
@@ -20,11 +20,15 @@ from ..spaces.dofs import leaf_spaces
 from ..spaces.fields import Fields
 
 _SMALL_COMPONENT = 0.3
-"""A component below this fraction of its vector's size may be measured against a larger size."""
+"""The error in a small component of a vector field may be measured against a larger magnitude than
+its own, up to this fraction of the vector's largest component."""
 
 
 class Scaling:
-    """Gives the size of each field, also of a field that is zero but for rounding or coupling.
+    """Gives the magnitude against which each field's errors are measured.
+
+    A field that is zero except for rounding, or for weak coupling to other fields, gets a larger
+    magnitude than its values have.
 
     Args:
         fields: The fields of the unknown.
@@ -42,26 +46,30 @@ class Scaling:
         self._strengths: dict[Block, tuple[int, Floats]] = {}
 
     def noise(self, sizes: Floats) -> Floats:
-        """Return the rounding error that each field gets from other fields of these sizes.
+        """Return the rounding error that each field gets from other fields of these magnitudes.
 
-        A pressure that should vanish is what remains when the terms of other fields cancel. No
-        solver can give it to a relative accuracy.
+        For example, a pressure that should be zero consists of the rounding errors left when the
+        velocity terms cancel. No solver can compute it to a relative accuracy.
         """
         if len(sizes) == 1:
             return np.zeros(1)
         return (self._noise_gains() * self._off_diagonal).dot(sizes)
 
     def sizes(self, values: Floats, rtol: float) -> Floats:
-        """Return each field's largest value, or more if `rtol` of it is below noise. Collective."""
+        """Return the maximum norm of each field of `values`, with a lower limit. Collective.
+
+        The limit is the rounding error that the field gets from other fields, divided by `rtol`.
+        """
         sizes = self._fields.maxima(values)[0]
         if len(sizes) > 1 and math.isfinite(sum(sizes.tolist())):
             return np.maximum(sizes, self.noise(sizes) / rtol)
         return sizes
 
     def relative_error(self, errors: Floats, sizes: Floats, negligible: float) -> float:
-        """Return the largest ratio of a field's error to its size, not counting noise.
+        """Return the largest relative error of any field, not counting rounding from other fields.
 
-        A ratio that is `negligible` is returned without the solves that measure the noise.
+        A relative error of at most `negligible` is returned as it is, which saves the solves that
+        estimate the rounding.
         """
         if not math.isfinite(sum(errors.tolist()) + sum(sizes.tolist())):
             return math.inf
@@ -75,10 +83,12 @@ class Scaling:
     def with_coupled_components(
         self, sizes: Floats, terms: Callable[[], list[tuple[float, Block]]]
     ) -> Floats:
-        """Return rows of field sizes in which a vector component that nearly vanishes is raised.
+        """Return `sizes`, raised for the components of a vector field that nearly vanish.
 
-        A transverse displacement gets the size that the other components would give it if their
-        `terms` did not cancel. A rare species keeps its own size, as all its terms are small.
+        Each row of `sizes` holds one magnitude per field. A component such as a transverse
+        displacement gets the magnitude that the other fields would induce in it if the coupling
+        `terms` did not cancel. A rare chemical species keeps its own magnitude, as all terms of its
+        equation are small.
         """
         if not self._has_vectors:
             return sizes
@@ -101,9 +111,10 @@ class Scaling:
 
 
 def equilibration(fields: Fields, matrix: PETSc.Mat) -> tuple[Floats, Floats]:
-    """Return a power of 2 for each field's rows and columns that takes the units out of a matrix.
+    """Return row and column scale factors, one power of 2 per field, that equilibrate a matrix.
 
-    The exponents are a least-squares fit that brings all couplings near 1 (Curtis and Reid, 1972).
+    The exponents are a least-squares fit that brings the norm of the submatrix for each pair of
+    fields near 1 (Curtis and Reid, 1972).
     """
     strengths = _coupling_strengths(fields, matrix)
     rows, columns = strengths.nonzero()
@@ -127,7 +138,7 @@ def _coupling_strengths(fields: Fields, matrix: PETSc.Mat) -> Floats:
 
 
 def _fields_per_vector(V: fem.FunctionSpace) -> Iterator[int]:
-    """Yield the number of fields in each vector or tensor of space, and 1 for each other field."""
+    """Yield the component count of each spatial vector or tensor in `V`, and 1 for other fields."""
     if V.ufl_element().is_mixed:
         for index in range(V.num_sub_spaces):
             yield from _fields_per_vector(V.sub(index))

@@ -1,4 +1,4 @@
-"""The equation of one step, or of a stationary problem, and its solve."""
+"""Set up and solve the algebraic system of one time step or of a stationary problem."""
 
 import functools
 import math
@@ -42,7 +42,9 @@ _NOT_CONVERGED = (71, 81, 82, 91)
 
 
 class System:
-    """Solves F = 0 for the increment δ of u, where each time operator is weight · δ + known.
+    """Solves F = 0 for the increment δ of u, in one time step or in a stationary problem.
+
+    Each discretised time derivative or integral of u has the form weight · δ + known part.
 
     Attributes:
         fields: The fields of the unknown.
@@ -52,7 +54,7 @@ class System:
         constraints: The Dirichlet conditions and the active set.
         bounds: The bounds on u, or None.
         linear: The linear solver.
-        linearised: The equation as its last solve has linearised it.
+        linearised: The linearised equation from the last solve.
         statistics: The counts of steps, factorisations and iterations.
         is_linear: Whether one linear solve is enough.
         is_smooth: False once a term of F has been seen to jump, or nearly so.
@@ -100,7 +102,7 @@ class System:
         self._table = np.zeros((len(self._blocks), len(equation.symbols)))
 
     def rewrite(self, equation: Equation) -> None:
-        """Take over another splitting of the same residual, and keep the solver."""
+        """Switch to `equation`, another split of the same F into terms, and keep the solver."""
         self._compile(equation)
         self.linear.set_blocks(self._blocks)
         self.linearised = Linearised(
@@ -109,22 +111,23 @@ class System:
 
     @property
     def quadrature_functions(self) -> QuadratureFunctions | None:
-        """The quadrature functions, if a time operator acts on any of them, and otherwise None."""
+        """The expressions stored at quadrature points, or None if no time operator acts on any."""
         functions = self.remainder.quadrature_functions if self.remainder else None
         return functions if functions and functions.by_group else None
 
     @property
     def may_stop_early(self) -> bool:
-        """Whether Newton's method may stop at the accuracy that error control asks for.
+        """Whether Newton's method may stop at the accuracy that time step control asks for.
 
-        It may not if a quantity has to be conserved, as in Dt(H(u)), or a constraint has to hold.
+        It must converge fully if a quantity has to be conserved, as in Dt(H(u)), if a bound or a
+        zero mean has to hold, or if the user has set `snes_stol`.
         """
         is_plain = not (self.quadrature_functions or self.bounds or self.linear.null_space)
         return is_plain and self._newton is not None and self._newton.has_default_tolerance
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
-        """The outermost PETSc solver."""
+        """The SNES if the equation is nonlinear, and otherwise the KSP."""
         return self._newton.snes if self._newton else self.linear.ksp
 
     def limits_for(self, boundary_values: Floats) -> Limits | None:
@@ -169,7 +172,8 @@ class System:
             guess = start = limits.relative_to(u).clip(start)
         start[dirichlet_dofs] = boundary_increments = boundary_values - u.take(dirichlet_dofs)
 
-        # The terms that share a block are summed first, so each block needs only one product.
+        # Sum the known parts of all time operators that the same matrix multiplies, so that each
+        # matrix needs only one product.
         substitution.known(self._table[: len(self._operands)], self._operands)
         if guess is not None or np.count_nonzero(boundary_increments):
             add_outer(self._operands, factors, start)
@@ -203,7 +207,10 @@ class System:
         return delta
 
     def _prepare(self, substitution: Substitution, load: Floats) -> Floats:
-        """Bring the linear blocks and the table up to date, and return each block's factor."""
+        """Update the linear terms' matrices and all coefficients; return each matrix's weight.
+
+        The weights are those of the sum of matrices that multiplies the increment of u.
+        """
         self._check_mesh_and_operators()
         self._table[: len(self.terms.blocks)] = self.terms.factors()
         if self.remainder:
@@ -226,7 +233,7 @@ class System:
             operator.check_data()
 
     def _with_linear_remainder(self, residual: Floats) -> Floats:
-        """Add the remainder of a linear equation to its residual, and update its matrices."""
+        """Add the terms with quadrature functions to a linear residual; update their matrices."""
         if not self.remainder:
             return residual
         self.remainder.move_to(np.zeros_like(residual))
@@ -282,7 +289,7 @@ class System:
             )
 
     def terms_and_load(self) -> tuple[list[tuple[float, Block]], Floats]:
-        """Return the pairs (factor, block) of a linear equation without time, and its load."""
+        """Return a stationary linear equation's matrix, as (weight, matrix) pairs, and its load."""
         load, zero = self.terms.load(), self.fields.zeros()
         factors = self._prepare(substitution := StartingFrom(zero), load)
         if self.remainder:
@@ -293,7 +300,10 @@ class System:
         return list(zip(factors.tolist(), self._blocks, strict=True)), load
 
     def linearise_at(self, solution: Substitution) -> Floats:
-        """Assemble all Jacobians at δ = 0 of a substitution, and return each block's factor."""
+        """Assemble all Jacobians at the state that `solution` gives for a zero increment of u.
+
+        Return the weight of each matrix in the sum that makes up the system matrix.
+        """
         self._data.update_finite()
         if self.quadrature_functions:
             self.quadrature_functions.read_data()

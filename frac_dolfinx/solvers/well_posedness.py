@@ -11,10 +11,11 @@ from .system import System
 
 
 def warn_if_growing(system: System, orders: tuple[float, ...]) -> bool:
-    """Warn, and return True, if a one-sided derivative lets short waves grow without bound.
+    """Warn, and return True, if a one-sided space derivative lets short waves grow without bound.
 
-    D^b u + λ u = 0 grows once the argument of λ exceeds (2 - b) π / 2. The symbol of a one-sided
-    derivative keeps one argument at all wavenumbers, so the growth rate has no limit.
+    With a time derivative of order b, solutions of D^b u + λ u = 0 grow once |arg λ| exceeds (2 -
+    b) π / 2. For a Fourier mode, λ is the symbol of the space derivative, whose argument is the
+    same at all wavenumbers. So the growth rate increases without limit with the wavenumber.
     """
     table = np.nan_to_num(system.terms.factors())
     symbols: dict[tuple[object, object, float, float], complex] = defaultdict(complex)

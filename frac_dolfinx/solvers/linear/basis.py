@@ -1,4 +1,8 @@
-"""An orthonormal basis of bounded size, with the projection of each block of the system on it."""
+"""An orthonormal basis, of bounded size, of the subspace that successive linear solves recycle.
+
+The system matrix is a weighted sum of matrices, called blocks. The Galerkin projection of each
+block is stored, so new weights need no new matrix-vector products.
+"""
 
 from collections import deque
 
@@ -12,17 +16,24 @@ from ...spaces.fields import Fields
 from .matrix import SystemMatrix
 
 _CAPACITY = 32
-"""The most basis vectors if all blocks are sparse."""
+"""The maximum dimension of the recycled subspace if the system matrix is a sum of sparse matrices
+only."""
 _NONLOCAL_CAPACITY = 80
-"""The most basis vectors if a block is full, so that each new vector costs an expensive product."""
+"""The maximum dimension of the recycled subspace if the system matrix has a dense or matrix-free
+term. It is larger than for sparse matrices, since each new basis vector costs an expensive
+product."""
 _KEPT_FRACTION = 0.7
-"""A full basis is cut to the span of its latest results, which fill this fraction of it."""
+"""When the recycled basis reaches its capacity, it is reduced to the span of the latest solutions
+and operands. Their number is at most this fraction of the capacity."""
 _ROUNDING = 1e-14
-"""A vector lies in the span if less than this fraction of its length lies outside."""
+"""A vector is not added to the basis if its component orthogonal to the basis is below this
+fraction of its norm."""
 
 
 class Basis:
-    """Orthonormal vectors that vanish at the fixed dofs, and the blocks projected on them.
+    """The orthonormal basis V of a recycled subspace, with Vᵀ B V for each matrix B in `blocks`.
+
+    The system matrix is a weighted sum of the blocks. The vectors are zero at the constrained dofs.
 
     Attributes:
         size: The number of vectors.
@@ -37,7 +48,8 @@ class Basis:
         self._versions = [block.version for block in blocks]
         self.capacity = _CAPACITY if all(b.is_sparse for b in blocks) else _NONLOCAL_CAPACITY
         self._vectors = zeros(self.capacity, len(fields.labels))
-        # Products with full blocks are stored. A sparse product is cheaper to compute again.
+        # Store the product of each dense or matrix-free block with each basis vector. The product
+        # with a sparse block is cheaper to compute again.
         self._images = {b: np.empty_like(self._vectors) for b in blocks if not b.is_sparse}
         self._projections = zeros(len(blocks), self.capacity, self.capacity)
         self._kept: deque[Floats] = deque(maxlen=int(_KEPT_FRACTION * self.capacity))
@@ -49,11 +61,11 @@ class Basis:
         return coordinates.dot(self._vectors[: self.size])
 
     def keep(self, coordinates: Floats) -> None:
-        """Keep the vector with these coordinates in the span when the basis is next cut."""
+        """Mark the vector with these coordinates to stay in the span when the basis shrinks."""
         self._kept.append(coordinates)
 
     def include(self, x: Floats, tol: float = 0.0) -> Floats:
-        """Extend the span to contain `x` to a relative accuracy, and return its coordinates."""
+        """Extend the basis to represent `x` to the relative `tol`; return its coordinates."""
         if self.size == self.capacity:
             self._cut()
         coordinates, outside, length = zeros(self.size), x, norm(self.comm, x)
@@ -64,7 +76,7 @@ class Basis:
             previous_length, length = length, norm(self.comm, outside)
             if not length > negligible:
                 return coordinates
-            # Gram-Schmidt is repeated only if it has cancelled three digits.
+            # Orthogonalise again only if this pass has shrunk the vector by a factor of 1000.
             if length > previous_length / 1e3:
                 break
         self._append(outside / length)
@@ -84,14 +96,14 @@ class Basis:
         self.size += 1
 
     def _new_row(self, block: Block, x: Floats) -> Floats:
-        """Return xᵀ B v for the new vector x and each basis vector v."""
+        """Return xᵀ B v for B = `block`, the new basis vector x and each basis vector v."""
         if block in self._images:
             return inner(self.comm, self._images[block][: self.size + 1], x)
         product = self._matrix.block_product(block, x, transposed=True)
         return inner(self.comm, self._vectors[: self.size + 1], product)
 
     def _cut(self) -> None:
-        """Reduce the basis to the span of the vectors that `keep` was last given."""
+        """Shrink the basis to the span of the vectors that were most recently passed to `keep`."""
         kept = zeros(self.capacity, len(self._kept))
         for column, coordinates in zip(kept.T, self._kept, strict=True):
             column[: len(coordinates)] = coordinates
@@ -103,7 +115,11 @@ class Basis:
         self._kept = deque(new_coordinates.T, maxlen=self._kept.maxlen)
 
     def product(self, block: Block, x: Floats, tol: float) -> Floats | None:
-        """Return a full block's product from the stored products, or None if they cannot serve."""
+        """Return block · x from the stored products of a non-sparse block with the basis vectors.
+
+        The basis is first extended to represent `x` to the relative accuracy `tol`. Return None if
+        the block is sparse, any block has been reassembled, or `x` is nonzero at a constrained dof.
+        """
         if block not in self._images or self._versions != [b.version for b in self._blocks]:
             return None
         if on_any_rank(self.comm, x.take(self._matrix.constraints.fixed_dofs).any()):

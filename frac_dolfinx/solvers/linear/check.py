@@ -1,4 +1,4 @@
-"""The one check after a linear solve: its backward error, with an estimate of the condition."""
+"""Check the result of a linear solve by its backward error and a condition estimate."""
 
 import math
 from collections.abc import Callable
@@ -18,17 +18,19 @@ from .settings import KRYLOV_RTOL
 STABLE_BACKWARD_ERROR = 1e-12
 """A stable factorisation has a backward error below this."""
 SINGULAR_ERROR = 1e-3
-"""A matrix counts as singular if rounding alone leaves this relative error."""
+"""A matrix counts as singular if rounding alone causes this relative error in the solution."""
 _MAX_REFINEMENTS = 4
-"""The most steps of iterative refinement for one load."""
+"""The maximum number of steps of iterative refinement for one right-hand side."""
 _LARGEST_RESIDUAL = 1e-2
-"""A solve that leaves this fraction of the load has failed, whatever the condition number."""
+"""A solve has failed if its residual exceeds this fraction of the right-hand side, whatever the
+condition number."""
 _RESIDUAL_IN_RANGE = 1e-6
-"""A load lies in the range of a singular matrix if a solve leaves less than this fraction of it."""
+"""A right-hand side counts as in the range of a singular matrix if the relative residual of the
+solve is below this."""
 
 
 class Verdict(NamedTuple):
-    """The outcome of the check.
+    """The outcome of checking the solution of a linear system.
 
     Attributes:
         x: The solution, refined if that was needed, or None if the solve has failed.
@@ -40,7 +42,7 @@ class Verdict(NamedTuple):
 
 
 class SolveCheck:
-    """Checks solutions of the system matrix, each equation and field against its own size."""
+    """Checks the accuracy of linear solves, separately for each field and its equation."""
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class SolveCheck:
         self.forget()
 
     def forget(self) -> None:
-        """Drop all trust in the preconditioner, because it is new."""
+        """Discard the results of earlier checks, because the preconditioner has been rebuilt."""
         self.has_passed = False
         self._is_stable_on_random_load: bool | None = None
 
@@ -71,14 +73,15 @@ class SolveCheck:
     ) -> Verdict:
         """Check a solution, and refine it if its backward error is too large. Collective.
 
-        The first solution with each preconditioner also gets a condition estimate: the size of the
-        preconditioned residual beside that of the preconditioned load.
+        For the first solution with each preconditioner P, the forward error is estimated too, as
+        |P⁻¹ residual| / |P⁻¹ load|. A large value reveals an ill-conditioned matrix.
 
         Args:
             load: The right-hand side.
             x: The solution.
             tol: The backward error that the solver should have reached.
-            refine: Maps the residual and `x` to a correction. None stands for a factorisation.
+            refine: Maps the residual and `x` to a correction. None means a direct solve, which
+                is refined with its own factorisation.
             may_refine: False if the caller would rather try a safer factorisation.
         """
         residual, is_direct = self._residual(load, x), refine is None
@@ -98,7 +101,8 @@ class SolveCheck:
                 break
             x = x + (correction if refine is None else refine(residual, x))
             residual = self._residual(load, x)
-        # With no correct digit left, only a load in the range of the matrix has a solution.
+        # If x has no correct digit, the matrix is numerically singular. Then accept x only if a
+        # tiny residual shows that the load is in the range of the matrix.
         allowed = max(_LARGEST_RESIDUAL if error < 0.1 else _RESIDUAL_IN_RANGE, tol)
         if may_refine and self._leaves_at_most(allowed, load, x, residual):
             return Verdict(x, is_direct and error >= SINGULAR_ERROR)
@@ -107,7 +111,8 @@ class SolveCheck:
     def trusts_factorisation(self) -> bool:
         """Return whether the factorisation is stable for any load, so that solves need no check.
 
-        With several fields, which errors are small depends on the load, so each solve is checked.
+        A random right-hand side decides this for a single field. With several fields the answer is
+        False, because the error that each field can tolerate depends on the right-hand side.
         """
         if self.has_passed and self._is_stable_on_random_load is None and len(self._fields) == 1:
             probe = self._matrix.constraints.free_part(self._fields.random[0])
@@ -124,7 +129,7 @@ class SolveCheck:
         return residual
 
     def _term_sizes(self, x: Floats) -> Floats:
-        """Return about the largest |A| |x| in the equation of each field."""
+        """Estimate the largest entry of |A| |x| among the rows of each field."""
         return self._fields.maxima(self._matrix.free_product(x * self._fields.random[0]))[0]
 
     def _is_backward_stable(self, load: Floats, x: Floats, residual: Floats, tol: float) -> bool:
@@ -138,30 +143,32 @@ class SolveCheck:
         errors, sizes = self._fields.maxima(correction, x)
         error = self._scaling.relative_error(errors, sizes, KRYLOV_RTOL)
         if len(sizes) > 1 and (errors > KRYLOV_RTOL * sizes).any():
-            # The noise of a singular matrix is so large that it would excuse any error.
+            # `error` does not count what rounding explains, which for a singular matrix is any
+            # error. In that case, report at least the estimated rounding error.
             own_noise = self._condition.noise_gains().diagonal().max() / NOISE_FACTOR
             return max(error, own_noise) if own_noise >= SINGULAR_ERROR else error
         return error
 
     def _leaves_at_most(self, fraction: float, load: Floats, x: Floats, residual: Floats) -> bool:
-        """Return whether the residual is below this fraction of the load.
+        """Return whether each field's residual is at most `fraction` of the right-hand side.
 
-        For a load outside its range, a singular matrix gives an `x` so large that the backward
-        error is small all the same.
+        The backward error cannot replace this test: for a right-hand side outside its range, a
+        singular matrix gives an `x` so large that the backward error is still small.
         """
         residuals, loads = self._fields.maxima(residual, load)
         if not np.isfinite(residuals).all():
             return False
-        # An equation without a load of its own is driven by the other fields.
+        # A field's equation may have no load and be driven by the other fields. So also compare its
+        # residual with |A| |x|, times the largest ratio of load to |A| |x| in any field.
         terms = self._term_sizes(x)
         load_share = np.divide(loads, terms, out=np.zeros_like(terms), where=terms > 0).max()
         return bool((residuals <= fraction * np.maximum(loads, min(load_share, 1) * terms)).all())
 
     def _is_regular(self) -> bool:
-        """Return whether a random load on each field has a solution.
+        """Return whether the matrix has full rank, by solving for a random load on each field.
 
-        A Lagrange multiplier has no terms of its own, so no rounding shows that its constraints
-        are linearly dependent.
+        This detects linearly dependent constraints. The estimate of rounding errors misses them,
+        because the diagonal block of a Lagrange multiplier is zero.
         """
         fields = self._fields
         if not self._has_full_rank:

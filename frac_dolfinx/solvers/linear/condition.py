@@ -1,7 +1,8 @@
-"""Estimate the error that rounding in the terms of a matrix causes, however well it is solved.
+"""Estimate the error in a solution that comes from rounding in the entries of the matrix A.
 
 Each estimate is ε |A⁻¹ (|A| x)| for x = 1 in one field, which is ε times Skeel's condition number.
-A residual cannot show this error, since the lost digits are already missing from the matrix.
+Even an exact solver makes this error, and a residual cannot show it, since the lost digits are
+already missing from the matrix.
 """
 
 from collections.abc import Callable
@@ -17,9 +18,10 @@ from .null_space import NullSpace
 EPSILON = float(np.finfo(float).eps)
 """The machine precision."""
 NOISE_FACTOR = 30.0
-"""Rounding errors stay below this multiple of their estimate from one random probe."""
+"""The safety factor on an estimate of rounding errors, which uses only one random vector."""
 _COMMON_ROUNDING = 0.5
-"""All rows of a regular mesh may share a rounding error of this many ε, with the same sign."""
+"""On a uniform mesh, all rows of the matrix may have the same rounding error, with the same sign.
+This is the assumed size of that error relative to |A| |x|, in units of the machine precision."""
 
 type Solve = Callable[[Floats], Floats]
 
@@ -40,13 +42,17 @@ class ConditionEstimate:
         self._load_noise_gains: Floats | None = None
 
     def noise_gains(self) -> Floats:
-        """Return [i, j]: the random error of a solve in field i, if field j has the size 1."""
+        """Return the table [i, j] of a solve's rounding error in field i, per unit of field j."""
         if self._noise_gains is None:
             self._noise_gains = NOISE_FACTOR * self._gains(self._inverse.rough_solution)
         return self._noise_gains
 
     def load_noise_gains(self, factors: Callable[[], Floats]) -> Floats:
-        """Return [i, j]: the random error in field i from a load Σ factor · block · (field j)."""
+        """Return the table [i, j] of the error in field i from rounding in the right-hand side.
+
+        The right-hand side is Σ factor · block · x, with the given `factors`, for an x that has
+        size 1 in field j and is zero elsewhere.
+        """
         if self._load_noise_gains is None:
             with self._matrix.with_factors(factors()):
                 gains = self._gains(self._inverse.rough_solution)
@@ -54,13 +60,14 @@ class ConditionEstimate:
         return self._load_noise_gains
 
     def error(self, solve: Solve) -> float:
-        """Return the largest relative error that a field gets from rounding in its own terms."""
+        """Return the largest relative error of a field from rounding in its own matrix columns."""
         return float(self._gains(solve, with_common=True).diagonal().max())
 
     def error_of_mean(self, field: int) -> float:
-        """Return the relative error in the mean of a field, if only its own terms determine it.
+        """Return the relative rounding error in a field's mean, ignoring coupling to other fields.
 
-        This estimate needs no solve, so it also holds where a preconditioner misses the mean.
+        This estimate needs no solve, so it also holds if the preconditioner is inaccurate for the
+        constant mode.
         """
         fields, constant = self._fields, self._fields.constant(field)
         stiffness = abs(fields.inner(constant, self._matrix.product(constant))[field])
@@ -69,10 +76,11 @@ class ConditionEstimate:
         return float(error / max(stiffness, error)) if error else 0.0
 
     def _gains(self, solve: Solve, with_common: bool = False) -> Floats:
-        """Return [i, j]: the response of field i to rounding in the terms of a unit field j.
+        """Return [i, j]: the solution's error in field i from rounding in A x, x = 1 in field j.
 
-        Each row gets a random error of about ε times its terms. `with_common` adds errors of one
-        sign, which add up far faster in a slowly decaying mode.
+        Each row gets a random error of about ε |A| |x|. `with_common` adds errors that have the
+        same sign in all rows. Those do not average out, so they excite a smooth mode with a small
+        eigenvalue far more.
         """
         fields, constraints, responses = self._fields, self._matrix.constraints, []
         for field in range(len(fields)):
@@ -83,20 +91,22 @@ class ConditionEstimate:
                 load += unit * self._common_errors(field, term_sizes)
             responses.append(solve(constraints.free_part(load)))
         gains = fields.maxima(*responses).T
-        # A failed factorisation must not excuse any error.
+        # A failed factorisation gives NaN or infinity. Return zero in that case, because callers
+        # tolerate errors up to these estimates.
         return np.where(np.isfinite(gains), gains, 0.0)
 
     def _common_errors(self, field: int, term_sizes: Floats) -> Floats:
-        """Return the error that all rows may share, in a product with the constant of a field."""
+        """Return the systematic (not random) error in each row of A x, for x = 1 in one field."""
         errors = _COMMON_ROUNDING * EPSILON * term_sizes
-        # An operator whose product involves solves errs by more, and shows that on a constant.
+        # A nonlocal operator that is applied through inner solves has errors above machine
+        # precision. If it should map a constant to zero, its product with a constant is that error.
         for factor, block in self._matrix.terms if field in self._null_space.unconstrained else ():
             if isinstance(block, OperatorBlock) and self._null_space.annihilates(block, field):
                 errors += factor * self._matrix.block_product(block, self._fields.constant(field))
         return errors
 
     def _term_sizes(self, x: Floats) -> Floats:
-        """Return about |A| |x|, the size of the terms that each row adds up, for a smooth `x`."""
+        """Estimate |A| |x|, the size of the summands in each row of A x, for a smooth `x`."""
         sizes, signed = np.zeros(len(x)), self._fields.random[0] * x
         for factor, block in self._matrix.terms:
             product = self._matrix.block_product(block, signed)
@@ -105,9 +115,10 @@ class ConditionEstimate:
 
 
 def _smooth_share(block: Block) -> float:
-    """Return the fraction of a block's largest terms that a product with a smooth vector meets.
+    """Return the factor, at most 1, that scales |B| |x| to the summands of B x for a smooth x.
 
-    A high spectral power is a chain of second-order factors, each applied to a smooth vector.
+    The factor is below 1 only if the block B is a spectral power of order above 2. Such a power is
+    applied as a chain of second-order operators, each of which acts on a smooth vector.
     """
     if not (isinstance(block, OperatorBlock) and block.traits.base):
         return 1.0

@@ -1,7 +1,8 @@
 """PETSc's GMRES on a scaled system, so that it converges in every field whatever the units.
 
-The system is S⁻¹ P⁻¹ A S y = S⁻¹ P⁻¹ b, with x = S y. The preconditioner P takes out the units of
-the equations, and the diagonal matrix S of the fields' sizes takes out those of the unknowns.
+A x = b is solved as S⁻¹ P⁻¹ A S y = S⁻¹ P⁻¹ b, with x = S y. The preconditioner P removes the units
+of the equations. The diagonal matrix S holds the magnitude of each field, and removes the units of
+the unknowns.
 """
 
 import functools
@@ -22,13 +23,15 @@ from .matrix import Preconditioner, SystemMatrix
 from .settings import GMRES_RESTART, MAX_ITERATIONS
 
 _SIZE_MISMATCH = 100.0
-"""A solve goes on with new sizes if the ratio of two fields was misjudged by this factor."""
+"""GMRES is rescaled and run again if the ratio of two fields' magnitudes in the solution differs by
+more than this factor from the ratio that the scaling assumed."""
 _MAX_ROUNDS = 4
-"""The most calls of `KSP.solve` for one load."""
+"""The maximum number of GMRES runs, each with an updated scaling, for one right-hand side."""
 _OPTIONS = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": GMRES_RESTART,
-    # A good preconditioner leaves little of each new vector, so one Gram-Schmidt pass is too few.
+    # With a good preconditioner, each new Krylov vector lies almost in the span of the earlier
+    # ones, so one Gram-Schmidt pass loses orthogonality.
     "ksp_gmres_cgs_refinement_type": "refine_always",
     "ksp_max_it": MAX_ITERATIONS,
     "ksp_atol": 0.0,
@@ -36,7 +39,10 @@ _OPTIONS = {
 
 
 class _ScaledOperator:
-    """The context of the shell S⁻¹ P⁻¹ A S. `scales` is the diagonal of S, or None for S = I."""
+    """The context of the shell matrix S⁻¹ P⁻¹ A S, with preconditioner P and diagonal scaling S.
+
+    `scales` is the diagonal of S, which holds the magnitude of each field, or None for S = I.
+    """
 
     def __init__(self, matrix: SystemMatrix, inverse: Preconditioner, failures: Failures) -> None:
         self._matrix, self._inverse, self._failures = matrix, inverse, failures
@@ -52,7 +58,7 @@ class _ScaledOperator:
 
 
 class ScaledGmres:
-    """Solves with the present matrix and a preconditioner that may be out of date."""
+    """GMRES on the system matrix, scaled by field, with a possibly outdated preconditioner."""
 
     def __init__(
         self,
@@ -92,11 +98,11 @@ class ScaledGmres:
     def _round(
         self, preconditioned: Floats, base: Floats, sizes: Floats, rtol: float, gain: float
     ) -> tuple[Solution, bool, float]:
-        """Solve once, and return the solution, whether it meets `rtol`, and its gain.
+        """Run GMRES once, and return the solution, whether it meets `rtol`, and its gain.
 
-        The gain is the norm of the solution over that of the preconditioned load. The error is
-        taken to exceed the preconditioned residual by this factor, which an old preconditioner can
-        make large. `gain` is the value that is expected.
+        The gain is the norm of the solution divided by that of the preconditioned right-hand side.
+        The error is estimated as the gain times the preconditioned residual; an outdated
+        preconditioner can make the gain large. The argument `gain` is the expected value.
         """
         comm, largest = self._fields.comm, max(sizes.tolist())
         if not math.isfinite(largest):
@@ -108,7 +114,8 @@ class ScaledGmres:
         if not (load_norm := norm(comm, load)):
             return Solution(preconditioned, 0, Reason.CONVERGED_RTOL), True, gain
         base_over_load = norm(comm, base / scales) / load_norm
-        # A tolerance below 1 asks for at least one iteration, which measures the gain.
+        # A tolerance below 1 forces at least one iteration, which is needed to measure `gain`, the
+        # ratio of the solution's norm to that of the preconditioned right-hand side.
         self._solver.ksp.setTolerances(rtol=min(rtol * max(base_over_load / gain, 1), 0.99))
         y, iterations, reason = self._solver.solve(load)
         gain = max(norm(comm, y) / load_norm, 1.0)

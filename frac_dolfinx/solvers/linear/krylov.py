@@ -1,4 +1,4 @@
-"""Run a PETSc KSP on arrays, and create the KSPs that work on behalf of the user's one."""
+"""Run a PETSc KSP on NumPy arrays, and create internal KSPs that stand in for the user's KSP."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from ...spaces.fields import Fields
 
 Reason = PETSc.KSP.ConvergedReason
 OBSERVING_OPTIONS = ("ksp_monitor", "ksp_converged_r", "ksp_view")
-"""The beginnings of the names of the options that only report on a solve."""
+"""The name prefixes of the PETSc options that only report on a solve, and do not change it."""
 
 
 class Solution(NamedTuple):
@@ -32,7 +32,7 @@ class ArrayKSP:
         self._load, self._x = ArrayVector(fields.V), ArrayVector(fields.V)
 
     def solve(self, load: Floats) -> Solution:
-        """Return the unchecked result of one `KSP.solve`."""
+        """Call `KSP.solve` once, and return its result without checking convergence or accuracy."""
         ksp = self.ksp
         ksp.solve(self._load.holding(load), self._x.vector)
         return Solution(self._x.values.copy(), ksp.getIterationNumber(), ksp.getConvergedReason())

@@ -1,4 +1,8 @@
-"""The matrix Σ factor · block of a linear solve, and its preconditioner, as functions of arrays."""
+"""The system matrix and its preconditioner, as functions of NumPy arrays.
+
+The system matrix is a sum Σ factor · block, in which each factor is a scalar and each block is a
+matrix on the whole function space, such as a mass matrix or a nonlocal operator.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -17,10 +21,12 @@ from ...spaces.fields import Fields
 
 
 class SystemMatrix:
-    """The sum Σ factor · block on the free dofs. It is also the context of a PETSc shell.
+    """The system matrix: a weighted sum of matrices (blocks), restricted to the free dofs.
+
+    The object is also the context of a PETSc shell matrix.
 
     Attributes:
-        terms: The pairs (factor, block).
+        terms: The pairs (factor, block) of a scalar weight and its matrix.
         constraints: The dofs at which the matrix is the identity.
         assembled: The sum as one sparse matrix, if that is up to date.
         has_other_factors: Whether `with_factors` has replaced the factors of the last solve.
@@ -34,7 +40,7 @@ class SystemMatrix:
         self._input, self._output = ArrayVector(fields.V), ArrayVector(fields.V)
 
     def product(self, x: Floats, transposed: bool = False) -> Floats:
-        """Return the product with all rows and columns, including those of the fixed dofs."""
+        """Return A x or Aᵀ x, without eliminating the rows and columns of the constrained dofs."""
         vector, result = self._input.holding(x), np.zeros_like(self._output.values)
         for factor, block in self.terms:
             block.mult(vector, self._output.vector, transposed)
@@ -42,7 +48,7 @@ class SystemMatrix:
         return result
 
     def free_product(self, x: Floats) -> Floats:
-        """Return the free rows of the product, for an `x` that is zero at the fixed dofs."""
+        """Return A x with zeros at the constrained dofs, for an `x` that is zero at those dofs."""
         if self.assembled is not None:
             self.assembled.mult(self._input.holding(x), self._output.vector)
             return self._output.values.copy()
@@ -51,13 +57,13 @@ class SystemMatrix:
         return result
 
     def block_product(self, block: Block, x: Floats, transposed: bool = False) -> Floats:
-        """Return the product with all rows and columns of one block."""
+        """Return block · x, without the block's factor and without eliminating constrained dofs."""
         block.mult(self._input.holding(x), self._output.vector, transposed)
         return self._output.values.copy()
 
     @contextlib.contextmanager
     def with_factors(self, factors: Floats) -> Iterator[None]:
-        """Give the blocks other factors inside a `with` block, and keep the preconditioner."""
+        """Temporarily replace the weights in the sum of matrices, but keep the preconditioner."""
         saved = self.terms, self.assembled, self.has_other_factors
         terms = [(new, block) for new, (_, block) in zip(factors.tolist(), saved[0], strict=False)]
         if terms != self.terms:
@@ -91,7 +97,7 @@ class SystemMatrix:
 
 
 class Preconditioner:
-    """Applies the present PC of a KSP to arrays that are zero at the fixed dofs."""
+    """Applies the current PC of a KSP to arrays that are zero at the Dirichlet and active dofs."""
 
     def __init__(self, fields: Fields, constraints: Constraints, ksp: PETSc.KSP) -> None:
         self._ksp, self._constraints = ksp, constraints
@@ -103,7 +109,10 @@ class Preconditioner:
         return self._constraints.free_part(self._output.values)
 
     def rough_solution(self, load: Floats) -> Floats:
-        """Return P⁻¹ load for any load, or zero under pc_type none, which has the wrong units."""
+        """Approximate A⁻¹ load by applying the preconditioner once, ignoring the constrained dofs.
+
+        With pc_type none, return zero, because the load itself does not have the solution's units.
+        """
         if self._ksp.getPC().getType() == "none":
             return np.zeros_like(load)
         return self(self._constraints.free_part(load))

@@ -23,22 +23,27 @@ from ...spaces.fields import Fields
 from .matrix import SystemMatrix
 
 _CANCELLATION = 1e-13
-"""A block annihilates a constant if the product is this fraction of that with a random vector."""
+"""A matrix counts as mapping a constant to zero if its product with the constant is at most this
+fraction of its product with a random vector of the same magnitude."""
 _CANCELLATION_WITH_SOLVES = 1e-7
-"""The fraction that counts as zero for a nonlocal operator, whose product may involve solves."""
+"""A nonlocal operator counts as mapping a constant to zero if its product with the constant is at
+most this fraction of its product with a random vector. Inner solves may limit the accuracy."""
 _ROUNDING_IMBALANCE = 1e-8
-"""A smaller relative imbalance of the loads may be the error of earlier solves."""
+"""The loads on a field with a constant null vector must sum to zero. A sum below this fraction of
+their total magnitude counts as zero, since it may be the error of earlier solves."""
 _SILENT_IMBALANCE = 1e-3
-"""A smaller relative imbalance of the loads is dropped silently, as an error of interpolation."""
+"""The loads on a field with a constant null vector must sum to zero. A sum below this fraction of
+their total magnitude is taken for interpolation error, and is removed without a warning."""
 _LARGEST_IMBALANCE = 0.05
-"""A larger relative imbalance of the loads means that the problem has no solution."""
+"""The loads on a field with a constant null vector must sum to zero. A sum above this fraction of
+their total magnitude raises `NoSolutionError`."""
 
 
 class NullSpace:
-    """Finds the constants in the null space of the system matrix, and solves in spite of them.
+    """Finds the constant null vectors of the system matrix, and solves the singular system.
 
     Attributes:
-        unconstrained: The fields that contain the constants and have no Dirichlet condition.
+        unconstrained: The fields that can represent a constant and have no Dirichlet condition.
         singular_fields: The fields whose constant is a left or right null vector of the matrix.
         pinned_dofs: The owned dofs that the preconditioner pins.
         imbalances: The net load that the last solve removed from each singular field.
@@ -60,7 +65,7 @@ class NullSpace:
         return bool(self.singular_fields)
 
     def follow_active_set(self) -> None:
-        """Take a field with a dof in the active set as regular. Collective."""
+        """Note the fields whose constant is fixed by a Dirichlet or active dof. Collective."""
         self._has_fixed_dof = self._fields.any(self._matrix.constraints.fixed)
 
     def update(self, operator: PETSc.Mat) -> bool:
@@ -98,12 +103,16 @@ class NullSpace:
         return PETSc.NullSpace().create(vectors=vectors, comm=self._comm)
 
     def _is_null_vector(self, field: int, transposed: bool) -> bool:
-        """Return whether each block annihilates a field's constant: one tiny block can fix it."""
+        """Return whether the constant in one field is a null vector of the system matrix.
+
+        Each matrix in the sum is tested separately, because even a tiny one can make the sum
+        regular.
+        """
         blocks = (block for factor, block in self._matrix.terms if factor)
         return all(self.annihilates(block, field, transposed) for block in blocks)
 
     def annihilates(self, block: Block, field: int, transposed: bool = False) -> bool:
-        """Return whether a block's product with a field's constant is only rounding. Collective."""
+        """Return whether `block` maps a constant in `field` to zero, up to rounding. Collective."""
         key = block, field, transposed
         if self._tests.get(key, (None,))[0] != block.version:
             self._tests[key] = block.version, self._test_block(*key)
@@ -111,7 +120,7 @@ class NullSpace:
 
     def _test_block(self, block: Block, field: int, transposed: bool) -> bool:
         traits = block.traits if isinstance(block, OperatorBlock) else None
-        # A user's shell need not have a transposed product.
+        # A user's shell matrix need not implement the product with its transpose.
         if transposed and not ((traits and traits.symbol) or block.has_entries):
             return False
         constant, homogeneous = self._fields.constant(field), self._matrix.constraints.homogeneous
@@ -121,7 +130,8 @@ class NullSpace:
         )
         tol = _CANCELLATION
         if traits and traits.base and traits.base.is_shifted:
-            # A high power can make the constant's eigenvalue any small fraction of the largest.
+            # The operator is a power of an L with a zero-order term, so it is regular. But a high
+            # power can make its product with a constant arbitrarily small, so accept only zero.
             tol = 0.0
         elif traits and traits.symbol and all(power.order > 0 for power in traits.symbol):
             tol = _CANCELLATION_WITH_SOLVES
@@ -132,13 +142,14 @@ class NullSpace:
         return integrals_of_basis(self._fields.V)
 
     def _mean_weights(self) -> Floats:
-        """Return a row for each singular field, whose product with a vector is its mean."""
+        """Return a row w for each field with a constant null vector, so that w · x is its mean."""
         volumes = inner(self._comm, self._constants, self._basis_integrals)
         return self._masks * self._basis_integrals / volumes[:, None]
 
     def solve(self, load: Floats, solve: Callable[[Floats], Floats]) -> Floats:
-        """Return the solution with zero means, after taking any imbalance out as a uniform load.
+        """Solve the singular system, with zero mean in each field that has a constant null vector.
 
+        A uniform source is first subtracted from `load`, so that a solution exists. The callable
         `solve` returns some solution of all equations but those of the pinned dofs.
         """
         comm, matrix, weights = self._comm, self._matrix, self._mean_weights()
@@ -149,7 +160,8 @@ class NullSpace:
         if self._are_left_null:
             self.imbalances = inner(comm, self._constants, load)
         else:
-            # The residuals of the pinned equations tell how far a load is out of balance.
+            # The left null vectors are unknown. The residuals at the pinned dofs then measure how
+            # far a right-hand side is from the range of the matrix.
             residuals = [side - matrix.product(solve_free(side)) for side in (load, *weights)]
             table = inner(comm, self._pins, np.array(residuals))
             self.imbalances = np.linalg.solve(table[:, 1:], table[:, 0])
@@ -160,15 +172,22 @@ class NullSpace:
         return x - np.linalg.solve(means_of_null_vectors, inner(comm, weights, x)) @ null_vectors
 
     def without_means(self, x: Floats) -> Floats:
-        """Return `x` with zero mean in each singular field."""
+        """Return `x` with zero mean in each field whose constant is a null vector of the matrix."""
         return x - inner(self._comm, self._mean_weights(), x) @ self._constants if self else x
 
     def normalised(self, x: Floats) -> Floats:
-        """Return `x` with zero means, if adding a constant is known to change no equation."""
+        """Remove the singular fields' means from `x` if their constants are right null vectors.
+
+        Otherwise `x` is returned unchanged, because subtracting a constant could change the
+        residual.
+        """
         return self.without_means(x) if self._are_right_null else x
 
     def _relative_imbalances(self, old: Floats, new: Floats) -> Floats:
-        """Return the fraction of each load that was dropped in the solve from `old` to `new`."""
+        """Return the fraction of each singular field's load that was removed to make it solvable.
+
+        `old` and `new` are the values of the unknown before and after the last solve.
+        """
         interior = self._matrix.constraints.homogeneous(new)
         probe = self._fields.random[0] * np.maximum(np.abs(old), np.abs(new))
         products = np.abs([self._matrix.product(x) for x in (interior, probe)])
@@ -177,7 +196,11 @@ class NullSpace:
         return dropped / np.maximum(loads + dropped, np.finfo(float).tiny)
 
     def unbalanced_loads(self, old: Floats, new: Floats) -> dict[int, float]:
-        """Return, by field, the net loads beyond rounding that the solve for `new` has dropped."""
+        """Return, by field, the net load that the last solve removed to make the system solvable.
+
+        Net loads that rounding explains are left out. `old` and `new` are the values of the unknown
+        before and after that solve.
+        """
         if not self:
             return {}
         shares = self._relative_imbalances(old, new)
@@ -190,7 +213,11 @@ class NullSpace:
         return _CANCELLATION * float(self._fields.sums(np.abs(self._matrix.product(probe)))[field])
 
     def require_balance(self, old: Floats, new: Floats) -> None:
-        """Raise or warn if the solve for `new` has dropped more than an error of discretisation."""
+        """Raise or warn if the loads on a field with a constant null vector do not sum to zero.
+
+        A sum as small as a discretisation error is accepted. `old` and `new` are the values of the
+        unknown before and after the last solve.
+        """
         share = float(self._relative_imbalances(old, new).max())
         if share > _LARGEST_IMBALANCE:
             raise NoSolutionError(

@@ -1,9 +1,12 @@
-"""Solve in the span of earlier solves: the increments of a linear run lie close to a small space.
+"""Subspace recycling: solve each linear system in the span of the vectors from earlier solves.
 
-Each solve starts with the Galerkin solution in the basis, and adds the preconditioned residual to
-the basis while that is too large. PETSc has no such method for a matrix whose factors change at
-every step: its `KSPGuess` multiplies the whole basis by each new matrix, and this one keeps the
-projection of each block. The method runs as a KSP of type "python", so monitors see it.
+This pays because the increments of a linear time-dependent problem lie close to a subspace of low
+dimension. Each solve starts with the Galerkin solution in that subspace, and adds the
+preconditioned residual to the basis until the error is small enough.
+
+The system matrix is a sum of fixed matrices whose weights change at every step. PETSc's `KSPGuess`
+would multiply the whole basis by each new sum, whereas this method keeps the projection of each
+fixed matrix. It runs as a KSP of type "python", so monitors see it.
 """
 
 import functools
@@ -27,17 +30,20 @@ from .krylov import ArrayKSP, InnerKSPs, Reason, Solution
 from .matrix import Preconditioner, SystemMatrix
 
 _MIN_RTOL = 1e-12
-"""Rounding in the basis keeps a solve from reaching a smaller tolerance."""
+"""The smallest tolerance for which subspace recycling is used, because of rounding in its basis."""
 _MIN_DOFS = 1000
-"""With fewer dofs, iterating with an old factorisation costs less than keeping a basis."""
+"""An assembled system with fewer dofs than this does not use subspace recycling, because GMRES
+preconditioned by an old factorisation is then cheaper."""
 _STAGNATION = 6
-"""A solve fails if so many new basis vectors have not halved its error."""
+"""A solve in the recycled subspace fails if this many new basis vectors have not halved its
+error."""
 _SOLVES_BEFORE_RETRY = 50
-"""After a failure, so many solves are left to GMRES before a new basis is started."""
+"""After a solve in the recycled subspace fails, this many solves use GMRES before a new basis is
+started."""
 
 
 class _Request(NamedTuple):
-    """The arguments of `RecyclingSolver.solve` beside the load."""
+    """The recycled basis, and the arguments of `RecyclingSolver.solve` other than the load."""
 
     basis: Basis
     rtol: float
@@ -47,7 +53,7 @@ class _Request(NamedTuple):
 
 
 class _GalerkinIteration:
-    """The context of the Python KSP.
+    """The context of a Python KSP that extends a basis until its Galerkin solution is accurate.
 
     Attributes:
         request: The basis and the tolerance of the next solve.
@@ -102,7 +108,10 @@ class _GalerkinIteration:
 
 
 class RecyclingSolver:
-    """Keeps a basis while only the factors of the system matrix change, and solves in it.
+    """Solves successive linear systems in a subspace that is recycled from one solve to the next.
+
+    The system matrix is a weighted sum of matrices. The basis is kept while only the weights
+    change.
 
     Attributes:
         is_enabled: Whether the caller allows a basis at all.
@@ -129,18 +138,18 @@ class RecyclingSolver:
         return solver
 
     def set_blocks(self, blocks: list[Block]) -> None:
-        """Set the blocks of the system matrix, and decide whether a basis can pay for them."""
+        """Set the summands of the system matrix, and decide whether subspace recycling pays."""
         is_cheap = layout(self._fields.V)[1] < _MIN_DOFS and all(b.has_entries for b in blocks)
         self._blocks = blocks
         self._pays = len(self._fields) == 1 and not (is_cheap or any(map(_is_users_shell, blocks)))
         self.drop_basis()
 
     def drop_basis(self, solves_to_wait: int = 1) -> None:
-        """Forget the basis, and start a new one only after so many solves."""
+        """Discard the recycled basis, and start a new one only after `solves_to_wait` solves."""
         self.basis, self._solves_to_wait, self._iteration.gain = None, solves_to_wait, math.inf
 
     def prepare(self, rtol: float | None, is_symmetric: bool) -> None:
-        """Start or keep a basis for a solve to `rtol`. None means that the solve must use none."""
+        """Start or keep the recycled basis for a solve to `rtol`; discard it if `rtol` is None."""
         if not (self._pays and self.is_enabled and rtol and rtol >= _MIN_RTOL):
             self.drop_basis()
         elif self._solves_to_wait:
@@ -151,13 +160,16 @@ class RecyclingSolver:
     def solve(
         self, load: Floats, rtol: float, base: Floats | None, overestimate: float, is_estimate: bool
     ) -> Solution:
-        """Return x with an error of `rtol` relative to `base` + x. A failure drops the basis.
+        """Solve in the recycled subspace, to an error of `rtol` relative to `base` + x.
+
+        If the solve fails, the basis is discarded.
 
         Args:
             load: The right-hand side.
             rtol: The tolerance.
             base: A vector that the solution corrects, or None.
-            overestimate: The preconditioner exceeds the matrix by at most this factor.
+            overestimate: The matrix that the preconditioner was built for exceeds the current
+                matrix by at most this factor.
             is_estimate: Whether the error may be judged without applying the preconditioner.
         """
         assert self.basis is not None
@@ -169,5 +181,5 @@ class RecyclingSolver:
 
 
 def _is_users_shell(block: Block) -> bool:
-    """Return whether a block is a shell of the user's, whose products may change unnoticed."""
+    """Return whether a block is a user's shell matrix, whose action may change without notice."""
     return isinstance(block, OperatorBlock) and not (block.has_entries or block.traits.symbol)

@@ -13,15 +13,21 @@ from .settings import Method
 _REBUILD_COST = 60
 """Building a preconditioner costs about as much as this many Krylov iterations."""
 _MAX_DRIFT = {Method.FACTORISATION: 5.0, Method.SHIFTED_LAPLACIAN: 1.3}
-"""A preconditioner is rebuilt when the ratio of two blocks' factors has changed by this much."""
+"""The system matrix is a weighted sum of matrices. Its preconditioner is rebuilt when the ratio of
+two weights has changed by more than this factor, which depends on the kind of preconditioner."""
 _MAX_DRIFT_WITH_BASIS = 20.0
-"""The allowed change in the ratio of two factors, while a recycled basis does most of the work."""
+"""While subspace recycling does most of the work, the preconditioner is kept until the ratio of two
+weights in the system matrix, a weighted sum of matrices, has changed by this factor."""
 _MAX_COMMON_DRIFT = 100.0
-"""A common factor costs no iterations, but beyond this the estimates of rounding are outdated."""
+"""The preconditioner is rebuilt when the whole matrix has grown or shrunk by this factor. Such a
+scaling costs no iterations, but it outdates the rounding errors estimated with the
+preconditioner."""
 _MAX_ROW_SHRINKAGE = 30.0
-"""If a row shrinks by more, as when a penalty lets go, its residual would wrongly look small."""
+"""The preconditioner is rebuilt if a diagonal entry of the matrix shrinks by more than this factor,
+as when a penalty term switches off. That row's preconditioned residual would look too small."""
 _MAX_ROW_GROWTH = 1e4
-"""If a row grows by more, an old preconditioner would overrate its rounding error."""
+"""The preconditioner is rebuilt if a diagonal entry of the matrix grows by more than this factor,
+because the old preconditioner would overestimate the effect of rounding in that row."""
 
 
 class PreconditionerReuse:
@@ -29,7 +35,7 @@ class PreconditionerReuse:
 
     def __init__(self, fields: Fields, matrix: SystemMatrix, is_banded: bool) -> None:
         self._comm, self._matrix, self._work = fields.comm, matrix, ArrayVector(fields.V)
-        # A banded factorisation has no fill, and is cheaper.
+        # A banded matrix, as on a 1D mesh, has no fill-in, so it is cheaper to factorise again.
         self._rebuild_cost = _REBUILD_COST / 2 if is_banded else _REBUILD_COST
         self._fresh_iterations, self._extra_iterations = 1, 0
         self._factors: list[float] = []
@@ -44,14 +50,18 @@ class PreconditionerReuse:
         }
 
     def count(self, iterations: int, is_stale: bool) -> None:
-        """Record the iterations of one solve."""
+        """Record one solve's iterations; `is_stale` says if its preconditioner was outdated."""
         if is_stale:
             self._extra_iterations += max(iterations - self._fresh_iterations, 0)
         else:
             self._fresh_iterations = iterations
 
     def overestimate(self) -> float:
-        """Return the largest factor by which the preconditioner may exceed the present matrix."""
+        """Return the largest ratio of a term's weight in the preconditioner to its current weight.
+
+        The matrix that the preconditioner was built for exceeds the current one by at most this
+        factor.
+        """
         pairs = zip(self._factors, self._matrix.terms, strict=True)
         return max((abs(old / new) for old, (new, _) in pairs if new), default=1.0)
 

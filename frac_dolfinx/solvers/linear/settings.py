@@ -1,4 +1,4 @@
-"""Choose the linear method, and give a KSP the defaults that the user has left open."""
+"""Choose the preconditioner and the Krylov method, unless the user has set them on the KSP."""
 
 import enum
 
@@ -22,13 +22,16 @@ GMRES_RESTART = 100
 FACTORISATIONS = ("lu", "cholesky")
 """PETSc's types of PC that solve exactly."""
 _FULL_DIRECT_LIMIT = 1200
-"""A full matrix is factorised up to this number of dofs."""
+"""The dense matrix of a built-in nonlocal operator is factorised up to this number of dofs."""
 _USERS_FULL_DIRECT_LIMIT = 4000
-"""A user's full matrix has no good preconditioner, so it is factorised up to this many dofs."""
+"""A user's dense operator with no known Fourier symbol has no good preconditioner, so its matrix is
+factorised up to this number of dofs."""
 _RESIDUAL_PER_RTOL = 1e3
-"""The true relative residual may exceed the preconditioned one by this factor."""
+"""The check after a Krylov solve accepts a backward error of this many times `ksp_rtol`, because
+the true residual may exceed the preconditioned residual that the KSP tests."""
 _RESIDUAL_AT_ATOL = 1e-6
-"""An absolute tolerance that leaves a larger relative residual does not suit the units of F."""
+"""If `ksp_atol` is set, the check after a Krylov solve accepts this backward error. A larger error
+suggests that `ksp_atol` does not suit the units of the equation."""
 
 
 class Method(enum.Enum):
@@ -42,20 +45,20 @@ class Method(enum.Enum):
 
     @property
     def needs_entries(self) -> bool:
-        """Whether the sum of the blocks has to be assembled."""
+        """Whether this kind of preconditioner needs the system matrix in assembled form."""
         return self not in (Method.SHIFTED_LAPLACIAN, Method.USER_MATRIX_FREE)
 
 
 def _is_full(block: OperatorBlock) -> bool:
-    """Return whether a block's factors would be full. Those of an ordinary derivative are not."""
+    """Return whether an operator's LU factors are dense: true unless it is sparse and local."""
     return not (block.is_sparse and all(power.is_local for power in block.traits.symbol))
 
 
 class Settings:
-    """Tells the user's settings on a KSP from the defaults, and changes only the defaults.
+    """Applies default settings to a KSP without overriding those that the user has made.
 
-    A type of KSP or PC that differs from the one last set here is the user's, whether it came from
-    an option or from a call on the solver.
+    A type of KSP or PC that differs from the one last set by this class counts as the user's
+    choice, whether it came from an option or from a call on the solver.
 
     Attributes:
         users_ksp_type: The type of KSP that the user has chosen, or None.
@@ -64,7 +67,8 @@ class Settings:
 
     def __init__(self, ksp: PETSc.KSP, options: SolverOptions) -> None:
         self._ksp, self._options = ksp, options
-        # "none" is another name for "preonly". No user asks for it, so any choice differs from it.
+        # The KSP type "none" is an alias of "preonly" that users do not ask for. So any other type
+        # found later is known to be the user's choice.
         ksp.setType("none")
         ksp.setTolerances(rtol=KRYLOV_RTOL, atol=0.0, max_it=MAX_ITERATIONS)
         self._default_tolerances = ksp.getTolerances()
@@ -109,7 +113,10 @@ class Settings:
         return True
 
     def method(self, V: fem.FunctionSpace, blocks: list[Block]) -> Method:
-        """Return the method for these blocks, or refuse a choice that cannot work."""
+        """Choose the kind of preconditioner for a sum of `blocks`, or raise `ValueError`.
+
+        The error is raised if the user's choice needs the entries of a matrix-free operator.
+        """
         has_entries, pc_type = all(block.has_entries for block in blocks), self.users_pc_type
         full = [block for block in blocks if isinstance(block, OperatorBlock) and _is_full(block)]
         if (full and pc_type in ("jacobi", "none")) or (pc_type == "python" and not has_entries):
@@ -132,7 +139,10 @@ class Settings:
         return Method.FACTORISATION if has_entries and is_small else Method.SHIFTED_LAPLACIAN
 
     def set_default_ksp(self, method: Method, may_be_definite: bool) -> None:
-        """Set the type of KSP unless the user has: CG if the matrix `may_be_definite`."""
+        """Set the KSP type to preonly, CG or GMRES, unless the user has chosen a type.
+
+        A factorisation gets preonly. CG needs `may_be_definite` and a symmetric preconditioner.
+        """
         if method is Method.FACTORISATION or self.users_pc_type in FACTORISATIONS:
             ksp_type = "preonly"
         else:
@@ -150,7 +160,10 @@ class Settings:
         self._ksp_type = ksp_type
 
     def set_default_pc(self, preconditioner: object) -> None:
-        """Set the PC unless the user has: to a `Factorisation`, a type, or a Python context."""
+        """Set the PC of the KSP, unless the user has chosen one.
+
+        `preconditioner` is a `Factorisation`, the name of a PC type, or a Python context.
+        """
         pc = self._ksp.getPC()
         if self.users_pc_type:
             if self.users_pc_type in FACTORISATIONS and not pc.getFactorSolverType():

@@ -35,17 +35,20 @@ from .reuse import PreconditionerReuse
 from .settings import FACTORISATIONS, KRYLOV_RTOL, Method, Settings
 
 _USER_PC_RTOL = 1e-8
-"""Rough solves with the user's preconditioner go to this tolerance, as it may be a weak one."""
+"""With a user's preconditioner, which may be weak, even solves that only need a rough estimate use
+a relative tolerance at least as tight as this."""
 _CONDITION_RTOL = 1e-3
 """The tolerance of the solves that estimate the condition number."""
 _PC_ERROR = 100.0
-"""A preconditioner alone may underestimate the condition number by this factor."""
+"""A condition estimate that applies the preconditioner in place of a full solve may be too small by
+this factor."""
 _FAILED_CHECK = -100
-"""A converged reason beside PETSc's: the KSP has converged, but its solution fails the check."""
+"""An extra `KSPConvergedReason`: the KSP has converged, but its solution fails the accuracy
+check."""
 
 
 class _Safety(enum.IntEnum):
-    """How a matrix is factorised. A failed check moves on to the next level."""
+    """Ways to factorise, from fastest to most robust. An inaccurate solve moves on to the next."""
 
     FASTEST = 0
     PIVOTING = 1
@@ -53,14 +56,14 @@ class _Safety(enum.IntEnum):
 
 
 class _MatrixState(NamedTuple):
-    """The factors and the versions of the blocks, which together identify the system matrix."""
+    """Identifies the system matrix by the weight and the assembly version of each summand."""
 
     factors: list[float]
     versions: list[int]
 
 
 class LinearSolver:
-    """Solves with Σ factor · block on the free dofs.
+    """Solves linear systems on the free dofs, whose matrix is a weighted sum of matrices (blocks).
 
     Attributes:
         ksp: The KSP that the user sees and may configure.
@@ -109,7 +112,7 @@ class LinearSolver:
         self.set_blocks(blocks)
 
     def set_blocks(self, blocks: list[Block]) -> None:
-        """Set the blocks of the sum, and forget all that was built for earlier ones."""
+        """Set the summands of the system matrix, and discard what was built for earlier ones."""
         self._blocks, self._method = blocks, self._settings.method(self._V, blocks)
         is_banded = self._V.mesh.topology.dim == 1 and all(block.is_sparse for block in blocks)
         self._reuse = PreconditionerReuse(self._fields, self.matrix, is_banded)
@@ -144,14 +147,15 @@ class LinearSolver:
         self.recycling.drop_basis()
 
     def update(self, factors: Floats, rtol: float | None) -> None:
-        """Set the factors of the blocks, and build a preconditioner if one is needed. Collective.
+        """Set the weights in the sum of matrices, and build a preconditioner if needed. Collective.
 
         Args:
-            factors: One for each block.
+            factors: The weight of each matrix in the sum.
             rtol: The accuracy that is enough for the next solves, which may then iterate with an
                 old factorisation. None asks for full accuracy.
         """
-        # Every loop of solves passes here, so matrices that it has replaced are freed in time.
+        # Every time step and Newton iteration calls this method, so free the discarded PETSc
+        # matrices here, before they pile up.
         garbage.collect(self._comm)
         if self._settings.detect_new_types():
             self._method, self._built_for = self._settings.method(self._V, self._blocks), None
@@ -173,7 +177,7 @@ class LinearSolver:
         self.matrix.assembled = self._assembled if is_current else None
 
     def set_active_set(self, active: Mask) -> None:
-        """Fix the dofs that lie on a bound, in place of the last active set. Collective."""
+        """Replace the active set: the dofs that are held fixed on a bound. Collective."""
         if self._constraints.set_active_set(active):
             self.recycling.drop_basis()
             self.null_space.follow_active_set()
@@ -236,7 +240,7 @@ class LinearSolver:
         )
 
     def _check_new_blocks(self) -> None:
-        """Look for NaN and for lost symmetry in the blocks that have been assembled anew."""
+        """Raise if a reassembled matrix of the sum has NaN, and note if it is not symmetric."""
         for index, block in enumerate(self._blocks):
             if on_any_rank(self._comm, block.version != self._checked_versions[index]):
                 is_built_in = isinstance(block, OperatorBlock) and block.traits.symbol
@@ -251,7 +255,7 @@ class LinearSolver:
                     self._sparse_blocks = []
 
     def _assemble(self) -> None:
-        """Add up the blocks in one sparse matrix, which keeps its memory if its pattern does."""
+        """Assemble the system matrix in sparse form, reusing storage if the pattern is the same."""
         reusable = self._assembled if self._sparse_blocks else None
         if reusable is None:
             if not all(block.is_sparse for block in self._blocks):
@@ -307,7 +311,7 @@ class LinearSolver:
 
     @property
     def is_direct(self) -> bool:
-        """Whether the KSP applies an up-to-date preconditioner once."""
+        """Whether a solve is direct: the KSP is preonly, with a PC for the current matrix."""
         return self.ksp.getType() == "preonly" and not self._is_stale
 
     def _checked_solution(self, load: Floats, base: Floats | None) -> Solution:
@@ -324,7 +328,8 @@ class LinearSolver:
         needs_scaling = is_factorised or len(self._fields) > 1 or base is not None
         is_customised = self._settings.is_customised
         if self.recycling.basis or (needs_scaling and not is_customised):
-            # An iteration with a nonlocal operator costs more than one with an old factorisation.
+            # Iterations preconditioned by an old factorisation are cheap. Others, as with a
+            # nonlocal operator, cost more, so they get a tolerance that is 10 times looser.
             rtol = self._rtol * (1 if is_factorised else 10) if self._rtol else KRYLOV_RTOL
             solution = self._iterate(load, rtol, base, is_estimate=False)
             self.ksp.setIterationNumber(solution.iterations)
@@ -333,14 +338,15 @@ class LinearSolver:
                 return solution
         else:
             solution = self._users_solver.solve(load)
-            # The units can hide a field from the KSP's norm, or the whole load from its atol.
+            # The KSP may stop too early: a field with small values hardly counts in its residual
+            # norm, and in small units the whole right-hand side may be below its atol.
             may_hide = len(self._fields) > 1 or solution.reason == Reason.CONVERGED_ATOL
             if self._check.has_passed and not may_hide:
                 return solution
         return solution if solution.reason < 0 else self._check_iteration(load, solution)
 
     def _check_iteration(self, load: Floats, solution: Solution) -> Solution:
-        """Check the result of a Krylov method, and let scaled GMRES finish what is missing."""
+        """Check the result of a Krylov method, and refine it by scaled GMRES if inaccurate."""
         tol, iterations = self._settings.expected_backward_error(), [solution.iterations]
         if tol == math.inf:
             return solution
@@ -393,10 +399,11 @@ class LinearSolver:
         return solution.x
 
     def rounding_error(self, threshold: float, steps: int = 1) -> float:
-        """Return the relative error that rounding in the matrix's terms may cause. Collective.
+        """Return the solution's relative error from rounding in the matrix entries. Collective.
 
-        A cheap estimate is returned if it lies far below `threshold`. That estimate uses the
-        preconditioner alone, which may belong to one of so many `steps` that the matrix spans.
+        A cheap estimate, which applies the preconditioner in place of a solve, is returned if it
+        lies far below `threshold`. If the matrix stands for one long time step over `steps` actual
+        steps, the preconditioner of one actual step may underestimate the error by that factor.
         """
         regular = set(self.null_space.unconstrained) - set(self.null_space.singular_fields)
         of_means = max(map(self.condition.error_of_mean, sorted(regular)), default=0.0)
@@ -419,7 +426,7 @@ class LinearSolver:
         return max(error, rough) if min(reasons) < 0 else error
 
     def _safer_factorisation(self) -> _Safety | None:
-        """Return the next level of safety that would change the factorisation, if there is one."""
+        """Return the next more robust way to factorise the matrix, or None if there is none."""
         if self._method is not Method.FACTORISATION or self._safety is _Safety.EQUILIBRATED_LU:
             return None
         if self._safety is _Safety.FASTEST and self.ksp.getPC().getFactorSolverType() == "petsc":
@@ -427,7 +434,11 @@ class LinearSolver:
         return _Safety.EQUILIBRATED_LU if self._is_symmetric or len(self._fields) > 1 else None
 
     def _choose_safer_method(self) -> bool:
-        """Give up one shortcut after a failed solve, and return whether there was one."""
+        """Choose a more robust method after a failed solve, and return whether there was one.
+
+        The choices are, in order: a fresh preconditioner, a safer factorisation, GMRES in place of
+        CG.
+        """
         if self._is_stale:
             return True
         if safety := self._safer_factorisation():

@@ -13,31 +13,40 @@ from .problem import NonlinearProblem
 Reason = PETSc.SNES.ConvergedReason
 
 SMALL_CORRECTION = 1e-8
-"""A correction below this fraction of a field may be rounding, if it has stopped shrinking."""
+"""A Newton correction below this fraction of a field's magnitude may be put down to rounding, if
+the corrections have stopped shrinking."""
 _STAGNATION = 0.9
 """A correction has stopped shrinking if it exceeds this fraction of the one before."""
 _FAST_CONTRACTION = 0.01
 """Newton's method converges fast if a correction is below this fraction of the one before."""
 _DIVERGENCE = 4.0
-"""Corrections that grow by this factor are leaving a point with a nearly infinite derivative."""
+"""If a Newton correction exceeds the previous one by this factor, its smallness does not show
+convergence: the iterate is leaving a point where the derivative of F is nearly infinite."""
 _LONG_STEP = 1e3
-"""To test a Jacobian, a step of at least this many negligible corrections is tried."""
+"""A tiny Newton correction may only mean that F is steep in a narrow range. To test that, the
+residual is evaluated after a step of at least this many times the correction."""
 _OVERSHOOT = 30.0
-"""If the Jacobian holds over that long step, the step raises the residual by at least this."""
+"""A tiny Newton correction is trusted if a far longer step in its direction multiplies the residual
+along that direction by at least this factor, as it does if the Jacobian is reliable."""
 _MAX_ESCAPES = 10
-"""A negligible correction is distrusted at most this many times in one solve."""
+"""In one solve, Newton's method continues at most this many times after a negligible correction on
+the suspicion that F is only steep in a narrow range."""
 _OF_LOCAL_ERROR = 1e-4
-"""The first correction of a step is about its local error, of which this fraction may be left."""
+"""Newton's method may leave an error of this fraction of its latest correction. The first
+correction of a time step is about as large as that step's local truncation error."""
 _ROUGH_RTOL = 0.3
-"""The tolerance of a solve that only gives the size of the next correction."""
+"""The tolerance of a linear solve that only estimates the size of the next Newton correction."""
 _TINY = float(np.finfo(float).tiny)
-"""The smallest positive number, which keeps a division from failing."""
+"""The smallest positive normal float, which is added to denominators to avoid division by zero."""
 
 
 def is_unfinished(
     fields: Fields, problem: NonlinearProblem, delta: Floats, correction: Floats, tol: float
 ) -> bool:
-    """Return whether a further correction exceeds both noise and `tol` of a field's increment."""
+    """Return whether the next Newton correction is still significant in any field.
+
+    It is significant if it exceeds `tol` times the field's increment plus its rounding error.
+    """
     corrections, increments, sizes = fields.maxima(
         correction, problem.guess + delta, problem.base + delta
     )
@@ -57,10 +66,11 @@ class ConvergenceTest:
     def by_residual(
         self, delta: Floats, residual: Floats, norms: tuple[float, float], rtol: float, atol: float
     ) -> int:
-        """Return PETSc's reason to stop, or 0, given the present and the first residual norm.
+        """Return the SNES converged reason from the residual norm, or 0 to keep iterating.
 
-        A large field or a penalty may dominate the first norm. So `rtol` counts as met only if the
-        next correction confirms it in each field, to within a factor of 10.
+        `norms` holds the current and the initial residual norm. A large field or a penalty term may
+        dominate the initial norm. So `rtol` counts as met only if the next Newton correction is
+        also below 10 `rtol` of the increment in each field.
         """
         (norm, first_norm), problem = norms, self._problem
         if norm > max(atol, rtol * first_norm):
@@ -76,13 +86,14 @@ class ConvergenceTest:
         return Reason.CONVERGED_FNORM_ABS if norm <= atol else 0
 
     def is_negligible(self, correction: Floats, delta: Floats, tol: float) -> bool:
-        """Return whether the error that this correction leaves is below `tol`, or is rounding."""
+        """Return whether a Newton correction leaves a relative error below `tol` or rounding."""
         problem = self._problem
         latest, sizes = self._fields.maxima(correction, problem.base + delta)
         sizes = np.maximum(sizes, self._initial_sizes) + _TINY
         previous, self._last_correction = self._last_correction, latest
         relative = latest / np.maximum(sizes, latest)
-        # A single small correction may only mean a huge derivative, unless it is in the last bits.
+        # One small correction may only mean a huge Jacobian. So without a previous correction to
+        # compare with, accept it only at the level of machine precision.
         is_done, contraction = relative <= 4 * EPSILON, np.zeros_like(latest)
         if previous is not None:
             contraction = latest / np.maximum(previous, _TINY + 1e-10 * latest)
@@ -105,10 +116,11 @@ class ConvergenceTest:
     def is_escaping(
         self, correction: Floats, delta: Floats, old_residual: Floats, new_residual: Floats
     ) -> bool:
-        """Return whether a correction is negligible only because F is steep in a narrow range.
+        """Return whether a Newton correction is tiny only because F is steep in a narrow range.
 
-        A regularised sign function, as in friction, is like that. Where the Jacobian is reliable,
-        either the correction has removed the residual, or a far longer step overshoots.
+        A regularised sign function, as in friction, causes such false convergence. If the Jacobian
+        is reliable instead, either the correction has removed the residual, or a far longer step in
+        the same direction makes the residual much larger.
         """
         problem, fields = self._problem, self._fields
 
@@ -124,21 +136,25 @@ class ConvergenceTest:
         smallest = np.min((corrections / np.maximum(sizes, corrections + _TINY))[is_doubtful])
         factor = max(SMALL_CORRECTION / max(smallest, EPSILON**2), _LONG_STEP)
         far_work = work(problem.residual(problem.moved(delta, factor * correction)))
-        # This evaluation leaves the terms of F as they are at the solution.
+        # Evaluating the residual changes the state stored in F, so restore that state to `delta`.
         problem.residual(delta)
         is_escaping = bool((far_work < _OVERSHOOT * old_work)[is_doubtful].any())
         self._escapes += is_escaping
         return is_escaping
 
     def meets_step_tolerance(self, delta: Floats, correction: Floats, residual: Floats) -> bool:
-        """Return whether a rough next correction shows that error control's accuracy is reached."""
+        """Return whether Newton's method has reached the accuracy that time step control asks for.
+
+        The remaining error is estimated by a rough solve for the next correction.
+        """
         problem = self._problem
         if not (problem.rtol and problem.is_smooth) or problem.linear.null_space:
             return False
         latest, increments, sizes = self._fields.maxima(
             correction, problem.guess + delta, problem.base + delta
         )
-        # Even quadratic convergence could not finish a larger correction, so spare the solve.
+        # After a correction this large, even quadratic convergence leaves an error above rtol. So
+        # skip the linear solve that estimates the next correction.
         if (latest > 10 * np.sqrt(problem.rtol) * sizes).any():
             return False
         following = self._fields.maxima(problem.linear.estimate(-residual, _ROUGH_RTOL))[0]

@@ -1,7 +1,8 @@
 """Newton's method, damped by the size of each field's correction (Deuflhard, 2004).
 
-PETSc's line searches judge by one norm of all fields, in which a poor guess, a penalty term or one
-large equation hides the others. Even its `nleqerr` fails on 5 of 15 hard cases that this solves.
+PETSc's line searches use one norm over all fields. A poor guess, a penalty term or one equation
+with large values can dominate that norm and hide the other equations. Even PETSc's `nleqerr` line
+search fails on 5 of 15 hard test problems that this method solves.
 """
 
 from petsc4py import PETSc
@@ -16,13 +17,17 @@ from .convergence import SMALL_CORRECTION, ConvergenceTest, Reason
 from .problem import NonlinearProblem
 
 _DAMPING_FACTORS = (1.0, 0.5, 0.25, *(10.0**-power for power in range(1, 17)))
-"""The fractions of a correction to try. An exponential term may overshoot by many decades."""
+"""The damping factors that the line search tries in turn. They reach so low because a full Newton
+step on an exponential term may overshoot by many decades."""
 _DAMPING_RTOL = 0.05
-"""The tolerance of a solve that only has to tell progress from none."""
+"""The tolerance of the line search's linear solves, which only test whether the next Newton
+correction would be smaller than the current one."""
 _MAX_FAILED_SEARCHES = 3
-"""After so many line searches without progress, damping is given up. F may jump over zero."""
+"""After more than this many line searches without progress, the damped iteration is abandoned. A
+discontinuous F may jump over zero, so that no damping reduces the residual."""
 _CREEPING = 1e-3
-"""Under error control, a smaller damping factor is no progress: a shorter step is cheaper."""
+"""With adaptive time steps, a line search that needs a damping factor below this counts as failed,
+because retrying with a shorter time step is cheaper."""
 
 
 class DampedNewton:
@@ -33,7 +38,7 @@ class DampedNewton:
         self._was_damped, self._failed_searches = False, 0
 
     def solve(self) -> tuple[Floats, int]:
-        """Return δ and PETSc's reason for stopping."""
+        """Return the solution δ of F(δ) = 0, and the SNES converged reason."""
         try:
             delta, reason = self._iterate(damp=True)
             if reason > 0 or not self._was_damped:
@@ -41,7 +46,8 @@ class DampedNewton:
         except ConvergenceError:
             if not self._was_damped:
                 raise
-        # At a kink, as in a penalty term, full steps succeed where damped ones creep.
+        # Retry without damping. Where F has a discontinuous derivative, as in a penalty term, full
+        # Newton steps can succeed while damped ones barely advance.
         return self._iterate(damp=False)
 
     def _iterate(self, damp: bool) -> tuple[Floats, int]:
@@ -99,7 +105,10 @@ class DampedNewton:
     def _line_search(
         self, delta: Floats, correction: Floats, norms: Floats, damp: bool
     ) -> tuple[float, Floats, Floats] | None:
-        """Return the damping factor, and the residual and its norms there; None if all give NaN."""
+        """Return a damping factor, with the residual and its norm per field after the damped step.
+
+        Return None if the residual is not finite for any of the damping factors.
+        """
         problem, first_finite = self._problem, None
         for damping in _DAMPING_FACTORS:
             residual = problem.residual(moved := problem.moved(delta, damping * correction))
@@ -113,14 +122,18 @@ class DampedNewton:
                 self._was_damped = self._was_damped or result is not first_finite
                 self._failed_searches += bool(problem.rtol) and damping < _CREEPING
                 return result
-        # If the residual is all rounding, or the Jacobian is wrong, no damping can lower it.
+        # No damping factor made progress, as happens if the residual is only rounding error or the
+        # Jacobian is wrong. Take the longest step that gives a finite residual.
         self._failed_searches += 1
         return first_finite
 
     def _contracts(
         self, delta: Floats, correction: Floats, damping: float, residual: Floats
     ) -> bool:
-        """Return whether the same Jacobian gives a smaller correction at the new point."""
+        """Return whether the next correction, from the old Jacobian, is smaller than `correction`.
+
+        This is the natural monotonicity test. `residual` is the residual after the damped step.
+        """
         u = self._problem.base + delta
         following = self._problem.linear.estimate(-residual, _DAMPING_RTOL)
         new, old, *sizes_at_ends = self._fields.maxima(following, correction, u, u + correction)
@@ -132,7 +145,11 @@ class DampedNewton:
         return bool(new_ratio <= max((1 - damping / 100) * old_ratio, SMALL_CORRECTION))
 
     def _shift_to_balance(self, delta: Floats, residual: Floats) -> Floats | None:
-        """Return a constant shift that lowers the net load on a singular field, or None."""
+        """Return a constant shift of a field that reduces the sum of its residuals, or None.
+
+        Only fields whose constant is a null vector of the Jacobian are tried, since Newton
+        corrections cannot reduce that sum for them.
+        """
         problem = self._problem
         null_space = problem.linear.null_space
         for field in null_space.unbalanced_loads(problem.base, problem.base + delta):

@@ -11,7 +11,7 @@ from ..linear.solver import LinearSolver
 
 @dataclass
 class NonlinearProblem:
-    """F(δ) = 0, where δ is added to `base`.
+    """The nonlinear system F(δ) = 0 for the change δ of the unknown u = `base` + δ.
 
     Attributes:
         base: The owned values of u at δ = 0.
@@ -21,8 +21,9 @@ class NonlinearProblem:
         linear: The solver for the corrections.
         operand_noise: Returns each field's error from rounding in operands such as exp(u).
         active_set: The solver for corrections within bounds, or None without bounds.
-        room: The limits of δ, or None without bounds.
-        rtol: The accuracy that error control asks of the increment, or 0 for that of the SNES.
+        room: The lower and upper bounds on δ, or None without bounds.
+        rtol: The relative accuracy of the increment that time step control asks for, or 0 to use
+            only the tolerances of the SNES.
         is_smooth: Whether the Jacobian at one point also holds nearby.
     """
 
@@ -50,7 +51,10 @@ class NonlinearProblem:
         return self.room.clip(delta + change) if self.room else delta + change
 
     def without_reactions(self, delta: Floats, residual: Floats) -> Floats:
-        """Return the residual at δ, with zeros wherever a bound that is reached can balance it."""
+        """Return the residual at δ, without the entries that the reaction of a bound balances.
+
+        Those entries, at dofs that lie on a bound and are pushed against it, are set to zero.
+        """
         if not (self.active_set and self.room):
             return residual
         return self.active_set.without_reactions(residual, self.room.relative_to(delta))

@@ -20,12 +20,14 @@ from .problem import NonlinearProblem
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIV")}
 """The names of PETSc's reasons for divergence, by number."""
 _UNFINISHED = 1e-2
-"""A solve has stopped too early if the next correction exceeds this fraction of the increment."""
+"""A warning says that the nonlinear solver has stopped too early if one more Newton correction
+would exceed this fraction of the increment of u."""
 _DAMPED_NEWTON_OPTIONS = tuple(
     f"snes_{name}"
     for name in ("rtol", "atol", "stol", "max_it", "monitor", "view", "converged_reason", "error_")
 )
-"""The options that `DampedNewton` honours. Any other asks for PETSc's own Newton method."""
+"""The prefixes of the SNES options that `DampedNewton` honours. Any other SNES option selects
+PETSc's own `newtonls` instead."""
 _CORRECTION_TOL = 1e-12
 """The default `snes_stol`: the error that the last correction may leave, relative to each field."""
 _MAX_ITERATIONS = 100
@@ -37,7 +39,8 @@ _RESIDUAL_RTOL = 1e-11
 class _Relay:
     """Forwards the callbacks of the SNES to targets that are set only while a solve runs.
 
-    Python's garbage collector cannot see what PETSc holds, so a cycle would never be freed.
+    Permanent callbacks would form a reference cycle through the SNES. Python's garbage collector
+    cannot see the references that PETSc holds, so it would never free that cycle.
     """
 
     def __init__(self) -> None:
@@ -75,7 +78,7 @@ class NonlinearSolver:
         self._options = options
 
     def solve(self, problem: NonlinearProblem) -> Floats:
-        """Return δ, or raise `ConvergenceError`."""
+        """Return the solution δ of the problem F(δ) = 0, or raise `ConvergenceError`."""
         snes, failures = self.snes, problem.linear.failures
         if snes.getType() == "python" and self._is_customised():
             snes.setType("newtonls")
@@ -111,7 +114,8 @@ class NonlinearSolver:
         if is_damped_newton:
             self._warn_if_unfinished(problem, delta, problem.linear.estimate(residual, _UNFINISHED))
             return delta
-        # PETSc's linear solves are unchecked, so one checked solve looks for a singular matrix.
+        # The linear solves inside PETSc's SNES bypass the accuracy check of `LinearSolver`. So
+        # solve once more through `LinearSolver`, to detect a singular Jacobian.
         following = problem.linear.solve(-residual)
         if reason != Reason.CONVERGED_ITS:
             self._warn_if_unfinished(problem, delta, following)
@@ -174,7 +178,8 @@ class NonlinearSolver:
             with failures.as_nan_in(out):
                 constraints, values = linear.matrix.constraints, x.array_r
                 result = problem.residual(constraints.homogeneous(values))
-                # The equation of a pinned dof follows from the others, if the loads balance.
+                # One dof is pinned in each field that has a constant null vector. Drop its
+                # equation, which follows from the others if the field's loads sum to zero.
                 if matrices.is_assembled(linear.operators[1]):
                     result[linear.null_space.pinned_dofs] = 0.0
                 out.array_w[:] = np.where(constraints.dirichlet, values, result)
@@ -182,7 +187,8 @@ class NonlinearSolver:
                 out.array_w.fill(np.nan)
 
         def hand_over_matrix() -> None:
-            # The pinned matrix is regular, which the methods of PETSc expect of a Jacobian.
+            # PETSc's methods expect a regular Jacobian. So pass the preconditioner's matrix, in
+            # which one dof is pinned for each constant null vector.
             jacobian = linear.operators[1]
             snes.setJacobian(
                 self._relay.to("jacobian"), None if is_matrix_free else jacobian, jacobian
@@ -193,7 +199,8 @@ class NonlinearSolver:
                 if snes.getIterationNumber():
                     linear.count(snes.ksp.getIterationNumber())
                     problem.linearise(x.array_r)
-                    # Linearising may replace the matrix, while PETSc still uses the old one.
+                    # Linearising may create a new Jacobian matrix. Keep a reference to the old one,
+                    # which PETSc is still using.
                     replaced[:] = snes.getJacobian()[:2]
                     hand_over_matrix()
                 if is_matrix_free:
@@ -208,7 +215,7 @@ class NonlinearSolver:
             old, new = new, snes.getFunction()[0].array_r.copy()
             if not norms[2]:
                 return Reason.CONVERGED_FNORM_RELATIVE
-            # A small residual at the start may only mean small units.
+            # Do not test the initial residual, which may be small only because of the units of F.
             if iteration:
                 correction, delta = -snes.getSolutionUpdate().array_r, self._delta.values.copy()
                 fall = norms[2], first_norm

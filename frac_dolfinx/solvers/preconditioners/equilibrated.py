@@ -1,6 +1,7 @@
-"""A sparse solver that first takes the units out of a matrix of several fields.
+"""A sparse solver that first equilibrates the matrix, with row and column factors for each field.
 
-Pivoting compares entries, and MUMPS's own scaling cannot undo twenty decades in a saddle point.
+Pivoting compares the sizes of entries, which depend on the fields' units. MUMPS's own scaling
+cannot cope with a saddle-point matrix whose entries span twenty decades.
 """
 
 from petsc4py import PETSc
@@ -51,5 +52,5 @@ class EquilibratedSolver:
         y.pointwiseMult(y, self._columns.vector)
 
     def release(self) -> None:
-        """Free the factors now: parallel PETSc objects are otherwise freed late."""
+        """Free the factorisation now, as garbage collection frees parallel PETSc objects late."""
         self._ksp.destroy()

@@ -58,7 +58,11 @@ class FieldGroup:
         return self._embedded[block, kind]
 
     def smoother(self, row: int, traits: Traits, fixed: Mask, shift: float, count: int) -> Smoother:
-        """Return the `Smoother` for field `row`, using the nonlocal operator's base Laplacian."""
+        """Return the operator (σ M (K + σ M)⁻¹)^count on field `row`, with σ = `shift`.
+
+        M is the mass matrix. K is the matrix of the local operator of which the nonlocal operator
+        is a power, by default the Laplacian.
+        """
         rows = self._components[row]
         mass, stiffness = self._matrix_on_V(MASS), self._local(STIFFNESS, traits)
         return Smoother(rows, mass, stiffness, rows.restrict(1.0 * fixed) > 0, shift, count)

@@ -31,7 +31,7 @@ peak."""
 
 
 class _SourceBlock(NamedTuple):
-    """A nonlocal block of the system, with its group of fields and its peak coefficient."""
+    """A nonlocal term's matrix, the fields with its element, and its largest coefficient."""
 
     block: OperatorBlock
     group: FieldGroup
@@ -53,7 +53,11 @@ def _sparse_substitute(block: Block) -> list[PETSc.Mat]:
 
 
 def _lower(symbol: Symbol, sources: list[_SourceBlock], fixed: Mask) -> Iterator[Smoother]:
-    """Lower the symbol's powers that are too high, and yield a compensating smoother for each."""
+    """Reduce, in place, each order in the Fourier symbol that is too high for a local operator.
+
+    For each reduction, yield the `Smoother` whose shifted-Laplacian solves make up for the lost
+    order.
+    """
     for entry in symbol.powers:
         if is_too_high(symbol, entry):
             power, shift, count = lowered(symbol, entry)
@@ -130,7 +134,11 @@ class ShiftedLaplacianPreconditioner:
     ) -> tuple[
         ScaledMatrices, dict[FieldGroup, dict[Entry, list[ScaledPower]]], list[_SourceBlock]
     ]:
-        """Split terms into sparse matrices, the powers of nonlocal blocks, and those blocks."""
+        """Split the system matrix into local and nonlocal terms.
+
+        Return the weighted sparse matrices, the powers |ξ|^order in the Fourier symbols of the
+        nonlocal terms, and the nonlocal blocks that those powers come from.
+        """
         local: ScaledMatrices = []
         powers: dict[FieldGroup, dict[Entry, list[ScaledPower]]] = {}
         sources: list[_SourceBlock] = []
@@ -167,7 +175,10 @@ class ShiftedLaplacianPreconditioner:
         garbage.collect(self._V.mesh.comm)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y = Σ γ_j T_j⁻¹ x, where T_j has shifted Laplacians in place of the powers."""
+        """Set y = Σ γ_j T_j⁻¹ x, with the fitted weights γ_j.
+
+        Each T_j is the system matrix with shifted Laplacians in place of the nonlocal operators.
+        """
         for smoother in self._smoothers:
             x = self._load.holding(smoother(x.array_r))
         y.zeroEntries()

@@ -1,4 +1,7 @@
-"""Precondition a high fractional power by a lower power and repeated solves with K + σ M."""
+"""Precondition a high fractional power by a lower power and repeated solves with K + σ M.
+
+K is the stiffness matrix, M is the mass matrix, and σ is a positive shift.
+"""
 
 import math
 
@@ -18,11 +21,12 @@ _MAX_SYMBOL_RANGE = 1e13
 """A power of order above 2 is lowered if its symbol varies by more than this factor over the mesh's
 wavenumbers, because rounding would spoil the shifted bilaplacian."""
 _MIN_SHIFT_FRACTION = 0.1
-"""The smallest √σ, as a fraction of the lowest wavenumber ξ; at this size ξ² + σ ≈ ξ²."""
+"""The lower limit on √σ in the shifted Laplacian K + σ M, as a fraction of the lowest wavenumber ξ.
+At this limit the shift is negligible: ξ² + σ ≈ ξ²."""
 
 
 def is_too_high(symbol: Symbol, entry: Entry) -> bool:
-    """Return whether an entry's leading power is too high for one local operator to replace."""
+    """Return whether the order of a symbol's entry is too high for a local operator to match."""
     order = max(power.order for power in symbol.powers[entry])
     spread = float(symbol.highest / np.linalg.norm(symbol.lowest)) ** order
     return order > _MAX_ORDER or (order > 2 and spread > _MAX_SYMBOL_RANGE)

@@ -27,8 +27,9 @@ STIFFNESS: OperatorKind = (2, None)
 Entry = tuple[int, int]
 """A position in a matrix-valued symbol: the test function's field, and the operand's field."""
 ShiftedLaplacian = dict[tuple[Entry, OperatorKind, int], float]
-"""The factor on each local operator that replaces a power, keyed by the symbol's entry, the local
-operator and the power's `source`."""
+"""A weighted sum of local operators that approximates the fractional powers in a Fourier symbol.
+Each weight is keyed by the symbol's entry, the local operator, and the index of the nonlocal term
+that the power comes from."""
 
 _SAMPLES = 60
 """The number of wavenumbers at which a symbol is sampled along each direction."""
@@ -39,8 +40,8 @@ _GOOD_CONDITION = 1.35
 """No more shifted Laplacians are added once the ratio of the largest to the smallest preconditioned
 eigenvalue is at most this."""
 _MIN_SHARE = 1 / 6
-"""A power is fitted only at wavenumbers where it makes up this share of the symbol's
-determinant."""
+"""Shifted Laplacians are fitted to a fractional power only at wavenumbers where that power
+contributes at least this fraction of the determinant of the matrix-valued Fourier symbol."""
 _WAVENUMBER_RATIO = 6
 """One shifted Laplacian covers wavenumbers within about this ratio, which limits how many are
 tried."""
@@ -84,8 +85,12 @@ class Symbol(NamedTuple):
 
 
 def _touching_operator(power: ScaledPower, wavenumber: float) -> dict[OperatorKind, float]:
-    """Return the factors of the local operators whose sum touches `power` at `wavenumber`."""
-    # Above order 2 the power is concave in the bilaplacian rather than in the Laplacian.
+    """Return the weights of the local operators whose symbol is tangent to `power` at a point.
+
+    The point of tangency is `wavenumber`.
+    """
+    # A tangent line lies above a concave function. Above order 2, |ξ|^order is concave in |ξ|⁴ but
+    # not in |ξ|², so use the bilaplacian in place of the Laplacian.
     degree = 2 if power.order <= 2 else 4
     below, value, above = power.at(wavenumber * np.array([0.5, 1, 2])).tolist()
     order = power.order
@@ -122,13 +127,17 @@ class _SampledSymbol:
             for power in powers:
                 values = power.at(self._along(power.axis))
                 self._values[:, *entry] += values.real + 1j * self._odd * values.imag
-        # The symbol may be singular without the fields of other elements, such as a pressure.
+        # The symbol covers only the fields with one element. Without the others, such as a
+        # pressure, it may be singular.
         self._is_invertible = bool(np.linalg.slogdet(self._values)[0].all())
 
     def _without_opposite_signs(
         self, entry: Entry, powers: list[ScaledPower], highest: float
     ) -> list[ScaledPower]:
-        """Drop terms of opposite sign to the leading term, which could make a T_j singular."""
+        """Drop the terms that oppose the sign of a symbol's entry at the highest wavenumber.
+
+        Such terms could make one of the preconditioner's shifted Laplacians singular.
+        """
         local = self._local[:, *entry]
         sign = math.copysign(
             1, local[-1] + sum(power.at(np.array(highest)).real for power in powers)
@@ -141,7 +150,10 @@ class _SampledSymbol:
         return np.linalg.norm(self._vectors, axis=1) if axis is None else self._vectors[:, axis]
 
     def _inverse(self, matrices: Floats, entry: Entry) -> Floats:
-        """Return the row of each matrix's inverse for the field of `entry`'s operand."""
+        """Return row `entry[1]` of the inverse of each of the `matrices`, one per wave vector.
+
+        If a matrix is singular, only the element at `entry` is inverted.
+        """
         row, column = entry
         if self._is_invertible and np.linalg.slogdet(matrices)[0].all():
             return np.linalg.inv(matrices)[:, column]
@@ -150,7 +162,11 @@ class _SampledSymbol:
         return inverse
 
     def shifted_laplacians(self, count: int) -> list[ShiftedLaplacian]:
-        """Return `count` shifted Laplacians, spread over the wavenumbers where powers matter."""
+        """Return `count` shifted Laplacians, each tangent to the symbol at a different wavenumber.
+
+        The wavenumbers are spread over the range where the nonlocal terms are a significant part of
+        the symbol.
+        """
         laplacians: list[ShiftedLaplacian] = [{} for _ in range(count)]
         for entry, powers in self._powers.items():
             sizes: dict[int | None, Floats] = {}
@@ -159,8 +175,8 @@ class _SampledSymbol:
                 sizes[power.axis] = sizes.get(power.axis, 0) + size
             levels = self._levels(entry, np.max([*sizes.values()], axis=0), count) if sizes else []
             for power, (j, level) in itertools.product(powers, enumerate(levels)):
-                # Powers along different axes are touched where their magnitudes are equal, which
-                # may be at different wavenumbers.
+                # For fractional derivatives along different axes, put the points of tangency where
+                # their symbols have equal magnitude, which may be at different wavenumbers.
                 contact = np.interp(level, np.log(sizes[power.axis]), np.log(self._radii))
                 for kind, factor in _touching_operator(power, math.exp(contact)).items():
                     key = entry, kind, power.source
@@ -168,7 +184,10 @@ class _SampledSymbol:
         return laplacians
 
     def _levels(self, entry: Entry, size: Floats, count: int) -> list[float]:
-        """Return the log magnitudes of an entry's powers at the `count` points of contact."""
+        """Return log |nonlocal part| of a symbol's entry at `count` log-spaced wavenumbers.
+
+        These are the points at which the shifted Laplacians are tangent to the symbol.
+        """
         share = size * np.abs(self._inverse(self._values[:_SAMPLES], entry)[:, entry[0]])
         matters = (share >= _MIN_SHARE).nonzero()[0]
         first, last = matters[[0, -1]] if len(matters) else (share.argmax(),) * 2
@@ -194,7 +213,11 @@ class _SampledSymbol:
 
 
 def fit_shifted_laplacians(symbols: list[Symbol]) -> list[tuple[float, list[ShiftedLaplacian]]]:
-    """Fit Σ γ_j T_j⁻¹ to the inverse with few terms; return each γ_j and T_j for each symbol."""
+    """Approximate the inverse of the symbols by a sum Σ γ_j T_j⁻¹ with few terms.
+
+    T_j has shifted Laplacians in place of the fractional powers. For each j, return the weight γ_j
+    and the shifted Laplacians of T_j, one for each symbol.
+    """
     models = [_SampledSymbol(symbol) for symbol in symbols]
     reach = max(
         math.log(symbol.highest / np.linalg.norm(symbol.lowest), _WAVENUMBER_RATIO)
@@ -213,7 +236,10 @@ def fit_shifted_laplacians(symbols: list[Symbol]) -> list[tuple[float, list[Shif
 def _fit(
     models: list[_SampledSymbol], count: int
 ) -> tuple[float, list[tuple[float, list[ShiftedLaplacian]]]]:
-    """Fit `count` shifted Laplacians; return the condition number and the terms with γ_j > 0."""
+    """Fit a weighted sum of `count` inverse shifted Laplacians to the inverse of the symbols.
+
+    Return the preconditioned condition number, and the terms that have a positive weight.
+    """
     by_model = [model.shifted_laplacians(count) for model in models]
     table = np.hstack(
         [
