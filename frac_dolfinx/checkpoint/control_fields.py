@@ -30,11 +30,16 @@ _ATTRIBUTES = {
     "strayed": ("extremes", "worst_relative"),
     "extremes": ("extremes", "by_field"),
 }
-"""For each key of the header's field "control", the part of `ControlState` and its attribute."""
+"""Maps each key of the header's "control" entry to (part, name), for the value that is held in the
+attribute `ControlState.<part>.<name>`."""
 
 
 def describe_control(control: ControlState) -> dict[str, Any]:
-    """Return the state of error control as the file stores it. JSON has no infinity."""
+    """Return the state of error control as a dictionary for a restart file's JSON header.
+
+    JSON has no infinity, so an infinite step size is stored as None, and an infinite
+    `conceded_error` as the largest float.
+    """
     stored = {
         key: getattr(getattr(control, part), name) for key, (part, name) in _ATTRIBUTES.items()
     }
@@ -44,16 +49,18 @@ def describe_control(control: ControlState) -> dict[str, Any]:
 
 
 def read_control(stored: dict[str, Any], field_count: int) -> ControlState:
-    """Return the state of error control from a file of any format."""
+    """Return the state of error control from the header of a restart file of any version."""
     control = ControlState()
     for key, (part, name) in _ATTRIBUTES.items():
         if stored.get(key) is not None:
             setattr(getattr(control, part), name, stored[key])
     sizes = control.sizes
-    # Format 1 has a single size for a symmetric tensor, and for a mixed space that contains one.
+    # Version 1 of the file format stores one reference magnitude for a whole symmetric tensor, or
+    # for a mixed space that contains one. Discard such magnitudes, since each field needs its own.
     if len(sizes.remembered.get("u", [])) != field_count:
         sizes.remembered = {}
-    # Format 1 keeps all sizes from fading up to one time.
+    # Version 1 of the file format stores one time, "sizes_until", before which no reference
+    # magnitude decays. Turn those magnitudes into lower bounds that expire at that time.
     if until := stored.get("sizes_until"):
         sizes.borrowed = {name: [[until, *row]] for name, row in sizes.remembered.items()}
     return control

@@ -33,7 +33,10 @@ def _checksum(comm: MPI.Comm, keys: Ints, vectors: Any) -> int:
 
 
 class Section(NamedTuple):
-    """One rank's part of a restart file's section: a key per dof, and vectors on those dofs."""
+    """One rank's part of a section of a restart file, which holds the vectors of one space.
+
+    Each dof has an integer key, which identifies the dof when the file is read.
+    """
 
     keys: Ints
     vectors: list[Floats]
@@ -113,9 +116,10 @@ def is_portable(header: dict[str, Any], name: str) -> bool:
 def read_vectors(
     comm: MPI.Intracomm, path: Path, header: dict[str, Any], start: int, name: str, keys: Ints
 ) -> Floats:
-    """Return a section's values for these keys, one vector in each row.
+    """Return the stored vectors of the section `name`, one per row, at the dofs with these `keys`.
 
-    Each rank reads an equal share of the columns, and sends them to the ranks that have their keys.
+    Each rank reads an equal share of the dofs from the file, and sends their values to the ranks
+    that ask for them.
     """
     sections = _section_headers(header)
     start += sum(map(_section_bytes, list(sections.values())[: list(sections).index(name)]))

@@ -25,12 +25,15 @@ _DATA_RTOL = 1e-9
 """The relative tolerance for comparing saved kernel values and integrals of `Function`s, far above
 the rounding differences between partitions."""
 _AGE_FRACTIONS = 0.3 ** np.arange(1, 9)
-"""The ages, as fractions of the elapsed time, at which a `Convolution` kernel is saved and
-compared."""
+"""The time lags t - τ, as fractions of the elapsed time, at which the values of a `Convolution`
+kernel are saved in a restart file and compared on loading."""
 
 
 class Identity:
-    """Describes an equation for restart files, independently of the dependencies' versions."""
+    """Describes an equation in a restart file, so that loading can detect a different equation.
+
+    A file stays loadable under other versions of DOLFINx, UFL and the other dependencies.
+    """
 
     def __init__(self, F: ufl.Form, u: fem.Function, equation: Equation, scheme: Scheme) -> None:
         self._F, self._u, self._V, self._scheme = F, u, u.function_space, scheme

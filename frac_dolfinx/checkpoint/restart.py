@@ -44,8 +44,8 @@ class Restart:
     def _layouts(self) -> dict[str, _Layout]:
         """Return the function space or quadrature function of each section of the file, by name.
 
-        There are sections for u, for each quadrature expression with a history, and for the initial
-        values of data such as c in Dt(c * u).
+        There are sections for u, for each operand of a time operator whose history is stored at
+        quadrature points, and for the initial values of data such as c in Dt(c * u).
         """
         functions, at_start = self._state.operands.quadrature_functions, self._state.frozen.at_start
         operands = functions.by_group if functions else {}
@@ -106,7 +106,10 @@ class Restart:
         return fields
 
     def load(self, path: str | os.PathLike[str]) -> Contents:
-        """Restore the run's state from a file and return its contents; an error changes nothing."""
+        """Restore the run's state from a restart file, and return the file's contents.
+
+        If loading raises an exception, the run's state is left unchanged.
+        """
         state, before = self._state, self._state.frozen.at_start
         header, start = file.read_header(self._comm, Path(path))
         self._identity.check(header, path, state.kernels.values())
@@ -135,8 +138,8 @@ class Restart:
             )
         contents = self._read_state(header, vectors)
         if rollback := header.get("trail"):
-            # The data digests are compared only as sums over all ranks, so rank 0 takes the whole
-            # sum.
+            # The hashes of the equation's data are compared only as sums over all ranks, so rank 0
+            # takes the whole stored sum and the other ranks take 0.
             digest, last_digest = rollback["digests"] if self._comm.rank == 0 else (0, 0)
             snapshot, control, _ = self._read_state(rollback["origin"], vectors)
             contents.control.rollback = RollbackCheckpoint(
@@ -192,8 +195,9 @@ def _empty_section(comm: MPI.Comm, layout: _Layout, grid: dict[str, Any]) -> fil
 def _point_keys(operand: QuadratureFunction, grid: dict[str, Any]) -> Ints:
     """Return a partition-independent key for each value of a quadrature function.
 
-    The key hashes the point's position, the centres of its cells and the component. On an interior
-    facet, a component and its mirror image trade keys if the "+" and "-" sides are exchanged.
+    The key hashes the quadrature point's position, the centres of the adjacent cells and the
+    component number. On an interior facet, a component such as u("+") and its counterpart u("-")
+    swap keys if the two sides are exchanged, so the keys do not depend on which side is "+".
     """
     positions, centres = operand.points.locations()
     component = operand.points.active % operand.points.count

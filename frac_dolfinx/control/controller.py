@@ -17,7 +17,8 @@ _FIRST_STEP = 0.01
 _LONGEST_STEP = 0.05
 """No step exceeds this fraction of the time from the start to the next requested time."""
 _KEPT_RANGE = (0.85, 1.4)
-"""A new step size changes the matrix, so a change by a factor in this range is not made."""
+"""If the ideal step size differs from the current one by a factor in this range, the current one is
+kept, because a new step size changes the system matrix."""
 _MAX_GROWTH = 2
 """Above degree 1, backward differences are unstable if steps grow by more than this factor."""
 _MAX_GROWTH_AT_DEGREE_1 = 8
@@ -29,41 +30,55 @@ _SHRINK_REJECTED = (0.1, 0.7)
 _SHRINK_FIRST = 1e-3
 """The first step is a blind guess, so it may shrink by this factor at once."""
 _FIRST_STEP_CAUTION = 30.0
-"""The global estimate lacks the first step's error, so that error is weighted by this factor."""
+"""The local error of the first step is multiplied by this safety factor, because the estimate of
+the global error does not include it."""
 _DEGREE_HYSTERESIS = 1.1
-"""The degree changes only if another one allows a step that is this much longer."""
+"""The scheme's polynomial degree changes only if another degree allows a step that is longer by
+this factor."""
 _SMOOTH_DECAY = 0.35
-"""If a solution is resolved, each degree leaves less than this fraction of the error below it."""
+"""The solution counts as resolved in time at polynomial degree k if the local error estimate of
+degree k is below this fraction of the estimate of degree k - 1."""
 _ROUGH_PENALTY = 1.2
-"""A degree above 2 without that decay is given a step this much shorter than the degree below."""
+"""If the local error of a degree k > 2 exceeds `_SMOOTH_DECAY` times that of degree k - 1, the step
+size for degree k is at most that for degree k - 1 divided by this factor."""
 _NOISY_DECAY = 0.15
-"""Errors are noise only if the top degree leaves more than this fraction of the one below it."""
+"""Local error estimates suggest a numerical instability only if the estimate of the highest
+polynomial degree exceeds this fraction of the estimate of the next lower degree."""
 _NOISE_CONTRAST = 5.0
-"""Errors are noise only if they fall this many times slower at the top degree than at degree 2."""
+"""Local error estimates e_k of degree k suggest a numerical instability only if the ratio e_k /
+e_(k-1) at the highest degree exceeds this multiple of e_2 / e_1."""
 _NOISY_STEPS = 8.0
-"""After so many noisy steps, the stable formulas take over. A kink alone makes up to six."""
+"""After this many steps that look numerically unstable, the controller switches to the A-stable
+formulas of `look_ahead`. A mere kink in the solution causes up to six such steps."""
 _COLLAPSED_STEP = 0.6
-"""Noise counts only once the step has fallen below this fraction of the longest recent step."""
+"""A step counts as numerically unstable only if it is shorter than this fraction of the longest
+recent step."""
 _MAX_FORCED_STEPS = 50
-"""So many shortest steps in a row may miss the tolerance. A jump takes a few, a blow-up more."""
+"""The run fails if more than this many consecutive steps of the minimum size miss the tolerance. A
+jump in the solution causes a few such steps, and a blow-up causes more."""
 _MIN_STEP_OF_ELAPSED = 1e-6
-"""After a very fast start, the shortest step returns to its usual size as this part of the time."""
+"""If the minimum step size was lowered for a fast initial transient, it grows again as this
+fraction of the elapsed time, until it is back at its usual value."""
 
 
 @dataclass
 class Controller:
-    """Chooses step sizes and degrees from errors that are given in units of the allowed error.
+    """Chooses each step's size and polynomial degree from estimates of the local error.
 
-    Only its own methods change its attributes.
+    The estimates are given as multiples of the allowed error. Only the controller's own methods
+    change its attributes.
 
     Attributes:
         dt: The size of the next step, or infinity before the first.
         degree: The degree of the next step.
         steps_unchanged: The accepted steps since the size or the degree last changed.
         forced_steps: The steps in a row that missed the tolerance, but could not be shortened.
-        min_step_fraction: The shortest first step, as a fraction of the requested time.
-        tolerance_factor: The factor, at most 1, by which the global error has tightened the steps.
-        conceded_error: The global error, in tolerances, that repeating the run has not removed.
+        min_step_fraction: The minimum size of the first step, as a fraction of the time to the next
+            requested output.
+        tolerance_factor: The factor, at most 1, on the local tolerance. It is lowered when the
+            global error turns out too large.
+        conceded_error: The global error that repeating the run has not removed, as a multiple of
+            the tolerance.
         errors_accumulate: Whether local errors have been seen to add up, and not to fade.
         longest_dt: The longest recent step.
         noisy_steps: A count of the recent steps in which a high degree looked unstable.
@@ -99,7 +114,10 @@ class Controller:
         return min(max_degree, max(look_ahead.WEIGHTS)) if self.looks_ahead else max_degree
 
     def propose(self, memory: Memory, remaining: float, max_degree: int) -> tuple[float, int]:
-        """Return a step size that divides the `remaining` time into equal parts, and a degree."""
+        """Return the size and the polynomial degree of the next step.
+
+        The size divides the `remaining` time into equal parts.
+        """
         if self.dt == math.inf:
             self.dt = _FIRST_STEP * remaining
         horizon = memory.elapsed + remaining
@@ -107,12 +125,16 @@ class Controller:
             max(self.dt, self._min_step(memory.elapsed, horizon)), _LONGEST_STEP * horizon
         )
         dt = remaining / math.ceil(remaining / longest * (1 - 1e-9))
-        # The estimate of a degree's error needs one smooth step more than its polynomial does.
+        # Estimating the error of degree k needs k earlier steps since the start or the last jump,
+        # which is one more than the step itself needs.
         degree = min(self.degree, self._top_degree(max_degree), max(memory.smooth_steps, 1))
         return dt, 1 + len(safe_ratios(memory, dt, degree))
 
     def shorten(self, span: Span, safe_fraction: float) -> bool:
-        """Reject a step of which only a fraction is safe. Return False if the step has to stand."""
+        """Reduce the step size if an event, such as a pulse, allows only `safe_fraction` of a step.
+
+        Return whether the step is rejected. A step that already has the minimum size is not.
+        """
         if safe_fraction >= 1 or self.is_shortest(span):
             return False
         self._set_dt(span.dt * min(safe_fraction, _SHRINK_REJECTED[1]))
@@ -135,9 +157,11 @@ class Controller:
 
         Args:
             step: The solved step, with its error estimate.
-            safe_fraction: The fraction of the step that no event objects to.
+            safe_fraction: The fraction of the step that skips no event, such as a pulse in the
+                data.
             max_degree: The highest degree to use.
-            oscillates: Tells whether a step's highest difference behaves like a wave.
+            oscillates: Tells whether the step's highest-degree local error oscillates in time like
+                an undamped wave.
         """
         assert step.error is not None
         error, span = step.error, step.error.span
@@ -150,7 +174,8 @@ class Controller:
             return True
         errors = self._weighted_errors(error)
         factors = _step_factors(errors, error.power, self.looks_ahead)
-        # Until the history has one value more than the step needs, the degree below stands in.
+        # Estimating a step's error needs one more past value than taking the step does. Until the
+        # history has that value, use the estimate of the next lower degree.
         degree = min(step.degree, len(errors) - 1)
         is_too_large = errors[degree] > 1
         if is_too_large and not self.is_shortest(span):
@@ -180,19 +205,23 @@ class Controller:
     def _watch_stability(
         self, step: Step, error: ErrorEstimate, oscillates: Callable[[Step], bool]
     ) -> None:
-        """Turn to the stable formulas if an oscillating noise keeps the steps short."""
+        """Switch to the A-stable formulas of `look_ahead` if instability keeps steps short."""
         self.longest_dt = max(step.dt, 0.99 * self.longest_dt)
         if self.looks_ahead:
             return
         if step.dt < _COLLAPSED_STEP * self.longest_dt and _is_noisy(error.by_degree):
             self.noisy_steps += oscillates(step)
         else:
-            # Five calm steps make up for one noisy step.
+            # Five steps without signs of instability cancel one step that showed them.
             self.noisy_steps = max(self.noisy_steps - 0.2, 0)
         self.looks_ahead = self.noisy_steps >= _NOISY_STEPS
 
     def _choose_next(self, step: Step, degree: int, factors: list[float], top_degree: int) -> None:
-        """Choose what follows an accepted step, whose error was that of this degree."""
+        """Choose the next step size and degree after an accepted step.
+
+        `degree` is the degree whose error estimate judged the step, and `factors[k]` is the ideal
+        factor on the step size for degree k.
+        """
         self.steps_unchanged += 1
         if factors[degree] < _KEPT_RANGE[0]:
             least, most = _SHRINK_ACCEPTED
@@ -212,19 +241,23 @@ class Controller:
             self._set_dt(step.dt * min(factors[best], limit))
 
     def allow_shorter_start(self, factor: float) -> None:
-        """Lower the limit on the first steps by this factor."""
+        """Multiply the minimum step size at the start of the run by `factor`, which is below 1."""
         self.min_step_fraction *= factor
 
     def expect_accumulation(self) -> None:
-        """Share the tolerance evenly among all times of the run from now on."""
+        """Assume from now on that local errors add up, and spread the tolerance evenly in time."""
         self.errors_accumulate = True
 
     def concede(self, error: float, tolerance_factor: float) -> None:
-        """Put up with a global error that no repetition removes, and go on with this factor."""
+        """Accept a global error that no repeated run can remove, and set `tolerance_factor`."""
         self.conceded_error, self.tolerance_factor = error, tolerance_factor
 
     def for_repetition(self, earlier: "Controller", tolerance_factor: float) -> "Controller":
-        """Return an earlier state of the controller, with what has been learnt about the run."""
+        """Return the controller with which to repeat the run from the state `earlier`.
+
+        It has the new `tolerance_factor`, and keeps the current `errors_accumulate` and
+        `looks_ahead`.
+        """
         return replace(
             earlier,
             tolerance_factor=tolerance_factor,
@@ -234,7 +267,11 @@ class Controller:
 
 
 def _is_noisy(errors: list[float]) -> bool:
-    """Return whether the errors of the high degrees stop falling, though those below them fall."""
+    """Return whether the local error falls with the degree at low degrees, but not at the highest.
+
+    `errors[k]` is the estimate for polynomial degree k. This pattern suggests a numerical
+    instability.
+    """
     if len(errors) < 4 or not errors[1]:
         return False
     return errors[-1] > errors[-2] * max(_NOISY_DECAY, _NOISE_CONTRAST * errors[2] / errors[1])
@@ -246,8 +283,9 @@ def _step_factors(errors: list[float], power: float, is_stable: bool) -> list[fl
         (_TARGET_ERROR / max(error, 1e-30)) ** (1 / max(degree + power, 1))
         for degree, error in enumerate(errors)
     ]
-    # Above degree 2, the scheme keeps alive an oscillation that the step barely resolves. The
-    # differences of that oscillation shrink slowly with the degree, and a lower degree damps it.
+    # Above degree 2, the scheme fails to damp an oscillation that the step barely resolves. The
+    # error estimates then fall only slowly with the degree. In that case favour a lower degree,
+    # which damps the oscillation.
     for degree in range(3, len(errors)):
         if not is_stable and errors[degree] > _SMOOTH_DECAY * errors[degree - 1]:
             factors[degree] = min(factors[degree], factors[degree - 1] / _ROUGH_PENALTY)

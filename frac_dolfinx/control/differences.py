@@ -1,4 +1,4 @@
-"""The next terms of Newton's interpolation formula, which estimate a step's error by degree."""
+"""Estimate a step's local error at each degree by the next term of the Newton interpolant."""
 
 import numpy as np
 
@@ -8,14 +8,16 @@ from ..temporal.memory import Memory, Plan
 from ..temporal.stencils import error_stencils
 
 _CACHED_DOFS = 1024
-"""All rows are filled for so many dofs at a time, which then stay in the processor's cache."""
+"""The error estimates of all degrees are computed for blocks of this many dofs at a time, so that
+the data stay in the processor's cache."""
 
 
 def errors_and_values(memory: Memory, plan: Plan, delta: Floats, top_degree: int) -> Floats:
-    """Return an array by auxiliary variable, row and dof, for a step with the increment `delta`.
+    """Return the local error estimates and the new values for a step with the increment `delta`.
 
-    The rows are the local errors of degree 0, 1, ... `top_degree`, as far as the history goes.
-    A last row holds the new values.
+    The array is indexed by variable (u, and its velocity or time integrals if they are stored), row
+    and dof. The rows are the local errors of degree 0, 1, ... `top_degree`, as far as the history
+    has enough steps. A last row holds the new values.
     """
     stencils = error_stencils(memory["u"].ratios(plan.dt, top_degree))
     result = np.empty((len(plan.updates), len(stencils) + 1, len(delta)), delta.dtype)
@@ -27,7 +29,10 @@ def errors_and_values(memory: Memory, plan: Plan, delta: Floats, top_degree: int
 
 @compiled
 def _fill(rows: Floats, stencils: Floats, newest: Floats, earlier: Floats, value: Floats) -> None:
-    """Set one row to each stencil applied to the increments, and the last row to the new value."""
+    """Set `rows[k]` to the local error of degree k, and the last row to `value + newest`.
+
+    The error is `stencils[k]` applied to the `newest` and the `earlier` increments of a variable.
+    """
     for start in range(0, len(value), _CACHED_DOFS):
         dofs = range(np.uint64(start), np.uint64(min(start + _CACHED_DOFS, len(value))))
         for degree in range(len(stencils)):
@@ -42,7 +47,10 @@ def _fill(rows: Floats, stencils: Floats, newest: Floats, earlier: Floats, value
 
 
 def error_of_last_step(memory: Memory, name: str, degree: int) -> Floats | None:
-    """Return a history's local error of this degree in its last step, or None if it is too new."""
+    """Return the local error of this degree that the variable `name` had in its last step.
+
+    Return None if the history has too few steps for that estimate.
+    """
     ratios = memory["u"].ratios(memory.last_step or 1.0, degree + 1)[1:]
     if len(ratios) < degree:
         return None

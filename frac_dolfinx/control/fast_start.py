@@ -1,7 +1,8 @@
-"""Tell a jump at the start from a motion that is faster than the shortest step.
+"""Distinguish an initial jump in u from a transient that is faster than the minimum step size.
 
-No step meets the tolerance in either case. But a jump is the same in a far shorter step, and a
-motion is not. A motion needs first steps that are shorter still.
+In both cases even the shortest step misses the tolerance. But a jump gives the same increment in a
+far shorter trial step, and a transient does not. For a transient, the minimum size of the first
+steps is lowered.
 """
 
 import contextlib
@@ -16,11 +17,14 @@ from .controller import Controller
 from .variable_degree import VariableDegreeSolver
 
 _SHORTER = 1e-6
-"""The step that tells a jump from a motion is this fraction of the shortest step."""
+"""The trial step that distinguishes an initial jump from a fast transient is this fraction of the
+minimum step size."""
 _MIN_FIRST_STEP = 1e-100
-"""In a step below this fraction of the requested time, the squares of its weights may overflow."""
+"""The minimum step size is not lowered further once it is below this fraction of the time to the
+next requested output, since the squares of the time operators' weights might overflow."""
 _NEGLIGIBLE_MOTION = 0.01
-"""A motion between the ends of the two steps is ignored below this fraction of the tolerance."""
+"""The shortest first step and a far shorter trial step count as giving the same result if they
+differ by less than this fraction of the tolerance."""
 
 
 def far_shorter_step(solver: VariableDegreeSolver, dt: float) -> Step | None:
@@ -33,14 +37,18 @@ def far_shorter_step(solver: VariableDegreeSolver, dt: float) -> Step | None:
 def resolve_motion(
     controller: Controller, fields: Fields, step: Step, shorter: Step, error: ErrorEstimate
 ) -> None:
-    """Allow shorter first steps if u or its velocity moves between the two steps' ends."""
+    """Lower the minimum step size if u or its velocity differs between `step` and `shorter`.
+
+    Both are first steps from the initial state, so a difference reveals an unresolved transient.
+    """
     of_u, span, motion = error.variables[0], error.span, 0.0
     for name, orders, sizes in zip(of_u.differences, of_u.orders, of_u.sizes, strict=True):
         if name in ("u", "velocity"):
             later, sooner = (x.plan.updates[name].increment(x.delta) for x in (step, shorter))
             changes, later_sizes, sooner_sizes = fields.maxima(later - sooner, later, sooner)
             if name == "velocity":
-                # A jump in u gives a velocity that grows as the step shrinks, which is no motion.
+                # A jump in u gives a velocity jump / dt, which grows as the step shrinks. Do not
+                # count that as a transient.
                 changes *= sooner_sizes < later_sizes
             surviving = np.nan_to_num((span.dt / span.horizon) ** (1 - orders))
             in_units_of_u = np.divide(
@@ -51,7 +59,8 @@ def resolve_motion(
             )
     if motion <= _NEGLIGIBLE_MOTION * controller.tolerance_factor:
         return
-    # The weights of a second derivative are 1 / dt², so its limit is the root of the usual one.
+    # The weights of a second derivative grow as 1 / dt², not 1 / dt, so they may overflow already
+    # at the square root of `_MIN_FIRST_STEP`.
     limit = _MIN_FIRST_STEP**0.5 if "velocity" in of_u.differences else _MIN_FIRST_STEP
     if controller.min_step_fraction > limit:
         controller.allow_shorter_start(_SHORTER)

@@ -1,7 +1,8 @@
-"""Estimate the error of a run, by the linearised equation with the local errors as its source.
+"""Estimate a run's global error by solving the linearised equation, forced by the local errors.
 
-The error is stepped beside u by backward interpolation, with the truncation-error term of each step
-added to each time operator. This deferred correction costs one rough solve for each step.
+The error is advanced in time alongside u by backward interpolation, with each step's
+truncation-error term added to each time operator. This deferred correction costs one low-accuracy
+linear solve per step.
 """
 
 from dataclasses import dataclass, field
@@ -21,35 +22,43 @@ from ..temporal.schemes.backward_interpolation import predicted, stencil_ratios
 from .truncation import plan_with_error_terms
 
 LINEAR_LIMIT = 0.2
-"""The linearised equation can follow a relative error up to this size."""
+"""The global error estimate comes from the linearised equation, so it is trusted only while the
+relative error is below this value."""
 _DEGREE = 2
-"""The degree of the error's own steps: the highest A-stable one, as nothing controls them."""
+"""The polynomial degree of the scheme that advances the global error estimate. It is the highest
+A-stable degree, because no step-size control guards the stability of this estimate."""
 _SOLVE_RTOL = 1e-2
-"""The relative accuracy of each increment of the error."""
+"""The relative tolerance of the linear solve for each step of the global error estimate."""
 _SIDE_WIDTH = 0.1
-"""The derivatives on both sides of a jump are differences over this fraction of the error."""
+"""To detect a jump of F between u and u + e, where e is the global error, the slopes of F just
+outside that interval are taken as finite differences over this fraction of e."""
 _ROUNDING = 1e-13
-"""A change below this fraction of a residual is rounding, and no jump."""
+"""A change in a residual entry below this fraction of the entry counts as rounding error, not as a
+discontinuity of F."""
 
 
 @dataclass
 class ErrorExtremes:
-    """The largest global errors of a nonlinear run, which tell whether its estimate still holds.
+    """The largest global errors of a nonlinear run so far.
+
+    They tell whether the error estimate, which relies on linearisation, is still valid.
 
     Attributes:
         worst_relative: The largest relative error of any field so far, at most 1.
-        by_field: Three rows: each field's largest size, its largest error, and its largest relative
-            error while it was below half of that size.
+        by_field: Three rows, with a column per field: the field's largest magnitude, its largest
+            error, and its largest relative error at times when the field was below half of its
+            largest magnitude.
     """
 
     worst_relative: float = 0.0
     by_field: list[list[float]] = field(default_factory=list)
 
     def update(self, errors: Floats, reference_sizes: Floats, new_sizes: Floats) -> None:
-        """Record each field's error, the size that it is measured against, and its present size.
+        """Record each field's global error, its reference magnitude and its current magnitude.
 
-        A field that is switched on a little late is all error at first. So a field that grows
-        beyond all its earlier values is judged by the size that it reaches.
+        A field that starts to grow from zero slightly too late has a relative error near 1 at
+        first. So the error of a field that grows beyond all its earlier values is measured against
+        the magnitude that the field reaches.
         """
         sizes, largest_errors, relative = self.by_field or np.zeros((3, len(new_sizes)))
         sizes, largest_errors = np.maximum(sizes, new_sizes), np.fmax(largest_errors, errors)
@@ -63,7 +72,7 @@ class ErrorExtremes:
 
 
 class GlobalError:
-    """Steps the estimate of the exact solution minus the computed one.
+    """Advances in time an estimate of the global error: the exact solution minus the computed one.
 
     Attributes:
         values: The estimate after the last step, at the owned dofs.
@@ -76,7 +85,10 @@ class GlobalError:
 
     @property
     def is_at_jump(self) -> bool:
-        """Whether F jumps between the computed and the exact solution after the last step."""
+        """Whether F has a discontinuity between the computed u and the estimated exact u.
+
+        Both are taken at the end of the last step.
+        """
         return bool(self._jumps)
 
     def in_tolerances(self) -> float:
@@ -86,12 +98,13 @@ class GlobalError:
         return float(np.where(np.isnan(ratios), np.inf, ratios).max())
 
     def advance(self, memory: Memory, step: Step, is_smooth: bool, may_jump: bool) -> None:
-        """Take the error through the step that the system has just solved. Collective.
+        """Advance the global error estimate over the step of u that was just solved. Collective.
 
         Args:
             memory: The histories of the error, which have the same steps as those of u.
             step: The step of u, with its local error.
-            is_smooth: False if u jumps in the step, so that its differences are no errors.
+            is_smooth: False if u or its velocity jumps in the step, so that finite differences in
+                time do not estimate the local error.
             may_jump: Whether F may jump as a function of u.
         """
         assert step.error is not None
@@ -111,7 +124,8 @@ class GlobalError:
             delta = linearised.solve(plan, _SOLVE_RTOL, guess, earlier_jump)
             jump = self._jump_within_error(step, plan, delta) if may_jump else None
             if jump or earlier_jump is not None:
-                # Steps change size fast near a jump, so use the mean of the sources at both ends.
+                # The step size changes fast near a discontinuity of F, so use the mean of the
+                # residual's jumps at the two ends of the step as the source.
                 sources = [x for x in (earlier_jump, jump and jump.residual) if x is not None]
                 delta = linearised.solve(plan, _SOLVE_RTOL, delta, np.sum(sources, axis=0) / 2)
             operands = linearised.operand_changes(plan, delta)
@@ -124,9 +138,11 @@ class GlobalError:
     def _plan(
         self, memory: Memory, step: Step, valid_rows: int
     ) -> tuple[JointPlan, Floats | float]:
-        """Return the error's step, and the amount by which its stored value will exceed the error.
+        """Return the time operators' discretisation for a step of the global error, and an offset.
 
-        Only the first `valid_rows` differences of the step lie on this side of the last jump.
+        The offset is the amount by which the value in the error's history will exceed the error
+        itself. Only the local error estimates of degree below `valid_rows` are used, since the
+        stencils of higher degrees reach back across the last jump in u.
         """
         assert step.error is not None
         differences = {
@@ -151,14 +167,16 @@ class GlobalError:
         return plan, offsets[0]
 
     def _jump_within_error(self, step: Step, plan: JointPlan, delta: Floats) -> Response | None:
-        """Return the jumps of the residual and the operands between u and u plus its error.
+        """Return how the residual and the time operators' operands jump between u and u + error.
 
-        No Jacobian shows such a jump. The exact solution passes it a little sooner or later than
-        the computed one, and in between the error grows by the jump's whole height.
+        Return None if they are continuous there. The Jacobian does not show a discontinuity of F.
+        The exact solution crosses it slightly earlier or later than the computed one, and in
+        between the full height of the jump is a source in the equation for the error.
         """
         remainder, constraints = self._system.remainder, self._system.constraints
         assert remainder is not None
-        # The last evaluation, without any error, leaves the terms as the step had them.
+        # Evaluate the unperturbed state (fraction 0) last, so that the nonlinear terms are left
+        # with the values that they had after the step of u.
         before, end, after, start = (
             remainder.at(Perturbed(step.joint_plan, plan, delta, fraction), step.delta)
             for fraction in (-_SIDE_WIDTH, 1.0, 1 + _SIDE_WIDTH, 0.0)
@@ -177,7 +195,11 @@ class GlobalError:
 
 
 def _jump(before: Floats, start: Floats, end: Floats, after: Floats) -> Floats:
-    """Return the part of end - start that the derivatives on both sides leave unexplained."""
+    """Return the jump of a function f between 0 and 1: the change that its slopes do not explain.
+
+    The arguments are f(-w), f(0), f(1) and f(1 + w), with w = `_SIDE_WIDTH`. A change f(1) - f(0)
+    that lies between the slopes to the left of 0 and to the right of 1 counts as smooth.
+    """
     rise, left, right = end - start, (start - before) / _SIDE_WIDTH, (after - end) / _SIDE_WIDTH
     jump = rise - rise.clip(np.minimum(left, right), np.maximum(left, right))
     return np.where(np.isfinite(jump) & (np.abs(jump) > _ROUNDING * np.abs(start)), jump, 0.0)

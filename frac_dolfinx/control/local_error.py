@@ -1,4 +1,4 @@
-"""Estimate the local error of a step, in units of the error that the step may leave."""
+"""Estimate the local error of a step, as a multiple of the error allowed for that step."""
 
 import functools
 import math
@@ -22,25 +22,32 @@ from .state import ControlState
 from .tolerance import ROUNDING, StepBudget, Tolerance, fading
 
 _ROUNDING_STEPS = 100.0
-"""The global error may be as large as the rounding errors of so many steps."""
+"""The tolerance for the global error is increased by the rounding errors of this many steps."""
 _ACCUMULATING_ORDER = 0.85
-"""Under a lower order, local errors fade too fast to add up."""
+"""Local errors can add up over a run only if the fractional order that governs their decay is at
+least this value. At lower orders they decay too fast."""
 _DAMPED_ORDER = 1.68
-"""Up to this order, waves are damped enough for degree 4, which is stable within 73 degrees."""
+"""Up to this order of the time derivative, fractional waves are damped enough for the scheme of
+degree 4, which is A(α)-stable with α = 73°."""
 _BOUNDARY_REACH = 4.0
-"""Through the mass matrix, a free dof feels at most this multiple of a Dirichlet dof's velocity."""
+"""An error in the velocity at the Dirichlet dofs causes, through the mass matrix, an error of at
+most this multiple at the free dofs."""
 _FIRST_KIND_ERROR = 0.3
-"""A field that is found by differentiation has this fraction of the next lower degree's error."""
+"""A field that is determined by differentiating data or an integral, as in a Volterra equation of
+the first kind, loses one order of accuracy. Its local error at degree k is taken as this factor
+times the usual estimate for degree k - 1."""
 _PROJECTION_RTOL = 1e-6
 """The tolerance of the solve that projects the error of a velocity onto its constraints."""
 _WAVE_COSINE = 0.7
-"""The highest difference oscillates if its cosine with that of the last step is below this."""
+"""The highest-degree local error counts as oscillating in time if the cosine of the angle between
+its vectors in two consecutive steps is below this value."""
 _WAVE_ASYMMETRY = 1e-3
-"""Under low orders, only a matrix with this much relative asymmetry can carry a wave."""
+"""If the order in time is at most `_DAMPED_ORDER`, undamped waves need a nonsymmetric system
+matrix, as in advection. The matrix counts as nonsymmetric above this relative asymmetry."""
 
 
 class _Unknown(NamedTuple):
-    """The error of u, with the size, rounding error, increment and tolerance of each field."""
+    """The local error of u, and each field's magnitude, rounding error, increment and tolerance."""
 
     error: VariableError
     sizes: Floats
@@ -50,10 +57,11 @@ class _Unknown(NamedTuple):
 
 
 class LocalErrorEstimator:
-    """Measures steps against one tolerance, at all degrees up to `max_degree`.
+    """Estimates a step's local error relative to the tolerance, for degrees up to `max_degree`.
 
     Attributes:
-        is_lost_in_operand: Whether rounding in an operand exceeded the tolerance in the last step.
+        is_lost_in_operand: Whether, in the last step, the rounding error of a time operator's
+            operand, such as 1 + c * p in Dt(1 + c * p), was too large for the tolerance.
     """
 
     def __init__(
@@ -88,11 +96,14 @@ class LocalErrorEstimator:
         if orders.of_variables:
             operands = self._of_operands(step, span, orders, budget, top_degree, unknown)
             variables += operands
-            # If no time operator acts on u itself, u only follows the operands.
+            # If no time operator acts on u itself, as in Dt(H(u)), u is determined by the operands
+            # such as H(u), so only their errors are controlled.
             judged = variables if any(orders.of_fields) else operands
             by_degree = np.max([variable.by_degree for variable in judged], axis=0).tolist()
             if step.degree > 1 and len(by_degree) > 2:
-                # At degree 1, u would inherit the operands' errors, even where it is linear in t.
+                # At degree 1, u would inherit the errors of operands such as H(u), even where u
+                # itself is linear in t. So assume that the error grows from degree 2 to degree 1 at
+                # least as much as it does for some operand.
                 ratios = [x.by_degree[1] / x.by_degree[2] for x in operands if x.by_degree[2]]
                 by_degree[1] = max(by_degree[1], by_degree[2] * min(ratios, default=0.0))
             power = max(judged, key=lambda variable: variable.by_degree[-1]).power
@@ -128,7 +139,8 @@ class LocalErrorEstimator:
         )
         allowed = self._tolerance.allowed_errors(names, sizes, span)
 
-        # No shorter step would lower the error that rounding in the loads and operands causes.
+        # Rounding in the load vectors and in the time operators' operands causes an error that no
+        # shorter step would lower, so that error is always allowed.
         largest_sizes = np.maximum(remembered, new_sizes)
         gains = linear.condition.load_noise_gains(
             functools.partial(self._factors, step, span.horizon)
@@ -161,11 +173,18 @@ class LocalErrorEstimator:
         )
 
     def _factors(self, step: Step, duration: float) -> Floats:
-        """Return the factor of each block, for a solution that changes within this duration."""
+        """Return the coefficient of each matrix in the Jacobian, if u varies on this time scale.
+
+        A time operator of order a is estimated as `duration`^(-a).
+        """
         return self._system.linearised.table.dot(self._state.nesting.gains(step.orders, duration))
 
     def _term_sizes(self, step: Step, duration: float) -> list[tuple[float, Block]]:
-        """Return each block with the size of its factor, if its time operators do not cancel."""
+        """Return (bound on its coefficient, matrix) for each matrix that is a term of the Jacobian.
+
+        The bound adds the magnitudes of the matrix's time operators on the time scale `duration`,
+        so that the operators cannot cancel.
+        """
         linearised, gains = (
             self._system.linearised,
             self._state.nesting.gains(step.orders, duration),
@@ -173,10 +192,12 @@ class LocalErrorEstimator:
         return list(zip(np.abs(linearised.table).dot(gains), linearised.blocks, strict=True))
 
     def _drop_prescribed_velocity(self, step: Step, differences: Floats, errors: Floats) -> None:
-        """Take the part that a condition or a multiplier prescribes out of the velocity's errors.
+        """Remove from the velocity's error the part that is fixed by constraints.
 
-        That part is only a difference of given values, with their rounding and with a kink wherever
-        the step size changes. Nothing integrates it, and no step would lower it.
+        The constraints are Dirichlet conditions and Lagrange multipliers. The velocity that they
+        prescribe is only a finite difference of given values, so it has their rounding error, and a
+        kink wherever the step size changes. That error is not integrated into u, and a shorter step
+        would not lower it.
         """
         fields, constraints = self._fields, self._system.constraints
         on_boundary = fields.maxima_of_rows(differences, constraints.fixed_dofs)
@@ -190,7 +211,10 @@ class LocalErrorEstimator:
 
     @functools.cached_property
     def _has_multiplier(self) -> bool:
-        """Whether a field has no time operator and does not occur in its own equation."""
+        """Whether some field is a Lagrange multiplier.
+
+        Such a field has no time operator, and a zero diagonal block in the system matrix.
+        """
         fields, matrix = self._fields, self._system.linear.matrix
         for field in np.flatnonzero(~self._state.nesting.has_operators):
             probe = matrix.constraints.homogeneous(fields.random[0] * (fields.labels == field))
@@ -199,7 +223,7 @@ class LocalErrorEstimator:
         return False
 
     def _free_part(self, step: Step, velocity: Floats) -> Floats:
-        """Return the part of a velocity that the constraints allow, by solving for its momentum."""
+        """Project a velocity onto the constraints, by solving with its momentum as the load."""
         plan, inertial = step.joint_plan, self._step_solver.inertial_operators(step)
         gains = {group: np.zeros(len(group.outputs)) for group in plan.groups}
         gains[plan.groups[0]][inertial] = -plan.weights[inertial]
@@ -215,7 +239,10 @@ class LocalErrorEstimator:
         top_degree: int,
         unknown: _Unknown,
     ) -> list[VariableError]:
-        """Return the error of each other operand of a time operator, against its own size."""
+        """Return the local error of each operand of a time operator other than u, as in Dt(H(u)).
+
+        Each error is measured against the magnitude of its own operand.
+        """
         fields, errors = self._fields, []
         noise_in_u = unknown.rounding[fields.labels] * fields.random[0]
         noises = self._system.linearised.operand_changes(WithoutPast(step.joint_plan), noise_in_u)
@@ -252,11 +279,17 @@ class LocalErrorEstimator:
         orders: OrderSummary,
         budget: StepBudget,
     ) -> VariableError:
-        """Return an operand's error, given its `errors_and_values`, their maxima, and its noise."""
+        """Return the local error of one operand of a time operator, such as H(u) in Dt(H(u)).
+
+        `rows` is the operand's result of `errors_and_values`, and `maxima` holds the maximum norm
+        of each row. `noise` is the operand's error that is caused by rounding in u.
+        """
         errors, new_sizes, names = maxima[:, :-1], maxima[:, -1], list(part.plan.updates)
         if "velocity" in names and part.variable in orders.prescribed:
-            # The velocity of data is only a difference, with a kink wherever the step size changes.
-            # Degree 0 judges the first step, which starts from the true velocity.
+            # The velocity of a prescribed operand is only a finite difference of its values, with a
+            # kink wherever the step size changes. So take the values' error over dt instead. Keep
+            # the estimate of degree 0: it is used for the first step, which starts from the true
+            # velocity.
             errors[names.index("velocity"), 1:] = errors[0, 1:] / span.dt
         full_names = [part.variable.prefix + name for name in names]
         how_errors_fade = fading(
@@ -281,7 +314,10 @@ class LocalErrorEstimator:
         )
 
     def oscillates(self, step: Step) -> bool:
-        """Return whether the highest difference of u behaves like an undamped wave. Collective."""
+        """Return whether the highest-degree local error of u oscillates like an undamped wave.
+
+        Collective.
+        """
         assert step.error is not None
         fields, error = self._fields, step.error.variables[0]
         name, field = error.worst
@@ -303,7 +339,11 @@ class LocalErrorEstimator:
 
 
 def _per_variable(error_in_u: Floats, names: list[str], dt: float) -> Floats:
-    """Return the error that an error in each field of u causes in each auxiliary variable."""
+    """Return the error that `error_in_u` causes in u, its velocity and its time integrals.
+
+    `names` selects among these variables. Each derivative divides the error by `dt`, and each
+    integral multiplies it by `dt`.
+    """
     if len(names) == 1:
         return error_in_u
     return error_in_u * [[dt ** -DERIVATIVE_COUNT[name]] for name in names]

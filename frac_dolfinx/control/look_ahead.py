@@ -1,4 +1,4 @@
-"""Degrees 3 and 4 for waves, made A-stable by a look at the following step.
+"""A-stable schemes of degree 3 and 4 for waves, which use a trial of the following step.
 
 Above degree 2, backward differences amplify any undamped mode that a step barely resolves, and a
 fine mesh always has one. As in Cash's (1983) modified extended formulas, a step is taken, then the
@@ -16,26 +16,34 @@ from ..temporal.stencils import error_stencils
 from .truncation import plan_with_error_terms
 
 WEIGHTS = {3: (-0.06, 1.315), 4: (0.025, 1.505)}
-"""By degree, the weights of the two steps' local errors: the most accurate that are A-stable."""
+"""For each degree, the weights with which the local errors of a step and of the following trial
+step are combined into a correction. They are the most accurate choice that is A-stable."""
 ERROR_LEFT = 0.25
-"""A corrected step leaves at most this fraction of the error of a plain step."""
+"""The local error of a step with the look-ahead correction is at most this fraction of the error of
+an uncorrected step of the same degree."""
 
 
 @dataclass(frozen=True)
 class CorrectedScheme(BackwardInterpolation):
-    """Backward interpolation with a given truncation-error term for each history, by name."""
+    """Backward interpolation plus a known truncation-error term for each history variable.
+
+    `corrections` maps the name of each variable to the local error that scales its term.
+    """
 
     corrections: dict[str, Floats] = field(default_factory=dict)
 
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return each time operator of the next step as weight · δ + known."""
+        """Discretise each time operator as weight · δ + known part, for the next increment δ."""
         ratios = stencil_ratios(memory, dt, self.degree)
         errors = {name: self.corrections[memory.prefix + name] for name in ratios}
         return plan_with_error_terms(memory, orders, dt, ratios, errors)[0]
 
 
 def corrected_scheme(degree: int, first: Step, second: Step) -> CorrectedScheme:
-    """Return the scheme that takes the step `first` again, given the step `second` after it."""
+    """Return the scheme that repeats the step `first`, corrected by its estimated local error.
+
+    The correction combines the local errors of `first` and of the following trial step `second`.
+    """
     first_weight, second_weight = WEIGHTS[degree]
     first_errors, second_errors = _local_errors(first, degree), _local_errors(second, degree)
     corrections = {
@@ -46,7 +54,7 @@ def corrected_scheme(degree: int, first: Step, second: Step) -> CorrectedScheme:
 
 
 def _local_errors(step: Step, degree: int) -> dict[str, Floats]:
-    """Return the local error of this degree in each history, by name."""
+    """Return the step's local error estimate of this degree for each history variable, by name."""
     stencil, errors = error_stencils(step.memory["u"].ratios(step.dt, degree))[degree], {}
     for part, increment in zip(step.joint_plan.steps, step.increments, strict=True):
         for auxiliary, update in part.plan.updates.items():

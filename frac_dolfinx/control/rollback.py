@@ -1,4 +1,7 @@
-"""Go back to a checkpoint and repeat a run, after proving that its data would be the same."""
+"""Return a run to a checkpoint, so that it can be repeated with a tighter tolerance.
+
+Hashes first verify that the repeated steps would see the same coefficients and boundary values.
+"""
 
 import contextlib
 import copy
@@ -20,7 +23,10 @@ from .state import ControlState, RollbackCheckpoint, chain_digests
 
 
 class Rollback:
-    """Keeps `ControlState.rollback` at the user's last change, and returns the run to it.
+    """Keeps a checkpoint of the run, and restores it when the run has to be repeated.
+
+    The checkpoint, `ControlState.rollback`, is the state just after the user last changed u or the
+    data.
 
     Args:
         engine: The state and the system of the run.
@@ -34,11 +40,12 @@ class Rollback:
         self._comm, self._digest = engine.system.fields.comm, _DataDigest(engine, data)
 
     def resume(self, target: float) -> None:
-        """Prepare to go to `target`. Make a new checkpoint if the user has changed anything."""
+        """Record the output time `target`; make a new checkpoint if the user changed anything."""
         control = self._control
         self._digest.note_user_code()
         if self._has_on_step:
-            # What on_step has done with the earlier steps cannot be undone.
+            # The user's `on_step` callback may have acted on the earlier steps, and that cannot be
+            # undone. So the run cannot be repeated.
             control.rollback = None
             return
         digest = self._present_digest()
@@ -48,15 +55,19 @@ class Rollback:
         control.rollback.add_stop(target)
 
     def record(self, step: Step) -> None:
-        """Note the time and the data of a step that is being accepted."""
+        """Record the end time of an accepted step, and a hash of the data that the step used."""
         if checkpoint := self._control.rollback:
-            # Without on_time, no code has run that could change the data.
+            # Without an `on_time` callback, no user code has run that could change the data.
             has_callback = self._state.clock.has_callback
             digest = self._digest(step.boundary_values) if has_callback else checkpoint.last_digest
             checkpoint.add_step(step.end.time, digest)
 
     def go_back(self, tolerance_factor: float) -> bool:
-        """Return to the checkpoint with this factor on the tolerance; False if that is unsafe."""
+        """Restore the checkpoint, and set the factor on the local tolerance for the repeated run.
+
+        Return False, without restoring, if there is no checkpoint or the data of the steps since
+        then cannot be reproduced.
+        """
         control, statistics = self._control, self._system.statistics
         if (checkpoint := control.rollback) is None or not self._can_repeat(checkpoint):
             return False
@@ -71,7 +82,10 @@ class Rollback:
         return True
 
     def _can_repeat(self, checkpoint: RollbackCheckpoint) -> bool:
-        """Return whether `on_time` still gives the data that the steps since the checkpoint had."""
+        """Return whether the user's `on_time` callback reproduces the data of the earlier steps.
+
+        All steps since the checkpoint are compared.
+        """
         clock, digest = self._state.clock, 0
         try:
             with contextlib.suppress(Exception):
@@ -90,10 +104,10 @@ class Rollback:
 
 
 class _DataDigest:
-    """Hashes the data, the Dirichlet values and the user's own matrices of an equation.
+    """Hashes an equation's coefficients, Dirichlet values and user-supplied matrices.
 
-    The sum of all ranks' digests, modulo 2⁶⁴, does not depend on the partition. Restart files store
-    it, which is why the change counts of `DataVersions` cannot serve here.
+    The sum of all ranks' hashes, modulo 2⁶⁴, does not depend on the partition. Restart files store
+    this sum, which is why the change counters of `DataVersions` cannot be used instead.
     """
 
     def __init__(self, engine: Engine, data: list[Data]) -> None:
@@ -118,7 +132,7 @@ class _DataDigest:
         self._shell_version += self._has_shell
 
     def __call__(self, boundary_values: Floats) -> int:
-        """Return this rank's part of the digest."""
+        """Return this rank's term of the hash of the equation's data, which is a sum over ranks."""
         weights = self._dirichlet_weights
         total = 0 if weights is None else _weighted_sum(boundary_values, weights)
         for number, (values, weights) in enumerate(self._functions, start=1):
@@ -130,9 +144,13 @@ class _DataDigest:
 
 
 def _odd_keys(V: fem.FunctionSpace) -> Ints:
-    """Return an odd 64-bit weight for each owned dof, the same on any partition if possible."""
+    """Return an odd 64-bit weight for each owned dof, for hashing a vector as a weighted sum.
+
+    The weights do not depend on the mesh partition, if the space allows that.
+    """
     if len(V.component()):
-        # A subfunction holds the values of the whole function, whose space is not known.
+        # A subfunction's array is that of its parent function, whose space is not known here. So
+        # derive the weights from the local indices and the rank.
         return keys.scramble(np.arange(owned_size(V)), V.mesh.comm.rank) | 1
     portable = keys.is_portable(V)
     return (keys.position_keys(V, keys.choose_grid(V)) if portable else keys.partition_keys(V)) | 1
@@ -140,5 +158,6 @@ def _odd_keys(V: fem.FunctionSpace) -> Ints:
 
 def _weighted_sum(values: Floats, odd_keys: Ints) -> int:
     bits = values.view(np.uint64)
-    # Without the shift, changing the signs of two values would leave the sum as it is.
+    # Fold the high bits into the low bits. Otherwise, flipping the signs of two values would leave
+    # the sum modulo 2⁶⁴ unchanged.
     return int((bits ^ (bits >> 32)).dot(odd_keys))

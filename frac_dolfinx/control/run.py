@@ -1,6 +1,7 @@
-"""A run under `rtol`: take steps until a time is reached, then judge the global error there.
+"""Adaptive time stepping: step to each requested time, then check the global error there.
 
-`ControlledRun._attempt_step` is the whole life of one step, and the place to start reading.
+Start reading at `ControlledRun._attempt_step`, which proposes, solves, and accepts or rejects one
+step.
 """
 
 import math
@@ -31,28 +32,39 @@ from .tolerance import Tolerance
 from .variable_degree import VariableDegreeSolver
 
 _ACCEPTED_ERROR = 0.9
-"""A run stands if its estimated global error is below this many tolerances."""
+"""A run is accepted, and not repeated, if its estimated global error is below this multiple of the
+tolerance."""
 _TARGET_ERROR = 0.5
-"""A repeated run aims at a global error of this many tolerances."""
+"""A run that is repeated with shorter steps aims at a global error of this multiple of the
+tolerance."""
 _WARNING_ERROR = 3.0
-"""A global error of this many tolerances is reported. The estimate may be off by that factor."""
+"""A warning is issued if the estimated global error exceeds this multiple of the tolerance. The
+estimate itself may be wrong by that factor."""
 _MAX_STEP_GROWTH = 30.0
-"""One repetition may take at most this many times the steps of the run before it."""
+"""When a run is repeated with a tighter tolerance, the tightening is limited so that the number of
+steps grows by at most about this factor."""
 _USEFUL_REPETITION = 0.7
-"""A repetition that leaves more than this fraction of the error has not reached its cause."""
+"""If repeating a run with a tighter tolerance leaves more than this fraction of the global error,
+shorter steps do not remove the error's cause, and the run is not repeated again."""
 _MIN_RTOL = 1e-13
-"""No step is held to a smaller relative error, which would be rounding."""
+"""The relative tolerance of the steps is never tightened below this value, where rounding errors
+would dominate."""
 _COMPRESSION_ERROR = 0.01
-"""The compressed history really errs by this fraction of `history_tol`, unseen by the estimate."""
+"""The actual error of history compression, as a fraction of `history_tol`. The global error
+estimate does not include this error, so the tolerance is never tightened below it."""
 _MIN_FACTOR_WITHOUT_ROLLBACK = 0.03
-"""If a run cannot be repeated, its tolerance is tightened by at most this factor."""
+"""If the global error is too large but the run cannot be repeated, the remaining steps use a
+tighter local tolerance. The factor on that tolerance is not lowered below this value."""
 _FACTOR_BEFORE_SWITCH = 0.01
-"""A run in which a switch starts a field from zero is repeated with this factor on the tolerance.
-The switch magnifies the error of one moment, at which the estimate may happen to be zero."""
+"""If a discontinuity of F, such as a threshold on u, makes a field start to grow from zero, the run
+is repeated with this factor on the local tolerance. The discontinuity magnifies the error at the
+moment of crossing, when the error estimate may happen to be zero."""
 _ACCUMULATION_STEPS = 50
-"""Errors can be seen to add up once the elapsed time is this many times the step size."""
+"""The test of whether local errors add up over the run starts once the elapsed time is this many
+times the step size."""
 _EARLY = 0.2
-"""Within this fraction of a run, starting again is cheaper than living with accumulated errors."""
+"""If local errors are found to add up within this initial fraction of the time interval, the run is
+repeated at once. That is cheaper than continuing with the accumulated error."""
 
 
 class ControlledRun:
@@ -62,7 +74,7 @@ class ControlledRun:
         engine: The state, the system and the step solver.
         control: The state of error control, which lives on between calls.
         rollback: Returns the run to its last checkpoint.
-        scans: The peaks and edges of the functions in F.
+        scans: The locations of the peaks and steep changes of the functions of t and u in F.
         tolerance: The error that the user asks for.
         max_degree: The highest degree of backward interpolation.
     """
@@ -102,7 +114,8 @@ class ControlledRun:
                 continue
             self._repeat_early_if_needed(step, target, end)
             try:
-                # This comes before any interrupt, as a run that resumes at the target skips it.
+                # Check the global error before `announce` can raise a pending interrupt. A run that
+                # is resumed at the target would skip the check.
                 if state.clock.now >= target:
                     self._judge_global_error(end)
             finally:
@@ -148,7 +161,11 @@ class ControlledRun:
         return None
 
     def _propose(self, stop: float, end: float) -> tuple[int, Instant, Span]:
-        """Return the degree, the end and the span of a step that no event objects to beforehand."""
+        """Return the next step's degree, end time and `Span`.
+
+        The step is shortened until it skips none of the events, such as pulses in the data, that
+        can be detected before solving.
+        """
         clock, memory, controller = self._state.clock, self._state.memory, self._control.controller
         if clock.has_callback or self._engine.step_solver.on_step is not None:
             self._scans.follow_callbacks(clock.now)
@@ -208,7 +225,7 @@ class ControlledRun:
         return elapsed / (elapsed + end - self._state.clock.now)
 
     def _repeat_early_if_needed(self, step: Step, target: float, end: float) -> None:
-        """Go back before the target is reached, if the global error is already sure to miss."""
+        """Roll back before `target` is reached, if the global error is sure to be too large."""
         assert step.error is not None
         controller, error = self._control.controller, step.error
         if not error.can_accumulate:
@@ -229,13 +246,18 @@ class ControlledRun:
                 self._rollback.go_back(controller.tolerance_factor)
 
     def _has_switch_started_field(self, error: ErrorEstimate) -> bool:
-        """Record the relative errors, and return whether a jump in F has made a field all error."""
+        """Record the relative errors; return whether a jump in F left a field dominated by error.
+
+        That happens if a discontinuity of F makes a field start to grow from zero slightly too
+        early or too late.
+        """
         errors = self._system.fields.maxima(self._global_error.values)[0]
         errors, new_sizes = (
             np.nan_to_num(errors, nan=np.finfo(float).max),
             error.variables[0].new_sizes[0],
         )
-        # In the first 2% of the time, errors that will fade are left large on purpose.
+        # Ignore the first 2% of the time to the next output. Error control allows large errors
+        # there on purpose, since they decay before that output.
         if error.span.step_end <= 0.02 * error.span.horizon:
             return False
         self._control.extremes.update(errors, error.tolerances / self._rtol, new_sizes)
@@ -243,7 +265,7 @@ class ControlledRun:
         return self._global_error.is_at_jump and bool(is_all_error.any())
 
     def _judge_global_error(self, end: float) -> None:
-        """At a requested time, repeat the run if its error is too large, or else warn of that."""
+        """Check the global error at a requested time; if too large, repeat the run or else warn."""
         error = self._global_error.in_tolerances()
         # A chaotic run whose error has once been large can look accurate again afterwards.
         if (excess := self._control.extremes.worst_relative / LINEAR_LIMIT) > 1:
@@ -259,7 +281,10 @@ class ControlledRun:
         self._state.drift.check(self._state.memory, tolerance)
 
     def _repeat(self, error: float, end: float) -> bool:
-        """Tighten the steps if the global error calls for it. Return whether the run went back."""
+        """Tighten the local tolerance if the global `error` is too large.
+
+        Return whether the run has gone back to its checkpoint, to be repeated.
+        """
         controller, checkpoint = self._control.controller, self._control.rollback
         before = checkpoint.before_repetition if checkpoint else None
         if checkpoint and checkpoint.stops[-1] == self._state.clock.now:
@@ -269,7 +294,8 @@ class ControlledRun:
         if before and error > _USEFUL_REPETITION * before[0]:
             controller.concede(error, tolerance_factor=before[1])
             return False
-        # Errors go on growing, so the aim is lower by the fraction of the run that is done.
+        # The global error keeps growing until the final time, so scale the target error by the
+        # fraction of the run that is done.
         reduction, factor = (
             _TARGET_ERROR / error * max(self._progress(end), 0.1),
             controller.tolerance_factor,
@@ -279,14 +305,15 @@ class ControlledRun:
             checkpoint.before_repetition = error, factor
             if self._rollback.go_back(max(factor * reduction, self._min_factor)):
                 return True
-        # Tighter steps can only keep the error from growing further.
+        # The run cannot be repeated, so a tighter tolerance for the remaining steps can only keep
+        # the global error from growing further.
         tightened = max(reduction, _MIN_FACTOR_WITHOUT_ROLLBACK, self._min_factor)
         controller.concede(error, min(factor, tightened))
         self._control.rollback = None
         return False
 
     def _is_within_reach(self, error: float, tolerance_factor: float) -> bool:
-        """Return whether the tightest possible steps would bring this error below the warning."""
+        """Return whether the tightest allowed tolerance brings `error` below `_WARNING_ERROR`."""
         return tolerance_factor * _WARNING_ERROR / error >= self._min_factor
 
     def _warn(self, error: float) -> None:

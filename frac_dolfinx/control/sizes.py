@@ -1,4 +1,4 @@
-"""The size of each field over the recent past, which `rtol` is relative to."""
+"""Track each field's reference size: its recent magnitude, to which `rtol` is relative."""
 
 import itertools
 import math
@@ -14,29 +14,36 @@ from ..stepping.step import ErrorEstimate, Span, Step
 from .tolerance import Tolerance
 
 _FADING_POWER = 4
-"""An earlier size counts with the weight (then / now)^4, which bridges the zeros of a solution."""
+"""A field's magnitude at an earlier time τ enters its reference magnitude at the time t with the
+weight (τ / t) to this power. The tolerance thus stays positive when the field crosses zero."""
 _GROWTH_RATE = 2.5 * _FADING_POWER
-"""A size may grow at this rate in ln t, which keeps up with its fading and with low powers of t."""
+"""Limits how fast a field's reference magnitude may grow, per unit of ln t. The rate is high enough
+to offset the decay by `_FADING_POWER` and to follow a solution that grows as a low power of t."""
 _REJECTED_SHARE = 0.1
-"""A solution that starts from zero borrows this fraction of the size of a rejected step."""
+"""This fraction of a field's magnitude in a rejected step serves as a temporary reference magnitude
+for `rtol`. A solution that starts from zero has no other."""
 _OF_DISTANCE = 0.03
-"""Errors stay below this fraction of the distance that a field has moved so far."""
+"""A field's allowed error is at most this fraction of the sum of its increments' norms so far."""
 _SMALLEST_MOTION = 1e-8
-"""A motion below this fraction of a field's size is not resolved."""
+"""The limit that keeps a field's allowed error below its total change never falls below this
+fraction of the field's magnitude. Smaller changes are not resolved."""
 _OSCILLATION_ANGLE = 6.0
-"""A field oscillates once the direction of its increments has turned by this angle, in radians."""
+"""A field counts as oscillating once the angles between its consecutive increment vectors add up to
+this value, in radians."""
 
 
 @dataclass
 class ReferenceSizes:
-    """Remembers how large each field has been, and how far it has moved.
+    """Tracks each field's recent magnitude, to which `rtol` is relative, and its total change.
 
     Attributes:
-        remembered: For each history, the faded size of each field.
-        borrowed: For each history, a row for each rejected step that ends in the future. The row
-            holds that end, and then the size that each field borrows until then.
-        travelled: The sum of each field's largest increments.
-        turned: The angle by which the direction of each field's increments has turned.
+        remembered: For each history variable, each field's recent magnitude, in which older values
+            count less.
+        borrowed: For each history variable, temporary lower bounds on the magnitudes, taken from
+            rejected steps. Each row holds the end time of a rejected step, and then the bound for
+            each field until that time.
+        travelled: For each field, the sum over the steps of the maximum norm of its increment.
+        turned: For each field, the sum of the angles between its consecutive increment vectors.
     """
 
     remembered: dict[str, list[float]] = field(default_factory=dict)
@@ -45,7 +52,7 @@ class ReferenceSizes:
     turned: list[float] = field(default_factory=list)
 
     def for_step(self, names: list[str], new_sizes: Floats, orders: Floats, span: Span) -> Floats:
-        """Return the sizes, by history and field, that a step's errors are measured against."""
+        """Return the magnitudes to which a step's errors are relative, by variable and field."""
         sizes = self._faded(names, new_sizes, span)
         for row, name in enumerate(names) if self.borrowed else ():
             for end, *loans in self.borrowed.get(name, ()):
@@ -62,9 +69,10 @@ class ReferenceSizes:
     def limit_by_motion(
         self, allowed: Floats, sizes: Floats, increments: Floats, tolerance: Tolerance
     ) -> Floats:
-        """Return the allowed error of each field of u, lowered so that it cannot hide the motion.
+        """Return each field's allowed error, lowered to a fraction of the field's change so far.
 
-        Near an unstable state, long steps would damp a small motion that ought to grow.
+        Near an unstable equilibrium, long steps would otherwise damp a small perturbation that
+        ought to grow.
         """
         travelled, turned = self.travelled or [0.0], self.turned or [0.0]
         oscillates = max(turned) >= _OSCILLATION_ANGLE
@@ -72,16 +80,18 @@ class ReferenceSizes:
             return allowed
         limit = _OF_DISTANCE * (increments + travelled)
         if oscillates:
-            # A small oscillation is held to rtol of one swing, which turns it by about 3 radians.
+            # Limit the error of a small oscillation to rtol times the distance covered in half a
+            # period. In half a period the increment vector turns by about 3 radians.
             swing = increments + travelled / np.maximum(np.array(turned) / 3, 1)
             of_swing = np.minimum(limit, tolerance.rtol * swing)
             limit = np.where(np.array(turned) < _OSCILLATION_ANGLE, limit, of_swing)
         return np.minimum(allowed, tolerance.atol + np.maximum(limit, _SMALLEST_MOTION * sizes))
 
     def note_rejected(self, error: ErrorEstimate) -> None:
-        """Learn from a rejected step how large the fields are about to be.
+        """Use the fields' magnitudes in a rejected step as temporary reference magnitudes.
 
-        The loan ends where that step did, or a brief large start would hide later errors.
+        They expire at the end time of the rejected step. Otherwise a brief, large initial transient
+        would loosen the tolerance for later steps.
         """
         pairs = self._with_travelled(error.increments)
         self.travelled = [max(old, _REJECTED_SHARE * increment) for old, increment in pairs]
@@ -92,7 +102,7 @@ class ReferenceSizes:
                 self.borrowed.setdefault(name, []).append([error.span.step_end, *row])
 
     def note_accepted(self, step: Step, error: ErrorEstimate, fields: Fields, rtol: float) -> None:
-        """Remember the sizes and the motion of a step that is about to be accepted. Collective."""
+        """Record the fields' magnitudes and increments in a step that is accepted. Collective."""
         span = error.span
         self.travelled = [old + new for old, new in self._with_travelled(error.increments)]
         self.turned = self.turned or [0.0] * len(fields)
@@ -113,7 +123,10 @@ class ReferenceSizes:
         return list(zip(self.travelled or itertools.repeat(0.0), increments.tolist(), strict=False))
 
     def _return_loans(self, name: str, span: Span) -> None:
-        """Drop the borrowed sizes that a field has reached, since it may fall far below them."""
+        """Drop the temporary reference magnitudes, taken from rejected steps, that a field reached.
+
+        The field may later fall far below them, and the tolerance would then be too loose.
+        """
         for end, *loans in self.borrowed.pop(name, ()):
             pairs = zip(loans, self.remembered[name], strict=True)
             kept = [loan if loan > size else 0.0 for loan, size in pairs]
@@ -121,7 +134,7 @@ class ReferenceSizes:
                 self.borrowed.setdefault(name, []).append([end, *kept])
 
     def scale(self, factors: Floats) -> None:
-        """Multiply the size of each field of u by the factor by which an edit has shrunk it."""
+        """Shrink each field's reference magnitude by its factor, after the user has edited u."""
         if "u" in self.remembered:
             self.remembered["u"] = (factors * self.remembered["u"]).tolist()
         for row in self.borrowed.get("u", ()):
@@ -133,7 +146,7 @@ def _lies_ahead(time: float, span: Span) -> bool:
 
 
 def _share_of_time(span: Span) -> float:
-    """Return dt over the time from the start or to the next request, whichever is shorter."""
+    """Return dt divided by the elapsed time or the time to the next output, whichever is less."""
     return span.dt / min(span.step_end, max(span.horizon - span.step_end, 0.0) + span.dt)
 
 
@@ -148,10 +161,12 @@ def _turning_angle(step: Step, fields: Fields, number: int) -> float:
 
 @compiled
 def _grown(old: Floats, new: Floats, orders: Floats, share_of_time: float) -> Floats:
-    """Return the sizes `old`, grown towards `new` as far as this share of the time allows.
+    """Return the reference magnitudes `old`, raised towards the current magnitudes `new`.
 
-    Under an order a < 1, a brief spike fades as fast as an error of its size does. So it counts by
-    the time average of its power 1 / (1 - a). A field without an order counts by its plain mean.
+    The growth is limited by `share_of_time`, the step size relative to the run's time scale. In an
+    equation of order a < 1, a brief spike in a field decays as fast as an error of the same size
+    does. So the magnitude enters through the time average of its power 1 / (1 - a). For a field
+    without a time operator, the plain time average is used.
     """
     result = np.maximum(old, new)
     for entry in np.ndindex(new.shape):

@@ -1,4 +1,4 @@
-"""What error control carries from one call to the next, and the checkpoint it can go back to."""
+"""The state that error control keeps between calls of `steps` or `run`, and its checkpoint."""
 
 import bisect
 import copy
@@ -27,7 +27,7 @@ class ControlState:
     rollback: "RollbackCheckpoint | None" = None
 
     def assign(self, other: "ControlState") -> None:
-        """Take over all parts of another state."""
+        """Replace all attributes of this state, in place, by those of `other`."""
         vars(self).update(vars(other))
 
     def copy_without_rollback(self) -> "ControlState":
@@ -35,7 +35,7 @@ class ControlState:
         return copy.deepcopy(ControlState(self.controller, self.sizes, self.extremes))
 
     def catch_up(self, state: State, is_jump: bool = False) -> None:
-        """Let the state apply the user's edits, and adjust error control to them. Collective."""
+        """Apply the user's latest edits of u, and adjust error control to them. Collective."""
         shrinkage = state.catch_up(is_jump)
         if state.memory.last_step is None:
             self.assign(ControlState())
@@ -51,11 +51,12 @@ class RollbackCheckpoint:
     Attributes:
         snapshot: The time and the histories at the checkpoint.
         control: The state of error control at the checkpoint.
-        last_digest: This rank's part of the digest of the data at the last step.
-        stops: The requested times since the checkpoint, on which a repetition lands again.
+        last_digest: This rank's term of the hash of the equation's data at the last step.
+        stops: The requested output times since the checkpoint. A repeated run stops at them again.
         times: The end of each accepted step since the checkpoint.
-        digest: This rank's part of a digest of the data at all of `times`.
-        before_repetition: While a run is repeated, its earlier global error and tolerance factor.
+        digest: This rank's term of a hash of the equation's data at all of `times`.
+        before_repetition: While a run is being repeated, the global error and the tolerance factor
+            of the previous attempt.
     """
 
     snapshot: Snapshot
@@ -83,5 +84,9 @@ class RollbackCheckpoint:
 
 
 def chain_digests(earlier: int, digest: int) -> int:
-    """Return the digest of a sequence with one more item. The ranks' parts of it still add up."""
+    """Return the hash of a sequence with the hash `earlier`, extended by an item with `digest`.
+
+    The formula is linear modulo 2⁶⁴, so the sum of the ranks' results is the hash of the global
+    sequence.
+    """
     return (earlier * 0x9E3779B97F4A7C15 + digest) % 2**64

@@ -1,8 +1,9 @@
-"""How much error one step may leave.
+"""Compute the local error that one step is allowed.
 
-In an equation of order a ≤ 1, an error e made in a step dt has faded to e (dt / age)^(1 - a) at a
-later time. Each step may leave the share dt / t of the tolerance at the next requested time. Errors
-at a singular start have faded by then, so the first step need not be absurdly short.
+In an equation of order a ≤ 1, an error e made in a step of size dt has decayed to
+e (dt / s)^(1 - a) after a further time s. What remains of it at the next requested output time may
+be the fraction dt / t of the tolerance. Errors made near an initial singularity have decayed by
+then, so the first step need not be extremely short.
 """
 
 import functools
@@ -18,17 +19,23 @@ from ..stepping.step import Span
 from ..temporal.schemes.backward_interpolation import DERIVATIVE_COUNT, auxiliary_orders
 
 ROUNDING = 1e-14
-"""An error below this fraction of a field, or a step below this fraction of t, is rounding."""
+"""An error below this fraction of a field's magnitude, or a step below this fraction of t, is at
+the level of floating-point rounding."""
 _MIN_SHARE = 1e-4
-"""Any step may spend this fraction of the tolerance, or no step could cross a kink in the data."""
+"""However short a step is, its error may use this fraction of the tolerance. Otherwise no step
+could cross a kink in the data."""
 _MIN_ACCUMULATING_SHARE = 3e-5
-"""The fraction of the tolerance that any step may spend, if errors are known to add up."""
+"""However short a step is, its error may use this fraction of the tolerance. This value replaces
+`_MIN_SHARE` once local errors are known to add up over the run."""
 _MAX_SHARE = 0.1
-"""No step may spend more of the tolerance. The first steps are nearly as long as t itself."""
+"""The largest fraction of the tolerance that one step's error may use. The usual fraction dt / t
+would be close to 1 in the first steps."""
 _MAX_SHARE_AFTER_MISS = 0.01
 """The largest share of the tolerance for one step, once the global error has been too large."""
 _MIN_SIZE_FROM_U = {"u": 1.0, "velocity": 0.03, "integral": 1e-3, "second_integral": 1e-3}
-"""The size of an auxiliary variable is at least this fraction of the size that u implies for it."""
+"""Lower bounds on the reference magnitudes of u, its velocity and its time integrals. The bound for
+the k-th derivative (k < 0 for integrals) is this factor times |u| / T^k, where T is the time to a
+requested output."""
 _TINY = 1e-200
 """An allowed error that stands in for zero, so that no division fails."""
 
@@ -41,10 +48,11 @@ class Tolerance:
     atol: float
 
     def allowed_errors(self, names: list[str], sizes: Floats, span: Span) -> Floats:
-        """Return the tolerance of u and of its auxiliary variables, by variable and field."""
+        """Return the tolerance of u, its velocity and its time integrals, by variable and field."""
         if len(names) == 1:
             return self.atol + self.rtol * sizes
-        # An error in the velocity goes on adding to u, up to the last requested time.
+        # An error in the velocity keeps adding to the error in u until the last requested time, so
+        # the velocity's tolerance is scaled with that time.
         counts = [DERIVATIVE_COUNT[name] for name in names]
         per_u = np.array([[(span.end if k > 0 else span.horizon) ** -k] for k in counts])
         least = np.array([[_MIN_SIZE_FROM_U[name]] for name in names]) * per_u * sizes[0]
@@ -58,12 +66,14 @@ class Tolerance:
 
 
 class Fading(NamedTuple):
-    """How slowly errors fade, for a history variable and its auxiliary variables.
+    """How slowly local errors decay in a variable and in its stored velocity or time integrals.
 
     Attributes:
-        orders: The order in [0, 1] that governs an error, by variable and field; NaN if unused.
+        orders: The order a in [0, 1] for which an error decays with time as t^(a - 1), by variable
+            and field. It is NaN where the error is not controlled.
         slowest: The highest of the orders.
-        uncontrolled: For each field, infinity if its error is not controlled, and else almost 0.
+        uncontrolled: A term to add to each field's tolerance: infinity if the field's error is not
+            controlled, and else almost 0.
     """
 
     orders: Floats
@@ -75,10 +85,11 @@ class Fading(NamedTuple):
 def fading(
     names: tuple[str, ...], by_field: tuple[ActingOrders | None, ...], is_operand: bool = False
 ) -> Fading:
-    """Return how errors fade in the auxiliary variables `names`, given the orders on each field.
+    """Return how local errors decay in the variables `names`, such as "u" and "velocity".
 
-    A field without a time operator follows from the others, and is not controlled. Nor is the value
-    of an operand that is only integrated.
+    `by_field` holds the orders of the time operators on each field. A field without a time operator
+    is determined by the other fields, so its error is not controlled. Nor is the error in the value
+    of an operand that occurs only inside time integrals.
     """
     table = np.full((len(names), len(by_field)), np.nan)
     for field, acting in enumerate(by_field):
@@ -92,14 +103,17 @@ def fading(
 
 
 class StepBudget:
-    """The share of the tolerance that one step may spend.
+    """The fraction of the tolerance that the local error of one step may use.
 
     Args:
-        span: Where the step lies.
-        tolerance_factor: The factor by which the global error has tightened the tolerance.
-        errors_accumulate: Whether all times share the tolerance evenly, as in an oscillation.
-        start_power: The solution may start like t to this power, and early errors fade with it.
-        ratios: The earlier steps over this one, newest first.
+        span: The step's size and end time, and the next and the last requested time.
+        tolerance_factor: The factor, at most 1, on the local tolerance. It is lowered when the
+            global error turns out too large.
+        errors_accumulate: Whether local errors add up, as in an oscillation, so that the tolerance
+            is spread evenly over the whole run.
+        start_power: The exponent p for which the solution may start like t^p. It determines how
+            fast early errors decay relative to the solution.
+        ratios: The sizes of the earlier steps divided by the size of this step, newest first.
     """
 
     def __init__(
@@ -122,11 +136,11 @@ class StepBudget:
     def compare(
         self, errors: Floats, allowed: Floats, rounding: Floats, fading: Fading
     ) -> tuple[list[float], float, int, int]:
-        """Compare errors, by variable, degree and field, with what the step may leave.
+        """Divide local errors, indexed by variable, degree and field, by the step's allowed error.
 
         Returns:
-            The worst ratio at each degree; the power p for which that of degree k grows as
-            dt^(k + p); and the variable and the field that are worst at the top degree.
+            The largest ratio at each degree; the power p for which the ratio of degree k grows as
+            dt^(k + p); and the variable and the field with the largest ratio at the highest degree.
         """
         worst, variable, field = _worst(errors, allowed, rounding, fading.orders, *self._arguments)
         return worst.tolist(), 1 - fading.slowest + self._is_clipped, variable, field
@@ -156,8 +170,9 @@ def _worst(
             summed, alone = dt_over_horizon ** (1 - order) / share, dt_over_remaining ** (1 - order)
             stencil_length = 1.0
             for degree in range(len(worst)):
-                # A stencil whose steps average more than twice this one underestimates the error
-                # of a singular onset, as after a jump in the data.
+                # If the steps in the error stencil are on average more than twice as long as this
+                # step, the stencil underestimates the error at the onset of a singularity, as after
+                # a jump in the data.
                 stencil_length += ratios[degree - 1] if degree else 0.0
                 underestimate = max(stencil_length / (degree + 1) / 2, 1.0)
                 surviving = early_fading * max(summed, underestimate * alone)

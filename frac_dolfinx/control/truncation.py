@@ -1,8 +1,9 @@
-"""Plan a step of backward interpolation that includes its truncation-error term.
+"""Discretise the time operators by backward interpolation plus its truncation-error term.
 
 That term is the next one of Newton's interpolation formula, and vanishes at both ends of the step.
-The newest term enters each time operator exactly. Under a fractional order the earlier terms enter
-by their means, which the history holds as an offset of its values.
+The term of the current step enters each time operator exactly. For a fractional order, the term of
+each earlier step enters through its mean over that step, which is added to the values stored in the
+history.
 """
 
 import functools
@@ -26,7 +27,7 @@ from ..temporal.stencils import MAX_DEGREE, error_term_derivative
 
 
 class _ErrorTerm(NamedTuple):
-    """The truncation-error term of one auxiliary variable, for a local error of 1.
+    """The truncation-error term of u, its velocity or a time integral, for a local error of 1.
 
     Attributes:
         mean: The term's mean over the step, or 0 if the variable has no fractional memory.
@@ -52,7 +53,11 @@ def _error_term(
 def _integrate(
     derivative: Floats, dt: float, orders: Floats, has_memory: bool
 ) -> tuple[float, float, Floats]:
-    """Return the fields of `_ErrorTerm`, given the coefficients of the term's derivative."""
+    """Return a truncation-error term's mean, final derivative and effect on each time operator.
+
+    These are the attributes of `_ErrorTerm`. `derivative` holds the polynomial coefficients of the
+    term's time derivative, times `dt`.
+    """
     mean, on_operators = 0.0, np.zeros(len(orders))
     for q in range(len(derivative) if has_memory else 0):
         mean -= derivative[q] / ((q + 1) * (q + 2))
@@ -68,7 +73,10 @@ def _integrate(
 def _on_general_kernels(
     term: _ErrorTerm, history: History, orders: Floats, ratios: tuple[float, ...], dt: float
 ) -> Floats:
-    """Return what an error term adds to each operator, if some are tempered or convolutions."""
+    """Return what a truncation-error term adds to each time operator, for general memory kernels.
+
+    This covers tempered operators and convolutions, whose kernels are not pure powers.
+    """
     numbers = (orders > 0).nonzero()[0].tolist() if history.tempering else history.kernels
     result = term.on_operators.copy()
     for k in numbers:
@@ -88,14 +96,17 @@ def plan_with_error_terms(
     local_errors: dict[str, Floats],
     degree: int = MAX_DEGREE,
 ) -> tuple[Plan, Floats | float]:
-    """Return the plan of a step, and the offset that the history of u then has from u itself.
+    """Return a step's discretised time operators, with truncation-error terms, and an offset.
+
+    The offset is the amount by which the value stored in the history of u will exceed u itself.
 
     Args:
         memory: The histories that the step continues.
-        orders: The signed orders of the time operators.
+        orders: The orders of the time operators, which are negative for integrals.
         dt: The size of the step.
-        ratios: For each auxiliary variable, the earlier steps that its error term spans, over `dt`.
-        local_errors: The size of the error term, for each auxiliary variable that has one.
+        ratios: For each variable (u, its velocity or a time integral), the sizes of the earlier
+            steps that its error term spans, divided by `dt`.
+        local_errors: The local error that scales the error term, for each variable that has one.
         degree: The highest degree of the step itself.
     """
     corrections, known_parts = {}, []

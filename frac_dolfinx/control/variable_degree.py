@@ -24,9 +24,10 @@ from .state import ControlState
 from .tolerance import ROUNDING
 
 _SOLVE_SHARE = 1e-3
-"""An increment is solved for to this fraction of `rtol`."""
+"""The relative tolerance of the algebraic solve in each step is this fraction of `rtol`."""
 _LOOSEST_SOLVE = 1e-8
-"""No increment is solved for less accurately, since the solve's error is noise in the estimates."""
+"""The loosest relative tolerance for the algebraic solve in a step. A larger solver error would
+appear as noise in the local error estimates."""
 _LOOSEST_NEWTON_SOLVE = 1e-11
 """If Newton's method has to converge fully, its linear solves are at least this accurate."""
 _SCHEMES = {degree: BackwardInterpolation(degree) for degree in range(1, MAX_DEGREE + 1)}
@@ -35,7 +36,10 @@ _SCHEMES = {degree: BackwardInterpolation(degree) for degree in range(1, MAX_DEG
 
 @dataclass(frozen=True)
 class _AfterJump(L1):
-    """A first-order step whose increment counts from u + `jump`, so the velocity lacks the jump."""
+    """A first-order scheme for a step in which u jumps by `jump`.
+
+    The increment is measured from u + `jump`, so the jump does not enter the velocity.
+    """
 
     jump: Floats | None = None
 
@@ -45,7 +49,7 @@ class _AfterJump(L1):
 
 
 class VariableDegreeSolver:
-    """Solves steps by backward interpolation, and leaves the state as it is."""
+    """Solves trial steps by backward interpolation, without changing the run's time or history."""
 
     def __init__(self, engine: Engine, control: ControlState, rtol: float) -> None:
         self._state, self._system, self._solver = engine.state, engine.system, engine.step_solver
@@ -55,7 +59,8 @@ class VariableDegreeSolver:
         """Return a step of this degree, or raise `ConvergenceError`. Collective."""
         memory, dt, scheme, rtol = self._state.memory, span.dt, _SCHEMES[degree], self._solve_rtol()
         step = self._solver.solve(scheme, dt, end, rtol, predicted(memory, dt, degree))
-        # The user's data need not exist beyond the last requested time.
+        # Look ahead only if the following trial step ends by the last requested time, since the
+        # user's data need not be defined beyond that time.
         may_look_ahead = degree in look_ahead.WEIGHTS and span.step_end + dt <= span.end * (
             1 + ROUNDING
         )
@@ -83,14 +88,16 @@ class VariableDegreeSolver:
         )
 
     def without_jump_in_velocity(self, step: Step) -> Step:
-        """Take a step in which u jumps again, with the jump kept out of the velocity if possible.
+        """Repeat a step in which u jumps, keeping the jump out of the velocity if possible.
 
-        The velocity would be jump / dt, and the next step would have to cancel that to its last
-        digit. That is needless if no term of an order above 1 feels the jump. Collective.
+        Otherwise the velocity would be jump / dt, and the next step would have to cancel that value
+        to its last digit. The jump can be left out if every term with a time derivative of order
+        above 1 vanishes on it. Collective.
         """
         if any("velocity" in part.plan.updates for part in step.joint_plan.steps[1:]):
             return step
-        # The solve leaves about 1e-9 of terms that cancel exactly.
+        # Terms that should cancel exactly do so only to a relative accuracy of about 1e-9 after the
+        # solve, so the test for a vanishing term uses no tighter tolerance.
         tol, inertial = max(self._rtol / 10, 1e-9), self._solver.inertial_operators(step)
         if not all(self._system.linearised.annihilates(k, step.delta, tol) for k in inertial):
             return step

@@ -1,1 +1,4 @@
-"""Things inside a step that its two ends do not show. Each file defines one kind of `Event`."""
+"""Detect events, such as pulses or contact, that occur inside a step but not at its two ends.
+
+Each kind of event is a subclass of `Event` in its own file.
+"""

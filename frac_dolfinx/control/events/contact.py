@@ -13,28 +13,34 @@ _NODES = np.linspace(0, 1, 5)
 _FINE_GRID = np.linspace(0, 1, 33)
 """The fractions of a step to which the gaps are interpolated, to find their minima."""
 _TO_FINE_GRID = np.vander(_FINE_GRID, len(_NODES)) @ np.linalg.inv(np.vander(_NODES))
-"""The matrix that interpolates from the nodes to the fine grid."""
+"""The matrix of polynomial interpolation from the times `_NODES` to the times `_FINE_GRID`."""
 _INTERPOLATION_ERROR = np.array([1, -4, 6, -4, 1]) / 16
-"""This fourth difference of the gaps bounds their interpolation error, within one period."""
+"""The weights of a fourth difference in time of the gap between u and a bound. The difference
+bounds the gap's interpolation error, if the step spans at most one period of an oscillation."""
 _ALLOWED_PENETRATION = 0.1
 """Inside a step, u may pass a bound by this fraction of the tolerance."""
 _IMPACT_STEP = 1e-2
-"""The step of an impact lasts at most this fraction of `rtol` times the requested time."""
+"""The step in which u hits a bound lasts at most this factor times `rtol` times the time from the
+start to the next requested output."""
 _SHORTEST_IMPACT_STEP = 3e-8
-"""In a step below this fraction of the requested time, a moving bound's velocity is rounding."""
+"""The step in which u hits a bound need not be shorter than this fraction of the time from the
+start to the next requested output. In a shorter step, rounding errors would dominate the
+finite-difference velocity of a moving bound."""
 
 
 class Contact(Event):
-    """Checks the interpolant of u against the bounds."""
+    """Detects that u, interpolated in time, crosses its lower or upper bound inside a step."""
 
     def applies(self) -> bool:
         """Return whether u has bounds."""
         return self.run.system.bounds is not None
 
     def after_solve(self, step: Step, error: ErrorEstimate) -> float:
-        """Return the first fraction of the step at which a free dof may lie beyond a bound.
+        """Return the first fraction of the step at which a dof may lie beyond a bound, or 1.
 
-        A dof that touches a bound at either end of the step has a kink, which its error shows.
+        Dofs that touch a bound at either end of the step are skipped: they have a kink in time,
+        which the local error estimate detects. For a step with an impact, return 0.1 until the step
+        is short enough.
         """
         tolerance_factor = self.run.control.controller.tolerance_factor
         if step.is_impact:
@@ -68,7 +74,10 @@ class Contact(Event):
 
 
 def _minima(gaps: Floats) -> tuple[Floats, Floats]:
-    """Return the place and value of each column's minimum, by a parabola through three rows."""
+    """Return the fraction of the step at which each column of `gaps` is least, and that minimum.
+
+    The rows belong to the times `_FINE_GRID`. A parabola through three rows refines each minimum.
+    """
     rows = gaps.argmin(axis=0).clip(1, len(_FINE_GRID) - 2)
     before, centre, after = np.take_along_axis(gaps, rows + np.array([[-1], [0], [1]]), axis=0)
     first, second = (after - before) / 2, np.maximum(before + after - 2 * centre, 0.0)

@@ -5,14 +5,18 @@ from .event import Event
 
 
 class DelayedPulse(Event):
-    """Limits steps to the width of any narrow peak that a kernel has at the ages of the run."""
+    """Limits the step size to the width of any delayed peak of a convolution kernel.
+
+    A delayed peak rises from almost zero at a positive time lag, as in a model of a delay. It
+    counts once the elapsed time exceeds that lag.
+    """
 
     def applies(self) -> bool:
         """Return whether F has a convolution."""
         return bool(self.run.state.kernels)
 
     def before_solve(self, span: Span) -> float:
-        """Return the width of the narrowest such peak, as a fraction of the step."""
+        """Return the width of the kernels' narrowest delayed peak, divided by the step size."""
         kernels = self.run.state.kernels.values()
         return (
             min(kernel.delayed_peak_width(span.dt, span.step_end) for kernel in kernels) / span.dt

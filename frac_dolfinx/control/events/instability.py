@@ -12,20 +12,25 @@ from ...stepping.step import ErrorEstimate, Step
 from .event import Event
 
 _RESTING_INCREMENT = 100.0
-"""A field can be at rest only if it moves by fewer than this many tolerances in a step."""
+"""A field counts as at rest only if its increment in a step is below this multiple of its
+tolerance."""
 _RESTING_SPEED = 0.01
 """A field can be at rest only if its speed is below this fraction of its mean speed so far."""
 _STABLE_AMPLIFICATION = (-1e-3, 1.3)
-"""A step multiplies a mode with growth rate λ by about 1 / (1 - λ dt), which must lie in here."""
+"""The accepted range of a step's amplification factor, which is about 1 / (1 - λ dt) for a mode
+with growth rate λ. Outside this range, the step is too long to follow the mode's growth."""
 _SOLVE_RTOL = 1e-4
-"""The tolerance of the solve that measures the amplification of a step."""
+"""The relative tolerance of the linear solve that measures how a step amplifies a perturbation."""
 
 
 class Instability(Event):
-    """Measures how a step amplifies the motion of each field that is at rest."""
+    """Detects a step that is too long to follow an instability of a nearly stationary field."""
 
     def after_solve(self, step: Step, error: ErrorEstimate) -> float:
-        """Return 0.3 if the step is too long for a resting field's growth rate, and else 1."""
+        """Return 0.3, to shorten the step, if it is too long for an instability, and else 1.
+
+        Only the fields that are nearly stationary are tested.
+        """
         if not error.can_accumulate:
             return 1.0
         travelled, share_of_time = self.run.control.sizes.travelled, step.dt / error.span.step_end
@@ -45,10 +50,14 @@ class Instability(Event):
         return bool(product < lowest * square or product > highest * square)
 
     def _increment_from_rest(self, step: Step, displacement: Floats) -> Floats:
-        """Return the increment of the linearised step, if u has rested at this displacement."""
+        """Return how one step of the linearised equation changes a perturbation of u.
+
+        The perturbation is taken to have been constant, at `displacement`, for all earlier times.
+        """
         plan, linearised = step.joint_plan, self.run.system.linearised
         gains = self.run.state.nesting.gains_at_rest(step.orders)
-        # An integral must see the displacement during the step, or its weight acts on δ alone.
+        # `gains_at_rest` gives 0 for a time integral, which would then act only on the step's
+        # increment δ. Let the integral's weight for this step act on the displacement too.
         for group, group_gains in gains.items():
             weights = plan.pointwise[group].weights if group in plan.pointwise else plan.weights
             for k, operator in enumerate(group.outputs):

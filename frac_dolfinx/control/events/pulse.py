@@ -1,4 +1,4 @@
-"""Keep a step from leaping over a pulse in a function of t that F or a bound spells out."""
+"""Keep a step from skipping a pulse in an explicit function of t that occurs in F or in a bound."""
 
 import numpy as np
 
@@ -11,10 +11,13 @@ _WITHIN_PULSE = 0.7
 
 
 class Pulse(Event):
-    """Ends a step on the top of a pulse, or between the two edges that make one up."""
+    """Shortens a step that would skip a pulse in t, so that the step ends inside the pulse.
+
+    The step then ends at the pulse's peak, or between its rising and its falling edge.
+    """
 
     def applies(self) -> bool:
-        """Return whether any function of t alone is scanned."""
+        """Return whether F or a bound contains a function of t alone that may have pulses."""
         return self.run.scans.has_functions_of_time
 
     def before_solve(self, span: Span) -> float:
@@ -30,9 +33,10 @@ class Pulse(Event):
         return float(np.min(safe_steps / dt, initial=fraction))
 
     def after_solve(self, step: Step, error: ErrorEstimate) -> float:
-        """Return the fraction of a first step that ends inside a pulse that the data start with.
+        """Return the fraction of a first step that ends inside an initial pulse of the data, or 1.
 
-        The long step is solved first, since the sizes that it shows spare many short steps.
+        This check follows the solve, because the rejected long step shows how large the solution
+        will become. Measuring errors against that magnitude saves many short steps.
         """
         scan = self.run.scans.latest_in_time
         is_too_long = scan and step.start.time == scan.start and step.dt > scan.first_pulse > 0

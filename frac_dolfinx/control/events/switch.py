@@ -1,4 +1,8 @@
-"""Keep u from leaping over a peak in a function of u, or across a switch and back, in one step."""
+"""Keep a step from skipping a narrow feature of a function g(u) in F.
+
+Within one step, u must neither pass over a whole peak of g, nor cross a discontinuity of g and
+return.
+"""
 
 from operator import itemgetter
 
@@ -17,11 +21,15 @@ from ..scans.in_unknown import Inputs
 from .event import Event, Run
 
 _NEGLIGIBLE_TURN = 0.01
-"""A turn of u inside a step is ignored if it is smaller than this fraction of the tolerance."""
+"""A local extremum in time of u inside a step is ignored if it differs from u at the nearer end of
+the step by less than this fraction of the tolerance."""
 
 
 class Switch(Event):
-    """Follows the argument of each function of u along the step's interpolant, node by node."""
+    """Detects that a step skips a peak or a pair of jumps of a function g(s(u)) in F.
+
+    The argument s is followed at each node, along the step's interpolant of u in time.
+    """
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -30,15 +38,19 @@ class Switch(Event):
         self._work: fem.Function = fem.Function(run.system.fields.V) if self.applies() else None
 
     def applies(self) -> bool:
-        """Return whether any function of u is scanned."""
+        """Return whether the equation has a function of u that is searched for peaks and jumps."""
         return bool(self.run.scans.in_unknown)
 
     def after_solve(self, step: Step, error: ErrorEstimate) -> float:
-        """Return the first fraction of the step at which a node is in a peak that it leaps over."""
+        """Return the first fraction of the step at which a node is inside a skipped peak of g(u).
+
+        Here g is any function of u in F. The result is 1 if the step skips no peak.
+        """
         run, inputs = self.run, self._inputs(step)
         tol = _NEGLIGIBLE_TURN * run.rtol * run.control.controller.tolerance_factor
         peaks: list[Floats] = []
-        # A window may be opened by t and closed by u.
+        # A term may be switched on by a condition on t and off by a condition on u, so the jumps in
+        # t and the jumps in u are examined together.
         in_time = run.scans.latest_in_time
         edges_in_time = starting_in(in_time.edges, step.start.time, step.dt) if in_time else []
         edges = [edge[:, None] for edge in edges_in_time]
@@ -67,14 +79,18 @@ class Switch(Event):
         return inputs
 
     def _operator_interpolants(self, step: Step) -> dict[int, Interpolant]:
-        """Return polynomials through the time operators' results in this and the earlier steps."""
+        """Return a polynomial in time for each time operator that a function g in F depends on.
+
+        The polynomial interpolates the operator's values at the ends of this and earlier steps.
+        """
         if not self._operators:
             return {}
         plan, results = step.joint_plan, self.run.system.fields.zeros(len(self._operators))
         selection = np.eye(len(plan.weights))[self._operators]
         plan.known(selection, results)
         results += selection.dot(plan.weights)[:, None] * step.delta
-        # No history holds these results. Those of rejected steps are dropped here.
+        # The histories do not store the values of the time operators, so this object keeps them.
+        # Drop the values that came from rejected steps.
         times = [time for time, _ in self._earlier_results]
         earlier = self._earlier_results[times.index(step.start) :] if step.start in times else []
         count = min(step.degree, step.memory.smooth_steps) + 1

@@ -1,4 +1,4 @@
-"""Sample an event function on a grid, and estimate how much of its variation is rounding."""
+"""Sample a scalar function of t or u from F on a grid, and estimate its rounding errors."""
 
 from typing import NamedTuple
 
@@ -15,15 +15,18 @@ from ...language.types import Expr
 from ...spaces.dofs import bounding_box, owned
 
 SCAN_POINTS = 2**15
-"""The number of points in a scan of a function of t."""
+"""The number of equally spaced times at which a function of t is sampled to find its pulses."""
 MIN_PROMINENCE = 1e-3
-"""A peak that rises by this fraction of the function's range is never taken for rounding."""
+"""A peak whose prominence exceeds this fraction of the function's range counts as real, even where
+the local estimate of the rounding error is larger."""
 RELATIVE_ROUNDING = 1e-13
 """A change below this fraction of a function's value is rounding."""
 _SAMPLE_POINTS = (0.5 + np.arange(7)[:, None] * np.sqrt([2, 3, 5])) % 1
-"""A function that also depends on x is scanned at these seven points of the mesh's bounding box."""
+"""A function of t or u that also depends on x is sampled at these seven points, which are given in
+coordinates relative to the mesh's bounding box."""
 _ROUNDING_STRIDE = 16
-"""The cancellation in a function is measured at one grid point in so many."""
+"""The rounding error from cancellation in a sampled function is estimated only at every n-th grid
+point, with this n."""
 
 
 class Curve(NamedTuple):
@@ -33,7 +36,8 @@ class Curve(NamedTuple):
         grid: The arguments.
         values: The function's values.
         rounding: The typical rounding error of the values.
-        noise: The rounding error at each point, which matters beside a far larger peak.
+        noise: The rounding error at each point. A small peak is compared with this local value, so
+            that a far larger peak elsewhere does not hide it.
     """
 
     grid: Floats
@@ -42,13 +46,16 @@ class Curve(NamedTuple):
     noise: Floats
 
     def min_prominence(self, height: float) -> Floats:
-        """Return the least prominence of a real peak at each point, given the curve's range."""
+        """Return, at each point, the prominence that a peak needs to count as more than rounding.
+
+        `height` is the range of the values in which peaks are sought.
+        """
         is_clear = MIN_PROMINENCE * height > self.rounding
         return np.minimum(self.noise, MIN_PROMINENCE * height) if is_clear else self.noise
 
 
 def sample_curves(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh) -> list[Curve]:
-    """Return a curve for each function, or several if it also varies in space. Collective."""
+    """Sample each function on `grid`, at several spatial points if it depends on x. Collective."""
     curves = []
     for function in functions:
         arguments = grid[::4] if function.spatial_data else grid
@@ -68,10 +75,12 @@ def sample_curves(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh) 
 def _curve(grid: Floats, values: Floats, cancellation: Floats, is_of_time: bool) -> Curve:
     from scipy.ndimage import maximum_filter1d
 
-    # The far tail of a Gaussian underflows in steps, which are no peaks.
+    # The far tail of a Gaussian underflows to a staircase of subnormal numbers. Keep the noise
+    # level above those, so that the stairs are not taken for peaks.
     level = np.maximum(RELATIVE_ROUNDING * np.abs(values), np.finfo(float).tiny)
     if is_of_time:
-        # Otherwise a decaying oscillation would keep the steps short until it underflows.
+        # Never let the noise level fall with time. Otherwise the peaks of a decaying oscillation
+        # would keep the time steps short until the oscillation underflows.
         level = np.maximum.accumulate(level)
     with np.errstate(all="ignore"):
         derivative = np.nan_to_num(np.abs(np.gradient(values) / np.gradient(grid)), nan=np.inf)
@@ -81,7 +90,7 @@ def _curve(grid: Floats, values: Floats, cancellation: Floats, is_of_time: bool)
 
 
 def typical_values(node: Expr, msh: mesh.Mesh) -> Floats:
-    """Return seven of the values that a coordinate or a `Function` takes. Collective."""
+    """Return seven values that span the range of a coordinate or a `Function`. Collective."""
     base = node.ufl_operands[0] if node.ufl_operands else node
     if isinstance(base, classes.SpatialCoordinate):
         axis, (lower, upper) = int(node.ufl_operands[1][0]), bounding_box(msh)

@@ -1,4 +1,7 @@
-"""Find the peaks and edges of sampled curves. An edge is a peak of the derivative's size."""
+"""Find the peaks and edges of sampled functions g, which together are called features.
+
+An edge is a steep rise or fall, that is, a peak of |g'|.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +13,11 @@ from .curves import MIN_PROMINENCE, Curve
 
 
 class Features(NamedTuple):
-    """The left end, the top and the right end of some peaks or edges, sorted by the left end."""
+    """The positions of some peaks or edges (steep rises or falls) of a function of one variable.
+
+    Each has a left end, a top (its extremum or steepest point) and a right end. They are sorted by
+    the left end.
+    """
 
     lefts: Floats
     tops: Floats
@@ -18,18 +25,18 @@ class Features(NamedTuple):
 
 
 def joined(tables: Sequence[Floats | Features]) -> Features:
-    """Return the features of several tables, each with the three rows of `Features`."""
+    """Merge tables of peaks or edges, each with the rows (left end, top, right end), into one."""
     table = np.hstack([np.zeros((3, 0)), *tables])
     return Features(*table[:, np.argsort(table[0])])
 
 
 NONE = joined([])
-"""An empty list of features."""
+"""A `Features` table with no peaks or edges."""
 
 
 def _maxima(values: Floats, min_prominence: Floats, depth: float = 0.5) -> Floats:
-    """Return the three rows of `Features` for the local maxima, as fractional indices."""
-    # Importing scipy.signal takes longer than many a run.
+    """Return the rows (left end, top, right end) of the local maxima, as fractional indices."""
+    # Import scipy.signal only when it is needed: the import takes longer than many whole runs.
     from scipy.signal import find_peaks
 
     tops, shape = find_peaks(values, prominence=min_prominence, width=0, rel_height=depth)
@@ -37,7 +44,11 @@ def _maxima(values: Floats, min_prominence: Floats, depth: float = 0.5) -> Float
 
 
 def peaks(curves: list[Curve], depth: float = 0.5) -> Features:
-    """Return the peaks and dips. Each ends the fraction `depth` of its height below its top."""
+    """Return the local maxima and minima of the curves, with their left and right ends.
+
+    The ends lie where the curve has moved away from the extremum by the fraction `depth` of the
+    extremum's prominence.
+    """
     tables = []
     for curve in curves:
         least = curve.min_prominence(np.ptp(curve.values))
@@ -51,19 +62,26 @@ def _extrema_of_derivative(curves: list[Curve], sign: int) -> Features:
     for curve in curves:
         rises = np.abs(np.diff(curve.values))
         indices = _maxima(sign * rises, curve.min_prominence(rises.max())[1:])
-        # Widening each feature by a cell makes two scans of the same jump overlap.
+        # Widen each interval by one grid cell, so that the same jump, if it is found on two
+        # different grids, gives overlapping intervals.
         indices += np.array([[0], [0.5], [1]])
         tables.append(np.interp(indices, np.arange(len(curve.grid)), curve.grid))
     return joined(tables)
 
 
 def plateaus(curves: list[Curve]) -> Features:
-    """Return the dips of the derivative's size. A pulse on a steeper ramp shows only as such."""
+    """Return the local minima of |g'| for each sampled function g.
+
+    A pulse on top of a steeper ramp gives g no local extremum, and can be found only in this way.
+    """
     return _extrema_of_derivative(curves, -1)
 
 
 def edges(curves: list[Curve], known: Features = NONE) -> Features:
-    """Return the curves' edges and the `known` ones, without any that overlaps an earlier one."""
+    """Return the steep rises and falls of the curves, merged with the `known` ones.
+
+    Where several overlap, only the one that ends first is kept.
+    """
     table = np.array(joined([_extrema_of_derivative(curves, 1), known]))
     distinct = [np.full(3, -np.inf)]
     for edge in table.T[np.argsort(table[2])]:
@@ -73,7 +91,10 @@ def edges(curves: list[Curve], known: Features = NONE) -> Features:
 
 
 def innermost(*lists: Features) -> Features:
-    """Return the features that contain no other: a step that leaps over any leaps over one."""
+    """Return the peaks whose intervals contain no other peak's interval.
+
+    Checking these is enough, since a step that skips a whole peak also skips the peaks inside it.
+    """
     table = np.array(joined(lists))
     table = table[:, np.lexsort((-table[2], table[0]))]
     first_end = np.minimum.accumulate(np.append(table[2], np.inf)[::-1])[::-1]
@@ -98,7 +119,10 @@ def travelling_peak(curves: list[Curve]) -> list[tuple[float, float, float]]:
 
 
 def half_life(curves: list[Curve]) -> float:
-    """Return the first argument at which a curve is halfway to its last value, or infinity."""
+    """Return the first grid point at which any curve is halfway from its first value to its last.
+
+    Return infinity if no curve changes by clearly more than its rounding error.
+    """
     arguments = [np.inf]
     for grid, values, rounding, _ in curves:
         distances = np.abs(values - values[-1])
@@ -108,7 +132,10 @@ def half_life(curves: list[Curve]) -> float:
 
 
 def starting_in(in_time: Features, now: float, dt: float) -> list[Floats]:
-    """Return the features in time that start within a step, in the form that `first_leap` takes."""
+    """Return the peaks or edges in time that start within the step from `now` to `now + dt`.
+
+    Each is an array of its start, top and end as fractions of the step, as `first_leap` expects.
+    """
     if not len(in_time.tops):
         return []
     within = slice(*np.searchsorted(in_time.lefts, [now, now + dt], "right"))
@@ -116,10 +143,14 @@ def starting_in(in_time: Features, now: float, dt: float) -> list[Floats]:
 
 
 def first_leap(peaks: list[Floats], edges: list[Floats]) -> float:
-    """Return the fraction of a step that ends on a peak, or between two edges, that lie inside it.
+    """Return the fraction to which a step must be cut so that it skips no pulse.
 
-    Each array holds the start, the top and the end of one feature, as fractions of the step, for
-    each node. The result is 1 if the step leaps over no peak and no pair of edges.
+    A pulse is a peak, or a pair of edges (steep rises or falls), that lies wholly inside the step.
+    The shortened step ends at the top of the first peak, or between the two edges. The result is 1
+    if the step contains no pulse.
+
+    Each array holds the start, the top and the end of one peak or edge, as fractions of the step,
+    for each node.
     """
     fractions = [np.where((start > 0) & (end < 1), top, 1.0) for start, top, end in peaks]
     if len(edges) > 1:

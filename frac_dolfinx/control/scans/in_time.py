@@ -1,4 +1,4 @@
-"""Find the pulses of the event functions that depend on t alone."""
+"""Find the pulses in those functions in F and in the bounds that depend on t but not on u."""
 
 import math
 
@@ -12,21 +12,25 @@ from .curves import SCAN_POINTS, sample_curves
 from .spikes import narrow_features
 
 _NEAR_START = np.logspace(-12, -2, 500)
-"""These fractions of the run are scanned too, to find a brief pulse at its very start."""
+"""Extra sample times, as fractions of the time interval, to find a brief pulse at its very
+start."""
 _BRIEF_START = 1e-3
-"""Data start with a pulse if they are halfway to their later level in this fraction of the run."""
+"""A function of t counts as starting with a pulse if, within this fraction of the time interval, it
+moves halfway from its initial value to its value at the end of `_NEAR_START`."""
 _PULSE_DEPTH = 0.03
-"""A pulse's width is measured 3% below its peak, as a threshold in F may see the crest alone."""
+"""A pulse's width is measured this fraction of its height below its peak, because a threshold in F
+may respond to the crest alone."""
 
 
 class TimeScan:
-    """The peaks and edges of some functions of t, between two times.
+    """The peaks and the steep rises and falls of some functions of t, between two times.
 
     Attributes:
         start: The time at which the scan starts.
         peaks: The peaks and dips that a step must not leap over.
         edges: The steep rises and falls. A step must not leap over two of them.
-        short_step_ranges: Three rows: the first time, the last time, and the longest step between.
+        short_step_ranges: The time intervals that need short steps, one per column. The rows are
+            the interval's start, its end, and the longest step allowed in it.
         first_pulse: The duration of a pulse that the data start with, or infinity.
     """
 
@@ -44,7 +48,8 @@ class TimeScan:
                 sharp_edges.append(narrow.edges)
                 ranges += features.travelling_peak(curves)
                 if function.is_bound:
-                    # Only the very tip of a bound may touch u, so its whole pulse is resolved.
+                    # A moving bound may touch u only at the very tip of a pulse, so keep the steps
+                    # short throughout each pulse of a bound.
                     tips = features.joined([features.peaks(curves), narrow.spikes])
                     ranges += zip(tips.lefts, tips.rights, tips.rights - tips.lefts, strict=True)
                 if fractions is _NEAR_START:

@@ -1,4 +1,4 @@
-"""Find the peaks and edges of the event functions g(s), whose argument s depends on u."""
+"""Find the peaks and steep changes of the functions g(s) in F whose argument s depends on u."""
 
 from operator import itemgetter
 from typing import NamedTuple
@@ -19,15 +19,21 @@ from .features import Features
 from .spikes import narrow_features
 
 _MARGIN = 4
-"""A scan extends this many times the range of the argument beyond it, for the steps to come."""
+"""A function g(s) is sampled on the range that s covers in the current step, extended on each side
+by this multiple of the range's width, so that later steps can reuse the samples."""
 _SURPRISE = 10.0
-"""A function is not smooth at a turn of its argument if it changes this much more than usual."""
+"""If s has an extremum in time inside a step, g(s) counts as nonsmooth there if its change from the
+nearer end of the step to the extremum exceeds this multiple of its change over the same distance in
+s in the opposite direction."""
 _GRID = np.linspace(0, 1, 9)[:, None, None]
-"""The fractions of a step at which an argument is evaluated, to find where it turns."""
+"""The fractions of a step at which the argument s of a function g(s) is evaluated, to find the
+extrema of s in time."""
 _CELL_ENDS = np.concatenate([_GRID[:1], (_GRID[1:-2] + _GRID[2:-1]) / 2, _GRID[-1:]])
-"""The parabola through three points of the grid gives the turns between two of these fractions."""
+"""The ends of the subintervals of a step, as fractions of it. In each subinterval, an extremum in
+time is located by the parabola through three consecutive points of `_GRID`."""
 _STEEP_EDGE = 1e-3
-"""An edge that is narrower than this fraction of the scanned range may act as a jump."""
+"""A rise or fall of a function g(s) may act as a jump if it is narrower than this fraction of the
+sampled range of s."""
 
 type Inputs = dict[OperatorComponent, Interpolant]
 """The interpolants of t, and of the components of u and its time operators at the nodes."""
@@ -35,7 +41,9 @@ type _SpatialData = dict[Expr, Floats]
 
 
 class _Turns(NamedTuple):
-    """The extrema of an argument inside a step, by parabola, spatial sample and node.
+    """The extrema in time, inside a step, of the argument s of a function g(s).
+
+    The arrays are indexed by subinterval of the step, sample of the spatial data, and node.
 
     Attributes:
         fractions: The fraction of the step at which each lies.
@@ -49,7 +57,10 @@ class _Turns(NamedTuple):
 
 
 class ArgumentScan:
-    """The peaks and edges of all event functions of one argument, near the values it has taken."""
+    """The peaks and steep changes of all functions g(s) in F that share one argument s(u).
+
+    The functions are sampled only near the values that s takes.
+    """
 
     def __init__(self, functions: list[EventFunction], msh: mesh.Mesh) -> None:
         self._functions, self._mesh = functions, msh
@@ -58,7 +69,7 @@ class ArgumentScan:
         self.forget()
 
     def forget(self) -> None:
-        """Drop the scan, so that the next step makes a new one."""
+        """Discard the sampled peaks and edges, so the next step samples the functions again."""
         self._lowest, self._highest = np.inf, -np.inf
         self._peaks = self._edges = features.NONE
 
@@ -69,9 +80,11 @@ class ArgumentScan:
         return bool((widths < _STEEP_EDGE * (self._highest - self._lowest)).any())
 
     def features_ahead(self, inputs: Inputs, tol: float) -> tuple[list[Floats], list[Floats]]:
-        """Return the next peaks and edges on each node's way, as `first_leap` takes them.
+        """Return the first peaks and edges of g(s) that s meets in the step, at each node.
 
-        A turn of the argument counts if it exceeds `tol` of the argument's size. Collective.
+        They are given as fractions of the step, as `first_leap` expects. An extremum of s in time
+        inside the step counts only if it differs from s at the nearer end of the step by more than
+        `tol` times the magnitude of s. Collective.
         """
         comm = self._mesh.comm
         data = {node: typical_values(node, self._mesh)[:, None] for node in self._spatial_data}
@@ -89,12 +102,18 @@ class ArgumentScan:
         return next_peaks, _next_features(edges, old, new, 2)
 
     def _evaluate(self, inputs: Inputs, fractions: Floats, data: _SpatialData) -> Floats:
-        """Return the argument by fraction of the step, spatial sample and node."""
+        """Evaluate the argument s of the functions g(s) at these fractions of the step.
+
+        The result is indexed by fraction, sample of the spatial data, and node.
+        """
         given = {node: inputs[part](fractions) for node, part in self._parts.items()}
         return evaluate(self._argument, given | data)
 
     def _turns(self, inputs: Inputs, data: _SpatialData, along: Floats, least: float) -> _Turns:
-        """Return the extrema that lie more than `least` beyond the nearer end of the step."""
+        """Return the extrema in time of the argument s inside the step, given s on `_GRID`.
+
+        An extremum counts only if it differs by more than `least` from s at the step's nearer end.
+        """
         before, centre, after = along[:-2], along[1:-1], along[2:]
         fractions = _GRID[1:-1] + _GRID[1] * (before - after) / (2 * (before + after - 2 * centre))
         is_inside = (fractions > _CELL_ENDS[:-1]) & (fractions < _CELL_ENDS[1:])
@@ -110,10 +129,10 @@ class ArgumentScan:
         return _Turns(fractions, np.where(np.abs(values - ends) > least, values, np.nan), ends)
 
     def _are_surprising(self, turns: _Turns, peaks: Features, data: _SpatialData) -> Mask:
-        """Return at which turns a function does something that the ends of the step do not show.
+        """Return a mask of the extrema of s in time at which the step hides a peak or jump of g(s).
 
-        A smooth function changes about as much between the end and the turn as it does over the
-        same distance in the opposite direction.
+        Between the nearer end of the step and the extremum, a smooth g changes about as much as it
+        does over the same distance in s in the opposite direction.
         """
         _, turn, end = turns
         is_surprising = np.zeros(turn.shape, dtype=bool)
@@ -129,10 +148,15 @@ class ArgumentScan:
         return is_surprising & np.isfinite(turn)
 
     def _between(self, lowest: float, highest: float) -> tuple[Features, Features]:
-        """Return the peaks and the edges between two values, scanning if need be. Collective."""
+        """Return the peaks and edges of the functions g(s) for `lowest` < s < `highest`.
+
+        The functions are sampled again if the stored samples miss that range or are too coarse.
+        Collective.
+        """
         if (width := highest - lowest) <= 0:
             return features.NONE, features.NONE
-        # A rejected step with huge values must not leave a coarse scan behind.
+        # A rejected step with huge values may have left samples on a very wide, coarse grid. Sample
+        # again in that case.
         is_coarse = self._highest - self._lowest > _MARGIN**4 * width
         if lowest < self._lowest or highest > self._highest or is_coarse:
             self._lowest, self._highest = lowest - _MARGIN * width, highest + _MARGIN * width
@@ -150,7 +174,10 @@ def _within(candidates: Features, lowest: float, highest: float) -> Features:
 
 
 def _next_features(candidates: Features, old: Floats, new: Floats, count: int) -> list[Floats]:
-    """Return the first `count` features on the way from `old` to `new`, as fractions of the way."""
+    """Return the first `count` peaks or edges that a value meets in moving from `old` to `new`.
+
+    Each is given by its start, top and end, as fractions of the distance from `old` to `new`.
+    """
     if not len(candidates.tops):
         return []
     table, rises, by_right = np.array(candidates), new > old, np.argsort(-candidates.rights)

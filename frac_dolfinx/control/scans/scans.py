@@ -1,4 +1,4 @@
-"""Keep the scans of an equation's event functions up to date with the user's data."""
+"""Store the peaks and steep changes of the functions in F, and update them when data change."""
 
 import numpy as np
 
@@ -15,12 +15,15 @@ from .in_unknown import ArgumentScan
 
 
 class Scans:
-    """The peaks and edges of the event functions, which are found when they are first needed.
+    """The peaks and edges (steep rises or falls) of the functions of t and u in F and the bounds.
+
+    They are found by a scan, which samples the functions on a grid, when they are first needed.
 
     Attributes:
         latest_in_time: The last scan of the functions of t alone, or None.
         in_unknown: One scan for each distinct argument of the functions of u.
-        nodal_dofs: For each component in those arguments, its dofs at the nodes that all share.
+        nodal_dofs: For each component of u or of a time operator in those arguments, its dofs at
+            the nodes that all of these components share.
     """
 
     def __init__(self, functions: list[EventFunction], fields: Fields) -> None:
@@ -63,13 +66,16 @@ class Scans:
         return bool(self._of_time)
 
     def in_time(self, now: float, end: float) -> TimeScan:
-        """Return the scan of the functions of t, made anew if it starts after `now`. Collective."""
+        """Return the peaks and edges of the functions of t from `now` to `end`. Collective.
+
+        The stored result is reused, unless the run has gone back to before that result's start.
+        """
         if self.latest_in_time is None or now < self.latest_in_time.start:
             self.latest_in_time = TimeScan(self._of_time, self._mesh, now, end)
         return self.latest_in_time
 
     def forget(self) -> None:
-        """Drop all scans. Collective."""
+        """Discard all stored peaks and edges, so that they are sought again. Collective."""
         self._since_scan.update()
         self._since_step.update()
         self.latest_in_time = None
@@ -77,14 +83,15 @@ class Scans:
             scan.forget()
 
     def follow_edits(self) -> None:
-        """Drop all scans if data in the event functions have changed since then. Collective."""
+        """Discard the stored peaks and edges if the sampled functions' data changed. Collective."""
         if self._since_scan.changed():
             self.forget()
 
     def follow_callbacks(self, time: float) -> None:
-        """Follow edits only if some data start or stop changing at this step. Collective.
+        """Call `follow_edits` only if some data start or stop changing at this step. Collective.
 
-        A callback may change data at every step, and a new scan each time would cost too much.
+        A callback may change data at every step, and sampling the functions again each time would
+        cost too much.
         """
         changing, earlier = list(self._since_step.update()), self._changing
         if changing or time != self._changing_at:
@@ -94,7 +101,10 @@ class Scans:
 
 
 def _dofs_at_shared_nodes(spaces: list[fem.FunctionSpace]) -> Ints:
-    """Return a row of dofs for each space. If their elements differ, the nodes are the vertices."""
+    """Return each space's dofs at the nodes that all spaces share, with one row per space.
+
+    If the spaces have different elements, the shared nodes are the mesh vertices.
+    """
     tables = [cell_dofs(space) for space in spaces]
     counts = {table.shape[1] for table in tables} - {1}
     count = spaces[0].mesh.ufl_cell().num_vertices if len(counts) > 1 else max(counts, default=1)

@@ -1,7 +1,8 @@
-"""Find the spikes and sharp edges that fall between the points of a scan.
+"""Find the spikes and steep changes of a function that fall between its sample points.
 
-A function can be that narrow only where an argument inside it comes close to zero, as t - 5 does
-in exp(-((t - 5) / 1e-9)²). The arguments themselves are smooth, so the scan shows where to look.
+A function can have such a narrow feature only where a subexpression comes close to zero, as t - 5
+does in exp(-((t - 5) / 1e-9)²). The subexpressions themselves are smooth, so their values on the
+sampling grid show where to look.
 """
 
 from typing import NamedTuple
@@ -18,34 +19,41 @@ from .curves import RELATIVE_ROUNDING, typical_values
 from .features import Features, joined
 
 _SHARP_MINIMUM = 1.1
-"""A minimum of an argument's size is examined if the size grows by this factor within a cell."""
+"""A local minimum of |s|, for a subexpression s such as t - 5, is searched for a spike only if |s|
+is larger by this factor at a neighbouring grid point."""
 _ZOOM_GRID = np.linspace(0, 1, 33)
 """The points at which a bracket around a minimum is sampled, to narrow it sixteenfold."""
 _ZOOMS = 10
 """The number of times that the bracket around a minimum is narrowed."""
 _OFFSETS = 8 * 2.0 ** -np.arange(36)
-"""A function is sampled this many cells from a minimum. The two farthest give its background."""
+"""The distances, in grid cells, at which a function is sampled on both sides of a suspected spike.
+The values at the two largest distances define the background level around the spike."""
 _MIN_RELATIVE_OFFSET = 1e-14
-"""No sample lies nearer to a minimum than this fraction of the minimum's position."""
+"""The samples around a suspected spike at the position s lie at least this fraction of |s| away
+from it."""
 _SPIKE_HEIGHT = 4.0
-"""A spike rises above the background by this many times the background's range; a kink, by one."""
+"""A peak counts as a spike if it exceeds the surrounding background values by more than this
+multiple of their range. A mere kink, as in |t - 5|, exceeds them by only about their range."""
 _NOISE_FACTOR = 10.0
-"""A change is real if it exceeds this multiple of the measured rounding error."""
+"""A change in a sampled function counts as rounding error unless it exceeds this multiple of the
+estimated rounding error."""
 _FLAT_TOP = 1e-2
-"""At its top a spike varies by less than this fraction of its height, which a pole does not."""
+"""The samples nearest to a spike's centre must vary by less than this fraction of the spike's
+height. This distinguishes a bounded spike from a pole."""
 _OFFSETS_TO_CELL = 4
-"""An edge is sharp if half of its rise lies nearer to its centre than so many of the offsets."""
+"""The number of `_OFFSETS` that are at least one grid cell. A rise or fall counts as narrower than
+a cell if more than half of it occurs within the next smaller offset of its centre."""
 
 
 class NarrowFeatures(NamedTuple):
-    """The spikes and edges that are narrower than a cell of a scan's grid."""
+    """The spikes and edges (steep rises or falls) that are narrower than the sampling interval."""
 
     spikes: Features
     edges: Features
 
 
 def narrow_features(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh) -> NarrowFeatures:
-    """Return the features of some functions that lie between the points of a grid. Collective."""
+    """Return the functions' spikes and steep changes between the points of `grid`. Collective."""
     spikes, edges = [], []
     for function in functions:
         given = {
@@ -60,7 +68,8 @@ def narrow_features(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh
             values = evaluate(function.expr, given).reshape(-1, *points.shape)
             rounding = rounding_in(function.expr, given).reshape(-1, *points.shape)
             with np.errstate(all="ignore"):
-                # One measurement of the rounding may be small by chance, so take a running maximum.
+                # A single estimate of the rounding error may be small by chance, so take a running
+                # maximum over the sample points, towards the suspected spike.
                 noises = (_NOISE_FACTOR * rounding + RELATIVE_ROUNDING * np.abs(values)).max(axis=1)
                 noises = np.maximum.accumulate(noises, axis=1) + np.finfo(float).tiny
                 for at_point, noise in zip(values, noises, strict=True):
@@ -70,7 +79,7 @@ def narrow_features(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh
 
 
 def _nearest_to_zero(argument: Expr, variable: Expr, grid: Floats) -> tuple[Floats, Floats]:
-    """Return the sharp minima of an argument's size, and the width of the grid's cell at each."""
+    """Return the positions of the sharp minima of |`argument`|, and the grid spacing at each."""
 
     def size(points: Floats) -> Floats:
         return np.nan_to_num(np.abs(evaluate(argument, {variable: points})), nan=np.inf)
@@ -89,12 +98,17 @@ def _nearest_to_zero(argument: Expr, variable: Expr, grid: Floats) -> tuple[Floa
 
 
 def _spikes(points: Floats, values: Floats, noise: Floats) -> Floats:
-    """Return the rows of `Features` for the spikes, from values by side, offset and centre."""
+    """Return the rows (left end, centre, right end) of those candidates that are spikes.
+
+    `points` and `values` are indexed by side (left or right), distance in `_OFFSETS`, and
+    candidate.
+    """
     lowest, highest = values[:, :2].min(axis=(0, 1)), values[:, :2].max(axis=(0, 1))
     excess = np.maximum(values - highest, lowest - values)
     excess = np.where(excess > noise, excess, 0.0)
     height = excess.max(axis=(0, 1))
-    # The nearest points may coincide, so the top is all points within twice their distance.
+    # The innermost sample points may coincide, so define the spike's top as all points within twice
+    # the distance between the innermost left and right points.
     is_top = np.abs(points - points[:, -1:]) <= 2 * (points[1, -1] - points[0, -1])
     variation = np.where(is_top, np.abs(values - values[:, -1:]), 0.0).max(axis=(0, 1))
     is_spike = (height > _SPIKE_HEIGHT * (highest - lowest)) & (variation < _FLAT_TOP * height)
@@ -106,7 +120,11 @@ def _spikes(points: Floats, values: Floats, noise: Floats) -> Floats:
 
 
 def _edges(points: Floats, values: Floats, noise: Floats) -> Floats:
-    """Return the rows of `Features` for the sharp edges, from values by side, offset and centre."""
+    """Return the rows (left end, centre, right end) of the candidates that are jumps, or nearly so.
+
+    `points` and `values` are indexed by side (left or right), distance in `_OFFSETS`, and
+    candidate.
+    """
     rises = np.abs(values[1] - values[0])
     count = (rises > np.maximum(rises[0] / 2, noise)).cumprod(axis=0).sum(axis=0)
     is_sharp = count > _OFFSETS_TO_CELL
