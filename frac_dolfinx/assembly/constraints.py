@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import on_any_rank
+from ..numerics.array_loops import all_finite
 from ..spaces.dofs import checked_conditions, constrained_mask
 
 
@@ -62,6 +63,6 @@ class Constraints:
     def boundary_values(self) -> Floats:
         """Return the present Dirichlet values, or raise if one is NaN or infinite. Collective."""
         values = self.unchecked_boundary_values()
-        if on_any_rank(self._comm, not np.isfinite(values).all()):
+        if on_any_rank(self._comm, not all_finite(values)):
             raise NonFiniteDataError("The Dirichlet values hold NaN or infinity.")
         return values

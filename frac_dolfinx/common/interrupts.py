@@ -25,13 +25,14 @@ class _DeferringHandler:
             are ignored once when they reach this rank.
         may_abort: Whether a second signal, such as a second Ctrl-C, runs the original handlers at
             once.
+        depth: The nesting depth of `DeferredInterrupts` blocks in the main thread.
     """
 
     def __init__(self) -> None:
         self.handlers: dict[int, SignalHandler] = {}
         self.pending: dict[int, FrameType | None] = {}
         self.handled_early: set[int] = set()
-        self.may_abort = False
+        self.may_abort, self.depth = False, 0
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         if number in self.handled_early:
@@ -76,17 +77,15 @@ class DeferredInterrupts:
     `handle_deferred_signals`.
     """
 
-    _depth = 0
-    """The nesting depth of `DeferredInterrupts` blocks in the main thread."""
-
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
 
     def __enter__(self) -> None:
-        if not _is_main_thread():
+        self._is_deferring = _is_main_thread()
+        if not self._is_deferring:
             return
         self._could_abort, _HANDLER.may_abort = _HANDLER.may_abort, False
-        DeferredInterrupts._depth += 1
+        _HANDLER.depth += 1
         try:
             handlers = map(get_signal_handler, VALID_SIGNALS)
             for number in itertools.compress(VALID_SIGNALS, map(callable, handlers)):
@@ -98,18 +97,18 @@ class DeferredInterrupts:
             raise
 
     def __exit__(self, kind: object, *_: object) -> None:
-        if not _is_main_thread():
+        if not self._is_deferring:
             return
         try:
-            if kind is None and DeferredInterrupts._depth == 1:
+            if kind is None and _HANDLER.depth == 1:
                 handle_deferred_signals(self._comm)
         finally:
             self._leave()
 
     def _leave(self) -> None:
         _HANDLER.may_abort = self._could_abort
-        DeferredInterrupts._depth -= 1
-        if DeferredInterrupts._depth:
+        _HANDLER.depth -= 1
+        if _HANDLER.depth:
             return
         try:
             for number, handler in _HANDLER.handlers.items():
@@ -118,7 +117,8 @@ class DeferredInterrupts:
                     set_signal_handler(number, handler)
         finally:
             try:
-                _HANDLER.deliver(list(_HANDLER.pending))
+                if _HANDLER.pending:
+                    _HANDLER.deliver(list(_HANDLER.pending))
             finally:
                 _HANDLER.forget()
 
@@ -128,6 +128,8 @@ def handle_deferred_signals(comm: MPI.Comm) -> None:
 
     If a handler raises an exception on one rank, all ranks raise it.
     """
+    if comm.size == 1 and not _HANDLER.pending:
+        return
     if _is_main_thread() and on_any_rank(comm, _HANDLER.pending):
         numbers = sorted(set().union(*comm.allgather(list(_HANDLER.pending))))
         with shared_errors(comm):

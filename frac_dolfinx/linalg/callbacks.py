@@ -3,14 +3,14 @@
 An exception that propagates through a PETSc solver leaves that solver permanently locked.
 """
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
+from ..common.arrays import Floats
 from ..common.parallel import shared_errors
 
 
@@ -31,11 +31,13 @@ class Failures:
     def __bool__(self) -> bool:
         return self._error is not None
 
-    @contextlib.contextmanager
-    def as_nan_in(self, result: PETSc.Vec) -> Iterator[None]:
-        """Store any exception of the block, and fill `result` with NaN to stop PETSc's solver."""
+    def apply(self, function: Callable[[Floats], Floats], x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Set the owned values of `result` to `function` of the owned values of `x`.
+
+        If `function` raises, store the exception and fill `result` with NaN to stop PETSc's solver.
+        """
         try:
-            yield
+            result.setArray(function(x.array_r))
         except BaseException as error:
             self.keep(error)
             result.array_w.fill(np.nan)

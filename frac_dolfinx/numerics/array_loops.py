@@ -30,6 +30,15 @@ def bits_differ(first: Floats, second: Floats) -> bool:
 
 
 @compiled
+def all_finite(values: Floats) -> bool:
+    """Return whether a vector holds neither NaN nor infinity."""
+    for bits in values.view(np.int64):  # noqa: SIM110
+        if bits & _UNSIGNED >= _INFINITY:
+            return False
+    return True
+
+
+@compiled
 def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
     """Return result[i, k] = max |rows[i, j]| over the columns j that have labels[j] = k.
 

@@ -49,12 +49,12 @@ class _ScaledOperator:
         self.scales: Floats | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        with self._failures.as_nan_in(y):
-            if self.scales is None:
-                y.array_w[:] = self._inverse(self._matrix.free_product(x.array_r))
-            else:
-                product = self._matrix.free_product(self.scales * x.array_r)
-                y.array_w[:] = self._inverse(product) / self.scales
+        self._failures.apply(self._product, x, y)
+
+    def _product(self, x: Floats) -> Floats:
+        if self.scales is None:
+            return self._inverse(self._matrix.free_product(x))
+        return self._inverse(self._matrix.free_product(self.scales * x)) / self.scales
 
 
 class ScaledGmres:
@@ -79,7 +79,7 @@ class ScaledGmres:
         self, load: Floats, rtol: float, scaling: Scaling, base: Floats | None = None
     ) -> Solution:
         """Return x with an error of `rtol` relative to the size of each field of `base` + x."""
-        x, iterations, gain = np.zeros_like(load), 0, 1.0
+        x, iterations, gain = self._fields.zeros(), 0, 1.0
         total = x if base is None else base
         preconditioned = self._inverse(load)
         sizes = scaling.sizes(total + preconditioned, rtol)

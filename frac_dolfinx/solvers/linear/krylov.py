@@ -38,6 +38,32 @@ class ArrayKSP:
         return Solution(self._x.values.copy(), ksp.getIterationNumber(), ksp.getConvergedReason())
 
 
+class _InnerKSP(ArrayKSP):
+    """A KSP that calls the monitors of the user's KSP in each of its own iterations."""
+
+    def __init__(
+        self, fields: Fields, ksp: PETSc.KSP, users_ksp: PETSc.KSP, failures: Failures
+    ) -> None:
+        super().__init__(fields, ksp)
+        self._users_ksp, self._failures = users_ksp, failures
+
+    def solve(self, load: Floats) -> Solution:
+        # A Python monitor slows every iteration, so set one only once the user has one.
+        if self._users_ksp.getMonitor() and not self.ksp.getMonitor():
+            self.ksp.setMonitor(_call_monitors, (self._users_ksp, self._failures))
+        return super().solve(load)
+
+
+def _call_monitors(
+    inner: PETSc.KSP, iteration: int, norm: float, users_ksp: PETSc.KSP, failures: Failures
+) -> None:
+    try:
+        for monitor, args, kwargs in users_ksp.getMonitor() or ():
+            monitor(inner, iteration, norm, *args, **kwargs)
+    except BaseException as error:
+        failures.keep(error)
+
+
 class InnerKSPs:
     """Creates KSPs that solve in place of the user's KSP, and report to that one's monitors.
 
@@ -52,20 +78,10 @@ class InnerKSPs:
 
     def create(self, operator: PETSc.Mat, options: Mapping[str, object]) -> ArrayKSP:
         """Return a KSP with these PETSc options and without a preconditioner."""
-        users_ksp, failures = self._users_ksp, self._failures
-
-        def call_users_monitors(inner: PETSc.KSP, iteration: int, norm: float) -> None:
-            try:
-                for monitor, args, kwargs in users_ksp.getMonitor() or ():
-                    monitor(inner, iteration, norm, *args, **kwargs)
-            except BaseException as error:
-                failures.keep(error)
-
         ksp = PETSc.KSP().create(self._fields.comm)
         all_options = SolverOptions({"pc_type": "none", **options, **self._observing_options}, None)
         ksp.setOptionsPrefix(all_options.prefix)
         ksp.setOperators(operator)
         with all_options.visible():
             ksp.setFromOptions()
-        ksp.setMonitor(call_users_monitors)
-        return ArrayKSP(self._fields, ksp)
+        return _InnerKSP(self._fields, ksp, self._users_ksp, self._failures)

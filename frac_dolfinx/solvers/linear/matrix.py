@@ -5,6 +5,7 @@ matrix on the whole function space, such as a mass matrix or a nonlocal operator
 """
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 from petsc4py import PETSc
@@ -14,6 +15,7 @@ import numpy as np
 from ...assembly.blocks import Block
 from ...assembly.constraints import Constraints
 from ...common.arrays import Floats
+from ...common.scalars import zeros
 from ...linalg.callbacks import Failures
 from ...linalg.matrices import ArrayVector
 from ...numerics.array_loops import add_multiple
@@ -41,7 +43,7 @@ class SystemMatrix:
 
     def product(self, x: Floats, transposed: bool = False) -> Floats:
         """Return A x or Aᵀ x, without eliminating the rows and columns of the constrained dofs."""
-        vector, result = self._input.holding(x), np.zeros_like(self._output.values)
+        vector, result = self._input.holding(x), zeros(len(x))
         for factor, block in self.terms:
             block.mult(vector, self._output.vector, transposed)
             add_multiple(result, factor, self._output.values)
@@ -75,18 +77,17 @@ class SystemMatrix:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product with x."""
-        self._mult_with_identity(x, y, transposed=False)
+        self._failures.apply(self._product_with_identity, x, y)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the transpose's product with x."""
-        self._mult_with_identity(x, y, transposed=True)
+        self._failures.apply(functools.partial(self._product_with_identity, transposed=True), x, y)
 
-    def _mult_with_identity(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
-        with self._failures.as_nan_in(y):
-            values, fixed_dofs = x.array_r, self.constraints.fixed_dofs
-            result = self.product(self.constraints.free_part(values), transposed)
-            result[fixed_dofs] = values[fixed_dofs]
-            y.array_w[:] = result
+    def _product_with_identity(self, x: Floats, transposed: bool = False) -> Floats:
+        fixed_dofs = self.constraints.fixed_dofs
+        result = self.product(self.constraints.free_part(x), transposed)
+        result[fixed_dofs] = x[fixed_dofs]
+        return result
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Set `diagonal` to the diagonal of the matrix."""

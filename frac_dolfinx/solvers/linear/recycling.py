@@ -67,10 +67,12 @@ class _GalerkinIteration:
 
     def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, x: PETSc.Vec) -> None:
         reason = Reason.DIVERGED_BREAKDOWN
-        with self._failures.as_nan_in(x):
+        try:
             solution = self._iterate(ksp, load.array_r)
             if solution is not None:
                 x.array_w[:], reason = solution, Reason.CONVERGED_RTOL
+        except BaseException as error:
+            self._failures.keep(error)
         ksp.setConvergedReason(reason)
         del self.request
 

@@ -174,15 +174,17 @@ class NonlinearSolver:
         is_matrix_free = snes.getUseMF() or "snes_mf_operator" in self._options
         replaced: list[PETSc.Mat] = []
 
+        def constrained_residual(values: Floats) -> Floats:
+            constraints = linear.matrix.constraints
+            result = problem.residual(constraints.homogeneous(values))
+            # One dof is pinned in each field that has a constant null vector. Drop its equation,
+            # which follows from the others if the field's loads sum to zero.
+            if matrices.is_assembled(linear.operators[1]):
+                result[linear.null_space.pinned_dofs] = 0.0
+            return np.where(constraints.dirichlet, values, result)
+
         def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-            with failures.as_nan_in(out):
-                constraints, values = linear.matrix.constraints, x.array_r
-                result = problem.residual(constraints.homogeneous(values))
-                # One dof is pinned in each field that has a constant null vector. Drop its
-                # equation, which follows from the others if the field's loads sum to zero.
-                if matrices.is_assembled(linear.operators[1]):
-                    result[linear.null_space.pinned_dofs] = 0.0
-                out.array_w[:] = np.where(constraints.dirichlet, values, result)
+            failures.apply(constrained_residual, x, out)
             if failures:
                 out.array_w.fill(np.nan)
 
