@@ -40,7 +40,10 @@ weight of the term with the nth derivative."""
 class Antiderivatives(NamedTuple):
     """A 1D kernel G_0 and its repeated antiderivatives G_k. A negative k means a derivative.
 
-    For a power law, G_k(z) = z^(k - 2) (factors[k] (z^exponent - offset) + shifts[k]).
+    G_k' = G_(k-1), and G_k(z) = 0 for z <= 0. For a power law and z > 0,
+    G_k(z) = z^(k - 2) (factors[k] (z^exponent - offset) + shifts[k]). There `exponent` is 1 minus
+    the order of the fractional derivative. `offset` and `shifts` are zero, except for a Riesz
+    derivative of order near 1, where they subtract a polynomial to avoid cancellation.
 
     Attributes:
         kernel: G_0, as a function of z².
@@ -69,9 +72,11 @@ class Antiderivatives(NamedTuple):
 
 
 def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
-    """Return the antiderivatives G_k of the kernel of the left derivative of this order.
+    """Return the kernel G_0 of the left derivative of this order, and its antiderivatives G_k.
 
-    With `riesz`, they include the factor -1 / (2 cos(π order / 2)).
+    G_k(z) = z^(k - 1 - order) / Γ(k - order) for z > 0. With `riesz`, it is multiplied by -1 / (2
+    cos(π order / 2)). Near that factor's pole at order 1, a polynomial is also subtracted, whose
+    contributions to the left and the right derivative cancel.
     """
     epsilon = 1 - order or 1e-30
     scale = -0.5 / math.sin(math.pi * epsilon / 2) if riesz else 1.0
@@ -94,7 +99,13 @@ def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
 def tabulated_antiderivatives(
     table: CubicTable, kernel: DistanceKernel, at_zero: float
 ) -> Antiderivatives:
-    """Return `Antiderivatives` that are read from a table, for a kernel with no closed form."""
+    """Return the antiderivatives G_k of a kernel G_0 that has no closed form, from a table.
+
+    Args:
+        table: Row k holds G_k(z) / z^(k - 2), as a function of the squared distance z².
+        kernel: G_0, as a function of z².
+        at_zero: The limit of G_2 at z = 0, or NaN to zero the diagonal matrix entries that need it.
+    """
     zeros = np.zeros(_MAX_ANTIDERIVATIVE + 1 + _MAX_TERMS)
     return Antiderivatives(0.0, 0.0, zeros, zeros, kernel, at_zero, table)
 
@@ -134,11 +145,13 @@ def _tempered_recurrence(
 def taylor_mean(
     G: Antiderivatives, k: int, z: Floats, start: int, count: int, centre: float, first: int
 ) -> float:
-    """Return the mean over a simplex of the Taylor series of the antiderivative G_k.
+    """Return the mean over a simplex of a Taylor series of the kernel's kth antiderivative G_k.
 
-    The series is about `centre`, and its terms of degree below `first` are omitted. The argument of
-    G_k is linear on the simplex, with the values z[start:start + count] at the vertices. The mean
-    of each power is a multiple of a complete symmetric polynomial in those values.
+    The series is Σ G_(k-n)(centre) (z - centre)^n / n! over n >= `first`, where G_(k-n) is the nth
+    derivative of G_k. So first = 0 gives the mean of G_k(z) itself.
+
+    The simplex has `count` vertices (2 to 4). The distance z is linear on it, with the vertex
+    values z[start:start + count], which must be close to `centre` > 0 for the series to converge.
     """
     inverse = 1 / centre
     u0 = (z[start] - centre) * inverse
@@ -173,10 +186,12 @@ def taylor_mean(
 
 @helper
 def simplex_mean(G: Antiderivatives, k: int, z: Floats, count: int, table: Floats) -> float:
-    """Return the mean of G_k(z) over a simplex on which z is linear.
+    """Return the mean of the kernel's kth antiderivative G_k(z) over a simplex.
 
-    z[:count] >= 0 holds the vertex values, and is sorted in place. `table` is scratch space. The
-    mean is a divided difference of a higher antiderivative (the Hermite-Genocchi formula).
+    The distance z is linear on the simplex. z[:count] >= 0 holds its values at the `count`
+    vertices, and is sorted in place. By the Hermite-Genocchi formula, the mean is (count - 1)!
+    times the divided difference of G_(k+count-1) at those values. `table` is scratch space for
+    `count` numbers.
     """
     for i in range(1, count):
         for j in range(i, 0, -1):
@@ -200,9 +215,9 @@ def simplex_mean(G: Antiderivatives, k: int, z: Floats, count: int, table: Float
 def clustered_means(G: Antiderivatives, z: Floats, corners: int, count: int, out: Floats) -> None:
     """Set out[p] to the mean of the kernel's fourth antiderivative G_4(z) over simplex p.
 
-    Each simplex is a segment or a triangle, on which z is linear with the vertex values z[:, p].
-    out[p] is NaN if z at a vertex differs from z at the centroid by 20% or more. The method is
-    `taylor_mean` about the centroid, with a fixed number of terms so that the loop vectorises.
+    There are `count` simplices, each with `corners` vertices (2 or 3). The distance z is linear on
+    simplex p, with the vertex values z[:corners, p]. The mean comes from a Taylor series about the
+    centroid's z, so out[p] is NaN if z at a vertex differs from that by 20% or more.
     """
     if has_table(G.kernel):
         _tempered_means(G, z, corners, count, out)

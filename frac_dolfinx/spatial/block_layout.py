@@ -28,9 +28,13 @@ class BlockLayout(NamedTuple):
 
 
 def make_block_layout(dof_starts: Ints, pairs: Ints, firsts: Ints, strides: Ints) -> BlockLayout:
-    """Return the layout of the blocks between `pairs` of groups, with each pair listed once.
+    """Return the layout of a symmetric matrix's dense blocks in a flat array of values.
 
-    `firsts` holds the index of each block's first value, and `strides` its row and column strides.
+    Args:
+        dof_starts: Group g consists of the dofs from dof_starts[g] up to dof_starts[g + 1].
+        pairs: The (row group, column group) of each block. Of (a, b) and (b, a), list only one.
+        firsts: The index in the flat array of each block's first value.
+        strides: Each block's steps in the flat array to its next row and to its next column.
     """
     differ = pairs[:, 0] != pairs[:, 1]
     groups = np.append(pairs[:, 0], pairs[differ, 1])

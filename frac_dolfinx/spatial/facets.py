@@ -29,9 +29,11 @@ def _edges(x: Floats, cells: Ints) -> list[Floats]:
 
 
 def _normal(edges: list[Floats], k: int) -> Floats:
-    """Return the cofactors of edge k in each cell's edge matrix: a normal to the other edges.
+    """Return, as [coordinate, cell], a normal to the facet spanned by all `edges` but edges[k].
 
-    The formulas are written out because one LAPACK call per cell would be far slower.
+    `edges` lists each simplex's edge vectors from its vertex 0, as arrays [coordinate, cell]. The
+    normal's dot product with edges[k] is the determinant of the edge vectors. The formulas are
+    written out because one LAPACK call per cell would be far slower.
     """
     if len(edges) == 3:
         return np.cross(edges[k - 2], edges[k - 1], axis=0)
@@ -55,7 +57,10 @@ def gradients(x: Floats, cells: Ints) -> Floats:
 
 
 def is_crossed_by_axis(corners: Floats, axis: int) -> Mask:
-    """Return a mask of the facets that are not parallel to `axis`, allowing for rounding."""
+    """Return a mask of the facets that are not parallel to coordinate `axis`, up to rounding.
+
+    `corners` holds the facets' vertices, as [facet, vertex, coordinate].
+    """
     if corners.shape[2] == 1:
         return np.ones(len(corners), dtype=bool)
     edges = corners[:, 1:] - corners[:, :1]

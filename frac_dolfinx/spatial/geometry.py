@@ -78,7 +78,8 @@ def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int
 def crossed_boundary(V: fem.FunctionSpace, axes: list[int], along: Iterable[int]) -> Mask:
     """Return a mask of the owned dofs on boundary facets that some axis in `along` crosses.
 
-    An axis crosses every facet that is not parallel to it.
+    `axes` lists the coordinate axes that the mesh spans, and `along` is a subset of them. An axis
+    crosses every facet that is not parallel to it.
     """
     msh, dim = V.mesh, V.mesh.topology.dim
     facets = boundary_facets(msh)

@@ -61,7 +61,8 @@ class FieldGroup:
         """Return the operator (σ M (K + σ M)⁻¹)^count on field `row`, with σ = `shift`.
 
         M is the mass matrix. K is the matrix of the local operator of which the nonlocal operator
-        is a power, by default the Laplacian.
+        with these `traits` is a power, by default the Laplacian. `fixed` is a mask of the whole
+        system's Dirichlet dofs, which the operator leaves unchanged.
         """
         rows = self._components[row]
         mass, stiffness = self._matrix_on_V(MASS), self._local(STIFFNESS, traits)
@@ -93,10 +94,14 @@ class FieldGroup:
     def symbol(
         self, local: ScaledMatrices, powers: dict[Entry, list[ScaledPower]], traits: list[Traits]
     ) -> Symbol:
-        """Return the Fourier symbol of these fields: the given powers plus the local terms.
+        """Return the matrix-valued Fourier symbol of the system, restricted to these fields.
 
-        The local terms' mass and stiffness coefficients are estimated from their energies on a
-        constant vector and on a vector of random signs.
+        Args:
+            local: The system's local terms, as (factor, matrix). They are modelled by
+                mass + stiffness |ξ|² at the wave vector ξ. The two coefficients are estimated from
+                the terms' energies on a constant vector and on a vector of random signs.
+            powers: The terms of the nonlocal operators' symbols, for each pair of fields.
+            traits: The traits of those operators, which determine the range of wavenumbers.
         """
         wavenumbers = self._wavenumbers(traits)
         if not self._field_indices:

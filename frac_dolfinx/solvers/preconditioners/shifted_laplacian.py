@@ -56,7 +56,8 @@ def _lower(symbol: Symbol, sources: list[_SourceBlock], fixed: Mask) -> Iterator
     """Reduce, in place, each order in the Fourier symbol that is too high for a local operator.
 
     For each reduction, yield the `Smoother` whose shifted-Laplacian solves make up for the lost
-    order.
+    order. `sources` lists the nonlocal blocks, indexed by the `source` of the symbol's terms, and
+    `fixed` is a mask of the Dirichlet dofs.
     """
     for entry in symbol.powers:
         if is_too_high(symbol, entry):
@@ -79,7 +80,14 @@ class ShiftedLaplacianPreconditioner:
     def build(
         self, terms: list[tuple[float, Block]], fixed: Mask, pinned_dofs: Ints, symmetric: bool
     ) -> None:
-        """Fit and factorise the preconditioner for Σ factor · block."""
+        """Fit and factorise the preconditioner for the system matrix Σ factor · block.
+
+        Args:
+            terms: The pairs (factor, block).
+            fixed: A mask of the owned Dirichlet dofs.
+            pinned_dofs: Further owned dofs, at which the preconditioner's solves give zero.
+            symmetric: Whether the sparse solvers may treat their matrices as symmetric.
+        """
         unscaled = fixed.copy()
         unscaled[pinned_dofs] = True
         local, powers, sources = self._split(terms)

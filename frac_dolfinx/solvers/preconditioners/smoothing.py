@@ -33,10 +33,11 @@ def is_too_high(symbol: Symbol, entry: Entry) -> bool:
 
 
 def lowered(symbol: Symbol, entry: Entry) -> tuple[ScaledPower, float, int]:
-    """Replace an entry's leading power ξ^order by σ^k ξ^(order - 2k), in place.
+    """Lower the highest power of the wavenumber ξ in one entry of a Fourier symbol, in place.
 
-    Return the original power, σ and k. The shift σ is the ξ² at which the leading power overtakes
-    the other terms, so the new symbol is too small by a factor of about (1 + ξ² / σ)^k.
+    ξ^order becomes σ^k ξ^(order - 2k), where k = ⌈order / 2⌉ - 1 leaves an order of at most 2. The
+    shift σ is the ξ² at which that power overtakes the entry's other terms, so the new symbol is
+    too small by a factor of about (1 + ξ² / σ)^k. Return the original power, σ and k.
     """
     *others, leading = sorted(symbol.powers[entry])
     others = [power for power in others if power.order <= _MAX_ORDER]
@@ -53,7 +54,11 @@ def lowered(symbol: Symbol, entry: Entry) -> tuple[ScaledPower, float, int]:
 
 
 class Smoother:
-    """Multiplies one field's load by (σ M (K + σ M)⁻¹)^count, with mass M and stiffness K."""
+    """Multiplies one field's load by (σ M (K + σ M)⁻¹)^count, which damps its short waves.
+
+    M is `mass`, K is `stiffness` and σ is `shift`. `rows` selects the field from the system's
+    vector, and `fixed` is a mask of the field's Dirichlet dofs, which stay unchanged.
+    """
 
     def __init__(
         self,

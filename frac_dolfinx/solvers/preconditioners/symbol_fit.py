@@ -48,9 +48,15 @@ tried."""
 
 
 class ScaledPower(NamedTuple):
-    """A term (even + i odd) ξ^order of a nonlocal operator's symbol, times its factor in F.
+    """A term (even + i odd) ξ^order that a nonlocal operator adds to the system's Fourier symbol.
 
-    `source` numbers the nonlocal block of the system that the term comes from.
+    Attributes:
+        order: The exponent of the wavenumber ξ > 0.
+        even: The real coefficient, including the operator's factor in the system matrix.
+        odd: The imaginary coefficient, including that factor.
+        axis: The coordinate axis along which ξ is taken, or None for the wave vector's length.
+        source: The index of the system's nonlocal block that the term comes from.
+        shape: If the term is not a pure power, maps ξ to two factors for `even` and `odd`.
     """
 
     order: float
@@ -85,9 +91,12 @@ class Symbol(NamedTuple):
 
 
 def _touching_operator(power: ScaledPower, wavenumber: float) -> dict[OperatorKind, float]:
-    """Return the weights of the local operators whose symbol is tangent to `power` at a point.
+    """Return the weights of local operators whose sum imitates `power` near ξ = `wavenumber`.
 
-    The point of tangency is `wavenumber`.
+    The sum has the Fourier symbol a + b ξ^d + i c ξ, with d = 2, or d = 4 for orders above 2. Its
+    real part is tangent to that of `power` at `wavenumber`, and its imaginary part has the same
+    value there. If `power` is not a pure power, the slope is that of a secant. The weights a, b and
+    c are keyed by (order of the derivative, axis).
     """
     # A tangent line lies above a concave function. Above order 2, |ξ|^order is concave in |ξ|⁴ but
     # not in |ξ|², so use the bilaplacian in place of the Laplacian.
@@ -134,9 +143,11 @@ class _SampledSymbol:
     def _without_opposite_signs(
         self, entry: Entry, powers: list[ScaledPower], highest: float
     ) -> list[ScaledPower]:
-        """Drop the terms that oppose the sign of a symbol's entry at the highest wavenumber.
+        """Return the terms `powers` of a symbol's entry, without real parts of the opposite sign.
 
-        Such terms could make one of the preconditioner's shifted Laplacians singular.
+        The reference is the sign of the whole entry's real part at the wavenumber `highest`. The
+        entry's sampled local part is also set to zero, in place, where it opposes that sign. Such
+        terms could make one of the preconditioner's shifted Laplacians singular.
         """
         local = self._local[:, *entry]
         sign = math.copysign(
@@ -150,9 +161,11 @@ class _SampledSymbol:
         return np.linalg.norm(self._vectors, axis=1) if axis is None else self._vectors[:, axis]
 
     def _inverse(self, matrices: Floats, entry: Entry) -> Floats:
-        """Return row `entry[1]` of the inverse of each of the `matrices`, one per wave vector.
+        """Return row `entry[1]` of the inverse of each of the `matrices`, as [wave vector, field].
 
-        If a matrix is singular, only the element at `entry` is inverted.
+        `matrices` holds a symbol's values, as [wave vector, field, field]. If any of them or this
+        symbol is singular, each returned row is instead zero except at index `entry[0]`, which
+        holds the reciprocal of the matrix's element at `entry`, if that is nonzero.
         """
         row, column = entry
         if self._is_invertible and np.linalg.slogdet(matrices)[0].all():
@@ -184,9 +197,11 @@ class _SampledSymbol:
         return laplacians
 
     def _levels(self, entry: Entry, size: Floats, count: int) -> list[float]:
-        """Return log |nonlocal part| of a symbol's entry at `count` log-spaced wavenumbers.
+        """Return log `size` at the `count` wavenumbers where shifted Laplacians touch the symbol.
 
-        These are the points at which the shifted Laplacians are tangent to the symbol.
+        `size` is the magnitude of the nonlocal part of the symbol's `entry`, at each sampled
+        wavenumber. The `count` wavenumbers are log-spaced over the range where that part
+        contributes at least `_MIN_SHARE` of the symbol's determinant.
         """
         share = size * np.abs(self._inverse(self._values[:_SAMPLES], entry)[:, entry[0]])
         matters = (share >= _MIN_SHARE).nonzero()[0]
@@ -195,10 +210,12 @@ class _SampledSymbol:
         return list(np.interp(positions, np.arange(_SAMPLES), np.log(size)))
 
     def preconditioned(self, laplacian: ShiftedLaplacian) -> Floats:
-        """Return the diagonal of T⁻¹ · symbol, for the fields that a power acts on.
+        """Return diagonal elements of T⁻¹ S at all sampled wave vectors, as one flat array.
 
-        T is the symbol with `laplacian` in place of the powers. The result is invariant under
-        scaling a field or an equation, and under reordering the equations.
+        S is this matrix-valued symbol, and T is S with `laplacian` in place of its fractional
+        powers, so 1 means a perfect match. For each entry of S with powers, the element is that of
+        the field they act on. The result is invariant under scaling a field or an equation, and
+        under reordering the equations.
         """
         local = self._local.astype(complex)
         for (entry, (order, axis), _), factor in laplacian.items():
@@ -236,9 +253,14 @@ def fit_shifted_laplacians(symbols: list[Symbol]) -> list[tuple[float, list[Shif
 def _fit(
     models: list[_SampledSymbol], count: int
 ) -> tuple[float, list[tuple[float, list[ShiftedLaplacian]]]]:
-    """Fit a weighted sum of `count` inverse shifted Laplacians to the inverse of the symbols.
+    """Fit weights γ_j >= 0 so that Σ γ_j T_j⁻¹ S ≈ 1 for each Fourier symbol S in `models`.
 
-    Return the preconditioned condition number, and the terms that have a positive weight.
+    T_j is S with its fractional powers replaced by the jth of `count` shifted Laplacians. The fit
+    is by least squares over the sampled wave vectors.
+
+    Returns:
+        The ratio of the largest to the smallest |Σ γ_j T_j⁻¹ S|, which estimates the preconditioned
+        condition number, and for each γ_j > 0 the pair (γ_j, the shifted Laplacian of each model).
     """
     by_model = [model.shifted_laplacians(count) for model in models]
     table = np.hstack(

@@ -23,8 +23,9 @@ as touching but not overlapping."""
 def search_table(projected: ProjectedFacets, facets: Ints) -> Floats:
     """Pack the facets' bounding boxes and projections into a table for SIMD overlap tests.
 
-    The table is indexed [batch of `WIDTH` facets, quantity, facet in the batch]. `facets` must be
-    sorted by their lowest coordinate along the axis.
+    `projected` holds the mesh's facets, projected along the derivative's coordinate axis. `facets`
+    indexes those to pack, and must be sorted by their lowest coordinate along that axis. The table
+    is indexed [batch of `WIDTH` facets, quantity, facet in the batch].
     """
     table = np.full((_ROWS, len(facets) + WIDTH - len(facets) % WIDTH), np.inf)
     filled, boxes = table[:, : len(facets)], projected.boxes[:, :, facets]
@@ -38,10 +39,11 @@ def search_table(projected: ProjectedFacets, facets: Ints) -> Floats:
 def _no_edge_separates(
     x: tuple[SimdVector, ...], y: tuple[SimdVector, ...], gradients: tuple[SimdVector, ...]
 ) -> SimdVector:
-    """Return whether no edge of a triangle separates the triangle from the three points (x, y).
+    """Return whether no edge of a triangle has all three points (x[i], y[i]) on its outer side.
 
-    The points are relative to the triangle's vertex 0. `gradients` holds the gradients of the
-    barycentric coordinates of its vertices 1 and 2.
+    Each SIMD lane is a separate test. The points are relative to the triangle's vertex 0.
+    `gradients` is (∂λ_1/∂x, ∂λ_1/∂y, ∂λ_2/∂x, ∂λ_2/∂y), where λ_k is the barycentric coordinate of
+    the triangle's vertex k.
     """
     a0, b0 = gradients[0] * x[0] + gradients[1] * y[0], gradients[2] * x[0] + gradients[3] * y[0]
     a1, b1 = gradients[0] * x[1] + gradients[1] * y[1], gradients[2] * x[1] + gradients[3] * y[1]

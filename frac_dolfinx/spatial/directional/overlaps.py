@@ -67,9 +67,10 @@ def make_pieces(facets: int) -> OverlapPieces:
 
 @inlined
 def _clip(pieces: OverlapPieces, old: int, n: int, gx: float, gy: float, constant: float) -> None:
-    """Clip polygon n to the half plane constant + g · y >= 0 (Sutherland-Hodgman).
+    """Clip a polygon to the half plane constant + gx x + gy y >= 0 (Sutherland-Hodgman).
 
-    The polygon is read from buffer `old` of `pieces.polygons`, and written to the other buffer.
+    Its vertices (x, y) are read from pieces.polygons[old, n], where `old` is 0 or 1, and written to
+    pieces.polygons[1 - old, n]. Their number, pieces.counts[n], is updated.
     """
     polygon, result = pieces.polygons[old, n], pieces.polygons[1 - old, n]
     count, kept = pieces.counts[n], np.uint64(0)
@@ -93,9 +94,11 @@ def _clip(pieces: OverlapPieces, old: int, n: int, gx: float, gy: float, constan
 
 @inlined
 def _clip_all(projected: ProjectedFacets, e: int, others: Ints, pieces: OverlapPieces) -> None:
-    """Clip the projection of triangle e to the projection of each of the `others`.
+    """Intersect the projection of triangular facet e with that of each facet in `others`.
 
-    The overlaps are left in `pieces.polygons[1]`, relative to each other triangle's vertex 0.
+    The projection is along the derivative's coordinate axis. The intersection with others[n] is
+    written to pieces.polygons[1, n], as pieces.counts[n] vertices relative to vertex 0 of
+    others[n]. It is empty if others[n] is e.
     """
     corners, gradients = projected.corners, projected.gradients
     for n, f in enumerate(others):
@@ -180,12 +183,20 @@ def _cut_triangles(
 def _piece_mean(
     G: Antiderivatives, pieces: OverlapPieces, dim: int, p: int, corner: int, centre: float
 ) -> float:
-    """Return the mean of the kernel's fourth antiderivative G_4 on the segment or triangle p.
+    """Return the mean of an antiderivative of the kernel over one piece of two facets' overlap.
 
-    p is a piece of the overlap of two projected facets. If corner >= 0, return instead the mean of
-    the third antiderivative G_3 times the barycentric coordinate of that corner of p. If `centre`
-    is nonzero, a Taylor polynomial about `centre` is subtracted: the cubic one from G_4, or the
-    quadratic one from G_3.
+    The facets are projected along the derivative's coordinate axis. z is the distance between them
+    along that axis, and G_k(z) is the kernel's kth antiderivative.
+
+    Args:
+        G: The kernel's antiderivatives.
+        pieces: The segments or triangles that make up the overlap, with z at their corners.
+        dim: The mesh's dimension, which is also the number of corners of a piece.
+        p: The index of the piece.
+        corner: -1 for the mean of G_4(z). Otherwise a corner of the piece, for the mean of G_3(z)
+            times that corner's barycentric coordinate.
+        centre: If nonzero, the Taylor polynomial about z = `centre` is subtracted: the cubic one
+            from G_4, or the quadratic one from G_3.
     """
     z, weighted = pieces.values[0], np.int64(corner >= 0)
     for m in range(dim):
@@ -210,18 +221,25 @@ def pair_integrals(
     pieces: OverlapPieces,
     out: Floats,
 ) -> None:
-    """Set out[n] to kernel integrals over the overlap of the projected facets e and others[n].
+    """Integrate the kernel's antiderivatives between facet e and each facet f = others[n].
 
-    Facet e is on the test function's side, and others[n] on the trial function's side. G_k is the
-    kernel's kth antiderivative, evaluated at the distance between the two facets along the axis.
+    The fractional derivative acts along one coordinate axis. Facets are projected along it onto the
+    line (2D) or plane (3D) of the other coordinates, and each integral is over the overlap of the
+    projections of e and f. At a point of the overlap, z is e's coordinate along the axis minus f's.
+    G_k(z) is the kernel's kth antiderivative, which is zero for z <= 0.
 
-    out[n, 0] is ∫ G_4. If either facet is on the boundary, out[n, 1:4] is ∫ v G_3 for each vertex
-    of e, and out[n, 4:7] is the same for each vertex of others[n]. Here v is the jump across the
-    facet of the vertex's basis function, extended by zero outside the mesh; so v = 0 on an interior
-    facet.
-
-    If `centre` is nonzero, the cubic Taylor polynomial about `centre` is subtracted from G_4, and
-    the derivative of that polynomial from G_3.
+    Args:
+        projected: The mesh's facets and their projections.
+        G: The kernel's antiderivatives.
+        e: The index of a facet in a test function's support.
+        others: The indices of facets in trial functions' supports.
+        centre: If nonzero, the cubic Taylor polynomial about z = `centre` is subtracted from G_4,
+            and the derivative of that polynomial from G_3.
+        pieces: Scratch space from `make_pieces`, for at least len(others) facets.
+        out: The output. out[n, 0] is ∫ G_4(z). If e or f is on the boundary, out[n, 1:4] is
+            ∫ v G_3(z) for each vertex of e, and out[n, 4:7] for each vertex of f. Here v is the
+            jump, along the axis and across that facet, of the vertex's basis function extended by
+            zero outside the mesh. So v = 0 on an interior facet.
     """
     corners, gradients, entering, dim = (
         projected.corners,

@@ -11,6 +11,9 @@ from ..facets import collect_facets, gradients, incidence, is_crossed_by_axis
 class ProjectedFacets(NamedTuple):
     """The facets that are not parallel to an axis, with their projections along that axis.
 
+    The axis is the coordinate axis of a derivative. A facet's projection is the segment (2D) or
+    triangle (3D) that remains when that coordinate is dropped.
+
     Attributes:
         dofs: Each facet's vertices, then its two opposite vertices; the last is -1 on the boundary.
         jumps: For each of `dofs`, the jump of its basis function's derivative along the axis.

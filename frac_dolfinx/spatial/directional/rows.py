@@ -40,10 +40,11 @@ along the axis."""
 
 
 def find_tubes(projected: ProjectedFacets, owned: Mask) -> list[Tube]:
-    """Group the facets of the owned dofs' supports into thin tubes parallel to the axis.
+    """Group the facets of the owned dofs' supports into thin tubes along the derivative's axis.
 
-    Each tube is a pair: its facets, and all facets that may overlap them when projected along the
-    derivative's axis.
+    `projected` holds the facets, projected along that coordinate axis, and `owned` is a mask of the
+    dofs. Each tube is a pair of index arrays: its facets, and all facets whose projections may
+    overlap theirs.
     """
     low, high = projected.boxes[:, : projected.dofs.shape[1] - 3]
 
@@ -84,7 +85,7 @@ def estimate_entries(projected: ProjectedFacets, tubes: list[Tube]) -> float:
 def _renumbered(dofs: Ints, size: int) -> tuple[Ints, Ints]:
     """Return the sorted distinct values of `dofs`, and the index of each item among them.
 
-    The marker -1 for a missing dof is treated like any other value.
+    All values are below `size`. The marker -1 for a missing dof is treated like any other value.
     """
     is_used = np.zeros(size + 1, dtype=bool)
     is_used[dofs + 1] = True
@@ -140,10 +141,16 @@ def left_rows(
     crossing: Mask,
     rows: range,
 ) -> csr_array:
-    """Return the given `rows` of the left derivative's matrix, in CSR format.
+    """Return rows of the P1 matrix of the left fractional derivative along one coordinate axis.
 
-    `along` holds the dofs' coordinates along the axis. Entries between two dofs in the mask
-    `crossing`, where the axis crosses the boundary, are omitted.
+    Args:
+        projected: The facets of this rank's part of the mesh, projected along the axis.
+        G: The antiderivatives of the derivative's kernel.
+        tubes: The groups of facets, from `find_tubes`, that are each assembled as one dense block.
+        along: Each dof's coordinate along the axis.
+        crossing: A mask of the dofs on boundary facets that are not parallel to the axis. Entries
+            between two such dofs are omitted.
+        rows: The dofs whose rows are returned. There is a column for every dof in `along`.
     """
     if not tubes:
         return csr_array((len(rows), len(along)))
@@ -211,7 +218,10 @@ def _fill_block(
 
 @compiled
 def _compress(block: Floats, dofs: Ints, columns: Ints, values: Floats) -> Ints:
-    """Write a dense block's nonzeros to `columns` and `values`, and return their count per row."""
+    """Write a dense block's nonzeros to `columns` and `values`, and return their count per row.
+
+    The nonzeros are written row by row. Column c of `block` gets the column index dofs[c].
+    """
     counts, count = np.zeros(len(block), np.int64), 0
     for row in range(len(block)):
         before = count
@@ -233,11 +243,21 @@ def _recompute_distant_entries(
     columns: Ints,
     values: Floats,
 ) -> None:
-    """Recompute the matrix entries between basis functions with small, distant supports.
+    """Recompute, in place, the CSR entries between basis functions with small, distant supports.
 
-    Such pairs occur on graded meshes, and their sums over facets lose digits to cancellation. The
-    recomputation avoids this by subtracting the cubic Taylor polynomial from the kernel's fourth
-    antiderivative, which leaves the exact entry unchanged.
+    Such pairs occur on graded meshes. An entry is a sum, over pairs of facets, of integrals of the
+    kernel's fourth antiderivative, and for them that sum loses digits to cancellation. Subtracting
+    the antiderivative's cubic Taylor polynomial avoids this, and leaves the exact sum unchanged.
+
+    Args:
+        projected: The mesh's facets, projected along the derivative's coordinate axis.
+        G: The antiderivatives of the left derivative's kernel.
+        along: Each dof's coordinate along that axis.
+        first_row: The dof of the matrix's row 0.
+        pieces: Scratch space from `make_pieces`, large enough for the facets of any one dof.
+        starts: The CSR row offsets.
+        columns: The CSR column indices.
+        values: The CSR values, of which the affected ones are overwritten.
     """
     dofs, jumps, (list_starts, lists) = projected.dofs, projected.jumps, projected.facets_of
     width = dofs.shape[1]

@@ -49,10 +49,13 @@ class LegendreExpansion:
     ) -> tuple[Floats, Ints]:
         """Return the multipole-to-local matrices C between far boxes, and their sizes.
 
-        The target box's local expansion gains (source box's moments) @ C. There is one matrix for
-        each of `offsets` (target - source, in box widths). Row k of the first result begins with a
-        flattened square matrix of side sizes[k]. The sizes vary because a power-law kernel needs
-        fewer terms at larger offsets.
+        C[p, q] is the coefficient of P_p(y) P_q(x) in the Legendre expansion of the kernel, for y
+        in the source box and x in the target box. So the target's local expansion gains (source's
+        moments) @ C.
+
+        There is one C for each offsets[k] (target - source, in box widths), for boxes of width
+        widths[k]. Row k of the first result begins with that C, flattened, and item k of the second
+        is its side length. A power-law kernel needs fewer terms at larger offsets.
         """
         between = (self._points[None] - self._points[:, None]) * self.half_width
         squares, totals = (between**2).sum(axis=2), self.degrees.sum(axis=1)
@@ -93,9 +96,16 @@ def upward_pass(
 ) -> None:
     """Run the upward pass of the fast multipole method, which computes each box's moments.
 
-    The Legendre moments of the function with the dof values `x` are added to the box of each dof,
-    and then transferred from child boxes to their parents. Each row of `links` is (child, parent,
-    octant).
+    Moment p of a box is Σ x[i] ∫ φ_i P_p over the dofs i in the box and its descendants, where φ_i
+    is a basis function and P_p is the box's pth Legendre polynomial.
+
+    Args:
+        basis: [dof i, p]: ∫ φ_i P_p, for the dof's own box.
+        boxes: The box of each dof.
+        links: Rows (child box, parent box, the child's octant), with parents before their children.
+        transfers: For each octant, the matrix T in: parent's moments += child's moments @ T.
+        x: The dof values.
+        moments: [box, p]: the output, which must be zero on entry.
     """
     size = basis.shape[1]
     for dof in range(len(x)):
@@ -121,9 +131,17 @@ def couple(
 ) -> None:
     """Convert source boxes' moments to far target boxes' local expansions (multipole-to-local).
 
-    The Legendre coefficients of the local expansions are added to `fields`. Box pairs with the same
-    offset between target and source share a coupling matrix, so each chunk of such pairs takes one
-    matrix-matrix product.
+    For each pair of boxes, fields[target] += scales[target] · moments[source] @ C. The coupling
+    matrix C depends on the offset between the boxes, and may cover only the leading polynomials.
+
+    Args:
+        pairs: Rows (target box, source box, index of C).
+        starts: The bounds of the chunks of `pairs`. A chunk shares one C, so it takes one
+            matrix-matrix product.
+        couplings: The flattened square matrices C, one per row, and the side length of each.
+        scales: For each target box, the factor that scales C to the box's true size.
+        moments: [box, polynomial]: the integrals of the operand against Legendre polynomials.
+        fields: [box, polynomial]: the Legendre coefficients of the local expansions, added to.
     """
     buffers = np.empty((2, _CHUNK_SIZE * moments.shape[1]))
     for group in range(len(starts) - 1):
@@ -169,9 +187,17 @@ def downward_pass(
 ) -> None:
     """Run the downward pass of the fast multipole method, and add the result to `y`.
 
-    `fields` holds the Legendre coefficients of each box's local expansion, which are transferred
-    from parent boxes to their children. Then y[dof] gains the integral of the dof's basis function
-    times the local expansion of the dof's box.
+    Each box's local expansion Σ fields[box, p] P_p, in its Legendre polynomials P_p, is added to
+    those of its children. Then y[i] gains the integral of the basis function φ_i times the local
+    expansion of dof i's box.
+
+    Args:
+        basis: [dof i, p]: ∫ φ_i P_p, for the dof's own box.
+        boxes: The box of each dof.
+        links: Rows (child box, parent box, the child's octant), with parents before their children.
+        transposed: For each octant, the matrix T in: fields[child] += fields[parent] @ T.
+        fields: [box, p]: the coefficients of the local expansions, updated in place.
+        y: The vector to add to, with one value per dof.
     """
     size = basis.shape[1]
     for link in range(len(links)):

@@ -100,7 +100,14 @@ def basis_moments(neighbourhood: Neighbourhood, accuracy: FarAccuracy) -> Floats
 
 
 class FarField:
-    """The matrix-vector product with the far field, using Legendre expansions of one degree."""
+    """The product with an H² matrix's far field, using Legendre expansions of one degree.
+
+    Args:
+        pairs: The tree's boxes, and the pairs of them that are far apart.
+        entries: Supplies the kernel, and the margin by which boxes are enlarged.
+        basis: [owned dof, polynomial]: the result of `basis_moments`, up to at least `degree`.
+        degree: The total degree of the expansions.
+    """
 
     def __init__(self, pairs: FarPairs, entries: EntryProvider, basis: Floats, degree: int) -> None:
         dim = pairs.offsets.shape[1]

@@ -29,7 +29,10 @@ def degrees_up_to(dim: int, degree: int, total: bool) -> Ints:
 
 
 def legendre_table(points: Floats, degrees: Ints) -> Floats:
-    """Return [point, polynomial]: tensor-product Legendre polynomials with these multi-indices."""
+    """Return [point, polynomial]: the values of tensor-product Legendre polynomials on [-1, 1]^d.
+
+    `points` is indexed [point, axis], and degrees[polynomial, axis] is the degree along each axis.
+    """
     table = np.polynomial.legendre.legvander(points, degrees.max())
     return table[:, np.arange(points.shape[1]), degrees].prod(axis=2)
 
@@ -39,10 +42,13 @@ def legendre_moments(
 ) -> Floats:
     """Return the integrals [dof, polynomial] of basis functions times Legendre polynomials.
 
-    For the basis function φ of dofs[n] and the polynomial P, the integral is
-    ∫ φ(x) P(maps[n] @ (x - x_dof - centres[n])) dx. So centres[n] is the polynomials' origin
-    relative to the dof, and the matrix maps[n] maps to their reference coordinates. The quadrature
-    is exact for P up to the total degree `exactness`.
+    Entry [n, p] is ∫ φ(x) P(maps[n] @ (x - x_dof - centres[n])) dx. Here φ is the basis function of
+    dofs[n], x_dof is that dof's position, and P is the tensor-product Legendre polynomial with the
+    degrees degrees[p] along the axes. So centres[n] is P's origin relative to the dof, and the
+    matrix maps[n] maps to P's reference coordinates.
+
+    The quadrature, over the dof's cells in `patches`, is exact for P up to the total degree
+    `exactness`.
     """
     dim, size = patches.x.shape[1], patches.cells.shape[1]
     points, weights = basix.make_quadrature(_CELL_TYPES[dim], exactness + size - dim)

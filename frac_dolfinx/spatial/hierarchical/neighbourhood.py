@@ -79,7 +79,8 @@ class Neighbourhood:
         """Return rows (Morton key, global box number) for the boxes that may act on `targets`.
 
         `targets` holds the keys of the boxes that contain this rank's dofs. The result lists the
-        root box and the children of all boxes near a target, whichever rank holds them. Collective.
+        root box and the children of all boxes near a target, whichever rank holds them. Near means
+        displaced by one of `offsets`, in box widths. This also sets `owned_slots`. Collective.
         """
         first = part.comm.scan(len(targets)) - len(targets)
         self.owned_slots = range(first, first + len(targets))

@@ -57,11 +57,15 @@ class BoxTree:
         return np.concatenate(near), np.concatenate(far)
 
     def near_groups(self, near: Ints, groups: Ints) -> Ints:
-        """Return the pairs of dof groups in the near field, given the `near` pairs of boxes.
+        """Return the pairs of dof groups in the near field, as rows of two indices into `groups`.
 
-        A group is a set of dofs that are assigned to the same box. `groups` holds the Morton key of
-        each group's box, sorted so that the groups in a box come directly before the groups in that
-        box's descendants.
+        A group is a set of dofs that are assigned to the same box. For each pair of near boxes, the
+        groups in either box are paired with the groups in the other box and its descendants.
+
+        Args:
+            near: The pairs (target, source) of near boxes, as positions in the tree.
+            groups: The Morton key of each group's box, sorted so that the groups in a box come
+                directly before the groups in that box's descendants.
         """
         grid, leaves = self._grid, self._grid.first_leaves(groups)
         boxes = self.find(groups)

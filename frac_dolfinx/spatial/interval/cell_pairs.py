@@ -92,11 +92,21 @@ def _add_corner(
     lower: tuple[float, float],
     block: Floats,
 ) -> None:
-    """Add to the element matrix `block` one corner's boundary terms from integration by parts.
+    """Add to block[i, j] one corner's term of a double integral that is integrated by parts.
 
-    The integral is ∫∫ φ_i(x) G_0(x - y) φ_j(y) with the kernel G_0, over a rectangle in (x, y), and
-    z is the distance x - y at the rectangle's corner. `upper` is for the cell of x and `lower` for
-    the cell of y: each holds the corner's reference coordinate in that cell, and the cell's length.
+    The integral is ∫∫ φ_i(x) G_0(z) φ_j(y) over a rectangle in (x, y). x and y are positions in two
+    cells, each measured from the end that faces the other cell, and z is the distance between them.
+    The term is sign · Σ (-1)^(m + n) G_(m+n+2)(z) φ_i^(m)(x) φ_j^(n)(y) at the corner, summed over
+    all derivatives m and n of the shape functions φ.
+
+    Args:
+        shapes: [derivative, function, power]: the monomial coefficients of the φ on [0, 1].
+        G: The kernel G_0 and its kth antiderivatives G_k.
+        z: The distance at the corner.
+        sign: 1 or -1, alternating around the rectangle.
+        upper: The corner's x as a fraction of its cell's length, and that length.
+        lower: The same for y.
+        block: The element matrix to add to.
     """
     size = len(block)
     for m in range(size):
@@ -112,9 +122,11 @@ def _add_corner(
 def _panel_rule(
     line: IntervalMesh, start: float, end: float, length: float, distance: float, rule: Floats
 ) -> int:
-    """Choose a Gauss rule for the panel [start, end] of a cell, and return its number of points.
+    """Choose a Gauss rule for the part [start, end] of a cell, and return its number of points.
 
-    Row q of `rule` is set to the point's position, then its weight times each shape function.
+    The cell is [0, length]. The smaller the `distance` from that part to the kernel's singularity,
+    the more points are used. Row q of the output `rule` is set to the position of point q, then its
+    weight times each shape function.
     """
     width, count = end - start, len(line.shapes)
     while count < _MAX_POINTS and distance < line.min_distances[count] * width:
@@ -164,10 +176,11 @@ def _add_by_rules(
     buffers: _PanelBuffers,
     block: Floats,
 ) -> None:
-    """Add to `block` the integrals ∫∫ φ_i(x) G_0(x - y) φ_j(y), by a tensor-product Gauss rule.
+    """Add ∫∫ φ_i(x) G_0(gap + x + y) φ_j(y) to block[i, j], by a tensor-product Gauss rule.
 
-    G_0 is the kernel. x and y range over `up` and `down`, which are separated subintervals of two
-    cells that are `gap` apart.
+    G_0 is the kernel, and φ_i and φ_j are shape functions of two cells that are `gap` apart. x and
+    y are measured from the cells' facing ends, and range over the subintervals `up` and `down`,
+    which must not touch. `buffers` is scratch space.
     """
     (upper, lower, squares, values), distance = buffers, (gap + up[0] + down[0]) / G.roughness
     above = _panel_rule(line, up[0], up[1], up[2], distance, upper)
@@ -212,10 +225,11 @@ def _add_diagonal(
 def _add_by_distance(
     line: IntervalMesh, G: Antiderivatives, gap: float, up: _Panel, down: _Panel, block: Floats
 ) -> None:
-    """Add to `block` the integrals ∫∫ φ_i(x) G_0(x - y) φ_j(y), as 1D integrals over x - y.
+    """Add ∫∫ φ_i(x) G_0(gap + x + y) φ_j(y) to block[i, j], with x + y as the outer variable.
 
-    x and y range over `up` and `down`, which are separated subintervals of two cells. The range of
-    x - y is split into pieces on which the tabulated kernel G_0 is smooth.
+    φ_i and φ_j are shape functions of two cells that are `gap` apart. x and y are measured from the
+    cells' facing ends, and range over the subintervals `up` and `down`, which must not touch. The
+    range of x + y is split into pieces on which the tabulated kernel G_0 is smooth.
     """
     table, z, last = G.kernel.table, up[0] + down[0], min(up[1] + down[1], G.horizon - gap)
     while z < last:
@@ -241,11 +255,14 @@ def _add_panels(
     buffers: _PanelBuffers,
     block: Floats,
 ) -> None:
-    """Add to `block` the integrals ∫∫ φ_i(x) G_0(x - y) φ_j(y) over two separated subintervals.
+    """Add ∫∫ φ_i(x) G_0(gap + x + y) φ_j(y) to block[i, j], by a rule that suits the kernel G_0.
 
-    A tensor-product Gauss rule is used, unless the kernel G_0 is tabulated and either is too rough
-    for that rule or is cut off at its horizon within the range of x - y. In those cases the
-    integration is over the distance x - y.
+    φ_i and φ_j are shape functions of two cells that are `gap` apart. x and y are measured from the
+    cells' facing ends, and range over the subintervals `up` and `down`, which must not touch.
+    `buffers` is scratch space.
+
+    A tensor-product Gauss rule is used, unless G_0 is tabulated and either is too rough for that
+    rule or is cut off at its horizon within the range. Then x + y is the outer variable.
     """
     needed = G.roughness * line.min_distances[-1] * max(up[1] - up[0], down[1] - down[0])
     if G.pieces and (gap + up[0] + down[0] < needed or gap + up[1] + down[1] > G.horizon):
@@ -265,7 +282,9 @@ def _cell_blocks(
 ) -> None:
     """Set out[m] to the element matrix between `cell` and the cell others[m].
 
-    The operator is sides[0] · (left derivative) + sides[1] · (right derivative).
+    out[m, i, j] = ∫ φ_i D φ_j, for shape function i of `cell` and j of others[m], each numbered
+    from its cell's lower end. D is sides[0] · (left derivative) + sides[1] · (right derivative),
+    with the kernel in `G`. Terms that cancel on assembling a continuous basis are omitted.
     """
     size, shapes = len(line.shapes), line.shapes
     block = np.empty((size, size))
@@ -319,10 +338,11 @@ def fill_dense(
     first_row: int,
     columns: Floats,
 ) -> None:
-    """Add this rank's rows of the dense matrix to `columns`, which stores them transposed.
+    """Add this rank's rows of a 1D fractional derivative's matrix to `columns`, transposed.
 
-    Entry (i, j) goes to columns[j, i - first_row]. The operator is sides[0] · (left derivative) +
-    sides[1] · (right derivative).
+    Entry (i, j) goes to columns[j, i - first_row], where `first_row` is the first owned dof. The
+    operator is sides[0] · (left derivative) + sides[1] · (right derivative), with the kernel in
+    `G`.
     """
     count, size = line.dofs.shape
     all_cells, blocks = np.arange(count), np.empty((count, size, size))
@@ -352,6 +372,14 @@ def fill_blocks(
 
     A `BlockLayout` stands for the symmetric matrix H + Hᵀ, and Hᵀ is the right derivative's matrix.
     So the result represents the left plus the right derivative.
+
+    Args:
+        line: The cells of the 1D mesh.
+        G: The left derivative's kernel and its antiderivatives.
+        patches: The cells around each dof. Only its active dofs get entries.
+        layout: Where the block between each two groups of dofs lies in `values`.
+        groups: The group of each dof in `layout`.
+        values: The flat array to add to.
     """
     (count, size), (dofs, starts, records) = line.dofs.shape, layout
     first_cells, cells = patches.cells_of

@@ -24,9 +24,14 @@ def require_dense_memory(V: fem.FunctionSpace, remedy: str) -> None:
 def interval_matrix(
     V: fem.FunctionSpace, part: MeshPart, G: Antiderivatives, sides: tuple[float, ...], ends: Mask
 ) -> PETSc.Mat:
-    """Return the dense matrix of sides[0] · (left derivative) + sides[1] · (right derivative).
+    """Return the dense matrix of a weighted sum of the left and the right derivative in 1D.
 
-    `ends` is a mask of the owned boundary dofs. `part` is extended to the whole mesh.
+    Args:
+        V: The function space.
+        part: This rank's cells, which are extended in place to the whole mesh.
+        G: The left derivative's kernel and its antiderivatives, in the length unit of `part`.
+        sides: The weights of the left and of the right derivative.
+        ends: A mask of the owned dofs that are on the boundary.
     """
     part.fetch_all()
     columns = np.zeros((len(part.x), len(ends)))

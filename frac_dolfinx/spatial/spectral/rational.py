@@ -38,11 +38,12 @@ def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats
 
 
 def _hermite_shifts(a: float, upper: float, count: int) -> Floats:
-    """Return the shifts (negated poles) of the rational Hermite interpolant of x^(-a).
+    """Return `count` shifts y for x^(-a) ≈ Σ w / (x + y) on [1 / upper, upper], by interpolation.
 
-    The interpolant matches values and derivatives at Zolotarev's nodes in [1 / upper, upper]. Its
-    shifts are the eigenvalues of a Loewner pencil. They give about twice as many correct digits as
-    the same number of Zolotarev's poles, which do not depend on a.
+    The -y are the poles of the rational function that matches x^(-a) and its derivative at `count`
+    Zolotarev nodes. The shifts are computed as the eigenvalues of a Loewner pencil. With fitted
+    weights w, they give about twice as many correct digits as the same number of Zolotarev's poles,
+    which do not depend on a.
     """
     nodes = nodes_and_poles(1 / upper, upper, count)[0]
     logs = np.log(nodes[:, None] / nodes) / 2 + 1e-20
@@ -57,9 +58,10 @@ def _hermite_shifts(a: float, upper: float, count: int) -> Floats:
 
 
 def _fixed_shifts(a: float, upper: float, count: int) -> Floats:
-    """Return shifts y for x^(-a) ≈ Σ w / (x + y): one near 0, the rest at Zolotarev's poles.
+    """Return shifts y for x^(-a) ≈ Σ w / (x + y) on [1 / upper, upper], with w fitted later.
 
-    They are the fallback if rounding errors make the shifts from `_hermite_shifts` inaccurate.
+    One shift is near 0, and the other `count` are the magnitudes of Zolotarev's poles. They are the
+    fallback if rounding errors make the shifts from `_hermite_shifts` inaccurate.
     """
     poles = nodes_and_poles(1 / upper, upper, count)[1]
     return np.concatenate([[poles[0] * min(1 - a, 1e-3)], poles])
