@@ -73,9 +73,11 @@ NO_TABLE = make_cubic_table(np.zeros((0, 0, 4)), 1.0, 1)
 
 @intrinsic
 def _gather_coefficients(_: Any, array: Any, function: Any, cells: Any) -> Any:
-    """Return the cubic's coefficients c0 to c3 in each of the table's `cells`, as 4 SIMD vectors.
+    """Return array[function, cells, k] for k = 0 to 3, as four SIMD vectors.
 
-    Loading each cell's four coefficients together and transposing is faster than four gathers.
+    `array` holds the coefficients [function, cell, power] of piecewise cubics, and `cells` is a
+    SIMD vector of cell indices. Loading each cell's four coefficients together and transposing is
+    faster than four gathers.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -14,14 +14,20 @@ from ..common.arrays import Floats
 
 
 def points_needed(low: float, high: float, tol: float) -> int:
-    """Return how many Zolotarev nodes give the relative error `tol` on [low, high]."""
+    """Return how many Zolotarev nodes give the relative error `tol` on [low, high].
+
+    The error is that of rational interpolation of 1 / (x + y) in x, for any y >= 0, or of x^(-a)
+    for 0 < a < 1. With n nodes it is about 4 exp(-π² n / log(16 high / low)).
+    """
     return math.ceil(math.log(16 * high / low) * math.log(4 / tol) / math.pi**2)
 
 
 def nodes_and_poles(low: float, high: float, count: int) -> tuple[Floats, Floats]:
     """Return Zolotarev's nodes in [low, high] and the magnitudes of the poles, both ascending.
 
-    The poles themselves are negative.
+    There are `count` nodes x_k, and `count` negative poles -p_k. They minimise the maximum of |R|
+    on [low, high] divided by its minimum on x <= 0, for R(x) = Π (x - x_k) / (x + p_k). This suits
+    rational interpolation of functions such as x^(-a) with 0 < a < 1.
     """
     ratio = low / high
     # Compute only the smaller half of the nodes and of the poles' magnitudes. The larger half

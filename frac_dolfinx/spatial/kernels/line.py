@@ -41,7 +41,11 @@ _TOL = 1e-10
 
 
 def checked_tempering(tempering: float, order: float, length: float) -> float:
-    """Validate a tempering rate and return it, or return 0 if its effect is negligible."""
+    """Validate the rate λ of a kernel's factor e^(-λr), and return it, or 0 if it is negligible.
+
+    Its relative effect on an operator of this `order`, on a mesh of the extent `length`, is
+    estimated as (λ · length)^min(order, 1).
+    """
     tempering = number_in("tempering", tempering, 0, math.inf, "[)")
     if (tempering * length) ** min(order, 1) < _NEGLIGIBLE_EFFECT:
         return 0.0
@@ -68,8 +72,16 @@ def tempered(
 ) -> tuple[Antiderivatives, float]:
     """Return the antiderivatives of a tempered left derivative's kernel, and their scale factor.
 
-    The tabulated antiderivatives are normalised, and must be multiplied by the scale factor. For a
-    Riesz derivative (`riesz`), the scale factor includes -1 / (2 cos(π order / 2)).
+    The kernel is z^(-1 - order) e^(-λ L z) / Γ(-order), where z is the distance in units of
+    L = `sizes.length`. The tables are normalised, and must be multiplied by the scale factor.
+
+    Args:
+        sizes: The mesh's length scales, which set the range of the tables.
+        order: The order of the derivative.
+        tempering: The rate λ > 0, in the mesh's true coordinates.
+        riesz: Whether the kernel is for a Riesz derivative. The scale factor then includes
+            -1 / (2 cos(π order / 2)).
+        highest: The number of repeated antiderivatives that are needed.
     """
     function = functools.partial(tempered_power, 1 + order, tempering, sizes.length)
     kernel = KernelDefinition(function, "The tempered kernel", scale=1 / tempering)
@@ -123,8 +135,9 @@ def _tabulate(sampled: SampledKernel, laplacian: Floats, highest: int) -> Antide
 def _at_zero(sampled: SampledKernel, G_2: Floats) -> float:
     """Return the limit at distance 0 of the kernel's second antiderivative G_2.
 
-    The result is NaN if G_2 diverges there or converges only slowly, which is the case when the
-    operator's order is above or near 1.
+    The limit is extrapolated from `G_2`, the values at the sample points `sampled.octaves.r`. It is
+    NaN if G_2 diverges or converges only slowly, which is the case when the operator's order is
+    above or near 1.
     """
     z, outside = sampled.octaves.r[0, 0], sampled.moments.outside[0, 0]
     order = sampled.order_at(z)
@@ -134,7 +147,8 @@ def _at_zero(sampled: SampledKernel, G_2: Floats) -> float:
 def _roughness(sampled: SampledKernel, kernel: DistanceKernel) -> float:
     """Return how many times narrower this kernel's quadrature intervals must be than a power law's.
 
-    The result is infinite if no factor in `_ROUGHNESSES` is enough.
+    `kernel` is the lookup table of `sampled`. The result is the first factor in `_ROUGHNESSES` with
+    which polynomials fit it within `sampled.allowed_error`, or infinity if there is none.
     """
     sizes = sampled.sizes
     r, shells = shells_between(sampled, sizes.min_height / 2, min(sampled.horizon, sizes.diameter))

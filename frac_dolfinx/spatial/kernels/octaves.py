@@ -24,7 +24,10 @@ interpolates the tabulated function."""
 
 
 def _interpolation_matrix(points: Floats) -> Floats:
-    """Return the matrix that interpolates from a panel's Gauss nodes to `points` in [-1, 1]."""
+    """Return the M for which values @ M interpolates from Gauss nodes to `points` in [-1, 1].
+
+    `values` are those of a polynomial at the Gauss-Legendre nodes `_NODES`.
+    """
     return legendre.legval(points, _TO_LEGENDRE)
 
 
@@ -61,9 +64,10 @@ class OctavePanels:
         return min(int(np.searchsorted(self.edges, r)), len(self.r))
 
     def integral(self, values: Floats, edge: int) -> Floats:
-        """Return the antiderivative in r of a function, chosen to vanish at the panel edge `edge`.
+        """Return F(r) = ∫ f(ρ) dρ from edges[edge] to r, for the function f with these `values`.
 
-        The sums run outwards from that edge, so that no large constant has to cancel.
+        Both `values` and the result are arrays [panel, node] at the distances `self.r`. The sums
+        run outwards from the edge, so that no large constant has to cancel.
         """
         scaled = values * self._jacobians
         totals = scaled @ _WEIGHTS
@@ -100,7 +104,8 @@ class OctavePanels:
     ) -> CubicTable:
         """Return a lookup table of `functions`, as piecewise cubics in r² for lower <= r <= upper.
 
-        Each panel is split into `cells` cubic pieces.
+        Each function is given by its values [panel, node] at the distances `self.r`. Each panel is
+        split into `cells` cubic pieces.
         """
         first = max(self.edge_at(lower) - 1, 0) // self.panels_per_octave * self.panels_per_octave
         end = -(-self.edge_at(upper) // self.panels_per_octave) * self.panels_per_octave

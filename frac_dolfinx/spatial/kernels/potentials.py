@@ -86,12 +86,15 @@ def facet_potential(sampled: SampledKernel) -> tuple[Floats, float]:
 
 
 def cone_means(sampled: SampledKernel, potential: Floats) -> list[Floats]:
-    """Return the integrands for a pair of facets after removing 0, 1, 2, ... shared vertices.
+    """Return the integrands for a pair of facets after removing 0, 1, ..., d shared vertices.
 
-    If two simplices share a vertex, their Cartesian product is a cone of some dimension n. The mean
-    of f(r) over the cone equals the mean of n ∫_0^1 f(ρ r) ρ^(n - 1) dρ over the cone's base, where
-    one simplex lacks that vertex. The list starts with `potential`, and each later function is this
-    transform of the previous function.
+    If two simplices share a vertex, their Cartesian product is a cone of some dimension n. For
+    r = |x - y|, the mean of f(r) over the cone equals the mean of n ∫_0^1 f(ρ r) ρ^(n - 1) dρ over
+    the cone's base, where one simplex lacks that vertex.
+
+    The list starts with f = `potential`. Each later function is this transform of the previous one,
+    for n = 2d - 2 down to d - 1, where d = `sampled.dim`. All are given by their values at the
+    distances `sampled.octaves.r`.
     """
     r, means = sampled.octaves.r, [potential]
     for n in np.arange(2 * sampled.dim - 2, sampled.dim - 2, -1):

@@ -16,10 +16,11 @@ _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T
 def fit_errors(
     kernel: DistanceKernel, centres: Floats, radii: Floats | float, noise: float = 0.0
 ) -> Floats:
-    """Estimate the error of polynomial fits to a kernel on the distances centres ± radii.
+    """Estimate the errors of polynomial fits to a kernel on the distance intervals centres ± radii.
 
-    The result is indexed [..., degree]. Chebyshev coefficients below the fraction `noise` of the
-    largest coefficient are ignored.
+    result[..., n] is the absolute error of the degree n on the interval around centres[...],
+    estimated as the largest magnitude of a Chebyshev coefficient of a higher degree. Coefficients
+    below the fraction `noise` of the interval's largest one are ignored.
     """
     return _chebyshev_tails(
         kernel, (centres[..., None] + np.multiply.outer(radii, _NODES)) ** 2, noise
@@ -32,6 +33,9 @@ def fit_errors_across(kernel: DistanceKernel, gaps: Floats, radius: float, noise
     Each segment has the half length `radius`, and its midpoint is at one of the distances `gaps`
     from the origin. The segment is perpendicular to the line from the origin to its midpoint, which
     is the orientation that a singularity at the origin affects most.
+
+    The errors are absolute. Chebyshev coefficients below the fraction `noise` of a segment's
+    largest one are ignored.
     """
     return _chebyshev_tails(kernel, gaps[:, None] ** 2 + (radius * _NODES) ** 2, noise)
 

@@ -150,7 +150,11 @@ class SampledKernel:
         )
 
     def envelope(self, r: Floats | float) -> Floats:
-        """Estimate the magnitude of the kernel's Fourier symbol at the wavenumber 1 / r."""
+        """Estimate the magnitude of the kernel's Fourier symbol at the wavenumber 1 / r.
+
+        The estimate is ∫ min(|z|² / r², 1) |k(|z|)| dz over all of space, for the normalised kernel
+        k in `values`.
+        """
         return np.exp(np.interp(np.log(r), *self._envelope))
 
     def amplification(self, radius: float) -> float:
@@ -197,7 +201,9 @@ class SampledKernel:
     def _checked_finite(self, values: Floats, surfaces: Floats) -> Floats:
         """Return the kernel's values, or raise `ValueError` if they include NaN or infinity.
 
-        Non-finite values far outside the mesh, where the kernel has already decayed, are set to 0.
+        `values` are the kernel's samples at the distances `octaves.r`, and `surfaces` the areas of
+        the spheres of those radii. If the first non-finite value lies far outside the mesh, where
+        the kernel has already decayed, the values from its panel on are set to 0 in place.
         """
         octaves = self.octaves
         for panel, node in np.argwhere(~np.isfinite(values))[:1]:
@@ -218,7 +224,11 @@ class SampledKernel:
         return values
 
     def _integrate(self, masses: Floats) -> KernelMoments:
-        """Return the kernel's moments, given masses = k(r) · (area of the sphere of radius r)."""
+        """Return ∫ |z|² k dz inside and ∫ k dz outside the sphere of each radius r in `octaves.r`.
+
+        `masses` holds the kernel k(r) times the area of that sphere. Both integrals include the
+        extrapolated part beyond the sampled distances.
+        """
         octaves, name, second_moments = self.octaves, self._kernel.name, masses * self.octaves.r**2
         inside, outside = (
             octaves.integral(second_moments, 0),

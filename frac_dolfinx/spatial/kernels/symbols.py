@@ -27,9 +27,11 @@ and negative parts cancel."""
 
 
 def radial_symbol(sampled: SampledKernel, factor: float) -> Power:
-    """Return the Fourier symbol of `factor` times a sampled kernel.
+    """Return an approximate Fourier symbol of the nonlocal diffusion with a sampled kernel.
 
-    The wavenumbers refer to the mesh's true coordinates, not to the scaled distances of `sampled`.
+    The symbol is factor · ∫ (1 - cos(L ξ·z)) k(|z|) dz, where k is the normalised kernel
+    `sampled.values` and z is in units of L = `sampled.sizes.length`. The wave vector ξ thus refers
+    to the mesh's true coordinates.
     """
     sizes, octaves, dim = sampled.sizes, sampled.octaves, sampled.dim
     low, high = 1 / sizes.diameter, 8 / sizes.min_height
@@ -64,7 +66,8 @@ def _interpolated(logs: Floats, ratios: Floats, wavenumbers: Floats) -> tuple[Fl
 def tempered_shape(order: float, tempering: float, wavenumbers: Floats) -> tuple[Floats, Floats]:
     """Return the ratio of the tempered symbol (λ + iξ)^a - λ^a to the plain symbol (iξ)^a.
 
-    The result is a pair: the ratio of the real parts, and the ratio of the imaginary parts.
+    Here a = `order`, λ = `tempering` and ξ = `wavenumbers`. The result is a pair: the ratio of the
+    real parts, and the ratio of the imaginary parts.
     """
     # Move an integer order slightly. The returned ratios of the real and of the imaginary parts are
     # smooth in the order, but at each integer one of the two is 0 / 0.

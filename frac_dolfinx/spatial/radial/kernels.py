@@ -75,10 +75,10 @@ def laplacian_constant(dim: int, s: float) -> float:
 
 
 def _power_potential(dim: int, s: float) -> DistanceKernel:
-    """Return Φ = c |z|^(4 - 2s - d), which solves Δ²Φ = -kernel for the fractional Laplacian.
+    """Return the potential Φ(r) = c r^(4 - 2s - dim) with Δ²Φ = -k, for the kernel k of (-Δ)^s.
 
-    As a function of s, the constant c has a pole where the exponent is 0 or 2. Near a pole, c or
-    c |z|² is subtracted from Φ, which changes no matrix entry.
+    The result takes r² as its argument. As a function of s, the constant c has a pole where the
+    exponent is 0 or 2. Near a pole, c or c r² is subtracted from Φ, which changes no matrix entry.
     """
     half_power = 2 - s - dim / 2
     nearest_integer = round(half_power)
@@ -111,7 +111,14 @@ def power_law(sizes: MeshSizes, s: float, tol: float) -> RadialKernel:
 
 
 def tabulated(sampled: SampledKernel, factor: float, degree: int, tol: float) -> RadialKernel:
-    """Return `factor` times a sampled kernel, tabulated for elements of this `degree`."""
+    """Return a kernel that is not a power law, prepared for assembly as lookup tables.
+
+    Args:
+        sampled: The kernel's samples.
+        factor: A constant that multiplies the kernel as it was defined, before normalisation.
+        degree: The degree of the Lagrange elements, which sets the number of antiderivatives in 1D.
+        tol: The relative accuracy of a solution.
+    """
     sizes, dim, octaves = sampled.sizes, sampled.dim, sampled.octaves
     max_distance, factor = (
         FAR_FIELD_DIAMETERS * sizes.diameter,
@@ -147,10 +154,18 @@ def tabulated(sampled: SampledKernel, factor: float, degree: int, tol: float) ->
 def _prepare_for_facets(
     sampled: SampledKernel, direct: DistanceKernel, s: float, tol: float
 ) -> tuple[DistanceKernel, float, float, AssemblyAccuracy]:
-    """Prepare a sampled kernel for integration over pairs of facets, in 2D and 3D.
+    """Prepare a sampled kernel k for integration over pairs of facets, in 2D and 3D.
+
+    Args:
+        sampled: The samples of k.
+        direct: The lookup table of -k.
+        s: The exponent of the fractional Laplacian (-Δ)^s whose quadrature parameters are the
+            starting point for those of k.
+        tol: The relative accuracy of a solution.
 
     Returns:
-        The members `integrated`, `stiffness`, `cancellation` and `accuracy` of `RadialKernel`.
+        The members `integrated` (the table of the potential Φ with Δ²Φ = -k), `stiffness`,
+        `cancellation` and `accuracy` of `RadialKernel`.
     """
     sizes, octaves, horizon = sampled.sizes, sampled.octaves, sampled.horizon
     potential, stiffness = potentials.facet_potential(sampled)

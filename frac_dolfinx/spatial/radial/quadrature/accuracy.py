@@ -134,9 +134,10 @@ class AssemblyAccuracy(NamedTuple):
 def cancellation(dim: int, s: float, aspect_ratios: Floats) -> Floats:
     """Return how much stretched cells increase the cancellation among an entry's facet integrals.
 
-    The factor is (aspect ratio / typical ratio)^(3 - 2s), and at least 1. Each term of a matrix
-    entry contains a product of two jumps of basis gradients across facets, and these jumps grow
-    with the aspect ratio. The factor compares the size of such a term to the diagonal entry.
+    For (-Δ)^s in `dim` dimensions, the factor for each of the cells' `aspect_ratios` is
+    (aspect ratio / typical ratio)^(3 - 2s), and at least 1. Each term of a matrix entry contains a
+    product of two jumps of basis gradients across facets, and these jumps grow with the aspect
+    ratio. The factor compares the size of such a term to the diagonal entry.
     """
     return np.maximum(aspect_ratios / _TYPICAL_ASPECT_RATIO.get(dim, math.inf), 1.0) ** (3 - 2 * s)
 
@@ -144,8 +145,8 @@ def cancellation(dim: int, s: float, aspect_ratios: Floats) -> Floats:
 def cancellation_of_sizes(sizes: MeshSizes, s: float) -> float:
     """Return how much mesh grading increases the cancellation among an entry's facet integrals.
 
-    The factor is at least 1, and grows with the ratio of the largest to the smallest radius of a
-    basis function's support.
+    For (-Δ)^s the factor is max(q / `_TYPICAL_SIZE_RATIO`, 1)^(2 - 2s), where q is the ratio of the
+    largest to the smallest radius of a basis function's support. In 1D it is 1.
     """
     disparity = sizes.max_radius / sizes.min_radius
     return max(disparity / _TYPICAL_SIZE_RATIO, 1.0) ** (2 - 2 * s) if sizes.dim > 1 else 1.0
@@ -163,7 +164,11 @@ def attainable_tol(max_cancellation: float) -> float:
 def accuracy_for(
     sizes: MeshSizes, s: float, tol: float, max_cancellation: float
 ) -> AssemblyAccuracy:
-    """Return the assembly parameters that give a solution the relative accuracy `tol`."""
+    """Return the assembly parameters for (-Δ)^s that give a solution the relative accuracy `tol`.
+
+    `max_cancellation` is the factor by which cancellation among the facet integrals of a matrix
+    entry exceeds that on a typical mesh. It only decides whether single precision suffices.
+    """
     # A relative error in the matrix entries gives a smooth solution a relative error that is larger
     # by about the condition number, (mesh extent / cell size)^(2s).
     dim, amplification = sizes.dim, sizes.dofs ** (2 * s / sizes.dim)

@@ -41,9 +41,11 @@ def make_batch(nodes: int, dtype: Any) -> PairBatch:
 def begin_power(
     kernel: DistanceKernel, work: Floats, row: int, x: SimdVector, y: SimdVector, z: SimdVector
 ) -> None:
-    """Store exponent · log2(x² + y² + z²) in a row of `work`, for `finish_power` to exponentiate.
+    """Start to evaluate a power-law kernel at the SIMD vector of r² = x² + y² + z².
 
-    Evaluating a power-law kernel in two short loops is faster than in one long loop.
+    work[0, row] receives `kernel.exponent` · log2(r²), for `finish_power` to exponentiate. If
+    `kernel.linear` is nonzero, work[1, row] receives r². Evaluating the kernel in two short loops
+    is faster than in one long loop.
     """
     square = x * x + y * y + z * z
     store(work, (0, row), kernel.exponent * log2(square))
@@ -84,9 +86,10 @@ def place_points(nodes: Floats, batch: PairBatch, side: int) -> None:
 
 @inlined
 def sum_over_points(kernel: DistanceKernel, size: int, batch: PairBatch) -> SimdVector:
-    """Return Σ w_p w_q kernel(|x_p - y_q|²) for each pair of integration domains in `batch`.
+    """Return Σ w_p v_q kernel(|x_p - y_q|²) for each pair of integration domains in `batch`.
 
-    x_p and y_q are the `size` quadrature points in the first and in the second domain.
+    x_p and w_p are the first domain's `size` quadrature points and weights, and y_q and v_q the
+    second's. They must already be in `batch.points` and `batch.weights`.
     """
     _, weights, means, points, work = batch
     result = like(means, 0.0)

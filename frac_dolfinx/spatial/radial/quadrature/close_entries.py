@@ -102,7 +102,20 @@ def add_close_entries(
     accuracy: AssemblyAccuracy,
     values: Floats,
 ) -> None:
-    """Add to `values` the entries between close dofs, by integration over pairs of facets."""
+    """Add to `values` the entries between close dofs, by integration over pairs of facets.
+
+    Entry (i, j) is Σ J[i, e] W[e, f] J[j, f] over the facets e and f. J[i, e] is the jump in the
+    normal derivative of basis function i across e, and W[e, f] is the integral of Φ(|x - y|) over e
+    and f. If i and j are in one group of `layout`, the sum is split between the positions (i, j)
+    and (j, i), so the caller must add that block to its transpose.
+
+    Args:
+        patches: The dofs and the cells around them.
+        layout: The matrix blocks to compute, and their positions in `values`.
+        kernel: The potential Φ with Δ²Φ = -k, where k is the operator's kernel.
+        accuracy: The quadrature tolerances, and the distance up to which dofs count as close.
+        values: The flat array of the blocks' entries.
+    """
     geometry, cutoffs = (
         _facet_geometry(patches, accuracy),
         accuracy.min_distances[-1] * patches.radii,
@@ -118,7 +131,7 @@ def add_close_entries(
 
 @inlined
 def are_close(x: Floats, cutoffs: Floats, i: int, j: int) -> bool:
-    """Return whether the distance between dofs i and j is below max(cutoffs[i], cutoffs[j])."""
+    """Return whether |x[i] - x[j]| < max(cutoffs[i], cutoffs[j]), for the dof coordinates x."""
     square = (x[i, 0] - x[j, 0]) ** 2 + (x[i, 1] - x[j, 1]) ** 2
     if x.shape[1] == 3:
         square += (x[i, 2] - x[j, 2]) ** 2
@@ -144,10 +157,16 @@ def _list_entries(
     entries: Ints,
     count: int,
 ) -> int:
-    """Append to `entries` a row (j, index into the values) for each dof j that is close to dof i.
+    """List the matrix entries (i, j) whose dof j is close to dof i, and return the new `count`.
 
-    Only dofs with a facet numbered `first` or higher are listed. `count` is the number of rows in
-    use, and the new number is returned.
+    Args:
+        x: The dofs' coordinates.
+        layout: The stored matrix blocks. Entries outside them are not listed.
+        search: The distances within which dofs count as close, and each dof's facets.
+        i: The dof whose neighbours are sought.
+        first: A dof j is listed only if one of its facets has this number or a higher one.
+        entries: The output. Each new row is (j, the entry's index in the flat array of values).
+        count: The number of rows of `entries` already in use, after which the new rows go.
     """
     group = search.groups[i]
     for block in range(layout.block_starts[group], layout.block_starts[group + 1]):

@@ -100,7 +100,18 @@ def set_distant_entries(
     accuracy: AssemblyAccuracy,
     values: Floats,
 ) -> None:
-    """Set in `values` the entries between well-separated dofs, by cubature of the kernel itself."""
+    """Set the entries -∫∫ φ_i(x) φ_j(y) k(|x - y|) dx dy of well-separated dofs, by cubature.
+
+    φ_i is the basis function of dof i, and k is the operator's kernel. Each pair of dofs is written
+    once, with i < j.
+
+    Args:
+        patches: The dofs and the cells around them.
+        layout: The matrix blocks to compute, and their positions in `values`.
+        kernel: -k, as a function of the squared distance.
+        accuracy: The distance between dofs from which each cubature rule is accurate.
+        values: The flat array of the blocks' entries. Those of close dofs are left unchanged.
+    """
     rules, cutoffs = _dof_rules(patches, accuracy), accuracy.min_distances[-1] * patches.radii
     batch = make_batch(len(rules.nodes), accuracy.dtype)
     _set_entries(
@@ -128,9 +139,16 @@ def _integrate_queue(
     batch: PairBatch,
     values: Floats,
 ) -> None:
-    """Compute the matrix entries listed in `queue` by the cubature rule with index `tier`.
+    """Set the entries ∫∫ φ_i(x) φ_j(y) kernel(|x - y|²) dx dy in `queue`, for basis functions φ.
 
-    Each row of `queue` is (first dof, second dof, the entry's index in `values`).
+    Args:
+        kernel: The negative of the operator's kernel.
+        x: The dofs' coordinates.
+        rules: The cubature rules that have each basis function as their weight.
+        tier: The index of the rule to use.
+        queue: Up to `WIDTH` rows (dof i, dof j, the entry's index in `values`).
+        batch: Scratch space.
+        values: The flat array that receives the entries.
     """
     first, end, frames = rules.offsets[tier], rules.offsets[tier + 1], batch.frames
     for n in range(len(queue)):

@@ -165,7 +165,13 @@ def _add(
 def _integrate_queue(
     geometry: FacetGeometry, quad: FacetQuadrature, first: int, tier: int, slots: Ints, sums: Floats
 ) -> None:
-    """Integrate the pairs of facets queued for the rule `tier`, and add the results to `sums`."""
+    """Integrate the facet pairs (e, f) queued in `quad` for the rule `tier`, and empty that queue.
+
+    For each dof j of the cells next to f, W[e, f] J[j, f] is added to sums[slots[j], e - first].
+    W[e, f] is the mean of `quad.kernel` over the two facets, and J[j, f] is the jump in the normal
+    derivative of basis function j across f, times the area of f. `first` is the first of the
+    `WIDTH` consecutive facets e that are loaded in `quad`.
+    """
     dim, rules, queue = geometry.x.shape[1] - 1, quad.rules, quad.queues[tier]
     frames, size, count = quad.batch.frames, rules.sizes[dim, tier], quad.counts[tier]
     for n in range(count):
@@ -188,6 +194,7 @@ def _integrate_queue(
 def _extent_along(d: Vector, first: Vector, second: Vector, sign: float) -> SimdVector:
     """Return the maximum of sign · d·δ over the offsets δ of a facet's vertices from its centroid.
 
+    For `sign` = ±1, this is |d| times how far the facet reaches in the direction of the vector ±d.
     `first` and `second` are two of the offsets. The third is -(first + second), or 0 for a segment.
     """
     a, b = sign * dot(d, first), sign * dot(d, second)
@@ -198,7 +205,11 @@ def _extent_along(d: Vector, first: Vector, second: Vector, sign: float) -> Simd
 def _farthest_square(
     geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int
 ) -> SimdVector:
-    """Return an upper bound on |x - y|² for y in facet f and x in each facet of the batch."""
+    """Return an upper bound on |x - y|² for y in facet f and x in each facet of the batch.
+
+    The batch is the `WIDTH` facets loaded in `quad`, one per SIMD element. d holds the vectors from
+    the centroids of the batch's facets to the centroid of f.
+    """
     along = _extent_along(d, _batch_corner(quad, 0), _batch_corner(quad, 1), -1.0)
     along += _extent_along(d, _corner(geometry, f, 0), _corner(geometry, f, 1), 1.0)
     # A vertex is at most (dim + 1) / 3 times half the facet's longest edge from the facet's
@@ -211,10 +222,13 @@ def _farthest_square(
 def _find_tiers(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int) -> SimdVector:
     """Return the index of the quadrature rule that each facet of the batch needs against facet f.
 
-    The rule depends on the gap between the two facets, which is measured along the vector d between
-    their centroids. The index is -1 for a pair that lies beyond the horizon. Rows 1, 2 and 4 of
-    `quad.sizes` receive the radii used for the choice, the indices, and the minimum indices for
-    pairs that are partly beyond the horizon.
+    The batch is the `WIDTH` facets loaded in `quad`, one per SIMD element. d holds the vectors from
+    the centroids of the batch's facets to the centroid of f. The rule depends on the gap between
+    the two facets along d. The index is -1 for a pair beyond the kernel's horizon, and the number
+    of rules if none is accurate.
+
+    Rows 1, 2 and 4 of `quad.sizes` receive the radii used for the choice, the indices, and the
+    minimum indices for pairs that are partly beyond the horizon.
     """
     sizes, square = quad.sizes, dot(d, d)
     min_gaps = quad.rules.min_gaps[geometry.levels[f], geometry.x.shape[1] - 1]
@@ -241,7 +255,11 @@ def _find_tiers(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: in
 
 @inlined
 def _place_pair(geometry: FacetGeometry, pairs: Floats, e: int, f: int) -> bool:
-    """Copy the vertices of facets e and f to pairs[0], and return whether they share a vertex."""
+    """Copy the vertices of facets e and f to pairs[0], and return whether they share a vertex.
+
+    pairs[0, :3] receives the coordinates of e, and pairs[0, 3:] those of f, both relative to the
+    first vertex of e. A segment repeats its first vertex in its third row.
+    """
     x, dofs, dim, touch = geometry.x, geometry.dofs, geometry.x.shape[1], False
     for vertex in range(3):
         source = vertex if vertex < dim else 0
@@ -275,9 +293,10 @@ def _suits_series(geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: 
 def _by_lowest_rule(
     geometry: FacetGeometry, quad: FacetQuadrature, d: Vector, f: int
 ) -> SimdVector:
-    """Return the kernel's mean over facet f paired with each facet of the current SIMD batch.
+    """Return the mean of `quad.kernel` over facet f and each batch facet, by the cheapest rule.
 
-    The cheapest quadrature rule is used. d is the vector from each facet's centroid to that of f.
+    The batch is the `WIDTH` facets loaded in `quad`, one per SIMD element. d holds the vectors from
+    the centroids of the batch's facets to the centroid of f.
     """
     dim = geometry.x.shape[1] - 1
     nodes, size = quad.rules.about_centre, quad.rules.sizes[dim, 0]
@@ -314,12 +333,13 @@ def _single_pair(
 ) -> tuple[int, float]:
     """Choose the quadrature rule for the facets e and f, or integrate them if no rule is accurate.
 
-    The distance between the facets is bounded by `gap_between`, which is sharper than the
-    vectorised estimate in `_find_tiers`.
+    The rule depends on the ratio of the facets' distance to `radius`, the facet size that
+    `_find_tiers` chose for this pair. Its index is at least `min_tier`. The distance is bounded by
+    `gap_between`, which is sharper than the vectorised estimate in `_find_tiers`.
 
     Returns:
-        (rule index, 0) if some rule is accurate. Otherwise (number of rules, the kernel's mean over
-            the pair), with the mean halved if e = f.
+        (rule index, 0) if some rule is accurate. Otherwise (number of rules, the mean of
+        `quad.kernel` over the pair), with the mean halved if e = f.
     """
     dim, level = geometry.x.shape[1] - 1, max(geometry.levels[e], geometry.levels[f])
     min_gaps = quad.rules.min_gaps
@@ -350,6 +370,8 @@ def add_rows(
     W[e, f] is the mean of `quad.kernel` over the facets e and f. J[j, f] is the jump in the normal
     derivative of basis function j across f, times the area of f. The sum runs over the facets
     f >= e in `others`, with the term f = e halved.
+
+    j runs over the dofs of the cells next to f, and `slots` maps each dof to its row of `sums`.
     """
     centres, sizes, queues, counts = quad.centres, quad.sizes, quad.queues, quad.counts
     _load_batch(geometry, quad, first)

@@ -84,8 +84,14 @@ def cubature_distances(
 ) -> Floats:
     """Return, for each cubature rule, the distance between two dofs beyond which it meets `tol`.
 
-    The distances are in radii of a basis function's support. `usual` holds the distances for a
-    power-law kernel, and the result is never below them.
+    The rules have 2, 3, ... points per axis, and integrate the kernel over the supports of two
+    basis functions. The distances are in radii of such a support.
+
+    Args:
+        sampled: The kernel's samples, which give the mesh's sizes and the scale of the errors.
+        kernel: The same kernel as a lookup table, of either sign.
+        usual: The distances for a power-law kernel. The result is never below them.
+        tol: The relative accuracy of a solution.
     """
     sizes, min_distances = sampled.sizes, usual.copy()
     count = math.ceil(2 * math.log2(sizes.max_radius / sizes.min_radius)) + 1
@@ -106,6 +112,9 @@ def far_accuracy(sampled: SampledKernel, kernel: DistanceKernel, usual: FarAccur
 
     The polynomial degrees of the expansions are raised first. Where that would be too costly, the
     boxes of the cluster tree are widened instead, which enlarges the near field.
+
+    `kernel` is the lookup table of the kernel `sampled`, of either sign. The errors of polynomial
+    fits to it predict those of the hierarchical matrix's far-field expansions.
     """
     sizes, dim = sampled.sizes, sampled.dim
     min_width = usual.box_width * sizes.min_radius

@@ -37,9 +37,17 @@ def binomials(kernel: DistanceKernel) -> tuple[float, ...]:
 def over_segments(
     kernel: DistanceKernel, c: tuple[float, ...], d: Vector, a: Vector, b: Vector
 ) -> SimdVector:
-    """Return the kernel's mean over two segments in 2D, from the binomial coefficients c.
+    """Return the mean of kernel(|x - y|²) over two distant segments in 2D, by a binomial series.
 
-    The vector between their points is d + u a + v b, for u and v in [-1, 1].
+    The mean is that of kernel(|d + u a + v b|²) over u and v in [-1, 1], to order 6 in a and b.
+    Each SIMD element holds one pair of segments.
+
+    Args:
+        kernel: A power law in the squared distance.
+        c: The series' coefficients, `binomials(kernel)`.
+        d: The vector between the segments' midpoints.
+        a: The vector from the first segment's midpoint to one of its ends.
+        b: The same for the second segment.
     """
     square = d[0] * d[0] + d[1] * d[1]
     inverse = 1 / square

@@ -127,8 +127,8 @@ def dot(a: tuple[float, float, float], b: tuple[float, float, float]) -> float:
 def _between(pairs: Floats, top: int, i: int, j: int) -> tuple[float, float, float]:
     """Return the vector from vertex j to vertex i of the simplex pair pairs[top].
 
-    The first simplex has the vertices 0 to 2, and the second 3 to 5. A segment or a point fills its
-    unused positions with its first vertex.
+    `pairs` holds coordinates [pair, vertex, axis], with one simplex in the vertices 0 to 2 and the
+    other in 3 to 5. A segment or a point repeats its first vertex to fill its three positions.
     """
     return (
         pairs[top, i, 0] - pairs[top, j, 0],
@@ -139,7 +139,11 @@ def _between(pairs: Floats, top: int, i: int, j: int) -> tuple[float, float, flo
 
 @helper
 def _centre_offset(pairs: Floats, top: int, k: int, m: int) -> tuple[float, float, float]:
-    """Return the vector from the second simplex's centroid to the first's, for pairs[top]."""
+    """Return the vector from the second simplex's centroid to the first's, for pairs[top].
+
+    `pairs` holds coordinates [pair, vertex, axis], with one simplex in the vertices 0 to 2 and the
+    other in 3 to 5. k and m are the dimensions of the first and the second simplex.
+    """
     x = y = z = 0.0
     for i in range(k + 1):
         for j in range(m + 1):
@@ -151,7 +155,14 @@ def _centre_offset(pairs: Floats, top: int, k: int, m: int) -> tuple[float, floa
 
 @inlined
 def _farthest(pairs: Floats, top: int, first: int, z: tuple[float, float, float]) -> int:
-    """Return which of the vertices `first` to `first` + 2 lies farthest in the direction z."""
+    """Return the index (0 to 5) in pairs[top] of the vertex v of one simplex that maximises v·z.
+
+    Args:
+        pairs: The vertex coordinates [pair, vertex, axis] of a stack of simplex pairs.
+        top: The index of the pair in that stack.
+        first: 0 to search the first simplex (vertices 0 to 2), or 3 for the second (3 to 5).
+        z: The direction, of any length.
+    """
     a, b = (
         dot(_between(pairs, top, first + 1, first), z),
         dot(_between(pairs, top, first + 2, first), z),
@@ -161,7 +172,12 @@ def _farthest(pairs: Floats, top: int, first: int, z: tuple[float, float, float]
 
 @helper
 def gap_between(pairs: Floats, top: int) -> float:
-    """Return a lower bound on the distance between two simplices, by Gilbert's algorithm."""
+    """Return a lower bound on the distance between the two simplices in pairs[top].
+
+    `pairs` holds coordinates [pair, vertex, axis], with one simplex in the vertices 0 to 2 and the
+    other in 3 to 5. A segment or a point repeats its first vertex to fill its three positions. The
+    bound comes from at most four steps of Gilbert's algorithm.
+    """
     a, b, c = _between(pairs, top, 0, 3), _between(pairs, top, 1, 4), _between(pairs, top, 2, 5)
     z, square = ((a[0] + b[0] + c[0]) / 3, (a[1] + b[1] + c[1]) / 3, (a[2] + b[2] + c[2]) / 3), 0.0
     for _ in range(4):
@@ -179,7 +195,11 @@ def gap_between(pairs: Floats, top: int) -> float:
 
 @inlined
 def _longest_edge(pairs: Floats, top: int, first: int) -> tuple[float, int, int]:
-    """Return half the length of a simplex's longest edge, and that edge's two vertices."""
+    """Return half the length of a simplex's longest edge, and the indices of that edge's ends.
+
+    The simplex has the vertices `first` to `first` + 2 of pairs[top], where `pairs` holds
+    coordinates [pair, vertex, axis]. The returned indices are vertex indices of `pairs`.
+    """
     longest, a, b = 0.0, first, first
     for i, j in ((0, 1), (0, 2), (1, 2)):
         edge = _between(pairs, top, first + i, first + j)
@@ -190,7 +210,11 @@ def _longest_edge(pairs: Floats, top: int, first: int) -> tuple[float, int, int]
 
 @helper
 def _mean_square(pairs: Floats, top: int, k: int, m: int) -> float:
-    """Return the mean of |x - y|² over the two simplices in pairs[top], of dimensions k and m."""
+    """Return the mean of |x - y|² over the two simplices in pairs[top], of dimensions k and m.
+
+    x runs over the first simplex and y over the second. `pairs` holds coordinates [pair, vertex,
+    axis], with one simplex in the vertices 0 to 2 and the other in 3 to 5.
+    """
     offset = _centre_offset(pairs, top, k, m)
     result = dot(offset, offset)
     for first, dim in ((0, k), (3, m)):
@@ -203,10 +227,15 @@ def _mean_square(pairs: Floats, top: int, k: int, m: int) -> float:
 
 @inlined
 def tier_for(min_gaps: Floats, dim: int, gap: float, radius: float) -> int:
-    """Return the index of the cheapest accurate quadrature rule on a simplex of this `radius`.
+    """Return the index of the cheapest accurate quadrature rule on one simplex of a pair.
 
-    `gap` is the distance to the other simplex of the pair. If no rule is accurate at that distance,
-    the number of rules is returned.
+    If no rule is accurate, the number of rules is returned.
+
+    Args:
+        min_gaps: [dimension, rule]: the smallest gap / radius at which each rule is accurate.
+        dim: The dimension of the simplex.
+        gap: The distance to the other simplex of the pair.
+        radius: The simplex's size, as half the length of its longest edge.
     """
     tier = 0
     for candidate in range(min_gaps.shape[1]):
@@ -216,7 +245,11 @@ def tier_for(min_gaps: Floats, dim: int, gap: float, radius: float) -> int:
 
 @inlined
 def _exceeds_horizon(pairs: Floats, top: int, horizon: float) -> bool:
-    """Return whether some points of the two simplices are further apart than the horizon."""
+    """Return whether |x - y| > `horizon` for some x and y in the two simplices of pairs[top].
+
+    `pairs` holds coordinates [pair, vertex, axis], with one simplex in the vertices 0 to 2 and the
+    other in 3 to 5.
+    """
     for i in range(3 if horizon < np.inf else 0):
         for j in range(3, 6):
             if dot(_between(pairs, top, i, j), _between(pairs, top, i, j)) > horizon**2:
@@ -230,9 +263,16 @@ def _tier_of_piece(
 ) -> int:
     """Return the index of the cheapest accurate quadrature rule on a piece of a bisected simplex.
 
-    The piece has this `radius`, and lies at the distance `gap` from the other simplex. `level`
-    selects the tolerance, as in `SimplexRules.min_gaps`. `is_cut` says that the pair is partly
-    beyond the horizon. If no rule is accurate, the number of rules is returned.
+    If no rule is accurate, the number of rules is returned.
+
+    Args:
+        rules: The available rules.
+        level: The whole simplex's index into `rules.min_gaps`, which encodes a tolerance and a size
+            class. The tolerance is kept, and the size class is replaced by that of the piece.
+        dim: The dimension of the piece.
+        gap: The distance from the piece to the simplex with which it is paired.
+        radius: Half the length of the piece's longest edge.
+        is_cut: Whether the pair is partly within and partly beyond the kernel's horizon.
     """
     size_class, square = 0, rules.largest**2 / 2
     while size_class < rules.classes - 1 and radius**2 <= square:
@@ -244,7 +284,15 @@ def _tier_of_piece(
 
 
 class PairStack(NamedTuple):
-    """A stack of simplex pairs with their dimensions and weights, plus scratch space."""
+    """The simplex pairs that await integration, while `pair_mean` splits one pair into many.
+
+    Attributes:
+        pairs: The coordinates [pair, vertex, axis]. The first simplex has the vertices 0 to 2, and
+            the second 3 to 5. A segment or a point repeats its first vertex to fill its positions.
+        dims: [pair, simplex]: the dimensions of the two simplices.
+        factors: The weight of each pair's mean in the mean over the original pair.
+        scratch: Scratch space for evaluating a power-law kernel.
+    """
 
     pairs: Floats
     dims: Ints
@@ -343,7 +391,19 @@ def _drop_vertex(work: PairStack, top: int, vertex: int, factor: float) -> None:
 def pair_mean(
     kernel: DistanceKernel, rules: SimplexRules, work: PairStack, dim: int, level: int
 ) -> float:
-    """Return the mean of kernel(|x - y|²) over the two simplices in work.pairs[0]."""
+    """Return the mean of kernel(|x - y|²) for x in one simplex and y in another, which may touch.
+
+    Shared vertices are removed by an exact recursion. The remaining disjoint pairs are bisected
+    until a Gauss rule is accurate on them.
+
+    Args:
+        kernel: A power law, or a table of the functions that `potentials.cone_means` returns.
+        rules: The Gauss rules, and the distances between simplices at which they are accurate.
+        work: On entry, work.pairs[0] holds the vertices of the two simplices in its rows 0 to 2 and
+            3 to 5; a segment repeats its first vertex. All of `work` is then used as scratch space.
+        dim: The dimension of both simplices.
+        level: The index into `rules.min_gaps` that selects the tolerance.
+    """
     pairs, dims, factors = work.pairs, work.dims, work.factors
     power = 2 * kernel.exponent + (2 if kernel.linear else 0)
     dims[0, 0], dims[0, 1], factors[0] = dim, dim, 1.0
