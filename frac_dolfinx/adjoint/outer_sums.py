@@ -106,7 +106,11 @@ def _incidence(members: Ints, count: int) -> csr_array:
 
 @compiled
 def _colours(starts: Ints, columns: Ints) -> Ints:
-    """Colour a symmetric pattern's columns greedily, so that no row has two of one colour."""
+    """Return a colour for each column of a sparse matrix, so that no row has two of one colour.
+
+    `starts` and `columns` are the CSR row pointers and column indices of a symmetric pattern. The
+    colours 0, 1, ... are assigned greedily.
+    """
     count = len(starts) - 1
     colours, taken_for = np.full(count, count), np.full(count + 1, -1)
     for column in range(count):

@@ -82,8 +82,14 @@ class AdjointSolver:
         """Add one solve's contribution to the gradient, and return the adjoint of u's increment.
 
         That adjoint is the derivative of the Lagrangian J + λ · F with respect to the step's change
-        in u. The multiplier λ is chosen so that the derivative vanishes at the free dofs.
-        Collective.
+        in u, for the objective J and the residual F. The multiplier λ is chosen so that the
+        derivative vanishes at the free dofs. Collective.
+
+        Args:
+            solved: The time operators at the forward solution, where F is linearised.
+            through_time: Maps the adjoints of time operators' results to the adjoint of their
+                operand, and adds the contributions of J and of later steps.
+            terms: Adds λ · ∂F/∂controls to the gradient.
         """
         system, shape = self._system, solved.values.shape
         factors = system.linearise_at(solved)
@@ -113,11 +119,18 @@ class AdjointSolver:
         through_time: ThroughTime,
         terms: TermDerivatives | None = None,
     ) -> Floats:
-        """Apply the chain rule backwards through the operands evaluated at quadrature points.
+        """Apply the chain rule backwards through operands like H(u) in Dt(H(u)); return `u_bars`.
 
-        The resulting adjoints are added to `u_bars`, which has a row for each time operator of u.
-        If `terms` is None, the Lagrange multiplier λ is not yet known, and only the later time
-        steps contribute.
+        These operands are evaluated at quadrature points. The adjoint of a quantity is the
+        derivative of the Lagrangian J + λ · F with respect to it.
+
+        Args:
+            u_bars: The adjoint of each time operator of u, one row each. It is added to in place.
+            bars: The adjoints of the results of the operators on those operands, by the coefficient
+                that stands for each result in F. It is added to in place.
+            through_time: Maps the adjoints of time operators' results to their operand's adjoint.
+            terms: Receives the operands' contributions to the gradient. If None, λ is not yet
+                known, and only the later time steps contribute.
         """
         if not self._operands:
             return u_bars

@@ -74,9 +74,11 @@ class InitialDataAdjoint:
     def backpropagate(
         self, bars: dict[HistoryVariable, Floats], u: Floats, velocity: Floats
     ) -> Floats:
-        """Return the adjoints of the initial u and the initial velocity, as two rows.
+        """Return the derivatives of the objective by the initial u and velocity, as two rows.
 
-        `bars` holds the adjoints of each history variable's initial value and time derivative. All
+        `bars` holds, for each history variable (u or another operand of a time operator), two rows:
+        the objective's derivatives by its initial value and by its initial time derivative. The
+        chain rule is applied to `bars` in place, at the initial values `u` and `velocity`. All
         `Constant`s and `Function`s must have their values of the initial time.
         """
         operands, functions = self._operands, self._operands.quadrature_functions

@@ -278,7 +278,14 @@ def _is_noisy(errors: list[float]) -> bool:
 
 
 def _step_factors(errors: list[float], power: float, is_stable: bool) -> list[float]:
-    """Return, for each degree, the factor on the step size that would give the target error."""
+    """Return, for each degree k, the factor on the step size dt that would give the target error.
+
+    Args:
+        errors: The local error estimate for each degree, as a multiple of the allowed error.
+        power: The exponent p for which errors[k] grows as dt^(k + p).
+        is_stable: Whether A-stable formulas are in use above degree 2. If not, such a degree is
+            penalised unless its error is well below that of the next lower degree.
+    """
     factors = [
         (_TARGET_ERROR / max(error, 1e-30)) ** (1 / max(degree + power, 1))
         for degree, error in enumerate(errors)

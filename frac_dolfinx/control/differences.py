@@ -29,9 +29,15 @@ def errors_and_values(memory: Memory, plan: Plan, delta: Floats, top_degree: int
 
 @compiled
 def _fill(rows: Floats, stencils: Floats, newest: Floats, earlier: Floats, value: Floats) -> None:
-    """Set `rows[k]` to the local error of degree k, and the last row to `value + newest`.
+    """Set `rows[k]` to a variable's local error of degree k, and the last row to its new value.
 
-    The error is `stencils[k]` applied to the `newest` and the `earlier` increments of a variable.
+    Args:
+        rows: The output, with a column for each dof.
+        stencils: The result of `error_stencils`. In the error of degree k, entry [k, m] multiplies
+            the increment m steps before the new one.
+        newest: The variable's increment in the new step.
+        earlier: Its increments in the earlier steps, oldest first.
+        value: Its value before the new step.
     """
     for start in range(0, len(value), _CACHED_DOFS):
         dofs = range(np.uint64(start), np.uint64(min(start + _CACHED_DOFS, len(value))))

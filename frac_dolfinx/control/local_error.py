@@ -223,7 +223,11 @@ class LocalErrorEstimator:
         return False
 
     def _free_part(self, step: Step, velocity: Floats) -> Floats:
-        """Project a velocity onto the constraints, by solving with its momentum as the load."""
+        """Project `velocity` onto the constraints that the Lagrange multipliers impose.
+
+        The result x solves A x = M velocity. A is the step's Jacobian, and M is its inertial part:
+        the terms with a time derivative of order above 1, which dominate in a short step.
+        """
         plan, inertial = step.joint_plan, self._step_solver.inertial_operators(step)
         gains = {group: np.zeros(len(group.outputs)) for group in plan.groups}
         gains[plan.groups[0]][inertial] = -plan.weights[inertial]
@@ -242,6 +246,14 @@ class LocalErrorEstimator:
         """Return the local error of each operand of a time operator other than u, as in Dt(H(u)).
 
         Each error is measured against the magnitude of its own operand.
+
+        Args:
+            step: The solved step.
+            span: Where the step lies in the run.
+            orders: The orders of the time operators that act on each operand.
+            budget: The fraction of the tolerance that this step may use.
+            top_degree: The highest polynomial degree for which the error is estimated.
+            unknown: The result for u, which supplies its fields' magnitudes and rounding errors.
         """
         fields, errors = self._fields, []
         noise_in_u = unknown.rounding[fields.labels] * fields.random[0]
@@ -281,8 +293,16 @@ class LocalErrorEstimator:
     ) -> VariableError:
         """Return the local error of one operand of a time operator, such as H(u) in Dt(H(u)).
 
-        `rows` is the operand's result of `errors_and_values`, and `maxima` holds the maximum norm
-        of each row. `noise` is the operand's error that is caused by rounding in u.
+        Args:
+            part: The operand's history variable, and its formulas for this step.
+            rows: The operand's local errors of each degree and its new values, from
+                `errors_and_values`.
+            maxima: The maximum norm of each vector in `rows`.
+            noise: The operand's error that is caused by rounding in u.
+            tolerance: The tolerance, relative to the operand's magnitude.
+            span: Where the step lies in the run.
+            orders: The orders of the time operators that act on each operand.
+            budget: The fraction of the tolerance that this step may use.
         """
         errors, new_sizes, names = maxima[:, :-1], maxima[:, -1], list(part.plan.updates)
         if "velocity" in names and part.variable in orders.prescribed:

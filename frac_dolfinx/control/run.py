@@ -313,7 +313,11 @@ class ControlledRun:
         return False
 
     def _is_within_reach(self, error: float, tolerance_factor: float) -> bool:
-        """Return whether the tightest allowed tolerance brings `error` below `_WARNING_ERROR`."""
+        """Return whether the tightest allowed tolerance brings `error` below `_WARNING_ERROR`.
+
+        `error` is the global error, as a multiple of the user's tolerance, of a run whose local
+        tolerance was scaled by `tolerance_factor`. It is taken as proportional to that factor.
+        """
         return tolerance_factor * _WARNING_ERROR / error >= self._min_factor
 
     def _warn(self, error: float) -> None:

@@ -52,7 +52,14 @@ class ReferenceSizes:
     turned: list[float] = field(default_factory=list)
 
     def for_step(self, names: list[str], new_sizes: Floats, orders: Floats, span: Span) -> Floats:
-        """Return the magnitudes to which a step's errors are relative, by variable and field."""
+        """Return the magnitudes to which a step's errors are relative, by variable and field.
+
+        Args:
+            names: The variables, such as "u" and "velocity".
+            new_sizes: Their maximum norms at the end of the step, by variable and field.
+            orders: The order a for which an error decays as t^(a - 1), by variable and field.
+            span: Where the step lies in the run.
+        """
         sizes = self._faded(names, new_sizes, span)
         for row, name in enumerate(names) if self.borrowed else ():
             for end, *loans in self.borrowed.get(name, ()):
@@ -73,6 +80,12 @@ class ReferenceSizes:
 
         Near an unstable equilibrium, long steps would otherwise damp a small perturbation that
         ought to grow.
+
+        Args:
+            allowed: Each field's allowed error before this limit.
+            sizes: Each field's reference magnitude.
+            increments: The maximum norm of each field's change in the current step.
+            tolerance: The user's `rtol` and `atol`.
         """
         travelled, turned = self.travelled or [0.0], self.turned or [0.0]
         oscillates = max(turned) >= _OSCILLATION_ANGLE
@@ -163,10 +176,11 @@ def _turning_angle(step: Step, fields: Fields, number: int) -> float:
 def _grown(old: Floats, new: Floats, orders: Floats, share_of_time: float) -> Floats:
     """Return the reference magnitudes `old`, raised towards the current magnitudes `new`.
 
-    The growth is limited by `share_of_time`, the step size relative to the run's time scale. In an
-    equation of order a < 1, a brief spike in a field decays as fast as an error of the same size
-    does. So the magnitude enters through the time average of its power 1 / (1 - a). For a field
-    without a time operator, the plain time average is used.
+    Where new > old, the result r has r^p = min(old^p + c p new^p, new^p). Here c is `_GROWTH_RATE`
+    times `share_of_time`, the step size relative to the run's time scale, and p = 1 / (1 - a) for
+    the entry a of `orders`. With this power, a brief spike in a field counts as little as an error
+    of the same size, which decays as t^(a - 1). For a = 1 the result is `new`. An order NaN, as for
+    a field without a time operator, gives p = 1.
     """
     result = np.maximum(old, new)
     for entry in np.ndindex(new.shape):

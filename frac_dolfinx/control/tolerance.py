@@ -48,7 +48,13 @@ class Tolerance:
     atol: float
 
     def allowed_errors(self, names: list[str], sizes: Floats, span: Span) -> Floats:
-        """Return the tolerance of u, its velocity and its time integrals, by variable and field."""
+        """Return the tolerance atol + rtol · size, with a row per variable and a column per field.
+
+        `names` lists the variables: "u", and then any velocity or time integrals of u. `sizes`
+        holds their reference magnitudes. For the k-th time derivative (k < 0 for an integral), atol
+        is divided by T^k, and the size is at least a fraction of (size of u) / T^k. T is the last
+        requested time in `span` for the velocity, and the next one for an integral.
+        """
         if len(names) == 1:
             return self.atol + self.rtol * sizes
         # An error in the velocity keeps adding to the error in u until the last requested time, so
@@ -136,7 +142,15 @@ class StepBudget:
     def compare(
         self, errors: Floats, allowed: Floats, rounding: Floats, fading: Fading
     ) -> tuple[list[float], float, int, int]:
-        """Divide local errors, indexed by variable, degree and field, by the step's allowed error.
+        """Divide a step's local errors by the errors that the step is allowed.
+
+        Args:
+            errors: The norms of the local errors, indexed by variable (u, its velocity or a time
+                integral), polynomial degree and field.
+            allowed: The whole run's tolerance, by variable and field. The step's limit follows from
+                its share of this, and from how far its error decays before the next output.
+            rounding: The rounding error, by variable and field, which is always allowed.
+            fading: How slowly the errors decay in time.
 
         Returns:
             The largest ratio at each degree; the power p for which the ratio of degree k grows as

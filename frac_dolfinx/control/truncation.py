@@ -27,12 +27,18 @@ from ..temporal.stencils import MAX_DEGREE, error_term_derivative
 
 
 class _ErrorTerm(NamedTuple):
-    """The truncation-error term of u, its velocity or a time integral, for a local error of 1.
+    """Properties of the shape e(t) of a variable's interpolation error in one time step.
+
+    The variable is u, its velocity or a time integral. The next term of Newton's formula after its
+    backward interpolant is E · e(t), where the vector E is the step's local error estimate. The
+    scalar polynomial e vanishes at the interpolation times; see `error_term_derivative`.
 
     Attributes:
-        mean: The term's mean over the step, or 0 if the variable has no fractional memory.
-        derivative: The term's time derivative at the end of the step.
-        on_operators: What the term adds to each time operator.
+        mean: The mean of e over the step, or 0 if the variable has no fractional memory.
+        derivative: de/dt at the end of the step.
+        on_operators: The factor on E in each time operator. For the power-law kernel K, it is ∫ K(t
+            - τ) e'(τ) dτ over the step, minus K(dt) · mean. The subtraction is needed because the
+            stored values are shifted by E · mean.
     """
 
     mean: float
@@ -53,10 +59,17 @@ def _error_term(
 def _integrate(
     derivative: Floats, dt: float, orders: Floats, has_memory: bool
 ) -> tuple[float, float, Floats]:
-    """Return a truncation-error term's mean, final derivative and effect on each time operator.
+    """Return the attributes of `_ErrorTerm` for a polynomial e(t) that is 0 at a step's ends.
 
-    These are the attributes of `_ErrorTerm`. `derivative` holds the polynomial coefficients of the
-    term's time derivative, times `dt`.
+    They are the mean of e over the step, de/dt at its end t, and for each order a the value ∫ K(t -
+    τ) e'(τ) dτ - K(dt) · mean, over the step and with K(s) = s^(-a) / Γ(1 - a).
+
+    Args:
+        derivative: The coefficients of σ^q in dt · de/dt, where σ runs from 0 at the end of the
+            step to 1 at its start.
+        dt: The size of the step.
+        orders: Each time operator's order a in [0, 1], or NaN to get 0 for that operator.
+        has_memory: Whether the variable has fractional memory. If not, the mean is taken as 0.
     """
     mean, on_operators = 0.0, np.zeros(len(orders))
     for q in range(len(derivative) if has_memory else 0):
@@ -73,9 +86,17 @@ def _integrate(
 def _on_general_kernels(
     term: _ErrorTerm, history: History, orders: Floats, ratios: tuple[float, ...], dt: float
 ) -> Floats:
-    """Return what a truncation-error term adds to each time operator, for general memory kernels.
+    """Return `term.on_operators`, recomputed for tempered operators and convolutions.
 
-    This covers tempered operators and convolutions, whose kernels are not pure powers.
+    For such an operator's kernel K, the entry is ∫ K(t - τ) e'(τ) dτ - K(dt) · term.mean. The
+    integral is over the new step, and e is the shape of a variable's interpolation error there.
+
+    Args:
+        term: The properties of e, computed for pure power-law kernels.
+        history: The variable's history, which holds the kernels and the tempering rate.
+        orders: Each time operator's order on this variable, or NaN if it acts on another.
+        ratios: The sizes of the interpolant's earlier steps divided by `dt`, newest first.
+        dt: The size of the new step.
     """
     numbers = (orders > 0).nonzero()[0].tolist() if history.tempering else history.kernels
     result = term.on_operators.copy()

@@ -45,13 +45,22 @@ ahead, it is checked at only one time per factor of 4."""
 
 
 class RationalInterpolation(NamedTuple):
-    """The nodes and barycentric weights of a rational interpolant in the age t - τ."""
+    """A rational interpolant of a memory kernel k(s), in the age s = t - τ, in barycentric form.
+
+    It is Σ_i k(nodes[i]) L_i(s), where the cardinal function L_i(s) is weights[i] / (s - nodes[i])
+    divided by the sum of these terms over all i.
+    """
 
     nodes: Floats
     weights: Floats
 
     def transfer_matrix(self, ages: Floats) -> Floats:
-        """Return the matrix that maps quadrature weights at `ages` to weights at the nodes."""
+        """Return the matrix M that moves a quadrature rule from the points `ages` to `self.nodes`.
+
+        Both are ages t - τ of a memory kernel k. M[i, j] is the interpolant's cardinal function of
+        node i at ages[j]. So for any quadrature weights w, the weights M w preserve the sum Σ_j
+        w[j] k(ages[j]) ≈ Σ_i (M w)[i] k(nodes[i]), up to the error of interpolating k.
+        """
         return _cardinal_functions(self.nodes, self.weights, ages)
 
 
@@ -119,9 +128,11 @@ def _is_accurate_cached(
 def _is_accurate(
     interpolation: RationalInterpolation, kernel: KernelTable, low: float, oldest: float, tol: float
 ) -> bool:
-    """Return whether the interpolation error stays below `tol` of the kernel's mean size.
+    """Return whether `interpolation` reproduces the memory kernel k, now and at later times.
 
-    The error is sampled at ages from `low` to `oldest`, shifted by delays that cover future times.
+    After a further time d, the kernel at the age s = t - τ has become k(s + d). The error of
+    interpolating that function of s must be at most `tol` times the mean of |k| on (0, s + d). This
+    is tested at sample ages s from `low` to `oldest`, and at sample delays d ≥ 0.
     """
     nodes, end = interpolation.nodes, kernel.smooth_ages(oldest)[1]
     if oldest > end:

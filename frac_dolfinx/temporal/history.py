@@ -124,9 +124,10 @@ class History:
     def weights(self, orders: Floats, dt: float, stencil: Floats) -> tuple[Floats, Floats]:
         """Return the weights (new, old) that evaluate time operators after a further step `dt`.
 
-        Operator k is new[k] · (the next increment) + old[k] @ rows. The order a in `orders` selects
-        ∫ (t - τ)^(-a) d(value) / Γ(1 - a). The order 0 selects the new value itself, and NaN gives
-        zero weights.
+        Operator k is new[k] · (the next increment) + old[k] @ self.rows. For a = orders[k], it is ∫
+        (t - τ)^(-a) y'(τ) dτ / Γ(1 - a), where y is the stored vector. The order 0 selects the new
+        value of y itself, and NaN gives zero weights. `stencil` is the matrix from
+        `derivative_stencil` that gives y' on the new step from the increments.
         """
         if self.tol is not None or self._node_count:
             return self._weights(orders, dt, stencil)
@@ -164,7 +165,11 @@ class History:
         return newest_moments(order, dt, self.tempering, integrals.POWERS)
 
     def append(self, dt: float, increment: Floats, stencil: Floats) -> None:
-        """Add a step of size `dt` to the history, and compress or drop old steps when due."""
+        """Add a step of size `dt` to the history, and compress or drop old steps when due.
+
+        The stored vector changes by `increment`. `stencil` is the matrix from `derivative_stencil`
+        that gives the vector's time derivative on this step from the increments.
+        """
         if increment.shape != self._storage.shape[1:]:
             increment = np.broadcast_to(increment, self._storage.shape[1:])
         step, used = self._step_count, 1 + self._node_count + self._step_count
@@ -244,10 +249,10 @@ class History:
         )
 
     def _replace_past(self, node_ages: Floats, matrix: Floats, steps: int) -> None:
-        """Replace the compressed history by one with the nodes `node_ages`.
+        """Replace the quadrature rule for the distant past by one at the ages `node_ages`.
 
-        The new quadrature weights are `matrix` times the stored rows of old weights and old
-        increments. Only the newest `steps` increments are kept.
+        The vectors at the new nodes are `matrix` times the vectors at the old nodes followed by the
+        oldest increments. Only the newest `steps` increments are kept.
         """
         used, first = len(self.rows), 1 + len(node_ages)
         if first + steps > len(self._storage):

@@ -29,10 +29,20 @@ chosen."""
 
 
 class OrderField:
-    """Interpolates a time operator to the orders a(x) in [low, high], for one time step.
+    """Interpolates a time operator from constant orders to an order a(x), for one time step.
+
+    The operator's result D(a) is written as s^(m - a) times a Chebyshev series in a. Here s is a
+    typical age t - τ, and m is the middle of the interval of orders.
 
     Attributes:
         nodes: The constant orders, at Chebyshev points, at which the operator is evaluated.
+
+    Args:
+        values: The order a(x) at each quadrature point.
+        low: The smallest value of a(x).
+        high: The largest value of a(x).
+        dt: The size of the step.
+        elapsed: The time since the start of the run.
     """
 
     def __init__(self, values: Floats, low: float, high: float, dt: float, elapsed: float) -> None:
@@ -55,9 +65,10 @@ class OrderField:
         self._basis *= np.exp(self._log_age * (middle - values))
 
     def to_series(self, derivatives: int) -> Floats:
-        """Return the matrix from an operator's values at `nodes` to Chebyshev coefficients.
+        """Return the matrix from a time operator's results at the orders `self.nodes` to a series.
 
-        The series is that of the operator differentiated `derivatives` times by its order.
+        From that series of Chebyshev coefficients, `evaluate` gives the operator at the order a(x),
+        differentiated `derivatives` times with respect to the order.
         """
         matrix = self._to_series
         for _ in range(derivatives):
@@ -66,9 +77,11 @@ class OrderField:
         return matrix
 
     def evaluate(self, series: Floats) -> Floats:
-        """Evaluate a Chebyshev series in the order at the value a(x) of each quadrature point.
+        """Return s^(m - a) Σ_k series[k] T_k(a) for the order a = a(x) of each quadrature point.
 
-        A 1D `series` is shared by all points. A 2D `series` has a column for each point.
+        T_k are the Chebyshev polynomials on the interval of orders, m is its middle, and s is the
+        typical age t - τ that `to_series` has factored out. A 1D `series` is shared by all points.
+        A 2D `series` has a column for each point.
         """
         if series.ndim == 1:
             return series @ self._basis

@@ -67,10 +67,12 @@ def _stencils(ratios: tuple[float, ...]) -> _Stencils:
 
 
 def derivative_stencil(ratios: tuple[float, ...]) -> Floats:
-    """Return the matrix C that gives the time derivative of the interpolant p from increments.
+    """Return the matrix C that gives the time derivative of a step's interpolant p.
 
-    dt p'(σ) = Σ C[q, m] σ^q increment_m, where the local time σ runs from 0 at the new time to 1 at
-    the previous one, and increment_m lies m steps back. p has the degree len(ratios) + 1.
+    dt · dp/dt = Σ C[q, m] σ^q increment_m. Here dt is the size of the new step, σ runs from 0 at
+    its end to 1 at its start, and increment_m is the change of the value in the step m steps before
+    it. `ratios` are the earlier step sizes divided by dt, newest first. p interpolates the values
+    at the ends of all these steps, so its degree is len(ratios) + 1.
     """
     return _stencils(ratios).derivative if ratios else LINEAR_STENCIL
 
@@ -80,23 +82,37 @@ LINEAR_STENCIL = np.pad([[1.0]], (0, MAX_DEGREE - 1))
 
 
 def error_stencils(ratios: tuple[float, ...]) -> Floats:
-    """Return rows that turn increments into the local error of degree 0, 1, ... len(ratios).
+    """Return the matrix that turns a variable's increments into local error estimates.
 
-    The error of degree k is the next term of Newton's interpolation formula, divided by the weight
-    of the new value in the backward difference.
+    Row k gives the error of backward interpolation of degree k, for k up to len(ratios). Column m
+    multiplies the change of the variable y in the step m steps before the new one. `ratios` are the
+    earlier step sizes divided by the new one, newest first.
+
+    Let σ_0 = 0, σ_1 = 1, σ_2, ... be the ages of the values of y, in units of the new step. Row k
+    gives -y[σ_0, ..., σ_(k+1)] σ_1 ⋯ σ_k / (1/σ_1 + ... + 1/σ_k), where y[...] is a divided
+    difference. Up to its sign, this is the change in the new value that makes up for the truncation
+    error of the backward difference formula. Row 0 gives the new increment.
     """
     return _stencils(ratios).errors
 
 
 def prediction_stencil(ratios: tuple[float, ...]) -> Floats:
-    """Return the weights of the earlier increments, oldest first, that extrapolate the new one."""
+    """Return weights w that predict a variable's change in the new step as w @ earlier changes.
+
+    `ratios` are the earlier step sizes divided by the new one, newest first, whereas w is ordered
+    oldest first. The prediction extrapolates the polynomial of degree len(ratios) through the
+    values at the ends of those steps.
+    """
     return _stencils(ratios).prediction
 
 
 def error_term_derivative(ratios: tuple[float, ...]) -> Floats:
-    """Return the coefficients of σ^q in dt e'(σ), for the truncation-error term e of a step.
+    """Return the coefficients of σ^q in dt · de/dt, for the shape e of the interpolation error.
 
-    e is the next term of Newton's interpolation formula after the steps in `ratios`, scaled so that
-    `error_stencils` gives the local error 1.
+    σ runs from 0 at the end of the new step, of size dt, to 1 at its start. `ratios` are the
+    earlier step sizes divided by dt, newest first. A variable is interpolated at the ends σ_0 = 0,
+    σ_1 = 1, ..., σ_k of these steps, with k = len(ratios) + 1. The next term of Newton's formula is
+    E · e(σ), where E is the local error of degree k from `error_stencils`, and e(σ) = -(σ - σ_0) ⋯
+    (σ - σ_k) (1/σ_1 + ... + 1/σ_k) / (σ_1 ⋯ σ_k).
     """
     return _stencils(ratios).error_term

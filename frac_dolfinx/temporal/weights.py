@@ -40,10 +40,14 @@ def _panel_end(low: float, age: float, width: float, tempering: float) -> float:
 def _quadrature(
     end_ages: Floats, widths: Floats, delay: float, tempering: float
 ) -> tuple[Ints, Floats]:
-    """Return composite Gauss rules on the past steps, as seen a time `delay` later.
+    """Return composite Gauss rules on past time steps, for integrals of a memory kernel.
 
-    The results are the index of each step's first point, and an array whose three rows hold the
-    points' ages, their local coordinates σ, and their weights times e^(-tempering age).
+    Step j lasted `widths[j]` and ended `end_ages[j]` ago. Its rule is for σ in (0, 1), where a time
+    `delay` from now the age t - τ is end_ages[j] + delay + σ widths[j].
+
+    Returns:
+        `starts`, such that step j has the points starts[j]:starts[j + 1], and an array whose three
+        rows hold the points' ages, their σ, and their weights times e^(-tempering age).
     """
     starts = np.zeros(len(widths) + 1, np.int64)
     for j in range(len(widths)):
@@ -105,9 +109,17 @@ def newest_moments(a: float, dt: float, tempering: float, count: int) -> Floats:
 def as_quadrature(
     end_ages: Floats, widths: Floats, stencils: Floats, tempering: float
 ) -> tuple[Floats, Floats]:
-    """Return the ages of Gauss points on past steps, and the matrix from increments to weights.
+    """Return a quadrature rule (ages, M) for a variable's memory integral over past steps.
 
-    With these weights, Σ weight · k(age) approximates ∫ k(age) e^(-tempering age) d(value).
+    With s = t - τ, and w = M @ (the variable y's increments in these steps), Σ_i w[i] k(ages[i])
+    approximates ∫ k(s) e^(-tempering s) y'(τ) dτ for a smooth kernel k.
+
+    Args:
+        end_ages: The time since the end of each step, oldest step first.
+        widths: The size of each step.
+        stencils: On step j, widths[j] y' = Σ stencils[j, q, m] σ^q increment_(j-m), where σ runs
+            from 0 at the step's end to 1 at its start.
+        tempering: The rate of the exponential factor on the kernel.
     """
     starts, points = _quadrature(end_ages, widths, 0.0, tempering)
     matrix = np.zeros((starts[-1], len(widths)))
@@ -123,9 +135,10 @@ def as_quadrature(
 
 @helper
 def stencil_size(stencil: Floats, stencils: Floats) -> int:
-    """Return the highest polynomial degree among `stencil` and `stencils`.
+    """Return the highest degree of the interpolants in time on the new step and the past steps.
 
-    Only that many leading rows and columns of each stencil matrix are nonzero.
+    `stencil` is the new step's matrix from `derivative_stencil`, and `stencils` stacks those of the
+    past steps. For degree n, only the leading n rows and columns of a matrix are nonzero.
     """
     size = len(stencil)
     while size > 1 and not stencil[size - 1, 0]:
@@ -148,12 +161,24 @@ def operator_weights(
     tempering: float,
     since_compression: float,
 ) -> Floats:
-    """Return a row of weights for each order, which applies that operator to a history.
+    """Return weights that evaluate fractional operators of a variable y after a new time step.
 
-    The columns belong to the value, the nodes of the compressed history, the past increments and
-    the new increment. An order a gives ∫ age^(-a) / Γ(1 - a) d(value) after a further step `dt`
-    with this stencil. Order 0 gives the new value, and NaN a row of zeros. The compressed history
-    includes the tempering only up to its last compression, a time `since_compression` ago.
+    Row k, for a = orders[k], gives ∫ s^(-a) e^(-tempering s) y'(τ) dτ / Γ(1 - a), with the age s =
+    t - τ. Its entries multiply, in turn: the value of y before the step, the vector at each node of
+    the compressed history, the increment of y in each past step, and the new increment.
+
+    Args:
+        orders: The order of each operator. 0 gives the new value of y, and NaN a row of zeros.
+        dt: The size of the new step.
+        stencil: The new step's matrix from `derivative_stencil`, which gives y' from increments.
+        node_ages: The ages, before the new step, of the nodes of the quadrature rule that replaces
+            the distant past (the compressed history).
+        end_ages: The ages, before the new step, of the ends of the uncompressed past steps.
+        widths: The sizes of those steps, oldest first.
+        stencils: Their matrices from `derivative_stencil`.
+        tempering: The rate of the exponential factor on the kernel.
+        since_compression: The time since the last compression. The vectors at the nodes include the
+            exponential factor only up to then.
     """
     first, steps, size = 1 + len(node_ages), len(widths), stencil_size(stencil, stencils)
     weights = np.zeros((len(orders), first + steps + 1))

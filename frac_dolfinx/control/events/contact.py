@@ -76,7 +76,8 @@ class Contact(Event):
 def _minima(gaps: Floats) -> tuple[Floats, Floats]:
     """Return the fraction of the step at which each column of `gaps` is least, and that minimum.
 
-    The rows belong to the times `_FINE_GRID`. A parabola through three rows refines each minimum.
+    A column holds one dof's distance from its bound at the fractions `_FINE_GRID` of a time step. A
+    parabola through three rows refines each minimum.
     """
     rows = gaps.argmin(axis=0).clip(1, len(_FINE_GRID) - 2)
     before, centre, after = np.take_along_axis(gaps, rows + np.array([[-1], [0], [1]]), axis=0)

@@ -35,7 +35,11 @@ NONE = joined([])
 
 
 def _maxima(values: Floats, min_prominence: Floats, depth: float = 0.5) -> Floats:
-    """Return the rows (left end, top, right end) of the local maxima, as fractional indices."""
+    """Return the rows (left end, top, right end) of the peaks of `values`, as fractional indices.
+
+    A peak counts if its prominence is at least `min_prominence` at its top. Its ends lie where the
+    values have fallen from the top by the fraction `depth` of the prominence.
+    """
     # Import scipy.signal only when it is needed: the import takes longer than many whole runs.
     from scipy.signal import find_peaks
 

@@ -110,9 +110,14 @@ class ArgumentScan:
         return evaluate(self._argument, given | data)
 
     def _turns(self, inputs: Inputs, data: _SpatialData, along: Floats, least: float) -> _Turns:
-        """Return the extrema in time of the argument s inside the step, given s on `_GRID`.
+        """Return the extrema in time, inside a step, of the argument s(u) of a function g(s) in F.
 
-        An extremum counts only if it differs by more than `least` from s at the step's nearer end.
+        Args:
+            inputs: The step's interpolants in time of the quantities that s depends on.
+            data: Sample values of the coordinates and `Function`s in g(s).
+            along: s at the fractions `_GRID` of the step, by fraction, sample of `data`, and node.
+            least: An extremum counts only if it differs by more than this from s at the nearer end
+                of the step.
         """
         before, centre, after = along[:-2], along[1:-1], along[2:]
         fractions = _GRID[1:-1] + _GRID[1] * (before - after) / (2 * (before + after - 2 * centre))
@@ -129,10 +134,12 @@ class ArgumentScan:
         return _Turns(fractions, np.where(np.abs(values - ends) > least, values, np.nan), ends)
 
     def _are_surprising(self, turns: _Turns, peaks: Features, data: _SpatialData) -> Mask:
-        """Return a mask of the extrema of s in time at which the step hides a peak or jump of g(s).
+        """Return a mask of the extrema in time of s(u) where a step hides a peak or jump of g(s).
 
-        Between the nearer end of the step and the extremum, a smooth g changes about as much as it
-        does over the same distance in s in the opposite direction.
+        An extremum in `turns` is marked if s passes over one of the known `peaks` of g between the
+        nearer end of the step and the extremum. It is also marked if g changes far more on that way
+        than over the same distance in s in the opposite direction. `data` holds sample values of
+        the coordinates and `Function`s in g.
         """
         _, turn, end = turns
         is_surprising = np.zeros(turn.shape, dtype=bool)
@@ -174,9 +181,11 @@ def _within(candidates: Features, lowest: float, highest: float) -> Features:
 
 
 def _next_features(candidates: Features, old: Floats, new: Floats, count: int) -> list[Floats]:
-    """Return the first `count` peaks or edges that a value meets in moving from `old` to `new`.
+    """Return the first `count` of the `candidates` that s meets in moving from `old` to `new`.
 
-    Each is given by its start, top and end, as fractions of the distance from `old` to `new`.
+    The candidates are peaks or edges (steep rises or falls) of a function g(s). `old` and `new`
+    hold s at each node. Each array in the result has the rows (start, top, end), as fractions of
+    the way from `old` to `new`; a fraction outside [0, 1] is not reached.
     """
     if not len(candidates.tops):
         return []

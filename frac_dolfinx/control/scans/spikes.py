@@ -79,7 +79,11 @@ def narrow_features(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh
 
 
 def _nearest_to_zero(argument: Expr, variable: Expr, grid: Floats) -> tuple[Floats, Floats]:
-    """Return the positions of the sharp minima of |`argument`|, and the grid spacing at each."""
+    """Return where |`argument`| has sharp local minima, and the spacing of `grid` at each.
+
+    `argument` is a UFL expression in `variable`, such as t - 5 in t. The minima are bracketed on
+    the values `grid` of the variable, and then located by repeated refinement.
+    """
 
     def size(points: Floats) -> Floats:
         return np.nan_to_num(np.abs(evaluate(argument, {variable: points})), nan=np.inf)
@@ -98,10 +102,16 @@ def _nearest_to_zero(argument: Expr, variable: Expr, grid: Floats) -> tuple[Floa
 
 
 def _spikes(points: Floats, values: Floats, noise: Floats) -> Floats:
-    """Return the rows (left end, centre, right end) of those candidates that are spikes.
+    """Return the rows (left end, centre, right end) of a function's spikes, at half their height.
 
-    `points` and `values` are indexed by side (left or right), distance in `_OFFSETS`, and
-    candidate.
+    The function is sampled on both sides of some candidate positions. A candidate is a spike if the
+    function has a bounded peak or dip there, far outside the range of the outermost samples.
+
+    Args:
+        points: The sample positions, indexed by side (left or right), distance from the candidate
+            (decreasing, as in `_OFFSETS`), and candidate.
+        values: The function's values at `points`.
+        noise: The change in value that counts as rounding error, by distance and candidate.
     """
     lowest, highest = values[:, :2].min(axis=(0, 1)), values[:, :2].max(axis=(0, 1))
     excess = np.maximum(values - highest, lowest - values)
@@ -120,10 +130,16 @@ def _spikes(points: Floats, values: Floats, noise: Floats) -> Floats:
 
 
 def _edges(points: Floats, values: Floats, noise: Floats) -> Floats:
-    """Return the rows (left end, centre, right end) of the candidates that are jumps, or nearly so.
+    """Return the rows (left end, centre, right end) of a function's jumps or very steep changes.
 
-    `points` and `values` are indexed by side (left or right), distance in `_OFFSETS`, and
-    candidate.
+    The function is sampled on both sides of some candidate positions. A candidate is kept if more
+    than half of the change between its outermost samples occurs within half a grid cell of it.
+
+    Args:
+        points: The sample positions, indexed by side (left or right), distance from the candidate
+            (decreasing, as in `_OFFSETS`), and candidate.
+        values: The function's values at `points`.
+        noise: The change in value that counts as rounding error, by distance and candidate.
     """
     rises = np.abs(values[1] - values[0])
     count = (rises > np.maximum(rises[0] / 2, noise)).cumprod(axis=0).sum(axis=0)

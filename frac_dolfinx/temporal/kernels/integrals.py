@@ -63,7 +63,10 @@ def _kernel_value(edges: Floats, series: Floats, panel: int, age: SimdVector) ->
 def _add_moments(
     edges: Floats, series: Floats, age: float, width: float, start: float, moments: Floats
 ) -> None:
-    """Add ∫ kernel(age + σ width) σ^q dσ, from σ = `start` to 1, to each moments[q]."""
+    """Add ∫ k(age + σ width) σ^q dσ, from σ = `start` to 1, to each moments[q].
+
+    The memory kernel k has the Chebyshev coefficients series[i] on (edges[i], edges[i + 1]).
+    """
     panel, low = _panel_index(edges, age + start * width), start
     while low < 1:
         high = 1.0 if panel == len(series) - 1 else min((edges[panel + 1] - age) / width, 1.0)
@@ -91,9 +94,11 @@ def _set_newest_moments(
 
 @compiled
 def accumulate(edges: Floats, series: Floats, tail: float) -> Floats:
-    """Return ∫ kernel(s) (s / edge)^q ds from 0 to each panel edge, for each power q.
+    """Return the matrix whose entry (i, q) is ∫ k(s) (s / edges[i])^q ds from 0 to edges[i].
 
-    `tail` is the integral of the kernel from 0 to the first edge.
+    The memory kernel k has the Chebyshev coefficients series[i] on (edges[i], edges[i + 1]). The
+    range below edges[0] contributes `tail`, the integral of k there, for q = 0, and is neglected
+    for 0 < q < POWERS.
     """
     edge_moments, moments = np.zeros((len(edges), POWERS)), np.empty(POWERS)
     edge_moments[0, 0] = tail
@@ -108,7 +113,10 @@ def accumulate(edges: Floats, series: Floats, tail: float) -> Floats:
 
 @compiled
 def values(edges: Floats, series: Floats, ages: Floats, delays: Floats) -> Floats:
-    """Return the matrix whose entry (i, j) is kernel(ages[j] + delays[i])."""
+    """Return the matrix whose entry (i, j) is k(ages[j] + delays[i]).
+
+    The memory kernel k has the Chebyshev coefficients series[n] on (edges[n], edges[n + 1]).
+    """
     result = np.empty((len(delays), len(ages)))
     for row in range(len(delays)):
         for column in range(len(ages)):
@@ -119,7 +127,11 @@ def values(edges: Floats, series: Floats, ages: Floats, delays: Floats) -> Float
 
 @compiled
 def newest_moments(edges: Floats, series: Floats, edge_moments: Floats, dt: float) -> Floats:
-    """Return ∫₀¹ kernel(σ dt) σ^q dσ for each q < POWERS, followed by kernel(dt)."""
+    """Return ∫₀¹ k(σ dt) σ^q dσ for each q < POWERS, followed by k(dt).
+
+    The first three arguments are the `ChebyshevTable` of the memory kernel k, and `dt` is the size
+    of the newest time step.
+    """
     result = np.empty(POWERS + 1)
     _set_newest_moments(edges, series, edge_moments, dt, result[:POWERS])
     result[POWERS] = _kernel_value(edges, series, _panel_index(edges, dt), dt)
@@ -139,10 +151,22 @@ def set_weights(
     widths: Floats,
     stencils: Floats,
 ) -> None:
-    """Fill `weights` so that they evaluate ∫ kernel(t - τ) d(value) after a further step `dt`.
+    """Fill `weights` so that they evaluate ∫ k(t - τ) y'(τ) dτ after a new time step.
 
-    As in a row of `operator_weights`, the entries multiply a history's value, the vectors at the
-    nodes of its compressed part, its past increments and the new increment.
+    Args:
+        weights: The output. Its entries multiply, in turn: the value of the variable y before the
+            step, the vector at each node of the compressed history, the increment of y in each past
+            step, and the new increment.
+        edges: The ends of the panels on which the memory kernel k is tabulated.
+        series: The Chebyshev coefficients of k on each panel.
+        edge_moments: The moments of k from 0 to each edge, from `accumulate`.
+        dt: The size of the new step.
+        stencil: The new step's matrix from `derivative_stencil`, which gives y' from increments.
+        node_ages: The ages t - τ, before the new step, of the nodes of the quadrature rule that
+            replaces the distant past (the compressed history).
+        end_ages: The ages, before the new step, of the ends of the uncompressed past steps.
+        widths: The sizes of those steps, oldest first.
+        stencils: Their matrices from `derivative_stencil`.
     """
     first, steps, size = 1 + len(node_ages), len(widths), stencil_size(stencil, stencils)
     weights[:], moments = 0.0, np.empty(size)

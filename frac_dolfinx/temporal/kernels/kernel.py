@@ -266,9 +266,11 @@ def _delayed_peaks(panels: Panels) -> list[tuple[float, float]]:
 
 
 def _tail(lowest: list[Octave]) -> tuple[float, float]:
-    """Return the kernel's integral from age 0 to the lowest octave, and an error estimate.
+    """Return a memory kernel's integral from age 0 to its table's start, and an error estimate.
 
-    The integrals over the three lowest octaves are extrapolated as a geometric series.
+    `lowest` holds the kernel's fits on the table's first three intervals [x, 2x], [2x, 4x] and [4x,
+    8x]. The integrals over them are continued towards 0 as a geometric series, which is exact for a
+    power law. The error is infinite if they do not shrink towards 0.
     """
     edges, series = joined([octave.panels for octave in lowest])[1:3]
     edges = np.append(lowest[0].panels.lows[0], edges)

@@ -125,10 +125,15 @@ class L1(BackwardInterpolation):
 
 
 class Correction(NamedTuple):
-    """A truncation-error term, of amplitude `size`, in the interpolant of u, u_t, J¹u or J²u.
+    """A term size · e(t) that is added to one step's interpolant of u, u_t, J¹u or J²u.
 
-    The term adds derivative · size to the variable's time derivative at the end of the step. The
-    variable's stored value is shifted by the term's mean over the step, mean · size.
+    It corrects the truncation error. The scalar polynomial e vanishes at both ends of the step.
+
+    Attributes:
+        derivative: de/dt at the end of the step.
+        mean: The mean of e over the step, or 0 if the variable has no fractional memory. The value
+            stored in the history exceeds the variable by mean · size.
+        size: The variable's local error at each dof.
     """
 
     derivative: float
@@ -156,10 +161,19 @@ def chain_updates(
     corrections: dict[str, Correction],
     jump: Floats | None = None,
 ) -> dict[str, Update]:
-    """Return the increments of u_t, J¹u and J²u, and of u, in terms of the unknown increment δ.
+    """Return the next increments of u, u_t, J¹u and J²u, each as gain · δ + offset.
 
-    Backward differences tie each variable to the next. The increment of u is δ + `jump`; the jump
-    enters the integrals of u, but not the velocity.
+    δ is the unknown of the step. The formulas follow from requiring that, at the end of the step,
+    the backward difference of J²u equals J¹u, that of J¹u equals u, and that of u equals u_t.
+
+    Args:
+        memory: The histories of these variables, by name.
+        dt: The size of the step.
+        ratios: For each variable that is needed, the sizes of the earlier steps in its backward
+            difference, divided by `dt`, newest first.
+        corrections: The truncation-error term to add to a variable's interpolant, if any.
+        jump: A known jump in u, whose increment is then δ + `jump` instead of δ. The jump enters
+            the integrals of u, but not u_t.
     """
 
     def mismatch(variable: str, derivative: str, stencil: Floats, factor: float) -> Floats:
@@ -198,7 +212,12 @@ def chain_updates(
 def _lagged_mismatch(
     stencil: Floats, earlier: Floats, dt: float, derivative: Floats, factor: float
 ) -> Floats:
-    """Return factor · (backward difference - `derivative`), taking the new increment as zero."""
+    """Return factor · (the known part of a variable's backward difference - `derivative`).
+
+    That part is Σ stencil[0, m] earlier[-m] / dt over m ≥ 1, which omits the new step of size `dt`.
+    `stencil` comes from `derivative_stencil`, and `earlier` holds the variable's past increments,
+    oldest first. `derivative` is the stored value of its time derivative.
+    """
     result = np.zeros(len(derivative))
     for lag in range(1, len(earlier) + 1):
         weight, increment = stencil[0, lag], earlier[len(earlier) - lag]
