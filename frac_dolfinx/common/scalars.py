@@ -29,4 +29,4 @@ def inner(comm: MPI.Comm, left: Floats, right: Floats) -> Floats:
 
 def norm(comm: MPI.Comm, values: Floats) -> float:
     """Return the Euclidean norm of a distributed vector. Collective."""
-    return math.sqrt(inner(comm, values, values))
+    return math.sqrt(reduce_sum(comm, values.dot(values)))

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import reduce_max, reduce_sum
-from ..common.scalars import zeros
+from ..common.scalars import SCALAR
 from ..numerics.array_loops import labelled_maxima
 from .dofs import cell_dofs, leaf_spaces, owned_size
 
@@ -66,7 +66,7 @@ class Fields:
 
     def zeros(self, *rows: int) -> Floats:
         """Return an array of zeros of shape (*rows, number of owned dofs)."""
-        return zeros(*rows, len(self.labels))
+        return np.zeros((*rows, len(self.labels)), SCALAR)
 
     @functools.cached_property
     def ones(self) -> Floats:

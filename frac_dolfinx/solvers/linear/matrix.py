@@ -15,10 +15,8 @@ import numpy as np
 from ...assembly.blocks import Block
 from ...assembly.constraints import Constraints
 from ...common.arrays import Floats
-from ...common.scalars import zeros
 from ...linalg.callbacks import Failures
 from ...linalg.matrices import ArrayVector
-from ...numerics.array_loops import add_multiple
 from ...spaces.fields import Fields
 
 
@@ -39,24 +37,31 @@ class SystemMatrix:
         self.constraints, self._failures = constraints, failures
         self.assembled: PETSc.Mat | None = None
         self.has_other_factors = False
-        self._input, self._output = ArrayVector(fields.V), ArrayVector(fields.V)
+        self._input, self._output, self._sum = (ArrayVector(fields.V) for _ in range(3))
 
     def product(self, x: Floats, transposed: bool = False) -> Floats:
         """Return A x or Aᵀ x, without eliminating the rows and columns of the constrained dofs."""
-        vector, result = self._input.holding(x), zeros(len(x))
+        return self._sum_of_products(self._input.holding(x), transposed).values.copy()
+
+    def _sum_of_products(self, x: PETSc.Vec, transposed: bool = False) -> ArrayVector:
+        total, term = self._sum.vector, self._output.vector
+        total.zeroEntries()
         for factor, block in self.terms:
-            block.mult(vector, self._output.vector, transposed)
-            add_multiple(result, factor, self._output.values)
-        return result
+            block.mult(x, term, transposed)
+            total.axpy(factor, term)
+        return self._sum
 
     def free_product(self, x: Floats) -> Floats:
         """Return A x with zeros at the constrained dofs, for an `x` that is zero at those dofs."""
+        return self.free_product_view(self._input.holding(x)).values.copy()
+
+    def free_product_view(self, x: PETSc.Vec) -> ArrayVector:
+        """Return `free_product` of a PETSc vector, in a vector that the next product overwrites."""
         if self.assembled is not None:
-            self.assembled.mult(self._input.holding(x), self._output.vector)
-            return self._output.values.copy()
-        result = self.product(x)
-        result[self.constraints.fixed_dofs] = 0.0
-        return result
+            self.assembled.mult(x, self._sum.vector)
+        else:
+            self._sum_of_products(x).values[self.constraints.fixed_dofs] = 0.0
+        return self._sum
 
     def block_product(self, block: Block, x: Floats, transposed: bool = False) -> Floats:
         """Return block · x, without the block's factor and without eliminating constrained dofs."""
@@ -106,8 +111,13 @@ class Preconditioner:
 
     def __call__(self, load: Floats) -> Floats:
         """Return P⁻¹ load."""
-        self._ksp.getPC().apply(self._input.holding(load), self._output.vector)
-        return self._constraints.free_part(self._output.values)
+        return self.apply_view(self._input.holding(load)).values.copy()
+
+    def apply_view(self, load: PETSc.Vec) -> ArrayVector:
+        """Return P⁻¹ load, in a vector that the next application overwrites."""
+        self._ksp.getPC().apply(load, self._output.vector)
+        self._output.values[self._constraints.fixed_dofs] = 0.0
+        return self._output
 
     def rough_solution(self, load: Floats) -> Floats:
         """Approximate A⁻¹ load by applying the preconditioner once, ignoring the constrained dofs.
