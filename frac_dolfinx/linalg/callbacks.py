@@ -39,12 +39,8 @@ class Failures:
         try:
             result.setArray(function(x.array_r))
         except BaseException as error:
-            self.keep_with_nan(error, result)
-
-    def keep_with_nan(self, error: BaseException, result: PETSc.Vec) -> None:
-        """Store `error`, and fill a callback's `result` with NaN, which stops PETSc's solver."""
-        self.keep(error)
-        result.array_w.fill(np.nan)
+            self.keep(error)
+            result.array_w.fill(np.nan)
 
     def keep(self, error: BaseException) -> None:
         """Store `error` for `raise_any`, unless an earlier exception is stored."""

@@ -49,17 +49,13 @@ class _ScaledOperator:
         self.scales: Floats | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self.scales is not None:
-            self._failures.apply(self._scaled_product, x, y)
-            return
-        try:
-            y.setArray(self._inverse.apply_view(self._matrix.free_product_view(x).vector).values)
-        except BaseException as error:
-            self._failures.keep_with_nan(error, y)
+        self._failures.apply(self._product, x, y)
 
-    def _scaled_product(self, x: Floats) -> Floats:
-        assert self.scales is not None
-        return self._inverse(self._matrix.free_product(self.scales * x)) / self.scales
+    def _product(self, x: Floats) -> Floats:
+        multiply, precondition = self._matrix.free_product_view, self._inverse.apply_view
+        if self.scales is None:
+            return precondition(multiply(x))
+        return precondition(multiply(self.scales * x)) / self.scales
 
 
 class ScaledGmres:

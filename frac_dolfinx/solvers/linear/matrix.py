@@ -41,27 +41,29 @@ class SystemMatrix:
 
     def product(self, x: Floats, transposed: bool = False) -> Floats:
         """Return A x or Aᵀ x, without eliminating the rows and columns of the constrained dofs."""
-        return self._sum_of_products(self._input.holding(x), transposed).values.copy()
+        return self._sum_of_products(x, transposed).copy()
 
-    def _sum_of_products(self, x: PETSc.Vec, transposed: bool = False) -> ArrayVector:
-        total, term = self._sum.vector, self._output.vector
+    def _sum_of_products(self, x: Floats, transposed: bool = False) -> Floats:
+        # An exception in a user's shell matrix leaves the input vector locked against writing by
+        # PETSc. So the input is always a copy that only NumPy writes to.
+        vector, total, term = self._input.holding(x), self._sum.vector, self._output.vector
         total.zeroEntries()
         for factor, block in self.terms:
-            block.mult(x, term, transposed)
+            block.mult(vector, term, transposed)
             total.axpy(factor, term)
-        return self._sum
+        return self._sum.values
 
     def free_product(self, x: Floats) -> Floats:
         """Return A x with zeros at the constrained dofs, for an `x` that is zero at those dofs."""
-        return self.free_product_view(self._input.holding(x)).values.copy()
+        return self.free_product_view(x).copy()
 
-    def free_product_view(self, x: PETSc.Vec) -> ArrayVector:
-        """Return `free_product` of a PETSc vector, in a vector that the next product overwrites."""
+    def free_product_view(self, x: Floats) -> Floats:
+        """Return `free_product` of `x`, in an array that the next product overwrites."""
         if self.assembled is not None:
-            self.assembled.mult(x, self._sum.vector)
+            self.assembled.mult(self._input.holding(x), self._sum.vector)
         else:
-            self._sum_of_products(x).values[self.constraints.fixed_dofs] = 0.0
-        return self._sum
+            self._sum_of_products(x)[self.constraints.fixed_dofs] = 0.0
+        return self._sum.values
 
     def block_product(self, block: Block, x: Floats, transposed: bool = False) -> Floats:
         """Return block · x, without the block's factor and without eliminating constrained dofs."""
@@ -111,13 +113,13 @@ class Preconditioner:
 
     def __call__(self, load: Floats) -> Floats:
         """Return P⁻¹ load."""
-        return self.apply_view(self._input.holding(load)).values.copy()
+        return self.apply_view(load).copy()
 
-    def apply_view(self, load: PETSc.Vec) -> ArrayVector:
-        """Return P⁻¹ load, in a vector that the next application overwrites."""
-        self._ksp.getPC().apply(load, self._output.vector)
+    def apply_view(self, load: Floats) -> Floats:
+        """Return P⁻¹ load, in an array that the next application overwrites."""
+        self._ksp.getPC().apply(self._input.holding(load), self._output.vector)
         self._output.values[self._constraints.fixed_dofs] = 0.0
-        return self._output
+        return self._output.values
 
     def rough_solution(self, load: Floats) -> Floats:
         """Approximate A⁻¹ load by applying the preconditioner once, ignoring the constrained dofs.
