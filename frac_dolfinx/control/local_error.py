@@ -123,6 +123,9 @@ class LocalErrorEstimator:
     ) -> _Unknown:
         fields, linear, names = self._fields, self._system.linear, list(step.plan.updates)
         rows = errors_and_values(step.memory, step.plan, step.delta, top_degree)
+        if "velocity" in names:
+            # Nothing integrates the velocity at a dof without inertia, so its error is harmless.
+            rows[names.index("velocity")][:, self._step_solver.dofs_without_inertia(step)] = 0.0
         flat_rows = rows.reshape(len(rows) * rows.shape[1], len(step.delta))
         maxima = fields.maxima_of_rows(flat_rows).reshape(*rows.shape[:2], len(fields))
         differences, errors, new_sizes = rows[:, :-1], maxima[:, :-1], maxima[:, -1]
