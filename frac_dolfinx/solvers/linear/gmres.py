@@ -85,9 +85,20 @@ class ScaledGmres:
         preconditioned = self._inverse(load)
         sizes = scaling.sizes(total + preconditioned, rtol)
         for rounds_left in reversed(range(_MAX_ROUNDS)):
-            correction, is_accurate, gain = self._round(preconditioned, total, sizes, rtol, gain)
-            x, total = x + correction.x, total + correction.x
+            correction, is_accurate, new_gain = self._round(
+                preconditioned, total, sizes, rtol, gain
+            )
             iterations += correction.iterations
+            if correction.reason == Reason.DIVERGED_BREAKDOWN and len(sizes) > 1:
+                # A field that is zero in the right-hand side may be large in the Krylov vectors, so
+                # that its scale was far too small. Take the scales from one such vector too.
+                krylov_vector = self._inverse(self._matrix.free_product(preconditioned))
+                sizes = np.maximum(sizes, scaling.sizes(krylov_vector, rtol))
+                correction, is_accurate, new_gain = self._round(
+                    preconditioned, total, sizes, rtol, gain
+                )
+                iterations += correction.iterations
+            x, total, gain = x + correction.x, total + correction.x, new_gain
             if len(sizes) > 1 and correction.reason >= 0:
                 assumed, sizes = sizes, scaling.sizes(total, rtol)
                 is_accurate = is_accurate and _have_same_ratios(assumed, sizes)
