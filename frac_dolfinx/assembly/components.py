@@ -7,7 +7,15 @@ import numpy as np
 from dolfinx import fem
 
 from ..common.arrays import Floats
-from ..linalg.matrices import as_sparse, from_rows, is_assembled, is_sparse, new_vector, shell
+from ..linalg.matrices import (
+    as_sparse,
+    from_rows,
+    is_assembled,
+    is_sparse,
+    new_vector,
+    product,
+    shell,
+)
 from ..spaces.dofs import cell_dofs, global_dofs, owned_size, same_space
 
 _DENSE_COPY_LIMIT = 4000
@@ -35,19 +43,13 @@ class Component:
         """Return the owned values in the subspace `V`, given those in the mixed space `W`."""
         if self.restriction is None:
             return values
-        mixed, collapsed = self.restriction.createVecs()
-        mixed.array[:] = values
-        self.restriction.mult(mixed, collapsed)
-        return collapsed.array.copy()
+        return product(self.restriction, values)
 
     def extend(self, values: Floats) -> Floats:
         """Return owned values in `W` that are `values` in this component, and zero elsewhere."""
         if self.restriction is None:
             return values
-        mixed, collapsed = self.restriction.createVecs()
-        collapsed.array[:] = values
-        self.restriction.multTranspose(collapsed, mixed)
-        return mixed.array.copy()
+        return product(self.restriction, values, transposed=True)
 
 
 class _EmbeddedContext:
