@@ -1,7 +1,7 @@
 """Call SLEPc on a symmetric pencil (A, M) whose matrices are given as functions of arrays."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -12,7 +12,13 @@ from ..common.arrays import Floats
 from .callbacks import unwrapped
 from .garbage import as_context
 
+if TYPE_CHECKING:
+    from slepc4py import SLEPc
+
 type LinearMap = Callable[[Floats], Floats]
+
+DAVIDSON_BLOCKS = 4
+"""The Davidson method restarts when its basis has grown to this many times its initial size."""
 
 
 class _Callback:
@@ -35,7 +41,7 @@ class Pencil(NamedTuple):
         local_size: The length of this rank's part of a vector.
         matrix: The product with A.
         mass: The product with M.
-        inverse: A solve with A for `by_shift_and_invert`, or a preconditioner for `by_lobpcg`.
+        inverse: A solve with A, or for `by_davidson` a preconditioner.
     """
 
     comm: MPI.Comm
@@ -51,45 +57,63 @@ class Pencil(NamedTuple):
 
         Return the converged eigenvalues, and their eigenvectors as the rows of an array.
         """
-        return self._solve("krylovschur", count, basis_size, tol, restarts, start)
+        eps = self._lanczos(count, basis_size)
+        eps.setTolerances(tol, restarts)
+        return self._solve(eps, start)
 
-    def by_lobpcg(
+    def ritz_pairs(self, steps: int, start: Floats) -> tuple[Floats, Floats]:
+        """Return the Ritz values nearest to zero after some Lanczos steps, and their vectors."""
+        eps = self._lanczos(1, steps)
+        # With this tolerance, every Ritz pair counts as converged.
+        eps.setTolerances(1e100, 1)
+        # Purification would cost one more solve for each Ritz vector.
+        eps.setPurify(False)
+        return self._solve(eps, start)
+
+    def by_davidson(
         self, count: int, tol: float, iterations: int, start: Floats
     ) -> tuple[Floats, Floats]:
-        """Compute the lowest eigenpairs by LOBPCG, with the rows of `start` as initial vectors.
+        """Compute the lowest eigenpairs by the generalised Davidson method, from the rows `start`.
 
-        Return the converged eigenvalues, and their eigenvectors as the rows of an array.
+        Return the converged eigenvalues, and their eigenvectors as the rows of an array. SLEPc's
+        LOBPCG needs four times as many products with A.
         """
-        return self._solve("lobpcg", count, 3 * len(start), tol, iterations, start)
+        eps = self._create("gd", "precond")
+        eps.setWhichEigenpairs(eps.Which.SMALLEST_REAL)
+        # Improve all wanted pairs together, so that no copy of a multiple eigenvalue is missed.
+        eps.setGDBlockSize(count)
+        eps.setGDInitialSize(len(start))
+        eps.setGDRestart(len(start), count)
+        eps.setDimensions(count, DAVIDSON_BLOCKS * len(start))
+        eps.setTolerances(tol, iterations)
+        eps.getST().setPreconditionerMat(eps.getOperators()[0])
+        return self._solve(eps, start)
 
-    def _solve(
-        self, method: str, count: int, basis_size: int, tol: float, iterations: int, start: Floats
-    ) -> tuple[Floats, Floats]:
+    def _lanczos(self, count: int, basis_size: int) -> "SLEPc.EPS":
+        eps = self._create("krylovschur", "sinvert")
+        eps.setTarget(0.0)
+        eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+        eps.setDimensions(count, basis_size)
+        eps.getST().setMatMode(eps.getST().MatMode.SHELL)
+        return eps
+
+    def _create(self, method: str, transform: str) -> "SLEPc.EPS":
         # Import SLEPc only here, because importing initialises it and no other code needs it.
         from slepc4py import SLEPc
 
-        matrix, mass = self._shell(self.matrix), self._shell(self.mass)
         eps = SLEPc.EPS().create(self.comm)
-        eps.setOperators(matrix, mass)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setOperators(self._shell(self.matrix), self._shell(self.mass))
+        eps.setProblemType(eps.ProblemType.GHEP)
         eps.setType(method)
-        transform = eps.getST()
-        if method == "lobpcg":
-            eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-            eps.setLOBPCGBlockSize(len(start))
-            transform.setType("precond")
-            transform.setPreconditionerMat(matrix)
-        else:
-            eps.setTarget(0.0)
-            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-            transform.setType("sinvert")
-            transform.setMatMode(SLEPc.ST.MatMode.SHELL)
-        ksp = transform.getKSP()
+        eps.getST().setType(transform)
+        ksp = eps.getST().getKSP()
         ksp.setType("preonly")
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(as_context(_Callback(self.inverse)))
-        eps.setDimensions(count, basis_size)
-        eps.setTolerances(tol, iterations)
+        return eps
+
+    def _solve(self, eps: "SLEPc.EPS", start: Floats) -> tuple[Floats, Floats]:
+        matrix, mass = eps.getOperators()
         vectors = [matrix.createVecRight() for _ in start]
         for vector, values in zip(vectors, start, strict=True):
             vector.array[:] = values

@@ -2,8 +2,8 @@
 
 A may be indefinite, and its spectrum may span thirty decades if F has a penalty term. So the shift
 σ starts below the whole spectrum, and approaches the lowest eigenvalue in stages. Krylov-Schur on
-(A - σ M)⁻¹ M then finds the eigenpairs. If solves with A - σ M are iterative, LOBPCG is tried
-first.
+(A - σ M)⁻¹ M then finds the eigenpairs. If solves with A - σ M are iterative, the generalised
+Davidson method, which only needs their preconditioner, is tried first.
 """
 
 import warnings
@@ -22,7 +22,7 @@ from ..common.parallel import largest, on_any_rank, shared_errors
 from ..common.scalars import inner, norm, zeros
 from ..linalg.capacity import require_memory
 from ..linalg.options import SolverOptions
-from ..linalg.slepc import LinearMap, Pencil
+from ..linalg.slepc import DAVIDSON_BLOCKS, LinearMap, Pencil
 from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import assign, check_function
 from ..spaces.fields import Fields
@@ -32,13 +32,14 @@ from .system import System
 
 _KRYLOV_TOL = 1e-10
 """The tolerance of Krylov-Schur on the relative residual of a shift-and-invert eigenpair."""
-_LOBPCG_TOL = 1e-7
-"""The relative residual at which LOBPCG stops. The error of an eigenvalue is about its square."""
+_DAVIDSON_TOL = 1e-7
+"""The relative residual at which the Davidson method stops. The error of an eigenvalue is about
+its square."""
 _MAX_RESTARTS = 30
 """After this many restarts of Krylov-Schur, the shift is moved closer to the lowest eigenvalue that
 is still missing."""
-_MAX_LOBPCG_ITERATIONS = 100
-"""After so many iterations, LOBPCG leaves the remaining eigenpairs to Krylov-Schur."""
+_MAX_DAVIDSON_ITERATIONS = 100
+"""After so many iterations, the Davidson method leaves the remaining eigenpairs to Krylov-Schur."""
 _ROUGH_STEPS = 10
 """The number of power or Lanczos iterations for a rough estimate of an extreme eigenvalue."""
 _ROUGH_RTOL = 1e-2
@@ -195,18 +196,18 @@ class _EigenSolver:
         with shared_errors(comm):
             count = integer_in("count", count, 1, problem.size, "That is the number of free dofs.")
         block_size = count + 3 + count // 10
-        # SLEPc's LOBPCG stores up to 16 vectors for each vector of the block that it iterates on.
-        needed = 8.0 * 16 * block_size * self._vectors.shape[1]
+        # The Davidson method stores its basis, the basis's products with A and M, and work vectors.
+        needed = 8.0 * 4 * DAVIDSON_BLOCKS * block_size * self._vectors.shape[1]
         require_memory(comm, needed, f"Finding {count} eigenpairs", "Lower count.")
         problem.check()
         self._radius = problem.spectral_radius()
         self._distance = 2 * _APPROACH * self._radius
         self._shift = -_APPROACH * self._radius
         self._approach_lowest()
-        if self._suits_lobpcg(block_size):
+        if self._suits_davidson(block_size):
             pencil = self._pencil(problem.linear.preconditioner)
             start = problem.random(block_size)
-            self._keep(pencil.by_lobpcg(count, _LOBPCG_TOL, _MAX_LOBPCG_ITERATIONS, start)[1])
+            self._keep(pencil.by_davidson(count, _DAVIDSON_TOL, _MAX_DAVIDSON_ITERATIONS, start)[1])
         if len(self._values) < count:
             self._complete_by_krylov_schur(count)
         values, vectors = self._values[:count], self._vectors[:count]
@@ -222,13 +223,13 @@ class _EigenSolver:
             )
         return values, [problem.as_dof_values(vector) for vector in vectors]
 
-    def _suits_lobpcg(self, block_size: int) -> bool:
-        """Return whether to try LOBPCG before shift-and-invert Krylov-Schur.
+    def _suits_davidson(self, block_size: int) -> bool:
+        """Return whether to try the Davidson method before shift-and-invert Krylov-Schur.
 
-        LOBPCG is tried if linear solves are iterative, the problem is much larger than the block of
+        It is tried if linear solves are iterative, the problem is much larger than the block of
         vectors, and the rounding error of the residual A x - λ M x is well below the tolerance.
         """
-        is_reachable = 1e3 * EPSILON * self._radius < _LOBPCG_TOL * self._distance
+        is_reachable = 1e3 * EPSILON * self._radius < _DAVIDSON_TOL * self._distance
         is_large = self._problem.size >= 5 * block_size
         return is_reachable and is_large and not self._problem.linear.is_direct
 
@@ -260,10 +261,7 @@ class _EigenSolver:
         while True:
             problem.set_shift(self._shift)
             pencil = self._pencil(self._rough_solve)
-            # An infinite tolerance returns the Ritz pairs of the first Lanczos steps.
-            ritz_values, vectors = pencil.by_shift_and_invert(
-                min(2, unknown), min(_ROUGH_STEPS, problem.size), 1e100, 1, start
-            )
+            ritz_values, vectors = pencil.ritz_pairs(min(_ROUGH_STEPS, problem.size), start)
             distances, start = self._distance * np.abs(ritz_values[:2]), vectors[:1]
             self._distance, lowest = distances[0], self._shift + distances[0]
             rounding = EPSILON * max(
