@@ -58,7 +58,7 @@ class Constraints:
         """Return the present values at the Dirichlet dofs, which may contain NaN."""
         for bc in self._bcs:
             bc.set(self._work)
-        return self._work.take(self.dirichlet_dofs)
+        return self._work[self.dirichlet_dofs]
 
     def boundary_values(self) -> Floats:
         """Return the present Dirichlet values, or raise if one is NaN or infinite. Collective."""

@@ -63,6 +63,16 @@ def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
 
 
 @compiled
+def set_differences(out: Floats, indices: Ints, targets: Floats, values: Floats) -> bool:
+    """Set out[indices] = targets - values[indices], and return whether any of these is nonzero."""
+    is_nonzero = False
+    for number, index in enumerate(indices):
+        out[index] = targets[number] - values[index]
+        is_nonzero |= out[index] != 0
+    return is_nonzero
+
+
+@compiled
 def multiple_plus(factor: float, x: Floats, y: Floats) -> Floats:
     """Return factor x + y, without a temporary array."""
     return factor * x + y

@@ -5,6 +5,7 @@ field's magnitude, the outcome does not depend on the units.
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 
 from petsc4py import PETSc
@@ -73,12 +74,11 @@ class Scaling:
         """
         if not math.isfinite(sum(errors.tolist()) + sum(sizes.tolist())):
             return math.inf
-        scales = np.maximum(sizes, np.finfo(float).tiny)
+        ratio = _largest_ratio(errors, sizes)
+        if ratio <= negligible or len(sizes) == 1:
+            return ratio
         with np.errstate(over="ignore"):
-            ratio = float((errors / scales).max())
-            if ratio <= negligible or len(sizes) == 1:
-                return ratio
-            return float((np.maximum(errors - self.noise(sizes), 0) / scales).max())
+            return _largest_ratio(np.maximum(errors - self.noise(sizes), 0), sizes)
 
     def with_coupled_components(
         self, sizes: Floats, terms: Callable[[], list[tuple[float, Block]]]
@@ -108,6 +108,11 @@ class Scaling:
         if self._strengths.get(block, (None,))[0] != block.version:
             self._strengths[block] = block.version, _coupling_strengths(self._fields, block.matrix)
         return self._strengths[block][1]
+
+
+def _largest_ratio(errors: Floats, sizes: Floats) -> float:
+    pairs = zip(errors.tolist(), sizes.tolist(), strict=True)
+    return float(max(error / max(size, sys.float_info.min) for error, size in pairs))
 
 
 def equilibration(fields: Fields, matrix: PETSc.Mat) -> tuple[Floats, Floats]:

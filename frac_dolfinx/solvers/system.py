@@ -27,7 +27,7 @@ from ..language.equation import Equation
 from ..linalg import garbage
 from ..linalg.callbacks import unwrapped
 from ..linalg.options import SolverOptions
-from ..numerics.array_loops import add_outer
+from ..numerics.array_loops import add_outer, set_differences
 from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import MeshMotionCheck
 from ..spaces.fields import Fields
@@ -170,12 +170,12 @@ class System:
             start += self.linear.null_space.without_means(guess)
         if limits:
             guess = start = limits.relative_to(u).clip(start)
-        start[dirichlet_dofs] = boundary_increments = boundary_values - u.take(dirichlet_dofs)
+        boundary_moves = set_differences(start, dirichlet_dofs, boundary_values, u)
 
         # Sum the known parts of all time operators that the same matrix multiplies, so that each
         # matrix needs only one product.
         substitution.known(self._table[: len(self._operands)], self._operands)
-        if guess is not None or np.count_nonzero(boundary_increments):
+        if guess is not None or boundary_moves:
             add_outer(self._operands, factors, start)
         try:
             residual = self.linearised.products(load, self._operands, rtol or 0.0)
@@ -198,7 +198,7 @@ class System:
             if getattr(error, "ierr", None) in _NOT_CONVERGED:
                 raise ConvergenceError(f"The solver failed:\n{error}") from error
             raise unwrapped(error)  # noqa: B904
-        delta[dirichlet_dofs] = boundary_increments
+        delta[dirichlet_dofs] = start[dirichlet_dofs]
         self._conditions.check_boundary_values(boundary_values, u, delta)
         if self.remainder and self.remainder.quadrature_functions.operands:
             self.remainder.move_to(delta - start)
