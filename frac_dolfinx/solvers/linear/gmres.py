@@ -80,35 +80,32 @@ class ScaledGmres:
         self, load: Floats, rtol: float, scaling: Scaling, base: Floats | None = None
     ) -> Solution:
         """Return x with an error of `rtol` relative to the size of each field of `base` + x."""
-        x, iterations, gain = self._fields.zeros(), 0, 1.0
-        total = x if base is None else base
+        total = self._fields.zeros() if base is None else base
         preconditioned = self._inverse(load)
         sizes = scaling.sizes(total + preconditioned, rtol)
-        for rounds_left in reversed(range(_MAX_ROUNDS)):
-            correction, is_accurate, new_gain = self._round(
-                preconditioned, total, sizes, rtol, gain
-            )
-            iterations += correction.iterations
-            if correction.reason == Reason.DIVERGED_BREAKDOWN and len(sizes) > 1:
-                # A field that is zero in the right-hand side may be large in the Krylov vectors, so
-                # that its scale was far too small. Take the scales from one such vector too.
-                krylov_vector = self._inverse(self._matrix.free_product(preconditioned))
-                sizes = np.maximum(sizes, scaling.sizes(krylov_vector, rtol))
-                correction, is_accurate, new_gain = self._round(
-                    preconditioned, total, sizes, rtol, gain
-                )
-                iterations += correction.iterations
-            x, total, gain = x + correction.x, total + correction.x, new_gain
-            if len(sizes) > 1 and correction.reason >= 0:
-                assumed, sizes = sizes, scaling.sizes(total, rtol)
+        (x, iterations, reason), is_accurate, gain = self._round(preconditioned, total, sizes, rtol)
+        if reason == Reason.DIVERGED_BREAKDOWN and len(sizes) > 1:
+            # A field that is zero in the right-hand side may be large in the Krylov vectors, so
+            # that its scale was far too small. Take the scales from one such vector too.
+            krylov_vector = self._inverse(self._matrix.free_product(preconditioned))
+            sizes = np.maximum(sizes, scaling.sizes(krylov_vector, rtol))
+            (x, more, reason), is_accurate, gain = self._round(preconditioned, total, sizes, rtol)
+            iterations += more
+        for _ in range(_MAX_ROUNDS - 1):
+            if len(sizes) > 1 and reason >= 0:
+                assumed, sizes = sizes, scaling.sizes(total + x, rtol)
                 is_accurate = is_accurate and _have_same_ratios(assumed, sizes)
-            if is_accurate or correction.reason < 0 or not rounds_left:
+            if is_accurate or reason < 0:
                 break
             preconditioned = self._inverse(load - self._matrix.free_product(x))
-        return Solution(x, iterations, correction.reason)
+            (correction, more, reason), is_accurate, gain = self._round(
+                preconditioned, total + x, sizes, rtol, gain
+            )
+            x, iterations = x + correction, iterations + more
+        return Solution(x, iterations, reason)
 
     def _round(
-        self, preconditioned: Floats, base: Floats, sizes: Floats, rtol: float, gain: float
+        self, preconditioned: Floats, base: Floats, sizes: Floats, rtol: float, gain: float = 1.0
     ) -> tuple[Solution, bool, float]:
         """Run GMRES once, and return the solution, whether it meets `rtol`, and its gain.
 
