@@ -1,6 +1,5 @@
-"""Solve with a sum of matrices: build or reuse a preconditioner, call PETSc, check the result."""
+"""Solve with a sum of matrices: keep or renew the preconditioner, call PETSc, check the result."""
 
-import enum
 import functools
 import math
 from typing import NamedTuple
@@ -9,21 +8,18 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ...assembly.blocks import Block, OperatorBlock
+from ...assembly.blocks import Block
 from ...assembly.constraints import Constraints
 from ...common.arrays import Floats, Mask
-from ...common.errors import ConvergenceError, NonFiniteDataError
+from ...common.errors import ConvergenceError
 from ...common.parallel import on_any_rank
 from ...common.statistics import Statistics
-from ...linalg import garbage, matrices, sparse_solvers
+from ...linalg import garbage
 from ...linalg.callbacks import Failures
-from ...linalg.capacity import require_sparse_room
 from ...linalg.options import SolverOptions
-from ...spaces.dofs import layout
 from ...spaces.fields import Fields
-from ..preconditioners.equilibrated import EquilibratedSolver
-from ..preconditioners.shifted_laplacian import ShiftedLaplacianPreconditioner
 from ..scaling import Scaling
+from .builder import PreconditionerBuilder
 from .check import STABLE_BACKWARD_ERROR, SolveCheck
 from .condition import ConditionEstimate
 from .gmres import ScaledGmres
@@ -45,14 +41,6 @@ this factor."""
 _FAILED_CHECK = -100
 """An extra `KSPConvergedReason`: the KSP has converged, but its solution fails the accuracy
 check."""
-
-
-class _Safety(enum.IntEnum):
-    """Ways to factorise, from fastest to most robust. An inaccurate solve moves on to the next."""
-
-    FASTEST = 0
-    PIVOTING = 1
-    EQUILIBRATED_LU = 2
 
 
 class _MatrixState(NamedTuple):
@@ -95,7 +83,6 @@ class LinearSolver:
         self.failures = Failures(self._comm)
         self.matrix = matrix = SystemMatrix(fields, constraints, self.failures)
         self.preconditioner = inverse = Preconditioner(fields, constraints, ksp)
-        self._shell = matrices.shell(self._V, matrix)
         self.null_space = NullSpace(fields, matrix)
         self.condition = ConditionEstimate(fields, matrix, inverse, self.null_space)
         self.scaling = Scaling(fields, self.condition.noise_gains)
@@ -105,20 +92,17 @@ class LinearSolver:
         inner_ksps = InnerKSPs(fields, ksp, options, self.failures)
         self._gmres = ScaledGmres(fields, matrix, inverse, inner_ksps, self.failures)
         self.recycling = RecyclingSolver(fields, matrix, inverse, inner_ksps, self.failures)
-        self._shifted_laplacian = ShiftedLaplacianPreconditioner(fields)
+        self._builder = PreconditionerBuilder(fields, matrix, self.null_space, ksp, self._settings)
 
-        self._is_symmetric = self._may_be_definite = True
-        self._safety, self.is_singular = _Safety.FASTEST, False
+        self.is_singular = False
         self.set_blocks(blocks)
 
     def set_blocks(self, blocks: list[Block]) -> None:
         """Set the summands of the system matrix, and discard what was built for earlier ones."""
-        self._blocks, self._method = blocks, self._settings.method(self._V, blocks)
+        self._blocks = blocks
+        self._builder.set_blocks(blocks)
         is_banded = self._V.mesh.topology.dim == 1 and all(block.is_sparse for block in blocks)
         self._reuse = PreconditionerReuse(self._fields, self.matrix, is_banded)
-        self._checked_versions: list[int | None] = [None] * len(blocks)
-        self._sparse_blocks: list[PETSc.Mat] = []
-        self._assembled: PETSc.Mat | None = None
         self._state: _MatrixState | None = None
         self._built_for: _MatrixState | None = None
         self._rtol: float | None = None
@@ -132,9 +116,7 @@ class LinearSolver:
     @property
     def operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The operator of the KSP, and the matrix that its preconditioner is built from."""
-        if not self._method.needs_entries:
-            return self._shell, self._shell
-        return self._shell if self.null_space else self._assembled, self._assembled
+        return self._builder.operators
 
     @property
     def _is_stale(self) -> bool:
@@ -158,12 +140,13 @@ class LinearSolver:
         # matrices here, before they pile up.
         garbage.collect(self._comm)
         if self._settings.detect_new_types():
-            self._method, self._built_for = self._settings.method(self._V, self._blocks), None
+            self._built_for = None
+            self._builder.choose_method()
         state = _MatrixState(factors.tolist(), [block.version for block in self._blocks])
         if rtol or self._rtol:
             same_blocks = self._state is not None and state.versions == self._state.versions
             may_recycle = same_blocks and not (self.null_space or self._settings.is_customised)
-            self.recycling.prepare(rtol if may_recycle else None, self._is_symmetric)
+            self.recycling.prepare(rtol if may_recycle else None, self._builder.is_symmetric)
         self._rtol = rtol
         if not on_any_rank(self._comm, state != self._built_for or state != self._state):
             return
@@ -173,8 +156,7 @@ class LinearSolver:
             self._follow_matrix()
         if on_any_rank(self._comm, self._is_stale and not self._may_reuse_preconditioner()):
             self._build()
-        is_current = self._method.needs_entries and not (self._is_stale or self.null_space)
-        self.matrix.assembled = self._assembled if is_current else None
+        self.matrix.assembled = None if self._is_stale else self._builder.exact_matrix
 
     def set_active_set(self, active: Mask) -> None:
         """Replace the active set: the dofs that are held fixed on a bound. Collective."""
@@ -185,100 +167,31 @@ class LinearSolver:
             self._build()
 
     def _follow_matrix(self) -> None:
-        self._shell.stateIncrease()
-        if self.null_space.update(self._shell):
-            self._sparse_blocks = []
+        self._builder.shell.stateIncrease()
+        if self.null_space.update(self._builder.shell):
+            self._builder.forget_pattern()
             self.forget()
 
     def _may_reuse_preconditioner(self) -> bool:
         if self._built_for is None:
             return False
-        if self._method is Method.FACTORISATION and (
+        if self._builder.method is Method.FACTORISATION and (
             self._rtol is None or self._settings.is_customised
         ):
             return False
-        if self._method is Method.SHIFTED_LAPLACIAN and self._shifted_laplacian.is_outdated():
+        if self._builder.has_outdated_coefficients:
             return False
-        return self._reuse.pays(self._method, has_basis=bool(self.recycling.basis))
+        return self._reuse.pays(self._builder.method, has_basis=bool(self.recycling.basis))
 
     def _build(self) -> None:
         """Build the preconditioner for the present matrix."""
         self._built_for = None
-        self._check_new_blocks()
-        if self._method.needs_entries:
-            self._assemble()
-        is_current = self._method.needs_entries and not self.null_space
-        self.matrix.assembled = self._assembled if is_current else None
-        preconditioner = self._default_preconditioner()
-        suits_cg = self._is_symmetric and self._shifted_laplacian.keeps_symmetry
-        self._settings.set_default_ksp(self._method, suits_cg and self._may_be_definite)
-        self._settings.set_default_pc(preconditioner)
-        self._settings.set_up(*self.operators)
+        self._builder.build(is_reused=self._rtol is not None)
         self._built_for, self.is_singular = self._state, False
         self._reuse.restart()
         self._check.forget()
         self.condition.forget()
         self._statistics.factorizations += 1
-
-    def _default_preconditioner(self) -> object:
-        fixed, pinned_dofs = self._constraints.fixed, self.null_space.pinned_dofs
-        if self._method is Method.SHIFTED_LAPLACIAN:
-            self._shifted_laplacian.build(self.matrix.terms, fixed, pinned_dofs, self._is_symmetric)
-            return self._shifted_laplacian
-        if self._method is not Method.FACTORISATION:
-            return "gamg"
-        assert self._assembled is not None
-        if self._safety is _Safety.EQUILIBRATED_LU and len(self._fields) > 1:
-            unscaled = fixed.copy()
-            unscaled[pinned_dofs] = True
-            return EquilibratedSolver(self._fields, self._assembled.copy(), unscaled, False)
-        return sparse_solvers.factorisation(
-            self._comm,
-            native=sparse_solvers.suits_native(self._V, self._assembled, self._rtol is not None),
-            symmetric=self._is_symmetric and self._safety < _Safety.EQUILIBRATED_LU,
-            pivot=self._safety >= _Safety.PIVOTING,
-        )
-
-    def _check_new_blocks(self) -> None:
-        """Raise if a reassembled matrix of the sum has NaN, and note if it is not symmetric."""
-        for index, block in enumerate(self._blocks):
-            if on_any_rank(self._comm, block.version != self._checked_versions[index]):
-                is_built_in = isinstance(block, OperatorBlock) and block.traits.symbol
-                may_hold_nan = not is_built_in and matrices.is_assembled(block.matrix)
-                if may_hold_nan and not math.isfinite(block.matrix.norm()):
-                    raise NonFiniteDataError("A coefficient of F gives NaN or infinity.")
-                self._is_symmetric = self._is_symmetric and block.is_symmetric(
-                    self._fields, self._constraints.dirichlet
-                )
-                self._checked_versions[index] = block.version
-                if isinstance(block, OperatorBlock):
-                    self._sparse_blocks = []
-
-    def _assemble(self) -> None:
-        """Assemble the system matrix in sparse form, reusing storage if the pattern is the same."""
-        reusable = self._assembled if self._sparse_blocks else None
-        if reusable is None:
-            if not all(block.is_sparse for block in self._blocks):
-                rows, columns = layout(self._V)
-                what = f"Factorising a full matrix of {columns} dofs"
-                require_sparse_room(self._comm, rows * columns, what, "Leave pc_type out.")
-            sparse_blocks = [block.entries() for block in self._blocks]
-        else:
-            sparse_blocks = self._sparse_blocks
-        pairs = zip(self.matrix.terms, sparse_blocks, strict=True)
-        terms = [(factor, entries) for (factor, _), entries in pairs]
-        self._assembled = matrices.combine(self._V, terms, self._constraints.fixed, reusable)
-        self._sparse_blocks = sparse_blocks
-        if self.null_space:
-            matrices.pin(self._assembled, self.null_space.pinned_dofs)
-        if reusable is None:
-            self._assembled.setBlockSize(self._V.dofmap.index_map_bs)
-        if self._method is not Method.FACTORISATION and self._rigid_motions is not None:
-            self._assembled.setNearNullSpace(self._rigid_motions)
-
-    @functools.cached_property
-    def _rigid_motions(self) -> PETSc.NullSpace | None:
-        return matrices.rigid_motions(self._V)
 
     def count(self, iterations: int) -> None:
         """Record the iterations of one solve."""
@@ -305,7 +218,7 @@ class LinearSolver:
                 self.failures.raise_any()
             if solution.reason >= 0:
                 return solution.x
-            if not self._choose_safer_method():
+            if not (self._is_stale or self._builder.choose_safer_method()):
                 raise self._failure(solution)
             self._build()
 
@@ -320,11 +233,14 @@ class LinearSolver:
             if solution.reason < 0 or self._check.trusts_factorisation():
                 return solution
             x, self.is_singular = self._check(
-                load, solution.x, STABLE_BACKWARD_ERROR, may_refine=not self._safer_factorisation()
+                load,
+                solution.x,
+                STABLE_BACKWARD_ERROR,
+                may_refine=not self._builder.safer_factorisation(),
             )
             return solution._replace(reason=_FAILED_CHECK) if x is None else solution._replace(x=x)
 
-        is_factorised = self._method is Method.FACTORISATION
+        is_factorised = self._builder.method is Method.FACTORISATION
         needs_scaling = is_factorised or len(self._fields) > 1 or base is not None
         is_customised = self._settings.is_customised
         if self.recycling.basis or (needs_scaling and not is_customised):
@@ -386,9 +302,9 @@ class LinearSolver:
         return x
 
     def _estimate(self, load: Floats, rtol: float, base: Floats | None = None) -> Floats:
-        if self._method in (Method.USER, Method.USER_MATRIX_FREE):
+        if self._builder.method in (Method.USER, Method.USER_MATRIX_FREE):
             rtol = min(rtol, _USER_PC_RTOL)
-        if self._method in (Method.USER, Method.FACTORISATION) and not self._is_stale:
+        if self._builder.method in (Method.USER, Method.FACTORISATION) and not self._is_stale:
             solution = self._users_solver.solve(load)
         else:
             solution = self._iterate(load, rtol, base, is_estimate=True)
@@ -425,33 +341,9 @@ class LinearSolver:
         self.failures.raise_any()
         return max(error, rough) if min(reasons) < 0 else error
 
-    def _safer_factorisation(self) -> _Safety | None:
-        """Return the next more robust way to factorise the matrix, or None if there is none."""
-        if self._method is not Method.FACTORISATION or self._safety is _Safety.EQUILIBRATED_LU:
-            return None
-        if self._safety is _Safety.FASTEST and self.ksp.getPC().getFactorSolverType() == "petsc":
-            return _Safety.PIVOTING
-        return _Safety.EQUILIBRATED_LU if self._is_symmetric or len(self._fields) > 1 else None
-
-    def _choose_safer_method(self) -> bool:
-        """Choose a more robust method after a failed solve, and return whether there was one.
-
-        The choices are, in order: a fresh preconditioner, a safer factorisation, GMRES in place of
-        CG.
-        """
-        if self._is_stale:
-            return True
-        if safety := self._safer_factorisation():
-            self._safety = safety
-            return True
-        if self.ksp.getType() == "cg" and not self._settings.users_ksp_type:
-            self._may_be_definite = False
-            return True
-        return False
-
     def _failure(self, solution: Solution) -> ConvergenceError:
         is_one_pass, pc_type = self.ksp.getType() == "preonly", self.ksp.getPC().getType()
-        is_exact = self._method is Method.FACTORISATION or pc_type in FACTORISATIONS
+        is_exact = self._builder.method is Method.FACTORISATION or pc_type in FACTORISATIONS
         if is_one_pass and not is_exact:
             return ConvergenceError(
                 f"One pass of the preconditioner {pc_type} does not satisfy the equation. Choose "
