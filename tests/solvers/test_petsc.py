@@ -64,6 +64,16 @@ def test_a_monitor_from_the_options_does_the_same(option, capfd):
     assert len(iterations) == watched.statistics.linear_iterations
 
 
+@pytest.mark.serial
+def test_a_monitor_that_appends_to_a_file_loses_no_line(tmp_path):
+    options = {"ksp_monitor": f"ascii:{tmp_path / 'residuals.txt'}::append"}
+    _, stepper = stepper_for("recycled basis", petsc_options=options)
+    stepper.run([1.0], rtol=1e-2)
+    text = (tmp_path / "residuals.txt").read_text()
+    iterations = re.findall(r"^ *[1-9]\d* KSP ", text, re.MULTILINE)
+    assert len(iterations) == stepper.statistics.linear_iterations
+
+
 def test_an_exception_in_a_monitor_reaches_the_user_and_the_run_can_go_on():
     (expected, unbroken), (u, stepper) = (stepper_for("old factorisation") for _ in range(2))
     countdown = iter(range(30, -(10**6), -1))
