@@ -55,12 +55,14 @@ def run(frac, term, cells, rtol):
     return time.process_time() - start, stepper.statistics, u.x.array
 
 
-def measure(name):
-    """Return both versions' times and iterations. Their results must agree."""
+def measure(name, rounds=3):
+    """Return both versions' median times and their iterations. Their results must agree."""
     term, cells, rtol = RUNS[name]
     versions = release(LATEST), frac_dolfinx
     for frac in versions:
         run(frac, term, 40, 1e-2)
-    times, counts, results = zip(*(run(frac, term, cells, rtol) for frac in versions), strict=True)
+    runs = [[run(frac, term, cells, rtol) for frac in versions] for _ in range(rounds)]
+    times = np.median([[seconds for seconds, _, _ in pair] for pair in runs], axis=0).tolist()
+    _, counts, results = zip(*runs[-1], strict=True)
     assert np.ptp(results, axis=0).max() < 2 * rtol * results[0].max()
-    return {"times": times, "iterations": [own.linear_iterations for own in counts]}
+    return {"times": times, "iterations": [count.linear_iterations for count in counts]}
