@@ -10,7 +10,7 @@ from pathlib import Path
 from control import PROBLEMS, measure
 
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
-PAGE = Path(__file__).resolve().parent.parent / "docs" / "validation.md"
+PAGE = Path(__file__).resolve().parent.parent / "docs" / "background/validation.md"
 OPENING, CLOSING = "<!-- error control -->", "<!-- /error control -->"
 
 

@@ -1,4 +1,4 @@
-"""The sections of docs/performance.md on tempered kernels and horizons."""
+"""The sections of docs/background/performance.md on tempered kernels and horizons."""
 
 import tempfile
 

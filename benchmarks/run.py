@@ -1,4 +1,4 @@
-"""Measure every figure in docs/performance.md, and write it there.
+"""Measure every figure in docs/background/performance.md, and write it there.
 
 Set PYNUCLEUS_PYTHON to an interpreter that has PyNucleus to run the short comparison with it, and
 PYNUCLEUS_LONG=1 for the long one too.
@@ -62,7 +62,11 @@ COUNTED = [
 
 def write(name, text):
     print(f"{name}, at {time.strftime('%H:%M')}\n{text}\n", flush=True)
-    page, begin, end = DOCS / "performance.md", f"<!-- {name} -->\n", f"\n<!-- /{name} -->"
+    page, begin, end = (
+        DOCS / "background/performance.md",
+        f"<!-- {name} -->\n",
+        f"\n<!-- /{name} -->",
+    )
     before, rest = page.read_text().split(begin)
     page.write_text(before + begin + text + end + rest.split(end)[1])
 

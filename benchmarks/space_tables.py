@@ -1,4 +1,4 @@
-"""The sections of docs/performance.md on operators in space."""
+"""The sections of docs/background/performance.md on operators in space."""
 
 import functools
 import math

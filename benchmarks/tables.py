@@ -64,4 +64,4 @@ def plot(name, xlabel, ylabel, series):
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.legend()
     figure.savefig(DOCS / "images" / f"{name}.png", dpi=110)
-    return f"\n\n![{ylabel} against {xlabel}](images/{name}.png)"
+    return f"\n\n![{ylabel} against {xlabel}](../images/{name}.png)"

@@ -1,4 +1,4 @@
-"""The sections of docs/performance.md on stepping in time."""
+"""The sections of docs/background/performance.md on stepping in time."""
 
 from tables import measure, plot, table
 

@@ -3,7 +3,7 @@
     Example 9:   D^α u + D^β u - u_xx = f,      u = t² sin(2πx)
     Example 10:  D^0.5 u + t^-0.2 D^0.3 u = f,  u = t² + t^2.5
 
-The first rows of the paper's Tables 1 to 4 say 1/4 and mean 1/8. See docs/validation.md.
+The first rows of the paper's Tables 1 to 4 say 1/4 and mean 1/8. See docs/background/validation.md.
 """
 
 from mpi4py import MPI

@@ -3,7 +3,7 @@
     D^α u + D^α₁ u = R^β u + R^γ u + f,    u = g(t) x² (1 - x)²
 
 The paper's two tables do not reproduce. The proven rates do: 2 - α in time, and in space 2 in L2
-and 2 - γ/2 in the energy norm. See docs/validation.md.
+and 2 - γ/2 in the energy norm. See docs/background/validation.md.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""What it takes to add a time scheme or a nonlocal operator. docs/extending.md has examples."""
+"""What it takes to add a time scheme or a nonlocal operator.
+
+docs/how-to/extending.md has examples.
+"""
 
 from .linalg.matrices import mass_matrix, stiffness_matrix
 from .spatial.operator import NonlocalOperator, Power, Traits

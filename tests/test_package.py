@@ -14,7 +14,7 @@ import frac_dolfinx as frac
 from frac_dolfinx import extend
 
 PACKAGE = ROOT / "frac_dolfinx"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FOLDERS = sorted({path.parent for path in PACKAGE.rglob("*.py")})
 
 
@@ -41,7 +41,7 @@ def test_imports_run_one_way():
 
 
 def test_the_architecture_page_shows_every_folder_in_the_order_of_the_imports():
-    page, shown = (ROOT / "docs" / "architecture.md").read_text(), []
+    page, shown = (ROOT / "docs" / "background/architecture.md").read_text(), []
     for indent, name in re.findall(r"^(  +)(\w+)/ ", page, re.MULTILINE):
         parents = shown[-1].relative_to(PACKAGE).parts[: len(indent) // 2 - 1] if shown else ()
         shown.append(PACKAGE.joinpath(*parents, name))
@@ -61,11 +61,11 @@ def test_the_manual_imports_only_public_names():
 
 
 def test_every_public_name_is_documented():
-    interface = (ROOT / "docs" / "interface.md").read_text()
+    interface = (ROOT / "docs" / "reference/index.md").read_text()
     for name in frac.__all__:
         assert getattr(frac, name).__doc__
         assert name in interface
-    extending = (ROOT / "docs" / "extending.md").read_text()
+    extending = (ROOT / "docs" / "how-to/extending.md").read_text()
     assert all(f"`{name}" in extending for name in extend.__all__)
 
 

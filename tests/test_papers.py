@@ -1,4 +1,4 @@
-"""The published tables. docs/validation.md explains each tolerance and each erratum.
+"""The published tables. docs/background/validation.md explains each tolerance and each erratum.
 
 Values called reference come from an independent dense implementation of the same scheme.
 """

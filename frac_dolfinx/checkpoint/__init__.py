@@ -1,1 +1,1 @@
-"""Restart files. docs/restart.md describes the format."""
+"""Restart files. docs/how-to/restart.md describes the format."""

@@ -169,7 +169,7 @@ def test_the_manuals_line_for_a_named_derivative_has_its_symbol(name):
         terms = [float(mpmath.binomial(0.8, k) / mpmath.gamma(0.7 * k + 0.4)) for k in range(99)]
         return np.where(z > -3, np.polynomial.polynomial.polyval(-z, terms), np.nan)
 
-    page = (ROOT / "docs" / "definitions.md").read_text()
+    page = (ROOT / "docs" / "background/definitions.md").read_text()
     line = re.search(rf"^\| {name}[^`]*`([^`]*)`", page, re.MULTILINE)[1]
     u, v, t = unknowns(point())
     names = {"u": u, "a": 0.6, "b": 0.3, "lam": 2, "w": -1, "rho": 0.7, "P": P, "E": mittag_leffler}
