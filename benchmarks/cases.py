@@ -5,7 +5,6 @@ mpirun -n N python cases.py NAME '{"argument": value}'
 
 import json
 import math
-import os
 import resource
 import sys
 import time
@@ -15,15 +14,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from releases import FIRST, release
 
-import frac_dolfinx
+import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 COMM = MPI.COMM_WORLD
-frac = release(FIRST) if os.environ.get("FIRST_RELEASE") else frac_dolfinx
 # On one rank, processor time is immune to whatever else the machine is doing.
 clock = time.process_time if COMM.size == 1 else time.perf_counter
 
@@ -55,7 +52,7 @@ def tiny_space(shape):
 
 def warming_space(shape):
     """Large meshes in 3D have compiled code of their own, in single precision."""
-    if shape in ("ball", "cube") and frac is frac_dolfinx:
+    if shape in ("ball", "cube"):
         bar = mesh.create_box(COMM, [[0, 0, 0], [111, 1, 1]], [222, 2, 2])
         return fem.functionspace(bar, ("Lagrange", 1))
     return tiny_space(shape)
@@ -104,7 +101,7 @@ def laplacian(shape, n, s, format, solve=True):
     x.set(1.0)
     result["product"] = float(np.median([timed(lambda: A.matrix.mult(x, y))[0] for _ in range(9)]))
     own = 8 * math.prod(A.matrix.sizes[0])
-    if format == "hierarchical" and frac is frac_dolfinx:
+    if format == "hierarchical":
         own = A.matrix.getPythonContext().footprint()[0]
     return result | {"bytes": COMM.allreduce(own)}
 

@@ -6,18 +6,17 @@ from tables import HERE, last_json_line, measure, peer_python, table
 
 
 def horizon_peer():
-    rows, python = [], peer_python()
-    for name, s in (("Constant", 0), ("r^-3.5", 0.75)):
+    if not (python := peer_python()):
+        return None
+    rows = []
+    for name, s in (("Constant", 0), ("$r^{-3.5}$", 0.75)):
         with tempfile.TemporaryDirectory() as folder:
             ours = measure("with_collar", path=(path := f"{folder}/mesh.npz"), s=s)
-            rows.append([name, f"{ours['dofs']:,}", f"{ours['assembly']:.2f}", "", "", ""])
-            if python:
-                theirs = last_json_line([python, HERE / "peer.py", path, str(s), "horizon"])
-                rows[-1][3:] = (
-                    f"{theirs['assembly']:.1f}",
-                    f"{theirs['assembly'] / ours['assembly']:.0f}×",
-                    f"{abs(ours['energy'] / theirs['energy'] - 1):.0e}",
-                )
+            theirs = last_json_line([python, HERE / "peer.py", path, str(s), "horizon"])
+        times = f"{ours['assembly']:.2f}", f"{theirs['assembly']:.1f}"
+        speed_up = f"{theirs['assembly'] / ours['assembly']:.0f}×"
+        difference = f"{abs(ours['energy'] / theirs['energy'] - 1):.0e}"
+        rows.append([name, f"{ours['dofs']:,}", *times, speed_up, difference])
     return table(
         ["Kernel", "Free dofs", "Ours, s", "PyNucleus, s", "Speed-up", "∫u differs by"], rows
     )

@@ -7,7 +7,7 @@ import sys
 import tarfile
 from pathlib import Path
 
-FIRST, LATEST = "dc901c4", "86d2470"
+LATEST = "86d2470"
 ROOT = Path(__file__).resolve().parent.parent
 
 

@@ -1,7 +1,7 @@
 """Measure every figure in docs/background/performance.md, and write it there.
 
-Set PYNUCLEUS_PYTHON to an interpreter that has PyNucleus to run the short comparison with it, and
-PYNUCLEUS_LONG=1 for the long one too.
+Set PYNUCLEUS_PYTHON to an interpreter that has PyNucleus to repeat the comparisons with it, which
+take half an hour. Otherwise their tables stay as they are.
 """
 
 import argparse
@@ -35,9 +35,6 @@ TIMED = [
     time_tables.stepping,
     time_tables.memory,
     time_tables.gradients,
-    time_tables.overhead,
-    time_tables.time_runs,
-    space_tables.releases,
     space_tables.peer,
     space_tables.scaling,
     space_tables.ranks,
@@ -80,9 +77,10 @@ def main():
         parser.error(f"no such section: {', '.join(unknown)}")
     for sections, at_once in (TIMED, 1), (COUNTED, 2):
         with ThreadPoolExecutor(at_once) as pool:
-            jobs = {pool.submit(own): own.__name__ for own in sections if own.__name__ in chosen}
+            jobs = {pool.submit(s): s.__name__ for s in sections if s.__name__ in chosen}
             for job in as_completed(jobs):
-                write(jobs[job], job.result())
+                if text := job.result():
+                    write(jobs[job], text)
 
 
 if __name__ == "__main__":

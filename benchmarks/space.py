@@ -33,7 +33,7 @@ def coefficients(rings, s):
         "`SpectralLaplacian`, `coefficient` jumps from 1 to 1,000": frac.SpectralLaplacian(
             V, s, bcs=bcs, coefficient=jumping
         )(u, v),
-        "The same, vanishing on the boundary": frac.SpectralLaplacian(
+        "`SpectralLaplacian`, `coefficient` vanishes on the boundary": frac.SpectralLaplacian(
             V, s, bcs=bcs, coefficient=vanishing
         )(u, v),
         "Porous medium, `A(abs(u) * u, v)`": A(abs(u) * u, v),

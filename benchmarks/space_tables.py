@@ -1,63 +1,15 @@
 """The sections of docs/background/performance.md on operators in space."""
 
-import functools
 import math
-import os
 import tempfile
 
 import numpy as np
-from releases import FIRST, release
 from tables import HERE, last_json_line, measure, peer_python, plot, shared, table
-
-# On the disc with 65,269 dofs, by s: seconds from mesh to solution of PyNucleus 547fa40 and of the
-# first release, measured in one run with peer.py on 2026-12-20.
-RECORDED = {0.25: (593, 11.6), 0.75: (1054, 10.9)}
-AGAINST_FIRST_RELEASE = {
-    "Disc, s = 0.25, one core": ("laplacian", 1, "disc", 147, 0.25),
-    "Disc, s = 0.75, one core": ("laplacian", 1, "disc", 147, 0.75),
-    "Disc, s = 0.75, two ranks": ("laplacian", 2, "disc", 577, 0.75),
-    "Ball, s = 0.75, two ranks": ("laplacian", 2, "ball", 24, 0.75),
-    "`Riesz` on the disc, all axes, assembly": ("directional", 1, "disc", 147, None),
-    "`Riesz` on the ball, one axis, assembly": ("directional", 1, "ball", 20, 0),
-}
-
-
-@functools.cache
-def both_versions(case, ranks, shape, n, parameter):
-    """Return the figures of the first release and of this one, each with its whole time."""
-    release(FIRST)
-    own = {"s": parameter, "format": "hierarchical"} if case == "laplacian" else {"axis": parameter}
-    old = measure(case, ranks, {"FIRST_RELEASE": "1"}, shape=shape, n=n, **own)
-    runs = old, shared(case, ranks, shape=shape, n=n, **own)
-    return [{"time": run.get("assembly", 0) + run.get("solve", 0)} | run for run in runs]
-
-
-def releases():
-    rows = []
-    for name, case in AGAINST_FIRST_RELEASE.items():
-        old, new = runs = both_versions(*case)
-        times = *(f"{run['time']:.1f}" for run in runs), f"{old['time'] / new['time']:.1f}×"
-        peaks = " / ".join(f"{run['peak'] / 1e9:.1f}" for run in runs if "peak" in run)
-        change = f"{abs(new['energy'] / old['energy'] - 1):.0e}" if "energy" in old else ""
-        rows.append([name, f"{new['dofs']:,}", *times, peaks, change])
-    header = ["Mesh to solution", "Dofs", "First release, s", "Now, s", "Speed-up", "Peak, GB"]
-    return table([*header, "∫u differs by"], rows)
-
-
-def recorded_peer():
-    rows = []
-    for s, (theirs, ours) in RECORDED.items():
-        old, new = both_versions("laplacian", 1, "disc", 147, s)
-        since = old["time"] / new["time"]
-        factors = f"{theirs / ours:.0f}×", f"{since:.2f}×", f"{theirs / ours * since:.0f}×"
-        rows.append([s, f"{theirs:,}", ours, *factors])
-    header = ["s", "PyNucleus, s", "First release, s", "Its speed-up", "Ours over it", "Together"]
-    return table(header, rows)
 
 
 def peer():
-    if not (os.environ.get("PYNUCLEUS_LONG") and (python := peer_python())):
-        return recorded_peer()
+    if not (python := peer_python()):
+        return None
     rows = []
     problems = [
         ("interval", 65536, "hierarchical"),

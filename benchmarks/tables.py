@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 HERE = Path(__file__).resolve().parent
 DOCS = HERE.parent / "docs"
-# A process that also holds the first release caches code that no other process can load.
+# A process that also holds an earlier release caches code that no other process can load.
 ENVIRONMENT = os.environ | {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",

@@ -67,19 +67,3 @@ def control():
     return table(["`rtol`", "t", "Steps", "Relative error"], rows) + plot(
         "work_precision", "steps", "relative error at t = 1", series
     )
-
-
-def overhead():
-    rows = [
-        [name, f"{run['old']:.2f}", f"{run['new']:.2f}", f"{run['ratio']:.2f}"]
-        for name, run in measure("overhead").items()
-    ]
-    return table(["Run", "Latest release, s", "Now, s", "Ratio"], rows)
-
-
-def time_runs():
-    rows = []
-    for name, run in measure("time_runs").items():
-        (old, new), counts = run["times"], " / ".join(map(str, run["iterations"]))
-        rows.append([name, f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}", counts])
-    return table(["Run", "Latest release, s", "Now, s", "Ratio", "Iterations"], rows)
