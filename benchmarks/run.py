@@ -59,11 +59,8 @@ COUNTED = [
 
 def write(name, text):
     print(f"{name}, at {time.strftime('%H:%M')}\n{text}\n", flush=True)
-    page, begin, end = (
-        DOCS / "background/performance.md",
-        f"<!-- {name} -->\n",
-        f"\n<!-- /{name} -->",
-    )
+    page = DOCS / "background" / "performance.md"
+    begin, end = f"<!-- {name} -->\n\n", f"\n\n<!-- /{name} -->"
     before, rest = page.read_text().split(begin)
     page.write_text(before + begin + text + end + rest.split(end)[1])
 
