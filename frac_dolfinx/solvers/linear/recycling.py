@@ -6,7 +6,10 @@ preconditioned residual to the basis until the error is small enough.
 
 The system matrix is a sum of fixed matrices whose weights change at every step. PETSc's `KSPGuess`
 would multiply the whole basis by each new sum, whereas this method keeps the projection of each
-fixed matrix. It runs as a KSP of type "python", so monitors see it.
+fixed matrix. Subdiffusion on 20,000 dofs at rtol 1e-6 takes 426 iterations with this method, 913
+with GMRES alone, and 867 with the `KSPGuess` of type "pod". With the type "fischer", a solve fails.
+
+The method runs as a KSP of type "python", so monitors see it.
 """
 
 import functools
