@@ -13,7 +13,20 @@ from .spaces.dofs import as_whole_function, boundary_dofs, check_space, interpol
 
 
 def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
-    """Return the condition u = 0 on the whole boundary, for a space or a subspace `W.sub(i)`."""
+    """Return the Dirichlet condition :math:`u = 0` on the whole boundary of the mesh.
+
+    Args:
+        V: A function space, or a subspace `W.sub(i)`. In a mixed space, the discontinuous parts
+            have no dofs on the boundary and stay free.
+
+    Example:
+        Solve :math:`-u'' = 8` with :math:`u(0) = u(1) = 0`, whose solution has the maximum 1.
+
+        >>> F = (u.dx(0) * v.dx(0) - 8 * v) * ufl.dx
+        >>> u = frac.solve(F, u, bcs=[frac.zero_boundary(V)])
+        >>> print(f"{u.x.array.max():.3f}")
+        1.000
+    """
     is_subspace = isinstance(V, fem.FunctionSpace) and len(V.component()) > 0
     collapsed = V.collapse()[0] if is_subspace else V
     check_space(collapsed, "zero_boundary")
@@ -28,12 +41,27 @@ def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
 def errornorm(
     u: fem.Function, exact: Expr | float | Callable[[Floats], Floats], norm: str = "L2"
 ) -> float:
-    """Return the norm of e = u - exact over the whole mesh, the same on every rank.
+    r"""Return a norm of the error `u - exact` over the whole mesh, the same on every rank.
+
+    For the error :math:`e`, the three norms are
+
+    .. math::
+
+        \|e\|_{L^2}^2 = \int |e|^2 \, dx, \qquad |e|_{H^1_0}^2 = \int |\nabla e|^2 \, dx, \qquad
+        \|e\|_{H^1}^2 = \|e\|_{L^2}^2 + |e|_{H^1_0}^2.
 
     Args:
-        u: A `Function`, or a component `w.sub(i)` of one.
-        exact: A UFL expression, a number, or a callable of x as `Function.interpolate` takes it.
-        norm: "L2" for (∫ |e|²)^½, "H10" for (∫ |∇e|²)^½, or "H1" for (∫ |e|² + |∇e|²)^½.
+        u: A `fem.Function`, or a component `w.sub(i)` of one.
+        exact: A UFL expression, a number, or a Python function of x as `Function.interpolate`
+            takes it.
+        norm: "L2", the default, "H1", or "H10" for the seminorm.
+
+    Example:
+        The function :math:`x` on (0, 1) has the :math:`L^2` norm :math:`1 / \sqrt{3}`.
+
+        >>> u.interpolate(lambda x: x[0])
+        >>> print(f"{frac.errornorm(u, 0):.4f} {frac.errornorm(u, 0, 'H10'):.4f}")
+        0.5774 1.0000
     """
     if norm not in ("L2", "H1", "H10"):
         raise ValueError(f'norm must be "L2", "H1" or "H10", got {norm!r}.')

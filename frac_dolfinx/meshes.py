@@ -28,14 +28,28 @@ dominate."""
 
 
 def graded(msh: mesh.Mesh, size: float, grading: float = 2) -> mesh.Mesh:
-    """Return `msh`, refined until no cell's diameter exceeds size · (dist / R)^(1 - 1 / grading).
+    r"""Return a refinement of `msh` whose cells shrink towards the boundary.
 
-    dist is the distance of the cell's centre from the boundary, and R the largest such distance.
-    Grading 2 resolves the boundary layer of the fractional Laplacian. The cells keep their shape,
-    and the boundary stays as it is. Tags are not carried over.
+    The mesh is refined until the diameter of every cell is at most
+
+    .. math:: h \, (\delta / R)^{1 - 1 / \mu},
+
+    where :math:`h` is `size` and :math:`\mu` is `grading`. The distance of the cell's centre from
+    the boundary is :math:`\delta`, and :math:`R` is the largest such distance in the mesh. The
+    cells keep their shape, and the boundary does not move. Mesh tags are not carried over.
+
+    Args:
+        msh: Any mesh of intervals, straight-sided triangles or straight-sided tetrahedra.
+        size: The largest cell diameter :math:`h`, a positive length.
+        grading: The exponent :math:`\mu`, at least 1. The default, 2, resolves the boundary layer
+            of the fractional Laplacian.
 
     Raises:
-        MemoryError: The mesh would not fit, and nothing was refined.
+        MemoryError: The refined mesh would not fit in memory, so nothing was refined.
+
+    Example:
+        >>> square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> fine = frac.meshes.graded(square, size=0.25)
     """
     if not isinstance(msh, mesh.Mesh):
         raise TypeError(f"graded needs a dolfinx.mesh.Mesh, got {type(msh).__name__}.")
@@ -56,11 +70,25 @@ def graded(msh: mesh.Mesh, size: float, grading: float = 2) -> mesh.Mesh:
 
 
 def disc(comm: MPI.Intracomm, rings: int, grading: float = 1) -> mesh.Mesh:
-    """Return a triangle mesh of the unit disc, with ring k at radius 1 - (1 - k / rings)^grading.
+    r"""Return a triangle mesh of the unit disc, with its vertices on concentric rings.
 
-    The triangles keep their shape, so thin rings have many vertices. Without grading there are
-    1 + 3 rings (rings + 1) in all. Grading 2 resolves the boundary layer of the fractional
-    Laplacian, with a factor of about log(rings) more.
+    With :math:`n` rings and the grading :math:`\mu`, ring :math:`k` has the radius
+
+    .. math:: r_k = 1 - (1 - k / n)^\mu.
+
+    Without grading the mesh has :math:`1 + 3 n (n + 1)` vertices. Graded triangles keep their
+    shape, so a grading of 2 multiplies the number of vertices by about :math:`\log n`.
+
+    Args:
+        comm: The MPI communicator over which the mesh is distributed.
+        rings: The number of rings :math:`n`, at least 1.
+        grading: The exponent :math:`\mu`, at least 1. The default, 1, spaces the rings evenly. A
+            grading of 2 resolves the boundary layer of the fractional Laplacian.
+
+    Example:
+        >>> disc = frac.meshes.disc(MPI.COMM_WORLD, 4)
+        >>> disc.topology.index_map(0).size_global
+        61
     """
     rings = integer_in("rings", rings, 1)
     grading = number_in("grading", grading, 1, ends="[)")
@@ -68,10 +96,24 @@ def disc(comm: MPI.Intracomm, rings: int, grading: float = 1) -> mesh.Mesh:
 
 
 def ball(comm: MPI.Intracomm, shells: int, grading: float = 1) -> mesh.Mesh:
-    """Return a tetrahedral mesh of the unit ball, with shell k at 1 - (1 - k / shells)^grading.
+    r"""Return a tetrahedral mesh of the unit ball, with its vertices on concentric shells.
 
-    Shell k is an icosahedron divided into 10 k² + 2 vertices. Grading, from 1 to 2, flattens the
-    cells near the boundary and adds none.
+    With :math:`n` shells and the grading :math:`\mu`, shell :math:`k` has the radius
+
+    .. math:: r_k = 1 - (1 - k / n)^\mu.
+
+    Shell :math:`k` is a subdivided icosahedron with :math:`10 k^2 + 2` vertices. Grading flattens
+    the cells near the boundary, and adds no cells.
+
+    Args:
+        comm: The MPI communicator over which the mesh is distributed.
+        shells: The number of shells :math:`n`, at least 1.
+        grading: The exponent :math:`\mu`, from 1 to 2. The default, 1, spaces the shells evenly.
+
+    Example:
+        >>> ball = frac.meshes.ball(MPI.COMM_WORLD, 2)
+        >>> ball.topology.index_map(0).size_global
+        55
     """
     shells = integer_in("shells", shells, 1)
     grading = number_in("grading", grading, 1, 2, "[]", "Thinner shells would cut each other.")

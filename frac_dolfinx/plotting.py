@@ -16,12 +16,18 @@ from .spaces.dofs import as_whole_function
 
 
 def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = None) -> None:
-    """Draw `u` on a 1D or 2D mesh into an image file, from any number of ranks.
+    """Draw a function on a 1D or 2D mesh into an image file, from any number of ranks.
 
     Args:
-        u: A `Function`, or a component `w.sub(i)`. For a vector field, the magnitude is drawn.
-        path: The file. Its suffix, such as .png, .pdf or .svg, gives the format.
-        title: A heading for the picture.
+        u: A `fem.Function`, or a component `w.sub(i)` of one. For a vector field, the magnitude
+            is drawn.
+        path: The file to write. Its suffix, such as .png, .pdf or .svg, gives the format. Missing
+            folders are created.
+        title: A heading for the picture, by default none.
+
+    Example:
+        >>> u.interpolate(lambda x: np.sin(np.pi * x[0]))
+        >>> frac.plot(u, "sine.png", title="The initial value")
     """
     u = as_whole_function(u)
     msh = u.function_space.mesh

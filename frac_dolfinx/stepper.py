@@ -39,29 +39,52 @@ from .temporal.stencils import MAX_DEGREE
 
 
 class TimeStepper:
-    """Advances F(u, D^a u, J^b u, t; v) = 0 in time.
+    r"""Advances an equation with time operators, step by step.
 
-    The memory starts at the values of `t` and `u` when the first step is taken. A `Constant` or a
-    `Function` that changes between steps is picked up. An edit to `u` is an impulse under whole
-    orders; under a fractional one it replaces the result of the last step, unless `jump` is
-    called. After any exception, Ctrl-C included, the stepper stands at its last accepted step.
+    The stepper finds :math:`u(t)` such that, for all test functions :math:`v`,
+
+    .. math:: F(u, D^a u, J^b u, t; v) = 0,
+
+    where :math:`D^a` and :math:`J^b` stand for any number of `Dt`, `Jt` and `Convolution` terms.
+    The values that `t` and `u` hold when the first step is taken are the start time and the initial
+    value. After any exception, Ctrl-C included, the stepper stands at its last accepted step.
 
     Args:
-        F: The residual: a UFL form with time operators and nonlocal terms. It may be nonlinear.
-        u: The unknown, holding the initial value.
-        t: The time, a scalar `fem.Constant`.
-        bcs: Dirichlet conditions. They hold at the end of each step.
-        bounds: (lower, upper), each None, a number, a `Function` or an expression of x and t. They
-            hold at the dofs, at the end of each step.
-        velocity: u_t at the start, for orders above 1: a `Function`, or a callable of x to
-            interpolate. The default is zero.
+        F: The residual, which may be nonlinear: a UFL form with time operators, plus any terms
+            `A(w, v)` of space operators. Its integrals use the quadrature rules and the mesh tags
+            that DOLFINx would give the same form.
+        u: The unknown: the `fem.Function` that `F` is written in. Each step updates it.
+        t: The time, a scalar `fem.Constant`. Each step updates it, so every stepper needs its own.
+        bcs: Dirichlet conditions, by default none. They hold at the end of each step.
+        bounds: A pair (lower, upper) of bounds on the dof values of `u`, by default none. Each
+            bound is None, a number, a `fem.Function` or an expression of x and t. The bounds hold
+            at the end of each step.
+        velocity: The initial value of :math:`u_t`, by default zero: a `fem.Function`, or a Python
+            function of x to interpolate. Pass it only if the equation has an order above 1, or a
+            `Dt(u)` inside another `Dt`.
         scheme: The time scheme. The default is `BackwardInterpolation(degree=2)`.
-        history_tol: Relative accuracy of the compressed memory. 0 keeps every step.
-        on_time: Called with the time whenever the stepper moves `t`.
-        on_step: Called with the time after every accepted step. Its effects cannot be undone,
-            so under `rtol` a run with `on_step` is never repeated to reduce its error.
-        petsc_options: Options for `solver`.
-        petsc_options_prefix: The prefix of those options in PETSc's database.
+        history_tol: The relative accuracy, from 0 to 0.1, to which the stored past of the time
+            operators is compressed. The default is 1e-9. With 0, every step is kept.
+        on_time: A function that the stepper calls with the new time whenever it changes `t`, also
+            for trial steps and when it goes back. Use it to set data that depend on time.
+        on_step: A function that the stepper calls with the time after every accepted step. The
+            function may edit `u`, and call `jump` or `save`. Its effects cannot be undone, so
+            error control never repeats a run that has an `on_step`.
+        petsc_options: A dictionary of options for the PETSc object `solver`. By default the
+            package chooses the solver.
+        petsc_options_prefix: The prefix of the solver's options in PETSc's database. By default
+            each stepper gets a different prefix.
+
+    Example:
+        Solve :math:`D^{1/2} u = u_{xx} / \pi^2` from :math:`u = \sin \pi x`. The exact maximum at
+        :math:`t = 1` is :math:`e \, \mathrm{erfc}(1) = 0.4276`.
+
+        >>> u.interpolate(lambda x: np.sin(np.pi * x[0]))
+        >>> F = (frac.Dt(u, 0.5) * v + u.dx(0) * v.dx(0) / np.pi**2) * ufl.dx
+        >>> stepper = frac.TimeStepper(F, u, t, bcs=bcs)
+        >>> stepper.run([1.0], rtol=1e-4)
+        >>> print(f"{u.x.array.max():.2f}")
+        0.43
     """
 
     def __init__(
@@ -107,23 +130,41 @@ class TimeStepper:
 
     @property
     def velocity(self) -> fem.Function | None:
-        """A `Function` that holds u_t if some order exceeds 1, and otherwise None."""
+        """A `fem.Function` with the present :math:`u_t`, or None if the equation takes no velocity.
+
+        An equation takes a velocity if it has an order above 1, or a `Dt(u)` inside another `Dt`.
+        Do not edit the function once a step has been taken.
+        """
         return self._state.velocity.function if self._state.velocity else None
 
     @property
     def statistics(self) -> Statistics:
-        """The counts of steps, factorisations, iterations and stored vectors, as of now."""
+        """The `Statistics` of the work so far, such as the number of steps."""
         engine = self._gradients.engine if self._is_in_gradient else self._engine
         memories = filter(None, (engine.state.memory, engine.state.error))
         return replace(engine.system.statistics, history_vectors=sum(m.vectors for m in memories))
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
-        """The PETSc KSP, or the SNES if `F` is nonlinear. It solves for the increment of `u`."""
+        """The PETSc `KSP` that solves each step, or the `SNES` if the residual is nonlinear.
+
+        The solver's unknown is the increment of `u` over the step. Settings that you make on the
+        solver stay in force. Its monitors see every iteration, and do not change the result.
+        """
         return self._system.solver
 
     def step(self, dt: float) -> None:
-        """Take one step of size `dt`, and update `u` and `t`."""
+        """Take one step without error control, and update `u` and `t`.
+
+        Args:
+            dt: The size of the step, a positive number.
+
+        Example:
+            >>> stepper = frac.TimeStepper((frac.Dt(u) - 2) * v * ufl.dx, u, t)
+            >>> stepper.step(0.25)
+            >>> print(float(t), f"{u.x.array[0]:.2f}")
+            0.25 0.50
+        """
         with public_call(self._comm):
             with shared_errors(self._comm):
                 dt = number_in("dt", dt, 0)
@@ -134,7 +175,23 @@ class TimeStepper:
             self._engine.step(snapped(dt, end.time, self._state.memory.last_step), end)
 
     def jump(self) -> None:
-        """Declare the edit just made to `u` a jump, which does not enter the memory of `Dt`."""
+        """Declare that the edit just made to `u` is an instantaneous jump, such as a reset.
+
+        The run continues from the edited values. The jump does not enter the memory of any `Dt`,
+        whatever its order, and not even in the equation of another field. Like the initial value,
+        the jump has no effect if `u` appears only under integrals, as in `Dt(Jt(u, a))`.
+
+        Example:
+            Under :math:`D^{1/2} u = 0`, the solution stays at the value to which it jumps.
+
+            >>> stepper = frac.TimeStepper(frac.Dt(u, 0.5) * v * ufl.dx, u, t)
+            >>> stepper.step(0.1)
+            >>> u.x.array[:] += 1
+            >>> stepper.jump()
+            >>> stepper.step(0.1)
+            >>> print(f"{u.x.array[0]:.2f}")
+            1.00
+        """
         with public_call(self._comm):
             self._catch_up(is_jump=True)
 
@@ -146,17 +203,36 @@ class TimeStepper:
         atol: float | None = None,
         progress: bool | None = None,
     ) -> Iterator[float]:
-        """Return an iterator that reaches and yields each of `times`.
+        r"""Return an iterator that advances `u` to each of `times`, and yields that time.
+
+        Without `rtol`, the stepper takes one step to each time. With `rtol`, the stepper chooses
+        the sizes and the polynomial degrees of its steps. It aims to keep the time-stepping error
+        of each field, at each of `times`, below
+
+        .. math:: \mathrm{atol} + \mathrm{rtol} \cdot \max |u|.
+
+        The stepper gives an `AccuracyWarning` if its error estimate stays above three times that
+        tolerance.
 
         Args:
-            times: Times that do not decrease. One that equals the present time takes no step.
-            rtol: Without it, one step is taken for each interval. With it, the stepper chooses
-                steps and degrees so that the error at `times` is below rtol · max|u| + atol in
-                each field. It warns with `AccuracyWarning` if its estimate of that error stays
-                above three tolerances.
-            atol: The absolute part of that tolerance. The default is 0.
-            progress: Whether rank 0 shows a bar. By default it does so on a terminal, once the
-                run has taken two seconds.
+            times: A sequence of times that do not decrease. A time that equals the present value
+                of `t` is yielded without a step.
+            rtol: The relative tolerance, in [1e-12, 1) and at least a tenth of `history_tol`. The
+                default, None, turns error control off. Only the schemes `BackwardInterpolation`
+                and `L1` have error control.
+            atol: The absolute tolerance, in the units of `u`. It needs `rtol`, and is 0 by default.
+            progress: Whether rank 0 shows a progress bar. By default the bar appears on a terminal
+                once the run has taken two seconds.
+
+        Example:
+            Follow the solution :math:`e^{-t}` of :math:`u' + u = 0`.
+
+            >>> u.x.array[:] = 1
+            >>> stepper = frac.TimeStepper((frac.Dt(u) + u) * v * ufl.dx, u, t)
+            >>> for time in stepper.steps([1.0, 2.0], rtol=1e-5):
+            ...     print(time, f"{u.x.array[0]:.3f}")
+            1.0 0.368
+            2.0 0.135
         """
         with public_call(self._comm):
             arrivals = self._plan_run(times, rtol, atol, progress)
@@ -179,7 +255,14 @@ class TimeStepper:
         atol: float | None = None,
         progress: bool | None = None,
     ) -> None:
-        """Step through all of `times` without yielding. The arguments are those of `steps`."""
+        """Advance `u` through all of `times` in one call. The arguments are those of `steps`.
+
+        Example:
+            >>> stepper = frac.TimeStepper((frac.Dt(u, 0.5) - 1) * v * ufl.dx, u, t)
+            >>> stepper.run(np.linspace(0, 1, 21))
+            >>> stepper.statistics.steps
+            20
+        """
         with public_call(self._comm):
             for _ in self._plan_run(times, rtol, atol, progress):
                 pass
@@ -192,21 +275,41 @@ class TimeStepper:
         *,
         observed: Iterable[float] | None = None,
     ) -> tuple[float, list[Gradient]]:
-        """Return the sum of `J` over some times, and its exact gradient for these steps.
+        r"""Run from the start, and return a functional of the solution with its gradient.
 
-        It takes one step for each interval, from the start, and goes back once by the adjoint.
-        The stepper, `u`, `t` and the data are then as they were.
+        For the controls :math:`m` and the observed times :math:`t_k`, the results are
+
+        .. math:: S(m) = \sum_k J(u(t_k), t_k, m) \quad \text{and} \quad \frac{dS}{dm}.
+
+        The method takes one step to each of `times`, and then solves the adjoint equation backwards
+        once. The gradient is exact for those steps. Afterwards the stepper, `u`, `t` and the data
+        are as they were before the call.
+
+        The stepper must stand at the start, have no `bounds`, and use the scheme
+        `BackwardInterpolation` or `L1`.
 
         Args:
-            J: A functional of u, t and data. Measured data reach it through `on_time`.
-            controls: `Constant`s and `Function`s of `F` or `J`, orders among them; `u` for the
-                initial value, and the `Function` given as `velocity`.
-            times: As for `run`.
-            observed: Some of `times`. The default is the last.
+            J: The functional: a UFL form of `u`, `t` and known data, without a test function. To
+                compare with measurements, load them into a function of `J` in `on_time`.
+            controls: The `fem.Constant` and `fem.Function` objects in `F` or `J` by which to
+                differentiate, orders of `Dt` included. Pass `u` for the initial value, and the
+                function that was given as `velocity` for the initial velocity.
+            times: The times at which the steps end, as for `run` without `rtol`.
+            observed: Those of `times` at which `J` is summed. The default is the last time alone.
 
         Returns:
-            The value, and for each control its gradient: an array in a `Constant`'s shape, or a
-            `Function` with the derivative by each dof.
+            The sum :math:`S`, and a list with one gradient for each control. The gradient by a
+            `fem.Constant` is an array of the constant's shape. The gradient by a `fem.Function` is
+            a function that holds the derivative by each dof value.
+
+        Example:
+            The solution of :math:`u' + k u = 0` from :math:`u = 1` is :math:`e^{-k}` at time 1.
+
+            >>> u.x.array[:], k = 1, fem.Constant(msh, 1.0)
+            >>> stepper = frac.TimeStepper((frac.Dt(u) + k * u) * v * ufl.dx, u, t)
+            >>> value, (by_k,) = stepper.gradient(u * ufl.dx, [k], np.linspace(0, 1, 101))
+            >>> print(f"{value:.3f} {by_k:.3f}")
+            0.368 -0.368
         """
         with public_call(self._comm):
             self._is_in_gradient = True
@@ -216,7 +319,14 @@ class TimeStepper:
                 self._is_in_gradient = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `u`, `t` and the memory to one file, which replaces any earlier one atomically."""
+        """Write `u`, `t` and the stored past of the time operators to one restart file.
+
+        Args:
+            path: The file to write. An earlier file of that name is replaced atomically.
+
+        Raises:
+            OSError: The file cannot be written.
+        """
         if self._is_in_gradient:
             raise ValueError("A gradient's run cannot be saved: take save out of on_step for it.")
         with public_call(self._comm):
@@ -227,9 +337,23 @@ class TimeStepper:
             self._restart.save(path, contents)
 
     def load(self, path: str | os.PathLike[str]) -> None:
-        """Continue from a file that `save` wrote for this equation and mesh, on any ranks.
+        """Continue from a restart file that `save` wrote for the same equation and mesh.
 
-        A file that is damaged or does not belong raises `ValueError`, and changes nothing.
+        Args:
+            path: The file to read. It may have been written by a different number of MPI ranks.
+
+        Raises:
+            ValueError: The file is damaged, or belongs to another problem. Nothing is changed.
+            OSError: The file cannot be opened.
+
+        Example:
+            >>> stepper = frac.TimeStepper((frac.Dt(u, 0.5) - 1) * v * ufl.dx, u, t)
+            >>> stepper.step(0.5)
+            >>> stepper.save("run.restart")
+            >>> stepper.step(0.5)
+            >>> stepper.load("run.restart")
+            >>> float(t)
+            0.5
         """
         with public_call(self._comm):
             snapshot, control, rejected_steps = self._restart.load(path)

@@ -70,21 +70,38 @@ def gradient(
     bcs: Iterable[fem.DirichletBC] = (),
     petsc_options: Mapping[str, Any] | None = None,
 ) -> tuple[float, list[Gradient]]:
-    """Return `J` at the solution of F = 0, which is left in `u`, and its exact gradient.
+    r"""Solve a stationary problem, and return a functional of the solution with its gradient.
 
-    Further calls with the same objects reuse the matrices, which live as long as `J` does.
+    If :math:`u(m)` solves :math:`F(u, m; v) = 0` for the controls :math:`m`, the results are
+
+    .. math:: J(u(m), m) \quad \text{and} \quad \frac{d}{dm} J(u(m), m).
+
+    The gradient comes from one adjoint solve, and is exact for the discrete problem. Further calls
+    with the same objects reuse the matrices, which stay in memory as long as the form `J` does.
 
     Args:
-        J: A functional of u and data.
-        controls: `Constant`s and `Function`s of `F` or `J`.
+        J: The functional: a UFL form of `u` and known data, without a test function.
+        controls: The `fem.Constant` and `fem.Function` objects in `F` or `J` by which to
+            differentiate.
         F: The residual, as for `solve`.
-        u: The unknown. Newton's method starts from it, and after a failure it is unchanged.
-        bcs: Dirichlet conditions, whose values must not depend on a control.
+        u: The unknown, which receives the solution. Newton's method starts from its values, and a
+            failed solve leaves them unchanged.
+        bcs: Dirichlet conditions, by default none. Their values must not depend on a control.
         petsc_options: Solver options, as for `solve`. The KSP options also apply to the adjoint.
 
     Returns:
-        The value of `J`, and its gradient with respect to each control: an array in a `Constant`'s
-        shape, or a `Function` that holds the derivative with respect to each dof.
+        The value of `J`, and a list with one gradient for each control. The gradient by a
+        `fem.Constant` is an array of the constant's shape. The gradient by a `fem.Function` is a
+        function that holds the derivative by each dof value.
+
+    Example:
+        The solution of :math:`-k u'' = 12` has the integral :math:`J = 1 / k`.
+
+        >>> k = fem.Constant(msh, 2.0)
+        >>> F = (k * u.dx(0) * v.dx(0) - 12 * v) * ufl.dx
+        >>> value, (by_k,) = frac.gradient(u * ufl.dx, [k], F, u, bcs=bcs)
+        >>> print(f"{value:.2f} {by_k:.2f}")
+        0.50 -0.25
     """
     check_function("u", u)
     msh = u.function_space.mesh

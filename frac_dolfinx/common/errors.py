@@ -8,10 +8,22 @@ import numpy as np
 
 
 class ConvergenceError(RuntimeError):
-    """A solve of F(u) = 0 diverged or gave NaN.
+    """A linear or nonlinear solve diverged or gave NaN.
 
-    The unknown `u`, the time `t` and the histories of the time operators keep the values that they
-    had before the failed solve.
+    The unknown `u`, the time `t` and the stored past of the time operators keep the values that
+    they had before the failed solve. So you can catch the error and try a smaller time step.
+
+    If the data contain NaN, or no solution can balance the load, the error is also a `ValueError`.
+
+    Example:
+        The equation :math:`u^2 + 1 = 0` has no real solution.
+
+        >>> u.x.array[:] = 0.3
+        >>> try:
+        ...     frac.solve((u**2 + 1) * v * ufl.dx, u)
+        ... except frac.ConvergenceError:
+        ...     print("u is still", u.x.array[0])
+        u is still 0.3
     """
 
 
@@ -24,7 +36,27 @@ class NoSolutionError(ConvergenceError, ValueError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result probably misses the accuracy that was asked for."""
+    """A result probably misses the accuracy that was asked for.
+
+    The package gives this `UserWarning` in cases such as the following:
+
+    - The estimated time-stepping error exceeds three times the tolerance set by `rtol`.
+    - A whole run consists of a single step without error control.
+    - The matrix of the problem is singular.
+    - The values of a kernel are noisy.
+    - The PETSc options stop the nonlinear solver too soon.
+    - Rounding errors spoil the result.
+
+    Example:
+        Turn the warning into an exception. The run below lacks `rtol`, and so takes one step.
+
+        >>> import warnings
+        >>> stepper = frac.TimeStepper((frac.Dt(u, 0.5) - 1) * v * ufl.dx, u, t)
+        >>> with warnings.catch_warnings(action="error", category=frac.AccuracyWarning):
+        ...     stepper.run([1.0])  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        frac_dolfinx.common.errors.AccuracyWarning: ...
+    """
 
 
 class TooLargeError(MemoryError, ValueError):

@@ -6,15 +6,16 @@ from dataclasses import asdict, dataclass
 
 @dataclass
 class Statistics(Mapping[str, int]):
-    """Counters of a time stepper's work, readable as attributes or as `statistics["steps"]`.
+    """The counts of a time stepper's work, which `TimeStepper.statistics` returns.
+
+    Read a count as an attribute, `statistics.steps`, or by name, `statistics["steps"]`.
 
     Attributes:
         steps: The number of accepted time steps.
-        rejected_steps: The number of steps that error control rejected and repeated with a smaller
-            size.
-        factorizations: How many times the factorisation or the preconditioner was built.
-        linear_iterations: Krylov iterations; a direct solve counts as one.
-        history_vectors: The number of vectors currently stored for the time operators' histories.
+        rejected_steps: The number of steps that error control discarded, to take shorter ones.
+        factorizations: How many times a factorisation or any other preconditioner was built.
+        linear_iterations: The number of Krylov iterations. A direct solve counts as one.
+        history_vectors: The number of vectors that store the past of the time operators at present.
     """
 
     steps: int = 0

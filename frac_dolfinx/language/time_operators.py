@@ -124,17 +124,37 @@ def all_time_terms(expr: Expr) -> Iterator[TimeTerm]:
 
 
 def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
-    """Return the Caputo derivative of `expr` in time.
+    r"""Return the Caputo derivative of `expr` in time, as a UFL expression.
 
-    D^a u(t) = ∫ (t - τ)^(m - 1 - a) u^(m)(τ) dτ / Γ(m - a), from the start to t, with m = ⌈a⌉.
-    Orders 1 and 2 are the ordinary derivatives.
+    The derivative of order :math:`a` of an expression :math:`f` is
+
+    .. math:: D^a f(t) = \frac{1}{\Gamma(m-a)} \int_{t_0}^t (t-\tau)^{m-1-a} f^{(m)}(\tau) \, d\tau,
+
+    where :math:`m = \lceil a \rceil` and :math:`t_0` is the time at which the run starts. Orders 1
+    and 2 are the ordinary derivatives. An order that varies is read at every step, and its present
+    value applies to the whole past.
 
     Args:
-        expr: Any expression of the unknown, x, t, data and other time operators.
-        order: A number in (0, 2]; a `fem.Constant` that stays within (0, 1] or within (1, 2]; or a
-            `Function` or an expression of x and t with values in (0, 1]. An order that varies is
-            read at every step, and applies to the whole past.
-        tempering: With a rate λ, the operator is e^(-λt) D^a (e^(λt) expr).
+        expr: Any UFL expression of the unknown, x, t, known data and other time operators.
+        order: The order :math:`a`, by default 1. It takes one of three forms:
+
+            - A number in (0, 2].
+            - A `fem.Constant`. Its value must stay in (0, 1] or in (1, 2], whichever holds it when
+              the `TimeStepper` is built.
+            - A `fem.Function`, or an expression of x, t and known data, with values in (0, 1].
+
+        tempering: A number :math:`\lambda \ge 0`, by default 0. The tempered derivative is
+            :math:`e^{-\lambda t} D^a (e^{\lambda t} f)`.
+
+    Example:
+        Solve :math:`D^{1/2} u + u = 0` from :math:`u(0) = 1`. The exact value at :math:`t = 1` is
+        :math:`e \, \mathrm{erfc}(1) = 0.4276`.
+
+        >>> u.x.array[:] = 1
+        >>> F = (frac.Dt(u, 0.5) + u) * v * ufl.dx
+        >>> frac.TimeStepper(F, u, t).run([1.0], rtol=1e-5)
+        >>> print(f"{u.x.array[0]:.4f}")
+        0.4276
     """
     if isinstance(order, ufl.classes.RealValue):
         order = float(order)
@@ -156,14 +176,29 @@ def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
 
 
 def Jt(expr: Expr, order: float, *, tempering: float = 0) -> Expr:
-    """Return the Riemann-Liouville integral of `expr` in time.
+    r"""Return the Riemann-Liouville integral of `expr` in time, as a UFL expression.
 
-    J^b u(t) = ∫ (t - τ)^(b - 1) u(τ) dτ / Γ(b), from the start to t.
+    The integral of order :math:`b` of an expression :math:`f` is
+
+    .. math:: J^b f(t) = \frac{1}{\Gamma(b)} \int_{t_0}^t (t-\tau)^{b-1} f(\tau) \, d\tau,
+
+    where :math:`t_0` is the time at which the run starts.
 
     Args:
-        expr: Any expression of the unknown, x, t, data and other time operators.
-        order: A number in (0, 2].
-        tempering: With a rate λ, the operator is e^(-λt) J^b (e^(λt) expr).
+        expr: Any UFL expression of the unknown, x, t, known data and other time operators.
+        order: The order :math:`b`, a number in (0, 2].
+        tempering: A number :math:`\lambda \ge 0`, by default 0. The tempered integral is
+            :math:`e^{-\lambda t} J^b (e^{\lambda t} f)`.
+
+    Example:
+        Solve Abel's integral equation :math:`u + J^{1/2} u = 1`. The exact value at :math:`t = 1`
+        is :math:`e \, \mathrm{erfc}(1) = 0.4276`.
+
+        >>> u.x.array[:] = 1
+        >>> F = (u + frac.Jt(u, 0.5) - 1) * v * ufl.dx
+        >>> frac.TimeStepper(F, u, t).run([1.0], rtol=1e-5)
+        >>> print(f"{u.x.array[0]:.4f}")
+        0.4276
     """
     hint = "For a derivative use Dt."
     if real_number("The order of Jt", order) > 2:
@@ -173,14 +208,30 @@ def Jt(expr: Expr, order: float, *, tempering: float = 0) -> Expr:
 
 
 def Convolution(expr: Expr, kernel: Callable[[Floats], Floats]) -> Expr:
-    """Return ∫ kernel(t - τ) expr(τ) dτ, from the start to t.
+    r"""Return the convolution in time of `expr` with a kernel of your own, as a UFL expression.
 
-    `Convolution(Dt(u), kernel)` is the Caputo derivative with that kernel.
+    The convolution of an expression :math:`f` with a kernel :math:`k` is
+
+    .. math:: (k * f)(t) = \int_{t_0}^t k(t-\tau) f(\tau) \, d\tau,
+
+    where :math:`t_0` is the time at which the run starts. `Convolution(Dt(u), kernel)` is thus a
+    derivative of Caputo's type with the given kernel.
 
     Args:
-        expr: Any expression of the unknown, x, t, data and other time operators.
-        kernel: Maps an array of positive ages t - τ to the kernel's values. It may have an
-            integrable singularity at 0, and must not change during a run.
+        expr: Any UFL expression of the unknown, x, t, known data and other time operators.
+        kernel: A Python function that maps a NumPy array of positive ages :math:`t - \tau` to the
+            values of :math:`k`. The kernel may have an integrable singularity at age 0, and must
+            not change during a run.
+
+    Example:
+        Solve :math:`u' + k * u = 0` from :math:`u(0) = 1`, with :math:`k(t) = e^{-2t}`. The exact
+        value at :math:`t = 1` is :math:`2 / e = 0.7358`.
+
+        >>> u.x.array[:] = 1
+        >>> memory = frac.Convolution(u, lambda age: np.exp(-2 * age))
+        >>> frac.TimeStepper((frac.Dt(u) + memory) * v * ufl.dx, u, t).run([1.0], rtol=1e-5)
+        >>> print(f"{u.x.array[0]:.3f}")
+        0.736
     """
     if isinstance(kernel, ufl.core.expr.Expr) or not callable(kernel):
         raise TypeError(

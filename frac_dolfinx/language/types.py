@@ -21,11 +21,20 @@ type Order = float | Expr
 
 
 class Power(NamedTuple):
-    """One term (even + i · odd · sign(ξ)) |ξ|^order of the Fourier symbol of an operator.
+    r"""One term of an operator's Fourier symbol, from which the solvers build a preconditioner.
 
-    ξ is the wavenumber along `axis`, or the length of the wave vector if `axis` is None. If the
-    term is not a pure power, `shape` maps ξ to two positive factors, which multiply `even` and
-    `odd`.
+    The term is
+
+    .. math:: (\mathrm{even} + i \, \mathrm{odd} \, \mathrm{sign}(\xi)) \, |\xi|^\mathrm{order}.
+
+    Attributes:
+        order: The power of the wavenumber, such as 2 for the Laplacian and 0 for the identity.
+        even: The coefficient of the part that is even in the wavenumber.
+        odd: The coefficient of the part that is odd in the wavenumber, by default 0.
+        axis: The coordinate axis along which the wavenumber is taken. With the default, None, the
+            wavenumber is the length of the wave vector.
+        shape: None for a pure power. Otherwise a function that maps an array of wavenumbers to two
+            arrays of positive factors, which multiply `even` and `odd`.
     """
 
     order: float

@@ -42,7 +42,7 @@ def assemble(form: ufl.Form) -> PETSc.Mat:
 
 
 def mass_matrix(V: fem.FunctionSpace) -> PETSc.Mat:
-    """Return the mass matrix on `V`, of the form (u, v)."""
+    """Return the `PETSc.Mat` of the form (u, v) on `V`, with no boundary condition applied."""
     return assemble(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
 
 
@@ -56,7 +56,10 @@ def integrals_of_basis(V: fem.FunctionSpace) -> Floats:
 
 
 def stiffness_matrix(V: fem.FunctionSpace, axis: int | None = None) -> PETSc.Mat:
-    """Return the matrix of (∇u, ∇v), or of its part along one axis."""
+    """Return the `PETSc.Mat` of the form (∇u, ∇v) on `V`, with no boundary condition applied.
+
+    With an `axis` of 0, 1 or 2, the form has only the derivatives along x, y or z.
+    """
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     if axis is None:
         return assemble(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)

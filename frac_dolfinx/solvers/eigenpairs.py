@@ -57,13 +57,31 @@ largest magnitude among the computed eigenvalues."""
 def eigenpairs(
     F: ufl.Form, u: fem.Function, count: int, *, bcs: Iterable[fem.DirichletBC] = ()
 ) -> tuple[Floats, list[fem.Function]]:
-    """Return the `count` lowest λ with F(u; v) = λ (u, v), and their L²-normalised functions.
+    r"""Return the lowest eigenvalues of a symmetric form, and their eigenfunctions.
+
+    An eigenpair :math:`(\lambda, u)` satisfies, for all test functions :math:`v`,
+
+    .. math:: F(u; v) = \lambda \int u \, v \, dx.
 
     Args:
-        F: A symmetric form that is linear in `u`, with or without nonlocal terms, and has no load.
-        u: The unknown: the `Function` that `F` is written in. Its values are not changed.
-        count: How many pairs. A multiple eigenvalue counts that many times.
-        bcs: Dirichlet conditions, with zero values.
+        F: A symmetric form that is linear in `u`, and may contain terms `A(w, v)` of space
+            operators. It must have no load and no time operator.
+        u: The `fem.Function` that `F` is written in. Its values are not changed.
+        count: The number of eigenpairs, at least 1. A multiple eigenvalue counts as often as its
+            multiplicity.
+        bcs: Dirichlet conditions with zero values, by default none.
+
+    Returns:
+        An array of the `count` lowest eigenvalues in ascending order, and a list of their
+        eigenfunctions. Each eigenfunction is a `fem.Function` with :math:`L^2` norm 1.
+
+    Example:
+        The spectral operator :math:`(-\Delta)^{1/2}` on (0, 1) has the eigenvalues :math:`j \pi`.
+
+        >>> A = frac.SpectralLaplacian(V, 0.5, bcs=bcs)
+        >>> values, modes = frac.eigenpairs(A(u, v), u, 3, bcs=bcs)
+        >>> print(np.round(values / np.pi, 1))
+        [1. 2. 3.]
     """
     check_function("u", u)
     comm = u.function_space.mesh.comm

@@ -39,21 +39,38 @@ def solve(
     bounds: GivenBounds = None,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> fem.Function:
-    """Solve F(u; v) = 0 for all test functions v, and fill and return `u`.
+    r"""Solve a stationary problem, and store the solution in `u`.
 
-    If `F` is nonlinear, Newton's method starts from `u`. A field that `F` fixes only up to a
-    constant gets zero mean, or under Newton's method keeps the mean of the initial `u`.
+    The problem is to find :math:`u` with :math:`F(u; v) = 0` for all test functions :math:`v`. If
+    `F` is nonlinear, Newton's method starts from the values in `u`.
+
+    If `F` fixes a field only up to a constant, a linear solve gives that field zero mean. Newton's
+    method keeps the mean that the field had on entry.
 
     Args:
-        F: A UFL form, with or without nonlocal terms.
-        u: The unknown: the `Function` that `F` is written in.
-        bcs: Dirichlet conditions.
-        bounds: (lower, upper), each None, a number, a `Function` or an expression of x. At a dof
-            on a bound, F need not vanish, but must push u against the bound.
-        petsc_options: Options for the KSP, or for the SNES if `F` is nonlinear.
+        F: The residual: a UFL form in `u` and a test function, plus any terms `A(w, v)` of space
+            operators. It must not contain a time operator.
+        u: The unknown: the `fem.Function` that `F` is written in.
+        bcs: Dirichlet conditions, by default none.
+        bounds: A pair (lower, upper) of bounds on the dof values of `u`, by default none. Each
+            bound is None, a number, a `fem.Function` or an expression of x. At a dof that lies on
+            a bound, the residual need not vanish, but must push `u` against the bound.
+        petsc_options: A dictionary of options for PETSc's KSP, and for its SNES if `F` is
+            nonlinear. By default the package chooses the solver.
+
+    Returns:
+        The function `u` that was passed in.
 
     Raises:
         ConvergenceError: The solve diverged or gave NaN. `u` is then unchanged.
+
+    Example:
+        Solve :math:`(-\Delta)^{1/2} u + u^3 = 1` under the obstacle :math:`u \le 0.3`.
+
+        >>> F = frac.FractionalLaplacian(V, 0.5)(u, v) + (u**3 - 1) * v * ufl.dx
+        >>> u = frac.solve(F, u, bcs=bcs, bounds=(None, 0.3))
+        >>> print(u.x.array.max())
+        0.3
     """
     check_function("u", u)
     comm = u.function_space.mesh.comm

@@ -33,10 +33,13 @@ __all__ = ["MatrixOperator", "NonlocalOperator", "Power", "Traits"]
 
 
 class NonlocalOperator:
-    """A bilinear form A(w, v) on `V` that is stored as a PETSc matrix.
+    """The base class of the space operators: a bilinear form A(w, v), stored as a PETSc matrix.
 
-    A subclass calls `super().__init__(V, **parameters)` and then `define`. The parameters identify
-    the operator in messages and in restart files.
+    The constructor of a subclass calls `super().__init__(V, **parameters)` and then `define`.
+
+    Args:
+        V: The function space on which the operator is defined.
+        **parameters: Numbers or strings that identify the operator in messages and restart files.
     """
 
     # Keep the names `_matrix` and `_traits`: users' subclasses may assign these attributes directly
@@ -70,21 +73,37 @@ class NonlocalOperator:
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """The matrix A(φ_j, φ_i) in `V`'s layout. Rows are test functions."""
+        r"""The operator's `PETSc.Mat`, with no Dirichlet condition applied.
+
+        Entry :math:`(i, j)` is :math:`A(\phi_j, \phi_i)` for the basis functions :math:`\phi` of
+        `V`, so the rows belong to the test functions. For `SpectralLaplacian` and for the
+        hierarchical format, the matrix is a shell, which multiplies vectors but has no entries.
+        """
         return self._matrix
 
     @property
     def traits(self) -> Traits:
-        """What solvers need to know: dofs that need Dirichlet values, Fourier symbol, symmetry."""
+        """The operator's `Traits`, which give its Fourier symbol, symmetry and Dirichlet dofs."""
         return self._traits
 
     def __call__(self, w: Expr, v: Expr) -> Residual:
-        """Return the term A(w, v), to be added to a form.
+        r"""Return the term `A(w, v)` of a residual.
+
+        The term is already integrated, so add it to UFL forms without a measure such as `dx`. A
+        scalar coefficient `d` multiplies the operator's result: `d * A(w, v)` is `A(w, d * v)`.
+
+        Both arguments are interpolated into the operator's space `A.V`. So neither argument may
+        contain a derivative in space.
 
         Args:
-            w: Any expression of the unknown, its time operators, x, t and data, without
-                derivatives in space. It is interpolated into `V`.
-            v: The test function, or a component of it, times such an expression.
+            w: Any expression of the unknown, its time operators, x, t and known data.
+            v: The test function or one of its components, possibly times an expression like `w`.
+
+        Example:
+            The residual of :math:`u_t + (1 + x) (-\Delta)^{0.7} (u^3) = 0` is
+
+            >>> A, x = frac.FractionalLaplacian(V, 0.7), ufl.SpatialCoordinate(msh)[0]
+            >>> F = frac.Dt(u) * v * ufl.dx + (1 + x) * A(u**3, v)
         """
         for name, expr, is_test in (("first", w, False), ("second", v, True)):
             if not isinstance(expr, ufl.core.expr.Expr):
@@ -116,10 +135,24 @@ class NonlocalOperator:
 
     @one_blas_thread()
     def apply(self, w: fem.Function) -> fem.Function:
-        """Return the `Function` g with (g, v) = A(w, v) for all test functions v.
+        r"""Return the operator applied to `w`, as a new `fem.Function`.
 
-        For `SpectralLaplacian`, g and v vanish where the operator has Dirichlet conditions. For the
-        operators that take w = 0 outside the mesh, g and v vanish on the whole boundary.
+        The result is the projection :math:`g` with :math:`(g, v) = A(w, v)` for all test functions
+        :math:`v`. Both :math:`g` and :math:`v` vanish on the whole boundary, with two exceptions.
+        For `SpectralLaplacian` they vanish only at the operator's Dirichlet dofs, and for
+        `MatrixOperator` they need not vanish anywhere.
+
+        Args:
+            w: A `fem.Function` in the operator's space `A.V`.
+
+        Example:
+            The spectral operator :math:`(-\Delta)^{1/2}` multiplies :math:`\sin \pi x` by
+            :math:`\pi`.
+
+            >>> u.interpolate(lambda x: np.sin(np.pi * x[0]))
+            >>> g = frac.SpectralLaplacian(V, 0.5, bcs=bcs).apply(u)
+            >>> print(f"{g.x.array.max():.2f}")
+            3.14
         """
         check_function("w", w, self.V)
         self.check_mesh()
@@ -175,13 +208,28 @@ def _json_value(value: object) -> object:
 
 
 class MatrixOperator(NonlocalOperator):
-    """The user's own matrix as an operator: A(w, v) = vᵀ matrix w.
+    r"""A matrix of your own, as an operator that can stand in a residual.
+
+    For a matrix :math:`B` and functions with the dof values :math:`w_j` and :math:`v_i`,
+
+    .. math:: A(w, v) = \sum_{i,j} v_i B_{ij} w_j.
 
     Args:
         V: Any function space.
-        matrix: A sparse, dense or shell `PETSc.Mat` in `V`'s parallel layout, with test functions
-            as rows. Values that are reassembled between time steps take effect. Alternatively, a
-            NumPy or SciPy sparse array with this rank's rows and all columns, which is copied.
+        matrix: The matrix :math:`B`, whose rows belong to the test functions, in one of two forms:
+
+            - A sparse, dense or shell `PETSc.Mat` in the parallel layout of `V`. If you assemble
+              new values into it between time steps, the stepper uses them.
+            - A NumPy or SciPy sparse array with this rank's rows and all columns, which is copied.
+
+    Example:
+        Solve :math:`-u'' = 8`, whose solution has the maximum 1, with an assembled matrix.
+
+        >>> from frac_dolfinx.extend import stiffness_matrix
+        >>> A = frac.MatrixOperator(V, stiffness_matrix(V))
+        >>> u = frac.solve(A(u, v) - 8 * v * ufl.dx, u, bcs=bcs)
+        >>> print(f"{u.x.array.max():.3f}")
+        1.000
     """
 
     def __init__(self, V: fem.FunctionSpace, matrix: PETSc.Mat | Floats | sparse.sparray) -> None:

@@ -20,9 +20,23 @@ from ..language.types import Data
 
 
 def graded_times(T: float, n: int, grading: float) -> Floats:
-    """Return the n + 1 times T (j / n)^grading, which crowd towards 0.
+    r"""Return an array of times from 0 to `T` whose steps are shortest at the start.
 
-    A solution that starts like t^a needs a grading of about (order of the scheme) / a.
+    With the grading :math:`r`, the times are
+
+    .. math:: t_j = T \, (j / n)^r, \qquad j = 0, \dots, n.
+
+    If the solution starts like :math:`t^a`, a scheme of order :math:`p` needs a grading of about
+    :math:`p / a` to converge at its full rate.
+
+    Args:
+        T: The end time, a positive number.
+        n: The number of steps, at least 1.
+        grading: The exponent :math:`r`, at least 1. A grading of 1 gives uniform steps.
+
+    Example:
+        >>> frac.graded_times(16.0, 4, 2).tolist()
+        [0.0, 1.0, 4.0, 9.0, 16.0]
     """
     fractions = np.arange(integer_in("n", n, 1) + 1) / n
     return number_in("T", T, 0) * fractions ** number_in("grading", grading, 1, ends="[)")

@@ -99,7 +99,7 @@ class History:
 
     @property
     def rows(self) -> Floats:
-        """The stored vectors: the value, the compressed history's weights, the increments."""
+        """An array whose rows are the value, the compressed history's weights, the increments."""
         return self._storage[: 1 + self._node_count + self._step_count]
 
     @property

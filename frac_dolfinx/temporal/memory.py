@@ -20,7 +20,16 @@ ERROR_HISTORY_TOL = 1e-3
 
 
 class Update(NamedTuple):
-    """A history's next increment, gain · δ + offset, where δ is the increment of u."""
+    """The formula `gain * delta + offset` for a history's increment, given the increment of u.
+
+    `Update()` gives the history the same increment `delta` as u.
+
+    Attributes:
+        gain: The factor on `delta`, by default 1. It takes effect only with an `offset`.
+        offset: A vector with a value for each of this rank's dofs, by default None.
+        stencil: The matrix that gives the history's time derivative within the step from its
+            latest increments. The default makes the history linear in time within the step.
+    """
 
     gain: float = 1.0
     offset: Floats | None = None

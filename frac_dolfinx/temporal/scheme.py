@@ -24,7 +24,15 @@ def operator_name(order: float) -> str:
 
 
 class Scheme(ABC):
-    """A time scheme: writes each time operator as weight · δ + known, for the increment δ of u."""
+    """The base class of the time schemes.
+
+    A scheme writes each time operator in the next step as `weight * delta + known`, where `delta`
+    is the unknown increment of u over the step and `known` is a vector that depends on the past.
+
+    The methods receive the equation's time operators as a tuple `orders` of signed orders: `a` for
+    `Dt(u, a)`, `-b` for `Jt(u, b)`, and 0 for u itself. If a time operator acts on another
+    expression than u, the stepper applies the scheme to that expression as if it were u.
+    """
 
     uniform_steps: ClassVar[bool] = False
     """Whether the scheme needs all time steps to have the same size."""
@@ -53,16 +61,25 @@ class Scheme(ABC):
     def histories(
         self, orders: Orders, value: Floats, velocity: Floats, tol: float
     ) -> dict[str, History]:
-        """Return the initial histories that the scheme needs, by name.
+        """Return a dictionary with the initial `History` of each vector that the scheme stores.
 
-        They include "u", and "velocity" if a time derivative has an order above 1.
+        The dictionary must have the key "u", and also "velocity" if an order exceeds 1.
+
+        Args:
+            orders: The signed orders of the equation's time operators.
+            value: The initial values of u at this rank's dofs.
+            velocity: The initial values of the time derivative of u at this rank's dofs.
+            tol: The stepper's `history_tol`, for each `History` that needs the whole past.
         """
 
     @abstractmethod
     def plan(self, memory: Memory, orders: Orders, dt: float) -> Plan:
-        """Return each time operator in the next step as weight · (increment of u) + known.
+        """Return the `Plan` of the next step, with a weight and a known part for each operator.
 
-        The histories in `memory` must not be changed.
+        Args:
+            memory: The scheme's histories, by name. The method must not change them.
+            orders: The signed orders of the equation's time operators.
+            dt: The size of the step.
         """
 
     def settle(self, memory: Memory, is_algebraic: Mask) -> None:  # noqa: B027

@@ -186,19 +186,38 @@ class _Directional(NonlocalOperator):
 
 
 class Riesz(_Directional):
-    """The Riesz derivative along an axis, which is negative definite.
+    r"""The Riesz derivative along one coordinate axis, or its sum over all axes.
 
-    A(w, v) = (∂^a w / ∂|x|^a, v) with ∂^a / ∂|x|^a = -(D_left^a + D_right^a) / (2 cos(πa / 2)), and
-    w = 0 outside the mesh. Its Fourier symbol is -|ξ_axis|^a. In 1D it is minus
-    `FractionalLaplacian(V, a / 2)`; in 2D and 3D the sum over the axes is another operator.
+    With :math:`w` extended by zero outside the mesh, the bilinear form for the order :math:`a` is
 
-    It needs Dirichlet conditions, zero or not, wherever the axis crosses the boundary.
+    .. math:: A(w, v) = -\frac{(D_L^a w + D_R^a w, \, v)}{2 \cos(\pi a / 2)},
+
+    or its limit at :math:`a = 1`. Here :math:`D_L^a` and :math:`D_R^a` are the left and the right
+    derivative of `RiemannLiouville`. The Fourier symbol along axis :math:`k` is :math:`-|\xi_k|^a`,
+    so diffusion enters a residual as `- A(u, v)`.
+
+    In 1D, `Riesz(V, a)` is minus `FractionalLaplacian(V, a / 2)`. In 2D and 3D the two operators
+    differ, because the Riesz derivative acts only along the axes.
+
+    The solver must be given Dirichlet values, zero or not, wherever lines parallel to the axis
+    cross the boundary.
 
     Args:
-        V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
-        order: a, in (0, 2].
-        axis: The coordinate, or None for the sum over all.
-        tempering: The rate λ that tempers both one-sided derivatives, as in `RiemannLiouville`.
+        V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
+            intervals.
+        order: The order :math:`a`, in (0, 2].
+        axis: 0, 1 or 2 for the derivative along x, y or z. The default, None, sums over all axes.
+        tempering: A rate :math:`\lambda \ge 0`, by default 0, which tempers both one-sided
+            derivatives as in `RiemannLiouville`.
+
+    Example:
+        Solve :math:`-\partial^a u / \partial |x|^a = 1` on (0, 1) with :math:`a = 1.5`. The exact
+        maximum is :math:`2^{-a} / \Gamma(1 + a) = 0.266`.
+
+        >>> A = frac.Riesz(V, 1.5)
+        >>> u = frac.solve(-A(u, v) - v * ufl.dx, u, bcs=bcs)
+        >>> print(f"{u.x.array.max():.3f}")
+        0.265
     """
 
     def __init__(
@@ -208,20 +227,41 @@ class Riesz(_Directional):
 
 
 class RiemannLiouville(_Directional):
-    """The one-sided Riemann-Liouville derivative along an axis.
+    r"""The left or the right Riemann-Liouville derivative along one coordinate axis.
 
-    A(w, v) = (D^a w, v), where on the left D^a w(x) = (d/dx)^m ∫ (x - y)^(m - 1 - a) w(y) dy /
-    Γ(m - a) over y < x, with m = ⌈a⌉ and w = 0 outside the mesh. The right one is its mirror image
-    and its transpose. Their symbols are (±iξ_axis)^a.
+    The bilinear form is :math:`A(w, v) = (D^a w, v)`, with :math:`w` extended by zero outside the
+    mesh. With :math:`m = \lceil a \rceil`, the left derivative along the coordinate :math:`x` is
 
-    It needs Dirichlet conditions, zero or not, wherever the axis crosses the boundary.
+    .. math::
+
+        D_L^a w(x) = \frac{1}{\Gamma(m-a)} \frac{d^m}{dx^m}
+        \int_{-\infty}^x (x-y)^{m-1-a} w(y) \, dy.
+
+    The right derivative is the mirror image of the left one, and has the transposed matrix. Their
+    Fourier symbols are :math:`(i \xi)^a` on the left and :math:`(-i \xi)^a` on the right. Above
+    order 1, diffusion enters a residual as `- A(u, v)`.
+
+    The solver must be given Dirichlet values, zero or not, wherever lines parallel to the axis
+    cross the boundary.
 
     Args:
-        V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
-        order: a, in (0, 2].
-        side: "left" or "right".
-        axis: The coordinate.
-        tempering: λ, which makes the symbol (λ ± iξ_axis)^a - λ^a.
+        V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
+            intervals.
+        order: The order :math:`a`, in (0, 2].
+        side: "left", the default, or "right".
+        axis: 0, 1 or 2 for the derivative along x, y or z. The default is 0.
+        tempering: A rate :math:`\lambda \ge 0`, by default 0. The tempered derivative has the
+            Fourier symbol :math:`(\lambda \pm i \xi)^a - \lambda^a`.
+
+    Example:
+        Solve :math:`D_L^{1.5} u = f` on (0, 1), where :math:`f` belongs to :math:`u = x^2 - x^3`.
+
+        >>> x = ufl.SpatialCoordinate(msh)[0]
+        >>> f = (4 * x**0.5 - 8 * x**1.5) / np.sqrt(np.pi)
+        >>> A = frac.RiemannLiouville(V, 1.5)
+        >>> u = frac.solve(A(u, v) - f * v * ufl.dx, u, bcs=bcs)
+        >>> frac.errornorm(u, x**2 - x**3) < 1e-3
+        True
     """
 
     def __init__(

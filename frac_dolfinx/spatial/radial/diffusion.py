@@ -17,17 +17,39 @@ from .operator import RadialOperator, checked_horizon, checked_tol, faster_forma
 
 
 class NonlocalDiffusion(RadialOperator):
-    """The operator ∫ (w(x) - w(y)) kernel(|x - y|) dy, with w = 0 outside the mesh.
+    r"""Nonlocal diffusion with a radial kernel of your own, for functions that vanish outside.
 
-    With a positive kernel it is positive definite, like -Δ. It needs zero Dirichlet values on the
-    whole boundary of the mesh. For data outside a domain, mesh a collar and constrain its dofs.
+    For a kernel :math:`k`, the operator is :math:`\int (w(x) - w(y)) \, k(|x - y|) \, dy`. With
+    :math:`w` and :math:`v` extended by zero outside the mesh, its bilinear form is
+
+    .. math:: A(w, v) = \frac{1}{2} \iint (w(x) - w(y)) (v(x) - v(y)) \, k(|x - y|) \, dx \, dy.
+
+    Both integrals run over all of :math:`d`-dimensional space. A positive kernel makes the operator
+    positive definite, so diffusion enters a residual as `+ A(u, v)`.
+
+    The solver must be given zero Dirichlet values on the whole boundary of the mesh. For nonzero
+    data outside a domain, mesh a collar of cells around the domain and constrain the collar's dofs.
 
     Args:
-        V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
-        kernel: Maps an array of distances to an array. It is smooth below the horizon and less
-            singular than r^(-d - 2). Without a horizon it falls faster than r^-d.
-        horizon: The distance at which the kernel is cut off. The matrix is then sparse.
-        tol: The relative accuracy of a solution. The default is 1e-5, and 1e-3 in 3D.
+        V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
+            intervals.
+        kernel: A Python function that maps a NumPy array of distances :math:`r` to :math:`k(r)`.
+            The kernel must be smooth below the horizon, and less singular at 0 than
+            :math:`r^{-d-2}`. Without a horizon it must decay faster than :math:`r^{-d}`.
+        horizon: A positive distance beyond which the kernel is zero, by default infinite. A finite
+            horizon makes the matrix sparse.
+        tol: The relative error that inexact matrix entries may cause in a solution, from 1e-10 to
+            0.1. The default is 1e-5 in 1D and 2D, and 1e-3 in 3D.
+
+    Example:
+        The constant kernel :math:`3 / \delta^3` with a small horizon :math:`\delta` approximates
+        :math:`-u''`. The solution of :math:`-u'' = 8` has the maximum 1.
+
+        >>> delta = 1e-3
+        >>> A = frac.NonlocalDiffusion(V, lambda r: 3 / delta**3, horizon=delta)
+        >>> u = frac.solve(A(u, v) - 8 * v * ufl.dx, u, bcs=bcs)
+        >>> print(A.format, f"{u.x.array.max():.2f}")
+        sparse 1.00
     """
 
     _boundary_tol = 1e-7

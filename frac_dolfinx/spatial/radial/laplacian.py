@@ -21,21 +21,43 @@ from .operator import MISSING_CONDITION, RadialOperator, checked_horizon, checke
 
 
 class FractionalLaplacian(RadialOperator):
-    """The integral fractional Laplacian, with w = 0 outside the mesh.
+    r"""The integral fractional Laplacian :math:`(-\Delta)^s`, for functions that vanish outside.
 
-    A(w, v) = ((-Δ)^s w, v) = C / 2 ∫∫ (w(x) - w(y)) (v(x) - v(y)) / |x - y|^(d + 2s) dx dy over all
-    of space, with C = 4^s s Γ(s + d/2) / (π^(d/2) Γ(1 - s)). Its Fourier symbol is |ξ|^(2s).
+    With :math:`w` and :math:`v` extended by zero outside the mesh, the operator's bilinear form is
 
-    It needs zero Dirichlet values on the whole boundary of the mesh. For data outside a domain,
-    mesh a collar around it and constrain the collar's dofs.
+    .. math::
+
+        A(w, v) = \frac{C}{2} \iint \frac{(w(x) - w(y)) (v(x) - v(y))}{|x - y|^{d+2s}} \, dx \, dy,
+        \qquad C = \frac{4^s s \, \Gamma(s + d/2)}{\pi^{d/2} \, \Gamma(1 - s)}.
+
+    Both integrals run over all of :math:`d`-dimensional space. The Fourier symbol is
+    :math:`|\xi|^{2s}`, so diffusion enters a residual as `+ A(u, v)`.
+
+    The solver must be given zero Dirichlet values on the whole boundary of the mesh. For nonzero
+    data outside a domain, mesh a collar of cells around the domain and constrain the collar's dofs.
 
     Args:
-        V: Lagrange elements of degree 1 on triangles or tetrahedra, or up to 3 on intervals.
-        s: In (0, 1]. The operator's order is 2s. At 1 it is -Δ, and its matrix is sparse.
-        format: "dense", "hierarchical" for near-linear time and memory, or "auto" for the faster.
-        tol: The relative accuracy of a solution. The default is 1e-5, and 1e-3 in 3D.
-        tempering: λ, which multiplies the kernel by e^(-λr). C stays as it is.
-        horizon: The distance at which the kernel is cut off. The matrix is then sparse.
+        V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
+            intervals.
+        s: The power, in (0, 1]. The operator's order is :math:`2s`. At :math:`s = 1` the operator
+            is :math:`-\Delta`, and its matrix is sparse.
+        format: How the matrix is stored: "dense", or "hierarchical", whose time and memory grow
+            almost linearly with the number of dofs. The default, "auto", takes the faster format.
+        tol: The relative error that inexact matrix entries may cause in a solution, from 1e-10 to
+            0.1. The default is 1e-5 in 1D and 2D, and 1e-3 in 3D.
+        tempering: A rate :math:`\lambda \ge 0`, by default 0. The kernel is multiplied by
+            :math:`e^{-\lambda |x - y|}`, and the constant :math:`C` does not change.
+        horizon: A positive distance beyond which the kernel is zero, by default infinite. A finite
+            horizon makes the matrix sparse.
+
+    Example:
+        Solve :math:`(-\Delta)^{1/2} u = 1` on (0, 1), whose solution is :math:`\sqrt{x (1 - x)}`.
+
+        >>> A = frac.FractionalLaplacian(V, 0.5)
+        >>> u = frac.solve(A(u, v) - v * ufl.dx, u, bcs=bcs)
+        >>> x = ufl.SpatialCoordinate(msh)[0]
+        >>> print(f"{frac.errornorm(u, ufl.sqrt(x * (1 - x))):.0e}")
+        9e-03
     """
 
     def __init__(

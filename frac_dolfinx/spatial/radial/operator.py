@@ -102,9 +102,10 @@ class RadialOperator(NonlocalOperator):
 
     @property
     def format(self) -> str:
-        """The matrix's storage format: "dense", "hierarchical", or with a horizon "sparse".
+        """How the matrix is stored, as one of "dense", "hierarchical" and "sparse".
 
-        A `FractionalLaplacian` with s = 1 has a sparse matrix, whatever this property says.
+        The format is "sparse" if the operator has a horizon. A `FractionalLaplacian` with `s=1`
+        also has a sparse matrix, whatever this property says.
         """
         return self._format
 

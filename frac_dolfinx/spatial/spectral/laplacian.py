@@ -27,21 +27,37 @@ highest eigenmodes are so large that rounding them again pollutes the lowest eig
 
 
 class SpectralLaplacian(NonlocalOperator):
-    """The power of -div(coefficient grad) + shift, with given boundary conditions.
+    r"""The spectral fractional power of the Laplacian, or of another elliptic operator.
 
-    A(w, v) = Σ λ_k^s (w, e_k) (v, e_k), over that operator's eigenpairs with Dirichlet conditions
-    on `bcs` and Neumann conditions elsewhere. With nonzero Dirichlet values it acts on w minus the
-    harmonic extension of those values. No eigenpair is computed: λ^s is replaced by a rational
-    function, so that a matrix-vector product costs a few sparse solves.
+    Let :math:`L = -\nabla \cdot (K \nabla) + c`, with Dirichlet conditions on the dofs of `bcs` and
+    Neumann conditions on the rest of the boundary. If :math:`L` has the eigenvalues
+    :math:`\lambda_j` and the orthonormal eigenfunctions :math:`e_j`, the form of :math:`L^s` is
+
+    .. math:: A(w, v) = \sum_j \lambda_j^s \, (w, e_j) \, (v, e_j).
+
+    If :math:`w` has nonzero Dirichlet values, the operator acts on :math:`w - h`, where :math:`h`
+    solves :math:`L h = 0` with those values. No eigenpair is computed: a rational function replaces
+    :math:`\lambda^s`, so that a matrix-vector product costs a few sparse solves.
 
     Args:
-        V: Continuous Lagrange elements, of any degree on any cell.
-        s: The power, which is positive. The operator's order is 2s.
-        bcs: Where the Laplacian has Dirichlet conditions. Pass them to the solver too.
-        tol: The relative error in each λ^s, and so of a solution.
-        coefficient: A number, a symmetric tensor, or an expression of x and data that gives either.
-            It must not be negative, nor change later.
-        shift: A number or a scalar expression of x and data, also nonnegative and unchanging.
+        V: A scalar, continuous Lagrange space, of any degree on any type of cell.
+        s: The power, any positive number. The operator's order is :math:`2s`.
+        bcs: The Dirichlet conditions of :math:`L`, by default none. Pass the same conditions to
+            the solver.
+        tol: The relative error in each :math:`\lambda_j^s`, and so in a solution, from 1e-12 to
+            0.1. The default is 1e-5.
+        coefficient: The diffusivity :math:`K`, by default 1: a number, a symmetric tensor, or an
+            expression of x and known data. It must not be negative, nor change later.
+        shift: The reaction coefficient :math:`c`, by default 0: a number, or a scalar expression
+            of x and known data. It must not be negative, nor change later.
+
+    Example:
+        The lowest eigenvalue of :math:`(-\Delta)^{1/2}` on (0, 1) is :math:`\pi`.
+
+        >>> A = frac.SpectralLaplacian(V, 0.5, bcs=bcs)
+        >>> values, _ = frac.eigenpairs(A(u, v), u, 1, bcs=bcs)
+        >>> print(f"{values[0]:.2f}")
+        3.14
     """
 
     def __init__(

@@ -63,19 +63,36 @@ def safe_ratios(memory: Memory, dt: float, degree: int) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class BackwardInterpolation(Scheme):
-    """On each step, replace u by the polynomial through the new value and `degree` earlier ones.
+    r"""The default scheme, which extends the backward difference formulas to fractional orders.
 
-    D^a u(t) = ∫ (t - τ)^(-a) p'(τ) dτ / Γ(1 - a) is then exact for that piecewise polynomial p;
-    at order 1 this is the backward difference formula. Above order 1, D^a u = D^(a-1) u_t, and
-    J^b u = D^(1-b) J¹u. It takes every order and any steps.
+    On each step, :math:`u` is replaced by the polynomial through its value at the end of that step
+    and `degree` earlier values. For that piecewise polynomial :math:`p` and an order :math:`a < 1`,
 
-    The error on smooth solutions is O(dt^(degree + 1 - a)) up to order 1 and O(dt^degree) above.
-    The first steps have a lower degree, so degrees above 2 need a graded start to show their
-    order. Above degree 2 the scheme is not A-stable: waves then need `rtol`.
+    .. math:: D^a u(t_n) \approx \frac{1}{\Gamma(1-a)} \int_{t_0}^{t_n} (t_n-\tau)^{-a} p'(\tau)
+        \, d\tau.
+
+    At order 1 the formula becomes the backward difference formula. Above order 1 the scheme uses
+    :math:`D^a u = D^{a-1} u_t`, and for integrals it uses :math:`J^b u = D^{1-b} J^1 u`. The scheme
+    takes every time operator, steps of any sizes, and error control by `rtol`.
+
+    With degree :math:`q`, the error on smooth solutions is :math:`O(\Delta t^{q+1-a})` for orders
+    :math:`a \le 1`, and :math:`O(\Delta t^q)` for higher orders. The first steps have a lower
+    degree, so degrees above 2 reach these rates only if the steps are graded towards the start.
+    Degrees above 2 are not A-stable, so use them for waves only with `rtol`.
 
     Args:
-        degree: The polynomial degree, from 1 to 5. With `rtol` the stepper chooses the degree,
-            unless it is 1.
+        degree: The polynomial degree :math:`q`, from 1 to 5. The default is 2. With `rtol` the
+            stepper chooses the degree itself, unless `degree` is 1.
+
+    Example:
+        Solve :math:`D^{1/2} u + u = 0` from :math:`u(0) = 1`. The exact :math:`u(1)` is 0.4276.
+
+        >>> u.x.array[:] = 1
+        >>> F = (frac.Dt(u, 0.5) + u) * v * ufl.dx
+        >>> stepper = frac.TimeStepper(F, u, t, scheme=frac.BackwardInterpolation(degree=3))
+        >>> stepper.run(frac.graded_times(1.0, 100, 4))
+        >>> print(f"{u.x.array[0]:.4f}")
+        0.4276
     """
 
     degree: int = 2
@@ -115,10 +132,27 @@ class BackwardInterpolation(Scheme):
 
 @dataclass(frozen=True)
 class L1(BackwardInterpolation):
-    """The L1 scheme (Diethelm's), which is `BackwardInterpolation` of degree 1.
+    r"""The L1 scheme, or Diethelm's scheme, which is `BackwardInterpolation` of degree 1.
 
-    D^a u(t_n) = Σ (u_j - u_(j-1)) / dt_j · ∫ (t_n - τ)^(-a) dτ / Γ(1 - a), each integral over
-    step j. The error on smooth solutions is O(dt^(2 - a)) up to order 1, and O(dt) above.
+    For an order :math:`a < 1` and values :math:`u^j` at the times :math:`t_j`,
+
+    .. math::
+
+        D^a u(t_n) \approx \frac{1}{\Gamma(1-a)} \sum_{j=1}^n \frac{u^j - u^{j-1}}{t_j - t_{j-1}}
+        \int_{t_{j-1}}^{t_j} (t_n-\tau)^{-a} \, d\tau.
+
+    At order 1 the L1 scheme is backward Euler. It takes every time operator, steps of any sizes,
+    and error control by `rtol`. The error on smooth solutions is :math:`O(\Delta t^{2-a})` for
+    orders :math:`a \le 1`, and :math:`O(\Delta t)` for higher orders.
+
+    Example:
+        Solve :math:`D^{1/2} u + u = 0` from :math:`u(0) = 1`. The exact :math:`u(1)` is 0.4276.
+
+        >>> u.x.array[:] = 1
+        >>> F = (frac.Dt(u, 0.5) + u) * v * ufl.dx
+        >>> frac.TimeStepper(F, u, t, scheme=frac.L1()).run(frac.graded_times(1.0, 100, 3))
+        >>> print(f"{u.x.array[0]:.3f}")
+        0.428
     """
 
     degree: int = field(default=1, init=False, repr=False)

@@ -16,13 +16,27 @@ step."""
 
 @dataclass(frozen=True)
 class ContinuousGalerkin(Scheme):
-    """A Galerkin scheme in time for u_tt + B u = f, where B is the spatial operator.
+    r"""The Galerkin scheme in time of Lai and Liu (2021), for `Dt` of order 2 alone.
 
-    u is piecewise linear in time, and the equation is tested with the velocity
-    V = (u^(n+1) - u^n) / dt. Each step solves (V^(n+1) - V^n) / dt + B (u^(n+1) + u^n) / 2 = the
-    mean of f over the step, taken by three-point Gauss quadrature. Coefficients are read in the
-    middle of the step. The time derivative must have order 2, the steps may have any sizes, and the
-    error is O(dt).
+    The solution is piecewise linear in time, with the velocity :math:`w^{n+1} = (u^{n+1} - u^n) /
+    \Delta t` on each step. For :math:`u_{tt} + B u = f` with a spatial operator :math:`B`, a step
+    solves
+
+    .. math:: \frac{w^{n+1} - w^n}{\Delta t} + B \, \frac{u^{n+1} + u^n}{2} = \bar f,
+
+    where :math:`\bar f` is the mean of :math:`f` over the step by the three-point Gauss rule.
+    Coefficients are read in the middle of the step. The steps may have any sizes, and the error is
+    :math:`O(\Delta t)`.
+
+    Example:
+        Solve :math:`u_{tt} + u = 0` from rest at :math:`u = 1`. The exact :math:`u(1)` is 0.5403.
+
+        >>> u.x.array[:] = 1
+        >>> F = (frac.Dt(u, 2) + u) * v * ufl.dx
+        >>> stepper = frac.TimeStepper(F, u, t, scheme=frac.ContinuousGalerkin())
+        >>> stepper.run(np.linspace(0, 1, 101))
+        >>> print(f"{u.x.array[0]:.2f}")
+        0.54
     """
 
     takes = "only Dt of order 2"

@@ -12,11 +12,25 @@ from .backward_interpolation import chain_plan
 
 @dataclass(frozen=True)
 class LiWuDing(Scheme):
-    """On each step, replace u by the parabola through u^(j-1), u^j and u^(j+1), with u^(-1) = u^0.
+    r"""The scheme of Li, Wu and Ding, for `Dt` of orders below 1 on uniform steps.
 
-    D^a u(t_n) = ∫ (t_n - τ)^(-a) p'(τ) dτ / Γ(1 - a) for that piecewise parabola p. It takes
-    orders below 1 and uniform steps. The error is O(dt^(3 - a)) if u_t and u_tt vanish at the
-    start; `BackwardInterpolation()` has that order without the condition.
+    On the step from :math:`t_j` to :math:`t_{j+1}`, the solution is replaced by the parabola
+    through :math:`u^{j-1}`, :math:`u^j` and :math:`u^{j+1}`, with :math:`u^{-1} = u^0`. For that
+    piecewise parabola :math:`p` and the order :math:`a`,
+
+    .. math:: D^a u(t_n) \approx \frac{1}{\Gamma(1-a)} \int_{t_0}^{t_n} (t_n-\tau)^{-a} p'(\tau)
+        \, d\tau.
+
+    The error is :math:`O(\Delta t^{3-a})` if :math:`u_t` and :math:`u_{tt}` vanish at the start.
+    The default scheme, `BackwardInterpolation()`, has that rate without the condition.
+
+    Example:
+        Solve :math:`D^{1/2} u = f`, where :math:`f` belongs to :math:`u = t^3`.
+
+        >>> F = (frac.Dt(u, 0.5) - 3.2 * t**2.5 / np.sqrt(np.pi)) * v * ufl.dx
+        >>> frac.TimeStepper(F, u, t, scheme=frac.LiWuDing()).run(np.linspace(0, 1, 51))
+        >>> print(f"{u.x.array[0]:.3f}")
+        1.000
     """
 
     uniform_steps = True

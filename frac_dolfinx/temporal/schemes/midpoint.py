@@ -12,11 +12,24 @@ from ..scheme import Orders, Scheme
 
 @dataclass(frozen=True)
 class Midpoint(Scheme):
-    """The implicit midpoint rule: the equation holds mid-step, for u = (u^(n+1) + u^n) / 2.
+    r"""The implicit midpoint rule, for equations whose only time operator is `Dt` of order 1.
 
-    There `Dt(f)` is (f^(n+1) - f^n) / dt. The time derivative must have order 1, the steps may have
-    any sizes, and the error is O(dt²). The scheme conserves every quadratic invariant, such as the
-    mass of a Schrödinger equation. It has no damping, so diffusion of rough data oscillates.
+    The equation is imposed in the middle of each step, where
+
+    .. math:: u \approx \frac{u^{n+1} + u^n}{2}, \qquad f_t \approx \frac{f^{n+1} - f^n}{\Delta t}
+
+    for each operand :math:`f` of a `Dt`. The steps may have any sizes, and the error is
+    :math:`O(\Delta t^2)`. The midpoint rule conserves every quadratic invariant, such as the mass
+    of a Schrödinger equation. It has no damping, so diffusion of rough data oscillates in time.
+
+    Example:
+        One step of size 1 multiplies the solution of :math:`u' + u = 0` by 1/3.
+
+        >>> u.x.array[:] = 1
+        >>> F = (frac.Dt(u) + u) * v * ufl.dx
+        >>> frac.TimeStepper(F, u, t, scheme=frac.Midpoint()).step(1.0)
+        >>> print(f"{u.x.array[0]:.4f}")
+        0.3333
     """
 
     takes = "only Dt of order 1"

@@ -12,12 +12,31 @@ from ..scheme import Orders, Scheme
 
 @dataclass(frozen=True)
 class SymmetricDifference(Scheme):
-    """Central differences about t_n, with u replaced by û = (u^(n+1) + 2 u^n + u^(n-1)) / 4.
+    r"""The central scheme of Zhao, Zheng and Zeng (2022), for waves with a memory integral.
 
-    u_tt is (u^(n+1) - 2 u^n + u^(n-1)) / dt², and `Jt` is the product trapezoidal rule on û. The
-    first step takes u^(-1) = u^1 - 2 dt u_t(0). It needs order 2 and uniform steps, and its
-    error is O(dt²). For u_tt + B u = 0 it conserves |u^(n+1) - u^n|² / dt² + B(m, m), where
-    m = (u^(n+1) + u^n) / 2.
+    The scheme takes `Dt` of order 2 together with any `Jt`, on uniform steps. The equation is
+    imposed at the time :math:`t_n`, where
+
+    .. math::
+
+        u_{tt} \approx \frac{u^{n+1} - 2 u^n + u^{n-1}}{\Delta t^2}, \qquad
+        u \approx \hat u^n = \frac{u^{n+1} + 2 u^n + u^{n-1}}{4}.
+
+    Each `Jt` is the product trapezoidal rule on the averages :math:`\hat u`. The first step takes
+    :math:`u^{-1} = u^1 - 2 \Delta t \, u_t(0)`. The error is :math:`O(\Delta t^2)`.
+
+    For :math:`u_{tt} + B u = 0` with a symmetric operator :math:`B`, the scheme conserves the
+    energy :math:`\|u^{n+1} - u^n\|^2 / \Delta t^2 + (B m, m)`, where :math:`m = (u^{n+1} + u^n)/2`.
+
+    Example:
+        Solve :math:`u_{tt} + u = 0` from rest at :math:`u = 1`. The exact :math:`u(1)` is 0.5403.
+
+        >>> u.x.array[:] = 1
+        >>> F = (frac.Dt(u, 2) + u) * v * ufl.dx
+        >>> stepper = frac.TimeStepper(F, u, t, scheme=frac.SymmetricDifference())
+        >>> stepper.run(np.linspace(0, 1, 101))
+        >>> print(f"{u.x.array[0]:.4f}")
+        0.5403
     """
 
     uniform_steps = True
