@@ -169,6 +169,12 @@ MISTAKES = {
         ),
         "matrix-free",
     ),
+    "Jacobi without a diagonal": (
+        lambda p: frac.solve(
+            frac.SpectralLaplacian(p.V, 0.5)(p.u, p.v), p.u, petsc_options={"pc_type": "jacobi"}
+        ),
+        "matrix-free",
+    ),
     "matrix of another size": (
         lambda p: frac.MatrixOperator(interval(3), laplacian(p).matrix),
         "layout",

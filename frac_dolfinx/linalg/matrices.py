@@ -178,6 +178,11 @@ def is_assembled(matrix: PETSc.Mat) -> bool:
     return is_sparse(matrix) or "dense" in matrix.getType()
 
 
+def has_diagonal(matrix: PETSc.Mat) -> bool:
+    """Return whether `matrix.getDiagonal` works, which for a Python shell is up to its context."""
+    return matrix.getType() != "python" or hasattr(matrix.getPythonContext(), "getDiagonal")
+
+
 def as_sparse(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return an assembled matrix in AIJ format: the matrix itself if it is AIJ, or else a copy."""
     if matrix.getType() in ("seqaij", "mpiaij"):

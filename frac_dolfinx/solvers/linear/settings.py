@@ -9,6 +9,7 @@ from dolfinx import fem
 from ...assembly.blocks import Block, OperatorBlock
 from ...linalg import sparse_solvers
 from ...linalg.garbage import as_context
+from ...linalg.matrices import has_diagonal
 from ...linalg.options import SolverOptions
 from ...spaces.dofs import layout
 from .krylov import OBSERVING_OPTIONS
@@ -119,7 +120,10 @@ class Settings:
         """
         has_entries, pc_type = all(block.has_entries for block in blocks), self.users_pc_type
         full = [block for block in blocks if isinstance(block, OperatorBlock) and _is_full(block)]
-        if (full and pc_type in ("jacobi", "none")) or (pc_type == "python" and not has_entries):
+        can_jacobi = pc_type == "jacobi" and all(has_diagonal(b.operator.matrix) for b in full)
+        if (full and (can_jacobi or pc_type == "none")) or (
+            pc_type == "python" and not has_entries
+        ):
             return Method.USER_MATRIX_FREE
         if pc_type or self.users_ksp_type == "preonly":
             if not has_entries:
