@@ -25,7 +25,7 @@ class Update(NamedTuple):
     `Update()` gives the history the same increment `delta` as u.
 
     Attributes:
-        gain: The factor on `delta`, by default 1. It takes effect only with an `offset`.
+        gain: The factor on `delta`, by default 1.
         offset: A vector with a value for each of this rank's dofs, by default None.
         stencil: The matrix that gives the history's time derivative within the step from its
             latest increments. The default makes the history linear in time within the step.
@@ -37,7 +37,9 @@ class Update(NamedTuple):
 
     def increment(self, delta: Floats) -> Floats:
         """Return the history's increment, given the increment `delta` of u."""
-        return delta if self.offset is None else multiple_plus(self.gain, delta, self.offset)
+        if self.offset is None:
+            return delta if self.gain == 1 else self.gain * delta
+        return multiple_plus(self.gain, delta, self.offset)
 
 
 @dataclass

@@ -8,6 +8,7 @@ from problems import point, relaxation, unknowns
 import frac_dolfinx as frac
 import ufl
 from frac_dolfinx.temporal.history import History
+from frac_dolfinx.temporal.memory import Update
 from frac_dolfinx.temporal.stencils import derivative_stencil
 
 GRIDS = {
@@ -97,3 +98,9 @@ def test_terms_share_one_memory_and_whole_orders_need_none():
     exact = relaxation(0.5, history_tol=0)[2]
     exact.run(GRIDS["uniform"])
     assert exact.statistics["history_vectors"] == 301
+
+
+def test_an_update_applies_its_gain_with_or_without_an_offset():
+    delta = np.array([1.0, 2.0])
+    assert Update(3.0).increment(delta).tolist() == [3, 6]
+    assert Update(3.0, np.ones(2)).increment(delta).tolist() == [4, 7]
