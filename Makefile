@@ -12,7 +12,8 @@ PYTEST := $(BIN)/python -m pytest
 # Tests that start ranks never run under pytest-xdist: a rank that shares its core stalls the others.
 ON_ALL_CORES := OMP_NUM_THREADS=1 $(PYTEST) -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-sample test-mpi test-conda test-lowest test-all durations lint benchmarks
+.PHONY: demo test test-sample test-mpi test-conda test-lowest test-all durations lint docs pictures \
+	benchmarks
 
 demo: $(READY)
 	$(BIN)/mpirun -n 2 $(BIN)/python demos/time_space_fractional.py
@@ -51,11 +52,21 @@ lint: $(READY)
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 
+docs: .venv/docs-ready
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+
+pictures: $(READY)
+	$(BIN)/python scripts/make_pictures.py
+
 benchmarks: $(READY)
 	$(BIN)/python benchmarks/run.py
 
 $(READY): pyproject.toml scripts/make_venv.sh
 	sh scripts/make_venv.sh
+	touch $@
+
+.venv/docs-ready: $(READY)
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[docs]"
 	touch $@
 
 build/conda/ready: environment.yml pyproject.toml

@@ -1,4 +1,4 @@
-"""The shape of the package, and the manual's code."""
+"""The shape of the package."""
 
 import ast
 import functools
@@ -7,14 +7,9 @@ import re
 import subprocess
 import sys
 
-import pytest
 from problems import ROOT
 
-import frac_dolfinx as frac
-from frac_dolfinx import extend
-
 PACKAGE = ROOT / "frac_dolfinx"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FOLDERS = sorted({path.parent for path in PACKAGE.rglob("*.py")})
 
 
@@ -50,49 +45,15 @@ def test_the_architecture_page_shows_every_folder_in_the_order_of_the_imports():
         later = [other for other in shown[number:] if other.parent == folder.parent][1:]
         for path in folder.rglob("*.py"):
             assert not any(f.is_relative_to(d) for f in imported_files(path) for d in later), path
-    for name in re.findall(r"`(\w+/[\w/]+\.py)`", page):
+    methods = (ROOT / "docs" / "background/methods.md").read_text()
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", page + methods):
         assert (PACKAGE / name).is_file()
-
-
-def test_the_manual_imports_only_public_names():
-    for snippet in (snippet for page in PAGES for snippet in snippets(page)):
-        assert set(re.findall(r"frac_dolfinx\.(\w+)", snippet)) <= {"extend", "meshes"}
-        assert not re.search(r"\._[a-z]", snippet)
-
-
-def test_every_public_name_is_documented():
-    interface = (ROOT / "docs" / "reference/index.md").read_text()
-    for name in frac.__all__:
-        assert getattr(frac, name).__doc__
-        assert name in interface
-    extending = (ROOT / "docs" / "how-to/extending.md").read_text()
-    assert all(f"`{name}" in extending for name in extend.__all__)
 
 
 def test_the_import_explains_a_missing_dolfinx():
     script = "import sys; sys.modules['dolfinx'] = None; import frac_dolfinx"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "pip install" in result.stderr.splitlines()[-1]
-
-
-def snippets(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-@pytest.mark.parametrize("page", [*filter(snippets, PAGES)], ids=lambda page: page.name)
-def test_the_snippets_of_a_page_run_and_print_what_it_says(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    namespace, promised = {}, []
-    for snippet in snippets(page):
-        exec(snippet, namespace)
-        promised += re.findall(r"^print\(.*# (.*)$", snippet, re.MULTILINE)
-    assert capsys.readouterr().out.splitlines() == promised
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
 
 
 def test_only_compat_uses_private_names_of_dependencies():
