@@ -1,1 +1,1 @@
-"""Restart files. docs/how-to/restart.md describes the format."""
+"""Restart files. docs/reference/restart-files.md describes the format."""
