@@ -9,10 +9,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from PIL import Image
+from PIL import Image, ImageOps
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def compact(picture: Path) -> Image.Image:
+    """Return a picture with a narrow white margin, and with 256 colours to keep its file small."""
+    with Image.open(picture) as image:
+        colours = image.convert("RGB")
+    content = colours.crop(ImageOps.invert(colours).getbbox())
+    return ImageOps.expand(content, 8, "white").quantize()
 
 
 def draw(source: Path, shown: set[str]) -> None:
@@ -26,9 +34,7 @@ def draw(source: Path, shown: set[str]) -> None:
         subprocess.run([sys.executable, *arguments], cwd=folder, check=True)
         for picture in Path(folder).rglob("*.png"):
             if picture.name in shown:
-                # A palette of 256 colours makes the file about three times smaller.
-                with Image.open(picture) as image:
-                    image.convert("RGB").quantize().save(ROOT / "docs" / "images" / picture.name)
+                compact(picture).save(ROOT / "docs" / "images" / picture.name)
                 print(f"Wrote docs/images/{picture.name}")
 
 
