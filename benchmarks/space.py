@@ -77,7 +77,7 @@ def l_shape():
 
 
 def courtyard():
-    path = Path(__file__).parent.parent / "demos" / "meshes" / "courtyard.xdmf"
+    path = Path(__file__).parent.parent / "tests" / "meshes" / "courtyard.xdmf"
     with io.XDMFFile(COMM, path, "r", encoding=io.XDMFFile.Encoding.ASCII) as file:
         return file.read_mesh()
 

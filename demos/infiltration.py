@@ -2,29 +2,29 @@
 
     D^a θ(h) = div(K(h) grad(h + z))
 
-with van Genuchten's θ and Mualem's K. Lengths are in metres and times in hours.
+h is the pressure head, θ van Genuchten's water content and K Mualem's conductivity. Lengths are in
+metres and times in hours.
 """
 
 import math
 
 from mpi4py import MPI
 
-from support import report
-from support.exact import integral
-
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
 
+comm = MPI.COMM_WORLD
 ORDER, RAIN, END = 0.8, 0.008, 12.0
 
-msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, -0.4], [0.6, 0]], [42, 28])
+msh = mesh.create_rectangle(comm, [[0, -0.4], [0.6, 0]], [42, 28])
 V = fem.functionspace(msh, ("Lagrange", 1))
 h, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
 x, z = ufl.SpatialCoordinate(msh)
 dx, ds = ufl.dx(degree=2), ufl.ds(degree=2)
 h.x.array[:] = -1.5
 
+# The lens conducts up to 100 times less than the loam. The dripper wets 0.2 m of the surface.
 alpha, n, m = 3.6, 1.56, 1 - 1 / 1.56
 saturation = (1 + abs(alpha * h) ** n) ** -m
 theta = 0.078 + (0.43 - 0.078) * saturation
@@ -34,14 +34,22 @@ inflow = RAIN * ufl.conditional(ufl.And(z > -1e-9, abs(x - 0.3) < 0.1), 1, 0)
 
 F = (frac.Dt(theta, ORDER) * v + K * ufl.dot(ufl.grad(h + z), ufl.grad(v))) * dx - inflow * v * ds
 
-before = integral(theta * dx)
+
+def assemble(form):
+    return comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+water_at_first = assemble(theta * dx)
 stepper = frac.TimeStepper(F, h, t)
 stepper.run([END], rtol=1e-2)
 
-# The water in the soil obeys D^a W = the inflow.
-expected = integral(inflow * ds) * END**ORDER / math.gamma(1 + ORDER)
-report.say(f"Water gained: {integral(theta * dx) - before:.6f} m², against {expected:.6f}")
-report.say(f"Steps: {stepper.statistics.steps}")
+# The water W in the soil obeys D^a W = the total inflow, which gives its exact gain.
+gained = assemble(theta * dx) - water_at_first
+exact = assemble(inflow * ds) * END**ORDER / math.gamma(1 + ORDER)
+if comm.rank == 0:
+    print(f"Water gained: {gained:.6f} m², against the exact {exact:.6f} m²")
+    print(f"Steps: {stepper.statistics.steps}")
+
 content = fem.Function(V)
 content.interpolate(fem.Expression(theta, V.element.interpolation_points))
-frac.plot(content, report.OUTPUT / "infiltration.png", title=f"Water content after {END:g} hours")
+frac.plot(content, "output/infiltration.png", title=f"Water content after {END:g} hours")

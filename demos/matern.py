@@ -1,59 +1,49 @@
-"""A Matérn random field on a non-convex mesh from Gmsh.
+"""A Matérn random field in a walled yard.
 
     (κ² - Δ)^s u = white noise
 
-In the plane its smoothness is ν = 2s - 1, and its variance 1 / (4π ν κ^(2ν)) (Lindgren, Rue and
-Lindström, 2011). Correlations go round the walls, and the Neumann condition raises the variance
+In the plane the field's smoothness is ν = 2s - 1, and its variance 1 / (4π ν κ^(2ν)) (Lindgren, Rue
+and Lindström, 2011). Correlations go round the walls, and the Neumann condition raises the variance
 within about 1 / κ of them.
 """
-
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
-from support import exact, report
 
 import frac_dolfinx as frac
 import ufl
-from dolfinx import fem, io, mesh
+from dolfinx import fem, mesh
 
-KAPPA, S = 25.0, 1.25
+comm = MPI.COMM_WORLD
+KAPPA, S, SAMPLES = 25.0, 1.25, 16
 
+# The yard is a square without its upper right quarter, and with a square hole.
+square = mesh.create_rectangle(comm, [[0, 0], [2, 2]], [160, 160])
+cells = mesh.locate_entities(square, 2, lambda x: np.full(x.shape[1], True))
+x, y, _ = mesh.compute_midpoints(square, 2, cells).T
+removed = ((x > 1) & (y > 1)) | ((abs(x - 0.55) < 0.2) & (abs(y - 0.55) < 0.2))
+msh = mesh.create_submesh(square, 2, cells[~removed])[0]
 
-def courtyard(refinements):
-    path = Path(__file__).parent / "meshes" / "courtyard.xdmf"
-    with io.XDMFFile(MPI.COMM_WORLD, path, "r", encoding=io.XDMFFile.Encoding.ASCII) as file:
-        msh = file.read_mesh()
-    for _ in range(refinements):
-        msh.topology.create_entities(1)
-        msh = mesh.refine(msh)[0]
-    return msh
+V = fem.functionspace(msh, ("Lagrange", 1))
+u, v = fem.Function(V), ufl.TestFunction(V)
 
+# White noise is one standard normal number for each cell, over the root of the cell's area.
+normal = fem.Function(fem.functionspace(msh, ("DG", 0)))
+noise = normal / ufl.sqrt(ufl.CellVolume(msh))
 
-def samples(msh, count):
-    """Yield a field of unit variance, again and again with new values."""
-    V = fem.functionspace(msh, ("Lagrange", 1))
-    u, v = fem.Function(V), ufl.TestFunction(V)
-    normal = fem.Function(fem.functionspace(msh, ("DG", 0)))
-    noise = normal / ufl.sqrt(ufl.CellVolume(msh))
-    smoothness = 2 * S - 1
-    scale = np.sqrt(4 * np.pi * smoothness) * KAPPA**smoothness
-    F = frac.SpectralLaplacian(V, S, shift=KAPPA**2)(u, v) - scale * noise * v * ufl.dx
+# With this scale, the field would have the variance 1 in the whole plane.
+smoothness = 2 * S - 1
+scale = np.sqrt(4 * np.pi * smoothness) * KAPPA**smoothness
+F = frac.SpectralLaplacian(V, S, shift=KAPPA**2)(u, v) - scale * noise * v * ufl.dx
 
-    generator = np.random.default_rng(msh.comm.rank)
-    for _ in range(count):
-        normal.x.array[:] = generator.standard_normal(len(normal.x.array))
-        yield frac.solve(F, u)
+area = comm.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(msh))))
+generator, variances = np.random.default_rng(comm.rank), []
+for _ in range(SAMPLES):
+    normal.x.array[:] = generator.standard_normal(len(normal.x.array))
+    frac.solve(F, u)
+    variances.append(comm.allreduce(fem.assemble_scalar(fem.form(u**2 * ufl.dx))) / area)
 
-
-def main():
-    msh, variances = courtyard(2), []
-    for u in samples(msh, 8):
-        variances.append(exact.integral(u**2 * ufl.dx) / exact.integral(1 * ufl.dx(msh)))
-    report.say(f"Mean variance: {np.mean(variances):.2f}, where the whole plane has 1")
-    frac.plot(u, report.OUTPUT / "matern.png", title="A Matérn field with ν = 1.5")
-
-
-if __name__ == "__main__":
-    main()
+if comm.rank == 0:
+    print(f"Mean variance: {np.mean(variances):.2f}, where the whole plane has 1")
+frac.plot(u, "output/matern.png", title=f"A Matérn field with ν = {smoothness}")

@@ -1,47 +1,55 @@
-"""A nonlocal membrane that is pressed onto an obstacle in the unit disc.
+"""A nonlocal membrane that is pressed onto an obstacle ψ in the unit disc.
 
     u >= ψ,    (-Δ)^(1/2) u >= f,    and equality in one of the two at each point
 
-The obstacle and the load are made so that u = √(1 - |x|²), which touches ψ on a clover leaf.
+The obstacle and the load f are made so that u = √(1 - |x|²), which touches ψ on a clover leaf.
 """
+
+from pathlib import Path
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import numpy as np
-from support import report
 
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem
 
+comm = MPI.COMM_WORLD
 
-def solve(rings):
-    """Return the solution, its error, and the function that is 1 where it touches."""
-    V = fem.functionspace(frac.meshes.disc(MPI.COMM_WORLD, rings, 2), ("Lagrange", 1))
-    u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-    radius = ufl.sqrt(ufl.dot(x, x))
-    outside = radius - 0.45 - 0.15 * ufl.cos(3 * ufl.atan2(x[1], x[0]))
-    exact = ufl.sqrt(ufl.max_value(1 - radius**2, 0))
-    load = np.pi / 2 + 10 * ufl.min_value(outside, 0)
-    obstacle = fem.Function(V)
-    formula = exact - 3 * ufl.max_value(outside, 0) ** 2
-    obstacle.interpolate(fem.Expression(formula, V.element.interpolation_points))
+# The mesh is graded towards the boundary, where u has an infinite slope.
+msh = frac.meshes.disc(comm, 40, grading=2)
+V = fem.functionspace(msh, ("Lagrange", 1))
+u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
 
-    F = frac.FractionalLaplacian(V, 0.5)(u, v) - load * v * ufl.dx
-    frac.solve(F, u, bcs=[frac.zero_boundary(V)], bounds=(obstacle, None))
+# `outside` is negative on the clover leaf, and positive elsewhere.
+radius = ufl.sqrt(ufl.dot(x, x))
+outside = radius - 0.45 - 0.15 * ufl.cos(3 * ufl.atan2(x[1], x[0]))
+exact = ufl.sqrt(ufl.max_value(1 - radius**2, 0))
+load = np.pi / 2 + 10 * ufl.min_value(outside, 0)
+obstacle = fem.Function(V)
+formula = exact - 3 * ufl.max_value(outside, 0) ** 2
+obstacle.interpolate(fem.Expression(formula, V.element.interpolation_points))
 
-    contact = fem.Function(V)
-    contact.x.array[:] = u.x.array == obstacle.x.array
-    return u, frac.errornorm(u, exact), contact
+F = frac.FractionalLaplacian(V, 0.5)(u, v) - load * v * ufl.dx
+frac.solve(F, u, bcs=[frac.zero_boundary(V)], bounds=(obstacle, None))
 
+# At the nodes in contact, u equals its bound exactly.
+contact = fem.Function(V)
+contact.x.array[:] = u.x.array == obstacle.x.array
+area = comm.allreduce(fem.assemble_scalar(fem.form(contact * ufl.dx)))
+error = frac.errornorm(u, exact)
 
-def main():
-    u, error, contact = solve(40)
-    area = MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(contact * ufl.dx)))
-    report.say(f"L2 error: {error:.1e}. Area of contact: {area:.3f}")
-    frac.plot(u, report.OUTPUT / "obstacle.png", title="The membrane")
-    frac.plot(contact, report.OUTPUT / "obstacle_contact.png", title="Its contact set")
+# Collect the nodes that each rank owns, for the picture.
+nodal = np.array([*V.tabulate_dof_coordinates().T[:2], u.x.array, contact.x.array])
+xs, ys, heights, touches = np.hstack(comm.allgather(nodal[:, : V.dofmap.index_map.size_local]))
 
+if comm.rank == 0:
+    print(f"L2 error: {error:.1e}. Area of contact: {area:.3f}")
 
-if __name__ == "__main__":
-    main()
+    plt.colorbar(plt.tripcolor(xs, ys, heights, shading="gouraud"), label="u")
+    plt.plot(xs[touches == 1], ys[touches == 1], "k.", markersize=3)
+    plt.gca().set(title="The membrane, and the nodes in contact", xlabel="x", ylabel="y", aspect=1)
+    Path("output").mkdir(exist_ok=True)
+    plt.savefig("output/obstacle.png")

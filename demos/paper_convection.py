@@ -94,8 +94,11 @@ def main():
     report.wants_full_tables(__doc__)
     series = {}
     for alpha, published in TABLE_1.items():
-        series[f"α = {alpha}"] = COUNTS, (errors := table_1(alpha))
+        errors = table_1(alpha)
         report.table(f"Table 1: α = {alpha}", "dt", COUNTS, errors, published)
+        if alpha in (0.1, 0.5, 0.9):
+            series[f"α = {alpha}"] = COUNTS, errors
+            series[f"α = {alpha}, published"] = COUNTS, published
     for alpha, published in TABLE_2.items():
         report.table(f"Table 2: α = {alpha}", "h", COUNTS, table_2(alpha), published)
     for number, (alpha, published) in enumerate(TABLES_3_TO_5.items(), start=3):

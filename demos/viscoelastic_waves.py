@@ -1,21 +1,24 @@
-"""A pulse runs along a polymer rod, and its measured relaxation spreads and damps it.
+"""A pulse runs along a polymer rod, whose measured relaxation spreads and damps the pulse.
 
     ρ u_tt = σ_x,    σ = ∫ E(t - τ) u_xt(τ) dτ
 
 E is a Prony series of 31 terms, fitted to a measured master curve. It is from the verification
 data of NREL's pyvisco (prony_terms_KPf_MD.csv), rounded. The shift in time, which stands for a
-warmer rod, and the density are assumed.
+warmer rod, and the density are assumed. All units are SI.
 """
+
+from pathlib import Path
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import numpy as np
-from support import exact, report
 
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
 
+comm = MPI.COMM_WORLD
 GLASSY, DENSITY, SHIFT = 1739.03e6, 1200.0, 1e-22
 SHARES = np.array([
     546, 199, 226, 115, 116, 113, 123, 164, 128, 111, 130, 174, 158, 211, 212, 241,
@@ -29,6 +32,26 @@ def modulus(age):
     return GLASSY * (1 - SHARES.sum() + np.exp(-age[:, None] / RELAXATION_TIMES) @ SHARES)
 
 
+msh = mesh.create_interval(comm, 150, [0, LENGTH])
+V = fem.functionspace(msh, ("Lagrange", 3))
+u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
+x = ufl.SpatialCoordinate(msh)[0]
+
+# A pressure of at most 1 bar acts on the left end.
+pressure = 1e5 * (5 * np.e * t / (4 * PULSE)) ** 4 * ufl.exp(-5 * t / PULSE)
+stress = frac.Convolution(frac.Dt(u.dx(0)), modulus)
+F = (DENSITY * frac.Dt(u, 2) * v + stress * v.dx(0)) * ufl.dx
+F -= pressure * ufl.conditional(x < LENGTH / 2, 1, 0) * v * ufl.ds
+
+# At each output time, collect the nodal values from all ranks, from left to right.
+nodes = np.hstack(comm.allgather(V.tabulate_dof_coordinates()[:, 0]))
+nodes, ascending = np.unique(nodes, return_index=True)
+stepper, snapshots = frac.TimeStepper(F, u, t), {}
+for time in stepper.steps(TIMES, rtol=1e-4):
+    snapshots[time] = np.hstack(comm.allgather(u.x.array))[ascending]
+statistics = stepper.statistics
+
+
 def exact_displacement(x, time):
     """Invert the Laplace transform, along a line that is parallel to the imaginary axis."""
     z = (3 + 1j * (np.arange(4000) + 0.5) / 2) / time
@@ -38,27 +61,18 @@ def exact_displacement(x, time):
     return (waves @ (load / (z * np.sqrt(DENSITY * dynamic)))).real / (2 * np.pi * time)
 
 
-msh = mesh.create_interval(MPI.COMM_WORLD, 150, [0, LENGTH])
-V = fem.functionspace(msh, ("Lagrange", 3))
-u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
-x = ufl.SpatialCoordinate(msh)[0]
+if comm.rank == 0:
+    errors = []
+    for time, values in snapshots.items():
+        exact = exact_displacement(nodes, time)
+        errors.append(np.abs(values - exact).max() / exact.max())
+        plt.plot(nodes, 1e6 * values, label=f"{time * 1e6:g} µs")
+        plt.plot(nodes[::15], 1e6 * exact[::15], "k+", label="exact" if time == TIMES[-1] else "")
+    print(f"Largest relative error: {max(errors):.1e}")
+    print(f"Steps: {statistics.steps}; stored vectors: {statistics.history_vectors}")
 
-# A pressure of at most 1 bar on the left end.
-pressure = 1e5 * (5 * np.e * t / (4 * PULSE)) ** 4 * ufl.exp(-5 * t / PULSE)
-stress = frac.Convolution(frac.Dt(u.dx(0)), modulus)
-F = (DENSITY * frac.Dt(u, 2) * v + stress * v.dx(0)) * ufl.dx
-F -= pressure * ufl.conditional(x < LENGTH / 2, 1, 0) * v * ufl.ds
-
-stepper, series, errors = frac.TimeStepper(F, u, t), {}, []
-for time in stepper.steps(TIMES, rtol=1e-4):
-    points, values = exact.gathered(u)
-    expected = exact_displacement(points, time)
-    errors.append(np.abs(values - expected).max() / expected.max())
-    series[f"{time * 1e6:g} µs"] = points, 1e6 * values
-series["exact"] = points[::15], 1e6 * expected[::15]
-
-report.say(f"Largest relative error: {max(errors):.1e}")
-report.say(
-    f"Steps: {stepper.statistics.steps}; stored vectors: {stepper.statistics.history_vectors}"
-)
-report.curves("viscoelastic_waves", "x in m", "displacement in µm", series, "linear")
+    plt.xlabel("x in m")
+    plt.ylabel("displacement in µm")
+    plt.legend()
+    Path("output").mkdir(exist_ok=True)
+    plt.savefig("output/viscoelastic_waves.png")

@@ -2,6 +2,7 @@
 
 import math
 import re
+import shutil
 
 import mpmath
 import numpy as np
@@ -10,14 +11,21 @@ from problems import ROOT, mittag_leffler, mpirun
 from pytest import approx
 
 NUMBER = r"(-?\d[\d.]*(?:e[-+]\d+)?)"
+# The yard is a square of side 2, without a quarter and with a square hole of side 0.4.
+YARD_AREA, YARD_PERIMETER = 3 - 0.4**2, 8 + 4 * 0.4
 
 
 def after(label, output):
     return float(re.search(rf"{re.escape(label)}:? {NUMBER}", output)[1])
 
 
+def printed_rates(output):
+    """Return the rates of convergence that a demo prints on lines of their own."""
+    return [float(rate) for rate in re.findall(rf"Final rate: {NUMBER}", output)]
+
+
 def final_rates(output):
-    """Return the last rate of each table."""
+    """Return the last rate of each table that a paper's demo prints."""
     tables = [part.strip().splitlines() for part in output.split("\n\n") if " rate" in part]
     return [
         float(
@@ -32,7 +40,7 @@ def check_time_space_fractional(output):
 
 
 def check_multiterm_2d_3d(output):
-    assert final_rates(output) == approx([2, 2], abs=0.05)
+    assert printed_rates(output) == approx([2, 2], abs=0.05)
 
 
 def check_mixed_orders(output):
@@ -42,15 +50,15 @@ def check_mixed_orders(output):
                 lambda z, a=a, b=b: 1 / (z * (z**a + z**b / 2 + 1)), 20, method="dehoog"
             )
         assert after(f"{name}: u(20) =", output) == approx(float(exact), abs=1e-5)
-    assert final_rates(output) == approx([2], abs=0.1)
+    assert printed_rates(output) == approx([2], abs=0.1)
 
 
 def check_riesz_2d(output):
-    assert min(final_rates(output)) > 1.95
+    assert min(printed_rates(output)) > 1.95
 
 
 def check_ball_3d(output):
-    assert final_rates(output) == approx([0.5], abs=0.1)
+    assert printed_rates(output) == approx([0.5], abs=0.1)
 
 
 def check_three_laplacians(output):
@@ -85,8 +93,8 @@ def check_viscoelastic_waves(output):
 
 def check_epidemic(output):
     assert after("changed by", output) < 1e-10
-    # The endemic state is I = 3/4, on an area of 3 - 0.22² π.
-    assert 0.3 < after("at first,", output) / (3 - 0.22**2 * math.pi) < 0.75
+    # The endemic state is I = 3/4.
+    assert 0.3 < after("at first,", output) / YARD_AREA < 0.75
 
 
 def check_obstacle(output):
@@ -95,8 +103,8 @@ def check_obstacle(output):
 
 
 def check_matern(output):
-    # The walls' mirror images add 1 / κ of their length, 9.4, to an area of 2.85.
-    assert after("variance", output) == approx(1 + 9.4 / 25 / 2.85, abs=0.1)
+    # The walls' mirror images add 1 / κ of their length to the area.
+    assert after("variance", output) == approx(1 + YARD_PERIMETER / 25 / YARD_AREA, abs=0.1)
 
 
 def check_order_recovery(output):
@@ -150,6 +158,11 @@ DEMOS = [
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("name", DEMOS)
-def test_demo(name, tmp_path):
-    globals()[f"check_{name}"](mpirun(2, ROOT / "demos" / f"{name}.py", cwd=tmp_path))
-    assert any(path.stat().st_size > 1000 for path in (tmp_path / "output").iterdir())
+def test_demo(name, tmp_path, monkeypatch):
+    script, picture = ROOT / "demos" / f"{name}.py", f"{name}_convergence.png"
+    if not name.startswith("paper_"):
+        # The demo must run alone: copy it, and keep tests/ and demos/ off the child's PYTHONPATH.
+        script, picture = shutil.copy(script, tmp_path), f"{name}.png"
+        monkeypatch.setattr("problems.ROOT", tmp_path)
+    globals()[f"check_{name}"](mpirun(2, script, cwd=tmp_path))
+    assert (tmp_path / "output" / picture).stat().st_size > 1000

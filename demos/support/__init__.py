@@ -1,1 +1,1 @@
-"""What the demos share. None of it is needed to use the package."""
+"""What the paper_*.py demos and the tests share. None of it is needed to use the package."""

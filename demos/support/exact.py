@@ -101,13 +101,3 @@ class BumpErrors:
     def energy_squared(self, u, c):
         """Return -(R e, e)."""
         return self._squared(self._energy, u, c)
-
-
-def gathered(u):
-    """Return the ascending coordinates and the values of a function in 1D, on all ranks."""
-    V = u.function_space
-    own = np.array([V.tabulate_dof_coordinates()[:, 0], u.x.array])[
-        :, : V.dofmap.index_map.size_local
-    ]
-    table = np.hstack(V.mesh.comm.allgather(own))
-    return table[:, np.argsort(table[0])]

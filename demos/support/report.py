@@ -40,39 +40,24 @@ def table(title, label, counts, errors, published=None):
         say(f"{f'1/{count}':>8}" + "".join(cells))
 
 
-def curves(name, xlabel, ylabel, series, scale="log"):
-    """Draw {label: (x, y)} into output/name.png. What they are compared with is black."""
+def curves(name, xlabel, ylabel, series):
+    """Draw {label: (x, y)} on logarithmic axes into output/name.png.
+
+    Published values are crosses in the colour of the series before them.
+    """
     if MPI.COMM_WORLD.rank:
         return
     figure = Figure(figsize=(6, 4.5), layout="constrained")
     axes = figure.subplots()
     for label, (x, y) in series.items():
-        if any(word in label for word in ("published", "exact", "measured")):
-            axes.plot(x, y, "k+:" if "published" in label else "k+", markersize=9, label=label)
+        if "published" in label:
+            axes.plot(x, y, "+:", color=axes.lines[-1].get_color(), markersize=11, label=label)
         else:
-            axes.plot(x, y, "o-" if len(x) < 10 else "-", markersize=4, label=label)
-    axes.set(xlabel=xlabel, ylabel=ylabel, xscale=scale, yscale=scale)
-    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+            axes.plot(x, y, "o-", markersize=4, label=label)
+    axes.set(xlabel=xlabel, ylabel=ylabel, xscale="log", yscale="log")
+    ticks = sorted({count for x, _ in series.values() for count in x})
+    axes.set_xticks(ticks, labels=ticks)
+    axes.minorticks_off()
     axes.legend()
     OUTPUT.mkdir(exist_ok=True)
-    figure.savefig(OUTPUT / f"{name}.png", dpi=130)
-
-
-def side_by_side(name, functions):
-    """Draw {title: a P1 function on triangles} into output/name.png, with one scale of colours."""
-    V = next(iter(functions.values())).function_space
-    cells = V.dofmap.list[: V.mesh.topology.index_map(2).size_local].ravel()
-    columns = [*V.tabulate_dof_coordinates().T[:2], *(f.x.array for f in functions.values())]
-    parts = V.mesh.comm.gather(np.array(columns)[:, cells])
-    if parts is None:
-        return
-    x, y, *heights = np.hstack(parts)
-    figure = Figure(figsize=(4 * len(heights) + 1, 4), layout="compressed")
-    style = {"shading": "gouraud", "vmin": np.min(heights), "vmax": np.max(heights)}
-    panels = figure.subplots(1, len(heights), sharey=True)
-    for axes, title, values in zip(panels, functions, heights, strict=True):
-        colours = axes.tripcolor(x, y, np.arange(len(x)).reshape(-1, 3), values, **style)
-        axes.set(title=title, aspect="equal")
-    figure.colorbar(colours, ax=panels)
-    OUTPUT.mkdir(exist_ok=True)
-    figure.savefig(OUTPUT / f"{name}.png", dpi=100)
+    figure.savefig(OUTPUT / f"{name}.png", dpi=110)

@@ -38,7 +38,7 @@ def mean_solution(name, msh):
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_a_gmsh_mesh_in_any_units_and_with_three_coordinates(name):
-    path = ROOT / "demos" / "meshes" / "courtyard.xdmf"
+    path = ROOT / "tests" / "meshes" / "courtyard.xdmf"
     with io.XDMFFile(COMM, path, "r", encoding=io.XDMFFile.Encoding.ASCII) as file:
         msh = file.read_mesh()
     assert msh.geometry.dim == 3
