@@ -19,7 +19,9 @@ if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) < (0, 11):
 from . import meshes
 from .adjoint.stationary import gradient
 from .common.errors import AccuracyWarning, ConvergenceError
-from .helpers import errornorm, zero_boundary
+from .helpers import delta, errornorm, zero_boundary
+from .language.derived import TimeFunction
+from .language.special_functions import gamma, mittag_leffler
 from .language.time_operators import Convolution, Dt, Jt
 from .plotting import plot
 from .solvers.eigenpairs import eigenpairs
@@ -57,12 +59,16 @@ __all__ = [
     "Riesz",
     "SpectralLaplacian",
     "SymmetricDifference",
+    "TimeFunction",
     "TimeStepper",
+    "delta",
     "eigenpairs",
     "errornorm",
+    "gamma",
     "graded_times",
     "gradient",
     "meshes",
+    "mittag_leffler",
     "plot",
     "solve",
     "zero_boundary",

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numpy.typing import NDArray
 
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 
 # UFL
 
@@ -69,6 +69,22 @@ def cpp_space(holder: fem.FunctionSpace | fem.DirichletBC) -> Any:
     if isinstance(holder, fem.DirichletBC):
         return holder._cpp_object.function_space
     return holder._cpp_object
+
+
+ConstantStorage: Any = cpp.fem.Constant_float64
+"""The C++ class that holds the value of a real `fem.Constant`."""
+
+
+class ConstantWithStorage(fem.Constant):
+    """A `fem.Constant` that calls its method `storage` whenever DOLFINx needs the C++ constant."""
+
+    def storage(self) -> Any:
+        """Return the `ConstantStorage` that holds the value."""
+        raise NotImplementedError
+
+    @property
+    def _cpp_object(self) -> Any:
+        return self.storage()
 
 
 def geometry_dofmap(msh: mesh.Mesh) -> NDArray[Any]:

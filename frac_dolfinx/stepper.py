@@ -8,6 +8,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
+
 import ufl
 from dolfinx import fem
 
@@ -16,26 +18,28 @@ from .adjoint.time_dependent import RunGradients
 from .assembly.bounds import GivenBounds
 from .checkpoint.identity import Identity
 from .checkpoint.restart import Contents, Restart
+from .common.arrays import Floats
 from .common.calls import public_call
 from .common.errors import number_in
 from .common.parallel import on_any_rank, shared_errors
 from .common.statistics import Statistics
+from .control.options import RunOptions
 from .control.rollback import Rollback
 from .control.run import ControlledRun
 from .control.scans.scans import Scans
 from .control.state import ControlState
-from .control.tolerance import Tolerance
 from .language.algebra.event_functions import find_event_functions
-from .language.types import Data
+from .language.types import Data, Expr
 from .linalg.options import SolverOptions
+from .output.recorder import Outputs, Recorder
 from .solvers.read_equation import read_equation
 from .spaces.dofs import checked_conditions
 from .stepping.clock import progress_bar, snapped
 from .stepping.engine import Engine, Problem, Schedule
+from .stepping.step import Step
 from .stepping.velocity import InitialVelocity
 from .temporal.scheme import Scheme
 from .temporal.schemes.backward_interpolation import BackwardInterpolation
-from .temporal.stencils import MAX_DEGREE
 
 
 class TimeStepper:
@@ -126,6 +130,7 @@ class TimeStepper:
         self._engine = engine = Engine(self._problem)
         self._clock, self._system, self._state = engine.clock, engine.system, engine.state
         self._control, self._is_in_gradient = ControlState(), False
+        self._declared: tuple[bytes, float] | None = None
         self._restart = Restart(self._V, Identity(F, u, equation, self._scheme), self._state)
 
     @property
@@ -200,7 +205,9 @@ class TimeStepper:
         times: Iterable[float],
         *,
         rtol: float | None = None,
-        atol: float | None = None,
+        atol: float | Iterable[float] | None = None,
+        breakpoints: Iterable[float] = (),
+        max_step: float | None = None,
         progress: bool | None = None,
     ) -> Iterator[float]:
         r"""Return an iterator that advances `u` to each of `times`, and yields that time.
@@ -220,7 +227,12 @@ class TimeStepper:
             rtol: The relative tolerance, in [1e-12, 1) and at least a tenth of `history_tol`. The
                 default, None, turns error control off. Only the schemes `BackwardInterpolation`
                 and `L1` have error control.
-            atol: The absolute tolerance, in the units of `u`. It needs `rtol`, and is 0 by default.
+            atol: The absolute tolerance, in the units of `u`: one number, or one for each field.
+                It needs `rtol`, and is 0 by default.
+            breakpoints: The times at which the data jump or have a kink, by default none. A step
+                ends at each of them, and at those of every `TimeFunction`. They need `rtol`.
+            max_step: The longest step allowed, by default no limit. It needs `rtol`. Give it if
+                the data have pulses whose times you do not know.
             progress: Whether rank 0 shows a progress bar. By default the bar appears on a terminal
                 once the run has taken two seconds.
 
@@ -235,7 +247,9 @@ class TimeStepper:
             2.0 0.135
         """
         with public_call(self._comm):
-            arrivals = self._plan_run(times, rtol, atol, progress)
+            arrivals = self._plan_run(
+                times, RunOptions(rtol, atol, breakpoints, max_step), progress
+            )
 
         def advance() -> Iterator[float]:
             while True:
@@ -252,7 +266,9 @@ class TimeStepper:
         times: Iterable[float],
         *,
         rtol: float | None = None,
-        atol: float | None = None,
+        atol: float | Iterable[float] | None = None,
+        breakpoints: Iterable[float] = (),
+        max_step: float | None = None,
         progress: bool | None = None,
     ) -> None:
         """Advance `u` through all of `times` in one call. The arguments are those of `steps`.
@@ -264,8 +280,122 @@ class TimeStepper:
             20
         """
         with public_call(self._comm):
-            for _ in self._plan_run(times, rtol, atol, progress):
+            for _ in self._plan_run(times, RunOptions(rtol, atol, breakpoints, max_step), progress):
                 pass
+
+    def record(
+        self,
+        quantity: Any,
+        times: Iterable[float],
+        *,
+        points: Any = None,
+        rtol: float | None = None,
+        atol: float | Iterable[float] | None = None,
+        breakpoints: Iterable[float] = (),
+        max_step: float | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Advance `u` through `times` like `run`, and return a quantity at each of those times.
+
+        Under `rtol`, only the last time has to end a step. The values at the other times come from
+        the polynomial that interpolates `u` within each step.
+
+        A quantity may hold the time operators that `evaluate` allows. At the start of a run, where
+        a time derivative is not yet known, it takes its value from the end of the first step.
+
+        Args:
+            quantity: A UFL functional such as `u * ufl.dx`, or an expression to evaluate at
+                `points`, or a list of these.
+            times: A sequence of times that do not decrease.
+            points: A row of coordinates for each point, the same on all ranks. In 1D, a list of
+                numbers will do. Where an expression jumps between cells, the cells are averaged.
+            rtol: As for `steps`.
+            atol: As for `steps`.
+            breakpoints: As for `steps`.
+            max_step: As for `steps`.
+            progress: As for `steps`.
+
+        Returns:
+            An array, the same on all ranks, whose first axis is the time. For an expression, the
+            second axis is the point, and any further axes are the expression's components. A list
+            of quantities gives a list of arrays.
+
+        Example:
+            Read two sensors and the total heat in a rod that starts from a sine.
+
+            >>> u.interpolate(lambda x: np.sin(np.pi * x[0]))
+            >>> F = (frac.Dt(u, 0.5) * v + u.dx(0) * v.dx(0)) * ufl.dx
+            >>> stepper, times = frac.TimeStepper(F, u, t, bcs=bcs), np.linspace(0, 1, 101)
+            >>> outputs = [u, u * ufl.dx]
+            >>> sensors, heat = stepper.record(outputs, times, points=[0.25, 0.5], rtol=1e-4)
+            >>> print(sensors.shape, heat.shape, f"{sensors[-1, 1]:.3f}")
+            (101, 2) (101,) 0.057
+        """
+        is_list = isinstance(quantity, list | tuple)
+        with public_call(self._comm):
+            self._catch_up()
+            times = self._clock.checked_times(times, self._state.memory.last_step)
+            wanted = list(quantity) if is_list else [quantity]
+            recorder = Recorder(self._outputs, wanted, points, times)
+            options = RunOptions(rtol, atol, breakpoints, max_step)
+            control = self._controlled_run(options, times, recorder.during)
+            schedule = self._engine.schedule(times[-1:] if control else times, bool(control))
+            recorder.at_present()
+            for _ in self._reach(schedule, control, progress):
+                self._catch_up()
+                recorder.at_present()
+        return recorder.results if is_list else recorder.results[0]
+
+    def evaluate(self, expr: Expr, V: fem.FunctionSpace) -> fem.Function:
+        """Return an expression at the present step, as a new `fem.Function`.
+
+        The expression may hold the time operators that `F` has in integrals over cells. If `F` has
+        a derivative of `u` of an order below 1, the expression may also hold `Dt` of any order up
+        to 1 on a linear map of `u` that is constant in time. Any other time operator is refused.
+
+        Args:
+            expr: A UFL expression of `u`, its time operators, x, t and known data.
+            V: The space into which the expression is interpolated. At a node where the expression
+                jumps between cells, as a gradient does, the cells' values are averaged.
+
+        Example:
+            In the creep test :math:`D^{1/2} u + u = 1`, the dashpot carries the stress
+            :math:`D^{1/2} u`, which is 0.4276 at time 1.
+
+            >>> stepper = frac.TimeStepper((frac.Dt(u, 0.5) + u - 1) * v * ufl.dx, u, t)
+            >>> stepper.run([1.0], rtol=1e-5)
+            >>> print(f"{stepper.evaluate(frac.Dt(u, 0.5), V).x.array[0]:.4f}")
+            0.4276
+        """
+        with public_call(self._comm):
+            self._refuse_in_gradient("evaluate")
+            self._catch_up()
+            return self._outputs.field(expr, V)
+
+    def reset(self) -> None:
+        """Return `t`, `u` and the velocity to their values before the first step.
+
+        The stepper forgets its memory and its statistics, and keeps its compiled forms and its
+        matrices. So a parameter study can set a `fem.Constant` and run again at no further cost.
+
+        Example:
+            >>> u.x.array[:], rate = 1, fem.Constant(msh, 1.0)
+            >>> stepper = frac.TimeStepper((frac.Dt(u) + rate * u) * v * ufl.dx, u, t)
+            >>> for rate.value in (1.0, 2.0):
+            ...     stepper.reset()
+            ...     stepper.run([1.0], rtol=1e-5)
+            ...     print(f"{u.x.array[0]:.3f}")
+            0.368
+            0.135
+        """
+        with public_call(self._comm):
+            self._refuse_in_gradient("reset")
+            self._engine.reset()
+            self._control.assign(ControlState())
+
+    def _refuse_in_gradient(self, method: str) -> None:
+        if self._is_in_gradient:
+            raise ValueError(f"During a gradient's run, on_step cannot call {method}.")
 
     def gradient(
         self,
@@ -290,7 +420,7 @@ class TimeStepper:
 
         Args:
             J: The functional: a UFL form of `u`, `t` and known data, without a test function. To
-                compare with measurements, load them into a function of `J` in `on_time`.
+                compare with measurements, put a `TimeFunction` into `J`.
             controls: The `fem.Constant` and `fem.Function` objects in `F` or `J` by which to
                 differentiate, orders of `Dt` included. Pass `u` for the initial value, and the
                 function that was given as `velocity` for the initial velocity.
@@ -356,6 +486,7 @@ class TimeStepper:
             0.5
         """
         with public_call(self._comm):
+            self._state.note_start()
             snapshot, control, rejected_steps = self._restart.load(path)
             self._control.assign(control)
             counts = self._system.statistics
@@ -382,40 +513,38 @@ class TimeStepper:
         in_bounds = [function._replace(is_bound=True) for function in in_bounds]
         return Scans(equation.event_functions + in_bounds, self._system.fields)
 
-    def _controlled_run(self, rtol: float | None, atol: float | None) -> ControlledRun | None:
-        """Check the tolerance, and return error control for it, or None for fixed steps."""
-        if rtol is None:
-            if atol is not None:
-                raise ValueError("atol needs rtol, which is what turns error control on.")
+    @functools.cached_property
+    def _outputs(self) -> Outputs:
+        return Outputs(self._problem.u, self._state)
+
+    def _controlled_run(
+        self, options: RunOptions, outputs: Floats, observe: Callable[[Step], object] | None = None
+    ) -> ControlledRun | None:
+        """Check the options, and return error control for them, or None for fixed steps."""
+        if (checked := options.checked(self._problem, self._engine)) is None:
             return None
-        with shared_errors(self._comm):
-            rtol = number_in("rtol", rtol, 1e-12, 1, "[)")
-            atol = 0.0 if atol is None else number_in("atol", atol, 0, ends="[)")
-        self._clock.check_same_on_ranks("The tolerance", rtol, atol)
-        if not isinstance(self._scheme, BackwardInterpolation):
-            raise ValueError(
-                f"{self._scheme} has no error control. Use BackwardInterpolation() with rtol."
-            )
-        if rtol < self._history_tol / 10:
-            raise ValueError(
-                f"rtol={rtol:g} is out of reach with history_tol={self._history_tol:g}: build the "
-                "stepper with a history_tol of at most rtol."
-            )
-        max_degree = 1 if self._scheme.degree == 1 else MAX_DEGREE
+        tolerance, landmarks, max_degree = checked
+        # A repeated run must not go back to steps that had other breakpoints or another max_step.
+        declared = landmarks.breakpoints.tobytes(), landmarks.max_step
+        if self._declared not in (None, declared):
+            self._control.rollback = None
+        self._declared = declared
         return ControlledRun(
             self._engine,
             self._control,
             self._rollback,
             self._scans,
-            Tolerance(rtol, atol),
+            tolerance,
             max_degree,
+            landmarks._replace(outputs=outputs),
+            observe,
         )
 
     def _plan_run(
-        self, times: Iterable[float], rtol: float | None, atol: float | None, progress: bool | None
+        self, times: Iterable[float], options: RunOptions, progress: bool | None
     ) -> Iterator[float]:
         """Check the arguments of a run at once, and return the iterator that takes its steps."""
-        control = self._controlled_run(rtol, atol)
+        control = self._controlled_run(options, np.zeros(0))
         self._catch_up()
         return self._reach(self._engine.schedule(times, bool(control)), control, progress)
 

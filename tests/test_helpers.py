@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from problems import COMM, interval, lagrange, rate, sine, square, unknowns
+from problems import COMM, interval, lagrange, rate, sine, square, steady, unknowns
 from support.exact import integral
 
 import frac_dolfinx as frac
@@ -65,3 +65,26 @@ def test_plot_draws_the_function(build, tmp_path):
 def test_a_crouzeix_raviart_space_has_a_dof_on_each_boundary_facet():
     V = fem.functionspace(square(4).mesh, ("CR", 1))
     assert len(frac.zero_boundary(V).dof_indices()[0]) == 16
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("point", [(0.3, 0.62), (0.5, 0.5), (1.0, 0.1)])
+def test_delta_evaluates_every_function_of_its_space(point):
+    u = unknowns(V := square(4, 2), lambda x: 1 + x[0] * x[1] - x[1] ** 2)[0]
+    value = 1 + point[0] * point[1] - point[1] ** 2
+    assert integral(frac.delta(V, point) * u * ufl.dx) == pytest.approx(value, rel=1e-10)
+
+
+@pytest.mark.mpi
+def test_the_largest_error_lies_between_the_nodes():
+    u = unknowns(square(4), lambda x: x[0] ** 2)[0]
+    assert frac.errornorm(u, lambda x: x[0] ** 2, "Linf") == pytest.approx(1 / 64)
+
+
+@pytest.mark.mpi
+def test_the_energy_of_a_solution_is_the_work_of_its_load():
+    u = steady(A := frac.FractionalLaplacian(interval(20), 0.6))
+    assert A.energy(u) == pytest.approx(integral(u * ufl.dx))
+    u.x.array[:] += 1
+    with pytest.raises(ValueError, match="zero where"):
+        frac.Riesz(A.V, 1.5).energy(u)

@@ -12,6 +12,7 @@ from ..common.arrays import Floats
 from ..common.errors import ConvergenceError
 from ..common.parallel import largest, on_any_rank, reduce_sum
 from ..compat import share_vector
+from ..language.derived import formulas_in
 from ..language.operands import component_of
 from ..language.types import Data, Expr
 from ..spaces.dofs import assign, check_function, owned, values_of
@@ -39,6 +40,8 @@ def checked_controls(controls: Iterable[Data], u: fem.Function) -> list[Data]:
     for item in items:
         if isinstance(item, fem.Function):
             check_function("A control", item)
+        elif formulas_in([item]):
+            raise TypeError("A TimeFunction cannot be a control. Multiply it by a Constant.")
         elif not isinstance(item, fem.Constant) or item.dtype != np.float64:
             raise TypeError(
                 f"A control must be a real fem.Constant or a fem.Function, got {item!r}. Make a "
@@ -98,9 +101,14 @@ class Controls:
         return ufl.replace(form, mapping)
 
     def require_among(self, data: Iterable[Data]) -> None:
-        """Raise `ValueError` if a control is neither in `data` nor an initial value."""
+        """Raise `ValueError` unless each control is an initial value or an item of `data`."""
         used = [*data, *self._starts]
+        sources = [source for formula in formulas_in(used) for source in formula.sources]
         for number, control in enumerate(self.items):
+            if any(control is source for source in sources):
+                raise ValueError(
+                    f"Control {number} appears inside mittag_leffler, which has no gradient."
+                )
             if not any(shares_values(control, item) for item in used):
                 raise ValueError(
                     f"Control {number} appears in neither F nor J. A number copied from a control, "

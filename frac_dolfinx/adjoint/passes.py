@@ -48,7 +48,7 @@ class GradientPasses:
         self._problem, self._engine, self._derivatives = problem, engine, derivatives
         self._record, self._fixed_inputs, self._schedule = record, fixed_inputs, schedule
         self._is_observed, self._times = is_observed, schedule.ends.tolist()
-        self._has_callback = bool(problem.on_time or problem.on_step)
+        self._has_callback = engine.clock.has_callback or bool(problem.on_step)
         # As in a run without gradients, call on_time at the initial time only if the operand of a
         # time operator contains a `Constant` or `Function` besides t, as c in Dt(c * u**2).
         functions = engine.state.operands.quadrature_functions
@@ -62,7 +62,7 @@ class GradientPasses:
 
     def replay(self) -> None:
         """Call `on_time` again at every time, and check that it sets the same data as before."""
-        if not (self._problem.on_time or self._fixed_inputs.has_shells):
+        if not (self._engine.clock.has_callback or self._fixed_inputs.has_shells):
             return
         clock, start = self._engine.clock, self._times[0]
         compare = self._record.compare if self._has_callback else lambda _: None

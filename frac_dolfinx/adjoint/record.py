@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..common.arrays import Floats
 from ..common.parallel import on_any_rank
+from ..language.derived import formulas_in
 from ..language.types import Data
 from ..spaces.data_versions import DataVersions
 
@@ -39,6 +40,7 @@ class DataRecord:
         self._comm, self._data = comm, DataVersions(comm)
         self._residual_keys = set(self._data.watch(residual_data))
         self._data.watch(objective_data)
+        self._derived_keys = {k for k, item in enumerate(self._data.items) if formulas_in([item])}
         self._control_keys = set(self._data.watch(controls))
         self._initial = DataVersions(comm, self._data.items)
         self._digests: collections.deque[int] = collections.deque()
@@ -72,7 +74,7 @@ class DataRecord:
         `compare`.
         """
         self._digests.append(self._digest_of_changes())
-        if has_on_step and self._last_replaced:
+        if has_on_step and self._last_replaced.keys() - self._derived_keys:
             raise ValueError(
                 f"At t = {time:g} data change in a run with on_step. They may follow u, as for a "
                 "delay, and that has no gradient. If they do not, leave on_step out."
@@ -88,8 +90,8 @@ class DataRecord:
         if on_any_rank(self._comm, self._digest_of_changes() != self._digests.popleft()):
             raise ValueError(
                 f"At t = {time:g}, on_time sets other data in a replay with a different u and "
-                "different controls. It must compute them from the time alone, and keep no state "
-                "of its own. Write any other dependence into F or J."
+                "different controls, or a TimeFunction does. Both must compute their data from the "
+                "time alone, and keep no state. Write any other dependence into F or J."
             )
 
     def undo(self) -> None:

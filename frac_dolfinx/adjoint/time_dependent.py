@@ -82,12 +82,13 @@ class RunGradients:
             raise ValueError("The time cannot be a control. Add a Constant to it, or scale it.")
         if stepper.memory.last_step and not on_any_rank(self._comm, stepper.clock.was_moved):
             raise ValueError(
-                "A gradient runs from the start, and this stepper has taken steps. Set t and u "
-                "back to their initial values, or build a new stepper."
+                "A gradient runs from the start, and this stepper has taken steps. Call "
+                "stepper.reset() first."
             )
         if self.engine.state.frozen.at_start:
             self._build()
         derivatives = self._derivatives(J, items)
+        self.engine.clock.follow(self.engine.data + derivatives.objective.data)
         record = self._record(derivatives)
         saved = [(array, array.copy()) for array in map(values_of, (t, u, *self._velocities))]
         try:
@@ -136,7 +137,7 @@ class RunGradients:
         is_observed = self._observed(schedule, observed)
         fixed_inputs = FixedInputs(engine.system, engine.state.kernels.values(), schedule.ends)
         fixed_inputs.require_independence(controls, self._u, *self._velocities)
-        controls.require_among(self._problem.equation.data + derivatives.objective.data)
+        controls.require_among(engine.data + derivatives.objective.data)
         if engine.state.velocity:
             assign(engine.state.velocity.function, self._initial_velocity(controls))
         passes = GradientPasses(

@@ -8,7 +8,8 @@ from dolfinx import fem
 
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
-from ..common.parallel import on_any_rank
+from ..common.parallel import on_any_rank, shared_errors
+from ..language.derived import formulas_in
 from ..numerics.array_loops import all_finite
 from ..spaces.dofs import checked_conditions, constrained_mask
 
@@ -31,6 +32,9 @@ class Constraints:
         self.fixed = self.dirichlet = constrained_mask(V, self._bcs)
         self.fixed_dofs = self.dirichlet_dofs = np.flatnonzero(self.dirichlet)
         self._work = np.zeros_like(u.x.array)
+        with shared_errors(self._comm):
+            for formula in formulas_in(bc.g for bc in self._bcs):
+                formula.refresh()
 
     def set_active_set(self, active: Mask) -> bool:
         """Fix the dofs in the mask `active`, which lie on a bound. Collective.

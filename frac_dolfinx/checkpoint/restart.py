@@ -94,7 +94,7 @@ class Restart:
         snapshot, control, rejected_steps = contents
         stepping_fields = {"impacts": snapshot.impact_steps, "drift": snapshot.drift_velocities}
         fields = {
-            "time": list(snapshot.time),
+            "time": [snapshot.time.time, snapshot.time.carry],
             "steps": [snapshot.steps, rejected_steps],
             "control": describe_control(control) | stepping_fields,
         }

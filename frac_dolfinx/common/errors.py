@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Floats
+
 
 class ConvergenceError(RuntimeError):
     """A linear or nonlinear solve diverged or gave NaN.
@@ -88,6 +90,16 @@ def number_in(
         interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
         raise ValueError(f"{name} must lie in {interval}, got {value}. {hint}".rstrip())
     return number
+
+
+def finite_numbers(name: str, values: Any) -> Floats:
+    """Return a flat sequence of finite real numbers as an array, or raise an error."""
+    if not np.iterable(values) or isinstance(values, str):
+        raise TypeError(f"{name} must be a sequence of numbers, got {values!r}.")
+    array = np.array(values if isinstance(values, np.ndarray) else list(values))
+    if array.ndim != 1 or array.dtype.kind not in "fiu" or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be a flat sequence of finite numbers, got {array}.")
+    return array.astype(float)
 
 
 def integer_in(name: str, value: Any, low: int, high: float = math.inf, hint: str = "") -> int:

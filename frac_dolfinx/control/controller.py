@@ -14,8 +14,6 @@ _TARGET_ERROR = 0.4
 """A new step size aims at this fraction of the allowed error."""
 _FIRST_STEP = 0.01
 """The first step that is tried is this fraction of the time to the first requested time."""
-_LONGEST_STEP = 0.05
-"""No step exceeds this fraction of the time from the start to the next requested time."""
 _KEPT_RANGE = (0.85, 1.4)
 """If the ideal step size differs from the current one by a factor in this range, the current one is
 kept, because a new step size changes the system matrix."""
@@ -113,17 +111,21 @@ class Controller:
     def _top_degree(self, max_degree: int) -> int:
         return min(max_degree, max(look_ahead.WEIGHTS)) if self.looks_ahead else max_degree
 
-    def propose(self, memory: Memory, remaining: float, max_degree: int) -> tuple[float, int]:
+    def propose(
+        self, memory: Memory, remaining: float, horizon: float, limit: float, max_degree: int
+    ) -> tuple[float, int]:
         """Return the size and the polynomial degree of the next step.
 
-        The size divides the `remaining` time into equal parts.
+        Args:
+            memory: The histories that the step continues.
+            remaining: The time until a step has to end. The size divides it into equal parts.
+            horizon: The time from the start of the run to the next output.
+            limit: The longest step allowed.
+            max_degree: The highest degree to use.
         """
         if self.dt == math.inf:
-            self.dt = _FIRST_STEP * remaining
-        horizon = memory.elapsed + remaining
-        longest = min(
-            max(self.dt, self._min_step(memory.elapsed, horizon)), _LONGEST_STEP * horizon
-        )
+            self.dt = _FIRST_STEP * min(remaining, horizon - memory.elapsed)
+        longest = min(max(self.dt, self._min_step(memory.elapsed, horizon)), limit)
         dt = remaining / math.ceil(remaining / longest * (1 - 1e-9))
         # Estimating the error of degree k needs k earlier steps since the start or the last jump,
         # which is one more than the step itself needs.

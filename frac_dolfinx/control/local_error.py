@@ -277,7 +277,7 @@ class LocalErrorEstimator:
             flat_rows = rows.reshape(len(rows) * rows.shape[1], len(increment))
             maxima = labelled_maxima(flat_rows, is_ignored.astype(np.intp), 2)[:, :1]
             maxima = reduce_max(fields.comm, maxima).reshape(*rows.shape[:2], 1)
-            tolerance = self._tolerance.as_relative(unknown.sizes[used_fields])
+            tolerance = self._tolerance.as_relative(unknown.sizes, used_fields)
             errors.append(
                 self._of_operand(part, rows, maxima, noise, tolerance, span, orders, budget)
             )

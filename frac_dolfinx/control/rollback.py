@@ -59,7 +59,7 @@ class Rollback:
         if checkpoint := self._control.rollback:
             # Without an `on_time` callback, no user code has run that could change the data.
             has_callback = self._state.clock.has_callback
-            digest = self._digest(step.boundary_values) if has_callback else checkpoint.last_digest
+            digest = self._present_digest() if has_callback else checkpoint.last_digest
             checkpoint.add_step(step.end.time, digest)
 
     def go_back(self, tolerance_factor: float) -> bool:

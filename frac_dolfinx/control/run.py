@@ -24,6 +24,7 @@ from .events.detection import EventDetection
 from .events.event import Run
 from .global_error import LINEAR_LIMIT, ErrorExtremes, GlobalError
 from .local_error import LocalErrorEstimator
+from .options import Landmarks, first_after
 from .rollback import Rollback
 from .scans.scans import Scans
 from .sizes import ReferenceSizes
@@ -31,6 +32,11 @@ from .state import ControlState
 from .tolerance import Tolerance
 from .variable_degree import VariableDegreeSolver
 
+_LONGEST_STEP = 0.05
+"""No step exceeds this fraction of the time from the start to the next requested time."""
+_SAME_TIME = 1e-13
+"""A breakpoint coincides with another time if they differ by less than this fraction. Data are
+read this much before a breakpoint, so that rounding cannot put them on its far side."""
 _ACCEPTED_ERROR = 0.9
 """A run is accepted, and not repeated, if its estimated global error is below this multiple of the
 tolerance."""
@@ -77,6 +83,8 @@ class ControlledRun:
         scans: The locations of the peaks and steep changes of the functions of t and u in F.
         tolerance: The error that the user asks for.
         max_degree: The highest degree of backward interpolation.
+        landmarks: The breakpoints, the longest step and the output times.
+        observe: Is called with each step just after it is accepted.
     """
 
     def __init__(
@@ -87,7 +95,10 @@ class ControlledRun:
         scans: Scans,
         tolerance: Tolerance,
         max_degree: int,
+        landmarks: Landmarks,
+        observe: Callable[[Step], object] | None = None,
     ) -> None:
+        self._landmarks, self._observe = landmarks, observe
         self._engine, self._state, self._system = engine, engine.state, engine.system
         self._control, self._rollback, self._scans = control, rollback, scans
         self._rtol, self._max_degree = tolerance.rtol, max_degree
@@ -106,18 +117,21 @@ class ControlledRun:
         state, control, step_solver = self._state, self._control, self._engine.step_solver
         self._scans.follow_edits()
         self._rollback.resume(target)
+        next_check = min(target, first_after(self._landmarks.outputs, state.clock.now))
         while state.clock.now < target:
             stop = control.rollback.next_stop(state.clock.now) if control.rollback else target
             if (step := self._attempt_step(stop, end)) is None:
                 self._system.statistics.rejected_steps += 1
                 handle_deferred_signals(state.clock.comm)
                 continue
-            self._repeat_early_if_needed(step, target, end)
             try:
+                if self._observe:
+                    self._observe(step)
+                self._repeat_early_if_needed(step, target, end)
                 # Check the global error before `announce` can raise a pending interrupt. A run that
                 # is resumed at the target would skip the check.
-                if state.clock.now >= target:
-                    self._judge_global_error(end)
+                if state.clock.now >= next_check and self._judge_global_error(target, end):
+                    next_check = min(target, first_after(self._landmarks.outputs, state.clock.now))
             finally:
                 step_solver.announce()
             if step_solver.on_step is not None:
@@ -169,15 +183,29 @@ class ControlledRun:
         clock, memory, controller = self._state.clock, self._state.memory, self._control.controller
         if clock.has_callback or self._engine.step_solver.on_step is not None:
             self._scans.follow_callbacks(clock.now)
-        remaining, elapsed = max(stop - clock.now - clock.carry, math.ulp(stop) / 4), memory.elapsed
+        breakpoints, max_step, outputs = self._landmarks
+        now, elapsed, requested = clock.now, memory.elapsed, stop
+        margin = _SAME_TIME * max(abs(now), abs(stop))
+        if (next_break := first_after(breakpoints, now + margin)) < stop - margin:
+            stop = next_break
+        remaining, to_requested, to_output = (
+            max(time - now - clock.carry, math.ulp(time) / 4)
+            for time in (stop, requested, min(requested, first_after(outputs, now)))
+        )
+        limit = min(max_step, _LONGEST_STEP * (elapsed + to_requested))
         while True:
-            dt, degree = controller.propose(memory, remaining, self._max_degree)
+            dt, degree = controller.propose(
+                memory, remaining, elapsed + to_output, limit, self._max_degree
+            )
             arrives, dt = dt >= remaining, snapped(dt, stop, memory.last_step)
             if not arrives:
                 dt = representable(dt, max(abs(stop), abs(clock.now)))
-            span = Span(dt, elapsed + dt, elapsed + remaining, elapsed + end - clock.now)
+            span = Span(dt, elapsed + dt, elapsed + max(to_output, dt), elapsed + end - now)
             if not controller.shorten(span, self._events.before_solve(span)):
-                return degree, Instant(stop) if arrives else clock.after(dt), span
+                if not arrives:
+                    return degree, clock.after(dt), span
+                is_break = next_break <= stop + margin
+                return degree, Instant(stop, early=is_break * min(2 * margin, dt / 2)), span
 
     def _accept(self, step: Step, error: ErrorEstimate) -> Step:
         """Advance the global error and the state by a step that the controller has accepted."""
@@ -189,6 +217,8 @@ class ControlledRun:
         is_jump = control.controller.forced_steps > 0
         if is_jump and state.velocity:
             step = self._solver.without_jump_in_velocity(step)
+        if step.end.early:
+            state.clock.set_t(step.end.time)
         if state.error is None:
             state.error, control.extremes = state.memory.zeros(ERROR_HISTORY_TOL), ErrorExtremes()
         may_jump = self._engine.equation.may_jump or self._events.is_near_jump
@@ -264,14 +294,17 @@ class ControlledRun:
         is_all_error = (errors > LINEAR_LIMIT * new_sizes) & np.isfinite(error.tolerances)
         return self._global_error.is_at_jump and bool(is_all_error.any())
 
-    def _judge_global_error(self, end: float) -> None:
-        """Check the global error at a requested time; if too large, repeat the run or else warn."""
+    def _judge_global_error(self, target: float, end: float) -> bool:
+        """Check the global error at an output time; if too large, repeat the run or else warn.
+
+        Return False if the run has gone back to be repeated.
+        """
         error = self._global_error.in_tolerances()
         # A chaotic run whose error has once been large can look accurate again afterwards.
         if (excess := self._control.extremes.worst_relative / LINEAR_LIMIT) > 1:
             error = max(error, excess * _WARNING_ERROR)
-        if self._repeat(error, end):
-            return
+        if self._repeat(error, target, end):
+            return False
         if error > max(_WARNING_ERROR, 10 * self._reported_error):
             self._warn(error)
         tolerance = _WARNING_ERROR * self._rtol
@@ -279,15 +312,16 @@ class ControlledRun:
             tolerance, self._state.clock.now == end, f", above rtol={self._rtol:g}"
         )
         self._state.drift.check(self._state.memory, tolerance)
+        return True
 
-    def _repeat(self, error: float, end: float) -> bool:
+    def _repeat(self, error: float, target: float, end: float) -> bool:
         """Tighten the local tolerance if the global `error` is too large.
 
         Return whether the run has gone back to its checkpoint, to be repeated.
         """
         controller, checkpoint = self._control.controller, self._control.rollback
         before = checkpoint.before_repetition if checkpoint else None
-        if checkpoint and checkpoint.stops[-1] == self._state.clock.now:
+        if checkpoint and checkpoint.stops[-1] == target:
             checkpoint.before_repetition = None
         if error <= max(_ACCEPTED_ERROR, controller.conceded_error / _USEFUL_REPETITION):
             return False

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, Mask
 from ..numerics.jit import compiled
 from ..stepping.nesting import ActingOrders
 from ..stepping.step import Span
@@ -42,10 +42,13 @@ _TINY = 1e-200
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The error that the user asks for: `atol` plus `rtol` times the size of each field."""
+    """The error that the user asks for: `atol` plus `rtol` times the size of each field.
+
+    `atol` is a number, or an array with one for each field.
+    """
 
     rtol: float
-    atol: float
+    atol: Floats | float
 
     def allowed_errors(self, names: list[str], sizes: Floats, span: Span) -> Floats:
         """Return the tolerance atol + rtol · size, with a row per variable and a column per field.
@@ -64,11 +67,11 @@ class Tolerance:
         least = np.array([[_MIN_SIZE_FROM_U[name]] for name in names]) * per_u * sizes[0]
         return self.atol * per_u + self.rtol * np.maximum(sizes, least)
 
-    def as_relative(self, sizes: Floats) -> "Tolerance":
-        """Return a purely relative tolerance that equals this one on fields of these sizes."""
-        if not (self.atol and len(sizes)):
+    def as_relative(self, sizes: Floats, fields: Mask) -> "Tolerance":
+        """Return a purely relative tolerance as tight as this one on the chosen `fields`."""
+        if not (fields.any() and (atol := np.broadcast_to(self.atol, sizes.shape)[fields]).all()):
             return Tolerance(self.rtol, 0.0)
-        return Tolerance(self.rtol + self.atol / max(sizes.max(), self.atol), 0.0)
+        return Tolerance(self.rtol + float((atol / np.maximum(sizes[fields], atol)).min()), 0.0)
 
 
 class Fading(NamedTuple):

@@ -92,6 +92,7 @@ class Equation:
         needs_initial_rate: The history variables whose initial time derivative is needed.
         test_spaces: The spaces of the test functions.
         time: The `Constant` for t.
+        resolver: Has replaced the time operators of F by placeholder coefficients.
         data: The `Constant`s and `Function`s in F, other than u and t.
         operators: The spatial nonlocal operators in F.
     """
@@ -101,6 +102,7 @@ class Equation:
     frozen: dict[TimeTerm, list[Data]]
     zero: ufl.Coefficient
     time: fem.Constant | None
+    resolver: Resolver
     linear: list[LinearTerm] = field(default_factory=list)
     loads: list[LoadTerm] = field(default_factory=list)
     remainder: ufl.Form = field(default_factory=lambda: ufl.Form([]))
@@ -222,7 +224,12 @@ def split_residual(
     }
     resolver = Resolver(u, t, views, at_start)
     equation = Equation(
-        resolver.unknown, resolver.quadrature_expressions, resolver.frozen, ufl.Coefficient(V), t
+        resolver.unknown,
+        resolver.quadrature_expressions,
+        resolver.frozen,
+        ufl.Coefficient(V),
+        t,
+        resolver,
     )
     equation.data = [
         x for x in terminals if not (x is u or x is t or x in views or isinstance(x, TimeTerm))

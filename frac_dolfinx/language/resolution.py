@@ -18,6 +18,7 @@ from ufl.checks import is_cellwise_constant
 from ..compat import with_operands
 from .algebra.indices import flat_components, tensor_from_components, without_variables
 from .algebra.linearity import LINEAR, Dependence
+from .derived import DerivedConstant
 from .fingerprint import Digests, short_hash
 from .history_variables import Combination, HistoryGroup
 from .quadrature_expressions import Quadrature, QuadratureExpression, nodal_quadrature
@@ -122,7 +123,10 @@ class Resolver:
         return self._commuted[term]
 
     def _is_constant_linear_map(self, operand: Expr, symbols: Mapping[Expr, object]) -> bool:
-        has_time = any(constant is self._t for constant in extract_constants(operand))
+        has_time = any(
+            constant is self._t or isinstance(constant, DerivedConstant)
+            for constant in extract_constants(operand)
+        )
         return not has_time and Dependence(symbols)(expand_derivatives(operand)) <= {LINEAR}
 
     def at_points(self, expr: Expr, quadrature: Quadrature) -> Expr:
@@ -135,7 +139,7 @@ class Resolver:
             return self._pointwise(node, quadrature, side) if isinstance(node, TimeTerm) else None
 
         expr = expand_derivatives(expr)
-        return _rewritten(_with_gradients_inside(expr), substitute) if time_terms(expr) else expr
+        return _rewritten(with_gradients_inside(expr), substitute) if time_terms(expr) else expr
 
     def _pointwise(self, term: TimeTerm, quadrature: Quadrature, side: str) -> Expr:
         if side:
@@ -244,7 +248,7 @@ def _rewritten(expr: Expr, rule: Callable[[Expr, str], Expr | None]) -> Expr:
     return visit(expr, "")
 
 
-def _with_gradients_inside(expr: Expr) -> Expr:
+def with_gradients_inside(expr: Expr) -> Expr:
     """Rewrite grad(Dt(f)) as Dt(grad(f)), plus a chain-rule term if the order varies in space."""
 
     def gradient(node: Expr, _: str) -> Expr | None:
@@ -252,10 +256,10 @@ def _with_gradients_inside(expr: Expr) -> Expr:
             return None
         (inner,) = node.ufl_operands
         if not isinstance(inner, TimeTerm):
-            inside = _with_gradients_inside(inner)
+            inside = with_gradients_inside(inner)
             if isinstance(inside, classes.Zero):
                 return ufl.zero(*node.ufl_shape)
-            return _with_gradients_inside(expand_derivatives(ufl.grad(inside)))
+            return with_gradients_inside(expand_derivatives(ufl.grad(inside)))
         result = ufl.zero(*node.ufl_shape)
         if not is_cellwise_constant(inner.operand):
             result = inner.like(ufl.grad(inner.operand), " grad")

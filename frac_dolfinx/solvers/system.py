@@ -109,6 +109,12 @@ class System:
             self.fields, self.linear, self.terms, self.remainder, self._table
         )
 
+    def reset(self) -> None:
+        """Forget the statistics, and what earlier solves have left behind."""
+        vars(self.statistics).update(vars(Statistics()))
+        self.is_smooth = True
+        self.linear.forget()
+
     @property
     def quadrature_functions(self) -> QuadratureFunctions | None:
         """The expressions stored at quadrature points, or None if no time operator acts on any."""

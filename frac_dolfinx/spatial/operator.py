@@ -12,12 +12,13 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
-from ..common.parallel import on_any_rank, shared_errors
+from ..common.parallel import largest, on_any_rank, shared_errors
+from ..common.scalars import inner
 from ..common.threads import one_blas_thread
 from ..language.nonlocal_terms import NonlocalTerm, Residual, check_pointwise
 from ..language.types import Expr, Power, Traits
 from ..linalg import garbage
-from ..linalg.matrices import combine, from_columns, from_rows, mass_matrix, new_vector
+from ..linalg.matrices import combine, from_columns, from_rows, mass_matrix, new_vector, product
 from ..linalg.sparse_solvers import mass_solver
 from ..spaces.dofs import (
     MeshMotionCheck,
@@ -30,6 +31,9 @@ from ..spaces.dofs import (
 )
 
 __all__ = ["MatrixOperator", "NonlocalOperator", "Power", "Traits"]
+
+_ZERO_RTOL = 1e-10
+"""A dof value below this fraction of a function's maximum counts as zero."""
 
 
 class NonlocalOperator:
@@ -154,12 +158,7 @@ class NonlocalOperator:
             >>> print(f"{g.x.array.max():.2f}")
             3.14
         """
-        check_function("w", w, self.V)
-        self.check_mesh()
-        self.check_data()
-        if on_any_rank(self.V.mesh.comm, not np.isfinite(owned(w)).all()):
-            raise NonFiniteDataError("w holds NaN or infinity.")
-        self.check_operand(owned(w))
+        self._check_argument(w)
         fixed = self.dofs_without_tests()
         if self._mass_solver is None:
             self._mass_solver = mass_solver(combine(self.V, [(1.0, mass_matrix(self.V))], fixed))
@@ -171,6 +170,42 @@ class NonlocalOperator:
         result = fem.Function(self.V)
         assign(result, x.array)
         return result
+
+    @one_blas_thread()
+    def energy(self, w: fem.Function) -> float:
+        r"""Return the number :math:`A(w, w)`, the same on every rank.
+
+        Args:
+            w: A `fem.Function` in the operator's space `A.V`.
+
+        Example:
+            For :math:`w = \sin \pi x`, the spectral operator :math:`(-\Delta)^{1/2}` gives
+            :math:`\pi / 2`.
+
+            >>> u.interpolate(lambda x: np.sin(np.pi * x[0]))
+            >>> print(f"{frac.SpectralLaplacian(V, 0.5, bcs=bcs).energy(u):.2f}")
+            1.57
+        """
+        self._check_argument(w)
+        self._require_zero_at_fixed_dofs(owned(w))
+        return float(inner(self.V.mesh.comm, owned(w), product(self.matrix, owned(w))))
+
+    def _require_zero_at_fixed_dofs(self, values: Floats) -> None:
+        """Raise `ValueError` unless `values` vanish at the Dirichlet dofs. Collective."""
+        comm = self.V.mesh.comm
+        if largest(comm, values[self.traits.fixed]) > _ZERO_RTOL * largest(comm, values):
+            raise ValueError(
+                f"The energy of {self} needs a function that is zero where the operator needs "
+                "Dirichlet conditions. Subtract the boundary values first."
+            )
+
+    def _check_argument(self, w: fem.Function) -> None:
+        check_function("w", w, self.V)
+        self.check_mesh()
+        self.check_data()
+        if on_any_rank(self.V.mesh.comm, not np.isfinite(owned(w)).all()):
+            raise NonFiniteDataError("w holds NaN or infinity.")
+        self.check_operand(owned(w))
 
     def dofs_without_tests(self) -> Mask:
         """Return a mask of the owned dofs at which the result of `apply` is zero. Collective."""

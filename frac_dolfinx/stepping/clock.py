@@ -3,7 +3,7 @@
 import contextlib
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -14,8 +14,9 @@ from tqdm import tqdm
 from dolfinx import fem
 
 from ..common.arrays import Floats
-from ..common.errors import integer_in, number_in
+from ..common.errors import finite_numbers, integer_in, number_in
 from ..common.parallel import reduce_max, shared_errors
+from ..language.derived import Formula, dependents_of, formulas_in
 from ..language.types import Data
 
 
@@ -43,10 +44,15 @@ def graded_times(T: float, n: int, grading: float) -> Floats:
 
 
 class Instant(NamedTuple):
-    """A time with its rounding error `carry`, so that many small steps sum accurately."""
+    """A time with its rounding error `carry`, so that many small steps sum accurately.
+
+    A step that ends at this instant reads its data `early` before it, which at a jump in the data
+    gives the value from before the jump.
+    """
 
     time: float
     carry: float = 0.0
+    early: float = 0.0
 
     def since(self, other: "Instant") -> float:
         """Return this time minus `other`, accurate even below the rounding error of either."""
@@ -63,10 +69,12 @@ t."""
 
 
 class Clock:
-    """Sets the user's `Constant` t, and calls `on_time` with each new value.
+    """Sets the user's `Constant` t, calls `on_time`, and updates each `TimeFunction`.
 
     Attributes:
         comm: The communicator of the mesh.
+        t: The user's `Constant` for the time.
+        formulas: The formulas of the `TimeFunction`s and other derived `Constant`s in the problem.
         now: The time of the last accepted solution.
         carry: The rounding error of `now`: the exact sum of the steps is now + carry.
     """
@@ -78,10 +86,16 @@ class Clock:
             raise TypeError(f"t must be a real scalar such as fem.Constant(mesh, 0.0), got {t!r}.")
         if not (on_time is None or callable(on_time)):
             raise TypeError(f"on_time must be a function of the time, got {on_time!r}.")
-        self.comm, self._t, self._value, self._on_time = comm, t, t.value, on_time
+        self.comm, self.t, self._value, self._on_time = comm, t, t.value, on_time
         self.now, self.carry = float(self._value), 0.0
         self._reached = _REACHED.setdefault(t, [math.nan])
         self._built_at, self._idle_at = self.now, math.inf
+        self.formulas: list[Formula] = []
+        self._dependents = dependents_of(t)
+
+    def follow(self, data: Iterable[object]) -> None:
+        """Take the derived `Constant`s among `data` as those of the problem."""
+        self.formulas = list(dict.fromkeys(formulas_in(data)))
 
     def start(self) -> None:
         """Take the current value of the user's `Constant` t as the start time of the run."""
@@ -92,12 +106,13 @@ class Clock:
 
     @property
     def has_callback(self) -> bool:
-        """Whether setting `t` calls the user's `on_time`."""
-        return self._on_time is not None
+        """Whether setting `t` runs the user's code for the problem: `on_time` or a formula."""
+        return self._on_time is not None or bool(self.formulas)
 
     def can_change(self, data: list[Data]) -> bool:
         """Return whether setting `t`, which calls `on_time`, may change any item of `data`."""
-        return any(self.has_callback or item is self._t for item in data)
+        is_set = (self._on_time is not None or item is self.t for item in data)
+        return any(is_set) or bool(formulas_in(data))
 
     @property
     def t_value(self) -> float:
@@ -113,7 +128,7 @@ class Clock:
         """Return the error to raise when the user or another stepper has changed `t`."""
         return ValueError(
             f"t was changed, but this stepper stands at t = {self.now}. A stepper moves t itself, "
-            "so each needs a Constant of its own. Set t back, or start again with a new stepper."
+            "so each needs a Constant of its own. Set t back, or start again with stepper.reset()."
         )
 
     def refuse_skipping(self) -> None:
@@ -132,15 +147,25 @@ class Clock:
 
     def arrive(self, instant: Instant) -> None:
         """Record `instant` as the time of the last accepted solution."""
-        self.now, self.carry = instant
+        self.now, self.carry = instant.time, instant.carry
         self._reached[0] = self.now
 
     def set_t(self, time: float) -> None:
-        """Set `t` to `time` and call `on_time`, leaving `now` unchanged."""
+        """Set `t` to `time` and update the data that follow it, leaving `now` unchanged."""
         self._value[()] = time
-        if self._on_time is not None:
+        if self._on_time is not None or self.formulas:
             with shared_errors(self.comm):
-                self._on_time(time)
+                if self._on_time is not None:
+                    self._on_time(time)
+                for formula in self.formulas:
+                    formula.refresh()
+        for formula in set(self._dependents).difference(self.formulas) if self._dependents else ():
+            # A function of t that the problem does not use must not stop the run. It raises its
+            # exception again if the user reads its value.
+            try:
+                formula.refresh()
+            except Exception:
+                formula.value[...] = np.nan
 
     def reset_t(self) -> None:
         """Reset `t` to `now` after a failure, without letting `on_time` mask the original error."""
@@ -171,10 +196,7 @@ class Clock:
                     f"times must be a sequence of times, got {times!r}. For an end time T use "
                     "np.linspace(0, T, n + 1), graded_times(T, n, grading), or [T] with rtol."
                 )
-            values = np.array(times if isinstance(times, np.ndarray) else list(times))
-            if values.ndim != 1 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
-                raise ValueError(f"times must be a flat sequence of finite numbers, got {values}.")
-            values = values.astype(float)
+            values = finite_numbers("times", times)
             rounding = max(
                 2 * math.ulp(self.now), min(1e-12 * abs(self.now), 1e-6 * (last_step or 0))
             )
@@ -184,7 +206,7 @@ class Clock:
             for index in (np.diff(path) < 0).nonzero()[0][:1]:
                 raise ValueError(
                     f"times must not go back, but {path[index + 1]} follows {path[index]}"
-                    f"{'' if index else ', the present time'}. To start again, build a new stepper."
+                    f"{'' if index else ', the present time'}. To start again, call reset()."
                 )
         self.check_same_on_ranks("times", len(values), values.sum())
         return values

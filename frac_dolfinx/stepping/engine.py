@@ -64,6 +64,7 @@ class Engine:
 
     Attributes:
         equation: The residual, split into terms.
+        data: The `Constant`s and `Function`s of F, of the bounds and of the Dirichlet conditions.
         clock: Keeps the current time, and sets the user's `Constant` t.
         system: The algebraic system that is solved in each time step.
         state: The stored histories of u and of the other operands of time operators.
@@ -75,11 +76,24 @@ class Engine:
         self.equation, self._scheme = equation, scheme
         self.clock = Clock(u.function_space.mesh.comm, t, on_time)
         self.system = system = System(equation, u, Fields(u.function_space), bcs, options, bounds)
+        self.data = equation.data + (system.bounds.data if system.bounds else [])
+        self.data += [bc.g for bc in bcs]
+        self.clock.follow(self.data)
         read = functools.partial(read_equation, F, u, t)
         self.state = state = State(equation, read, u, system, self.clock, velocity, scheme, tol)
         self.step_solver = StepSolver(state, system, on_step)
-        self._rounding = RoundingWarning(state, system)
-        self._impulses = Impulses(state, system, scheme)
+        self._watch_for_inaccuracy()
+
+    def _watch_for_inaccuracy(self) -> None:
+        self._rounding = RoundingWarning(self.state, self.system)
+        self._impulses = Impulses(self.state, self.system, self._scheme)
+
+    def reset(self) -> None:
+        """Return to the state before the first step, keeping all that is compiled or assembled."""
+        self.state.reset()
+        self.system.reset()
+        self.step_solver.rounding_carry = 0.0
+        self._watch_for_inaccuracy()
 
     def schedule(self, times: Iterable[float], is_controlled: bool = False) -> Schedule:
         """Validate the requested times; warn if the whole run would be a single fixed step."""

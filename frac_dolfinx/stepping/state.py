@@ -65,8 +65,6 @@ class State:
         operands: Gives the values of the operands of time operators.
         orders: Gives the present orders of the time operators.
         nesting: Gives the total orders of nested time operators.
-
-    Args:
         read_equation: Splits the residual into terms. Its argument holds the initial values of the
             coefficients c in Dt(c u) if any has changed, and is otherwise empty.
     """
@@ -83,7 +81,7 @@ class State:
         history_tol: float,
     ) -> None:
         self._u, self._values, self._fields = u, owned(u), system.fields
-        self._read_equation, self._system, self._comm = read_equation, system, clock.comm
+        self.read_equation, self._system, self._comm = read_equation, system, clock.comm
         self.clock, self._scheme, self._history_tol = clock, scheme, history_tol
         functions = (op.kernel.function for group in equation.groups for op in group.operators)
         distinct = {id(function): function for function in functions if function is not None}
@@ -96,6 +94,7 @@ class State:
         self.frozen, self.drift = FrozenData(self._comm, equation), Drift(self._fields)
         self.memory, self.impact_steps = self.blank_memory(), 0
         self.error: Memory | None = None
+        self.note_start()
 
     def _follow(self, equation: Equation) -> None:
         functions = self._system.quadrature_functions
@@ -110,7 +109,7 @@ class State:
         empty, Dt(c u) is treated as c Dt(u).
         """
         if at_start or self.frozen.at_start:
-            equation = self._read_equation(at_start)
+            equation = self.read_equation(at_start)
             self._system.rewrite(equation)
             self._follow(equation)
             self.frozen.at_start = at_start
@@ -202,6 +201,7 @@ class State:
 
     def _start(self) -> None:
         self.clock.start()
+        self.note_start()
         if self.operands.quadrature_functions and self.operands.quadrature_functions.has_data:
             self.clock.set_t(self.clock.now)
         self.frozen.remember()
@@ -210,6 +210,22 @@ class State:
             kernel.forget()
         self.memory, self.error = self._first_memory(), None
         self.impact_steps, self.drift.velocities = 0, []
+
+    def note_start(self) -> None:
+        """Before the first step, keep the values of t and u for `reset`."""
+        if self.memory.last_step is None:
+            self._initial = self.clock.t_value, self._values.copy()
+
+    def reset(self) -> None:
+        """Set t, u and the velocity to their values before the first step; clear the histories."""
+        if self.memory.last_step is None:
+            return
+        time, values = self._initial
+        memory = self.blank_memory()
+        memory["u"].value[:] = values
+        if self.velocity:
+            memory["velocity"].value[:] = self.velocity.initial(has_run=True)
+        self.restore(Snapshot(Instant(time), 0, memory, None, 0, []))
 
     def _apply_edit(self, is_jump: bool) -> Floats:
         """Record the user's change to u in the histories; return the factor each field shrank by.

@@ -39,6 +39,7 @@ class StepSolver:
 
     Attributes:
         on_step: The user's function that is called after each accepted step, or None.
+        rounding_carry: The part of the latest increments that was too small to change u.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class StepSolver:
         self._abortable = Abortable(self._comm)
         nominal_orders = state.nesting.total_orders(state.orders.nominal)
         self._is_ill_posed = warn_if_growing(system, nominal_orders)
-        self._rounding_carry: Floats | float = 0.0
+        self.rounding_carry: Floats | float = 0.0
 
     def solve(
         self,
@@ -103,7 +104,7 @@ class StepSolver:
         memory: Memory,
     ) -> Step:
         state, system, clock = self._state, self._system, self._state.clock
-        clock.set_t(end.time)
+        clock.set_t(end.time - end.early)
         state.read_data(memory)
         orders = state.orders(dt, memory.elapsed)
         with profiling.MEMORY:
@@ -204,8 +205,8 @@ class StepSolver:
         """
         history = self._state.memory["u"]
         u = history.value
-        lost = self._rounding_carry + history.newest_increments(1)[0] - (u - before)
-        self._rounding_carry = lost - (u + lost - u)
+        lost = self.rounding_carry + history.newest_increments(1)[0] - (u - before)
+        self.rounding_carry = lost - (u + lost - u)
         u += lost
 
     def announce(self) -> None:

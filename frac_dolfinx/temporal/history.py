@@ -11,7 +11,7 @@ from ..numerics.jit import compiled
 from .compression import choose_nodes
 from .kernels import integrals
 from .kernels.kernel import KernelTable
-from .stencils import MAX_DEGREE
+from .stencils import MAX_DEGREE, first_part
 from .weights import as_quadrature, newest_moments, operator_weights
 
 _COMPRESS_AT = 32
@@ -157,6 +157,31 @@ class History:
             kernel.cover(dt, self.elapsed + dt)
             integrals.set_weights(weights[k], *kernel.table, *past)
         return weights[:, -1], weights[:, :-1]
+
+    def value_in_last_step(self, fraction: float) -> Floats:
+        """Return the vector at a fraction of the last step: 0 at the step's start, 1 at its end."""
+        if fraction == 1 or not self._step_count:
+            return self.value
+        powers, count = np.arange(1, MAX_DEGREE + 1), min(MAX_DEGREE, self._step_count)
+        by_lag = ((1 - fraction) ** powers / powers) @ self._stencils[self._step_count - 1]
+        return self.value - by_lag[:count][::-1] @ self.newest_increments(count)
+
+    def operator_in_last_step(self, kernel: float | KernelTable, fraction: float) -> Floats:
+        """Return a time operator's result at a positive fraction of the last step.
+
+        `kernel` is the order of a derivative, in (0, 1], or the kernel of a convolution.
+        """
+        node_ages, widths, end_ages, stencils = self._past()
+        dt = widths.item(-1)
+        earlier = node_ages - dt, end_ages[:-1] - dt, widths[:-1], stencils[:-1]
+        past = fraction * dt, first_part(stencils[-1], fraction), *earlier
+        if isinstance(kernel, KernelTable):
+            kernel.cover(fraction * dt, self.elapsed)
+            integrals.set_weights(weights := np.zeros(len(self.rows)), *kernel.table, *past)
+        else:
+            since_compression = self._since_compression - dt
+            weights = operator_weights(np.array([kernel]), *past, self.tempering, since_compression)
+        return weights.ravel() @ self.rows
 
     def newest_moments(self, k: int, order: float, dt: float) -> Floats:
         """Return ∫₀¹ K(σ dt) σ^q dσ for q = 0, 1, ..., then K(dt), for operator k's kernel K."""

@@ -6,6 +6,7 @@ that lies m steps before the new one.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -77,6 +78,16 @@ def derivative_stencil(ratios: tuple[float, ...]) -> Floats:
     return _stencils(ratios).derivative if ratios else LINEAR_STENCIL
 
 
+def first_part(stencil: Floats, fraction: float) -> Floats:
+    """Return the `derivative_stencil` of the same polynomial on the first `fraction` of a step."""
+    # On the whole step, σ = 1 - fraction + fraction · σ', where σ' is the σ of the shortened step.
+    p, q = np.indices(stencil.shape)
+    substitution = _BINOMIALS * (1 - fraction) ** np.maximum(q - p, 0) * fraction**p
+    return fraction * substitution @ stencil
+
+
+_BINOMIALS = np.array([[math.comb(q, p) for q in range(MAX_DEGREE)] for p in range(MAX_DEGREE)])
+"""Entry [p, q] is the coefficient of x^p in (1 + x)^q."""
 LINEAR_STENCIL = np.pad([[1.0]], (0, MAX_DEGREE - 1))
 """The derivative stencil of the linear interpolant p in time: dt p' equals the newest increment."""
 

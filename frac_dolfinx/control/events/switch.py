@@ -95,7 +95,7 @@ class Switch(Event):
         earlier = self._earlier_results[times.index(step.start) :] if step.start in times else []
         count = min(step.degree, step.memory.smooth_steps) + 1
         (_, start), *older = earlier = earlier[:count] or [(step.start, results)]
-        self._earlier_results = [(step.end, results), *earlier]
+        self._earlier_results = [(step.end._replace(early=0.0), results), *earlier]
         knots = [1.0, *(time.since(step.start) / step.dt for time, _ in older)]
         whole = Interpolant(start, knots, [results - start, *(rows - start for _, rows in older)])
         return {

@@ -1,0 +1,1 @@
+"""Evaluate expressions of the solution during a run: functionals, point values and fields."""
