@@ -3,8 +3,7 @@
     -div σ = f,    σ = C (ε + τ^a D^a ε)
 
 The beam approaches its elastic deflection like 1 - E_a(-(t / τ)^a), where E_a is the Mittag-Leffler
-function. For a = 1/2 that is 1 - erfcx(√(t / τ)). Error control covers eight decades of time in a
-few hundred steps.
+function, here with a = 1/2. Error control covers eight decades of time in a few hundred steps.
 """
 
 from pathlib import Path
@@ -13,7 +12,6 @@ from mpi4py import MPI
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.special import erfcx
 
 import frac_dolfinx as frac
 import ufl
@@ -36,21 +34,19 @@ def stress(strain):
 strain = ufl.sym(ufl.grad(u))
 elastic = (ufl.inner(stress(strain), ufl.grad(v)) + 0.1 * v[2]) * ufl.dx
 viscous = TAU**0.5 * ufl.inner(stress(frac.Dt(strain, 0.5)), ufl.grad(v)) * ufl.dx
-deflection = fem.form(u[2] * ufl.dx)
+deflection = u[2] * ufl.dx
 
 # The purely elastic beam gives the deflection that the creep tends to.
 frac.solve(elastic, u, bcs=bcs)
-final = comm.allreduce(fem.assemble_scalar(deflection))
+final = comm.allreduce(fem.assemble_scalar(fem.form(deflection)))
 
 # The viscoelastic beam starts undeformed.
 u.x.array[:] = 0
 stepper = frac.TimeStepper(elastic + viscous, u, t, bcs=bcs)
-creep = [
-    comm.allreduce(fem.assemble_scalar(deflection)) / final for _ in stepper.steps(TIMES, rtol=1e-4)
-]
+creep = stepper.record(deflection, TIMES, rtol=1e-4) / final
 
 if comm.rank == 0:
-    exact = 1 - erfcx(np.sqrt(TIMES / TAU))
+    exact = 1 - frac.mittag_leffler(-np.sqrt(TIMES / TAU), 0.5)
     print(f"Largest relative error of the creep curve: {np.abs(creep / exact - 1).max():.1e}")
     print(f"Steps: {stepper.statistics.steps}")
 

@@ -38,16 +38,11 @@ F = (ufl.dot(frac.Dt(u), v) + infections * (v[0] - v[1])) * ufl.dx
 F += 0.01 * frac.SpectralLaplacian(V, 0.9, tol=1e-3)(u[0], v[0])
 F += 0.02 * frac.SpectralLaplacian(V, 0.6, tol=1e-3)(u[1], v[1])
 
-
-def integral(density):
-    return comm.allreduce(fem.assemble_scalar(fem.form(density * ufl.dx)))
-
-
-population, infected_at_first = integral(u[0] + u[1]), integral(u[1])
-frac.TimeStepper(F, u, t).run(np.linspace(0, 2.5, 26))
-change, infected = integral(u[0] + u[1]) / population - 1, integral(u[1])
+totals = [(u[0] + u[1]) * ufl.dx, u[1] * ufl.dx]
+population, infected = frac.TimeStepper(F, u, t).record(totals, np.linspace(0, 2.5, 26))
+change = population[-1] / population[0] - 1
 
 if comm.rank == 0:
-    print(f"Infected: {infected_at_first:.3f} at first, {infected:.3f} at the end")
+    print(f"Infected: {infected[0]:.3f} at first, {infected[-1]:.3f} at the end")
     print(f"The population has changed by {abs(change):.0e} of itself")
 frac.plot(u.sub(1), "output/epidemic.png", title="Density of the infected at t = 2.5")

@@ -6,8 +6,6 @@ h is the pressure head, θ van Genuchten's water content and K Mualem's conducti
 metres and times in hours.
 """
 
-import math
-
 from mpi4py import MPI
 
 import frac_dolfinx as frac
@@ -34,22 +32,14 @@ inflow = RAIN * ufl.conditional(ufl.And(z > -1e-9, abs(x - 0.3) < 0.1), 1, 0)
 
 F = (frac.Dt(theta, ORDER) * v + K * ufl.dot(ufl.grad(h + z), ufl.grad(v))) * dx - inflow * v * ds
 
-
-def assemble(form):
-    return comm.allreduce(fem.assemble_scalar(fem.form(form)))
-
-
-water_at_first = assemble(theta * dx)
 stepper = frac.TimeStepper(F, h, t)
-stepper.run([END], rtol=1e-2)
+water, supply = stepper.record([theta * dx, inflow * ds], [0, END], rtol=1e-2)
 
 # The water W in the soil obeys D^a W = the total inflow, which gives its exact gain.
-gained = assemble(theta * dx) - water_at_first
-exact = assemble(inflow * ds) * END**ORDER / math.gamma(1 + ORDER)
+gained, exact = water[1] - water[0], supply[0] * END**ORDER / frac.gamma(1 + ORDER)
 if comm.rank == 0:
     print(f"Water gained: {gained:.6f} m², against the exact {exact:.6f} m²")
     print(f"Steps: {stepper.statistics.steps}")
 
-content = fem.Function(V)
-content.interpolate(fem.Expression(theta, V.element.interpolation_points))
+content = stepper.evaluate(theta, V)
 frac.plot(content, "output/infiltration.png", title=f"Water content after {END:g} hours")

@@ -5,7 +5,6 @@ Basset, a sphere that sinks in one:         u' + 0.5 D^0.5 u + u = 1,   from res
 A damped wave with moving ends:             D^1.8 u + D^1.3 u + D^0.6 u = u_xx + f
 """
 
-import math
 from pathlib import Path
 
 from mpi4py import MPI
@@ -29,8 +28,7 @@ def step_response(a, b):
     V = fem.functionspace(msh, ("DG", 0))
     u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
     F = (frac.Dt(u, a) + 0.5 * frac.Dt(u, b) + u - 1) * v * ufl.dx
-    stepper = frac.TimeStepper(F, u, t)
-    return [u.x.array[0] for _ in stepper.steps(TIMES, rtol=1e-6)]
+    return frac.TimeStepper(F, u, t).record(u * ufl.dx, TIMES, rtol=1e-6)
 
 
 def damped_wave(n):
@@ -42,18 +40,17 @@ def damped_wave(n):
 
     # All three derivatives act on t³, but only the one of order 0.6 acts on t.
     orders, shape = (1.8, 1.3, 0.6), ufl.cos(ufl.SpatialCoordinate(msh)[0])
-    f = sum(6 * t ** (3 - a) / math.gamma(4 - a) for a in orders) + t**0.4 / math.gamma(1.4)
+    f = sum(6 * t ** (3 - a) / frac.gamma(4 - a) for a in orders) + t**0.4 / frac.gamma(1.4)
     f = (f + 1 + t + t**3) * shape
     F = ((sum(frac.Dt(u, a) for a in orders) - f) * v + u.dx(0) * v.dx(0)) * ufl.dx
 
-    ends = fem.Function(V)
-    dofs = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
-    bcs = [fem.dirichletbc(ends, dofs)]
+    def moving_end(end):
+        value = frac.TimeFunction(lambda time: (1 + time + time**3) * np.cos(end), t)
+        dofs = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], end))
+        return fem.dirichletbc(value, dofs, V)
 
-    def on_time(time):
-        ends.interpolate(lambda x: (1 + time + time**3) * np.cos(x[0]))
-
-    stepper = frac.TimeStepper(F, u, t, bcs=bcs, velocity=lambda x: np.cos(x[0]), on_time=on_time)
+    bcs = [moving_end(0), moving_end(1)]
+    stepper = frac.TimeStepper(F, u, t, bcs=bcs, velocity=lambda x: np.cos(x[0]))
     stepper.run(np.linspace(0, 1, n + 1))
     return frac.errornorm(u, 3 * shape)
 

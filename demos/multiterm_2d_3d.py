@@ -27,7 +27,7 @@ def solve(msh):
     coefficients = {0.9: 1, 0.5: 0.5, 0.2: 1 + t}
 
     shape = math.prod(ufl.sin(np.pi * x) for x in ufl.SpatialCoordinate(msh))
-    f = sum(c * 2 * t ** (2 - a) / math.gamma(3 - a) for a, c in coefficients.items()) * shape
+    f = sum(c * 2 * t ** (2 - a) / frac.gamma(3 - a) for a, c in coefficients.items()) * shape
     f += msh.topology.dim * np.pi**2 * t**2 * shape
 
     memory = sum(c * frac.Dt(u, a) for a, c in coefficients.items())

@@ -35,11 +35,9 @@ def solve(A, shape, load, g, steps):
     """Return the L2 error at t = 1, and the solution. `load` is the form A(shape, v)."""
     V = A.V
     u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
-    acceleration, strain = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
-
-    def on_time(time):
-        acceleration.value = exact.derivative({p: c for p, c in g.items() if p > 1}, 2, time)
-        strain.value = exact.derivative(g, 0, time) + exact.derivative(g, -MEMORY, time)
+    curved = {p: c for p, c in g.items() if p > 1}
+    acceleration = frac.TimeFunction(lambda s: exact.derivative(curved, 2, s), t)
+    strain = frac.TimeFunction(lambda s: sum(exact.derivative(g, a, s) for a in (0, -MEMORY)), t)
 
     # As in the paper, the initial velocity is an L2 projection.
     velocity, bcs = fem.Function(V), [frac.zero_boundary(V)]
@@ -48,7 +46,7 @@ def solve(A, shape, load, g, steps):
     F = (frac.Dt(u, 2) - acceleration * shape) * v * ufl.dx(degree=12)
     F += strain * load - A(u + frac.Jt(u, MEMORY), v)
     scheme = frac.SymmetricDifference()
-    stepper = frac.TimeStepper(F, u, t, bcs=bcs, velocity=velocity, scheme=scheme, on_time=on_time)
+    stepper = frac.TimeStepper(F, u, t, bcs=bcs, velocity=velocity, scheme=scheme)
     stepper.run(np.linspace(0, 1, steps + 1))
     return frac.errornorm(u, sum(g.values()) * shape), u
 

@@ -46,7 +46,7 @@ def solve(g, time_orders, space_orders, cells, steps, end):
     stepper.run(np.linspace(0, end, steps + 1))
 
     size = sum(c * end**p for p, c in g.items())
-    energy = exact.BumpErrors(R, order).energy_squared(u, size)
+    energy = exact.bump_energy_error(R, order, u)(size)
     return frac.errornorm(u, amplitude * shape), math.sqrt(energy), u
 
 

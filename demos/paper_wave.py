@@ -97,15 +97,14 @@ def solve(gamma, cells, steps):
         F, u, t, bcs=bcs, velocity=velocity, scheme=frac.ContinuousGalerkin()
     )
 
-    norms, squares = exact.BumpErrors(R, 2 * gamma), []
+    solution = ufl.exp(-t) * x**2 * (1 - x) ** 2
+    in_l2 = [fem.form(error**2 * ufl.dx) for error in (stepper.velocity + solution, u - solution)]
+    energy_error, squares = exact.bump_energy_error(R, 2 * gamma, u), []
     for step, time in enumerate(stepper.steps(np.linspace(0, 1, steps + 1)[1:])):
         # A long run is sampled at its first step and at 2,000 evenly spaced ones.
         if step == 0 or (step + 1) % max(steps // 2000, 1) == 0:
-            size = math.exp(-time)
-            energy = abs(math.cos(gamma * np.pi)) * norms.energy_squared(u, size)
-            squares.append(
-                [norms.l2_squared(stepper.velocity, -size), norms.l2_squared(u, size) + energy]
-            )
+            energy = abs(math.cos(gamma * np.pi)) * energy_error(math.exp(-time))
+            squares.append([exact.integral(in_l2[0]), exact.integral(in_l2[1]) + energy])
     errors = np.sqrt(squares)
     return np.column_stack([errors[-1], errors.max(axis=0)]).ravel(), u
 

@@ -27,19 +27,13 @@ F = (frac.Dt(c) + BETA * frac.Dt(c, GAMMA) + SPEED * c.dx(0)) * v * ufl.dx
 F += TRANSVERSE * c.dx(1) * v.dx(1) * ufl.dx
 F -= LONGITUDINAL * frac.RiemannLiouville(V, 1.7, side="left", axis=0)(c, v)
 
-
-def moments():
-    """Return the plume's mass, and its variance across the flow."""
-    y = ufl.SpatialCoordinate(msh)[1]
-    mass = comm.allreduce(fem.assemble_scalar(fem.form(c * ufl.dx)))
-    return mass, comm.allreduce(fem.assemble_scalar(fem.form(y**2 * c * ufl.dx))) / mass
-
-
-first_mass, first_variance = moments()
-frac.TimeStepper(F, c, t, bcs=[frac.zero_boundary(V)]).run([END], rtol=1e-3)
-mass, variance = moments()
+# Record the plume's mass, and its second moment across the flow, at the start and at the end.
+y = ufl.SpatialCoordinate(msh)[1]
+stepper = frac.TimeStepper(F, c, t, bcs=[frac.zero_boundary(V)])
+mass, moment = stepper.record([c * ufl.dx, y**2 * c * ufl.dx], [0, END], rtol=1e-3)
+variance = moment / mass
 
 if comm.rank == 0:
-    print(f"Mass still in the domain: {mass / first_mass:.2%}")
-    print(f"The variance across the flow has grown by {variance - first_variance:.4f}")
+    print(f"Mass still in the domain: {mass[1] / mass[0]:.2%}")
+    print(f"The variance across the flow has grown by {variance[1] - variance[0]:.4f}")
 frac.plot(c, "output/plume.png", title=f"Concentration at t = {END:g}")

@@ -7,7 +7,6 @@ R^a sums the Riesz derivatives along x and y, and J^1.1 is a fractional integral
 source f is made so that u = t³ x² (1 - x)² y² (1 - y)².
 """
 
-import math
 from pathlib import Path
 
 from mpi4py import MPI
@@ -25,7 +24,7 @@ COUNTS = [8, 16, 32, 48]
 
 def derivative(x, power, order):
     """Return a fractional derivative of x^power. A negative order gives the integral."""
-    return math.gamma(power + 1) / math.gamma(power + 1 - order) * x ** (power - order)
+    return frac.gamma(power + 1) / frac.gamma(power + 1 - order) * x ** (power - order)
 
 
 def bump(x):
@@ -36,7 +35,7 @@ def riesz_of_bump(x, order):
     """Return the Riesz derivative of bump(x), which is z² - 2z³ + z⁴ for z = x and z = 1 - x."""
     terms = [(2, 1), (3, -2), (4, 1)]
     both_sides = sum(c * derivative(abs(z), p, order) for p, c in terms for z in (x, 1 - x))
-    return both_sides / (-2 * math.cos(math.pi * order / 2))
+    return both_sides / (-2 * np.cos(np.pi * order / 2))
 
 
 def solve(n, is_wave):

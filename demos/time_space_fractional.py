@@ -6,8 +6,6 @@ Like most solutions of such equations, u has an infinite slope at t = 0. Error c
 short steps that the start needs.
 """
 
-import math
-
 from mpi4py import MPI
 
 import numpy as np
@@ -26,8 +24,8 @@ u, v, t = fem.Function(V, name="u"), ufl.TestFunction(V), fem.Constant(msh, 0.0)
 # In the disc, the fractional Laplacian of (1 - |x|²)^(s + 1) is a polynomial (Dyda, 2012).
 x = ufl.SpatialCoordinate(msh)
 shape = ufl.max_value(1 - ufl.dot(x, x), 0) ** (S + 1)
-laplacian = 4**S * math.gamma(S + 2) * math.gamma(S + 1) * (1 - (1 + S) * ufl.dot(x, x))
-f = math.gamma(ALPHA + 1) * shape + (1 + t**ALPHA) * laplacian
+laplacian = 4**S * frac.gamma(S + 2) * frac.gamma(S + 1) * (1 - (1 + S) * ufl.dot(x, x))
+f = frac.gamma(ALPHA + 1) * shape + (1 + t**ALPHA) * laplacian
 u.interpolate(fem.Expression(shape, V.element.interpolation_points))
 
 A = frac.FractionalLaplacian(V, S)

@@ -43,12 +43,8 @@ stress = frac.Convolution(frac.Dt(u.dx(0)), modulus)
 F = (DENSITY * frac.Dt(u, 2) * v + stress * v.dx(0)) * ufl.dx
 F -= pressure * ufl.conditional(x < LENGTH / 2, 1, 0) * v * ufl.ds
 
-# At each output time, collect the nodal values from all ranks, from left to right.
-nodes = np.hstack(comm.allgather(V.tabulate_dof_coordinates()[:, 0]))
-nodes, ascending = np.unique(nodes, return_index=True)
-stepper, snapshots = frac.TimeStepper(F, u, t), {}
-for time in stepper.steps(TIMES, rtol=1e-4):
-    snapshots[time] = np.hstack(comm.allgather(u.x.array))[ascending]
+stepper, points = frac.TimeStepper(F, u, t), np.linspace(0, LENGTH, 451)
+snapshots = stepper.record(u, TIMES, points=points, rtol=1e-4)
 statistics = stepper.statistics
 
 
@@ -63,11 +59,11 @@ def exact_displacement(x, time):
 
 if comm.rank == 0:
     errors = []
-    for time, values in snapshots.items():
-        exact = exact_displacement(nodes, time)
+    for time, values in zip(TIMES, snapshots, strict=True):
+        exact = exact_displacement(points, time)
         errors.append(np.abs(values - exact).max() / exact.max())
-        plt.plot(nodes, 1e6 * values, label=f"{time * 1e6:g} µs")
-        plt.plot(nodes[::15], 1e6 * exact[::15], "k+", label="exact" if time == TIMES[-1] else "")
+        plt.plot(points, 1e6 * values, label=f"{time * 1e6:g} µs")
+        plt.plot(points[::15], 1e6 * exact[::15], "k+", label="exact" if time == TIMES[-1] else "")
     print(f"Largest relative error: {max(errors):.1e}")
     print(f"Steps: {statistics.steps}; stored vectors: {statistics.history_vectors}")
 

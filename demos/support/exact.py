@@ -2,15 +2,11 @@
 
 import math
 
-from petsc4py import PETSc
-
 import numpy as np
 from scipy.special import beta, rgamma
 
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
-from dolfinx.la.petsc import create_vector_wrap
 
 BUMP = {2: 1, 3: -2, 4: 1}
 """x² (1 - x)², as {power: coefficient}. It is the same in 1 - x."""
@@ -66,38 +62,10 @@ def ball_energy_error(u, s):
     return math.sqrt(total - integral(u * ufl.dx))
 
 
-class BumpErrors:
-    """Squared norms of u - c x² (1 - x)², from matrices, for use at every step of a long run."""
-
-    def __init__(self, R, order):
-        V = R.V
-        trial, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)[0]
-        mass = petsc.assemble_matrix(fem.form(trial * v * ufl.dx))
-        mass.assemble()
-        self._l2 = mass, self._vector(x**2 * (1 - x) ** 2 * v * ufl.dx), 1 / 630
-        # ∫ x^p x² (1 - x)² dx is a Beta function.
-        own = sum(derivative({p: c}, order, 1.0) * beta(p - order + 3, 3) for p, c in BUMP.items())
-        self._energy = (
-            -R.matrix,
-            self._vector(-riesz_load(BUMP, order, v)),
-            own / math.cos(math.pi * order / 2),
-        )
-
-    @staticmethod
-    def _vector(form):
-        vector = petsc.assemble_vector(fem.form(form))
-        vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        return vector
-
-    @staticmethod
-    def _squared(parts, u, c):
-        matrix, cross, own = parts
-        x = create_vector_wrap(u.x)
-        return (matrix @ x).dot(x) - 2 * c * cross.dot(x) + c**2 * own
-
-    def l2_squared(self, u, c):
-        return self._squared(self._l2, u, c)
-
-    def energy_squared(self, u, c):
-        """Return -(R e, e)."""
-        return self._squared(self._energy, u, c)
+def bump_energy_error(R, order, u):
+    """Return a function that maps c to -(R e, e), for e = u - c x² (1 - x)² and the present u."""
+    cross = fem.form(riesz_load(BUMP, order, u))
+    # ∫ x^p x² (1 - x)² dx is a Beta function.
+    of_bump = sum(derivative({p: c}, order, 1.0) * beta(p - order + 3, 3) for p, c in BUMP.items())
+    of_bump /= math.cos(math.pi * order / 2)
+    return lambda c: -R.energy(u) + 2 * c * integral(cross) + c**2 * of_bump
