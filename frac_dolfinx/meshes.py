@@ -35,8 +35,9 @@ def graded(msh: mesh.Mesh, size: float, grading: float = 2) -> mesh.Mesh:
     .. math:: h \, (\delta / R)^{1 - 1 / \mu},
 
     where :math:`h` is `size` and :math:`\mu` is `grading`. The distance of the cell's centre from
-    the boundary is :math:`\delta`, and :math:`R` is the largest such distance in the mesh. The
-    cells keep their shape, and the boundary does not move. Mesh tags are not carried over.
+    the boundary is :math:`\delta`, and :math:`R` is the largest such distance in the mesh. Cells
+    are bisected, so their aspect ratios stay bounded, and the boundary does not move. Mesh tags are
+    not carried over.
 
     Args:
         msh: Any mesh of intervals, straight-sided triangles or straight-sided tetrahedra.
