@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymittagleffler
+from numpy.polynomial.polynomial import polyval
 from scipy import special
 
 import ufl
@@ -19,6 +20,11 @@ _SHIFT = 8
 """Γ(z) is computed from Γ(z + `_SHIFT`), where Stirling's series is accurate to rounding."""
 _STIRLING = [float(special.bernoulli(k)[k]) / (k * (k - 1)) for k in range(2, 16, 2)]
 """The coefficients of w⁻¹, w⁻³, ... in Stirling's series for ln Γ(w)."""
+_SERIES_RADIUS = 0.1
+"""For smaller |z|, the Mittag-Leffler function is summed as a series. There the closed forms of
+pymittagleffler, such as (exp(z) - 1) / z, lose their digits, and give NaN at 0."""
+_SERIES_TERMS = 18
+"""This many terms of that series reach the rounding error."""
 
 
 def gamma(z: Any) -> Any:
@@ -112,5 +118,7 @@ def _of_numbers(z: Any, a: float, b: float) -> Any:
     b = number_in("The b of mittag_leffler", b, -math.inf)
     if (points := np.asarray(z)).dtype.kind not in "fiuc":
         raise TypeError(f"mittag_leffler needs numbers or a UFL expression, got {z!r}.")
-    values = pymittagleffler.mittag_leffler(points.astype(complex).ravel(), a, b)
+    flat = points.astype(complex).ravel()
+    values, is_small = pymittagleffler.mittag_leffler(flat, a, b), np.abs(flat) < _SERIES_RADIUS
+    values[is_small] = polyval(flat[is_small], special.rgamma(a * np.arange(_SERIES_TERMS) + b))
     return (values if points.dtype.kind == "c" else values.real).reshape(points.shape)[()]

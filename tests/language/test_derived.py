@@ -102,6 +102,14 @@ def test_mittag_leffler_matches_its_series(z, a, b):
     assert frac.mittag_leffler(z, a, b) == approx(float(series), rel=1e-9, abs=1e-12)
 
 
+@pytest.mark.parametrize("a", [0.5, 1, 2, 3])
+@pytest.mark.parametrize("b", [0.5, 1, 2, 3])
+def test_mittag_leffler_is_accurate_near_zero(a, b):
+    z = np.array([0, 1e-300, -1e-9])
+    expected = 1 / math.gamma(b) + z / math.gamma(a + b)
+    assert frac.mittag_leffler(z, a, b) == approx(expected, rel=1e-14)
+
+
 def test_mittag_leffler_keeps_the_shape_and_the_kind_of_its_argument():
     x = np.arange(6).reshape(2, 3)
     assert frac.mittag_leffler(-x, 0.5) == approx(erfcx(x))
