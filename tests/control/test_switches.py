@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import interval, pair, unknowns
+from problems import interval, pair, point, unknowns
 from pytest import approx
 from scipy.integrate import quad, solve_ivp
 from scipy.special import gamma
@@ -127,3 +127,12 @@ def test_a_penalty_that_lets_go_leaves_no_trace_in_the_solver(penalty):
     F = (Dt(u[0]) - push + k * ufl.min_value(u[0], 0)) * v[0] + (Dt(u[1]) - push) * v[1]
     frac.TimeStepper(F * dx, u, t).run([3], rtol=1e-4)
     assert u.x.array[::2] == approx(np.sin(3) - 2 * np.cos(3) - np.sin(1), rel=1e-4)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_pendulum_that_has_come_to_rest_takes_long_steps(order):
+    u, v, t = unknowns(point(), 1.0)
+    F = (Dt(u) + (Dt(u, 2) if order == 2 else 0) - ufl.sin(u)) * v * dx
+    (stepper := frac.TimeStepper(F, u, t)).run([100.0], rtol=1e-4)
+    assert u.x.array == pytest.approx(np.pi, rel=1e-4)
+    assert stepper.statistics.steps + stepper.statistics.rejected_steps < 500

@@ -21,6 +21,9 @@ from .spikes import narrow_features
 _MARGIN = 4
 """A function g(s) is sampled on the range that s covers in the current step, extended on each side
 by this multiple of the range's width, so that later steps can reuse the samples."""
+_MIN_WIDTH = 1e-6
+"""The range of s counts as at least this fraction of |s| wide. On a far finer grid, rounding turns
+g(s) into a staircase, whose steps would be taken for jumps."""
 _SURPRISE = 10.0
 """If s has an extremum in time inside a step, g(s) counts as nonsmooth there if its change from the
 nearer end of the step to the extremum exceeds this multiple of its change over the same distance in
@@ -162,6 +165,7 @@ class ArgumentScan:
         """
         if (width := highest - lowest) <= 0:
             return features.NONE, features.NONE
+        width = max(width, _MIN_WIDTH * max(abs(lowest), abs(highest)))
         # A rejected step with huge values may have left samples on a very wide, coarse grid. Sample
         # again in that case.
         is_coarse = self._highest - self._lowest > _MARGIN**4 * width
