@@ -47,9 +47,12 @@ def test_a_monitor_sees_every_iteration_and_changes_no_result(name, rtol):
     ksp.setMonitor(lambda _, iteration, norm: seen.append(iteration))
     for stepper in (unwatched, watched):
         stepper.run([0.1, 0.3, 1.0], rtol=rtol)
-    assert np.array_equal(u.x.array, expected.x.array)
-    assert watched.statistics == unwatched.statistics
     assert np.count_nonzero(seen) == watched.statistics.linear_iterations
+    # On several ranks, even two runs without a monitor can differ in their rounding.
+    assert u.x.array == pytest.approx(expected.x.array, rel=1e-9)
+    if u.function_space.mesh.comm.size == 1:
+        assert np.array_equal(u.x.array, expected.x.array)
+        assert watched.statistics == unwatched.statistics
 
 
 @pytest.mark.serial
