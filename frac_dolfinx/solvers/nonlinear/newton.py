@@ -138,6 +138,12 @@ class DampedNewton:
         following = self._problem.linear.estimate(-residual, _DAMPING_RTOL)
         new, old, *sizes_at_ends = self._fields.maxima(following, correction, u, u + correction)
         sizes = np.maximum(*sizes_at_ends)
+        # Damping cures an overshoot. It cannot help a field that grows from almost zero, such as
+        # the last product in a chain of reactions, and whose correction has fallen short.
+        with np.errstate(all="ignore"):
+            unit = correction / np.where(old > 0, old, 1.0)[self._fields.labels]
+            falls_short = (old > sizes_at_ends[0]) & (self._fields.inner(unit, following) > 0)
+        new = np.where(falls_short & np.isfinite(new), 0.0, new)
         if not (np.isfinite(new).all() and (has_size := sizes > 0).any()):
             return False
         with np.errstate(over="ignore"):
