@@ -29,17 +29,20 @@ class Instability(Event):
     def after_solve(self, step: Step, error: ErrorEstimate) -> float:
         """Return 0.3, to shorten the step, if it is too long for an instability, and else 1.
 
-        Only the fields that are nearly stationary are tested.
+        Only the fields that are nearly stationary are tested. Each test costs a linear solve, so
+        those fields take turns from step to step.
         """
         if not error.can_accumulate:
             return 1.0
         travelled, share_of_time = self.run.control.sizes.travelled, step.dt / error.span.step_end
         rows = zip(error.increments.tolist(), travelled, error.tolerances.tolist(), strict=False)
+        resting = []
         for field, (increment, distance, tolerance) in enumerate(rows):
             limit = min(_RESTING_SPEED * share_of_time * distance, _RESTING_INCREMENT * tolerance)
-            if 0 < increment < limit and tolerance < np.inf and self._grows(step, field, increment):
-                return 0.3
-        return 1.0
+            if 0 < increment < limit and tolerance < np.inf:
+                resting.append((field, increment))
+        turn = self.run.system.statistics.steps
+        return 0.3 if resting and self._grows(step, *resting[turn % len(resting)]) else 1.0
 
     def _grows(self, step: Step, field: int, increment: float) -> bool:
         fields, constraints = self.run.system.fields, self.run.system.constraints

@@ -22,6 +22,9 @@ NOISE_FACTOR = 30.0
 _COMMON_ROUNDING = 0.5
 """On a uniform mesh, all rows of the matrix may have the same rounding error, with the same sign.
 This is the assumed size of that error relative to |A| |x|, in units of the machine precision."""
+_DRIFT = 5.0
+"""The estimates cost a solve for each field, and only their order of magnitude matters. So they are
+kept until a weight in the sum of matrices has changed by this factor."""
 
 type Solve = Callable[[Floats], Floats]
 
@@ -36,8 +39,15 @@ class ConditionEstimate:
         self._fields, self._matrix, self._inverse = fields, matrix, inverse
         self.forget()
 
+    def follow_weights(self) -> None:
+        """Drop the cached estimates if a weight in the sum of matrices has changed much since."""
+        pairs = zip(self._weights, self._matrix.terms, strict=True)
+        if not all(abs(old) / _DRIFT <= abs(new) <= _DRIFT * abs(old) for old, (new, _) in pairs):
+            self.forget()
+
     def forget(self) -> None:
-        """Drop the cached estimates, because the preconditioner is new."""
+        """Drop the cached estimates, because the matrix is new."""
+        self._weights = [weight for weight, _ in self._matrix.terms]
         self._noise_gains: Floats | None = None
         self._load_noise_gains: Floats | None = None
 

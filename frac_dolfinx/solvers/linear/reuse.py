@@ -11,7 +11,10 @@ from .matrix import SystemMatrix
 from .settings import Method
 
 _REBUILD_COST = 60
-"""Building a preconditioner costs about as much as this many Krylov iterations."""
+"""Building a preconditioner costs about as much as this many Krylov iterations, if the system
+matrix is a sum of up to `_FEW_TERMS` matrices."""
+_FEW_TERMS = 4
+"""If the system matrix is a sum of more matrices, their products dominate a Krylov iteration."""
 _MAX_DRIFT = {Method.FACTORISATION: 5.0, Method.SHIFTED_LAPLACIAN: 1.3}
 """The system matrix is a weighted sum of matrices. Its preconditioner is rebuilt when the ratio of
 two weights has changed by more than this factor, which depends on the kind of preconditioner."""
@@ -73,7 +76,7 @@ class PreconditionerReuse:
         ratios = [new / old if old else -1.0 for old, (new, _) in pairs if old or new]
         max_drift = _MAX_DRIFT_WITH_BASIS if has_basis else _MAX_DRIFT[method]
         return (
-            self._extra_iterations <= self._rebuild_cost
+            self._extra_iterations * max(len(self._factors) / _FEW_TERMS, 1) <= self._rebuild_cost
             and len(ratios) > 0
             and max(ratios) <= max_drift * min(ratios)
             and 1 / _MAX_COMMON_DRIFT <= max(ratios) <= _MAX_COMMON_DRIFT

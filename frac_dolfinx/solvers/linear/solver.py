@@ -155,7 +155,10 @@ class LinearSolver:
             self.matrix.terms = list(zip(state.factors, self._blocks, strict=True))
             self._follow_matrix()
         if on_any_rank(self._comm, self._is_stale and not self._may_reuse_preconditioner()):
-            self._build()
+            old = self._built_for
+            self._build(
+                has_new_entries=on_any_rank(self._comm, not old or old.versions != state.versions)
+            )
         self.matrix.assembled = None if self._is_stale else self._builder.exact_matrix
 
     def set_active_set(self, active: Mask) -> None:
@@ -183,14 +186,17 @@ class LinearSolver:
             return False
         return self._reuse.pays(self._builder.method, has_basis=bool(self.recycling.basis))
 
-    def _build(self) -> None:
-        """Build the preconditioner for the present matrix."""
+    def _build(self, has_new_entries: bool = True) -> None:
+        """Build the preconditioner. Without `has_new_entries`, only the weights have changed."""
         self._built_for = None
         self._builder.build(is_reused=self._rtol is not None)
         self._built_for, self.is_singular = self._state, False
         self._reuse.restart()
         self._check.forget()
-        self.condition.forget()
+        if has_new_entries:
+            self.condition.forget()
+        else:
+            self.condition.follow_weights()
         self._statistics.factorizations += 1
 
     def count(self, iterations: int) -> None:
