@@ -44,7 +44,7 @@ def largest(comm: MPI.Comm, values: Floats) -> float:
 
 def extremes(comm: MPI.Comm, values: Floats) -> tuple[float, float]:
     """Return the lowest and the highest value on any rank, or ∞ and -∞ if there is none."""
-    local_maxima = np.array([(sign * values).max(initial=-np.inf) for sign in (-1, 1)])
+    local_maxima = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)], float)
     negated, highest = reduce_max(comm, local_maxima).tolist()
     return -negated, highest
 

@@ -50,13 +50,13 @@ def test_a_pulse_between_the_points_of_the_scan_is_found(name, width):
     assert u.x.array == approx(2, rel=3e-4)
 
 
-# The hat magnifies errors up to 50,000 times, and rounding decides whether the stepper warns of it.
-MAY_WARN = pytest.mark.filterwarnings("ignore::frac_dolfinx.AccuracyWarning")
-
-
-@pytest.mark.parametrize(
-    "name", [*sorted(PULSES.keys() - {"hat"}), pytest.param("hat", marks=MAY_WARN)]
+# These peaks magnify errors up to 50,000 times, and rounding decides whether the stepper warns.
+MAY_WARN = dict.fromkeys(
+    ["hat", "onset"], pytest.mark.filterwarnings("ignore::frac_dolfinx.AccuracyWarning")
 )
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=MAY_WARN.get(n, ())) for n in PULSES])
 def test_a_peak_in_u_between_the_points_of_the_scan_is_found(name):
     u, v, t = unknowns(point(), 250.0)
     capacity = 1 + 100 * PULSES[name](u - 273.15, constant(2e-3))

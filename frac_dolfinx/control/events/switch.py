@@ -73,10 +73,8 @@ class Switch(Event):
 
         by_operator = {0: step.interpolant()} | self._operator_interpolants(step)
         by_operator = {k: polynomial.mapped(with_ghosts) for k, polynomial in by_operator.items()}
-        inputs = {TIME: Interpolant(np.array(step.start.time), [1.0], [np.array(step.dt)])}
-        for part, dofs in self.run.scans.nodal_dofs.items():
-            inputs[part] = by_operator[part.operator].mapped(itemgetter(dofs))
-        return inputs
+        time = Interpolant(np.array(step.start.time), [1.0], [np.array(step.dt)])
+        return Inputs(by_operator | {TIME.operator: time}, self.run.scans.nodal_dofs)
 
     def _operator_interpolants(self, step: Step) -> dict[int, Interpolant]:
         """Return a polynomial in time for each time operator that a function g in F depends on.

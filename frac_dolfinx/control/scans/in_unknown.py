@@ -7,23 +7,25 @@ import numpy as np
 
 from dolfinx import mesh
 
-from ...common.arrays import Floats, Mask
+from ...common.arrays import Floats, Ints, Mask
 from ...common.parallel import extremes
 from ...language.algebra.event_functions import TIME, EventFunction, OperatorComponent
 from ...language.algebra.scalars import evaluate
 from ...language.types import Expr
 from ...stepping.step import Interpolant
 from . import features
-from .curves import RELATIVE_ROUNDING, SCAN_POINTS, sample_curves, typical_values
+from .curves import RELATIVE_ROUNDING, sample_curves, typical_values
 from .features import Features
 from .spikes import narrow_features
 
 _MARGIN = 4
-"""A function g(s) is sampled on the range that s covers in the current step, extended on each side
-by this multiple of the range's width, so that later steps can reuse the samples."""
+"""A function g(s) is sampled beyond the values of s in the current step, so that later steps can
+reuse the samples. The margin is this multiple of |s|, or on a fine grid of the change in s."""
 _MIN_WIDTH = 1e-6
-"""The range of s counts as at least this fraction of |s| wide. On a far finer grid, rounding turns
-g(s) into a staircase, whose steps would be taken for jumps."""
+"""The change in s counts as at least this fraction of |s|. On a far finer grid, rounding turns g(s)
+into a staircase, whose steps would be taken for jumps."""
+_MIN_CELLS = 32
+"""Near a narrow feature, the change of s in a step must span at least this many grid cells."""
 _SURPRISE = 10.0
 """If s has an extremum in time inside a step, g(s) counts as nonsmooth there if its change from the
 nearer end of the step to the extremum exceeds this multiple of its change over the same distance in
@@ -34,13 +36,38 @@ extrema of s in time."""
 _CELL_ENDS = np.concatenate([_GRID[:1], (_GRID[1:-2] + _GRID[2:-1]) / 2, _GRID[-1:]])
 """The ends of the subintervals of a step, as fractions of it. In each subinterval, an extremum in
 time is located by the parabola through three consecutive points of `_GRID`."""
-_STEEP_EDGE = 1e-3
-"""A rise or fall of a function g(s) may act as a jump if it is narrower than this fraction of the
-sampled range of s."""
+_NARROW_CELLS = 8
+"""A peak or an edge of a function g(s) counts as narrow if it spans fewer grid cells than this."""
 
-type Inputs = dict[OperatorComponent, Interpolant]
-"""The interpolants of t, and of the components of u and its time operators at the nodes."""
 type _SpatialData = dict[Expr, Floats]
+
+
+class Inputs:
+    """The values within one step of t, and of the components of u and its time operators.
+
+    Args:
+        by_operator: The interpolant in time of u and of each time operator, at all dofs. The time
+            itself has the key `TIME.operator`.
+        nodal_dofs: For each component, its dofs at the nodes.
+    """
+
+    def __init__(
+        self, by_operator: dict[int, Interpolant], nodal_dofs: dict[OperatorComponent, Ints]
+    ) -> None:
+        self._by_operator, self._nodal_dofs = by_operator, nodal_dofs
+        self._on_grid = {operator: values(_GRID) for operator, values in by_operator.items()}
+
+    def on_grid(self, part: OperatorComponent) -> Floats:
+        """Return a component at the fractions `_GRID` of the step, at all nodes."""
+        values = self._on_grid[part.operator]
+        return values if part == TIME else values[..., self._nodal_dofs[part]]
+
+    def at(self, part: OperatorComponent, fractions: Floats, nodes: Mask) -> Floats:
+        """Return a component at some nodes, each with its own fractions of the step."""
+        polynomial = self._by_operator[part.operator]
+        if part != TIME:
+            polynomial = polynomial.mapped(itemgetter(self._nodal_dofs[part][nodes]))
+        return polynomial(fractions)
 
 
 class _Turns(NamedTuple):
@@ -62,25 +89,24 @@ class _Turns(NamedTuple):
 class ArgumentScan:
     """The peaks and steep changes of all functions g(s) in F that share one argument s(u).
 
-    The functions are sampled only near the values that s takes.
+    The functions are sampled at `point_count` points near the values that s takes.
+
+    Attributes:
+        has_steep_edge: Whether a function jumps, or nearly so, near the values of s in the last
+            step.
     """
 
-    def __init__(self, functions: list[EventFunction], msh: mesh.Mesh) -> None:
-        self._functions, self._mesh = functions, msh
+    def __init__(self, functions: list[EventFunction], msh: mesh.Mesh, point_count: int) -> None:
+        self._functions, self._mesh, self._point_count = functions, msh, point_count
         self._argument, self._parts = functions[0].variable, functions[0].inputs
         self._spatial_data = list(dict.fromkeys(node for f in functions for node in f.spatial_data))
         self.forget()
 
     def forget(self) -> None:
         """Discard the sampled peaks and edges, so the next step samples the functions again."""
-        self._lowest, self._highest = np.inf, -np.inf
+        self._lowest, self._highest, self._cell = np.inf, -np.inf, np.inf
         self._peaks = self._edges = features.NONE
-
-    @property
-    def has_steep_edge(self) -> bool:
-        """Whether a function jumps, or nearly so, within the scanned range."""
-        widths = self._edges.rights - self._edges.lefts
-        return bool((widths < _STEEP_EDGE * (self._highest - self._lowest)).any())
+        self.has_steep_edge = False
 
     def features_ahead(self, inputs: Inputs, tol: float) -> tuple[list[Floats], list[Floats]]:
         """Return the first peaks and edges of g(s) that s meets in the step, at each node.
@@ -92,25 +118,18 @@ class ArgumentScan:
         comm = self._mesh.comm
         data = {node: typical_values(node, self._mesh)[:, None] for node in self._spatial_data}
         with np.errstate(all="ignore"):
-            along = self._evaluate(inputs, _GRID, data)
+            on_grid = {node: inputs.on_grid(part) for node, part in self._parts.items()}
+            along = evaluate(self._argument, on_grid | data)
             old, new = at_ends = along[[0, -1]]
-            value_range = np.array(extremes(comm, at_ends[np.isfinite(at_ends)]))
-            turns = self._turns(inputs, data, along, tol * np.abs(value_range).max())
-            reached = np.append(turns.values, value_range)
-            peaks, edges = self._between(*extremes(comm, reached[np.isfinite(reached)]))
+            ends = extremes(comm, at_ends[np.isfinite(at_ends)])
+            turns = self._turns(inputs, data, along, tol * max(map(abs, ends)))
+            at_turns = extremes(comm, turns.values[np.isfinite(turns.values)])
+            peaks, edges = self._between(min(ends[0], at_turns[0]), max(ends[1], at_turns[1]))
             next_peaks = _next_features(peaks, old, new, 1)
             if turns.fractions.size:
                 fractions = np.where(self._are_surprising(turns, peaks, data), turns.fractions, 1.0)
                 next_peaks.append(np.array([fractions] * 3))
         return next_peaks, _next_features(edges, old, new, 2)
-
-    def _evaluate(self, inputs: Inputs, fractions: Floats, data: _SpatialData) -> Floats:
-        """Evaluate the argument s of the functions g(s) at these fractions of the step.
-
-        The result is indexed by fraction, sample of the spatial data, and node.
-        """
-        given = {node: inputs[part](fractions) for node, part in self._parts.items()}
-        return evaluate(self._argument, given | data)
 
     def _turns(self, inputs: Inputs, data: _SpatialData, along: Floats, least: float) -> _Turns:
         """Return the extrema in time, inside a step, of the argument s(u) of a function g(s) in F.
@@ -128,11 +147,8 @@ class ArgumentScan:
         if not (nodes := is_inside.any(axis=(0, 1))).any():
             return _Turns(*np.zeros((3, 0)))
         fractions = np.where(is_inside, fractions, np.nan)[..., nodes]
-        at_nodes = {
-            part: polynomial if part == TIME else polynomial.mapped(itemgetter(nodes))
-            for part, polynomial in inputs.items()
-        }
-        values = self._evaluate(at_nodes, fractions, data)
+        given = {node: inputs.at(part, fractions, nodes) for node, part in self._parts.items()}
+        values = evaluate(self._argument, given | data)
         ends = np.where(fractions < 0.5, along[0][:, nodes], along[-1][:, nodes])
         return _Turns(fractions, np.where(np.abs(values - ends) > least, values, np.nan), ends)
 
@@ -160,28 +176,44 @@ class ArgumentScan:
     def _between(self, lowest: float, highest: float) -> tuple[Features, Features]:
         """Return the peaks and edges of the functions g(s) for `lowest` < s < `highest`.
 
-        The functions are sampled again if the stored samples miss that range or are too coarse.
+        The functions are first sampled on a range of the order of |s|, which serves many steps.
+        They are sampled more finely only near a feature that this grid does not resolve.
         Collective.
         """
         if (width := highest - lowest) <= 0:
             return features.NONE, features.NONE
-        width = max(width, _MIN_WIDTH * max(abs(lowest), abs(highest)))
-        # A rejected step with huge values may have left samples on a very wide, coarse grid. Sample
-        # again in that case.
-        is_coarse = self._highest - self._lowest > _MARGIN**4 * width
-        if lowest < self._lowest or highest > self._highest or is_coarse:
-            self._lowest, self._highest = lowest - _MARGIN * width, highest + _MARGIN * width
-            grid = np.linspace(self._lowest, self._highest, SCAN_POINTS // 4)
-            curves = sample_curves(self._functions, grid, self._mesh)
-            spikes = narrow_features(self._functions, grid, self._mesh).spikes
-            self._peaks = features.innermost(features.peaks(curves), spikes)
-            self._edges = features.edges(curves)
+        size = max(abs(lowest), abs(highest), width)
+        width = max(width, _MIN_WIDTH * size)
+        # A rejected step with huge values may have left samples on a very wide, coarse grid.
+        if lowest < self._lowest or highest > self._highest or self._cell * _MIN_CELLS > size:
+            self._sample(lowest - _MARGIN * size, highest + _MARGIN * size)
+        nearby = lowest - _MARGIN * width, highest + _MARGIN * width
+        if self._cell * _MIN_CELLS > width and any(
+            self._has_narrow(kind, *nearby) for kind in (self._peaks, self._edges)
+        ):
+            self._sample(*nearby)
+        self.has_steep_edge = self._has_narrow(self._edges, *nearby)
         return _within(self._peaks, lowest, highest), _within(self._edges, lowest, highest)
+
+    def _sample(self, lowest: float, highest: float) -> None:
+        """Find the peaks and edges of the functions in this range of s. Collective."""
+        grid = np.linspace(lowest, highest, self._point_count)
+        self._lowest, self._highest, self._cell = lowest, highest, grid[1] - grid[0]
+        curves = sample_curves(self._functions, grid, self._mesh)
+        spikes = narrow_features(self._functions, grid, self._mesh).spikes
+        self._peaks = features.innermost(features.peaks(curves), spikes)
+        self._edges = features.edges(curves)
+
+    def _has_narrow(self, candidates: Features, lowest: float, highest: float) -> bool:
+        """Return whether one of `candidates` in this range of s spans only a few grid cells."""
+        lefts, _, rights = candidates
+        is_narrow = rights - lefts < _NARROW_CELLS * self._cell
+        return bool((is_narrow & (rights > lowest) & (lefts < highest)).any())
 
 
 def _within(candidates: Features, lowest: float, highest: float) -> Features:
     is_inside = (candidates.lefts > lowest) & (candidates.rights < highest)
-    return Features(*np.array(candidates)[:, is_inside])
+    return Features(*np.array(candidates)[:, is_inside]) if is_inside.any() else features.NONE
 
 
 def _next_features(candidates: Features, old: Floats, new: Floats, count: int) -> list[Floats]:

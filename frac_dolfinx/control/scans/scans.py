@@ -10,8 +10,13 @@ from ...language.algebra.event_functions import TIME, EventFunction, OperatorCom
 from ...spaces.data_versions import DataVersions
 from ...spaces.dofs import cell_dofs
 from ...spaces.fields import Fields, field_components
+from .curves import SCAN_POINTS
 from .in_time import TimeScan
 from .in_unknown import ArgumentScan
+
+_POINTS_PER_FUNCTION = (1024, 8192)
+"""The range of the number of points at which a function of u is sampled. The more functions there
+are, the fewer points each gets. Features between the points are still found by `spikes`."""
 
 
 class Scans:
@@ -42,8 +47,9 @@ class Scans:
             if not function.is_of_time
             and all(p == TIME or p.component in nodal_spaces for p in function.inputs.values())
         ]
+        point_count = int(np.clip(SCAN_POINTS // max(len(of_u), 1), *_POINTS_PER_FUNCTION))
         self.in_unknown = [
-            ArgumentScan([f for f in of_u if f.variable == argument], self._mesh)
+            ArgumentScan([f for f in of_u if f.variable == argument], self._mesh, point_count)
             for argument in dict.fromkeys(function.variable for function in of_u)
         ]
         parts = sorted({part for function in of_u for part in function.inputs.values()} - {TIME})

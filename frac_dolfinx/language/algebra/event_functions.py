@@ -143,7 +143,8 @@ def find_event_functions(
                 # Treat 1 / denominator as an event function of its own. A whole quotient such as
                 # x s / (1e-6 + s) looks constant in s except very near its pole, which is easy to
                 # miss.
-                visit(1 / node.ufl_operands[1])
+                numerator, denominator = node.ufl_operands
+                visit(node if is_uniform(numerator) else 1 / denominator)
             elif isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1]):
                 visit(node)
     return [event_function for event_function in event_functions.values() if event_function]
@@ -152,8 +153,8 @@ def find_event_functions(
 def inner_arguments(event_function: EventFunction) -> list[Expr]:
     """Return the inner subexpressions of an event function g(s) that depend only on s, not on x.
 
-    The candidates are the denominators, the arguments of elementary functions other than sin and
-    cos, and the scalars whose sign decides a comparison, abs, min or max.
+    The candidates are the denominators, the arguments of elementary functions other than sin, cos
+    and whole powers, and the scalars whose sign decides a comparison, abs, min or max.
     """
     cache: dict[Expr, set[Expr | None]] = {}
     variables, arguments = {event_function.variable: TIME}, []
@@ -162,7 +163,9 @@ def inner_arguments(event_function: EventFunction) -> list[Expr]:
             arguments.append(_switching_function(node))
         elif isinstance(node, classes.Division):
             arguments.append(node.ufl_operands[1])
-        elif isinstance(node, _FUNCTIONS) and not isinstance(node, classes.Sin | classes.Cos):
+        elif isinstance(node, _FUNCTIONS) and not (
+            isinstance(node, classes.Sin | classes.Cos) or _is_whole_power(node)
+        ):
             arguments += node.ufl_operands
     distinct = (argument for argument in dict.fromkeys(arguments) if argument is not None)
     return [
@@ -170,6 +173,11 @@ def inner_arguments(event_function: EventFunction) -> list[Expr]:
         for argument in distinct
         if _varying_in(argument, variables, cache) == {event_function.variable}
     ]
+
+
+def _is_whole_power(node: Expr) -> bool:
+    exponent = node.ufl_operands[1] if isinstance(node, classes.Power) else None
+    return isinstance(exponent, classes.IntValue) and int(exponent) >= 0
 
 
 def _is_negative(node: Expr) -> bool:
@@ -219,9 +227,8 @@ def _is_polynomial(node: Expr, variable: Expr) -> bool:
     if node == variable:
         return True
     last = node.ufl_operands[-1] if node.ufl_operands else None
-    is_power = isinstance(node, classes.Power) and isinstance(last, classes.IntValue)
     is_scaling = isinstance(node, classes.Division) and isinstance(last, classes.ConstantValue)
-    keeps_polynomials = (is_power and int(node.ufl_operands[1]) >= 0) or is_scaling
+    keeps_polynomials = _is_whole_power(node) or is_scaling
     return (keeps_polynomials or isinstance(node, _POLYNOMIAL)) and all(
         _is_polynomial(operand, variable) for operand in node.ufl_operands
     )
