@@ -38,10 +38,14 @@ class Setup:
         exact: Maps an array of times to the exact dof values, with a row for each time.
         components: The dofs of each measured component. By default all dofs share one size.
         on_time: Moves the problem's data.
+        on_output: Changes the problem's data after each output.
         options: Further keywords of the stepper.
     """
 
-    def __init__(self, F, u, t, times, exact, *, components=None, on_time=None, **options):
+    def __init__(
+        self, F, u, t, times, exact, *, components=None, on_time=None, on_output=None, **options
+    ):
+        self.on_output = on_output or (lambda time: None)
         self.u, self.times, self.exact = u, np.array(times, dtype=float), exact
         self.components = components or [slice(None)]
         self._move_data, self._shown_time, self._trial_steps = on_time, 0.0, 0
@@ -130,9 +134,10 @@ def measure(problem, rtol):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         try:
-            for k, _ in enumerate(setup.stepper.steps(setup.times, rtol=rtol, progress=False)):
+            for k, time in enumerate(setup.stepper.steps(setup.times, rtol=rtol, progress=False)):
                 worst = worst_relative_error(setup.computed(), exact[k], setup.components, sizes[k])
                 error = max(error, worst / rtol)
+                setup.on_output(time)
         except (frac.ConvergenceError, TooManySteps) as exception:
             failure = type(exception).__name__
     warned = any(issubclass(warning.category, AccuracyWarning) for warning in caught)

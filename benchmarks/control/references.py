@@ -32,6 +32,20 @@ def runge_kutta(rate, start, times):
     return solution.y.T
 
 
+def inverse_laplace(transform, times):
+    """Invert a transform that is analytic off the negative axis, with a row for each time.
+
+    The trapezoidal rule is applied on the parabola of Weideman and Trefethen (2007).
+    """
+    count = 32
+    angles = np.pi * (2 * np.arange(count) + 1 - count) / count
+    nodes = count * (0.1309 - 0.1194 * angles**2 + 0.25j * angles)
+    weights = np.exp(nodes) * (0.25 + 2j * 0.1194 * angles)
+    return np.array(
+        [(weights @ [transform(node / time) for node in nodes]).real / time for time in times]
+    )
+
+
 def dense_matrix(form):
     return fem.assemble_matrix(fem.form(form)).to_dense()
 
@@ -76,6 +90,12 @@ class Modes:
     def loaded(self, order, load, times):
         """Return the solution from zero under a load that is switched on at time 0."""
         rise = 1 - relaxation(order, self.rates, np.maximum(times, 0))
+        return self.values(rise * (self.of_load @ load) / self.rates)
+
+    def ramped(self, order, load, times):
+        """Return the solution from zero under the load t · `load`, which starts at time 0."""
+        rise, later = np.zeros((len(times), len(self.rates))), times[times > 0, None]
+        rise[times > 0] = later * (1 - mittag_leffler(-self.rates * later**order, order, 2))
         return self.values(rise * (self.of_load @ load) / self.rates)
 
     def lift(self, boundary_values):

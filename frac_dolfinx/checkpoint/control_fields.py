@@ -13,16 +13,20 @@ from ..control.state import ControlState
 
 _ATTRIBUTES = {
     "step": ("controller", "dt"),
+    "step_after_breakpoint": ("controller", "dt_after_breakpoint"),
     "degree": ("controller", "degree"),
     "held": ("controller", "steps_unchanged"),
     "forced": ("controller", "forced_steps"),
     "shortest": ("controller", "min_step_fraction"),
     "tightening": ("controller", "tolerance_factor"),
+    "repeated": ("controller", "repetition_cost"),
     "conceded": ("controller", "conceded_error"),
     "lasting": ("controller", "errors_accumulate"),
     "peak": ("controller", "longest_dt"),
     "unstable": ("controller", "noisy_steps"),
     "looks_ahead": ("controller", "looks_ahead"),
+    "share": ("min_share", "value"),
+    "peak_error": ("min_share", "peak_error"),
     "sizes": ("sizes", "remembered"),
     "borrowed": ("sizes", "borrowed"),
     "travelled": ("sizes", "travelled"),
@@ -43,7 +47,8 @@ def describe_control(control: ControlState) -> dict[str, Any]:
     stored = {
         key: getattr(getattr(control, part), name) for key, (part, name) in _ATTRIBUTES.items()
     }
-    stored["step"] = None if stored["step"] == math.inf else stored["step"]
+    for key in ("step", "step_after_breakpoint"):
+        stored[key] = None if stored[key] == math.inf else stored[key]
     stored["conceded"] = min(stored["conceded"], sys.float_info.max)
     return stored
 

@@ -36,6 +36,8 @@ this factor."""
 _SMOOTH_DECAY = 0.35
 """The solution counts as resolved in time at polynomial degree k if the local error estimate of
 degree k is below this fraction of the estimate of degree k - 1."""
+_BREAKPOINT_ERROR = 2.0
+"""A step reveals a breakpoint only if its error exceeds this multiple of the allowed error."""
 _ROUGH_PENALTY = 1.2
 """If the local error of a degree k > 2 exceeds `_SMOOTH_DECAY` times that of degree k - 1, the step
 size for degree k is at most that for degree k - 1 divided by this factor."""
@@ -68,6 +70,7 @@ class Controller:
 
     Attributes:
         dt: The size of the next step, or infinity before the first.
+        dt_after_breakpoint: The size that suited the first step after the last breakpoint.
         degree: The degree of the next step.
         steps_unchanged: The accepted steps since the size or the degree last changed.
         forced_steps: The steps in a row that missed the tolerance, but could not be shortened.
@@ -75,6 +78,8 @@ class Controller:
             requested output.
         tolerance_factor: The factor, at most 1, on the local tolerance. It is lowered when the
             global error turns out too large.
+        repetition_cost: The work of the repetitions that were given up, as a multiple of the work
+            of a whole first pass.
         conceded_error: The global error that repeating the run has not removed, as a multiple of
             the tolerance.
         errors_accumulate: Whether local errors have been seen to add up, and not to fade.
@@ -84,11 +89,13 @@ class Controller:
     """
 
     dt: float = math.inf
+    dt_after_breakpoint: float = math.inf
     degree: int = 1
     steps_unchanged: int = 0
     forced_steps: int = 0
     min_step_fraction: float = ROUNDING
     tolerance_factor: float = 1.0
+    repetition_cost: float = 0.0
     conceded_error: float = 0.0
     errors_accumulate: bool = False
     longest_dt: float = 0.0
@@ -190,6 +197,8 @@ class Controller:
             )
             return False
         self.forced_steps = self.forced_steps + 1 if is_too_large else 0
+        if step.memory.is_at_breakpoint:
+            self.dt_after_breakpoint = step.dt * min(factors[degree], _MAX_GROWTH)
         self._watch_stability(step, error, oscillates)
         self._choose_next(step, degree, factors, self._top_degree(max_degree))
         return True
@@ -231,8 +240,13 @@ class Controller:
         # High degrees are stable only if the step size stays the same for a few steps.
         if self.steps_unchanged < step.degree - 1:
             return
+        # As in DASSL, degree 2 gives way to degree 1 only if that halves the error. Otherwise they
+        # can alternate, since each step of degree 1 spoils the next estimates of degree 2.
+        assert step.error is not None
+        errors = step.error.by_degree
+        lowest = 2 if degree == 2 and errors[1] > errors[2] / 2 else max(degree - 1, 1)
         best = max(
-            range(max(degree - 1, 1), min(degree + 1, top_degree, len(factors) - 1) + 1),
+            range(lowest, min(degree + 1, top_degree, len(factors) - 1) + 1),
             key=lambda k: factors[k] * (_DEGREE_HYSTERESIS if k == degree else 1),
             default=degree,
         )
@@ -242,6 +256,11 @@ class Controller:
             limit = _MAX_GROWTH_AT_DEGREE_1 if best == 1 else _MAX_GROWTH
             self._set_dt(step.dt * min(factors[best], limit))
 
+    def restart(self) -> None:
+        """Continue after a breakpoint at degree 1, with the step size that suited the last one."""
+        self.degree = 1
+        self._set_dt(min(self.dt, self.dt_after_breakpoint))
+
     def allow_shorter_start(self, factor: float) -> None:
         """Multiply the minimum step size at the start of the run by `factor`, which is below 1."""
         self.min_step_fraction *= factor
@@ -250,6 +269,10 @@ class Controller:
         """Assume from now on that local errors add up, and spread the tolerance evenly in time."""
         self.errors_accumulate = True
 
+    def note_repetition(self, cost: float) -> None:
+        """Record the work of all repetitions before the one that starts now."""
+        self.repetition_cost = cost
+
     def concede(self, error: float, tolerance_factor: float) -> None:
         """Accept a global error that no repeated run can remove, and set `tolerance_factor`."""
         self.conceded_error, self.tolerance_factor = error, tolerance_factor
@@ -257,15 +280,26 @@ class Controller:
     def for_repetition(self, earlier: "Controller", tolerance_factor: float) -> "Controller":
         """Return the controller with which to repeat the run from the state `earlier`.
 
-        It has the new `tolerance_factor`, and keeps the current `errors_accumulate` and
-        `looks_ahead`.
+        It has the new `tolerance_factor`, and keeps the current `repetition_cost`,
+        `errors_accumulate` and `looks_ahead`.
         """
         return replace(
             earlier,
             tolerance_factor=tolerance_factor,
+            repetition_cost=self.repetition_cost,
             errors_accumulate=self.errors_accumulate,
             looks_ahead=self.looks_ahead,
         )
+
+
+def reveals_breakpoint(step: Step) -> bool:
+    """Return whether a step's error is far too large, and hardly falls with the degree.
+
+    That is the mark of a jump or a kink in the data.
+    """
+    assert step.error is not None
+    lower, own = [0.0, *step.error.by_degree[: step.degree + 1]][-2:]
+    return own > max(_BREAKPOINT_ERROR, _SMOOTH_DECAY * lower)
 
 
 def _is_noisy(errors: list[float]) -> bool:

@@ -12,18 +12,30 @@ _CACHED_DOFS = 1024
 the data stay in the processor's cache."""
 
 
-def errors_and_values(memory: Memory, plan: Plan, delta: Floats, top_degree: int) -> Floats:
+def errors_and_values(
+    memory: Memory,
+    plan: Plan,
+    delta: Floats,
+    top_degree: int,
+    half_step: tuple[Plan, Floats] | None = None,
+) -> Floats:
     """Return the local error estimates and the new values for a step with the increment `delta`.
 
     The array is indexed by variable (u, and its velocity or time integrals if they are stored), row
     and dof. The rows are the local errors of degree 0, 1, ... `top_degree`, as far as the history
     has enough steps. A last row holds the new values.
+
+    `half_step` is the plan and the increment of a trial step of half the size. If it is given, the
+    error of degree 1 comes from the parabola through both results, and not from the history.
     """
     stencils = error_stencils(memory["u"].ratios(plan.dt, top_degree))
     result = np.empty((len(plan.updates), len(stencils) + 1, len(delta)), delta.dtype)
     for rows, (name, update) in zip(result, plan.updates.items(), strict=True):
         earlier = memory[name].newest_increments(len(stencils) - 1)
         _fill(rows, stencils, update.increment(delta), earlier, memory[name].value)
+        if half_step:
+            half_plan, half_delta = half_step
+            rows[1] = 2 * rows[0] - 4 * half_plan.updates[name].increment(half_delta)
     return result
 
 

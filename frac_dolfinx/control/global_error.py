@@ -113,7 +113,9 @@ class GlobalError:
             memory["u"],
             step.error.tolerances,
         )
-        plan, offset = self._plan(memory, step, step.memory.smooth_steps + 1 if is_smooth else 0)
+        # Just after a breakpoint, the local error of degree 1 is known from a half step.
+        valid_rows = max(step.memory.smooth_steps, 1) + 1 if is_smooth else 0
+        plan, offset = self._plan(memory, step, valid_rows)
         if (guess := predicted(memory, step.dt, _DEGREE)) is None:
             guess = np.zeros_like(step.delta)
         # The error vanishes at the fixed dofs.

@@ -16,6 +16,7 @@ from ..stepping.engine import Engine
 from ..stepping.joint_plan import VariableStep
 from ..stepping.nesting import OrderSummary
 from ..stepping.step import ErrorEstimate, Span, Step, VariableError
+from ..temporal.memory import Plan
 from ..temporal.schemes.backward_interpolation import DERIVATIVE_COUNT
 from .differences import error_of_last_step, errors_and_values
 from .state import ControlState
@@ -44,6 +45,8 @@ its vectors in two consecutive steps is below this value."""
 _WAVE_ASYMMETRY = 1e-3
 """If the order in time is at most `_DAMPED_ORDER`, undamped waves need a nonsymmetric system
 matrix, as in advection. The matrix counts as nonsymmetric above this relative asymmetry."""
+
+type _HalfStep = tuple[Plan, Floats] | None
 
 
 class _Unknown(NamedTuple):
@@ -76,25 +79,33 @@ class LocalErrorEstimator:
         self._tolerance, self._max_degree = tolerance, max_degree
         self.is_lost_in_operand = False
 
-    def __call__(self, step: Step, span: Span) -> ErrorEstimate:
-        """Return the error of the step that the system has just solved. Collective."""
-        controller, top_degree = (
-            self._control.controller,
-            min(step.degree + 1, max(self._max_degree, 2)),
-        )
+    def __call__(self, step: Step, span: Span, half_step: Step | None) -> ErrorEstimate:
+        """Return the error of the step that the system has just solved. Collective.
+
+        Just after a breakpoint, the history says nothing about the error. The estimate then comes
+        from `half_step`, a trial step of half the size.
+        """
+        controller = self._control.controller
+        top_degree = 1 if half_step else min(step.degree + 1, max(self._max_degree, 2))
+        step_ratios = (1.0,) if half_step else step.memory["u"].ratios(span.dt, top_degree)
+        halves: list[_HalfStep] = [None] * len(step.increments)
+        if half_step:
+            plans = (part.plan for part in half_step.joint_plan.steps)
+            halves = list(zip(plans, half_step.increments, strict=True))
         self._system.linearised.complete()
         orders = self._state.nesting.summary(step.orders, span.dt, span.horizon)
         budget = StepBudget(
             span,
             controller.tolerance_factor,
             controller.errors_accumulate,
+            self._control.min_share.value,
             orders.start_power,
-            step.memory["u"].ratios(span.dt, top_degree),
+            step_ratios,
         )
-        unknown = self._of_unknown(step, span, orders, budget, top_degree)
+        unknown = self._of_unknown(step, span, orders, budget, top_degree, halves[0])
         variables, by_degree, power = [unknown.error], unknown.error.by_degree, unknown.error.power
         if orders.of_variables:
-            operands = self._of_operands(step, span, orders, budget, top_degree, unknown)
+            operands = self._of_operands(step, span, orders, budget, top_degree, halves, unknown)
             variables += operands
             # If no time operator acts on u itself, as in Dt(H(u)), u is determined by the operands
             # such as H(u), so only their errors are controlled.
@@ -119,10 +130,16 @@ class LocalErrorEstimator:
         )
 
     def _of_unknown(
-        self, step: Step, span: Span, orders: OrderSummary, budget: StepBudget, top_degree: int
+        self,
+        step: Step,
+        span: Span,
+        orders: OrderSummary,
+        budget: StepBudget,
+        top_degree: int,
+        half: _HalfStep,
     ) -> _Unknown:
         fields, linear, names = self._fields, self._system.linear, list(step.plan.updates)
-        rows = errors_and_values(step.memory, step.plan, step.delta, top_degree)
+        rows = errors_and_values(step.memory, step.plan, step.delta, top_degree, half)
         if "velocity" in names:
             # Nothing integrates the velocity at a dof without inertia, so its error is harmless.
             rows[names.index("velocity")][:, self._step_solver.dofs_without_inertia(step)] = 0.0
@@ -244,6 +261,7 @@ class LocalErrorEstimator:
         orders: OrderSummary,
         budget: StepBudget,
         top_degree: int,
+        halves: list[_HalfStep],
         unknown: _Unknown,
     ) -> list[VariableError]:
         """Return the local error of each operand of a time operator other than u, as in Dt(H(u)).
@@ -256,12 +274,15 @@ class LocalErrorEstimator:
             orders: The orders of the time operators that act on each operand.
             budget: The fraction of the tolerance that this step may use.
             top_degree: The highest polynomial degree for which the error is estimated.
+            halves: For each history variable, its trial step of half the size, if any.
             unknown: The result for u, which supplies its fields' magnitudes and rounding errors.
         """
         fields, errors = self._fields, []
         noise_in_u = unknown.rounding[fields.labels] * fields.random[0]
         noises = self._system.linearised.operand_changes(WithoutPast(step.joint_plan), noise_in_u)
-        for part, increment in zip(step.joint_plan.steps, step.increments, strict=True):
+        for part, increment, half in zip(
+            step.joint_plan.steps, step.increments, halves, strict=True
+        ):
             if (variable := part.variable) not in orders.of_variables:
                 continue
             used_fields = self._state.nesting.fields_of(variable)
@@ -272,7 +293,7 @@ class LocalErrorEstimator:
                 is_ignored = ~used_fields[fields.labels] | self._system.constraints.dirichlet
                 noise = unknown.rounding[used_fields].max(initial=0.0)
             rows = errors_and_values(
-                step.memory.of(variable.prefix), part.plan, increment, top_degree
+                step.memory.of(variable.prefix), part.plan, increment, top_degree, half
             )
             flat_rows = rows.reshape(len(rows) * rows.shape[1], len(increment))
             maxima = labelled_maxima(flat_rows, is_ignored.astype(np.intp), 2)[:, :1]

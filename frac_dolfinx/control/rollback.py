@@ -40,7 +40,10 @@ class Rollback:
         self._comm, self._digest = engine.system.fields.comm, _DataDigest(engine, data)
 
     def resume(self, target: float) -> None:
-        """Record the output time `target`; make a new checkpoint if the user changed anything."""
+        """Record the output time `target`; make a new checkpoint if the user changed anything.
+
+        A change of the data is also a breakpoint.
+        """
         control = self._control
         self._digest.note_user_code()
         if self._has_on_step:
@@ -50,6 +53,8 @@ class Rollback:
             return
         digest = self._present_digest()
         if control.rollback is None or self._differ(digest, control.rollback.last_digest):
+            if control.rollback and self._state.memory.last_step and not self._digest.has_shell:
+                control.pass_breakpoint(self._state)
             snapshot = copy.deepcopy(self._state.snapshot(self._system.statistics.steps))
             control.rollback = RollbackCheckpoint(snapshot, control.copy_without_rollback(), digest)
         control.rollback.add_stop(target)
@@ -75,6 +80,8 @@ class Rollback:
         latest_controller = control.controller
         control.assign(checkpoint.control.copy_without_rollback())
         control.controller = latest_controller.for_repetition(control.controller, tolerance_factor)
+        if control.controller.errors_accumulate:
+            control.min_share.minimise()
         statistics.rejected_steps += statistics.steps - checkpoint.snapshot.steps
         statistics.steps = checkpoint.snapshot.steps
         checkpoint.times, checkpoint.digest, checkpoint.last_digest = [], 0, self._present_digest()
@@ -124,12 +131,12 @@ class _DataDigest:
         self._dirichlet_weights = (
             weights[id(V)]()[dofs] if on_any_rank(self._comm, len(dofs)) else None
         )
-        self._has_shell = any(matrix.getType() == "python" for matrix in self._matrices)
+        self.has_shell = any(matrix.getType() == "python" for matrix in self._matrices)
         self._shell_version = 0
 
     def note_user_code(self) -> None:
         """Note that the user's code has run, which may have changed a shell matrix unnoticed."""
-        self._shell_version += self._has_shell
+        self._shell_version += self.has_shell
 
     def __call__(self, boundary_values: Floats) -> int:
         """Return this rank's term of the hash of the equation's data, which is a sum over ranks."""

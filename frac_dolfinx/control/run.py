@@ -4,6 +4,7 @@ Start reading at `ControlledRun._attempt_step`, which proposes, solves, and acce
 step.
 """
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from ..stepping.rounding_warning import RoundingWarning
 from ..stepping.step import ErrorEstimate, Span, Step
 from ..temporal.memory import ERROR_HISTORY_TOL
 from . import fast_start
-from .controller import Controller
+from .controller import Controller, reveals_breakpoint
 from .events.detection import EventDetection
 from .events.event import Run
 from .global_error import LINEAR_LIMIT, ErrorExtremes, GlobalError
@@ -34,6 +35,11 @@ from .variable_degree import VariableDegreeSolver
 
 _LONGEST_STEP = 0.05
 """No step exceeds this fraction of the time from the start to the next requested time."""
+_PREVIEW = 0.9
+"""The trial step that previews the sizes of the fields covers this fraction of the time to the
+first output or breakpoint."""
+_PREVIEW_TRUST = 0.5
+"""This fraction of a field's size in that trial step serves as its size until then."""
 _SAME_TIME = 1e-13
 """A breakpoint coincides with another time if they differ by less than this fraction. Data are
 read this much before a breakpoint, so that rounding cannot put them on its far side."""
@@ -46,9 +52,11 @@ tolerance."""
 _WARNING_ERROR = 3.0
 """A warning is issued if the estimated global error exceeds this multiple of the tolerance. The
 estimate itself may be wrong by that factor."""
-_MAX_STEP_GROWTH = 30.0
-"""When a run is repeated with a tighter tolerance, the tightening is limited so that the number of
-steps grows by at most about this factor."""
+_REPETITION_BUDGET = 3.0
+"""All repetitions of a run together may cost this multiple of its first pass."""
+_SHORT_PASS = 1000
+"""In that budget, a first pass counts as at least this many steps. Repeating so short a run is
+cheap, and better than a warning."""
 _USEFUL_REPETITION = 0.7
 """If repeating a run with a tighter tolerance leaves more than this fraction of the global error,
 shorter steps do not remove the error's cause, and the run is not repeated again."""
@@ -111,6 +119,7 @@ class ControlledRun:
         history_tol = max(history.tol or 0.0 for history in self._state.memory.histories.values())
         self._min_factor = min(max(_MIN_RTOL, _COMPRESSION_ERROR * history_tol) / self._rtol, 1.0)
         self._reported_error = 0.0
+        self._last_stop, self._last_rejection = self._state.clock.now, math.nan
 
     def reach(self, target: float, end: float, show_progress: Callable[[float], object]) -> None:
         """Step to `target`, on the way to the last requested time `end`. Collective."""
@@ -127,6 +136,8 @@ class ControlledRun:
             try:
                 if self._observe:
                     self._observe(step)
+                if step.end.early or state.clock.now >= min(stop, next_check):
+                    self._arrive(step)
                 self._repeat_early_if_needed(step, target, end)
                 # Check the global error before `announce` can raise a pending interrupt. A run that
                 # is resumed at the target would skip the check.
@@ -140,11 +151,20 @@ class ControlledRun:
 
     def _attempt_step(self, stop: float, end: float) -> Step | None:
         """Try one step towards the requested time `stop`. Return it if it is accepted."""
-        controller, fields = self._control.controller, self._system.fields
+        controller, fields, memory = (
+            self._control.controller,
+            self._system.fields,
+            self._state.memory,
+        )
+        if controller.dt == math.inf and not memory.elapsed:
+            self._preview_sizes(stop, end)
         degree, step_end, span = self._propose(stop, end)
-        is_shortest_start = not self._state.memory.elapsed and controller.is_shortest(span)
+        is_shortest_start = not memory.elapsed and controller.is_shortest(span)
         shorter = fast_start.far_shorter_step(self._solver, span.dt) if is_shortest_start else None
         try:
+            half_step = (
+                self._solver.solve_first_order(span.dt / 2) if memory.is_at_breakpoint else None
+            )
             step = self._solver.solve(degree, step_end, span)
         except ConvergenceError as failure:
             if controller.retry_failed(span):
@@ -157,7 +177,7 @@ class ControlledRun:
             ) from failure
         try:
             with profiling.ERROR_ESTIMATE:
-                error = self._local_error(step, span)
+                error = self._local_error(step, span, half_step)
             step = step._replace(error=error)
             if shorter is not None:
                 fast_start.resolve_motion(controller, fields, step, shorter, error)
@@ -170,9 +190,47 @@ class ControlledRun:
         except BaseException:
             self._state.clock.reset_t()
             raise
-        self._control.sizes.note_rejected(error)
-        self._state.clock.reset_t()
+        self._reject(step, error)
         return None
+
+    def _reject(self, step: Step, error: ErrorEstimate) -> None:
+        """Learn from a rejected step about the sizes of the fields, and about jumps and kinks."""
+        control, start = self._control, step.start.time
+        control.sizes.note_rejected(error)
+        if step.memory.smooth_steps and reveals_breakpoint(step):
+            # A jump or kink just after a requested time is taken to lie at that time. Elsewhere,
+            # one large error may only mean that the step has grown too fast.
+            if start == self._last_stop:
+                control.pass_breakpoint(self._state)
+            elif start == self._last_rejection:
+                control.min_share.note_hidden_jump(error.can_accumulate)
+        self._last_rejection = start
+        self._state.clock.reset_t()
+
+    def _preview_sizes(self, stop: float, end: float) -> None:
+        """Estimate how large the fields will be at the first output, by one long trial step.
+
+        A field that starts from zero would otherwise be resolved relative to its tiny early values.
+        """
+        # So long a step of a nonlinear equation is dear and unreliable. A callback that keeps the
+        # past, as for a delay, may be unable to give data so far ahead.
+        if not self._system.is_linear or self._engine.step_solver.on_step is not None:
+            return
+        clock, (breakpoints, max_step, outputs) = self._state.clock, self._landmarks
+        horizon = min(stop, first_after(outputs, clock.now)) - clock.now
+        dt = _PREVIEW * min(horizon, first_after(breakpoints, clock.now) - clock.now, max_step)
+        self._system.statistics.rejected_steps += 1
+        try:
+            with contextlib.suppress(ConvergenceError):
+                step, span = (
+                    self._solver.solve_first_order(dt),
+                    Span(dt, dt, horizon, end - clock.now),
+                )
+                self._control.sizes.note_rejected(
+                    self._local_error(step, span, None), _PREVIEW_TRUST
+                )
+        finally:
+            clock.reset_t()
 
     def _propose(self, stop: float, end: float) -> tuple[int, Instant, Span]:
         """Return the next step's degree, end time and `Span`.
@@ -228,6 +286,15 @@ class ControlledRun:
         self._engine.step_solver.accept(step, is_jump)
         return step
 
+    def _arrive(self, step: Step) -> None:
+        """Learn from the global error after a step that has reached an output or a breakpoint."""
+        control, self._last_stop = self._control, step.end.time
+        if step.end.early:
+            control.pass_breakpoint(self._state)
+        if control.min_share.is_adaptive:
+            error = self._global_error.in_tolerances()
+            control.min_share.follow(error / control.controller.tolerance_factor)
+
     def _give_up(self) -> ConvergenceError:
         """Reset error control, so that a later call can try again, and return the exception."""
         control, remark = self._control, self._remark_if_astray()
@@ -265,7 +332,11 @@ class ControlledRun:
             if controller.tolerance_factor > factor:
                 self._rollback.go_back(factor)
             return
-        is_long = error.span.step_end >= _ACCUMULATION_STEPS * step.dt and step.end.time < target
+        # Large errors are allowed just after a stop, as long as they fade before the next.
+        duration = error.span.step_end
+        if self._control.min_share.value > step.dt / duration:
+            duration = step.end.time - self._last_stop
+        is_long = duration >= _ACCUMULATION_STEPS * step.dt and step.end.time < target
         # The norm of the error needs communication, so it is taken at every eighth step only.
         is_due = (
             is_long and not controller.errors_accumulate and self._system.statistics.steps % 8 == 0
@@ -274,6 +345,7 @@ class ControlledRun:
             controller.expect_accumulation()
             if self._progress(end) < _EARLY:
                 self._rollback.go_back(controller.tolerance_factor)
+            self._control.min_share.minimise()
 
     def _has_switch_started_field(self, error: ErrorEstimate) -> bool:
         """Record the relative errors; return whether a jump in F left a field dominated by error.
@@ -328,16 +400,19 @@ class ControlledRun:
         if before and error > _USEFUL_REPETITION * before[0]:
             controller.concede(error, tolerance_factor=before[1])
             return False
-        # The global error keeps growing until the final time, so scale the target error by the
-        # fraction of the run that is done.
-        reduction, factor = (
-            _TARGET_ERROR / error * max(self._progress(end), 0.1),
-            controller.tolerance_factor,
+        progress, factor = self._progress(end), controller.tolerance_factor
+        # Unless errors fade, they keep growing until the final time. So scale the target error by
+        # the fraction of the run that is done.
+        growth = 1.0 if self._control.min_share.errors_fade else 1 / max(progress, 0.1)
+        reduction = _TARGET_ERROR / (error * growth)
+        affordable, spent = self._affordable_factor(progress)
+        is_useful = affordable < _USEFUL_REPETITION * factor and self._is_within_reach(
+            error, factor
         )
-        if checkpoint and self._is_within_reach(error, factor):
-            reduction = max(reduction, _MAX_STEP_GROWTH**-self._max_degree)
+        if checkpoint and is_useful:
             checkpoint.before_repetition = error, factor
-            if self._rollback.go_back(max(factor * reduction, self._min_factor)):
+            if self._rollback.go_back(max(factor * reduction, affordable, self._min_factor)):
+                self._control.controller.note_repetition(spent)
                 return True
         # The run cannot be repeated, so a tighter tolerance for the remaining steps can only keep
         # the global error from growing further.
@@ -345,6 +420,19 @@ class ControlledRun:
         controller.concede(error, min(factor, tightened))
         self._control.rollback = None
         return False
+
+    def _affordable_factor(self, progress: float) -> tuple[float, float]:
+        """Return the lowest tolerance factor that the budget allows for one more repetition.
+
+        Also return the work of the repetitions so far, as a multiple of a whole first pass. The
+        present pass has covered the fraction `progress` of the run.
+        """
+        controller, order = self._control.controller, self._max_degree + 1
+        cost_of_pass = controller.tolerance_factor ** (-1 / order)
+        spent = controller.repetition_cost + (progress * cost_of_pass if cost_of_pass > 1 else 0.0)
+        first_steps = self._system.statistics.steps / cost_of_pass / max(progress, 0.1)
+        budget = _REPETITION_BUDGET * max(_SHORT_PASS / max(first_steps, 1.0), 1.0)
+        return max(budget - spent, 1.0) ** -order, spent
 
     def _is_within_reach(self, error: float, tolerance_factor: float) -> bool:
         """Return whether the tightest allowed tolerance brings `error` below `_WARNING_ERROR`.

@@ -100,16 +100,16 @@ class ReferenceSizes:
             limit = np.where(np.array(turned) < _OSCILLATION_ANGLE, limit, of_swing)
         return np.minimum(allowed, tolerance.atol + np.maximum(limit, _SMALLEST_MOTION * sizes))
 
-    def note_rejected(self, error: ErrorEstimate) -> None:
+    def note_rejected(self, error: ErrorEstimate, trust: float = _REJECTED_SHARE) -> None:
         """Use the fields' magnitudes in a rejected step as temporary reference magnitudes.
 
-        They expire at the end time of the rejected step. Otherwise a brief, large initial transient
-        would loosen the tolerance for later steps.
+        They are multiplied by `trust`, and expire at the end time of the rejected step. Otherwise a
+        brief, large initial transient would loosen the tolerance for later steps.
         """
         pairs = self._with_travelled(error.increments)
-        self.travelled = [max(old, _REJECTED_SHARE * increment) for old, increment in pairs]
+        self.travelled = [max(old, trust * increment) for old, increment in pairs]
         for variable in error.variables:
-            new_sizes, share = _REJECTED_SHARE * variable.new_sizes, _share_of_time(error.span)
+            new_sizes, share = trust * variable.new_sizes, _share_of_time(error.span)
             loans = _grown(np.zeros_like(new_sizes), new_sizes, variable.orders, share)
             for name, row in zip(variable.differences, loans.tolist(), strict=True):
                 self.borrowed.setdefault(name, []).append([error.span.step_end, *row])

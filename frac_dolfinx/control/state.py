@@ -2,11 +2,12 @@
 
 import bisect
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..stepping.state import Snapshot, State
 from .controller import Controller
 from .global_error import ErrorExtremes
+from .share import MinimumShare
 from .sizes import ReferenceSizes
 
 
@@ -17,12 +18,14 @@ class ControlState:
     Attributes:
         controller: The next step size and degree.
         sizes: The sizes of the fields that errors are measured against.
+        min_share: The fraction of the tolerance that even the shortest step may use.
         extremes: The largest global errors so far.
         rollback: The state to which the run can go back, or None.
     """
 
     controller: Controller = field(default_factory=Controller)
     sizes: ReferenceSizes = field(default_factory=ReferenceSizes)
+    min_share: MinimumShare = field(default_factory=MinimumShare)
     extremes: ErrorExtremes = field(default_factory=ErrorExtremes)
     rollback: "RollbackCheckpoint | None" = None
 
@@ -32,7 +35,13 @@ class ControlState:
 
     def copy_without_rollback(self) -> "ControlState":
         """Return an independent copy, which has no rollback checkpoint."""
-        return copy.deepcopy(ControlState(self.controller, self.sizes, self.extremes))
+        return copy.deepcopy(replace(self, rollback=None))
+
+    def pass_breakpoint(self, state: State) -> None:
+        """Start again at degree 1, because the data jump or have a kink at the present time."""
+        state.restart_stencils()
+        self.controller.restart()
+        self.min_share.note_roughness()
 
     def catch_up(self, state: State, is_jump: bool = False) -> None:
         """Apply the user's latest edits of u, and adjust error control to them. Collective."""

@@ -21,17 +21,11 @@ from ..temporal.schemes.backward_interpolation import DERIVATIVE_COUNT, auxiliar
 ROUNDING = 1e-14
 """An error below this fraction of a field's magnitude, or a step below this fraction of t, is at
 the level of floating-point rounding."""
-_MIN_SHARE = 1e-4
-"""However short a step is, its error may use this fraction of the tolerance. Otherwise no step
-could cross a kink in the data."""
-_MIN_ACCUMULATING_SHARE = 3e-5
-"""However short a step is, its error may use this fraction of the tolerance. This value replaces
-`_MIN_SHARE` once local errors are known to add up over the run."""
 _MAX_SHARE = 0.1
-"""The largest fraction of the tolerance that one step's error may use. The usual fraction dt / t
-would be close to 1 in the first steps."""
+"""The upper limit on a step's proportional share dt / t of the tolerance, which would be close to 1
+in the first steps."""
 _MAX_SHARE_AFTER_MISS = 0.01
-"""The largest share of the tolerance for one step, once the global error has been too large."""
+"""The upper limit on the proportional share, once the global error has been too large."""
 _MIN_SIZE_FROM_U = {"u": 1.0, "velocity": 0.03, "integral": 1e-3, "second_integral": 1e-3}
 """Lower bounds on the reference magnitudes of u, its velocity and its time integrals. The bound for
 the k-th derivative (k < 0 for integrals) is this factor times |u| / T^k, where T is the time to a
@@ -120,6 +114,7 @@ class StepBudget:
             global error turns out too large.
         errors_accumulate: Whether local errors add up, as in an oscillation, so that the tolerance
             is spread evenly over the whole run.
+        min_share: The fraction of the tolerance that the step may use, however short it is.
         start_power: The exponent p for which the solution may start like t^p. It determines how
             fast early errors decay relative to the solution.
         ratios: The sizes of the earlier steps divided by the size of this step, newest first.
@@ -130,17 +125,20 @@ class StepBudget:
         span: Span,
         tolerance_factor: float,
         errors_accumulate: bool,
+        min_share: float,
         start_power: float,
         ratios: tuple[float, ...],
     ) -> None:
         dt, now, horizon, end = span
         proportional = dt / (end if errors_accumulate else now)
         most = _MAX_SHARE if tolerance_factor == 1 else _MAX_SHARE_AFTER_MISS
-        least = _MIN_ACCUMULATING_SHARE if errors_accumulate else _MIN_SHARE
-        share = min(max(proportional, least), most)
+        share = max(min(proportional, most), min_share)
         self._is_clipped = share != proportional
-        fractions = dt / horizon, dt / max(horizon - now + dt, dt), min(now / horizon, 1.0)
-        self._arguments = *fractions, start_power, share, tolerance_factor, np.array(ratios)
+        steps_left = max(horizon - now + dt, dt) / dt
+        fractions = dt / horizon, 1 / steps_left, min(now / horizon, 1.0)
+        # A share above 1 relies on damping before the next output, which the last steps lack.
+        factors = min(share, 1.0), tolerance_factor * max(min(share, steps_left), 1.0)
+        self._arguments = *fractions, start_power, *factors, np.array(ratios)
 
     def compare(
         self, errors: Floats, allowed: Floats, rounding: Floats, fading: Fading

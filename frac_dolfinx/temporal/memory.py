@@ -15,8 +15,9 @@ from .stencils import MAX_DEGREE, derivative_stencil
 
 _BLOCK_COLUMNS = 2048
 """Sums over a history process this many dofs at a time, to stay in the CPU cache."""
-ERROR_HISTORY_TOL = 1e-3
-"""The compression tolerance for the history of the error estimate, which needs only two digits."""
+ERROR_HISTORY_TOL = 1e-5
+"""The compression tolerance for the history of the error estimate. The estimate needs only two
+digits, but the errors just after a jump may be far larger than those that remain."""
 
 
 class Update(NamedTuple):
@@ -116,6 +117,11 @@ class Memory:
 
     def __getitem__(self, name: str) -> History:
         return self.histories[name]
+
+    @property
+    def is_at_breakpoint(self) -> bool:
+        """Whether the last step ended at a jump or a kink, across which no stencil may reach."""
+        return not self.smooth_steps and self.last_step is not None
 
     def of(self, prefix: str) -> "Memory":
         """Return a view of the histories whose names have this prefix, with the prefix removed."""

@@ -1,8 +1,10 @@
 """`record`, `evaluate` and `reset`, against closed forms."""
 
+import gc
 import math
 
 import numpy as np
+import psutil
 import pytest
 from problems import COMM, diffusion, heat, interval, mixed, point, sine, square, unknowns
 from pytest import approx
@@ -198,3 +200,16 @@ def test_a_run_after_reset_repeats_the_first(order, rtol, monkeypatch):
     assert (float(t), stepper.statistics.steps) == (2, 0)
     assert stepper.record(u, times, points=[0.5], rtol=rtol) == approx(first, rel=1e-10)
     assert stepper.statistics.steps == counts.steps
+
+
+@pytest.mark.serial
+def test_a_thousand_runs_with_reset_need_no_more_memory():
+    u, _, stepper = creep()
+    sizes = []
+    for count in range(1000):
+        stepper.reset()
+        stepper.record(u, [0.5, 1.0], points=[0.5], rtol=0.1 if count % 2 else None)
+        if count in (199, 999):
+            gc.collect()
+            sizes.append(psutil.Process().memory_info().rss)
+    assert sizes[1] - sizes[0] < 2e6
