@@ -312,6 +312,18 @@ def against_a_solve(s):
     return against_a_solve(s)
 
 
+def daily_data(order, day):
+    from data import attempts_per_day
+
+    return [attempts_per_day(order, day, is_held) for is_held in (False, True)]
+
+
+def recording(rtol):
+    from data import recording_times
+
+    return recording_times(rtol)
+
+
 def grading():
     from space import MESHES, convergence
 

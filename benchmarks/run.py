@@ -34,6 +34,7 @@ TIMED = [
     hardware,
     time_tables.stepping,
     time_tables.memory,
+    time_tables.recording,
     time_tables.gradients,
     space_tables.peer,
     space_tables.scaling,
@@ -53,6 +54,7 @@ COUNTED = [
     space_tables.grading,
     space_tables.distribution,
     time_tables.control,
+    time_tables.daily_data,
 ]
 """These report no time, so two can run side by side."""
 

@@ -36,6 +36,23 @@ def memory():
     return table(["Term", *times], zip(terms, *columns, strict=True))
 
 
+def daily_data():
+    orders = 0.5, 0.75, 0.9, 1
+    rows = [
+        [day, *("{:.1f} / {:.1f}".format(*measure("daily_data", order=a, day=day)) for a in orders)]
+        for day in (0.003, 0.1, 1)
+    ]
+    return table(["Length of a day", *(f"a = {order}" for order in orders)], rows)
+
+
+def recording():
+    rows = []
+    for rtol in (1e-3, 1e-6):
+        plain, recorded = measure("recording", rtol=rtol)
+        rows.append([f"{rtol:.0e}", f"{plain:.2f}", f"{recorded:.2f}", f"{recorded / plain:.2f}"])
+    return table(["`rtol`", "Last time alone, s", "10,000 times at ten points, s", "Ratio"], rows)
+
+
 def gradients():
     cases = {
         "129": {"cells": [128]},
