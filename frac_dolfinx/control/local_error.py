@@ -98,7 +98,7 @@ class LocalErrorEstimator:
             span,
             controller.tolerance_factor,
             controller.errors_accumulate,
-            self._control.min_share.value,
+            self._control.min_share,
             orders.start_power,
             step_ratios,
         )

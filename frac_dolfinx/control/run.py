@@ -73,6 +73,9 @@ _FACTOR_BEFORE_SWITCH = 0.01
 """If a discontinuity of F, such as a threshold on u, makes a field start to grow from zero, the run
 is repeated with this factor on the local tolerance. The discontinuity magnifies the error at the
 moment of crossing, when the error estimate may happen to be zero."""
+_SETTLED_STEPS = 20
+"""After this many steps without a breakpoint, one step with a far too large error is taken as a
+sign of a jump or a kink inside it."""
 _ACCUMULATION_STEPS = 50
 """The test of whether local errors add up over the run starts once the elapsed time is this many
 times the step size."""
@@ -137,7 +140,7 @@ class ControlledRun:
                 if self._observe:
                     self._observe(step)
                 if step.end.early or state.clock.now >= min(stop, next_check):
-                    self._arrive(step)
+                    self._arrive(step, stop)
                 self._repeat_early_if_needed(step, target, end)
                 # Check the global error before `announce` can raise a pending interrupt. A run that
                 # is resumed at the target would skip the check.
@@ -198,11 +201,12 @@ class ControlledRun:
         control, start = self._control, step.start.time
         control.sizes.note_rejected(error)
         if step.memory.smooth_steps and reveals_breakpoint(step):
-            # A jump or kink just after a requested time is taken to lie at that time. Elsewhere,
-            # one large error may only mean that the step has grown too fast.
-            if start == self._last_stop:
+            # A jump or kink in the first of several steps after a stop is taken to lie at the stop.
+            # Elsewhere, one large error soon after a breakpoint may only mean too fast a growth.
+            span = error.span
+            if start == self._last_stop and span.horizon - span.step_end > span.dt / 2:
                 control.pass_breakpoint(self._state)
-            elif start == self._last_rejection:
+            elif start == self._last_rejection or step.memory.smooth_steps > _SETTLED_STEPS:
                 control.min_share.note_hidden_jump(error.can_accumulate)
         self._last_rejection = start
         self._state.clock.reset_t()
@@ -286,9 +290,11 @@ class ControlledRun:
         self._engine.step_solver.accept(step, is_jump)
         return step
 
-    def _arrive(self, step: Step) -> None:
+    def _arrive(self, step: Step, stop: float) -> None:
         """Learn from the global error after a step that has reached an output or a breakpoint."""
-        control, self._last_stop = self._control, step.end.time
+        control = self._control
+        if step.end.early or step.end.time == stop:
+            self._last_stop = step.end.time
         if step.end.early:
             control.pass_breakpoint(self._state)
         if control.min_share.is_adaptive:

@@ -13,6 +13,10 @@ _WHILE_SMOOTH = 1e-4
 """The minimum share in a run that has met no jump or kink."""
 _FIRST_GUESS = 0.1
 """The minimum share at the first jump or kink."""
+_WITH_HIDDEN_JUMPS = 0.04
+"""The upper limit on the minimum share, once a jump or a kink has been found inside a step."""
+_HIDDEN_ERROR = 10.0
+"""The error of a step that hides a jump or a kink may exceed its estimate by this factor."""
 _RANGE = (3e-5, 5.0)
 """The range of the minimum share. With a share of zero, no step could cross a kink."""
 _TARGET_ERROR = 0.4
@@ -32,42 +36,50 @@ class MinimumShare:
         is_adaptive: Whether the data have had a jump or a kink, so that `value` follows the error.
         peak_error: The largest recent global error, as a multiple of the tolerance, and as it would
             have been with the present `value`.
+        ceiling: The upper limit on `value`.
     """
 
     value: float = _WHILE_SMOOTH
     is_adaptive: bool = False
     peak_error: float = 0.0
+    ceiling: float = _RANGE[1]
 
     @property
     def errors_fade(self) -> bool:
         """Whether the global error has stayed so small that the share has grown."""
         return self.value > _FIRST_GUESS
 
+    @property
+    def caution(self) -> float:
+        """The factor by which the local error of a step just before an output may be too low."""
+        return 1.0 if self.ceiling == _RANGE[1] else _HIDDEN_ERROR
+
     def note_roughness(self) -> None:
         """Begin to follow the global error, because the data have a jump or a kink."""
         if not self.is_adaptive and self.value == _WHILE_SMOOTH:
             self.value = _FIRST_GUESS
         self.is_adaptive = True
+        self._scale(1.0)
 
     def note_hidden_jump(self, can_accumulate: bool) -> None:
         """Note a jump or a kink inside a step, of whose error the global estimate misses much.
 
-        So the share may not exceed its first guess. It is raised to that only if errors decay fast.
+        So the share stays small from now on. It is raised at all only if errors decay fast.
         """
-        if not can_accumulate:
-            self.note_roughness()
-        self._scale(min(_FIRST_GUESS / self.value, 1.0))
+        self.ceiling = _WHILE_SMOOTH if can_accumulate else _WITH_HIDDEN_JUMPS
+        self.note_roughness()
 
     def follow(self, error: float) -> None:
         """Adapt the share to the global error at an output or a breakpoint, in tolerances."""
         self.peak_error = max(_FORGETTING * self.peak_error, min(error, 1 / _RANGE[0]))
         room = _TARGET_ERROR / max(self.peak_error, _TARGET_ERROR / _MAX_GROWTH**2)
         # Give way at once to a large error, but take only part of the room that a small one leaves.
-        self._scale(min(room, math.sqrt(room), _RANGE[1] / self.value))
+        self._scale(min(room, math.sqrt(room)))
 
     def minimise(self) -> None:
         """Set the share to its smallest value, because local errors are known to add up."""
         self.value = _RANGE[0]
 
     def _scale(self, factor: float) -> None:
+        factor = min(factor, self.ceiling / self.value)
         self.value, self.peak_error = max(factor * self.value, _RANGE[0]), factor * self.peak_error

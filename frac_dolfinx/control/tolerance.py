@@ -17,6 +17,7 @@ from ..numerics.jit import compiled
 from ..stepping.nesting import ActingOrders
 from ..stepping.step import Span
 from ..temporal.schemes.backward_interpolation import DERIVATIVE_COUNT, auxiliary_orders
+from .share import MinimumShare
 
 ROUNDING = 1e-14
 """An error below this fraction of a field's magnitude, or a step below this fraction of t, is at
@@ -125,20 +126,20 @@ class StepBudget:
         span: Span,
         tolerance_factor: float,
         errors_accumulate: bool,
-        min_share: float,
+        min_share: MinimumShare,
         start_power: float,
         ratios: tuple[float, ...],
     ) -> None:
         dt, now, horizon, end = span
         proportional = dt / (end if errors_accumulate else now)
         most = _MAX_SHARE if tolerance_factor == 1 else _MAX_SHARE_AFTER_MISS
-        share = max(min(proportional, most), min_share)
+        share = max(min(proportional, most), min_share.value)
         self._is_clipped = share != proportional
         steps_left = max(horizon - now + dt, dt) / dt
         fractions = dt / horizon, 1 / steps_left, min(now / horizon, 1.0)
         # A share above 1 relies on damping before the next output, which the last steps lack.
         factors = min(share, 1.0), tolerance_factor * max(min(share, steps_left), 1.0)
-        self._arguments = *fractions, start_power, *factors, np.array(ratios)
+        self._arguments = *fractions, start_power, *factors, min_share.caution, np.array(ratios)
 
     def compare(
         self, errors: Floats, allowed: Floats, rounding: Floats, fading: Fading
@@ -173,6 +174,7 @@ def _worst(
     start_power: float,
     share: float,
     tolerance_factor: float,
+    caution: float,
     ratios: Floats,
 ) -> tuple[Floats, int, int]:
     worst, where = np.zeros(errors.shape[1]), (0, 0)
@@ -189,7 +191,7 @@ def _worst(
                 # step, the stencil underestimates the error at the onset of a singularity, as after
                 # a jump in the data.
                 stencil_length += ratios[degree - 1] if degree else 0.0
-                underestimate = max(stencil_length / (degree + 1) / 2, 1.0)
+                underestimate = max(stencil_length / (degree + 1) / 2, caution)
                 surviving = early_fading * max(summed, underestimate * alone)
                 limit = tolerance_factor * allowed[variable, field] / surviving
                 ratio = errors[variable, degree, field] / max(

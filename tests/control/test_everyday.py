@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from control import PROBLEMS, measure
+from control.everyday import heated, held_response
+from control.models import Rod
 from control.references import mittag_leffler
 from problems import diffusion, interval, point, unknowns
 from pytest import approx
@@ -59,13 +61,13 @@ def test_a_problem_of_the_benchmark_does_not_crawl(name, most):
 
 @pytest.mark.mpi
 def test_a_run_through_breakpoints_continues_alike_after_a_restart(shared_path):
-    def heated():
+    def build():
         u, v, t = unknowns(V := interval(8))
         load = frac.TimeFunction(lambda time: DATA[int(time)], t, breakpoints=DAYS)
         F = (Dt(u, 0.7) - load) * v * dx + diffusion(u, v)
         return u, frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)])
 
-    (expected, unbroken), (u, loaded) = heated(), heated()
+    (expected, unbroken), (u, loaded) = build(), build()
     unbroken.run(DAYS[:6], rtol=1e-3)
     unbroken.save(shared_path / "run")
     loaded.load(shared_path / "run")
@@ -111,3 +113,14 @@ def test_many_orders_need_few_linear_iterations():
     stepper.run([5.0], rtol=1e-3)
     assert u.x.array[::30] == approx(mittag_leffler(-np.sqrt(5), 0.5).item(), rel=1e-3)
     assert stepper.statistics.linear_iterations <= 10 * attempts(stepper)
+
+
+@pytest.mark.parametrize("order", [0.6, 1])
+def test_undeclared_jumps_between_dense_outputs_meet_the_tolerance(order):
+    starts = np.append(0, np.sort(np.random.default_rng(1).uniform(0, 3, 29)))
+    rod, times = Rod(), np.linspace(0, 3, 301)[1:]
+    load = frac.TimeFunction(lambda time: DATA[starts.searchsorted(time, "right") - 1], rod.t)
+    stepper = frac.TimeStepper(heated(rod, order, load), rod.u, rod.t, bcs=rod.bcs)
+    expected = held_response(rod, order, starts, DATA[:30], times)
+    for _, values in zip(stepper.steps(times, rtol=1e-3), expected, strict=True):
+        assert rod.u.x.array == approx(values, abs=1.5e-3 * values.max())
