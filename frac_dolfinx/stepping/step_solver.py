@@ -10,6 +10,7 @@ import numpy as np
 
 from ..common import profiling
 from ..common.arrays import Floats, Ints
+from ..common.errors import NonFiniteDataError
 from ..common.interrupts import Abortable, handle_deferred_signals
 from ..common.parallel import on_any_rank, shared_errors
 from ..solvers.system import System
@@ -90,7 +91,9 @@ class StepSolver:
                 memory = copy.copy(memory)
                 memory.smooth_steps = 0
                 return self._solve(scheme, dt, end, rtol, None, memory)._replace(is_impact=True)
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, NonFiniteDataError):
+                error.add_note(f"This happened in the step that ends at t = {end.time:g}.")
             self._state.clock.reset_t()
             raise
 

@@ -189,3 +189,10 @@ def test_an_unused_time_function_follows_t_and_cannot_stop_a_run():
     assert COMM.allreduce(fem.assemble_scalar(form)) == approx(4)
     with pytest.raises(KeyError):
         float(broken)
+
+
+def test_a_gap_in_a_table_is_reported_with_its_time():
+    u, v, t = unknowns(interval(6))
+    f = frac.TimeFunction(lambda s: np.nan if s > 0.6 else 1.0, t)
+    with pytest.raises(frac.ConvergenceError, match=r"ends at t = 0\.75"):
+        frac.TimeStepper((Dt(u) - f) * v * dx, u, t).run([0.5, 0.75, 1.0])
