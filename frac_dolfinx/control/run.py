@@ -202,10 +202,13 @@ class ControlledRun:
         control.sizes.note_rejected(error)
         if step.memory.smooth_steps and reveals_breakpoint(step):
             # A jump or kink in the first of several steps after a stop is taken to lie at the stop.
-            # Elsewhere, one large error soon after a breakpoint may only mean too fast a growth.
-            span = error.span
-            if start == self._last_stop and span.horizon - span.step_end > span.dt / 2:
+            # Near order 1 the next step would be long, and could miss a jump that comes just later.
+            is_first = (
+                start == self._last_stop and error.span.horizon - error.span.step_end > step.dt / 2
+            )
+            if is_first and not error.can_accumulate:
                 control.pass_breakpoint(self._state)
+            # One large error soon after a breakpoint may only mean that the step grew too fast.
             elif start == self._last_rejection or step.memory.smooth_steps > _SETTLED_STEPS:
                 control.min_share.note_hidden_jump(error.can_accumulate)
         self._last_rejection = start
