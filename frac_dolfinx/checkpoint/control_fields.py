@@ -26,6 +26,7 @@ _ATTRIBUTES = {
     "unstable": ("controller", "noisy_steps"),
     "looks_ahead": ("controller", "looks_ahead"),
     "share": ("min_share", "value"),
+    "share_adapts": ("min_share", "is_adaptive"),
     "share_ceiling": ("min_share", "ceiling"),
     "peak_error": ("min_share", "peak_error"),
     "sizes": ("sizes", "remembered"),
