@@ -39,7 +39,8 @@ _PREVIEW = 0.9
 """The trial step that previews the sizes of the fields covers this fraction of the time to the
 first output or breakpoint."""
 _PREVIEW_TRUST = 0.5
-"""This fraction of a field's size in that trial step serves as its size until then."""
+"""Until the end of the first long trial step, `rtol` is relative to at least this fraction of each
+field's size in that step."""
 _SAME_TIME = 1e-13
 """A breakpoint coincides with another time if they differ by less than this fraction. Data are
 read this much before a breakpoint, so that rounding cannot put them on its far side."""

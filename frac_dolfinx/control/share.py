@@ -64,7 +64,8 @@ class MinimumShare:
     def note_hidden_jump(self, can_accumulate: bool) -> None:
         """Note a jump or a kink inside a step, of whose error the global estimate misses much.
 
-        So the share stays small from now on. It is raised at all only if errors decay fast.
+        The minimum share stays small from now on. If local errors `can_accumulate` over the run, it
+        stays as small as for smooth data.
         """
         self.ceiling = _WHILE_SMOOTH if can_accumulate else _WITH_HIDDEN_JUMPS
         self.note_roughness()
@@ -73,7 +74,7 @@ class MinimumShare:
         """Adapt the share to the global error at an output or a breakpoint, in tolerances."""
         self.peak_error = max(_FORGETTING * self.peak_error, min(error, 1 / _RANGE[0]))
         room = _TARGET_ERROR / max(self.peak_error, _TARGET_ERROR / _MAX_GROWTH**2)
-        # Give way at once to a large error, but take only part of the room that a small one leaves.
+        # A large error lowers the share in proportion. A small one raises it by the square root.
         self._scale(min(room, math.sqrt(room)))
 
     def minimise(self) -> None:
