@@ -80,8 +80,6 @@ class Rollback:
         latest_controller = control.controller
         control.assign(checkpoint.control.copy_without_rollback())
         control.controller = latest_controller.for_repetition(control.controller, tolerance_factor)
-        if control.controller.errors_accumulate:
-            control.min_share.minimise()
         statistics.rejected_steps += statistics.steps - checkpoint.snapshot.steps
         statistics.steps = checkpoint.snapshot.steps
         checkpoint.times, checkpoint.digest, checkpoint.last_digest = [], 0, self._present_digest()
