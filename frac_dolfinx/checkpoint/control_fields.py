@@ -27,7 +27,7 @@ _ATTRIBUTES = {
     "looks_ahead": ("controller", "looks_ahead"),
     "share": ("min_share", "value"),
     "share_adapts": ("min_share", "is_adaptive"),
-    "share_ceiling": ("min_share", "ceiling"),
+    "hidden_jump_limit": ("min_share", "hidden_jump_limit"),
     "peak_error": ("min_share", "peak_error"),
     "sizes": ("sizes", "remembered"),
     "borrowed": ("sizes", "borrowed"),

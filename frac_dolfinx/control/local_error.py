@@ -49,6 +49,24 @@ matrix, as in advection. The matrix counts as nonsymmetric above this relative a
 type _HalfStep = tuple[Plan, Floats] | None
 
 
+class _Estimation(NamedTuple):
+    """What the error estimates of all history variables in one step have in common.
+
+    Attributes:
+        step: The solved step.
+        span: Where the step lies in the run.
+        orders: The orders of the time operators that act on each field and each operand.
+        budget: The fraction of the tolerance that this step may use.
+        top_degree: The highest polynomial degree for which the error is estimated.
+    """
+
+    step: Step
+    span: Span
+    orders: OrderSummary
+    budget: StepBudget
+    top_degree: int
+
+
 class _Unknown(NamedTuple):
     """The local error of u, and each field's magnitude, rounding error, increment and tolerance."""
 
@@ -102,10 +120,11 @@ class LocalErrorEstimator:
             orders.start_power,
             step_ratios,
         )
-        unknown = self._of_unknown(step, span, orders, budget, top_degree, halves[0])
+        estimation = _Estimation(step, span, orders, budget, top_degree)
+        unknown = self._of_unknown(estimation, halves[0])
         variables, by_degree, power = [unknown.error], unknown.error.by_degree, unknown.error.power
         if orders.of_variables:
-            operands = self._of_operands(step, span, orders, budget, top_degree, halves, unknown)
+            operands = self._of_operands(estimation, halves, unknown)
             variables += operands
             # If no time operator acts on u itself, as in Dt(H(u)), u is determined by the operands
             # such as H(u), so only their errors are controlled.
@@ -129,15 +148,8 @@ class LocalErrorEstimator:
             >= _ACCUMULATING_ORDER,
         )
 
-    def _of_unknown(
-        self,
-        step: Step,
-        span: Span,
-        orders: OrderSummary,
-        budget: StepBudget,
-        top_degree: int,
-        half: _HalfStep,
-    ) -> _Unknown:
+    def _of_unknown(self, estimation: _Estimation, half: _HalfStep) -> _Unknown:
+        step, span, orders, budget, top_degree = estimation
         fields, linear, names = self._fields, self._system.linear, list(step.plan.updates)
         rows = errors_and_values(step.memory, step.plan, step.delta, top_degree, half)
         if "velocity" in names:
@@ -255,28 +267,18 @@ class LocalErrorEstimator:
         return self._system.linearised.solve(momentum, _PROJECTION_RTOL, np.zeros_like(velocity))
 
     def _of_operands(
-        self,
-        step: Step,
-        span: Span,
-        orders: OrderSummary,
-        budget: StepBudget,
-        top_degree: int,
-        halves: list[_HalfStep],
-        unknown: _Unknown,
+        self, estimation: _Estimation, halves: list[_HalfStep], unknown: _Unknown
     ) -> list[VariableError]:
         """Return the local error of each operand of a time operator other than u, as in Dt(H(u)).
 
         Each error is measured against the magnitude of its own operand.
 
         Args:
-            step: The solved step.
-            span: Where the step lies in the run.
-            orders: The orders of the time operators that act on each operand.
-            budget: The fraction of the tolerance that this step may use.
-            top_degree: The highest polynomial degree for which the error is estimated.
+            estimation: The step, and its share of the tolerance.
             halves: For each history variable, its trial step of half the size, if any.
             unknown: The result for u, which supplies its fields' magnitudes and rounding errors.
         """
+        step, _, orders, _, top_degree = estimation
         fields, errors = self._fields, []
         noise_in_u = unknown.rounding[fields.labels] * fields.random[0]
         noises = self._system.linearised.operand_changes(WithoutPast(step.joint_plan), noise_in_u)
@@ -299,35 +301,30 @@ class LocalErrorEstimator:
             maxima = labelled_maxima(flat_rows, is_ignored.astype(np.intp), 2)[:, :1]
             maxima = reduce_max(fields.comm, maxima).reshape(*rows.shape[:2], 1)
             tolerance = self._tolerance.as_relative(unknown.sizes, used_fields)
-            errors.append(
-                self._of_operand(part, rows, maxima, noise, tolerance, span, orders, budget)
-            )
+            errors.append(self._of_operand(estimation, part, rows, maxima, noise, tolerance))
         return errors
 
     def _of_operand(
         self,
+        estimation: _Estimation,
         part: VariableStep,
         rows: Floats,
         maxima: Floats,
         noise: float,
         tolerance: Tolerance,
-        span: Span,
-        orders: OrderSummary,
-        budget: StepBudget,
     ) -> VariableError:
         """Return the local error of one operand of a time operator, such as H(u) in Dt(H(u)).
 
         Args:
+            estimation: The step, and its share of the tolerance.
             part: The operand's history variable, and its formulas for this step.
             rows: The operand's local errors of each degree and its new values, from
                 `errors_and_values`.
             maxima: The maximum norm of each vector in `rows`.
             noise: The operand's error that is caused by rounding in u.
             tolerance: The tolerance, relative to the operand's magnitude.
-            span: Where the step lies in the run.
-            orders: The orders of the time operators that act on each operand.
-            budget: The fraction of the tolerance that this step may use.
         """
+        _, span, orders, budget, _ = estimation
         errors, new_sizes, names = maxima[:, :-1], maxima[:, -1], list(part.plan.updates)
         if "velocity" in names and part.variable in orders.prescribed:
             # The velocity of a prescribed operand is only a finite difference of its values, with a

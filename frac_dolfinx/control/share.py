@@ -36,13 +36,14 @@ class MinimumShare:
         is_adaptive: Whether the data have had a jump or a kink, so that `value` follows the error.
         peak_error: The largest recent global error, as a multiple of the tolerance, and as it would
             have been with the present `value`.
-        ceiling: The upper limit on `value`.
+        hidden_jump_limit: None until a jump or a kink has been found inside a step, and then an
+            upper limit on `value`.
     """
 
     value: float = _WHILE_SMOOTH
     is_adaptive: bool = False
     peak_error: float = 0.0
-    ceiling: float = _RANGE[1]
+    hidden_jump_limit: float | None = None
 
     @property
     def errors_fade(self) -> bool:
@@ -52,7 +53,7 @@ class MinimumShare:
     @property
     def caution(self) -> float:
         """The factor by which the local error of a step just before an output may be too low."""
-        return 1.0 if self.ceiling == _RANGE[1] else _HIDDEN_ERROR
+        return 1.0 if self.hidden_jump_limit is None else _HIDDEN_ERROR
 
     def note_roughness(self) -> None:
         """Begin to follow the global error, because the data have a jump or a kink."""
@@ -67,7 +68,7 @@ class MinimumShare:
         The minimum share stays small from now on. If local errors `can_accumulate` over the run, it
         stays as small as for smooth data.
         """
-        self.ceiling = _WHILE_SMOOTH if can_accumulate else _WITH_HIDDEN_JUMPS
+        self.hidden_jump_limit = _WHILE_SMOOTH if can_accumulate else _WITH_HIDDEN_JUMPS
         self.note_roughness()
 
     def follow(self, error: float) -> None:
@@ -82,5 +83,5 @@ class MinimumShare:
         self.value = _RANGE[0]
 
     def _scale(self, factor: float) -> None:
-        factor = min(factor, self.ceiling / self.value)
+        factor = min(factor, (self.hidden_jump_limit or _RANGE[1]) / self.value)
         self.value, self.peak_error = max(factor * self.value, _RANGE[0]), factor * self.peak_error
