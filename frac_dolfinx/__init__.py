@@ -23,6 +23,7 @@ from .helpers import delta, errornorm, zero_boundary
 from .language.derived import TimeFunction
 from .language.special_functions import gamma, mittag_leffler
 from .language.time_operators import Convolution, Dt, Jt
+from .ode.ivp import solve_ivp
 from .plotting import plot
 from .solvers.eigenpairs import eigenpairs
 from .solvers.stationary import solve
@@ -71,5 +72,6 @@ __all__ = [
     "mittag_leffler",
     "plot",
     "solve",
+    "solve_ivp",
     "zero_boundary",
 ]

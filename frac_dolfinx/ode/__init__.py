@@ -1,0 +1,1 @@
+"""Small dense systems of fractional ordinary differential equations, solved by Radau IIA."""
