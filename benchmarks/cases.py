@@ -252,7 +252,9 @@ def relaxation(order, end, rtol=None, steps=None):
     u, v, t = unknowns(V)
     u.x.array[:] = 1
     F = (frac.Dt(u, order) + u) * v * ufl.dx
-    stepper = frac.TimeStepper(F, u, t, scheme=None if rtol else frac.L1(), history_tol=1e-11)
+    # The callback rules projection out.
+    options = {"on_time": lambda _: None} if rtol else {"scheme": frac.L1()}
+    stepper = frac.TimeStepper(F, u, t, history_tol=1e-11, **options)
     stepper.run([end] if rtol else frac.graded_times(end, steps, (2 - order) / order), rtol=rtol)
     exact = mittag_leffler(-(end**order), order, 1).real
     return {"steps": stepper.statistics.steps, "error": abs(u.x.array[0] / exact - 1)}
@@ -272,10 +274,17 @@ def overhead():
     return {name: measure(name) for name in CASES}
 
 
-def time_runs():
-    from time_runs import RUNS, measure
+def time_runs(baseline):
+    from time_runs import LINEAR_RUNS, RUNS, measure
 
-    return {name: measure(name) for name in RUNS}
+    names = RUNS if baseline == "release" else LINEAR_RUNS
+    return {name: measure(name, baseline) for name in names}
+
+
+def odes():
+    from odes import measure
+
+    return measure()
 
 
 def memory():
@@ -312,16 +321,16 @@ def against_a_solve(s):
     return against_a_solve(s)
 
 
-def daily_data(order, day):
+def daily_data(order, day, is_projected):
     from data import attempts_per_day
 
-    return [attempts_per_day(order, day, is_held) for is_held in (False, True)]
+    return [attempts_per_day(order, day, is_held, is_projected) for is_held in (False, True)]
 
 
-def recording(rtol):
+def recording(rtol, is_projected):
     from data import recording_times
 
-    return recording_times(rtol)
+    return recording_times(rtol, is_projected)
 
 
 def grading():

@@ -7,7 +7,7 @@ import argparse
 import itertools
 from pathlib import Path
 
-from control import PROBLEMS, measure
+from control import PROBLEMS, ROUTES, measure
 
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "background/validation.md"
@@ -91,11 +91,35 @@ def around_markers():
     return before, after
 
 
-def write(results):
-    before, after = around_markers()
-    legend = "Each entry is the worst error in tolerances, with the accepted + rejected steps."
-    parts = [before + OPENING, legend, table(results), summary(results), CLOSING + after]
-    PAGE.write_text("\n\n".join(parts), encoding="utf-8")
+def comparison(by_route):
+    """Return a table that sums up each route's runs."""
+    rows = [
+        ["Route", "Problems", "Runs", "Within 1 tolerance", "Largest error", "Warned or failed"]
+    ]
+    rows.append(["---"] * len(rows[0]))
+    for route, results in by_route.items():
+        runs = [record for records in results.values() for record in records if record]
+        rows.append(
+            [
+                route,
+                len(results),
+                len(runs),
+                sum(record.within(1) for record in runs),
+                f"{max((record.error for record in runs), default=0):.2f}",
+                sum(record.warned or bool(record.failure) for record in runs),
+            ]
+        )
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
+
+
+def write(by_route):
+    (before, after), stepped = around_markers(), by_route["stepped"]
+    legend = (
+        "For ordinary steps, each entry below is the worst error in tolerances, with the accepted "
+        "+ rejected\nsteps."
+    )
+    parts = [comparison(by_route), legend, table(stepped), summary(stepped)]
+    PAGE.write_text("\n\n".join([before + OPENING, *parts, CLOSING + after]), encoding="utf-8")
 
 
 def main():
@@ -110,14 +134,16 @@ def main():
     if arguments.write:
         around_markers()  # Missing markers should not come to light only after the long run.
 
-    print(f"{'rtol':24}", *(f"{short(rtol):>26}" for rtol in TOLERANCES))
-    results = {}
-    for problem in chosen:
-        results[problem] = [measure(problem, rtol) for rtol in TOLERANCES]
-        print(f"{problem.name:24}", *(f"{cell(r):>26}" for r in results[problem]), flush=True)
-    print(f"\n{summary(results)}")
+    print(f"{'rtol':36}", *(f"{short(rtol):>26}" for rtol in TOLERANCES))
+    by_route = {route: {} for route in ROUTES}
+    for problem, route in itertools.product(chosen, ROUTES):
+        if any(records := [measure(problem, rtol, route) for rtol in TOLERANCES]):
+            by_route[route][problem] = records
+            cells = (f"{cell(record) if record else '':>26}" for record in records)
+            print(f"{problem.name:25} {route:10}", *cells, flush=True)
+    print(f"\n{comparison(by_route)}\n\n{summary(by_route['stepped'])}")
     if arguments.write:
-        write(results)
+        write(by_route)
 
 
 if __name__ == "__main__":

@@ -13,9 +13,9 @@ def small_runs():
 
 def large_runs():
     rows = []
-    for name, run in measure("time_runs").items():
+    for name, run in measure("time_runs", baseline="release").items():
         (old, new), counts = run["times"], " / ".join(map(str, run["iterations"]))
-        rows.append([name, f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}", counts])
+        rows.append([name, f"{old:.2f}", f"{new:.2f}", f"{new / old:.3f}", counts])
     return table(["Run", "Latest release, s", "Now, s", "Ratio", "Iterations"], rows)
 
 

@@ -1,7 +1,8 @@
 """Measure every figure in docs/background/performance.md, and write it there.
 
 Set PYNUCLEUS_PYTHON to an interpreter that has PyNucleus to repeat the comparisons with it, which
-take half an hour. Otherwise their tables stay as they are.
+take half an hour. Otherwise their tables stay as they are. So does the comparison with pycaputo,
+unless that package is installed.
 """
 
 import argparse
@@ -34,6 +35,8 @@ TIMED = [
     hardware,
     time_tables.stepping,
     time_tables.memory,
+    time_tables.projection,
+    time_tables.ode_peer,
     time_tables.recording,
     time_tables.gradients,
     space_tables.peer,

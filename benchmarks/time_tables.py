@@ -1,5 +1,8 @@
 """The sections of docs/background/performance.md on stepping in time."""
 
+import importlib.util
+import itertools
+
 from tables import measure, plot, table
 
 
@@ -36,21 +39,51 @@ def memory():
     return table(["Term", *times], zip(terms, *columns, strict=True))
 
 
+ROUTES = {"Projected": True, "Ordinary steps": False}
+
+
 def daily_data():
-    orders = 0.5, 0.75, 0.9, 1
-    rows = [
-        [day, *("{:.1f} / {:.1f}".format(*measure("daily_data", order=a, day=day)) for a in orders)]
-        for day in (0.003, 0.1, 1)
-    ]
-    return table(["Length of a day", *(f"a = {order}" for order in orders)], rows)
+    orders, rows = (0.5, 0.75, 0.9, 1), []
+    for (route, is_projected), day in itertools.product(ROUTES.items(), (0.003, 0.1, 1)):
+        pairs = (measure("daily_data", order=a, day=day, is_projected=is_projected) for a in orders)
+        rows.append([route, day, *(f"{kinks:.1f} / {jumps:.1f}" for kinks, jumps in pairs)])
+    return table(["Route", "Length of a day", *(f"a = {order}" for order in orders)], rows)
 
 
 def recording():
     rows = []
-    for rtol in (1e-3, 1e-6):
-        plain, recorded = measure("recording", rtol=rtol)
-        rows.append([f"{rtol:.0e}", f"{plain:.2f}", f"{recorded:.2f}", f"{recorded / plain:.2f}"])
-    return table(["`rtol`", "Last time alone, s", "10,000 times at ten points, s", "Ratio"], rows)
+    for (route, is_projected), rtol in itertools.product(ROUTES.items(), (1e-3, 1e-6)):
+        plain, recorded = measure("recording", rtol=rtol, is_projected=is_projected)
+        rows.append(
+            [route, f"{rtol:.0e}", *(f"{x:.2f}" for x in (plain, recorded, recorded / plain))]
+        )
+    header = ["Route", "`rtol`", "Last time alone, s", "10,000 times at ten points, s", "Ratio"]
+    return table(header, rows)
+
+
+def projection():
+    rows = []
+    for name, run in measure("time_runs", baseline="steps").items():
+        (stepped, projected), counts = run["times"], " / ".join(map(str, run["iterations"]))
+        times = f"{stepped:.2f} / {projected:.2f}", f"{stepped / projected:.1f}×"
+        rows.append([name, *times, counts, run["basis"] or "given up"])
+    return table(["Run", "Time, s", "Speed-up", "Iterations", "Basis"], rows)
+
+
+def ode_peer():
+    if not importlib.util.find_spec("pycaputo"):
+        return None
+    runs = measure("odes")
+    codes = {"solve_ivp": ("ours", "`rtol` {:g}"), "pycaputo": ("peer", "{:,} steps")}
+    rows = [
+        [code, label.format(setting), f"{seconds:.3g}", f"{error:.1e}"]
+        for code, (key, label) in codes.items()
+        for setting, seconds, error in runs[key]
+    ]
+    series = {code: list(zip(*runs[key], strict=True))[1:] for code, (key, _) in codes.items()}
+    return table(["Code", "Setting", "Time, s", "Error"], rows) + plot(
+        "ode_work_precision", "seconds", "error at t = 100", series
+    )
 
 
 def gradients():

@@ -21,6 +21,7 @@ from .checkpoint.restart import Contents, Restart
 from .common.arrays import Floats
 from .common.calls import public_call
 from .common.errors import number_in
+from .common.interrupts import handle_deferred_signals
 from .common.parallel import on_any_rank, shared_errors
 from .common.statistics import Statistics
 from .control.options import RunOptions
@@ -32,6 +33,8 @@ from .language.algebra.event_functions import find_event_functions
 from .language.types import Data, Expr
 from .linalg.options import SolverOptions
 from .output.recorder import Outputs, Recorder
+from .projection.qualification import Qualification
+from .projection.run import ProjectedRun
 from .solvers.read_equation import read_equation
 from .spaces.dofs import checked_conditions
 from .stepping.clock import progress_bar, snapped
@@ -146,8 +149,7 @@ class TimeStepper:
     def statistics(self) -> Statistics:
         """The `Statistics` of the work so far, such as the number of steps."""
         engine = self._gradients.engine if self._is_in_gradient else self._engine
-        memories = filter(None, (engine.state.memory, engine.state.error))
-        return replace(engine.system.statistics, history_vectors=sum(m.vectors for m in memories))
+        return replace(engine.system.statistics, history_vectors=engine.state.history_vectors)
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
@@ -220,6 +222,10 @@ class TimeStepper:
 
         The stepper gives an `AccuracyWarning` if its error estimate stays above three times that
         tolerance.
+
+        With `rtol`, a linear equation with constant matrices is projected onto a small basis, if
+        the run starts from the initial value and the stepper has no callback. The whole run is then
+        solved before the first time is yielded, and `statistics.basis_vectors` is positive.
 
         Args:
             times: A sequence of times that do not decrease. A time that equals the present value
@@ -338,12 +344,20 @@ class TimeStepper:
             wanted = list(quantity) if is_list else [quantity]
             recorder = Recorder(self._outputs, wanted, points, times)
             options = RunOptions(rtol, atol, breakpoints, max_step)
-            control = self._controlled_run(options, times, recorder.during)
+            control, projection = self._controlled_run(options, times, recorder.during)
             schedule = self._engine.schedule(times[-1:] if control else times, bool(control))
             recorder.at_present()
-            for _ in self._reach(schedule, control, progress):
-                self._catch_up()
-                recorder.at_present()
+            if (
+                projection
+                and times[-1] > self._clock.now
+                and (solution := projection.solve(schedule.ends))
+            ):
+                recorder.along(solution)
+                projection.move_to(float(times[-1]))
+            else:
+                for _ in self._reach(schedule, control, None, progress):
+                    self._catch_up()
+                    recorder.at_present()
         return recorder.results if is_list else recorder.results[0]
 
     def evaluate(self, expr: Expr, V: fem.FunctionSpace) -> fem.Function:
@@ -491,6 +505,7 @@ class TimeStepper:
             self._control.assign(control)
             counts = self._system.statistics
             counts.steps, counts.rejected_steps = snapshot.steps, rejected_steps
+            counts.basis_vectors = 0
 
     def _catch_up(self, is_jump: bool = False) -> None:
         """Apply what the user has done to `u` and `t` since the last step."""
@@ -514,52 +529,75 @@ class TimeStepper:
         return Scans(equation.event_functions + in_bounds, self._system.fields)
 
     @functools.cached_property
+    def _qualification(self) -> Qualification:
+        return Qualification(self._problem, self._engine)
+
+    @functools.cached_property
     def _outputs(self) -> Outputs:
         return Outputs(self._problem.u, self._state)
 
     def _controlled_run(
         self, options: RunOptions, outputs: Floats, observe: Callable[[Step], object] | None = None
-    ) -> ControlledRun | None:
-        """Check the options, and return error control for them, or None for fixed steps."""
+    ) -> tuple[ControlledRun | None, ProjectedRun | None]:
+        """Check the options, and return the two ways to meet them, or None for each that cannot.
+
+        These are ordinary steps under error control, and projection onto a small basis.
+        """
         if (checked := options.checked(self._problem, self._engine)) is None:
-            return None
+            return None, None
         tolerance, landmarks, max_degree = checked
         # A repeated run must not go back to steps that had other breakpoints or another max_step.
         declared = landmarks.breakpoints.tobytes(), landmarks.max_step
         if self._declared not in (None, declared):
             self._control.rollback = None
         self._declared = declared
-        return ControlledRun(
+        landmarks = landmarks._replace(outputs=outputs)
+        control = ControlledRun(
             self._engine,
             self._control,
             self._rollback,
             self._scans,
             tolerance,
             max_degree,
-            landmarks._replace(outputs=outputs),
+            landmarks,
             observe,
+        )
+        # The degree 1 is an explicit request for the L1 scheme.
+        if max_degree == 1 or not self._qualification.holds:
+            return control, None
+        return control, ProjectedRun(
+            self._problem, self._engine, self._qualification, self._scans, tolerance, landmarks
         )
 
     def _plan_run(
         self, times: Iterable[float], options: RunOptions, progress: bool | None
     ) -> Iterator[float]:
         """Check the arguments of a run at once, and return the iterator that takes its steps."""
-        control = self._controlled_run(options, np.zeros(0))
+        control, projection = self._controlled_run(options, np.zeros(0))
         self._catch_up()
-        return self._reach(self._engine.schedule(times, bool(control)), control, progress)
+        schedule = self._engine.schedule(times, bool(control))
+        return self._reach(schedule, control, projection, progress)
 
     def _reach(
-        self, schedule: Schedule, control: ControlledRun | None, progress: bool | None
+        self,
+        schedule: Schedule,
+        control: ControlledRun | None,
+        projection: ProjectedRun | None,
+        progress: bool | None,
     ) -> Iterator[float]:
         clock, state, (start, end) = self._clock, self._state, schedule.ends[[0, -1]].tolist()
         with progress_bar(self._comm, progress, start, end) as show_progress:
             for target in schedule.targets.tolist():
                 # Before the first step, a moved t would silently become the start.
-                if state.memory.last_step is None and on_any_rank(self._comm, clock.was_moved):
+                if not state.has_started and on_any_rank(self._comm, clock.was_moved):
                     raise clock.moved_t_error()
-                self._catch_up()
+                if not (projection and projection.continues()):
+                    self._catch_up()
                 if target < clock.now:
                     clock.checked_times([target], None)
+                elif projection and target > clock.now and projection.solve(schedule.ends):
+                    projection.move_to(target)
+                    handle_deferred_signals(self._comm)
                 elif control and target > clock.now:
                     control.reach(target, end, show_progress)
                 elif target > clock.now:

@@ -5,6 +5,8 @@ import pytest
 from hypothesis import settings
 from problems import COMM
 
+from frac_dolfinx.projection.run import ProjectedRun
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
 
@@ -34,3 +36,16 @@ def collect_garbage_on_one_rank():
 def shared_path(tmp_path):
     """A temporary folder that is the same on all ranks."""
     return COMM.bcast(tmp_path)
+
+
+@pytest.fixture
+def ordinary_steps(monkeypatch):
+    """Keep linear runs from being projected."""
+    monkeypatch.setattr(ProjectedRun, "solve", lambda *_: None)
+
+
+@pytest.fixture(params=["stepped", "projected"])
+def both_routes(request):
+    """Run a test twice: with ordinary steps, and with its linear runs projected."""
+    if request.param == "stepped":
+        request.getfixturevalue("ordinary_steps")

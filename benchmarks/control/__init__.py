@@ -14,9 +14,9 @@ from . import (
     oscillations,
     stiff,
 )
-from .problem import Problem, Record, measure
+from .problem import ROUTES, Problem, Record, measure
 
-__all__ = ["PROBLEMS", "Problem", "Record", "measure"]
+__all__ = ["PROBLEMS", "ROUTES", "Problem", "Record", "measure"]
 
 PROBLEMS = [
     *decay.PROBLEMS,

@@ -83,13 +83,9 @@ def second_kind_volterra(order, times):
 def abel():
     """An equation of the first kind, J^0.5 u = f, whose solution is exp(-t)."""
     u, v, t = on_one_cell([1.0])
-    integral = fem.Constant(u.function_space.mesh, 0.0)
-
-    def on_time(time):
-        integral.value = np.sqrt(time) * mittag_leffler(-time, 1, 1.5)
-
+    integral = frac.TimeFunction(lambda time: np.sqrt(time) * mittag_leffler(-time, 1, 1.5), t)
     F = (frac.Jt(u, 0.5) - integral) * v * ufl.dx
-    return Setup(F, u, t, evenly(3, 6), partial(relaxation, 1, [1.0]), on_time=on_time)
+    return Setup(F, u, t, evenly(3, 6), partial(relaxation, 1, [1.0]))
 
 
 PROBLEMS = problems(

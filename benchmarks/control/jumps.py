@@ -59,10 +59,7 @@ def jumping_coefficient(order, times):
 
 
 def jumping_end(order, times):
-    rod = Rod(hump)
-
-    def on_time(time):
-        rod.right_value.value = float(time > SWITCH_ON)
+    rod = Rod(hump, motion=lambda time: float(time > SWITCH_ON))
 
     def exact(times):
         modes = rod.modes
@@ -70,7 +67,7 @@ def jumping_end(order, times):
         inside = modes.loaded(order, -modes.stiffness @ lift, times - SWITCH_ON)
         return modes.released(order, rod.start, times) + inside + np.outer(times > SWITCH_ON, lift)
 
-    return rod.setup(rod.inertia(order) + rod.diffusion(), times, exact, on_time=on_time)
+    return rod.setup(rod.inertia(order) + rod.diffusion(), times, exact)
 
 
 def quench(order, times):

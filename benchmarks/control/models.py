@@ -49,7 +49,8 @@ def ode(rate, start, times, *, order=1, exact=None, velocity=None, components=No
         return collocate(order, numerical(rate), start, times, velocity=np.array(velocity or 0.0))
 
     components = components or [[k] for k in range(len(start))]
-    return Setup(F, u, t, times, exact_rows, components=components, **options)
+    ivp = {"fun": numerical(rate), "y0": start, "order": order, "velocity": velocity}
+    return Setup(F, u, t, times, exact_rows, components=components, ivp=ivp, **options)
 
 
 def numerical(rate):
@@ -59,23 +60,24 @@ def numerical(rate):
 class Rod:
     """A scalar field on the unit interval, with a Dirichlet value at each end.
 
+    The value at x = 0 is zero, and so is the one at x = 1 unless a function `motion` of t gives it.
+
     Attributes:
         x: The coordinate of each dof.
         start: The initial dof values.
-        right_value: The `Constant` that holds the value at x = 1. The one at x = 0 is zero.
         at_right: The dof values of the basis function at x = 1.
     """
 
-    def __init__(self, start=np.zeros_like, cells=8, degree=1):
+    def __init__(self, start=np.zeros_like, cells=8, degree=1, motion=None):
         msh = mesh.create_unit_interval(MPI.COMM_SELF, cells)
         self.V = V = fem.functionspace(msh, ("Lagrange", degree))
         self.u, self.v, self.t = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
         self.x = V.tabulate_dof_coordinates()[:, 0]
         self.start = start(self.x)
         self.u.x.array[:] = self.start
-        self.right_value = fem.Constant(msh, 0.0)
+        right_value = frac.TimeFunction(motion, self.t) if motion else 0.0
         left, right = (np.flatnonzero(np.isclose(self.x, end)).astype(np.int32) for end in (0, 1))
-        self.bcs = [fem.dirichletbc(0.0, left, V), fem.dirichletbc(self.right_value, right, V)]
+        self.bcs = [fem.dirichletbc(0.0, left, V), fem.dirichletbc(right_value, right, V)]
         self.at_right = np.eye(len(self.x))[right[0]]
 
     def inertia(self, order):

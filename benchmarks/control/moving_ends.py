@@ -1,4 +1,4 @@
-"""Waves that are driven by a Dirichlet value, which `on_time` moves."""
+"""Waves that are driven by a Dirichlet value, which a `TimeFunction` moves."""
 
 from functools import partial
 
@@ -24,10 +24,7 @@ def brisk(t):
 
 def driven(order, motion, times, tip_speed=0.0):
     """Move the right end of a flat string, whose initial velocity is `tip_speed` times x."""
-    rod = Rod(cells=6)
-
-    def on_time(time):
-        rod.right_value.value = motion(time)
+    rod = Rod(cells=6, motion=motion)
 
     def exact(times):
         modes = rod.modes
@@ -43,27 +40,24 @@ def driven(order, motion, times, tip_speed=0.0):
 
     options = {"velocity": lambda x: tip_speed * x[0]} if tip_speed else {}
     F = rod.inertia(order) + rod.diffusion()
-    return rod.setup(F, times, exact, on_time=on_time, **options)
+    return rod.setup(F, times, exact, **options)
 
 
 def manufactured(order):
     """The solution x² (1 + t + t³) lies in the element space."""
-    rod = Rod(np.square, cells=3, degree=2)
-    x, t = ufl.SpatialCoordinate(rod.V.mesh)[0], rod.t
 
     def amplitude(t):
         return 1 + t + t**3
 
-    def on_time(time):
-        rod.right_value.value = amplitude(time)
+    rod = Rod(np.square, cells=3, degree=2, motion=amplitude)
+    x, t = ufl.SpatialCoordinate(rod.V.mesh)[0], rod.t
 
     def exact(times):
         return np.outer(amplitude(times), rod.start)
 
-    on_time(0.0)
     source = x**2 * 6 / gamma(4 - order) * t ** (3 - order) - 2 * amplitude(t)
     F = rod.inertia(order) + rod.diffusion() - source * rod.v * ufl.dx
-    return rod.setup(F, [2.0], exact, on_time=on_time, velocity=lambda x: x[0] ** 2)
+    return rod.setup(F, [2.0], exact, velocity=lambda x: x[0] ** 2)
 
 
 PROBLEMS = problems(

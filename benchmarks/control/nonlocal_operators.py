@@ -2,24 +2,11 @@
 
 from functools import partial
 
-import numpy as np
-
 import frac_dolfinx as frac
 
 from .models import Rod, hump
 from .problem import evenly, problems
-
-
-def as_array(matrix):
-    """Return the entries of a PETSc matrix by products, which is all that a shell offers."""
-    vector, product = matrix.createVecs()
-
-    def column(unit):
-        vector.array[:] = unit
-        matrix.mult(vector, product)
-        return product.array.copy()
-
-    return np.column_stack([column(unit) for unit in np.eye(vector.size)])
+from .references import as_array
 
 
 def released(rod, operator, sign, order, times):

@@ -12,15 +12,10 @@ import numpy as np
 
 import frac_dolfinx as frac
 
+from .lines import method_of_lines
+
 MAX_TRIAL_STEPS = 60_000
 SIZE_FADING = 4
-
-
-class NeverRaisedWarning(Warning):
-    """Stands in for `AccuracyWarning`, so that versions without it can be measured too."""
-
-
-AccuracyWarning = getattr(frac, "AccuracyWarning", NeverRaisedWarning)
 
 
 class TooManySteps(Exception):
@@ -28,7 +23,7 @@ class TooManySteps(Exception):
 
 
 class Setup:
-    """A fresh stepper, the times to ask of it, and the answer.
+    """An equation, the times to ask of it, and the answer.
 
     Args:
         F: The residual.
@@ -37,29 +32,29 @@ class Setup:
         times: The output times.
         exact: Maps an array of times to the exact dof values, with a row for each time.
         components: The dofs of each measured component. By default all dofs share one size.
-        on_time: Moves the problem's data.
         on_output: Changes the problem's data after each output.
+        ivp: The arguments of `solve_ivp`, if the problem is given as such a system.
         options: Further keywords of the stepper.
     """
 
     def __init__(
-        self, F, u, t, times, exact, *, components=None, on_time=None, on_output=None, **options
+        self, F, u, t, times, exact, *, components=None, on_output=None, ivp=None, **options
     ):
-        self.on_output = on_output or (lambda time: None)
         self.u, self.times, self.exact = u, np.array(times, dtype=float), exact
-        self.components = components or [slice(None)]
-        self._move_data, self._shown_time, self._trial_steps = on_time, 0.0, 0
-        self.stepper = frac.TimeStepper(F, u, t, on_time=self._on_time, **options)
+        self.components, self.on_output, self.ivp = components or [slice(None)], on_output, ivp
+        self.stepper = functools.partial(frac.TimeStepper, F, u, t, **options)
 
-    def computed(self):
-        return self.u.x.array.copy()
 
-    def _on_time(self, time):
+class StallGuard:
+    """An `on_time` callback that ends a run which has stalled. It also rules projection out."""
+
+    def __init__(self):
+        self._shown_time, self._trial_steps = 0.0, 0
+
+    def __call__(self, time):
         # The stepper also reports its way back from a rejected step, which is no trial.
         self._trial_steps += time > self._shown_time
         self._shown_time = time
-        if self._move_data:
-            self._move_data(time)
         if self._trial_steps > MAX_TRIAL_STEPS:
             raise TooManySteps
 
@@ -126,20 +121,57 @@ def worst_relative_error(computed, exact, components, sizes):
     return float(errors.max()) if np.isfinite(errors).all() else math.inf
 
 
-def measure(problem, rtol):
-    """Run `problem` at `rtol`, and return its `Record`."""
-    exact, sizes = answer(problem)
-    setup = problem.build()
-    error, failure = 0.0, None
+def by_stepper(setup, rtol, computed, on_time):
+    """Append the dof values at each output to `computed`, and return the statistics."""
+    stepper = setup.stepper(on_time=on_time)
+    for time in stepper.steps(setup.times, rtol=rtol, progress=False):
+        computed.append(setup.u.x.array.copy())
+        if setup.on_output:
+            setup.on_output(time)
+    return stepper.statistics
+
+
+def stepped(setup, rtol, computed):
+    statistics = by_stepper(setup, rtol, computed, StallGuard())
+    return statistics.steps, statistics.rejected_steps
+
+
+def projected(setup, rtol, computed):
+    if setup.on_output or not setup.stepper()._qualification.holds:
+        return None
+    statistics = by_stepper(setup, rtol, computed, None)
+    return (statistics.steps, statistics.rejected_steps) if statistics.basis_vectors else None
+
+
+def without_mesh(setup, rtol, computed):
+    system = (setup.ivp, lambda _, y: y) if setup.ivp else method_of_lines(setup.stepper())
+    if setup.on_output or not system:
+        return None
+    arguments, dof_values = system
+    result = frac.solve_ivp(t_span=(0, setup.times[-1]), t_eval=setup.times, rtol=rtol, **arguments)
+    computed += map(dof_values, result.t, result.y.T)
+    return result.nfev, 0
+
+
+ROUTES = {"stepped": stepped, "projected": projected, "solve_ivp": without_mesh}
+"""Each returns the accepted and the rejected steps, or None if it does not take the problem. For
+`solve_ivp`, the calls of the right-hand side stand in for the steps."""
+
+
+def measure(problem, rtol, route="stepped"):
+    """Run `problem` at `rtol`, and return its `Record`, or None if the route does not take it."""
+    setup, computed, counts, failure = problem.build(), [], (0, 0), None
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
+        warnings.simplefilter("always", frac.AccuracyWarning)
         try:
-            for k, time in enumerate(setup.stepper.steps(setup.times, rtol=rtol, progress=False)):
-                worst = worst_relative_error(setup.computed(), exact[k], setup.components, sizes[k])
-                error = max(error, worst / rtol)
-                setup.on_output(time)
+            counts = ROUTES[route](setup, rtol, computed)
         except (frac.ConvergenceError, TooManySteps) as exception:
             failure = type(exception).__name__
-    warned = any(issubclass(warning.category, AccuracyWarning) for warning in caught)
-    statistics = setup.stepper.statistics
-    return Record(error, statistics.steps, statistics.rejected_steps, warned, failure)
+    if counts is None:
+        return None
+    errors = (
+        worst_relative_error(values, exact, setup.components, sizes)
+        for values, exact, sizes in zip(computed, *answer(problem), strict=False)
+    )
+    warned = any(issubclass(warning.category, frac.AccuracyWarning) for warning in caught)
+    return Record(max(errors, default=0.0) / rtol, *counts, warned, failure)

@@ -50,6 +50,18 @@ def dense_matrix(form):
     return fem.assemble_matrix(fem.form(form)).to_dense()
 
 
+def as_array(matrix):
+    """Return the entries of a PETSc matrix by products, which is all that a shell offers."""
+    vector, product = matrix.createVecs()
+
+    def column(unit):
+        vector.array[:] = unit
+        matrix.mult(vector, product)
+        return product.array.copy()
+
+    return np.column_stack([column(unit) for unit in np.eye(vector.size)])
+
+
 def dense_vector(form):
     return fem.assemble_vector(fem.form(form)).array.copy()
 

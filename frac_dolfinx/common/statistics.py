@@ -16,6 +16,8 @@ class Statistics(Mapping[str, int]):
         factorizations: How many times a factorisation or any other preconditioner was built.
         linear_iterations: The number of Krylov iterations. A direct solve counts as one.
         history_vectors: The number of vectors that store the past of the time operators at present.
+        basis_vectors: The size of the basis onto which a linear run was projected, or 0 if all
+            steps were ordinary ones. The steps of a projected run are those of its small system.
     """
 
     steps: int = 0
@@ -23,6 +25,7 @@ class Statistics(Mapping[str, int]):
     factorizations: int = 0
     linear_iterations: int = 0
     history_vectors: int = 0
+    basis_vectors: int = 0
 
     def __getitem__(self, name: str) -> int:
         return asdict(self)[name]

@@ -37,7 +37,11 @@ class Rollback:
     def __init__(self, engine: Engine, control: ControlState, data: list[Data]) -> None:
         self._state, self._system, self._control = engine.state, engine.system, control
         self._has_on_step = engine.step_solver.on_step is not None
-        self._comm, self._digest = engine.system.fields.comm, _DataDigest(engine, data)
+        self._comm, self._engine, self._data = engine.system.fields.comm, engine, data
+
+    @functools.cached_property
+    def _digest(self) -> "_DataDigest":
+        return _DataDigest(self._engine, self._data)
 
     def resume(self, target: float) -> None:
         """Record the output time `target`; make a new checkpoint if the user changed anything.

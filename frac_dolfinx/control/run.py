@@ -30,7 +30,7 @@ from .state import ControlState
 from .tolerance import Tolerance
 from .variable_degree import VariableDegreeSolver
 
-_LONGEST_STEP = 0.05
+LONGEST_STEP = 0.05
 """No step exceeds this fraction of the time from the start to the next requested time."""
 _PREVIEW = 0.9
 """The trial step that previews the sizes of the fields covers this fraction of the time to the
@@ -219,7 +219,7 @@ class ControlledRun:
             max(time - now - clock.carry, math.ulp(time) / 4)
             for time in (stop, requested, min(requested, first_after(outputs, now)))
         )
-        limit = min(max_step, _LONGEST_STEP * (elapsed + to_requested))
+        limit = min(max_step, LONGEST_STEP * (elapsed + to_requested))
         while True:
             dt, degree = controller.propose(
                 memory, remaining, elapsed + to_output, limit, self._max_degree

@@ -1,6 +1,7 @@
 """The three kinds of output: a functional, an expression at points, and a field."""
 
 import contextlib
+import functools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -24,13 +25,17 @@ from ..language.types import Expr
 from ..spaces.dofs import cell_dofs, check_ds, values_of
 from ..spaces.points import Points
 from ..stepping.state import State
-from ..temporal.stencils import MAX_DEGREE
 from .solution import SolutionValues
 
-_NODES = np.sin(np.pi / 2 * np.arange(1, MAX_DEGREE + 2) / (MAX_DEGREE + 1)) ** 2
-"""Chebyshev points in (0, 1], as fractions of a step, that determine the step's polynomial."""
-_INTERPOLATION = BarycentricInterpolator(_NODES, np.eye(len(_NODES)))
-"""Maps fractions of a step to the weights that interpolate there between values at `_NODES`."""
+
+@functools.cache
+def _interpolation(degree: int) -> tuple[Floats, BarycentricInterpolator]:
+    """Return Chebyshev points in (0, 1] that determine a polynomial of this degree on a step.
+
+    Also return a function that maps fractions of the step to the weights of the points.
+    """
+    nodes = np.sin(np.pi / 2 * np.arange(1, degree + 2) / (degree + 1)) ** 2
+    return nodes, BarycentricInterpolator(nodes, np.eye(len(nodes)))
 
 
 class Quantity:
@@ -147,8 +152,9 @@ class PointValues(Quantity):
         """Return an array indexed by fraction of the last step, point and component. Collective."""
         clock, nodes, weights = self._state.clock, fractions, None
         others = [item for item in self.solution.data if item is not clock.t]
-        if len(fractions) > len(_NODES) and not clock.can_change(others):
-            nodes, weights = _NODES, _INTERPOLATION(fractions)
+        if len(fractions) > self.solution.degree + 1 and not clock.can_change(others):
+            nodes, weights_at = _interpolation(self.solution.degree)
+            weights = weights_at(fractions)
             node_times = clock.now - (1 - nodes) * (self._state.memory.last_step or 0.0)
         else:
             node_times = times

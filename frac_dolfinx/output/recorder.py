@@ -1,6 +1,7 @@
 """Collect outputs at the user's times while a run passes them."""
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from dolfinx import fem
 
 from ..common.arrays import Floats
 from ..language.types import Expr
+from ..projection.solution import ProjectedSolution
 from ..spaces.dofs import check_space
 from ..spaces.points import checked_points
 from ..stepping.state import State
@@ -88,6 +90,20 @@ class Recorder:
     def at_present(self) -> None:
         """Record at the present time, if it is requested. Collective."""
         self._record(self._state.clock.now, "left")
+
+    def along(self, solution: ProjectedSolution) -> None:
+        """Record a whole projected run, while the stepper still stands at its start. Collective."""
+        steps, fractions = solution.coordinates.locate(self._times)
+        ends = solution.coordinates.times.tolist()
+        for number, quantity in enumerate(self._quantities()):
+            for step in np.unique(steps).tolist():
+                rows = slice(steps.searchsorted(step), steps.searchsorted(step, "right"))
+                # The solution may jump at the start, so the start cannot be interpolated.
+                first = rows.start + int((fractions[rows] == 0).sum())
+                edges = np.unique([*range(rows.start, first + 1), rows.stop]).tolist()
+                with quantity.solution.reading(solution, ends[step], ends[step + 1]):
+                    for part in itertools.starmap(slice, itertools.pairwise(edges)):
+                        self._store(number, quantity, part, fractions[part])
 
     def _record(self, start: float, side: Any) -> None:
         now, memory, times = self._state.clock.now, self._state.memory, self._times

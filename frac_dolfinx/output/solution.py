@@ -3,8 +3,9 @@
 The values come from the histories alone, so they are also known after a restart.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -23,9 +24,11 @@ from ..language.operands import component_of
 from ..language.resolution import with_gradients_inside
 from ..language.time_operators import TimeTerm, all_time_terms, time_terms
 from ..language.types import Data, Expr
+from ..projection.solution import ProjectedSolution
 from ..spaces.dofs import assign
 from ..stepping.state import State
-from ..temporal.schemes.backward_interpolation import auxiliary_orders
+from ..temporal.schemes.backward_interpolation import DERIVATIVE_COUNT, auxiliary_orders
+from ..temporal.stencils import MAX_DEGREE
 from .projection import CellProjection
 
 
@@ -35,6 +38,7 @@ class SolutionValues:
     Attributes:
         data: The other `Function`s and `Constant`s that the expressions depend on, t among them.
         needs_step: Whether an expression holds a time derivative that is unknown at the start.
+        degree: The degree of the polynomials in time within a step.
     """
 
     def __init__(self, u: fem.Function, state: State) -> None:
@@ -43,7 +47,8 @@ class SolutionValues:
         self._readers: list[tuple[fem.Function, Callable[[float], Floats]]] = []
         self._projections: list[CellProjection] = []
         self.data: list[Data] = []
-        self.needs_step = False
+        self.needs_step, self.degree = False, MAX_DEGREE
+        self._projected_step: tuple[ProjectedSolution, float, float] | None = None
 
     @functools.cached_property
     def _copy_of_equation(self) -> "_EquationCopy":
@@ -88,6 +93,21 @@ class SolutionValues:
         for projection in self._projections:
             projection.update()
 
+    @contextlib.contextmanager
+    def reading(self, solution: ProjectedSolution, start: float, end: float) -> Iterator[None]:
+        """Let the step of a projected run from `start` to `end` take the place of the last step."""
+        self._projected_step = solution, start, end
+        self.degree = len(solution.coordinates.method.nodes)
+        try:
+            yield
+        finally:
+            self._projected_step, self.degree = None, MAX_DEGREE
+
+    def _in_projected_step(self, order: float, fraction: float) -> Floats:
+        assert self._projected_step is not None
+        solution, start, end = self._projected_step
+        return solution(min(start + fraction * (end - start), end), order)
+
     def _stand_in(
         self, symbol: Expr, V: fem.FunctionSpace, read: Callable[[float], Floats]
     ) -> fem.Function:
@@ -97,7 +117,12 @@ class SolutionValues:
         return self._stand_ins[symbol]
 
     def _value_reader(self, name: str) -> Callable[[float], Floats]:
-        return lambda fraction: self._state.memory[name].value_in_last_step(fraction)
+        def read(fraction: float) -> Floats:
+            if self._projected_step:
+                return self._in_projected_step(DERIVATIVE_COUNT[name], fraction)
+            return self._state.memory[name].value_in_last_step(fraction)
+
+        return read
 
     def _without_time_operators(self, expr: Expr) -> Expr:
         equation, V, mapping = self._copy_of_equation, self._u.function_space, {}
@@ -161,6 +186,8 @@ class SolutionValues:
         return field.evaluate(field.to_series(operator.kernel.by_order) @ results)
 
     def _operator(self, operator: TimeOperator, order: float, fraction: float) -> Floats:
+        if self._projected_step:
+            return self._in_projected_step(order, fraction or float(order > 0))
         name, remaining = _history_and_order(operator, order)
         history = self._state.memory[name]
         if not remaining:

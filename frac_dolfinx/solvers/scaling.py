@@ -104,6 +104,12 @@ class Scaling:
         induced /= np.where(diagonal > 0, diagonal, math.inf)
         return np.maximum(sizes, np.minimum(induced, limits))
 
+    def measure_couplings(self, blocks: list[Block]) -> None:
+        """Do the communication of `with_coupled_components` for these matrices now. Collective."""
+        for block in blocks if self._has_vectors else ():
+            if isinstance(block, LocalBlock):
+                self._strengths_of(block)
+
     def _strengths_of(self, block: Block) -> Floats:
         if self._strengths.get(block, (None,))[0] != block.version:
             self._strengths[block] = block.version, _coupling_strengths(self._fields, block.matrix)

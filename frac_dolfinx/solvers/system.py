@@ -37,7 +37,7 @@ from .linearised import Linearised
 from .nonlinear.problem import NonlinearProblem
 from .nonlinear.snes import NonlinearSolver
 
-_NOT_CONVERGED = (71, 81, 82, 91)
+NOT_CONVERGED = (71, 81, 82, 91)
 """PETSc's error codes for a zero pivot and for divergence, under `ksp_error_if_not_converged`."""
 
 
@@ -201,7 +201,7 @@ class System:
                     delta = start - self.linear.solve(residual, None if guess is None else -start)
         except BaseException as error:
             self.linear.forget()
-            if getattr(error, "ierr", None) in _NOT_CONVERGED:
+            if getattr(error, "ierr", None) in NOT_CONVERGED:
                 raise ConvergenceError(f"The solver failed:\n{error}") from error
             raise unwrapped(error)  # noqa: B904
         delta[dirichlet_dofs] = start[dirichlet_dofs]
@@ -217,7 +217,7 @@ class System:
 
         The weights are those of the sum of matrices that multiplies the increment of u.
         """
-        self._check_mesh_and_operators()
+        self.check_mesh_and_operators()
         self._table[: len(self.terms.blocks)] = self.terms.factors()
         if self.remainder:
             self._table[len(self.terms.blocks) :] = self.remainder.table(substitution)
@@ -229,7 +229,28 @@ class System:
             block.refresh()
         return factors
 
-    def _check_mesh_and_operators(self) -> None:
+    def refresh_matrices(self) -> None:
+        """Assemble the matrices of the linear terms whose data have changed. Collective."""
+        self.check_mesh_and_operators()
+        self._data.update_finite()
+        for block in self.terms.blocks:
+            block.refresh()
+
+    def other_terms(self, equation: Equation) -> LinearTerms:
+        """Compile the linear terms and the loads of another equation for the same unknown."""
+        return LinearTerms(self.fields.V, equation, self._conditions, DataVersions(self._comm))
+
+    def impose_boundary_values(self, values: Floats, before: Floats) -> None:
+        """Put the present Dirichlet values into a solution. Collective.
+
+        Raise if a nonlocal operator does not allow them. `before` is the previous solution.
+        """
+        boundary_values = self.constraints.boundary_values()
+        values[self.constraints.dirichlet_dofs] = boundary_values
+        self._conditions.check_boundary_values(boundary_values, before, values - before)
+
+    def check_mesh_and_operators(self) -> None:
+        """Raise if the mesh has moved, or the data of a nonlocal operator have changed."""
         if self._mesh is None:
             for operator in self.operators:
                 operator.check_mesh()

@@ -167,6 +167,12 @@ class Clock:
             except Exception:
                 formula.value[...] = np.nan
 
+    def set_t_on_this_rank(self, time: float) -> None:
+        """Set `t` and the problem's derived `Constant`s, without `on_time` or communication."""
+        self._value[()] = time
+        for formula in self.formulas:
+            formula.refresh()
+
     def reset_t(self) -> None:
         """Reset `t` to `now` after a failure, without letting `on_time` mask the original error."""
         with contextlib.suppress(Exception, KeyboardInterrupt, SystemExit):

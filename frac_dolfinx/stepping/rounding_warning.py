@@ -4,13 +4,30 @@ import warnings
 
 import numpy as np
 
+from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning
+from ..solvers.linear.solver import LinearSolver
 from ..solvers.system import System
 from .state import State
 
 FIXED_STEP_TOLERANCE = 1e-3
 """With fixed time steps, a warning is given if the estimated relative error from rounding exceeds
 this value."""
+
+
+def rounding_error(
+    linear: LinearSolver, table: Floats, gains: Floats, tolerance: float, steps: int
+) -> float:
+    """Estimate the relative error from rounding in a run of some `steps`. Collective.
+
+    `table` holds the factor on each matrix and time operator, and `gains` the magnitude of each
+    time operator on the time scale of the run. An error far below `tolerance` is estimated roughly.
+    """
+    # Keep each term's sign from the actual matrix. Otherwise a growth term, as in u_t = c u, could
+    # cancel the time derivative on this time scale and make the matrix look singular.
+    signs = np.sign([factor for factor, _ in linear.matrix.terms])
+    with linear.matrix.with_factors(signs * np.abs(table).dot(gains)):
+        return linear.rounding_error(tolerance, steps)
 
 
 class RoundingWarning:
@@ -39,11 +56,7 @@ class RoundingWarning:
         # single time step that spans the whole run.
         orders = state.orders(state.memory.last_step or 1.0, elapsed)
         gains = np.abs(state.nesting.gains(orders, elapsed))
-        # Keep each term's sign from the actual matrix. Otherwise a growth term, as in u_t = c u,
-        # could cancel the time derivative on this long step and make the matrix look singular.
-        signs = np.sign([factor for factor, _ in linear.matrix.terms])
-        with linear.matrix.with_factors(signs * np.abs(self._system.linearised.table).dot(gains)):
-            error = linear.rounding_error(tolerance, steps)
+        error = rounding_error(linear, self._system.linearised.table, gains, tolerance, steps)
         if error > tolerance:
             self._has_warned = True
             warnings.warn(

@@ -1,6 +1,7 @@
 """The state of a run, kept consistent with the user's `u`, `t` and velocity."""
 
 import copy
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -54,7 +55,6 @@ class State:
 
     Attributes:
         clock: Keeps the current time, and sets the user's `Constant` t.
-        memory: The histories of u and of the other operands of time operators.
         error: The histories of the estimated global error, or None if the last step was taken
             without error control.
         velocity: The velocity, or None if no order exceeds 1.
@@ -93,8 +93,56 @@ class State:
         self.velocity = Velocity(u.function_space, velocity) if has_velocity else None
         self.frozen, self.drift = FrozenData(self._comm, equation), Drift(self._fields)
         self.memory, self.impact_steps = self.blank_memory(), 0
+        self._fill_memory: Callable[[Memory], Memory] | None = None
         self.error: Memory | None = None
         self.note_start()
+
+    @functools.cached_property
+    def memory(self) -> Memory:
+        """The histories of u and of the other operands of time operators.
+
+        Ordinary steps assign this attribute. After `move_to`, it is built when it is first read.
+        """
+        assert self._fill_memory is not None
+        memory, self._fill_memory = self._fill_memory(self.blank_memory()), None
+        memory["u"].value[:] = self._moved_to[0]
+        if self.velocity:
+            memory["velocity"].value[:] = self._moved_to[1]
+        return memory
+
+    @property
+    def has_started(self) -> bool:
+        """Whether the run has left its initial state."""
+        return self._fill_memory is not None or self.memory.last_step is not None
+
+    @property
+    def history_vectors(self) -> int:
+        """The number of vectors that are stored in all histories at present."""
+        memories = [] if self._fill_memory else [self.memory, self.error]
+        return sum(memory.vectors for memory in memories if memory)
+
+    def move_to(
+        self,
+        time: float,
+        values: Floats,
+        velocity: Floats | None,
+        fill_memory: Callable[[Memory], Memory],
+    ) -> None:
+        """Take over a solution that was found without ordinary steps. Collective.
+
+        `fill_memory` gives a blank memory the past up to `time`. It is called only if the memory is
+        needed. If setting t raises, nothing changes.
+        """
+        try:
+            self.clock.set_t(time)
+            self._system.impose_boundary_values(values, self._values)
+        except BaseException:
+            self.clock.reset_t()
+            raise
+        self.clock.arrive(Instant(time))
+        vars(self).pop("memory", None)
+        self._fill_memory, self._moved_to, self.error = fill_memory, (values, velocity), None
+        self._publish(values, velocity)
 
     def _follow(self, equation: Equation) -> None:
         functions = self._system.quadrature_functions
@@ -195,7 +243,7 @@ class State:
         if t_edited:
             raise self.clock.moved_t_error()
         if velocity_edited:
-            self._publish_velocity()
+            self._publish_velocity(memory["velocity"].value)
             raise ValueError("velocity follows from u once a step is taken; the edit is undone.")
         return self._apply_edit(is_jump)
 
@@ -213,12 +261,12 @@ class State:
 
     def note_start(self) -> None:
         """Before the first step, keep the values of t and u for `reset`."""
-        if self.memory.last_step is None:
+        if not self.has_started:
             self._initial = self.clock.t_value, self._values.copy()
 
     def reset(self) -> None:
         """Set t, u and the velocity to their values before the first step; clear the histories."""
-        if self.memory.last_step is None:
+        if not self.has_started:
             return
         time, values = self._initial
         memory = self.blank_memory()
@@ -296,17 +344,21 @@ class State:
             raise
         self.add_missing_histories(snapshot)
         self.clock.arrive(snapshot.time)
-        self.memory, self.error = snapshot.memory, snapshot.error
+        self.memory, self.error, self._fill_memory = snapshot.memory, snapshot.error, None
         self.impact_steps, self.drift.velocities = snapshot.impact_steps, snapshot.drift_velocities
         self.publish()
 
     def publish(self) -> None:
         """Set the user's `u` and the velocity to the newest values in the memory. Collective."""
-        self._values[:] = self.memory["u"].value
-        self._u.x.scatter_forward()
-        self._publish_velocity()
+        memory = self.memory
+        self._publish(memory["u"].value, memory["velocity"].value if self.velocity else None)
 
-    def _publish_velocity(self) -> None:
+    def _publish(self, values: Floats, velocity: Floats | None) -> None:
+        self._values[:] = values
+        self._u.x.scatter_forward()
+        self._publish_velocity(velocity)
+
+    def _publish_velocity(self, velocity: Floats | None) -> None:
         if self.velocity:
-            self.velocity.values[:] = self.memory["velocity"].value
+            self.velocity.values[:] = velocity
             self.velocity.function.x.scatter_forward()

@@ -19,6 +19,7 @@ from ..temporal.memory import Memory, Plan
 from ..temporal.scheme import Scheme
 from .clock import Instant
 from .joint_plan import JointPlan
+from .orders import StepOrders
 from .state import State
 from .step import Step
 
@@ -54,9 +55,15 @@ class StepSolver:
         # of a solve, and with a recycled basis that error would depend on the MPI partition.
         system.linear.recycling.is_enabled = state.velocity is None
         self._abortable = Abortable(self._comm)
-        nominal_orders = state.nesting.total_orders(state.orders.nominal)
-        self._is_ill_posed = warn_if_growing(system, nominal_orders)
+        self._is_ill_posed = False
+        self.check_well_posed(state.orders.nominal)
         self.rounding_carry: Floats | float = 0.0
+
+    def check_well_posed(self, orders: StepOrders) -> None:
+        """Warn, once, if short waves grow without bound under time operators of these orders."""
+        if not self._is_ill_posed:
+            total_orders = self._state.nesting.total_orders(orders)
+            self._is_ill_posed = warn_if_growing(self._system, total_orders)
 
     def solve(
         self,
@@ -124,8 +131,8 @@ class StepSolver:
         delta = system.solve(joint_plan, u, boundary_values, load, rtol, guess, limits)
         if plan.holds_at != 1:
             clock.set_t(end.time)
-        if state.memory.last_step is None and not self._is_ill_posed:
-            self._is_ill_posed = warn_if_growing(system, state.nesting.total_orders(orders))
+        if state.memory.last_step is None:
+            self.check_well_posed(orders)
         increments, inner_results = [delta], {}
         if len(joint_plan.steps) > 1:
             increments = joint_plan.increments(delta, state.operands.newest_values())

@@ -11,13 +11,15 @@ from ..numerics.jit import compiled
 from .compression import choose_nodes
 from .kernels import integrals
 from .kernels.kernel import KernelTable
-from .stencils import MAX_DEGREE, first_part
+from .stencils import MAX_DEGREE, derivative_stencil, first_part
 from .weights import as_quadrature, newest_moments, operator_weights
 
 _COMPRESS_AT = 32
 """The history is compressed once this many uncompressed steps have accumulated."""
 _KEPT_STEPS = 6
 """This many of the newest steps are never compressed or dropped."""
+LAST_INCREMENTS = _KEPT_STEPS + MAX_DEGREE - 1
+"""The number of increments that the interpolants of the uncompressed newest steps use."""
 _UNIFORM_RATIOS = (1.0,) * _KEPT_STEPS
 """The sizes of the latest steps divided by dt, when all steps are equal. In that case the cached
 ratios remain valid after another step."""
@@ -311,6 +313,31 @@ class History:
         self._set_past(np.zeros(0), *(array[-_KEPT_STEPS:] for array in other._past()[1:]))
         self._storage = np.zeros((1 + self._step_count, self._storage.shape[1]))
         self.elapsed = other.elapsed
+
+    def assume_past(
+        self, elapsed: float, dt: float, increments: Floats, ages: Floats, weights: Floats
+    ) -> None:
+        """Give a history without steps a past that is known from elsewhere.
+
+        Args:
+            elapsed: The time since the start of the run.
+            dt: The size of each of the newest steps.
+            increments: The changes in the newest `LAST_INCREMENTS` steps, oldest first. The first
+                `MAX_DEGREE` - 1 only serve the interpolants of the others.
+            ages: The nodes of a quadrature rule for the past before those other steps.
+            weights: A vector for each of `ages`.
+        """
+        if self.tol is None:
+            ages, weights = ages[:0], weights[:0]
+        else:
+            interpolation = choose_nodes(float(ages.min()), elapsed, self.tol, (), 0)
+            assert interpolation is not None
+            ages, weights = interpolation.nodes, interpolation.transfer_matrix(ages) @ weights
+        stencils = np.zeros((LAST_INCREMENTS, MAX_DEGREE, MAX_DEGREE))
+        stencils[-_KEPT_STEPS:] = derivative_stencil((1.0,) * (MAX_DEGREE - 1))
+        end_ages = dt * np.arange(LAST_INCREMENTS)[::-1]
+        self._set_past(ages, np.full(LAST_INCREMENTS, dt), end_ages, stencils)
+        self.elapsed, self._storage = elapsed, np.vstack([self.value, weights, increments])
 
     def describe(self) -> dict[str, Any]:
         """Return the history's state other than `rows`, as numbers and lists for JSON."""

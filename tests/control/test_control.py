@@ -14,6 +14,7 @@ TIMES = np.array([0.01, 0.3, 1.0, 2.0])
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-8])
 @pytest.mark.parametrize("order", [0.1, 0.5, 0.9, 1, 1.1, 1.5, 1.9, 2])
+@pytest.mark.usefixtures("both_routes")
 def test_relaxation_meets_the_tolerance(order, rtol):
     u, t, stepper = relaxation(order, 5.0)
     for time in stepper.steps(TIMES, rtol=rtol):
@@ -26,6 +27,7 @@ def test_relaxation_meets_the_tolerance(order, rtol):
 
 
 @pytest.mark.parametrize(("end", "most"), [(1.0, 300), (1e5, 800)])
+@pytest.mark.usefixtures("both_routes")
 def test_few_steps_are_needed(end, most):
     u, _, stepper = relaxation(0.5)
     stepper.run([end], rtol=1e-6)
@@ -33,6 +35,7 @@ def test_few_steps_are_needed(end, most):
     assert stepper.statistics.steps + stepper.statistics.rejected_steps <= most
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_the_steps_grow_once_an_oscillation_has_died():
     u, _, stepper = relaxation(1.9)
     stepper.run([1e4], rtol=1e-3)
@@ -44,6 +47,7 @@ def test_the_steps_grow_once_an_oscillation_has_died():
     ("order", "rtol"),
     [(0.1, 1e-8), (0.5, 1e-3), (0.5, 1e-6), (0.9, 1e-6), (1, 1e-5), (1.5, 1e-5), (1.9, 1e-3)],
 )
+@pytest.mark.usefixtures("ordinary_steps")
 def test_a_step_function_follows_its_eigenfunction_series(order, rtol):
     V = interval(32)
     u, v, t = unknowns(V, lambda x: 1.0 * (np.abs(x[0] - 0.4) < 0.2))
@@ -61,6 +65,7 @@ def test_a_step_function_follows_its_eigenfunction_series(order, rtol):
 
 
 @pytest.mark.parametrize("order", [0.3, 1, 1.6])
+@pytest.mark.usefixtures("both_routes")
 def test_a_source_that_switches_on_is_found(order):
     u, v, t = unknowns(point())
     F = (frac.Dt(u, order) + u - ufl.conditional(t > 0.37, 1, 0)) * v * ufl.dx
@@ -69,12 +74,14 @@ def test_a_source_that_switches_on_is_found(order):
 
 
 @pytest.mark.parametrize("b", [0.2, 1, 1.7])
+@pytest.mark.usefixtures("both_routes")
 def test_an_integral_equation_meets_the_tolerance(b):
     u, v, t = unknowns(point(), 1.0)
     frac.TimeStepper((u + 3 * frac.Jt(u, b) - 1) * v * ufl.dx, u, t).run([2.0], rtol=1e-6)
     assert u.x.array[0] == pytest.approx(mittag_leffler(-3 * 2**b, b), abs=5e-6)
 
 
+@pytest.mark.usefixtures("ordinary_steps")
 def test_atol_spares_the_work_on_what_is_negligible():
     counts = []
     for atol in (None, 1e-4):
@@ -94,6 +101,7 @@ def test_a_blow_up_is_reported():
     assert np.isfinite(u.x.array[0])
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_pulse_from_rest_is_not_stepped_over():
     u, v, t = unknowns(point())
     pulse = ufl.conditional(ufl.And(t > 0.5, t < 0.7), 1, 0)
@@ -105,6 +113,7 @@ def test_a_pulse_from_rest_is_not_stepped_over():
 
 @pytest.mark.parametrize("mixed", [True, False])
 @pytest.mark.parametrize(("orders", "size"), [((2, 0.5), 1), ((0.2, 1.5), 1), ((1, 0.5), 1e11)])
+@pytest.mark.usefixtures("both_routes")
 def test_each_component_has_its_own_order_and_each_field_its_own_size(orders, size, mixed):
     element = point().ufl_element()
     element = (
@@ -123,6 +132,7 @@ def test_each_component_has_its_own_order_and_each_field_its_own_size(orders, si
     assert w.x.array / start == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_pressure_that_is_only_rounding_does_not_stall_the_steps():
     velocity, pressure = (
         basix.ufl.element("P", "triangle", k, shape=s) for k, s in [(2, (2,)), (1, None)]

@@ -114,6 +114,7 @@ SOURCES = {
 
 
 @pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.usefixtures("both_routes")
 def test_a_pulse_that_is_written_in_t_is_found(name):
     (source, breaks), (u, v, t) = SOURCES[name], unknowns(point(), 280.0)
     frac.TimeStepper((Dt(u) + 0.01 * (u - 280) - source(t, ufl)) * v * dx, u, t).run(
@@ -138,6 +139,7 @@ def test_a_pulse_that_is_written_in_t_is_found(name):
         (lambda u, t: Jt(u, 0.5) - t**2, 8 / (3 * np.sqrt(np.pi))),
     ],
 )
+@pytest.mark.usefixtures("both_routes")
 def test_an_equation_of_the_first_kind_does_not_chase_its_own_noise(residual, expected):
     u, v, t = unknowns(point())
     stepper = frac.TimeStepper(residual(u, t) * v * dx, u, t)
@@ -200,6 +202,7 @@ HEATERS = {
 
 
 @pytest.mark.parametrize("name", HEATERS)
+@pytest.mark.usefixtures("both_routes")
 def test_a_pulse_is_found_although_it_is_entangled_with_x(name):
     u, v, t = unknowns(V := interval(8), 1.0)
     heat = HEATERS[name](t, ufl.SpatialCoordinate(V.mesh)[0])
@@ -209,6 +212,7 @@ def test_a_pulse_is_found_although_it_is_entangled_with_x(name):
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-8])
 @pytest.mark.parametrize("order", [0.2, 0.5, 0.9, 1.5])
+@pytest.mark.usefixtures("both_routes")
 def test_a_time_soon_after_a_load_step_is_as_accurate_as_any(order, gap):
     (u, v, t), load = unknowns(point(), 1.0), fem.Constant(point().mesh, 0.0)
     stepper = frac.TimeStepper((Dt(u, order) + u - load) * v * dx, u, t)
@@ -230,6 +234,7 @@ def test_a_low_order_on_a_part_of_the_mesh_rules_the_start():
     )
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_weak_preconditioner_does_not_spoil_the_estimate():
     u, v, t = unknowns(square(6), 1.0)
     F = Dt(u, 0.8) * v * dx + 1e3 * diffusion(u, v) + u / 4 * v * ufl.ds
@@ -237,6 +242,7 @@ def test_a_weak_preconditioner_does_not_spoil_the_estimate():
     assert u.x.array == approx(mittag_leffler(-(100**0.8), 0.8), rel=1e-3)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_pulse_that_is_switched_on_between_two_times_is_found():
     (u, v, t), height = unknowns(point(), 1.0), fem.Constant(point().mesh, 0.0)
     F = (Dt(u) - ufl.conditional(abs(t - 53) < 0.05, height, 0)) * v * dx

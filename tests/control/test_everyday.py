@@ -31,6 +31,7 @@ def response(order, power):
 
 @pytest.mark.parametrize("order", [0.5, 0.75, 1])
 @pytest.mark.parametrize(("kind", "most"), [("kinks", 10), ("jumps", 20)])
+@pytest.mark.usefixtures("both_routes")
 def test_a_year_of_daily_data_costs_few_steps_a_day(kind, most, order):
     u, v, t = unknowns(point())
     if kind == "kinks":
@@ -60,6 +61,7 @@ def test_a_problem_of_the_benchmark_does_not_crawl(name, most):
 
 
 @pytest.mark.mpi
+@pytest.mark.usefixtures("both_routes")
 def test_a_run_through_breakpoints_continues_alike_after_a_restart(shared_path):
     def build():
         u, v, t = unknowns(V := interval(8))
@@ -108,6 +110,7 @@ def test_products_that_start_from_zero_need_few_newton_iterations():
     assert from_zero.statistics.factorizations <= 2 * seeded.statistics.factorizations
 
 
+@pytest.mark.usefixtures("ordinary_steps")
 def test_many_orders_need_few_linear_iterations():
     u, stepper = chain(30, 0.5 + np.arange(30) / 75, lambda y: y)
     stepper.run([5.0], rtol=1e-3)
@@ -116,6 +119,7 @@ def test_many_orders_need_few_linear_iterations():
 
 
 @pytest.mark.parametrize("order", [0.6, 1])
+@pytest.mark.usefixtures("both_routes")
 def test_undeclared_jumps_between_dense_outputs_meet_the_tolerance(order):
     starts = np.append(0, np.sort(np.random.default_rng(1).uniform(0, 3, 29)))
     rod, times = Rod(), np.linspace(0, 3, 301)[1:]

@@ -45,6 +45,7 @@ def test_a_subclass_of_another_event_is_asked_too():
     assert np.diff(times).max() <= 0.01 * (1 + 1e-9)
 
 
+@pytest.mark.usefixtures("ordinary_steps")
 def test_the_interpolant_of_a_step_is_as_accurate_as_its_ends():
     errors = []
 

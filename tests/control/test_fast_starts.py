@@ -69,6 +69,7 @@ def test_an_intermediate_that_rises_and_falls_within_the_first_trial_is_followed
     assert stepper.statistics.rejected_steps < stepper.statistics.steps / 10
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_long_run_whose_start_needs_steps_below_the_usual_shortest_reaches_its_tail():
     u, v, t = unknowns(interval(3), 1.0)
     frac.TimeStepper((Dt(u, 1.8) + u) * v * dx, u, t).run([1e4], rtol=1e-4)
@@ -92,6 +93,7 @@ def test_the_large_values_of_a_brief_start_do_not_set_the_tolerance_later(rate):
 
 @pytest.mark.parametrize(("order", "rate"), [(1, 1e6), (0.5, 1e10), (0.2, 1e10), (1, 1e4)])
 @pytest.mark.mpi
+@pytest.mark.usefixtures("both_routes")
 def test_a_flash_at_the_start_is_not_stepped_over(order, rate):
     u, v, t = unknowns(V := interval(3), 1.0)
     k = fem.Constant(V.mesh, rate)

@@ -101,6 +101,7 @@ def test_chaos_warns():
 
 
 @pytest.mark.parametrize("small", [1e-6, 1e-20])
+@pytest.mark.usefixtures("both_routes")
 def test_a_small_component_has_its_own_tolerance(small):
     """It is a vector of space, whose components do not act on each other."""
     w, z, t = unknowns(fem.functionspace(square(1).mesh, ("DG", 0, (2,))), [1e5, small] * 2)
@@ -132,6 +133,7 @@ def test_a_displacement_that_nearly_vanishes_does_not_set_the_steps():
     assert stepper.statistics.steps < 150
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_wave_on_a_fine_mesh_pays_little_for_each_digit():
     V, steps = interval(1000), []
     frequency = 1000 * np.sqrt(6 * (1 - np.cos(np.pi / 1000)) / (2 + np.cos(np.pi / 1000)))
@@ -184,6 +186,7 @@ def test_a_failure_at_the_shortest_step_does_not_ask_for_a_smaller_one():
 
 
 @pytest.mark.parametrize(("size", "end", "rtol"), [(1e-5, 43.0, 1e-2), (1e-4, 30.0, 1e-3)])
+@pytest.mark.usefixtures("both_routes")
 def test_an_oscillation_that_grows_from_far_below_the_tolerance_is_followed(size, end, rtol):
     u, v, t = unknowns(fem.functionspace(point().mesh, ("DG", 0, (2,))), (1 + size, 1.0))
     spiral = ufl.as_matrix([[0.25, -2 * np.pi], [2 * np.pi, 0.25]])
@@ -192,6 +195,7 @@ def test_an_oscillation_that_grows_from_far_below_the_tolerance_is_followed(size
     assert u.x.array == pytest.approx([1 + size * np.exp(end / 4), 1], abs=3 * rtol)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_run_may_end_at_the_time_zero():
     u, v, t = unknowns(point(), 1.0, -1.0)
     frac.TimeStepper((frac.Dt(u) + u) * v * ufl.dx, u, t).run([0.0], rtol=1e-4)

@@ -43,6 +43,7 @@ PULSES = {
 
 @pytest.mark.parametrize("width", [1e-4, 1e-7])
 @pytest.mark.parametrize("name", PULSES)
+@pytest.mark.usefixtures("both_routes")
 def test_a_pulse_between_the_points_of_the_scan_is_found(name, width):
     u, v, t = unknowns(point(), 1.0)
     F = (Dt(u) - PULSES[name](t - 61.7, constant(width))) * v * dx
@@ -72,6 +73,7 @@ def test_no_step_rests_on_the_slope_from_the_other_side_of_a_jump():
     assert stepper.statistics.steps < 200
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_brief_window_whose_ends_stand_in_two_integrals_is_found():
     u, v, t = unknowns(V := interval(4), 1.0)
     F = (Dt(u) - on(t > 63, 2e6)) * v * dx + on(t > 63 + 1e-6, 1e6) * v * ufl.ds
@@ -79,6 +81,7 @@ def test_a_brief_window_whose_ends_stand_in_two_integrals_is_found():
     assert V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(u * dx))) == approx(3, rel=1e-2)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_each_flash_of_a_train_is_remembered():
     u, v, t = unknowns(point())
     F = (Dt(u, 0.6) - bell(ufl.sin(np.pi * (t - 0.4)) / np.pi, 1e-6)) * v * dx
@@ -88,6 +91,7 @@ def test_each_flash_of_a_train_is_remembered():
 
 @pytest.mark.parametrize("share", [5e-4, 1e-6])
 @pytest.mark.parametrize("first", [lambda t: bell(t - 1, 0.1), lambda t: ufl.exp(-t)])
+@pytest.mark.usefixtures("both_routes")
 def test_a_weak_pulse_long_after_a_strong_source_is_found(first, share):
     u, v, t = unknowns(point())
     F = (Dt(u) + u - first(t) - constant(share) * bell(t - 47.3, 0.1)) * v * dx
@@ -95,6 +99,7 @@ def test_a_weak_pulse_long_after_a_strong_source_is_found(first, share):
     assert u.x.array == approx(share * np.exp(0.0025 - 2.7), rel=1e-3)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_weak_pulse_on_a_ramp_is_found():
     u, v, t = unknowns(point())
     frac.TimeStepper((Dt(u) - t / 50 - 4e-5 * bell(t - 27.3, 0.05)) * v * dx, u, t).run(
@@ -105,6 +110,7 @@ def test_a_weak_pulse_on_a_ramp_is_found():
 
 @pytest.mark.parametrize("order", [1.0, 0.5, 1.5])
 @pytest.mark.parametrize("name", ["bell", "distance", "onset"])
+@pytest.mark.usefixtures("both_routes")
 def test_a_time_requested_within_a_pulse_does_not_loosen_the_tolerance(name, order):
     u, v, t = unknowns(point())
     F = (Dt(u, order) + u - PULSES[name](t - 1, constant(1e-7))) * v * dx

@@ -15,6 +15,7 @@ from ufl import dx
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("is_on", [lambda s: 5 <= s < 5.001, lambda s: 5 < s <= 5.001])
+@pytest.mark.usefixtures("both_routes")
 def test_a_declared_pulse_is_found_whichever_side_holds_at_its_ends(is_on):
     u, v, t = unknowns(point())
     f = frac.TimeFunction(lambda s: 1000.0 * is_on(s), t, breakpoints=[5, 5.001])
@@ -30,6 +31,7 @@ def test_steps_end_at_the_breakpoints_and_respect_max_step():
     assert np.diff(ends).max() <= 0.01 * (1 + 1e-8)
 
 
+@pytest.mark.usefixtures("ordinary_steps")
 def test_each_field_gets_its_own_atol():
     def run(atol):
         w, z, t = pair(1.0, 1.0)
@@ -55,6 +57,7 @@ def test_each_field_gets_its_own_atol():
         ({"max_step": 0.5}, "needs rtol"),
     ],
 )
+@pytest.mark.usefixtures("both_routes")
 def test_a_bad_option_is_named_and_the_run_can_go_on(options, message):
     u, _, stepper = relaxation(1)
     with pytest.raises((TypeError, ValueError), match=message):

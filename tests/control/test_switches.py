@@ -83,6 +83,7 @@ def test_a_conditional_without_a_jump_costs_no_more_than_its_kink():
 
 
 @pytest.mark.parametrize("of_time", [False, True])
+@pytest.mark.usefixtures("both_routes")
 def test_the_rounding_in_the_tail_of_a_tanh_is_no_edge(of_time):
     u, v, t = pair(0, 0)
     rate = (1 + ufl.tanh((t if of_time else u[0]) - 10)) / 2

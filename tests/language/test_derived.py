@@ -57,6 +57,7 @@ def test_a_time_function_acts_like_a_constant_that_on_time_sets(place):
     assert run(True) == approx(run(False), rel=1e-9)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_dirichlet_condition_keeps_its_time_function_alive():
     u, v, t = unknowns(V := interval(4))
     ends = frac.zero_boundary(V).dof_indices()[0]
@@ -66,6 +67,7 @@ def test_a_dirichlet_condition_keeps_its_time_function_alive():
     assert u.x.array == approx(3)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_source_of_mittag_leffler_follows_t():
     u, v, t = unknowns(point(), 1.0)
     F = (Dt(u, 0.5) + frac.mittag_leffler(-(t**0.5), 0.5)) * v * dx
@@ -118,6 +120,7 @@ def test_mittag_leffler_keeps_the_shape_and_the_kind_of_its_argument():
     assert frac.mittag_leffler(-1.0, [1, 2]) == approx([math.exp(-1), math.cos(1)])
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_time_function_survives_a_restart(shared_path):
     def build():
         u, v, t = unknowns(interval(6))

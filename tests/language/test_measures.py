@@ -95,6 +95,7 @@ def test_a_field_after_one_with_more_components_than_dofs_is_the_right_one(first
     assert means == pytest.approx([0.5, 1])
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_the_system_that_is_advised_for_an_order_above_two_works():
     """D^2.5 u = Γ(4) t^0.5 / Γ(1.5) from rest is solved by t³."""
     w, z, t = unknowns(fem.functionspace(interval(1).mesh, ("DG", 0, (2,))))

@@ -62,6 +62,7 @@ def test_a_force_from_a_potential_of_the_rate():
     assert u.x.array == approx(6)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_derivative_by_the_unknown_holds_its_rate_fixed():
     u, v, t = unknowns(point(), 1.0)
     strain = ufl.variable(u)
@@ -71,6 +72,7 @@ def test_a_derivative_by_the_unknown_holds_its_rate_fixed():
 
 
 @pytest.mark.parametrize("what", ["factor", "order", "number", "unknown", "nested"])
+@pytest.mark.usefixtures("both_routes")
 def test_replace_reaches_into_a_time_operator(what):
     (u, v, t), w = unknowns(point(), 1.0), fem.Function(point())
     old, half, four = (fem.Constant(t.ufl_domain(), value) for value in (0.9, 0.5, 4.0))

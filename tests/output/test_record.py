@@ -25,6 +25,7 @@ def creep(order=0.5, **options):
     return u, t, frac.TimeStepper((Dt(u, order) + u - 1) * v * dx, u, t, **options)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_the_strain_and_the_stress_of_kelvin_voigt_creep():
     u, _, stepper = creep()
     strain, stress = stepper.record([u * dx, Dt(u, 0.5) * dx], TIMES, rtol=1e-6)
@@ -35,6 +36,7 @@ def test_the_strain_and_the_stress_of_kelvin_voigt_creep():
     assert stepper.statistics.steps < len(TIMES)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_sensors_in_a_plug_of_two_materials():
     u, v, t = unknowns(V := interval(40, 2))
     tags = mesh.meshtags(
@@ -55,6 +57,7 @@ def test_sensors_in_a_plug_of_two_materials():
     assert values[0] == approx([0.912665, 0.840716, 0.549828], abs=2e-5)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_values_gradients_and_explicit_times_at_points():
     u, t, stepper = heat(V := interval(16, 4))
     x, points = ufl.SpatialCoordinate(V.mesh)[0], np.array([0.0, 0.3, 0.5])
@@ -76,12 +79,14 @@ def test_fixed_steps_record_what_steps_yields():
     assert recording.record(u**2 * dx, TIMES[:9]) == approx(expected, rel=1e-12)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_second_record_continues_the_first():
     u, _, stepper = creep()
     for times in (TIMES[:200], TIMES[199:]):
         assert stepper.record(u * dx, times, rtol=1e-7) == approx(1 - erfcx(times**0.5), rel=1e-7)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_an_oscillator_keeps_its_energy_between_steps():
     u, v, t = unknowns(point(), 1.0)
     stepper = frac.TimeStepper((Dt(u, 2) + u) * v * dx, u, t, velocity=lambda x: 1.0)
@@ -113,6 +118,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.usefixtures("both_routes")
 def test_each_time_operator_of_f_can_be_recorded(name):
     (operator, exact), (w, z, t) = (
         OPERATORS[name],
@@ -142,6 +148,7 @@ def test_an_operator_without_a_history_is_refused_by_name(operator):
     assert float(t) == 0
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_fractional_derivative_needs_a_fractional_memory():
     u, _, stepper = creep(order=1)
     stepper.run([1.0], rtol=1e-6)
@@ -150,6 +157,7 @@ def test_a_fractional_derivative_needs_a_fractional_memory():
         stepper.evaluate(Dt(u, 0.5), point())
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_an_operator_is_known_after_a_restart(shared_path):
     (_, _, first), (u, _, second) = creep(), creep()
     first.run([1.0], rtol=1e-6)
@@ -177,6 +185,7 @@ def test_points_are_found_in_any_units(size):
     assert float(t) == 0
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_time_function_in_an_output_is_read_at_each_time():
     u, t, stepper = creep()
     data = frac.TimeFunction(lambda s: np.sin(50 * s), t)
@@ -188,6 +197,7 @@ def test_a_time_function_in_an_output_is_read_at_each_time():
 
 @pytest.mark.parametrize("rtol", [None, 1e-4])
 @pytest.mark.parametrize("order", [0.6, 1.7])
+@pytest.mark.usefixtures("both_routes")
 def test_a_run_after_reset_repeats_the_first(order, rtol, monkeypatch):
     u, v, t = unknowns(V := interval(8), sine, start=2.0)
     options = {"bcs": [frac.zero_boundary(V)], "velocity": sine if order > 1 else None}
@@ -203,6 +213,7 @@ def test_a_run_after_reset_repeats_the_first(order, rtol, monkeypatch):
 
 
 @pytest.mark.serial
+@pytest.mark.usefixtures("both_routes")
 def test_a_thousand_runs_with_reset_need_no_more_memory():
     u, _, stepper = creep()
     sizes = []

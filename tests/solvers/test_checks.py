@@ -66,6 +66,7 @@ def closed_box(order, convects, pinned, lid=0.0):
 
 @pytest.mark.parametrize("rtol", [None, 1e-4])
 @pytest.mark.parametrize(("order", "convects"), [(1, 0), (0.7, 1)])
+@pytest.mark.usefixtures("ordinary_steps")
 def test_the_pressure_in_a_closed_box_needs_no_pin(order, convects, rtol):
     (free, first), (pinned, second) = (closed_box(order, convects, pin) for pin in (False, True))
     for stepper in (first, second):

@@ -76,6 +76,7 @@ def test_a_slow_decay_that_is_lost_beside_a_spectral_operator_warns():
         frac.TimeStepper(F, u, t).run([1], rtol=1e-5)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_growth_at_the_rate_of_the_whole_run_frees_no_constant():
     u, v, t = unknowns(square(8), 1.0)
     frac.TimeStepper((Dt(u) - u) * v * dx + diffusion(u, v), u, t).run([1], rtol=1e-6)
@@ -118,6 +119,7 @@ def test_a_stationary_contrast_beyond_rounding_warns():
 
 @pytest.mark.parametrize("cells", [50, 200])
 @pytest.mark.parametrize("capacity", [1e-11, 1e-12, 4e-13, 2.5e-13])
+@pytest.mark.usefixtures("both_routes")
 def test_a_well_mixed_rod_is_near_the_tolerance_or_warns(cells, capacity):
     u, v, t = unknowns(V := interval(cells), 0.0)
     factor = fem.Constant(V.mesh, capacity * cells**2)

@@ -41,6 +41,7 @@ def stepper_for(name, **options):
 
 @pytest.mark.parametrize("rtol", [1e-3, None])
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.usefixtures("both_routes")
 def test_a_monitor_sees_every_iteration_and_changes_no_result(name, rtol):
     (expected, unwatched), (u, watched), seen = stepper_for(name), stepper_for(name), []
     ksp = watched.solver.ksp if name == "nonlinear" else watched.solver
@@ -57,6 +58,7 @@ def test_a_monitor_sees_every_iteration_and_changes_no_result(name, rtol):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("option", ["ksp_monitor", "ksp_monitor_true_residual"])
+@pytest.mark.usefixtures("both_routes")
 def test_a_monitor_from_the_options_does_the_same(option, capfd):
     expected, unwatched = stepper_for("recycled basis")
     u, watched = stepper_for("recycled basis", petsc_options={option: None})
@@ -68,6 +70,7 @@ def test_a_monitor_from_the_options_does_the_same(option, capfd):
 
 
 @pytest.mark.serial
+@pytest.mark.usefixtures("both_routes")
 def test_a_monitor_that_appends_to_a_file_loses_no_line(tmp_path):
     options = {"ksp_monitor": f"ascii:{tmp_path / 'residuals.txt'}::append"}
     _, stepper = stepper_for("recycled basis", petsc_options=options)
@@ -77,6 +80,7 @@ def test_a_monitor_that_appends_to_a_file_loses_no_line(tmp_path):
     assert len(iterations) == stepper.statistics.linear_iterations
 
 
+@pytest.mark.usefixtures("ordinary_steps")
 def test_an_exception_in_a_monitor_reaches_the_user_and_the_run_can_go_on():
     (expected, unbroken), (u, stepper) = (stepper_for("old factorisation") for _ in range(2))
     countdown = iter(range(30, -(10**6), -1))

@@ -39,6 +39,7 @@ def test_a_bounded_basis_saves_iterations_and_changes_nothing(name, monkeypatch)
     assert 10 < max(sizes) <= 80
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_full_matrix_that_changes_between_steps_is_not_remembered():
     u, v, t = unknowns(V := fem.functionspace(interval(1000).mesh, ("DG", 0)), 1.0)
     A = frac.MatrixOperator(V, np.eye(1000) / 1000)

@@ -258,6 +258,7 @@ def unscaled(problem):
 
 @pytest.mark.parametrize("units", UNITS)
 @pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.usefixtures("ordinary_steps")
 def test_other_units_give_the_same_solution_for_the_same_work(problem, units):
     expected, result = unscaled(problem), PROBLEMS[problem](UNITS[units])
     for k, (field, reference) in enumerate(zip(result.fields, expected.fields, strict=True)):
@@ -267,6 +268,14 @@ def test_other_units_give_the_same_solution_for_the_same_work(problem, units):
         for name in ("steps", "linear_iterations"):
             count = pytest.approx(expected.statistics[name], rel=0.3, abs=2)
             assert result.statistics[name] == count, name
+
+
+@pytest.mark.parametrize("units", UNITS)
+def test_other_units_give_the_same_projection(units):
+    expected, result = map(PROBLEMS["two_way"], (Units(), UNITS[units]))
+    for field, reference in zip(result.fields, expected.fields, strict=True):
+        assert np.abs(field - reference).max() < expected.tolerance * np.abs(reference).max()
+    assert result.statistics.basis_vectors == expected.statistics.basis_vectors > 0
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ def test_splitting_converges_to_the_whole_equation(how):
 
 @pytest.mark.parametrize("last_step", [1e-2, 1e-5])
 @pytest.mark.parametrize("order", [0.7, 1])
+@pytest.mark.usefixtures("both_routes")
 def test_a_reset_does_not_depend_on_the_last_step(order, last_step):
     """The value at order 0.7 is E(-0.1^a) less E(-1.1^a) and the reset's own relaxation."""
     u, v, t = unknowns(point())
@@ -114,6 +115,7 @@ def test_on_step_sees_every_accepted_step_once(rtol):
     assert times[-1] == 1.5
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_clipping_a_growing_solution_leaves_no_growing_error():
     u, _, stepper = relaxation(1, -1.0)
     for _ in stepper.steps(np.arange(1.0, 31), rtol=1e-4):
@@ -126,6 +128,7 @@ def two_steppers():
     return t, *(frac.TimeStepper((frac.Dt(x) + x) * v * ufl.dx, x, t) for x in (u, w))
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_second_stepper_on_one_t_is_refused():
     times = np.linspace(0, 1, 11)
     _, first, second = two_steppers()
@@ -184,6 +187,7 @@ def test_small_boundary_values_are_no_rounding_for_a_small_field():
 
 
 @pytest.mark.parametrize("value", [1e-7, 1e-30])
+@pytest.mark.usefixtures("both_routes")
 def test_a_reset_to_a_small_value_is_followed_to_the_tolerance_of_that(value):
     u, _, stepper = relaxation(1, 3.0)
     stepper.run([1.0], rtol=1e-5)

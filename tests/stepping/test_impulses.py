@@ -108,6 +108,7 @@ def constrained(a_and_b, total):
 
 
 @pytest.mark.parametrize(("start", "rtol"), [(0, 1e-8), (1, 1e-6), (0, 1e-4), (1, 1e-8)])
+@pytest.mark.usefixtures("both_routes")
 def test_the_impulse_of_a_multiplier_does_not_loosen_the_tolerance(start, rtol):
     u, stepper = constrained(lambda a, b: (Dt(a) + a, Dt(b) + 3 * b), step_at(start))
     stepper.run([start + 1.0], rtol=rtol)
@@ -115,6 +116,7 @@ def test_the_impulse_of_a_multiplier_does_not_loosen_the_tolerance(start, rtol):
 
 
 @pytest.mark.parametrize("order", [0.8, 0.5])
+@pytest.mark.usefixtures("both_routes")
 def test_a_start_may_disagree_with_a_constraint_beside_a_fractional_order(order):
     u, stepper = constrained(lambda a, b: (Dt(a) + a, Dt(b) + 3 * Dt(b, order)), lambda t: 1)
     stepper.run([1.0], rtol=1e-4)
@@ -133,6 +135,7 @@ def test_the_impulse_of_a_multiplier_is_no_velocity_that_drifts():
     [(ufl.sin, 1e-4), (lambda t: 1 - ufl.cos(t), 1e-6), (lambda t: t**3, 1e-3)],
     ids=["kick", "rounded", "smooth"],
 )
+@pytest.mark.usefixtures("both_routes")
 def test_a_moving_constraint_on_inertia_does_not_stall_the_steps(total, rtol):
     u, stepper = constrained(lambda a, b: (Dt(a, 2) + a, Dt(b, 2) + b), total)
     u.x.array[:2] = 1, -1

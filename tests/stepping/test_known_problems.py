@@ -85,6 +85,7 @@ def test_prabhakar_relaxation(rtol):
 
 @TOLERANCES
 @pytest.mark.parametrize(("order", "rate"), [(0.6, 2.0), (0.3, 5.0), (1, 0.5)])
+@pytest.mark.usefixtures("both_routes")
 def test_tempered_subdiffusion(order, rate, rtol):
     def residual(u, v):
         return Dt(u, order, tempering=rate) * v * dx + diffusion(u, v)
@@ -113,6 +114,7 @@ def test_richards_equation(rtol):
 
 
 @TOLERANCES
+@pytest.mark.usefixtures("both_routes")
 def test_an_impulse_stays_out_of_the_memory(rtol):
     u, v, t = unknowns(point())
     stepper = frac.TimeStepper((Dt(u, 0.7) + u - 1) * v * dx, u, t)
@@ -126,6 +128,7 @@ def test_an_impulse_stays_out_of_the_memory(rtol):
 
 
 @TOLERANCES
+@pytest.mark.usefixtures("both_routes")
 def test_the_spikes_of_a_neuron(rtol):
     V, v, t = unknowns(point(), -48.0)
     stepper = frac.TimeStepper((Dt(V, 0.8) - 8) * v * dx, V, t)

@@ -131,6 +131,7 @@ def test_a_large_constant_in_an_operand_does_not_stall_the_run():
     assert stepper.statistics.steps < 300
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_constant_order_may_lie_above_1_and_change_there():
     (u, v, t), order = unknowns(point(), 1.0), fem.Constant(point().mesh, 1.2)
     stepper = frac.TimeStepper((Dt(u, order) + u) * v * dx, u, t, velocity=lambda x: 0.5)
@@ -144,6 +145,7 @@ def test_a_constant_order_may_lie_above_1_and_change_there():
 
 
 @pytest.mark.parametrize("order", [0.5, 1, 1.5, 2])
+@pytest.mark.usefixtures("both_routes")
 def test_a_constant_order_is_tempered_like_a_number(order):
     results = []
     for given in (order, fem.Constant(point().mesh, float(order))):

@@ -24,6 +24,7 @@ def test_steps_yields_each_time_and_takes_no_step_for_the_present_one():
     assert stepper.statistics.steps == 5
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_order_one_on_p4_is_the_heat_equation():
     u, _, stepper = heat(interval(8, 4), 1)
     stepper.run([0.2], rtol=1e-8)
@@ -33,6 +34,7 @@ def test_order_one_on_p4_is_the_heat_equation():
 @pytest.mark.parametrize(
     "order", [1, 2, np.int64(1), np.float32(0.5), np.float64(1.5), np.array(0.5)], ids=repr
 )
+@pytest.mark.usefixtures("both_routes")
 def test_orders_may_be_any_real_number(order):
     u, _, stepper = relaxation(order)
     stepper.run([np.float32(0.5), 1], rtol=1e-6)
@@ -41,6 +43,7 @@ def test_orders_may_be_any_real_number(order):
 
 @pytest.mark.parametrize("start", [-2.0, 1e6])
 @pytest.mark.parametrize("order", [0.3, 1.5])
+@pytest.mark.usefixtures("both_routes")
 def test_the_memory_starts_where_the_first_step_does(order, start):
     u, t, stepper = relaxation(order)
     t.value, u.x.array[:] = start, 3.0
@@ -68,6 +71,7 @@ def test_tiny_steps_keep_the_velocity_and_the_time():
     assert t.value - 1e9 == pytest.approx(1e-6, abs=1.2e-7)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_an_end_time_of_1e9():
     u, _, stepper = relaxation(0.6)
     stepper.run([1e9], rtol=1e-5)
@@ -76,6 +80,7 @@ def test_an_end_time_of_1e9():
 
 @pytest.mark.parametrize("order", [0.5, 1, 1.4])
 @pytest.mark.parametrize("rtol", [None, 1e-5])
+@pytest.mark.usefixtures("both_routes")
 def test_initial_and_boundary_values_may_disagree(order, rtol):
     V, odd = interval(32, 2), np.arange(1, 400, 2)[:, None] * np.pi
     u, v, t = unknowns(V, 1.0)

@@ -20,6 +20,8 @@ moves halfway from its initial value to its value at the end of `_NEAR_START`.""
 _PULSE_DEPTH = 0.03
 """A pulse's width is measured this fraction of its height below its peak, because a threshold in F
 may respond to the crest alone."""
+_WITHIN_PULSE = 0.7
+"""Steps of this fraction of a pulse's width cannot miss it, even after they have grown a little."""
 
 
 class TimeScan:
@@ -60,3 +62,18 @@ class TimeScan:
         crests = features.peaks(all_curves, _PULSE_DEPTH)
         self.peaks = features.innermost(crests, features.plateaus(all_curves), *spikes)
         self.edges = features.edges(all_curves, features.joined(sharp_edges))
+
+    def safe_fraction(self, now: float, dt: float) -> float:
+        """Return the fraction of a step that ends in the first pulse it would leap over, or 1."""
+        if not len(self.peaks.tops) + len(self.edges.tops):
+            return 1.0
+        peaks, edges = (features.starting_in(x, now, dt) for x in (self.peaks, self.edges))
+        first, last, width = self.short_step_ranges
+        is_too_long = (now < last) & (now + dt > first) & (dt > width)
+        safe_steps = np.maximum(first - now, _WITHIN_PULSE * width)[is_too_long]
+        return float(np.min(safe_steps / dt, initial=features.first_leap(peaks, edges)))
+
+    def first_fraction(self, now: float, dt: float) -> float:
+        """Return the fraction of a first step that ends inside a pulse at the start, or 1."""
+        is_too_long = now == self.start and dt > self.first_pulse > 0
+        return _WITHIN_PULSE * self.first_pulse / dt if is_too_long else 1.0

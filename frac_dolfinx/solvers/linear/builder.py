@@ -88,7 +88,7 @@ class PreconditionerBuilder:
 
     def build(self, is_reused: bool) -> None:
         """Build the preconditioner, which also serves later matrices if `is_reused`. Collective."""
-        self._check_new_blocks()
+        self.check_new_blocks()
         if self.method.needs_entries:
             self._assemble()
         self._matrix.assembled = self.exact_matrix
@@ -117,7 +117,7 @@ class PreconditionerBuilder:
             pivot=self._safety >= _Safety.PIVOTING,
         )
 
-    def _check_new_blocks(self) -> None:
+    def check_new_blocks(self) -> None:
         """Raise if a reassembled matrix of the sum has NaN, and note if it is not symmetric."""
         for index, block in enumerate(self._blocks):
             if on_any_rank(self._comm, block.version != self._checked_versions[index]):

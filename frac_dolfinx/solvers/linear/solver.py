@@ -114,6 +114,12 @@ class LinearSolver:
         return self._built_for is not None
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether every summand of the system matrix has been symmetric so far. Collective."""
+        self._builder.check_new_blocks()
+        return self._builder.is_symmetric
+
+    @property
     def operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The operator of the KSP, and the matrix that its preconditioner is built from."""
         return self._builder.operators
@@ -160,6 +166,12 @@ class LinearSolver:
                 has_new_entries=on_any_rank(self._comm, not old or old.versions != state.versions)
             )
         self.matrix.assembled = None if self._is_stale else self._builder.exact_matrix
+
+    def set_weights(self, factors: Floats) -> None:
+        """Set the weights in the sum of matrices, with a preconditioner for exactly these."""
+        self.update(factors, None)
+        if on_any_rank(self._comm, self._is_stale):
+            self._build(has_new_entries=False)
 
     def set_active_set(self, active: Mask) -> None:
         """Replace the active set: the dofs that are held fixed on a bound. Collective."""

@@ -1,0 +1,1 @@
+"""Solve a linear run with constant matrices in a small basis, in place of stepping all dofs."""
