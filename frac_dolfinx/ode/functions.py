@@ -49,10 +49,8 @@ class FunctionSystem(DenseSystem):
     def _checked(self, name: str, result: Any, shape: tuple[int, ...]) -> Floats:
         array = np.asarray(result)
         if array.dtype.kind not in "fiub" + self._dtype.kind:
-            raise TypeError(
-                f"{name} must return an array of numbers, got {result!r}. For complex values, y0 "
-                "must be complex."
-            )
+            hint = " For complex values, y0 must be complex." if array.dtype.kind == "c" else ""
+            raise TypeError(f"{name} must return an array of numbers, got {result!r}.{hint}")
         if array.shape != shape and not array.size == self._size == 1:
             raise ValueError(
                 f"{name} must return an array of shape {shape}, to match y0, got {array.shape}."

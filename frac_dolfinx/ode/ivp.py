@@ -115,7 +115,7 @@ def solve_ivp(
     if error > _WARNING_ERROR:
         warnings.warn(
             f"The estimated error is {error:.3g} times the tolerance, with rtol={rtol:g}. Errors "
-            "grow in this problem: use a smaller rtol, or a shorter t_span.",
+            "grow in this problem, as they do in a chaotic one. Use a shorter t_span.",
             AccuracyWarning,
             stacklevel=2,
         )
