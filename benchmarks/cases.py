@@ -161,8 +161,8 @@ def iterations(n, s):
 def directional(shape, n, axis):
     frac.Riesz(tiny_space(shape), 1.5)
     V = space(shape, n)
-    seconds, R = timed(lambda: frac.Riesz(V, 1.5, axis=axis))
-    return {"dofs": size(V), "time": seconds, "entries": R.matrix.getInfo()["nz_used"]}
+    seconds, matrix = timed(lambda: frac.Riesz(V, 1.5, axis=axis).matrix)
+    return {"dofs": size(V), "time": seconds, "entries": matrix.getInfo()["nz_used"]}
 
 
 def diffusion(V, orders, nonlocal_operator=False):

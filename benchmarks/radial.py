@@ -50,6 +50,8 @@ def horizon(V, small, cells):
     """Time the constant kernel, after a small run. The meshes have a radius of so many cells."""
     frac.NonlocalDiffusion(small, lambda r: 1, horizon=0.5)
     assembly, A = seconds(lambda: frac.NonlocalDiffusion(V, lambda r: 1, horizon=3 / cells))
+    # On a uniform grid, the sparse matrix is assembled only when it is asked for.
+    assembly += seconds(lambda: A.matrix)[0]
     return {
         "dofs": V.dofmap.index_map.size_global,
         "assembly": assembly,

@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib.metadata import version
 from pathlib import Path
 
+import grid_tables
 import psutil
 import radial_tables
 import space_tables
@@ -39,6 +40,7 @@ TIMED = [
     time_tables.ode_peer,
     time_tables.recording,
     time_tables.gradients,
+    grid_tables.grids,
     space_tables.peer,
     space_tables.scaling,
     space_tables.ranks,
@@ -50,6 +52,7 @@ TIMED = [
     space_tables.compilation,
 ]
 COUNTED = [
+    grid_tables.grid_iterations,
     space_tables.coefficients,
     space_tables.coupled,
     space_tables.iterations,

@@ -33,12 +33,12 @@ def shared(case, ranks=1, **arguments):
     return measure(case, ranks, **arguments)
 
 
-def measure(case, ranks=1, environment=None, **arguments):
+def measure(case, ranks=1, environment=None, script="cases.py", **arguments):
     mpirun = shutil.which(
         "mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
     launcher = [mpirun, "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, HERE / "cases.py", case, json.dumps(arguments)]
+    command = [*launcher, sys.executable, HERE / script, case, json.dumps(arguments)]
     # A rank that waits must not spin on a core that another one needs.
     crowded = {"MPIR_CVAR_POLLS_BEFORE_YIELD": "5"} if ranks > os.cpu_count() else {}
     return last_json_line(command, **crowded, **(environment or {}))

@@ -28,6 +28,7 @@ from .plotting import plot
 from .solvers.eigenpairs import eigenpairs
 from .solvers.stationary import solve
 from .spatial.directional.derivatives import RiemannLiouville, Riesz
+from .spatial.multiplier import FourierMultiplier
 from .spatial.operator import MatrixOperator
 from .spatial.radial.diffusion import NonlocalDiffusion
 from .spatial.radial.laplacian import FractionalLaplacian
@@ -50,6 +51,7 @@ __all__ = [
     "ConvergenceError",
     "Convolution",
     "Dt",
+    "FourierMultiplier",
     "FractionalLaplacian",
     "Jt",
     "LiWuDing",

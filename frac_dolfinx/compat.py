@@ -92,6 +92,12 @@ def geometry_dofmap(msh: mesh.Mesh) -> NDArray[Any]:
     return msh.geometry.dofmaps[0]
 
 
+def with_geometry(msh: mesh.Mesh, geometry: mesh.Geometry) -> mesh.Mesh:
+    """Return a mesh with the topology of `msh` and another geometry."""
+    joined = cpp.mesh.Mesh_float64(msh.comm, msh.topology._cpp_object, geometry._cpp_object)
+    return mesh.Mesh(joined, ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()))
+
+
 # PETSc
 
 

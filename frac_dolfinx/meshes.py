@@ -1,7 +1,7 @@
-"""Meshes of the unit disc and the unit ball, and refinement of any mesh towards its boundary."""
+"""The unit disc, the unit ball, periodic boxes, and refinement of a mesh towards its boundary."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -13,15 +13,22 @@ import ufl
 from dolfinx import mesh
 
 from .common.arrays import Floats, Ints
-from .common.errors import integer_in, number_in
+from .common.errors import finite_numbers, integer_in, number_in
 from .common.parallel import on_any_rank, shared_errors
 from .linalg.capacity import require_memory
 from .spaces.grading import Grading
+from .spaces.periodic_box import joined_box
 
-__all__ = ["ball", "disc", "graded"]
+__all__ = ["ball", "disc", "graded", "periodic_box"]
 
 _BYTES_PER_CELL = {1: 400, 2: 700, 3: 1300}
 """The peak memory per cell while DOLFINx refines a mesh, by dimension."""
+_BOX_CELLS = {
+    1: (mesh.CellType.interval,),
+    2: (mesh.CellType.triangle, mesh.CellType.quadrilateral),
+    3: (mesh.CellType.tetrahedron, mesh.CellType.hexahedron),
+}
+"""By dimension, the types of cell that `periodic_box` takes, with the default first."""
 _SMALLEST_CELL = 1e-13
 """`graded` refuses cells below this fraction of the mesh's extent, where rounding would
 dominate."""
@@ -119,6 +126,56 @@ def ball(comm: MPI.Intracomm, shells: int, grading: float = 1) -> mesh.Mesh:
     shells = integer_in("shells", shells, 1)
     grading = number_in("grading", grading, 1, 2, "[]", "Thinner shells would cut each other.")
     return _distribute(comm, "tetrahedron", lambda: _ball(shells, grading))
+
+
+def periodic_box(
+    comm: MPI.Intracomm,
+    points: Sequence[Sequence[float]],
+    cells: Sequence[int],
+    *,
+    periodic: bool | Sequence[bool] = True,
+    cell_type: mesh.CellType | None = None,
+) -> mesh.Mesh:
+    """Return a uniform mesh of an interval, a rectangle or a box, with opposite sides joined.
+
+    Every function space on the mesh is periodic, so the joined sides need no boundary condition.
+
+    Args:
+        comm: The MPI communicator over which the mesh is distributed.
+        points: The lower and the upper corner, such as `[[0, 0], [2, 1]]`.
+        cells: The number of cells along each axis, at least 3 along a periodic one. A rectangle is
+            then cut into 2 triangles, and a box into 6 tetrahedra.
+        periodic: Whether the sides are joined: one flag, or one for each axis.
+        cell_type: A `dolfinx.mesh.CellType`. The default is intervals, triangles or tetrahedra.
+
+    Example:
+        >>> torus = frac.meshes.periodic_box(MPI.COMM_WORLD, [[0, 0], [2, 1]], [8, 4])
+        >>> fem.functionspace(torus, ("Lagrange", 1)).dofmap.index_map.size_global
+        32
+    """
+    with shared_errors(comm):
+        if np.ndim(cells) != 1 or not 1 <= (dim := len(cells)) <= 3:
+            raise ValueError(f"cells must be a list with a number for 1 to 3 axes, got {cells!r}.")
+        counts = np.array([integer_in("cells", count, 1) for count in cells])
+        corners = np.array(points, float)
+        if (
+            corners.shape != (2, dim)
+            or not (finite_numbers("points", corners[1] - corners[0]) > 0).all()
+        ):
+            raise ValueError(
+                f"points must hold the lower and the upper corner, each as a list of {dim} "
+                f"coordinates to match cells, got {points!r}."
+            )
+        flags = np.array(periodic)
+        if flags.dtype != bool or flags.shape not in ((), (dim,)):
+            raise ValueError(f"periodic must be True, False or {dim} such flags, got {periodic!r}.")
+        if (flags & (counts < 3)).any():
+            raise ValueError(f"A periodic axis needs at least three cells, got cells={cells!r}.")
+        types = _BOX_CELLS[dim]
+        if cell_type not in (None, *types):
+            names = " or ".join(f"CellType.{own.name}" for own in types)
+            raise ValueError(f"cell_type must be {names} in {dim}D, got {cell_type!r}.")
+    return joined_box(comm, corners, counts, np.broadcast_to(flags, dim), cell_type or types[0])
 
 
 def _distribute(

@@ -43,6 +43,9 @@ def operators(V):
     yield frac.RiemannLiouville(V, 0.7, tempering=2)
     yield frac.RiemannLiouville(V, 1.6, side="right")
     yield frac.SpectralLaplacian(V, 0.6, bcs=bcs)
+    if V.ufl_element().degree == 1 and V.mesh.topology.dim < 3:
+        yield frac.FractionalLaplacian(V, 0.6, format="fft")
+        yield frac.RiemannLiouville(V, 1.4, format="fft")
 
 
 SPACES = {
@@ -184,7 +187,16 @@ def bounded():
     return u, frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)], bounds=bounds), 1e-3
 
 
+def on_a_periodic_box():
+    u, v, t = unknowns(
+        V := lagrange(frac.meshes.periodic_box(COMM, [[0, 0], [2, 1]], [7, 4])), sine
+    )
+    F = (frac.Dt(u, 0.7) + u**3 - t) * v * ufl.dx + frac.FractionalLaplacian(V, 0.6)(u, v)
+    return u, frac.TimeStepper(F - frac.RiemannLiouville(V, 1.5)(u, v), u, t), 1e-4
+
+
 RUNS = {
+    "periodic box": on_a_periodic_box,
     "mixed": mixed_system,
     "controlled": lambda: wave(None, 1e-5),
     "symmetric": lambda: wave(frac.SymmetricDifference()),
@@ -249,6 +261,7 @@ SAMPLE = (
     "run, controlled",
     "run, operands in 2D",
     "run, periodic",
+    "run, periodic box",
     "run, tagged",
     "gradient, subdiffusion",
 )

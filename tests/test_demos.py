@@ -61,6 +61,15 @@ def check_ball_3d(output):
     assert printed_rates(output) == approx([0.5], abs=0.1)
 
 
+def check_periodic_patterns(output):
+    assert after("of the pattern", output) == approx(after("grows fastest", output), rel=0.2)
+
+
+def check_million_dofs_3d(output):
+    assert after("Dofs", output) > 1e6
+    assert max(after(f"t = {time}: relative error", output) for time in (0.5, 2, 8)) < 0.01
+
+
 def check_three_laplacians(output):
     assert after("integral: u(0) =", output) == approx(2 / np.pi, rel=0.01)
     assert after("axes: u(0) =", output) == approx(1 / 2, rel=0.01)

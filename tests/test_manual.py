@@ -16,7 +16,7 @@ from frac_dolfinx import extend
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = {name: getattr(frac, name) for name in frac.__all__ if name != "meshes"}
-PUBLIC |= {f"meshes.{name}": getattr(frac.meshes, name) for name in ("disc", "ball", "graded")}
+PUBLIC |= {f"meshes.{name}": getattr(frac.meshes, name) for name in frac.meshes.__all__}
 
 
 def page_name(page):

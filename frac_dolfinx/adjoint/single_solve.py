@@ -15,7 +15,7 @@ from ..common.arrays import Floats
 from ..common.parallel import on_any_rank
 from ..language.equation import Equation
 from ..language.history_variables import HistoryGroup
-from ..linalg.matrices import ArrayVector, product
+from ..linalg.matrices import ArrayVector, product, state_of
 from ..linalg.options import SolverOptions
 from ..solvers.system import System
 from .terms import TermDerivatives
@@ -68,11 +68,11 @@ class AdjointSolver:
         self._x, self._y = ArrayVector(system.fields.V), ArrayVector(system.fields.V)
         self._transposed_products = np.zeros((len(self._blocks), len(self._x.values)))
         self._solver: TransposedSolver | None = None
-        self._states: list[int] = []
+        self._states: list[tuple[int, int]] = []
 
     def refresh_operators(self) -> None:
         """Discard the transposed solver if a nonlocal operator's matrix has changed. Collective."""
-        states = [operator.matrix.stateGet() for operator in self._system.operators]
+        states = [state_of(operator.fast_matrix) for operator in self._system.operators]
         if on_any_rank(self._system.fields.comm, states != self._states):
             self._solver, self._states = None, states
 

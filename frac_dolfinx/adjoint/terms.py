@@ -78,7 +78,7 @@ class TermDerivatives:
 
     def _nonlocal_load_pullback(self, load: NonlocalLoad) -> Callable[[Floats], None]:
         def add(weights: Floats) -> None:
-            inside = product(load.operator.matrix, load.rows.restrict(weights), True)
+            inside = product(load.operator.fast_matrix, load.rows.restrict(weights), True)
             self._controls.add(load.function, load.columns.extend(inside))
 
         return add

@@ -16,6 +16,7 @@ from ..linalg.options import SolverOptions
 from ..solvers.linear.solver import LinearSolver
 from ..solvers.system import System
 from ..spaces.fields import Fields
+from ..spatial.fft.matrix import grid_matrix_of
 from ..spatial.operator import NonlocalOperator
 
 
@@ -36,12 +37,14 @@ class _TransposeContext:
 
 
 def _transposed_operator(operator: Operator) -> Operator:
-    traits, matrix = operator.traits, operator.matrix
+    traits, matrix = operator.traits, operator.fast_matrix
     if traits.symmetric:
         return operator
     symbol = tuple(power._replace(odd=-power.odd) for power in traits.symbol)
     if matrices.is_assembled(matrix):
         matrix = matrix.transpose(PETSc.Mat())
+    elif on_grid := grid_matrix_of(matrix):
+        matrix = matrices.shell(operator.V, on_grid.transposed())
     else:
         matrix = matrices.shell(operator.V, _TransposeContext(matrix))
     result = NonlocalOperator(operator.V)

@@ -13,7 +13,7 @@ from ..common.arrays import Floats, Mask
 from ..common.parallel import on_any_rank
 from ..language.equation import Coupling, KnownAction
 from ..language.types import Data, Operator, Traits
-from ..linalg.matrices import as_sparse, is_assembled, is_sparse, is_symmetric, product
+from ..linalg.matrices import as_sparse, is_assembled, is_sparse, is_symmetric, product, state_of
 from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import owned
 from ..spaces.fields import Fields
@@ -147,6 +147,19 @@ class OperatorBlock(Block):
         with profiling.NONLOCAL_PRODUCT:
             super().mult_add(x, y)
 
+    @property
+    def has_entries(self) -> bool:
+        """Whether the nonlocal operator can give its entries, so that `entries` can be called."""
+        return self.operator.has_entries
+
+    def assemble_operator(self) -> PETSc.Mat:
+        """Return the operator's assembled matrix, with which all products are taken from now on."""
+        return self.operator.matrix
+
+    def entries(self) -> PETSc.Mat:
+        """Return the block as a sparse matrix."""
+        return self.with_matrix(as_sparse(self.assemble_operator()))
+
     def with_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return this block with the sparse `matrix` in place of the nonlocal operator's matrix."""
         raise NotImplementedError
@@ -161,7 +174,7 @@ class NonlocalBlock(OperatorBlock):
         self.rows = Component(V, coupling.rows, self.operator.V)
         self.columns = Component(V, coupling.columns, self.operator.V)
         self.on_diagonal = coupling.rows == coupling.columns
-        self._state: int | None = None
+        self._state: tuple[int, int] | None = None
         self.refresh()
 
     def refresh(self) -> None:
@@ -169,10 +182,20 @@ class NonlocalBlock(OperatorBlock):
 
         A matrix that the user has supplied may change at any time.
         """
-        state = self.operator.matrix.stateGet()
+        state = state_of(self.operator.fast_matrix)
         if on_any_rank(self.operator.V.mesh.comm, state != self._state):
-            self.matrix = embed(self.operator.matrix, self.rows, self.columns)
+            self.matrix = embed(self.operator.fast_matrix, self.rows, self.columns)
             self._state, self.version = state, self.version + 1
+
+    def assemble_operator(self) -> PETSc.Mat:
+        """Return the operator's assembled matrix, with which all products are taken from now on."""
+        matrix = self.operator.matrix
+        self.refresh()
+        return matrix
+
+    def entries(self) -> PETSc.Mat:
+        """Return the block as a sparse matrix."""
+        return self.matrix if self.is_sparse else super().entries()
 
     def with_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the sparse `matrix` embedded at the nonlocal operator's rows and columns."""
@@ -242,4 +265,4 @@ class NonlocalLoad(Load):
         values = self.columns.restrict(owned(self.function))
         self.operator.check_operand(values)
         with profiling.NONLOCAL_PRODUCT:
-            return self.rows.extend(product(self.operator.matrix, values))
+            return self.rows.extend(product(self.operator.fast_matrix, values))

@@ -14,7 +14,7 @@ from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import on_any_rank, reduce_max
 from ..language.types import Operator
-from ..linalg.matrices import as_sparse, is_assembled, is_sparse, new_vector, pruned, shell
+from ..linalg.matrices import is_sparse, new_vector, pruned, shell, state_of
 from ..spaces.fields import Fields
 from .blocks import Block, OperatorBlock
 
@@ -31,17 +31,17 @@ class _TripleProductContext:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.right.mult(x, self._x)
-        self._operator.matrix.mult(self._x, self._y)
+        self._operator.fast_matrix.mult(self._x, self._y)
         self.left.mult(self._y, y)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.left.multTranspose(x, self._x)
-        self._operator.matrix.multTranspose(self._x, self._y)
+        self._operator.fast_matrix.multTranspose(self._x, self._y)
         self.right.multTranspose(self._y, y)
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         scaled = self.right.copy()
-        scaled.diagonalScale(L=self._operator.matrix.getDiagonal())
+        scaled.diagonalScale(L=self._operator.fast_matrix.getDiagonal())
         self.left.matMult(scaled).getDiagonal(diagonal)
 
 
@@ -70,7 +70,7 @@ class TripleProductBlock(OperatorBlock):
     def refresh(self) -> None:
         """Update left · A · right if a factor has changed; refresh left and right beforehand."""
         (left, right), V, W = self.sides, self._fields.V, self.operator.V
-        state = [left.version, right.version, self.operator.matrix.stateGet()]
+        state = [left.version, right.version, *state_of(self.operator.fast_matrix)]
         if not on_any_rank(self._fields.comm, state != self._state):
             return
         if not math.isfinite(left.matrix.norm() + right.matrix.norm()):
@@ -86,18 +86,9 @@ class TripleProductBlock(OperatorBlock):
         self.matrix.stateIncrease()
 
     @property
-    def has_entries(self) -> bool:
-        """Whether the nonlocal operator's matrix is assembled, so that `entries` can be called."""
-        return is_assembled(self.operator.matrix)
-
-    @property
     def is_sparse(self) -> bool:
         """Whether the nonlocal operator's matrix is stored in a sparse format."""
-        return is_sparse(self.operator.matrix)
-
-    def entries(self) -> PETSc.Mat:
-        """Return the block as a sparse matrix."""
-        return self.with_matrix(as_sparse(self.operator.matrix))
+        return is_sparse(self.operator.fast_matrix)
 
     def with_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return left · `matrix` · right, where the sparse `matrix` replaces the operator's."""

@@ -98,6 +98,14 @@ class Operator(Protocol):
         """The operator's matrix, whose rows belong to the test functions."""
 
     @property
+    def fast_matrix(self) -> PETSc.Mat:
+        """The matrix for products, which may be a shell even if `matrix` is not."""
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether `matrix` is dense or sparse, as opposed to a shell."""
+
+    @property
     def traits(self) -> Traits:
         """The operator's Fourier symbol, symmetry and required Dirichlet dofs."""
 

@@ -178,6 +178,11 @@ def is_assembled(matrix: PETSc.Mat) -> bool:
     return is_sparse(matrix) or "dense" in matrix.getType()
 
 
+def state_of(matrix: PETSc.Mat) -> tuple[int, int]:
+    """Return numbers that differ for another matrix, and change with the entries of this one."""
+    return matrix.id, matrix.stateGet()
+
+
 def has_diagonal(matrix: PETSc.Mat) -> bool:
     """Return whether `matrix.getDiagonal` works, which for a Python shell is up to its context."""
     return matrix.getType() != "python" or hasattr(matrix.getPythonContext(), "getDiagonal")

@@ -40,7 +40,7 @@ class Qualification:
 
     def _has_constant_matrices(self, equation: Equation) -> bool:
         # A user's shell matrix may change without notice.
-        if any(x.matrix.getType() == "python" and not x.traits.symbol for x in equation.operators):
+        if any(not (x.traits.symbol or x.has_entries) for x in equation.operators):
             return False
         parts = [term.source for term in equation.linear if isinstance(term.source, ufl.Form)]
         parts += [ufl.as_ufl(term.factor) for term in equation.linear]

@@ -109,7 +109,7 @@ class ProjectedRun:
         numbers = [
             state.clock.now,
             state.clock.t_value,
-            *(op.matrix.stateGet() for op in operators),
+            *(op.fast_matrix.stateGet() for op in operators),
         ]
         return numbers, [
             owned(self._problem.u),

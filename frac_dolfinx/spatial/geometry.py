@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..common.arrays import Floats, Mask
+from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank
 from ..linalg.matrices import ghosted
 from ..spaces.dofs import boundary_facets, bounding_box, cell_vertices, owned_size
@@ -41,8 +41,9 @@ def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int
     msh, dim = V.mesh, V.mesh.topology.dim
     if not msh.ufl_cell().is_simplex:
         raise ValueError(
-            f"{name} does not support {msh.topology.cell_name()} cells. Use triangles or "
-            "tetrahedra, or SpectralLaplacian, which takes any cell."
+            f"{name} does not support {msh.topology.cell_name()} cells, except with degree 1 on a "
+            'uniform grid, in the format "fft". Use triangles or tetrahedra, or SpectralLaplacian, '
+            "which takes any cell."
         )
     if msh.geometry.cmaps[0].degree > 1:
         raise ValueError(
@@ -57,8 +58,9 @@ def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int
         )
     if not is_local and is_periodic(msh):
         raise ValueError(
-            f"{name} does not support a periodic mesh, because it takes u = 0 outside the mesh. "
-            "Use SpectralLaplacian, which there is the periodic fractional Laplacian."
+            f"{name} does not support a periodic mesh, except with degree 1 on a uniform box that "
+            'is periodic along all axes, in the format "fft". Use SpectralLaplacian, which is the '
+            "periodic fractional Laplacian on any such mesh."
         )
     lower, upper = bounding_box(msh)
     rounding = 1e-12 * (upper - lower).max() + 1e-15 * np.abs(upper)
@@ -75,15 +77,20 @@ def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int
     return axes
 
 
+def boundary_corners(msh: mesh.Mesh, axes: list[int]) -> tuple[Ints, Floats]:
+    """Return the owned boundary facets, and corners that span each, as [facet, corner, axis]."""
+    dim, facets = len(axes), boundary_facets(msh)
+    nodes = mesh.entities_to_geometry(msh, dim - 1, facets)[:, :dim]
+    return facets, msh.geometry.x[nodes][:, :, axes]
+
+
 def crossed_boundary(V: fem.FunctionSpace, axes: list[int], along: Iterable[int]) -> Mask:
     """Return a mask of the owned dofs on boundary facets that some axis in `along` crosses.
 
     `axes` lists the coordinate axes that the mesh spans, and `along` is a subset of them. An axis
     crosses every facet that is not parallel to it.
     """
-    msh, dim = V.mesh, V.mesh.topology.dim
-    facets = boundary_facets(msh)
-    corners = msh.geometry.x[mesh.entities_to_geometry(msh, dim - 1, facets)][:, :, axes]
+    dim, (facets, corners) = len(axes), boundary_corners(V.mesh, axes)
     crossed = np.any([is_crossed_by_axis(corners, axes.index(axis)) for axis in along], axis=0)
     dofs = fem.locate_dofs_topological(V, dim - 1, facets[crossed])
     mask = np.zeros(owned_size(V), dtype=bool)

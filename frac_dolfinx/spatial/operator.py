@@ -1,5 +1,7 @@
 """The base class of all nonlocal operators, and `MatrixOperator` for a user's own matrix."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -18,7 +20,15 @@ from ..common.threads import one_blas_thread
 from ..language.nonlocal_terms import NonlocalTerm, Residual, check_pointwise
 from ..language.types import Expr, Power, Traits
 from ..linalg import garbage
-from ..linalg.matrices import combine, from_columns, from_rows, mass_matrix, new_vector, product
+from ..linalg.matrices import (
+    combine,
+    from_columns,
+    from_rows,
+    is_assembled,
+    mass_matrix,
+    new_vector,
+    product,
+)
 from ..linalg.sparse_solvers import mass_solver
 from ..spaces.dofs import (
     MeshMotionCheck,
@@ -50,6 +60,7 @@ class NonlocalOperator:
     # instead of calling `define`.
     _matrix: PETSc.Mat
     _traits: Traits
+    _assemble_on_demand: Callable[[], PETSc.Mat] | None = None
 
     def __init__(self, V: fem.FunctionSpace, **parameters: object) -> None:
         check_space(V, type(self).__name__)
@@ -64,7 +75,7 @@ class NonlocalOperator:
 
     def define(self, matrix: PETSc.Mat, traits: Traits) -> None:
         """Set the operator's matrix, in `V`'s parallel layout, and its `Traits` for the solvers."""
-        self._matrix, self._traits = matrix, traits
+        self._matrix, self._traits, self._assemble_on_demand = matrix, traits, None
 
     def identity(self) -> list[object]:
         """Return the class name and parameters, which identify the operator in restart files."""
@@ -80,10 +91,27 @@ class NonlocalOperator:
         r"""The operator's `PETSc.Mat`, with no Dirichlet condition applied.
 
         Entry :math:`(i, j)` is :math:`A(\phi_j, \phi_i)` for the basis functions :math:`\phi` of
-        `V`, so the rows belong to the test functions. For `SpectralLaplacian` and for the
-        hierarchical format, the matrix is a shell, which multiplies vectors but has no entries.
+        `V`, so the rows belong to the test functions. For `SpectralLaplacian` and for the formats
+        "hierarchical" and "fft", it is a shell, which multiplies vectors but has no entries.
+
+        If `format="auto"` chose the FFT in place of a dense or sparse matrix, the first use of this
+        property assembles that matrix, and the operator uses it from then on. All ranks must take
+        part in that.
         """
+        if self._assemble_on_demand:
+            self.check_mesh()
+            self.define(self._assemble_on_demand(), self._traits)
         return self._matrix
+
+    @property
+    def fast_matrix(self) -> PETSc.Mat:
+        """The `PETSc.Mat` that the solvers multiply by: like `matrix`, but it assembles nothing."""
+        return self._matrix if self._assemble_on_demand else self.matrix
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether `matrix` is dense or sparse, as opposed to a shell."""
+        return bool(self._assemble_on_demand) or is_assembled(self.matrix)
 
     @property
     def traits(self) -> Traits:
@@ -164,7 +192,7 @@ class NonlocalOperator:
             self._mass_solver = mass_solver(combine(self.V, [(1.0, mass_matrix(self.V))], fixed))
         x, load = new_vector(self.V), new_vector(self.V)
         x.array[:] = owned(w)
-        self.matrix.mult(x, load)
+        self.fast_matrix.mult(x, load)
         load.array[fixed] = 0.0
         self._mass_solver.solve(load, x)
         result = fem.Function(self.V)
@@ -188,7 +216,7 @@ class NonlocalOperator:
         """
         self._check_argument(w)
         self._require_zero_at_fixed_dofs(owned(w))
-        return float(inner(self.V.mesh.comm, owned(w), product(self.matrix, owned(w))))
+        return float(inner(self.V.mesh.comm, owned(w), product(self.fast_matrix, owned(w))))
 
     def _require_zero_at_fixed_dofs(self, values: Floats) -> None:
         """Raise `ValueError` unless `values` vanish at the Dirichlet dofs. Collective."""

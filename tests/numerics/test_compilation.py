@@ -28,6 +28,10 @@ def use_the_operators(V):
     ):
         assert kind(tempering=1e-4) == pytest.approx(kind(), rel=2e-3)
     whole = size(frac.FractionalLaplacian(V, 0.7))
+    if V.ufl_element().degree == 1:
+        assert size(frac.FractionalLaplacian(V, 0.7, format="fft")) == pytest.approx(
+            whole, rel=1e-3
+        )
     assert whole < size(frac.FractionalLaplacian(V, 0.7, horizon=0.9)) < 2 * whole
 
 

@@ -18,11 +18,11 @@ INTEGRAL_OPERATORS = {
 }
 
 
-@pytest.mark.parametrize("dim", [1, 2])
 @pytest.mark.parametrize("name", INTEGRAL_OPERATORS)
-def test_an_integral_operator_refuses_a_periodic_mesh(name, dim):
+def test_an_integral_operator_takes_a_periodic_mesh_only_with_degree_1(name):
+    assert INTEGRAL_OPERATORS[name](lagrange(periodic_mesh(6, 2))).format == "fft"
     with pytest.raises(ValueError, match=f"{name} does not support a periodic mesh"):
-        INTEGRAL_OPERATORS[name](lagrange(periodic_mesh(6, dim)))
+        INTEGRAL_OPERATORS[name](lagrange(periodic_mesh(6, 1), 2))
 
 
 @pytest.mark.parametrize(

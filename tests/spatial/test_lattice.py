@@ -260,23 +260,26 @@ def largest_error(A, values):
     return np.abs(errors).max() / abs(column.dot(unit))
 
 
-@pytest.mark.parametrize("format", ["dense", "hierarchical"])
+@pytest.mark.parametrize("format", ["dense", "hierarchical", "fft"])
 @pytest.mark.parametrize(("dim", "order"), LAPLACIAN)
 def test_the_laplacian_matches(dim, order, format):
-    A = frac.FractionalLaplacian(lattice(dim), order / 2, format=format)
+    # The FFT format in 1D is only as accurate as it is asked to be.
+    tol = 1e-8 if (format, dim) == ("fft", 1) else None
+    A = frac.FractionalLaplacian(lattice(dim), order / 2, format=format, tol=tol)
     assert largest_error(A, LAPLACIAN[dim, order]) < {1: 1e-9, 2: 1e-6, 3: 1e-4}[dim]
 
 
+@pytest.mark.parametrize("format", ["auto", "fft"])
 @pytest.mark.parametrize(("dim", "order"), LEFT_DERIVATIVE)
-def test_the_directional_derivatives_match(dim, order):
+def test_the_directional_derivatives_match(dim, order, format):
     V, left = lattice(dim), LEFT_DERIVATIVE[dim, order]
-    assert largest_error(frac.RiemannLiouville(V, order), left) < 1e-9
+    assert largest_error(frac.RiemannLiouville(V, order, format=format), left) < 1e-9
     mirrored = {tuple(-np.array(offset)): value for offset, value in left.items()}
     both = {
         o: (left[o] + mirrored[o]) / (-2 * np.cos(np.pi * order / 2))
         for o in left.keys() & mirrored.keys()
     }
-    assert largest_error(frac.Riesz(V, order, axis=0), both) < 1e-9
+    assert largest_error(frac.Riesz(V, order, axis=0, format=format), both) < 1e-9
 
 
 @pytest.mark.parametrize(("name", "dim", "horizon"), RADIAL)
@@ -289,6 +292,13 @@ def test_other_radial_kernels_match(name, dim, horizon):
         constant = 4**0.6 * 0.6 * gamma(0.6 + dim / 2) / np.pi ** (dim / 2) / gamma(0.4)
         scaled = {offset: constant * value for offset, value in values.items()}
         assert largest_error(A, scaled) < {1: 1e-8, 2: 1e-6, 3: 1e-4}[dim]
+
+
+@pytest.mark.parametrize(("name", "dim", "horizon"), RADIAL)
+def test_other_radial_kernels_match_in_the_fft_format(name, dim, horizon):
+    kernel = functools.partial(KERNELS[name], dim=dim)
+    A = frac.NonlocalDiffusion(lattice(dim), kernel, horizon=horizon, format="fft")
+    assert largest_error(A, RADIAL[name, dim, horizon]) < (1e-4 if dim == 3 else 1e-6)
 
 
 @pytest.mark.parametrize("dim", [1, 3])

@@ -96,7 +96,7 @@ def curved():
     ("build", "message"),
     [
         (
-            lambda: lagrange(mesh.create_unit_square(COMM, 2, 2, mesh.CellType.quadrilateral)),
+            lambda: lagrange(mesh.create_unit_square(COMM, 2, 2, mesh.CellType.quadrilateral), 2),
             "quadrilateral.*triangles",
         ),
         (curved, "curved.*first-order"),

@@ -15,6 +15,7 @@ from ...spaces.dofs import layout
 from ...spaces.fields import Fields
 from ..preconditioners.equilibrated import EquilibratedSolver
 from ..preconditioners.shifted_laplacian import ShiftedLaplacianPreconditioner
+from ..preconditioners.transform import TransformPreconditioner
 from .matrix import SystemMatrix
 from .null_space import NullSpace
 from .settings import Method, Settings
@@ -50,6 +51,7 @@ class PreconditionerBuilder:
         self._ksp, self._settings = ksp, settings
         self.shell = matrices.shell(self._V, matrix)
         self._shifted_laplacian = ShiftedLaplacianPreconditioner(fields)
+        self._transform, self._uses_transform = TransformPreconditioner(fields), False
         self.is_symmetric = self._may_be_definite = True
         self._safety = _Safety.FASTEST
 
@@ -64,6 +66,11 @@ class PreconditionerBuilder:
     def choose_method(self) -> None:
         """Choose the kind of preconditioner that suits the summands and the user's settings."""
         self.method = self._settings.method(self._V, self._blocks)
+        self._operator_matrices = [
+            block.assemble_operator()
+            for block in self._blocks
+            if self.method.needs_entries and isinstance(block, OperatorBlock)
+        ]
 
     def forget_pattern(self) -> None:
         """Have the next `build` assemble into a new matrix, because the nonzeros have moved."""
@@ -77,7 +84,8 @@ class PreconditionerBuilder:
     @property
     def has_outdated_coefficients(self) -> bool:
         """Whether the coefficients in a shifted-Laplacian preconditioner have changed too much."""
-        return self.method is Method.SHIFTED_LAPLACIAN and self._shifted_laplacian.is_outdated()
+        is_in_use = self.method is Method.SHIFTED_LAPLACIAN and not self._uses_transform
+        return is_in_use and self._shifted_laplacian.is_outdated()
 
     @property
     def operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -93,7 +101,8 @@ class PreconditionerBuilder:
             self._assemble()
         self._matrix.assembled = self.exact_matrix
         preconditioner = self._default_preconditioner(is_reused)
-        suits_cg = self.is_symmetric and self._shifted_laplacian.keeps_symmetry
+        keeps_symmetry = self._uses_transform or self._shifted_laplacian.keeps_symmetry
+        suits_cg = self.is_symmetric and keeps_symmetry
         self._settings.set_default_ksp(self.method, suits_cg and self._may_be_definite)
         self._settings.set_default_pc(preconditioner)
         self._settings.set_up(*self.operators)
@@ -101,6 +110,11 @@ class PreconditionerBuilder:
     def _default_preconditioner(self, is_reused: bool) -> object:
         fixed, pinned_dofs = self._constraints.fixed, self._null_space.pinned_dofs
         if self.method is Method.SHIFTED_LAPLACIAN:
+            self._uses_transform = self._transform.build(
+                self._matrix.terms, fixed, bool(self._null_space)
+            )
+            if self._uses_transform:
+                return self._transform
             self._shifted_laplacian.build(self._matrix.terms, fixed, pinned_dofs, self.is_symmetric)
             return self._shifted_laplacian
         if self.method is not Method.FACTORISATION:
@@ -136,7 +150,7 @@ class PreconditionerBuilder:
         """Assemble the system matrix in sparse form, reusing storage if the pattern is the same."""
         reusable = self._assembled if self._sparse_blocks else None
         if reusable is None:
-            if not all(block.is_sparse for block in self._blocks):
+            if not all(map(matrices.is_sparse, self._operator_matrices)):
                 rows, columns = layout(self._V)
                 what = f"Factorising a full matrix of {columns} dofs"
                 require_sparse_room(self._comm, rows * columns, what, "Leave pc_type out.")

@@ -120,7 +120,7 @@ class Settings:
         """
         has_entries, pc_type = all(block.has_entries for block in blocks), self.users_pc_type
         full = [block for block in blocks if isinstance(block, OperatorBlock) and _is_full(block)]
-        can_jacobi = pc_type == "jacobi" and all(has_diagonal(b.operator.matrix) for b in full)
+        can_jacobi = pc_type == "jacobi" and all(has_diagonal(b.operator.fast_matrix) for b in full)
         if (full and (can_jacobi or pc_type == "none")) or (
             pc_type == "python" and not has_entries
         ):

@@ -46,7 +46,7 @@ def _sparse_substitute(block: Block) -> list[PETSc.Mat]:
     """
     if block.is_sparse:
         return [block.entries()]
-    if not (isinstance(block, OperatorBlock) and matrices.is_assembled(block.operator.matrix)):
+    if not (isinstance(block, OperatorBlock) and block.has_entries):
         return []
     diagonal = matrices.diagonal_matrix(block.operator.V, block.operator.matrix.getDiagonal().array)
     return [block.with_matrix(diagonal)]

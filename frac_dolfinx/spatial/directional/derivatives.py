@@ -16,10 +16,21 @@ from ...common.arrays import Mask
 from ...common.errors import integer_in, number_in
 from ...common.threads import one_blas_thread
 from ...linalg.capacity import require_sparse_room
-from ...linalg.matrices import advection_matrix, from_rows, stiffness_matrix, transposed_rows
+from ...linalg.matrices import (
+    advection_matrix,
+    from_rows,
+    is_sparse,
+    shell,
+    stiffness_matrix,
+    transposed_rows,
+)
 from ...spaces.dofs import bounding_box, check_space, layout
+from ...spaces.grid import UniformGrid
 from ..antiderivatives import Antiderivatives, antiderivatives
 from ..boxes import BoxGrid, offsets_where
+from ..fft.choice import grid_for, needs_fft
+from ..fft.directional import Derivative, directional_matrix
+from ..fft.matrix import grid_matrix_of
 from ..geometry import check_simplices, crossed_boundary
 from ..interval.matrix import interval_matrix, require_dense_memory
 from ..kernels import line
@@ -75,7 +86,13 @@ class _Directional(NonlocalOperator):
     """The left, the right or the Riesz derivative along one axis, or summed over all axes."""
 
     def __init__(
-        self, V: fem.FunctionSpace, order: float, side: str, axis: int | None, tempering: float
+        self,
+        V: fem.FunctionSpace,
+        order: float,
+        side: str,
+        axis: int | None,
+        tempering: float,
+        format: str,
     ) -> None:
         name = type(self).__name__
         check_space(V, name)
@@ -86,7 +103,8 @@ class _Directional(NonlocalOperator):
         if axis is not None:
             axis = integer_in("axis", axis, 0, V.mesh.geometry.dim - 1)
         is_local = order == 2 or (order == 1 and side != "both")
-        self._axes = check_simplices(V, name, is_local)
+        grid = grid_for(V, name, format, ())
+        self._axes = grid.axes if grid else check_simplices(V, name, is_local)
         if axis is not None and axis not in self._axes:
             raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
         given = {"order": order, "side": side, "axis": axis, "tempering": tempering}
@@ -95,7 +113,7 @@ class _Directional(NonlocalOperator):
         super().__init__(V, **{k: v for k, v in given.items() if (k, v) not in _OMITTED_PARAMETERS})
         self._order, self._side, self._tempering = order, side, tempering
 
-        along = self._axes if axis is None else [axis]
+        self._along = along = self._axes if axis is None else [axis]
         if side == "both":
             # The symbol Σ |ξ_k|^a is within a constant factor of |ξ|^a, so approximate it by a
             # radial symbol.
@@ -108,7 +126,7 @@ class _Directional(NonlocalOperator):
             symbol = Power(order, even, odd if side == "left" else -odd, axis)
         if tempering and not is_local:
             symbol = symbol._replace(shape=functools.partial(tempered_shape, order, tempering))
-        symbols, fixed = [symbol], crossed_boundary(V, self._axes, along)
+        symbols, self._fixed = [symbol], crossed_boundary(V, self._axes, along)
 
         if order == 2:
             matrix = -stiffness_matrix(V, axis)
@@ -119,22 +137,40 @@ class _Directional(NonlocalOperator):
         elif is_local:
             left = advection_matrix(V, along[0])
             matrix = left if side == "left" else left.transpose(PETSc.Mat())
-        elif len(self._axes) == 1:
-            require_dense_memory(
-                V,
-                "Use a coarser mesh, or in place of Riesz the hierarchical format of "
-                "-FractionalLaplacian(V, order / 2).",
-            )
-            G, scale = self._kernel(part := MeshPart(V, self._axes, fixed))
-            with profiling.NONLOCAL_ASSEMBLY:
-                matrix = interval_matrix(
-                    V, part, G, tuple(scale * weight for weight in _SIDES[side]), fixed
-                )
         else:
             with profiling.NONLOCAL_ASSEMBLY:
-                matrix = self._sparse_matrix(side, along)
+                matrix = self._fft_matrix(grid) if grid else self._assembled_matrix()
         symmetric = side == "both" or (order == 2 and not tempering)
-        self.define(matrix, Traits(fixed, tuple(symbols), symmetric, _MISSING_CONDITION))
+        self.define(matrix, Traits(self._fixed, tuple(symbols), symmetric, _MISSING_CONDITION))
+        if grid and format == "auto" and not (is_local or needs_fft(grid)):
+            self._assemble_on_demand = self._assembled_matrix
+
+    @property
+    def format(self) -> str:
+        """How the matrix is stored, as one of "fft", "sparse" and, in 1D, "dense"."""
+        if grid_matrix_of(self.fast_matrix):
+            return "fft"
+        return "sparse" if is_sparse(self.fast_matrix) else "dense"
+
+    def _fft_matrix(self, grid: UniformGrid) -> PETSc.Mat:
+        derivatives = [
+            Derivative(self._axes.index(axis), self._order, self._side, self._tempering)
+            for axis in self._along
+        ]
+        on_boundary = self._fixed if self._along == self._axes else self.dofs_without_tests()
+        return shell(self.V, directional_matrix(grid, derivatives, ~on_boundary, self._fixed))
+
+    def _assembled_matrix(self) -> PETSc.Mat:
+        if len(self._axes) > 1:
+            return self._sparse_matrix()
+        require_dense_memory(
+            self.V,
+            "Use a uniform or a coarser mesh, or in place of Riesz the hierarchical format of "
+            "-FractionalLaplacian(V, order / 2).",
+        )
+        G, scale = self._kernel(part := MeshPart(self.V, self._axes, self._fixed))
+        weights = tuple(scale * weight for weight in _SIDES[self._side])
+        return interval_matrix(self.V, part, G, weights, self._fixed)
 
     def dofs_without_tests(self) -> Mask:
         return crossed_boundary(self.V, self._axes, self._axes)
@@ -157,8 +193,8 @@ class _Directional(NonlocalOperator):
         return G, scale * factor
 
     @one_blas_thread()
-    def _sparse_matrix(self, side: str, along: list[int]) -> PETSc.Mat:
-        V, comm = self.V, self.V.mesh.comm
+    def _sparse_matrix(self) -> PETSc.Mat:
+        V, comm, side, along = self.V, self.V.mesh.comm, self._side, self._along
         axis_data = [_axis_data(V, self._axes, axis) for axis in along]
         entries = sum(estimate_entries(data.projected, data.tubes) for data in axis_data)
         description, remedy = f"{self} on {layout(V)[1]} dofs", "Use a coarser mesh or more nodes."
@@ -202,13 +238,18 @@ class Riesz(_Directional):
     The solver must be given Dirichlet values, zero or not, wherever lines parallel to the axis
     cross the boundary.
 
+    On a box from `meshes.periodic_box` that is periodic along all axes, the operator is the
+    `FourierMultiplier` with its symbol, and needs no Dirichlet condition.
+
     Args:
         V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
-            intervals.
+            intervals. On a uniform grid, degree 1 on quadrilaterals or hexahedra also works.
         order: The order :math:`a`, in (0, 2].
         axis: 0, 1 or 2 for the derivative along x, y or z. The default, None, sums over all axes.
         tempering: A rate :math:`\lambda \ge 0`, by default 0, which tempers both one-sided
             derivatives as in `RiemannLiouville`.
+        format: "fft" to apply the matrix by FFT, which needs a uniform grid. The default, "auto",
+            does so where that is possible and faster.
 
     Example:
         Solve :math:`-\partial^a u / \partial |x|^a = 1` on (0, 1) with :math:`a = 1.5`. The exact
@@ -221,9 +262,15 @@ class Riesz(_Directional):
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, order: float, *, axis: int | None = None, tempering: float = 0.0
+        self,
+        V: fem.FunctionSpace,
+        order: float,
+        *,
+        axis: int | None = None,
+        tempering: float = 0.0,
+        format: str = "auto",
     ) -> None:
-        super().__init__(V, order, "both", axis, tempering)
+        super().__init__(V, order, "both", axis, tempering, format)
 
 
 class RiemannLiouville(_Directional):
@@ -244,14 +291,19 @@ class RiemannLiouville(_Directional):
     The solver must be given Dirichlet values, zero or not, wherever lines parallel to the axis
     cross the boundary.
 
+    On a box from `meshes.periodic_box` that is periodic along all axes, the operator is the
+    `FourierMultiplier` with its symbol, and needs no Dirichlet condition.
+
     Args:
         V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
-            intervals.
+            intervals. On a uniform grid, degree 1 on quadrilaterals or hexahedra also works.
         order: The order :math:`a`, in (0, 2].
         side: "left", the default, or "right".
         axis: 0, 1 or 2 for the derivative along x, y or z. The default is 0.
         tempering: A rate :math:`\lambda \ge 0`, by default 0. The tempered derivative has the
             Fourier symbol :math:`(\lambda \pm i \xi)^a - \lambda^a`.
+        format: "fft" to apply the matrix by FFT, which needs a uniform grid. The default, "auto",
+            does so where that is possible and faster.
 
     Example:
         Solve :math:`D_L^{1.5} u = f` on (0, 1), where :math:`f` belongs to :math:`u = x^2 - x^3`.
@@ -272,7 +324,8 @@ class RiemannLiouville(_Directional):
         side: str = "left",
         axis: int = 0,
         tempering: float = 0.0,
+        format: str = "auto",
     ) -> None:
         if side not in ("left", "right"):
             raise ValueError(f'side must be "left" or "right", got {side!r}. For both use Riesz.')
-        super().__init__(V, order, side, integer_in("axis", axis, 0, 2), tempering)
+        super().__init__(V, order, side, integer_in("axis", axis, 0, 2), tempering, format)

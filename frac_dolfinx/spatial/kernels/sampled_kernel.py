@@ -149,6 +149,12 @@ class SampledKernel:
             f"{r * self.sizes.length:.3g}, for tol={self._tol:g}. {remedy}"
         )
 
+    def at(self, r: Floats) -> Floats:
+        """Return the normalised kernel at any distances, by calling the user's function."""
+        values, is_inside = np.zeros_like(r), r < self._scaled_horizon
+        values[is_inside] = self._kernel.sample(r[is_inside] * self.sizes.length)
+        return np.nan_to_num(values) / self.factor
+
     def envelope(self, r: Floats | float) -> Floats:
         """Estimate the magnitude of the kernel's Fourier symbol at the wavenumber 1 / r.
 

@@ -10,7 +10,7 @@ from ...common.arrays import Floats
 from ...language.types import Power
 from .sampled_kernel import SPHERE_AREA, SampledKernel
 
-_SPHERICAL_MEAN = {1: np.cos, 2: j0, 3: lambda x: np.sin(x) / x}
+SPHERICAL_MEAN = {1: np.cos, 2: j0, 3: lambda x: np.sin(x) / x}
 """By dimension, the mean of cos(ξ·z) over the sphere |z| = r, as a function of the phase |ξ| r."""
 _SMALL_PHASE = 1e-2
 """Below this phase |ξ| r, the spherical mean of cos(ξ·z) is replaced by its quadratic Taylor
@@ -46,7 +46,7 @@ def radial_symbol(sampled: SampledKernel, factor: float) -> Power:
         first, end = (octaves.edge_at(x / wavenumber) for x in (_SMALL_PHASE, 2 * _DAMPING_PHASE))
         first, end = min(first, len(r) - 1), min(end, len(r) - 1)
         phases = wavenumber * r[first:end]
-        waves = _SPHERICAL_MEAN[dim](phases) * np.exp(-((phases / _DAMPING_PHASE) ** 4))
+        waves = SPHERICAL_MEAN[dim](phases) * np.exp(-((phases / _DAMPING_PHASE) ** 4))
         values[k] = masses[first:end] @ (1 - waves) + sampled.moments.outside[end, 0]
         values[k] += wavenumber**2 * sampled.moments.inside[first, 0] / (2 * dim)
     sign = math.copysign(1, values[-1])
@@ -54,11 +54,12 @@ def radial_symbol(sampled: SampledKernel, factor: float) -> Power:
     order = min(max(sampled.order_at(sizes.min_radius), 0.0), 1.99)
     wavenumbers, values = wavenumbers / sizes.length, values * abs(factor)
     ratios = values / wavenumbers**order
-    shape = functools.partial(_interpolated, np.log(wavenumbers), np.log(ratios / ratios[-1]))
+    shape = functools.partial(interpolated_shape, np.log(wavenumbers), np.log(ratios / ratios[-1]))
     return Power(order, sign * math.copysign(ratios[-1], factor), shape=shape)
 
 
-def _interpolated(logs: Floats, ratios: Floats, wavenumbers: Floats) -> tuple[Floats, Floats]:
+def interpolated_shape(logs: Floats, ratios: Floats, wavenumbers: Floats) -> tuple[Floats, Floats]:
+    """Return `Power.shape` at `wavenumbers`, from the logarithms of its arguments and values."""
     result = np.exp(np.interp(np.log(wavenumbers), logs, ratios))
     return result, result
 

@@ -10,13 +10,14 @@ from dolfinx import fem
 from ...common.errors import number_in
 from ...linalg.matrices import stiffness_matrix
 from ...spaces.dofs import bounding_box, check_space
+from ..fft.choice import grid_for
 from ..geometry import check_simplices, crossed_boundary
 from ..interval.matrix import require_dense_memory
 from ..kernels.line import checked_tempering, tempered_power
-from ..kernels.sampled_kernel import KernelDefinition, SampledKernel
+from ..kernels.sampled_kernel import KernelDefinition
 from ..operator import Power, Traits
 from ..sizes import MeshSizes
-from .kernels import RadialKernel, laplacian_constant, power_law, tabulated
+from .kernels import laplacian_constant
 from .operator import MISSING_CONDITION, RadialOperator, checked_horizon, checked_tol, faster_format
 
 
@@ -36,13 +37,17 @@ class FractionalLaplacian(RadialOperator):
     The solver must be given zero Dirichlet values on the whole boundary of the mesh. For nonzero
     data outside a domain, mesh a collar of cells around the domain and constrain the collar's dofs.
 
+    On a box from `meshes.periodic_box` that is periodic along all axes, the operator is the
+    `FourierMultiplier` with its symbol, and needs no Dirichlet condition.
+
     Args:
         V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
-            intervals.
+            intervals. On a uniform grid, degree 1 on quadrilaterals or hexahedra also works.
         s: The power, in (0, 1]. The operator's order is :math:`2s`. At :math:`s = 1` the operator
             is :math:`-\Delta`, and its matrix is sparse.
-        format: How the matrix is stored: "dense", or "hierarchical", whose time and memory grow
-            almost linearly with the number of dofs. The default, "auto", takes the faster format.
+        format: How the matrix is stored: "dense", "hierarchical", or on a uniform grid "fft". The
+            time and memory of the last two grow almost linearly with the number of dofs. The
+            default, "auto", takes the fastest format.
         tol: The relative error that inexact matrix entries may cause in a solution, from 1e-10 to
             0.1. The default is 1e-5 in 1D and 2D, and 1e-3 in 3D.
         tempering: A rate :math:`\lambda \ge 0`, by default 0. The kernel is multiplied by
@@ -74,36 +79,32 @@ class FractionalLaplacian(RadialOperator):
         hint = "The operator's order is 2s: if that is what was given, halve it."
         s, horizon = number_in("s", s, 0, 1, "(]", hint), checked_horizon(horizon)
         tempering = checked_tempering(tempering, 2 * s, np.ptp(bounding_box(V.mesh), axis=0).max())
-        if format not in ("auto", "dense", "hierarchical"):
-            raise ValueError(f'format must be "auto", "dense" or "hierarchical", got {format!r}.')
+        grid = grid_for(V, "FractionalLaplacian", format, ("dense", "hierarchical"))
         if format == "dense" and s < 1 and horizon == math.inf:
             require_dense_memory(V, 'Use format="hierarchical".')
-        axes = check_simplices(V, "FractionalLaplacian", is_local=s == 1)
-        tol, is_plain = checked_tol(tol, len(axes)), not tempering and horizon == math.inf
+        axes = grid.axes if grid else check_simplices(V, "FractionalLaplacian", is_local=s == 1)
+        is_plain = not tempering and horizon == math.inf
         super().__init__(
             V, s=s, **({} if is_plain else {"tempering": tempering, "horizon": horizon})
         )
-        self._format = faster_format(V) if format == "auto" else format
+        self._s, self._tempering, self._horizon = s, tempering, horizon
+        self._tol, self._power = checked_tol(tol, len(axes)), s if is_plain else None
         # On the boundary, a function like (1 - |x|²)^s turns a coordinate error of 1e-14 into a
         # value of 1e-14^s, which must still count as zero.
         self._boundary_tol = min(max(1e-14**s, self._boundary_tol), 0.05)
+        if s < 1:
+            self._build(grid, axes, format)
+            return
+        self._format = faster_format(V) if format == "auto" else format
+        traits = Traits(
+            crossed_boundary(V, axes, axes), (Power(2.0, 1.0),), True, MISSING_CONDITION
+        )
+        self.define(stiffness_matrix(V), traits)
 
-        def kernel(sizes: MeshSizes) -> RadialKernel:
-            if is_plain:
-                return power_law(sizes, s, tol)
-            power, length = sizes.dim + 2 * s, sizes.length
-            function = functools.partial(tempered_power, power, tempering, length)
-            definition = KernelDefinition(
-                function, f"The kernel of {self}", horizon, tempering and 1 / tempering
-            )
-            factor = laplacian_constant(sizes.dim, s) * length**-power
-            sampled = SampledKernel(definition, sizes, sizes.dim, tol)
-            return tabulated(sampled, factor, V.ufl_element().degree, tol)
-
-        if s == 1:
-            fixed = crossed_boundary(V, axes, axes)
-            self.define(
-                stiffness_matrix(V), Traits(fixed, (Power(2.0, 1.0),), True, MISSING_CONDITION)
-            )
-        else:
-            self._assemble(axes, kernel, tol)
+    def _kernel(self, sizes: MeshSizes) -> tuple[KernelDefinition, float]:
+        power, rate = sizes.dim + 2 * self._s, self._tempering
+        function = functools.partial(tempered_power, power, rate, sizes.length)
+        definition = KernelDefinition(
+            function, f"The kernel of {self}", self._horizon, rate and 1 / rate
+        )
+        return definition, laplacian_constant(sizes.dim, self._s) * sizes.length**-power

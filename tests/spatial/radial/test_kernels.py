@@ -236,7 +236,7 @@ ROUGH = {
 def test_the_hierarchical_format_follows_a_rough_kernel(name, kernel, monkeypatch):
     V = SPACES[name]()
     exact = steady(frac.NonlocalDiffusion(V, ROUGH[kernel], tol=1e-7)).x.array
-    monkeypatch.setattr(frac.spatial.radial.diffusion, "faster_format", lambda V: "hierarchical")
+    monkeypatch.setattr(frac.spatial.radial.operator, "faster_format", lambda V: "hierarchical")
     u = steady(frac.NonlocalDiffusion(V, ROUGH[kernel])).x.array
     assert 0 < np.abs(u - exact).max() < 1e-5 * exact.max()
 

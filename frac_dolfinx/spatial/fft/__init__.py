@@ -1,0 +1,1 @@
+"""The FFT format: operators on a uniform grid, as Toeplitz or circulant matrices."""
