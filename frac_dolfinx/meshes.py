@@ -163,8 +163,8 @@ def periodic_box(
             or not (finite_numbers("points", corners[1] - corners[0]) > 0).all()
         ):
             raise ValueError(
-                f"points must hold the lower and the upper corner, each as a list of {dim} "
-                f"coordinates to match cells, got {points!r}."
+                f"points must hold the lower corner and then the upper one, as in "
+                f"{[[0] * dim, [1] * dim]} for the unit box in {dim}D, got {points!r}."
             )
         flags = np.array(periodic)
         if flags.dtype != bool or flags.shape not in ((), (dim,)):

@@ -42,8 +42,8 @@ def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int
     if not msh.ufl_cell().is_simplex:
         raise ValueError(
             f"{name} does not support {msh.topology.cell_name()} cells, except with degree 1 on a "
-            'uniform grid, in the format "fft". Use triangles or tetrahedra, or SpectralLaplacian, '
-            "which takes any cell."
+            "uniform grid. On such a grid, leave format out. Otherwise use triangles or "
+            "tetrahedra, or SpectralLaplacian, which takes any cell."
         )
     if msh.geometry.cmaps[0].degree > 1:
         raise ValueError(
@@ -59,8 +59,8 @@ def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int
     if not is_local and is_periodic(msh):
         raise ValueError(
             f"{name} does not support a periodic mesh, except with degree 1 on a uniform box that "
-            'is periodic along all axes, in the format "fft". Use SpectralLaplacian, which is the '
-            "periodic fractional Laplacian on any such mesh."
+            "is periodic along all axes. On such a box, leave format out. Otherwise use "
+            "SpectralLaplacian, which there is the periodic fractional Laplacian."
         )
     lower, upper = bounding_box(msh)
     rounding = 1e-12 * (upper - lower).max() + 1e-15 * np.abs(upper)

@@ -89,12 +89,13 @@ def _checked_values(symbol: Callable[[Floats], Any], vectors: Floats) -> Floats:
         return np.zeros(0)
     with np.errstate(all="ignore"):
         result = np.asarray(symbol(np.hstack([vectors, -vectors])))
-    if result.dtype.kind not in "fiubc" or result.shape not in ((), (2 * count,)):
+    if result.dtype.kind not in "fiubc" or result.shape != (2 * count,):
         raise ValueError(
             "symbol must map wave vectors of shape (d, n) to n numbers, but gives the shape "
-            f"{result.shape} for {(len(vectors), 2 * count)}. Component k of the vectors is xi[k]."
+            f"{result.shape} for {(len(vectors), 2 * count)}. Component k of the vectors is xi[k], "
+            "and their lengths are np.linalg.norm(xi, axis=0)."
         )
-    values, opposite = np.broadcast_to(1.0 * result, 2 * count).reshape(2, count)
+    values, opposite = (1.0 * result).reshape(2, count)
     for column in np.flatnonzero(~np.isfinite(values))[:1]:
         raise ValueError(
             f"symbol gives {values[column]} at the wave vector {vectors[:, column]}. Choose a "

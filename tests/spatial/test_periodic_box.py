@@ -128,6 +128,7 @@ def test_a_channel_takes_local_terms_and_refuses_integral_operators():
         (lambda: frac.FourierMultiplier(box([8]), lambda xi: xi[0]), "must be conjugates"),
         (lambda: frac.FourierMultiplier(box([8]), lambda xi: xi[0] ** -2.0), "finite value"),
         (lambda: frac.FourierMultiplier(box([8, 8]), np.abs), "to n numbers"),
+        (lambda: frac.FourierMultiplier(box([8, 8]), np.linalg.norm), "axis=0"),
     ],
 )
 def test_bad_input_is_refused(call, message):

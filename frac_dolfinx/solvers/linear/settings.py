@@ -130,7 +130,8 @@ class Settings:
                 raise ValueError(
                     f"The solver is given pc_type={pc_type or 'lu'}, which needs the matrix's "
                     "entries, but an operator is matrix-free. Leave pc_type and ksp_type=preonly "
-                    'out of petsc_options, or use format="dense" for a FractionalLaplacian.'
+                    'out of petsc_options. On simplices that are not periodic, format="dense" '
+                    "also gives a FractionalLaplacian its entries."
                 )
             return Method.USER if pc_type else Method.FACTORISATION
         if not full:
