@@ -23,7 +23,7 @@ from .stencils import mean_stencils
 
 _MAX_VARIATION = 0.6
 """The transform is used if the coefficients' variation is below this fraction of the symbol."""
-_MAX_SKEW = 2.0
+_MAX_SKEW = 1.0
 """The sine transform is used if the odd part of the symbol, such as an advection, is below this
 multiple of the even part."""
 
