@@ -29,7 +29,7 @@ def test_the_limit_of_a_slurm_job_counts_less_what_the_job_uses(version, tmp_pat
     monkeypatch.setattr(capacity, "_OWN_CGROUPS", tmp_path / "cgroup")
     monkeypatch.setattr(capacity, "_CGROUP_ROOT", tmp_path)
     with pytest.raises(MemoryError, match=r"needs 0.2 GB on a node that has 0.1 GB"):
-        frac.Riesz(interval(5000), 1.5)
+        _ = frac.Riesz(interval(5000), 1.5).matrix
 
 
 def test_ulimit_counts_on_each_rank():
@@ -40,6 +40,6 @@ def test_ulimit_counts_on_each_rank():
         )
     try:
         with pytest.raises(MemoryError, match=r"ulimit -v that has 0.5 GB"):
-            frac.Riesz(V, 1.5)
+            _ = frac.Riesz(V, 1.5).matrix
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)

@@ -36,7 +36,7 @@ def use_the_operators(V):
 
 
 def use_the_stepper():
-    """Run with a nonlinear system, a kernel and an order field, and take a gradient."""
+    """Run with a nonlinear system, a kernel and an order field; take a gradient; use an FFT."""
     (u, v, t), V = unknowns(mixed(interval(4).mesh, ("P", 1, 2))), interval(4)
     order = unknowns(V, lambda x: 0.5 + 0 * x[0])[0]
     of_kernel = frac.Convolution(frac.Dt(u[1]), lambda age: 1 / np.sqrt(np.pi * age))
@@ -51,6 +51,10 @@ def use_the_stepper():
         u**2 * dx, [diffusivity], np.linspace(0, 1, 50)
     )
     assert slope.x.array.any()
+
+    u, v, _ = unknowns(V := lagrange(frac.meshes.periodic_box(COMM, [[0], [1]], [8])))
+    frac.solve(frac.Riesz(V, 1.5)(u, v) + (1 - u) * v * dx, u)
+    assert u.x.array == pytest.approx(1)
 
 
 def test_every_loop_compiles_and_gives_consistent_results(monkeypatch):

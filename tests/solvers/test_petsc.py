@@ -128,7 +128,7 @@ import petsc4py; from mpi4py import MPI; petsc4py.init(["", "-log_view"])
 from problems import *
 u, v, t = unknowns(V := interval(20), sine)
 F = (frac.Dt(u, 0.5) - ufl.sin(9 * t)) * v * ufl.dx + frac.FractionalLaplacian(V, 0.5)(u, v)
-frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)]).run([1.0], rtol=1e-2)
+frac.TimeStepper(F + u**3 * v * ufl.dx, u, t, bcs=[frac.zero_boundary(V)]).run([1.0], rtol=1e-2)
 """
 
 

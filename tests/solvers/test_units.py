@@ -275,7 +275,7 @@ def test_other_units_give_the_same_projection(units):
     expected, result = map(PROBLEMS["two_way"], (Units(), UNITS[units]))
     for field, reference in zip(result.fields, expected.fields, strict=True):
         assert np.abs(field - reference).max() < expected.tolerance * np.abs(reference).max()
-    assert result.statistics.basis_vectors == expected.statistics.basis_vectors > 0
+    assert result.statistics["basis_vectors"] == expected.statistics["basis_vectors"] > 0
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,9 @@ def test_single_precision_is_lost_in_the_tolerance(s, length, monkeypatch):
 def test_it_is_symmetric_and_grows_linearly():
     sizes = []
     for cells in (5000, 50_000):
-        A = frac.FractionalLaplacian(interval(cells), 0.6)
+        A = frac.FractionalLaplacian(
+            lagrange(line_through(np.linspace(0, 1, cells + 1) ** 1.01)), 0.6
+        )
         assert A.format == "hierarchical"
         sizes.append(A.matrix.getPythonContext().footprint()[0])
     assert sizes[1] < 12 * sizes[0]
