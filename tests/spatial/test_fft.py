@@ -8,6 +8,7 @@ from scipy.special import gamma, hyp2f1
 import frac_dolfinx as frac
 import ufl
 from dolfinx import fem, mesh
+from frac_dolfinx.spaces.dofs import owned
 from ufl import dx
 
 pytestmark = pytest.mark.mpi
@@ -70,6 +71,27 @@ def test_a_derivative_takes_boundary_values(shape, name):
         bc = fem.dirichletbc(data, np.flatnonzero(fixed.x.array).astype(np.int32))
         solutions.append(frac.solve(A(u, v) - v * dx, u, bcs=[bc]))
     assert difference(*solutions) < 1e-7
+
+
+@pytest.mark.parametrize("name", DIRECTIONAL)
+def test_the_shell_of_a_derivative_has_the_rows_of_the_boundary(name):
+    V = lagrange(l_shape())
+    fast, assembled = (DIRECTIONAL[name](V, format=own).matrix for own in ("fft", "auto"))
+    x = fast.createVecRight()
+    x.array[:] = owned(steady(frac.FractionalLaplacian(V, 1)))
+    assert (fast @ x - assembled @ x).norm() < 1e-8 * (assembled @ x).norm()
+
+
+def test_a_gradient_agrees_with_that_of_the_sparse_format():
+    V, slopes = square(10), []
+    for format in "fft", "auto":
+        (u, v, t), rate_of_decay = unknowns(V), fem.Constant(V.mesh, 2.0)
+        F = (frac.Dt(u, 0.7) + rate_of_decay * u - 1) * v * dx
+        F -= frac.RiemannLiouville(V, 1.6, format=format)(u, v)
+        stepper = frac.TimeStepper(F, u, t, bcs=[frac.zero_boundary(V)])
+        moment = ufl.SpatialCoordinate(V.mesh)[0] * u * dx
+        slopes.append(stepper.gradient(moment, [rate_of_decay], np.linspace(0, 1, 9))[1][0])
+    assert slopes[0] == pytest.approx(slopes[1], rel=1e-7)
 
 
 def cubed_bump(x):

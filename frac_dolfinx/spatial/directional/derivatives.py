@@ -29,7 +29,7 @@ from ...spaces.grid import UniformGrid
 from ..antiderivatives import Antiderivatives, antiderivatives
 from ..boxes import BoxGrid, offsets_where
 from ..fft.choice import grid_for, needs_fft
-from ..fft.directional import Derivative, directional_matrix
+from ..fft.directional import Derivative, DirectionalMatrix, directional_matrix
 from ..fft.matrix import grid_matrix_of
 from ..geometry import check_simplices, crossed_boundary
 from ..interval.matrix import interval_matrix, require_dense_memory
@@ -144,6 +144,22 @@ class _Directional(NonlocalOperator):
         self.define(matrix, Traits(self._fixed, tuple(symbols), symmetric, _MISSING_CONDITION))
         if grid and format == "auto" and not (is_local or needs_fft(grid)):
             self._assemble_on_demand = self._assembled_matrix
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The operator's `PETSc.Mat`, with the rows of all dofs."""
+        matrix = super().matrix
+        is_partial = isinstance(grid_matrix_of(matrix), DirectionalMatrix)
+        return self._shell_with_all_rows if is_partial else matrix
+
+    @functools.cached_property
+    def _shell_with_all_rows(self) -> PETSc.Mat:
+        return shell(self.V, self._matrix.getPythonContext().with_all_rows())
+
+    @property
+    def fast_matrix(self) -> PETSc.Mat:
+        """The matrix for the solvers. By FFT, it skips the rows of the Dirichlet dofs if it can."""
+        return self._matrix
 
     @property
     def format(self) -> str:
