@@ -74,7 +74,9 @@ def measure(name, rounds=5):
     # Short runs scatter more.
     rounds *= 3 if case.cells == (128,) else 1
     operators = [
-        frac.FractionalLaplacian(case.V, 0.7) if case.term == "nonlocal" else None
+        frac.FractionalLaplacian(case.V, 0.7, format="hierarchical")
+        if case.term == "nonlocal"
+        else None
         for frac in versions
     ]
     pairs = [list(map(case.seconds, versions, operators)) for _ in range(rounds + 1)][1:]

@@ -21,7 +21,7 @@ def local(frac, u, v, t, bcs):
 
 
 def integral(frac, u, v, t, bcs):
-    return 0.1 * frac.FractionalLaplacian(u.function_space, 0.7)(u, v)
+    return 0.1 * frac.FractionalLaplacian(u.function_space, 0.7, format="hierarchical")(u, v)
 
 
 def moving_source(frac, u, v, t, bcs):
