@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, Ints
 
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
@@ -78,3 +78,13 @@ def _shared_errors(comm: MPI.Comm) -> Iterator[None]:
             raise failure
         kind, message = next(report for report in reports if report)
         raise kind(message)
+
+
+def shares(comm: MPI.Comm, count: int) -> Ints:
+    """Return where each rank's share of `count` items starts, followed by `count`."""
+    return np.arange(comm.size + 1) * count // comm.size
+
+
+def own_share(comm: MPI.Comm, count: int) -> range:
+    """Return this rank's share of `count` items."""
+    return range(*shares(comm, count)[comm.rank : comm.rank + 2].tolist())

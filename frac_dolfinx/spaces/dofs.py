@@ -161,6 +161,12 @@ def bounding_box(msh: mesh.Mesh) -> tuple[Floats, Floats]:
     return -corners[0], corners[1]
 
 
+def spanned_axes(lower: Floats, upper: Floats) -> list[int]:
+    """Return the coordinate axes along which a bounding box is wider than rounding."""
+    rounding = 1e-12 * (upper - lower).max() + 1e-15 * np.abs(upper)
+    return [int(axis) for axis in np.flatnonzero(upper - lower > rounding)]
+
+
 class MeshMotionCheck:
     """Notices when the nodes of a mesh are moved, after matrices were assembled on it."""
 

@@ -18,7 +18,7 @@ from ..common.arrays import Floats, Ints
 from ..common.parallel import on_any_rank
 from ..compat import geometry_dofmap
 from ..numerics.jit import compiled
-from .dofs import bounding_box
+from .dofs import bounding_box, spanned_axes
 
 _UNIFORM_TOL = 1e-9
 """A vertex lies on the grid if it is off by less than this fraction of the spacing."""
@@ -107,8 +107,7 @@ def _frame(V: fem.FunctionSpace) -> tuple[list[int], Floats, Floats, Ints] | Non
     msh = V.mesh
     firsts = msh.comm.allgather(msh.geometry.x[geometry_dofmap(msh)[:1]])
     (lower, upper), corners = bounding_box(msh), np.concatenate(firsts)[0]
-    extents = upper - lower
-    axes = np.flatnonzero(extents > 1e-12 * extents.max() + _ROUNDING * np.abs(upper))
+    extents, axes = upper - lower, spanned_axes(lower, upper)
     widths = np.ptp(corners[:, axes], axis=0)
     if len(axes) != msh.topology.dim or not (widths > extents[axes] / 2**31).all():
         return None
@@ -119,7 +118,7 @@ def _frame(V: fem.FunctionSpace) -> tuple[list[int], Floats, Floats, Ints] | Non
     diagonal = edges[np.abs(edges).sum(axis=1).argmax()]
     is_flipped = (diagonal * diagonal[0] < 0) & msh.ufl_cell().is_simplex
     spacing = np.where(is_flipped, -1, 1) * extents[axes] / counts
-    return axes.tolist(), np.where(is_flipped, upper[axes], lower[axes]), spacing, counts
+    return axes, np.where(is_flipped, upper[axes], lower[axes]), spacing, counts
 
 
 @compiled

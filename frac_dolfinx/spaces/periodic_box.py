@@ -14,6 +14,7 @@ from dolfinx import mesh
 from dolfinx.common import IndexMap
 
 from ..common.arrays import Floats, Ints, Mask
+from ..common.parallel import own_share
 from ..compat import geometry_dofmap, with_geometry
 from .grid import cell_shapes
 
@@ -45,18 +46,18 @@ def _torus(
     """Return a mesh with the right topology, whose coordinates are the positions on the grid."""
     dim, vertex_counts = len(counts), counts + ~is_periodic
 
-    def own_share(shape: Ints) -> Ints:
-        first, end = (shape.prod() * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        return np.column_stack(np.unravel_index(np.arange(first, end), shape))
+    def own_positions(shape: Ints) -> Ints:
+        share = own_share(comm, int(shape.prod()))
+        return np.column_stack(np.unravel_index(np.arange(share.start, share.stop), shape))
 
     # DOLFINx numbers the corners of a box with the first coordinate changing fastest.
     shapes = cell_shapes(dim, ufl.Cell(cell_type.name).is_simplex)[..., ::-1]
-    vertices = (own_share(counts)[:, None, None] + shapes).reshape(-1, dim)
+    vertices = (own_positions(counts)[:, None, None] + shapes).reshape(-1, dim)
     cells = np.ravel_multi_index(tuple(vertices.T), vertex_counts, mode="wrap")
     return mesh.create_mesh(
         comm,
         cells.reshape(-1, shapes.shape[1]),
         ufl.Mesh(basix.ufl.element("Lagrange", cell_type.name, 1, shape=(dim,))),
-        own_share(vertex_counts).astype(float),
+        own_positions(vertex_counts).astype(float),
         mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2) if comm.size > 1 else None,
     )

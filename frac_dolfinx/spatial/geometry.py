@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank
 from ..linalg.matrices import ghosted
-from ..spaces.dofs import boundary_facets, bounding_box, cell_vertices, owned_size
+from ..spaces.dofs import boundary_facets, bounding_box, cell_vertices, owned_size, spanned_axes
 from ..spaces.periodic import is_periodic
 from .facets import gradients, is_crossed_by_axis, volumes
 
@@ -62,9 +62,7 @@ def check_simplices(V: fem.FunctionSpace, name: str, is_local: bool) -> list[int
             "is periodic along all axes. On such a box, leave format out. Otherwise use "
             "SpectralLaplacian, which there is the periodic fractional Laplacian."
         )
-    lower, upper = bounding_box(msh)
-    rounding = 1e-12 * (upper - lower).max() + 1e-15 * np.abs(upper)
-    axes = (upper - lower > rounding).nonzero()[0].tolist()
+    axes = spanned_axes(*bounding_box(msh))
     if len(axes) != dim:
         raise ValueError(
             f"{name} does not support a curved or tilted {dim}D mesh in {len(axes)}D space. Lay "

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import fft
 
 from ...common.arrays import Floats
-from ...common.parallel import reduce_sum
+from ...common.parallel import own_share, reduce_sum
 from ...linalg.capacity import require_memory
 from ...spaces.grid import UniformGrid
-from .slabs import Slabs, own_share
+from .slabs import Slabs
 from .transforms import Fourier, Sine, Stencil
 
 _BYTES_PER_PADDED_NODE = 40

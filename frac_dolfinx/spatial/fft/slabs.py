@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,21 +10,12 @@ import numpy as np
 from dolfinx import fem
 
 from ...common.arrays import Floats, Ints, Mask
+from ...common.parallel import own_share, shares
 from ...linalg.matrices import new_vector
 from ...spaces.grid import UniformGrid
 
 type AxisTransform = Callable[[Floats, int], Floats]
 """Transforms an array along one axis, whose length may change."""
-
-
-def shares(comm: MPI.Comm, count: int) -> Ints:
-    """Return where each rank's share of `count` items starts, followed by `count`."""
-    return np.arange(comm.size + 1) * count // comm.size
-
-
-def own_share(comm: MPI.Comm, count: int) -> range:
-    """Return this rank's share of `count` items."""
-    return range(*shares(comm, count)[comm.rank : comm.rank + 2].tolist())
 
 
 def with_two_axes(values: Ints, leading: int) -> tuple[int, ...]:

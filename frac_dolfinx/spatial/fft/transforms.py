@@ -8,7 +8,8 @@ import numpy as np
 from scipy import fft
 
 from ...common.arrays import Floats, Ints
-from .slabs import Slabs, own_share, with_two_axes
+from ...common.parallel import own_share
+from .slabs import Slabs, with_two_axes
 
 
 class Stencil(NamedTuple):
