@@ -49,6 +49,14 @@ def test_the_benjamin_ono_wave():
     assert nodal_error(u, wave(1)) < 1e-3
 
 
+def test_a_gaussian_kernel_multiplies_the_cosine_and_the_result_can_be_drawn(tmp_path):
+    A = frac.NonlocalDiffusion(V := box([16]), lambda r: np.exp(-(r**2)) / np.pi**0.5)
+    image = A.apply(unknowns(V, lambda x: np.cos(x[0]))[0])
+    assert nodal_error(image, lambda x: (1 - np.exp(-1 / 4)) * np.cos(x[0])) < 1e-7
+    frac.plot(image, path := COMM.bcast(tmp_path / "image.png"))
+    assert path.stat().st_size > 1000
+
+
 def truncated_power(xi):
     constant = 4**0.4 * 0.4 * gamma(0.9) / np.pi**0.5 / gamma(0.6)
     return 4 * constant * quad(lambda r: np.sin(xi * r / 2) ** 2 * r**-1.8, 0, 1.5)[0]
