@@ -46,7 +46,10 @@ _JUMP_STEP = 1e-12
 
 
 class Projection(NamedTuple):
-    """A projected run's solution, its basis vectors other than lifts, and its rejected steps."""
+    """A projected run's solution, the size of its basis, and the number of rejected steps.
+
+    The size leaves out the vectors that extend the Dirichlet values into the domain.
+    """
 
     solution: ProjectedSolution
     basis_vectors: int

@@ -27,7 +27,7 @@ def grid_for(
     if format in others:
         return None
     grid = find_grid(V)
-    # A grid with a single box on some axis has no inner node.
+    # A grid that is only one cell wide along some axis has no interior node.
     if grid is None or grid.counts.min() < 2:
         if format == "auto":
             return None

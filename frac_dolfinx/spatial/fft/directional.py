@@ -143,7 +143,7 @@ def _pieces_of_cells(grid: UniformGrid, by_corners: bool) -> tuple[Ints, Ints, I
     pieces = numbers[grid.shapes[:cell_count, None], own_corners]
     if not by_corners:
         return dofs.ravel(), boxes.repeat(dofs.shape[1], axis=0), pieces.ravel()
-    # Of the cells of a box that share a corner, the first stands for all.
+    # Several simplices of a grid cell share a corner. Count its dof only in the first of them.
     cells, vertices = np.isin(pieces, np.unique(corners, return_index=True)[1]).nonzero()
     return dofs[cells, vertices], boxes[cells], own_corners[cells, vertices]
 

@@ -151,11 +151,12 @@ class _Entries:
                 self._near.excess = math.inf
                 return values
             radius += radius // 2
-        # Differences cannot see a horizon below the spacing, which affects the nearest entries.
+        # Finite differences miss a horizon shorter than a cell, so always integrate the entries
+        # that are up to two nodes from the diagonal.
         is_rough[tuple(slice(k - 2, k + 3) for k in radius)], total = True, values.sum()
         values[is_rough] = self._by_quadrature(np.argwhere(is_rough) - radius)
-        # The differences add up to zero over the whole grid, as the true entries do. A smooth
-        # solution is very sensitive to that sum, so keep it.
+        # The entries from finite differences add up to zero over an infinite grid, as the true ones
+        # do. A smooth solution is very sensitive to that sum, so restore it on the diagonal.
         values[tuple(radius)] += total - values.sum()
         return values
 

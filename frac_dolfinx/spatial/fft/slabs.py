@@ -78,7 +78,7 @@ class Slabs(Rows):
     def forward(
         self, rows: Floats, transform: AxisTransform, row_count: int | None = None
     ) -> Floats:
-        """Transform along all axes, the last first. Collective.
+        """Transform along all axes, from the last axis to the first. Collective.
 
         `rows` is this rank's share of `row_count` rows, by default of those of the grid.
         """
@@ -89,7 +89,7 @@ class Slabs(Rows):
         return array
 
     def backward(self, columns: Floats, transform: AxisTransform, column_count: int) -> Floats:
-        """Transform a share of `column_count` columns along all axes, the last last. Collective."""
+        """Undo `forward`, whose result has `column_count` entries on its last axis. Collective."""
         for axis in range(columns.ndim - 1):
             columns = transform(columns, axis)
         return transform(self._to_rows(columns, column_count), columns.ndim - 1)
