@@ -40,6 +40,15 @@ def square(n, degree=1):
     return lagrange(mesh.create_unit_square(COMM, n, n), degree)
 
 
+def box(dim, n, **options):
+    create = mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube
+    return lagrange(create[dim - 1](COMM, *[n] * dim, **options))
+
+
+def integral(expr):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(expr * ufl.dx)))
+
+
 def scotch(ghost_mode):
     """Return a partitioner that also takes cells without neighbours, on which ParMETIS fails."""
     return mesh.create_cell_partitioner(graph.partitioner_scotch(), ghost_mode, 2)

@@ -74,6 +74,7 @@ class Traits(NamedTuple):
         missing_condition: The error message for a dof of `fixed` that has no Dirichlet condition.
         base: The assembled local operator L, if this operator is a spectral fractional power L^s.
             If None, `symbol` refers to powers of the plain Laplacian.
+        is_natural: Whether the operator has natural boundaries, and so conserves mass.
     """
 
     fixed: Mask
@@ -81,6 +82,7 @@ class Traits(NamedTuple):
     symmetric: bool | None = None
     missing_condition: str = ""
     base: LocalBase | None = None
+    is_natural: bool = False
 
 
 class Operator(Protocol):

@@ -71,6 +71,16 @@ def advection_matrix(V: fem.FunctionSpace, axis: int) -> PETSc.Mat:
     return assemble(ufl.inner(ufl.TrialFunction(V).dx(axis), ufl.TestFunction(V)) * ufl.dx)
 
 
+def upwind_advection_matrix(V: fem.FunctionSpace, axis: int, sign: float) -> PETSc.Mat:
+    """Return the matrix of (∂u/∂x_axis, v), plus a boundary term that makes it semidefinite.
+
+    The term acts where the flow with the velocity `sign` enters, and has that sign.
+    """
+    u, v, normal = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)[axis]
+    inflow = (sign * abs(normal) - normal) / 2
+    return assemble(ufl.inner(u.dx(axis), v) * ufl.dx + inflow * ufl.inner(u, v) * ufl.ds)
+
+
 def from_rows(
     rows: fem.FunctionSpace, columns: fem.FunctionSpace, starts: Ints, indices: Ints, values: Floats
 ) -> PETSc.Mat:

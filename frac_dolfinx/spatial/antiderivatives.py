@@ -71,6 +71,11 @@ class Antiderivatives(NamedTuple):
     pieces: int = 0
 
 
+def riesz_weight(order: float) -> float:
+    """Return -1 / (2 cos(π order / 2)), the weight of each side in the Riesz derivative."""
+    return -0.5 / math.sin(math.pi * (1 - order or 1e-30) / 2)
+
+
 def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
     """Return the kernel G_0 of the left derivative of this order, and its antiderivatives G_k.
 
@@ -79,7 +84,7 @@ def antiderivatives(order: float, riesz: bool) -> Antiderivatives:
     contributions to the left and the right derivative cancel.
     """
     epsilon = 1 - order or 1e-30
-    scale = -0.5 / math.sin(math.pi * epsilon / 2) if riesz else 1.0
+    scale = riesz_weight(order) if riesz else 1.0
     offset = float(riesz and abs(epsilon) < NEAR_POLE)
     factors, shifts = np.zeros((2, _MAX_ANTIDERIVATIVE + 1 + _MAX_TERMS))
     factors[2] = scale * rgamma(1 + epsilon)

@@ -80,6 +80,9 @@ class FieldGroup:
         return self._matrices[kind]
 
     def _local(self, kind: OperatorKind, traits: Traits) -> PETSc.Mat:
+        if kind[0] == 1 and kind[1] is not None and traits.is_natural:
+            sign = float(np.sign(traits.symbol[0].even * traits.symbol[0].odd))
+            return matrices.upwind_advection_matrix(self._V, kind[1], sign)
         if kind[0] < 2:
             return self._matrix_on_V(kind)
         stiffness = traits.base.matrix if traits.base else self._matrix_on_V((2, kind[1]))

@@ -18,6 +18,7 @@ from ...common.arrays import Floats, Ints, Mask
 from ...common.parallel import largest, on_any_rank
 from ...linalg import garbage, matrices
 from ...spaces.fields import Fields
+from .balancing import Balancing
 from .equilibrated import EquilibratedSolver
 from .field_group import FieldGroup, ScaledMatrices
 from .smoothing import Smoother, is_too_high, lowered
@@ -75,7 +76,8 @@ class ShiftedLaplacianPreconditioner:
         self._solvers: list[tuple[float, EquilibratedSolver]] = []
         self._fitted_coefficients: dict[TripleProductBlock, Floats] = {}
         self._smoothers: list[Smoother] = []
-        self._work, self._load = matrices.new_vector(fields.V), matrices.ArrayVector(fields.V)
+        self._balancing: Balancing | None = None
+        self._work, self._load = matrices.ArrayVector(fields.V), matrices.ArrayVector(fields.V)
 
     def build(
         self, terms: list[tuple[float, Block]], fixed: Mask, pinned_dofs: Ints, symmetric: bool
@@ -122,6 +124,20 @@ class ShiftedLaplacianPreconditioner:
                 self._fields, matrix, unscaled, symmetric, exact=False, coupled=coupled
             )
             self._solvers.append((weight, solver))
+        self._balancing = self._balancing_for(terms, sources, unscaled)
+
+    def _balancing_for(
+        self, terms: list[tuple[float, Block]], sources: list[_SourceBlock], fixed: Mask
+    ) -> Balancing | None:
+        """Return the balancing for the fields with natural boundaries and no `fixed` dof."""
+        fields = self._fields
+        natural = [block for block, _, _ in sources if block.traits.is_natural]
+        if not natural:
+            return None
+        reached = np.any([matrices.product(b.matrix, fields.random[0]) for b in natural], axis=0)
+        closed = np.flatnonzero(fields.any(reached) & ~fields.any(fixed))
+        constants = np.array([fields.constant(field) for field in closed])
+        return Balancing(fields, terms, constants, 1.0 * ~fixed) if len(closed) else None
 
     def is_outdated(self) -> bool:
         """Return whether a nonlocal term's coefficient has drifted since `build`. Collective."""
@@ -187,9 +203,14 @@ class ShiftedLaplacianPreconditioner:
 
         Each T_j is the system matrix with shifted Laplacians in place of the nonlocal operators.
         """
+        load, balancing = x.array_r, self._balancing
+        y.array[:] = balancing.apply(self._solve, load) if balancing else self._solve(load)
+
+    def _solve(self, load: Floats) -> Floats:
         for smoother in self._smoothers:
-            x = self._load.holding(smoother(x.array_r))
-        y.zeroEntries()
+            load = smoother(load)
+        vector, total = self._load.holding(load), np.zeros_like(load)
         for weight, solver in self._solvers:
-            solver.apply(None, x, self._work)
-            y.axpy(weight, self._work)
+            solver.apply(None, vector, self._work.vector)
+            total += weight * self._work.values
+        return total

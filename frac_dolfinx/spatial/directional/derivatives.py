@@ -26,13 +26,13 @@ from ...linalg.matrices import (
 )
 from ...spaces.dofs import bounding_box, check_space, layout
 from ...spaces.grid import UniformGrid
-from ..antiderivatives import Antiderivatives, antiderivatives
+from ..antiderivatives import Antiderivatives, antiderivatives, riesz_weight
 from ..boxes import BoxGrid, offsets_where
 from ..fft.choice import grid_for, needs_fft
 from ..fft.directional import Derivative, DirectionalMatrix, directional_matrix
 from ..fft.matrix import grid_matrix_of
 from ..geometry import check_simplices, crossed_boundary
-from ..interval.matrix import interval_matrix, require_dense_memory
+from ..interval.matrix import interval_matrix, natural_interval_matrix, require_dense_memory
 from ..kernels import line
 from ..kernels.symbols import tempered_shape
 from ..operator import NonlocalOperator, Power, Traits
@@ -43,13 +43,14 @@ from .rows import Tube, estimate_entries, find_tubes, left_rows
 
 _MISSING_CONDITION = (
     "takes u as zero outside the mesh, so it needs a Dirichlet condition wherever its axis "
-    "crosses the boundary. Pass bcs=[zero_boundary(V)], or other Dirichlet values there."
+    "crosses the boundary. Pass bcs=[zero_boundary(V)], or other Dirichlet values there. For a "
+    'wall, an inflow or an outflow, build the operator with boundary="natural".'
 )
 """The end of the error message for a boundary dof that needs a Dirichlet condition and has none."""
 _SIDES = {"left": (1.0, 0.0), "right": (0.0, 1.0), "both": (1.0, 1.0)}
 """The weights of the (left, right) derivative for each value of `side`."""
 
-_OMITTED_PARAMETERS = (("side", "both"), ("tempering", 0))
+_OMITTED_PARAMETERS = (("side", "both"), ("tempering", 0), ("boundary", "absorbing"))
 """The (parameter, value) pairs that are omitted from an operator's repr, and from the parameter
 list that identifies the operator in restart files."""
 
@@ -82,6 +83,16 @@ def _axis_data(V: fem.FunctionSpace, axes: list[int], along: int) -> _AxisData:
     return _AxisData(part, axis, projected, find_tubes(projected, part.is_owned))
 
 
+def _check_natural(name: str, order: float, tempering: float) -> None:
+    hint = "A flux needs an order above 1: for lower orders, leave boundary out."
+    number_in(f'The order of {name} with boundary="natural"', order, 1, 2, "(]", hint)
+    if tempering:
+        raise ValueError(
+            f'{name} takes no tempering with boundary="natural", got tempering={tempering:g}. '
+            "Leave boundary out, and extend the mesh beyond the region of interest."
+        )
+
+
 class _Directional(NonlocalOperator):
     """The left, the right or the Riesz derivative along one axis, or summed over all axes."""
 
@@ -93,6 +104,7 @@ class _Directional(NonlocalOperator):
         axis: int | None,
         tempering: float,
         format: str,
+        boundary: str,
     ) -> None:
         name = type(self).__name__
         check_space(V, name)
@@ -100,6 +112,11 @@ class _Directional(NonlocalOperator):
         tempering = line.checked_tempering(
             tempering, order, np.ptp(bounding_box(V.mesh), axis=0).max()
         )
+        if boundary not in ("absorbing", "natural"):
+            raise ValueError(f'boundary must be "absorbing" or "natural", got {boundary!r}.')
+        self._is_natural = boundary == "natural"
+        if self._is_natural:
+            _check_natural(name, order, tempering)
         if axis is not None:
             axis = integer_in("axis", axis, 0, V.mesh.geometry.dim - 1)
         is_local = order == 2 or (order == 1 and side != "both")
@@ -108,6 +125,7 @@ class _Directional(NonlocalOperator):
         if axis is not None and axis not in self._axes:
             raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
         given = {"order": order, "side": side, "axis": axis, "tempering": tempering}
+        given["boundary"] = boundary
         # Restart files store and compare the operator's parameters, so omit the parameters that
         # have no effect, such as a tempering of 0.
         super().__init__(V, **{k: v for k, v in given.items() if (k, v) not in _OMITTED_PARAMETERS})
@@ -127,6 +145,7 @@ class _Directional(NonlocalOperator):
         if tempering and not is_local:
             symbol = symbol._replace(shape=functools.partial(tempered_shape, order, tempering))
         symbols, self._fixed = [symbol], crossed_boundary(V, self._axes, along)
+        self._fixed &= not self._is_natural
 
         if order == 2:
             matrix = -stiffness_matrix(V, axis)
@@ -141,7 +160,8 @@ class _Directional(NonlocalOperator):
             with profiling.NONLOCAL_ASSEMBLY:
                 matrix = self._fft_matrix(grid) if grid else self._assembled_matrix()
         symmetric = side == "both" or (order == 2 and not tempering)
-        self.define(matrix, Traits(self._fixed, tuple(symbols), symmetric, _MISSING_CONDITION))
+        traits = Traits(self._fixed, tuple(symbols), symmetric, _MISSING_CONDITION)
+        self.define(matrix, traits._replace(is_natural=self._is_natural))
         if grid and format == "auto" and not (is_local or needs_fft(grid)):
             self._assemble_on_demand = self._assembled_matrix
 
@@ -170,10 +190,13 @@ class _Directional(NonlocalOperator):
 
     def _fft_matrix(self, grid: UniformGrid) -> PETSc.Mat:
         derivatives = [
-            Derivative(self._axes.index(axis), self._order, self._side, self._tempering)
+            Derivative(
+                self._axes.index(axis), self._order, self._side, self._tempering, self._is_natural
+            )
             for axis in self._along
         ]
-        on_boundary = self._fixed if self._along == self._axes else self.dofs_without_tests()
+        is_all_fixed = self._along == self._axes and not self._is_natural
+        on_boundary = self._fixed if is_all_fixed else self.dofs_without_tests()
         return shell(self.V, directional_matrix(grid, derivatives, ~on_boundary, self._fixed))
 
     def _assembled_matrix(self) -> PETSc.Mat:
@@ -186,6 +209,8 @@ class _Directional(NonlocalOperator):
         )
         G, scale = self._kernel(part := MeshPart(self.V, self._axes, self._fixed))
         weights = tuple(scale * weight for weight in _SIDES[self._side])
+        if self._is_natural:
+            return natural_interval_matrix(self.V, part, self._order, weights)
         return interval_matrix(self.V, part, G, weights, self._fixed)
 
     def dofs_without_tests(self) -> Mask:
@@ -199,6 +224,8 @@ class _Directional(NonlocalOperator):
         entries that are computed from them to the mesh's true units.
         """
         scale, is_riesz = part.length ** (len(self._axes) - self._order), self._side == "both"
+        if self._is_natural and is_riesz:
+            return antiderivatives(self._order, riesz=False), scale * riesz_weight(self._order)
         if not self._tempering:
             return antiderivatives(self._order, is_riesz), scale
         sizes, highest = (
@@ -219,7 +246,7 @@ class _Directional(NonlocalOperator):
         (G, scale), total = self._kernel(axis_data[0].part), None
         for part, axis, projected, tubes in axis_data:
             x, owned = part.x[:, axis].copy(), range(part.owned.start, part.owned.stop)
-            rows = left_rows(projected, G, tubes, x, part.marks, owned)
+            rows = left_rows(projected, G, tubes, x, part.marks, owned, self._is_natural)
             rows.sort_indices()
             if comm.size > 1:
                 columns = part.numbers.astype(PETSc.IntType)[rows.indices]
@@ -251,8 +278,9 @@ class Riesz(_Directional):
     In 1D, `Riesz(V, a)` is minus `FractionalLaplacian(V, a / 2)`. In 2D and 3D the two operators
     differ, because the Riesz derivative acts only along the axes.
 
-    The solver must be given Dirichlet values, zero or not, wherever lines parallel to the axis
-    cross the boundary.
+    By default the boundary absorbs: the solver must be given Dirichlet values, zero or not,
+    wherever lines parallel to the axis cross it. With `boundary="natural"`, both one-sided
+    derivatives take the natural form of `RiemannLiouville`, and no condition is required.
 
     On a box from `meshes.periodic_box` that is periodic along all axes, the operator is the
     `FourierMultiplier` with its symbol, and needs no Dirichlet condition.
@@ -266,6 +294,8 @@ class Riesz(_Directional):
             derivatives as in `RiemannLiouville`.
         format: "fft" to apply the matrix by FFT, which needs a uniform grid. The default, "auto",
             does so where that is possible and faster.
+        boundary: "absorbing", the default, or "natural". A natural boundary needs an order above 1
+            and no tempering.
 
     Example:
         Solve :math:`-\partial^a u / \partial |x|^a = 1` on (0, 1) with :math:`a = 1.5`. The exact
@@ -285,8 +315,9 @@ class Riesz(_Directional):
         axis: int | None = None,
         tempering: float = 0.0,
         format: str = "auto",
+        boundary: str = "absorbing",
     ) -> None:
-        super().__init__(V, order, "both", axis, tempering, format)
+        super().__init__(V, order, "both", axis, tempering, format, boundary)
 
 
 class RiemannLiouville(_Directional):
@@ -304,8 +335,15 @@ class RiemannLiouville(_Directional):
     Fourier symbols are :math:`(i \xi)^a` on the left and :math:`(-i \xi)^a` on the right. Above
     order 1, diffusion enters a residual as `- A(u, v)`.
 
-    The solver must be given Dirichlet values, zero or not, wherever lines parallel to the axis
-    cross the boundary.
+    By default the boundary absorbs: the solver must be given Dirichlet values, zero or not,
+    wherever lines parallel to the axis cross it. With `boundary="natural"` the form is
+
+    .. math:: A(w, v) = -(J^{2-a} \partial w, \, \partial v),
+
+    where :math:`\partial` is the derivative along the axis, and the left or the right integral
+    :math:`J` runs over the mesh only. The flux :math:`-J^{2-a} \partial w` is the Caputo flux of
+    Kelly, Sankaranarayanan and Meerschaert (2019). It is zero through a boundary without a
+    condition, and `ds` terms give other fluxes.
 
     On a box from `meshes.periodic_box` that is periodic along all axes, the operator is the
     `FourierMultiplier` with its symbol, and needs no Dirichlet condition.
@@ -320,6 +358,8 @@ class RiemannLiouville(_Directional):
             Fourier symbol :math:`(\lambda \pm i \xi)^a - \lambda^a`.
         format: "fft" to apply the matrix by FFT, which needs a uniform grid. The default, "auto",
             does so where that is possible and faster.
+        boundary: "absorbing", the default, or "natural". A natural boundary needs an order above 1
+            and no tempering.
 
     Example:
         Solve :math:`D_L^{1.5} u = f` on (0, 1), where :math:`f` belongs to :math:`u = x^2 - x^3`.
@@ -341,7 +381,9 @@ class RiemannLiouville(_Directional):
         axis: int = 0,
         tempering: float = 0.0,
         format: str = "auto",
+        boundary: str = "absorbing",
     ) -> None:
         if side not in ("left", "right"):
             raise ValueError(f'side must be "left" or "right", got {side!r}. For both use Riesz.')
-        super().__init__(V, order, side, integer_in("axis", axis, 0, 2), tempering, format)
+        axis = integer_in("axis", axis, 0, 2)
+        super().__init__(V, order, side, axis, tempering, format, boundary)

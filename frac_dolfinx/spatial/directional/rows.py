@@ -140,6 +140,7 @@ def left_rows(
     along: Floats,
     crossing: Mask,
     rows: range,
+    is_natural: bool,
 ) -> csr_array:
     """Return rows of the P1 matrix of the left fractional derivative along one coordinate axis.
 
@@ -148,10 +149,13 @@ def left_rows(
         G: The antiderivatives of the derivative's kernel.
         tubes: The groups of facets, from `find_tubes`, that are each assembled as one dense block.
         along: Each dof's coordinate along the axis.
-        crossing: A mask of the dofs on boundary facets that are not parallel to the axis. Entries
-            between two such dofs are omitted.
+        crossing: A mask of the dofs on boundary facets that are not parallel to the axis.
         rows: The dofs whose rows are returned. There is a column for every dof in `along`.
+        is_natural: Whether only the derivatives of the basis functions are extended by zero. If the
+            functions themselves are, the entries between two `crossing` dofs are omitted.
     """
+    if is_natural:
+        projected = projected._replace(entering=np.zeros_like(projected.entering))
     if not tubes:
         return csr_array((len(rows), len(along)))
     pieces = make_pieces(max(len(trials) for _, trials in tubes))
@@ -163,14 +167,16 @@ def left_rows(
         block = np.zeros((len(row_dofs), len(dofs)))
         tube, slots = (tests, trials.astype(np.uint32)), (row_slots, column_slots)
         _fill_block(projected, G, tube, search_table(projected, trials), slots, pieces, block)
-        block[np.ix_(crossing[row_dofs], crossing[dofs])] = 0.0
+        if not is_natural:
+            block[np.ix_(crossing[row_dofs], crossing[dofs])] = 0.0
         first, last = np.searchsorted(row_dofs, [rows.start, rows.stop])
         parts.add(row_dofs[first:last] - rows.start, dofs, block[first:last])
     matrix = parts.summed((len(rows), len(along)))
     del parts
     pieces = make_pieces(np.diff(projected.facets_of[0]).max())
+    compressed = matrix.indptr, matrix.indices, matrix.data
     _recompute_distant_entries(
-        projected, G, along, rows.start, pieces, matrix.indptr, matrix.indices, matrix.data
+        projected, G, along, crossing & is_natural, rows.start, pieces, *compressed
     )
     return matrix
 
@@ -237,6 +243,7 @@ def _recompute_distant_entries(
     projected: ProjectedFacets,
     G: Antiderivatives,
     along: Floats,
+    is_kept: Mask,
     first_row: int,
     pieces: OverlapPieces,
     starts: Ints,
@@ -253,6 +260,8 @@ def _recompute_distant_entries(
         projected: The mesh's facets, projected along the derivative's coordinate axis.
         G: The antiderivatives of the left derivative's kernel.
         along: Each dof's coordinate along that axis.
+        is_kept: A mask of the dofs on a natural boundary, whose entries stay as they are because a
+            cubic polynomial does contribute to them.
         first_row: The dof of the matrix's row 0.
         pieces: Scratch space from `make_pieces`, large enough for the facets of any one dof.
         starts: The CSR row offsets.
@@ -276,9 +285,8 @@ def _recompute_distant_entries(
         for k in range(starts[row], starts[row + 1]):
             j = columns[k]
             distance = along[i] - along[j]
-            if distance**2 * max_jumps[i] * max_jumps[j] < limit or distance < 2 * (
-                extent[i] + extent[j]
-            ):
+            is_accurate = distance**2 * max_jumps[i] * max_jumps[j] < limit
+            if is_accurate or distance < 2 * (extent[i] + extent[j]) or is_kept[i] or is_kept[j]:
                 continue
             others, total = lists[list_starts[j] : list_starts[j + 1]], 0.0
             for e in lists[list_starts[i] : list_starts[i + 1]]:

@@ -19,10 +19,11 @@ from ...common.arrays import Floats, Ints, Mask
 from ...common.parallel import largest, on_any_rank
 from ...spaces.dofs import global_dofs
 from ...spaces.grid import UniformGrid, box_corners
+from ..antiderivatives import riesz_weight
 from ..geometry import boundary_corners
 from .matrix import GridMatrix, require_grid_memory, toeplitz_matrix
 from .periodic import periodic_matrix
-from .pieces import corner_of_pieces, left_entries, overlaps
+from .pieces import corner_of_pieces, left_entries, overlaps, piece_derivatives
 from .slabs import Rows, Slabs
 from .transforms import own_offsets, stencil_of
 
@@ -38,12 +39,14 @@ class Derivative(NamedTuple):
         order: The order of the derivative.
         side: "left", "right" or, for the Riesz derivative, "both".
         tempering: The rate of tempering.
+        is_natural: Whether the form is -(J^(2 - order) ∂w, ∂v), with an integral J over the mesh.
     """
 
     axis: int
     order: float
     side: str
     tempering: float
+    is_natural: bool
 
     def entries(self, grid: UniformGrid, by_corners: bool) -> Floats:
         """Return the entries [m, p, q] between pieces, for m from 1 - n to n - 1 with n boxes.
@@ -52,11 +55,18 @@ class Derivative(NamedTuple):
         """
         dim, count, spacing = len(grid.axes), grid.counts[self.axis], grid.spacing[self.axis]
         overlap = overlaps(dim, grid.is_simplex, self.axis)
+        if self.is_natural:
+            slopes = piece_derivatives(dim, grid.is_simplex, self.axis)
+            overlap = -slopes.T @ overlap @ slopes
         if by_corners:
             sums = np.eye(2**dim)[corner_of_pieces(dim, grid.is_simplex).ravel()]
             overlap = sums.T @ overlap @ sums
         is_riesz = self.side == "both"
-        left = left_entries(overlap, self.order, self.tempering * abs(spacing), count, is_riesz)
+        if self.is_natural:
+            left = left_entries(overlap, self.order - 2, 0.0, count, is_riesz=False)
+            left *= riesz_weight(self.order) if is_riesz else 1.0
+        else:
+            left = left_entries(overlap, self.order, self.tempering * abs(spacing), count, is_riesz)
         left = np.pad(left, [(count - 1, 0), (0, 0), (0, 0)])
         left *= grid.box_volume * abs(spacing) ** -self.order
         if is_riesz:

@@ -10,6 +10,7 @@ import functools
 import math
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import gamma, hyp1f1, rgamma, roots_sh_legendre
 
 from ...common.arrays import Floats, Ints
@@ -65,13 +66,28 @@ def overlaps(dim: int, is_simplex: bool, axis: int) -> Floats:
     return np.rint(coefficients * _DENOMINATOR) / _DENOMINATOR
 
 
+def piece_derivatives(dim: int, is_simplex: bool, axis: int) -> Floats:
+    """Return the matrix D for which the derivative of piece p along an axis is Σ_q D[q, p] q."""
+    blocks = []
+    for vertices in cell_shapes(dim, is_simplex):
+        # The derivative at a vertex is the difference along the cell's edge in that direction.
+        edges = vertices[:, None] - vertices
+        upper, lower = (edges == np.eye(dim)[axis]).all(axis=2).nonzero()
+        differences = np.eye(len(vertices))[upper] - np.eye(len(vertices))[lower]
+        block = np.resize(differences[0], (len(vertices),) * 2)
+        block[upper] = block[lower] = differences
+        blocks.append(block)
+    return np.asarray(block_diag(*blocks))
+
+
 def left_entries(
     overlap: Floats, order: float, tempering: float, count: int, is_riesz: bool
 ) -> Floats:
     """Return the left derivative's entries [m, p, q] on a unit grid, for m from 0 to `count` - 1.
 
     The test piece p lies m boxes after the trial piece q. With `is_riesz`, the entries are scaled
-    so that adding their transposes gives the Riesz derivative.
+    so that adding their transposes gives the Riesz derivative. An `order` in (-1, 0) gives the left
+    integral.
     """
     powers = np.arange(_DEGREE + 1)
     z = np.arange(1, count)[:, None] + _POINTS

@@ -74,6 +74,14 @@ def make_interval_mesh(x: Floats, cells: Ints, nodes: Floats) -> IntervalMesh:
     )
 
 
+def differentiated(line: IntervalMesh) -> IntervalMesh:
+    """Return `line` with each shape function replaced by its derivative on [0, 1]."""
+    shapes = np.roll(line.shapes, -1, axis=0)
+    shapes[-1] = 0.0
+    values = polynomial.polyvander(line.points, len(shapes) - 1) @ shapes[0].T
+    return line._replace(shapes=shapes, tabulated=line.weights[:, :, None] * values)
+
+
 @helper
 def _shape(shapes: Floats, derivative: int, function: int, x: float) -> float:
     value = 0.0
@@ -335,6 +343,7 @@ def fill_dense(
     line: IntervalMesh,
     G: Antiderivatives,
     sides: tuple[float, float],
+    cell_factors: Floats,
     first_row: int,
     columns: Floats,
 ) -> None:
@@ -342,7 +351,7 @@ def fill_dense(
 
     Entry (i, j) goes to columns[j, i - first_row], where `first_row` is the first owned dof. The
     operator is sides[0] · (left derivative) + sides[1] · (right derivative), with the kernel in
-    `G`.
+    `G`. The shape functions of each cell are multiplied by its entry of `cell_factors`.
     """
     count, size = line.dofs.shape
     all_cells, blocks = np.arange(count), np.empty((count, size, size))
@@ -355,8 +364,9 @@ def fill_dense(
                     _cell_blocks(line, G, sides, cell, all_cells, blocks)
                     computed = True
                 for other in range(count):
+                    factor = cell_factors[cell] * cell_factors[other]
                     for j in range(size):
-                        columns[line.dofs[other, j], row] += blocks[other, i, j]
+                        columns[line.dofs[other, j], row] += factor * blocks[other, i, j]
 
 
 @compiled

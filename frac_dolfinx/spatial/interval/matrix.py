@@ -10,9 +10,9 @@ from ...common.arrays import Mask
 from ...linalg.capacity import require_memory
 from ...linalg.matrices import from_columns
 from ...spaces.dofs import layout
-from ..antiderivatives import Antiderivatives
+from ..antiderivatives import Antiderivatives, antiderivatives
 from ..parts import MeshPart
-from .cell_pairs import fill_dense, make_interval_mesh
+from .cell_pairs import differentiated, fill_dense, make_interval_mesh
 
 
 def require_dense_memory(V: fem.FunctionSpace, remedy: str) -> None:
@@ -35,13 +35,25 @@ def interval_matrix(
     """
     part.fetch_all()
     columns = np.zeros((len(part.x), len(ends)))
-    fill_dense(
-        make_interval_mesh(part.x[:, 0], part.cells, part.nodes),
-        G,
-        sides,
-        part.owned.start,
-        columns,
-    )
+    line = make_interval_mesh(part.x[:, 0], part.cells, part.nodes)
+    fill_dense(line, G, sides, np.ones(len(part.cells)), part.owned.start, columns)
     corners = part.owned.start + ends.nonzero()[0], ends
     columns[corners] = np.nan_to_num(columns[corners] - G.at_zero * sum(sides) / 2)
+    return from_columns(V, columns)
+
+
+def natural_interval_matrix(
+    V: fem.FunctionSpace, part: MeshPart, order: float, sides: tuple[float, ...]
+) -> PETSc.Mat:
+    """Return the dense matrix of -(J^(2 - order) w', v') in 1D, with a one-sided integral J.
+
+    `sides` holds the weights of the left and of the right integral.
+    """
+    part.fetch_all()
+    columns = np.zeros((len(part.x), layout(V)[0]))
+    line = differentiated(make_interval_mesh(part.x[:, 0], part.cells, part.nodes))
+    # `fill_dense` mirrors one cell of each pair. That negates its derivatives, and so supplies the
+    # form's minus sign.
+    G, lengths = antiderivatives(order - 2, riesz=False), np.ptp(line.ends, axis=1)
+    fill_dense(line, G, sides, 1 / lengths, part.owned.start, columns)
     return from_columns(V, columns)
