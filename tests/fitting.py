@@ -296,6 +296,17 @@ CASES = {
     "integrals": case(
         in_time, lambda u, t, x, c, a: Dt(u, a) + c * Jt(u, 0.4) + Jt(u**2, 1.5), times=GRADED
     ),
+    "orders of integrals": case(
+        in_time,
+        lambda u, t, x, c, a, b: Dt(u) + Jt(u, a) + Jt(u**2, b) + Dt(Jt(u, 1 - c)),
+        (0.4, 1.5),
+        GRADED,
+    ),
+    "orders of tempered integrals": case(
+        in_time,
+        lambda u, t, x, c, a, b: Dt(u) + Jt(u, a, tempering=2) + Jt(u, b, tempering=1),
+        (0.4, 1.5),
+    ),
     "convolutions": case(
         in_time,
         lambda u, t, x, c: Convolution(Dt(u), prony) + Convolution(ufl.sin(c * u), prony),

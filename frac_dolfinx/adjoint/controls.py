@@ -112,7 +112,7 @@ class Controls:
             if not any(shares_values(control, item) for item in used):
                 raise ValueError(
                     f"Control {number} appears in neither F nor J. A number copied from a control, "
-                    "as for an operator's order or a tempering, has no gradient. For the initial "
+                    "as by float(), has no gradient. For the initial "
                     "value, the control is u itself."
                 )
 

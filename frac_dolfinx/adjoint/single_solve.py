@@ -70,10 +70,10 @@ class AdjointSolver:
         self._solver: TransposedSolver | None = None
         self._states: list[tuple[int, int]] = []
 
-    def refresh_operators(self) -> None:
+    def _refresh_operators(self) -> None:
         """Discard the transposed solver if a nonlocal operator's matrix has changed. Collective."""
         states = [state_of(operator.fast_matrix) for operator in self._system.operators]
-        if on_any_rank(self._system.fields.comm, states != self._states):
+        if states and on_any_rank(self._system.fields.comm, states != self._states):
             self._solver, self._states = None, states
 
     def backpropagate(
@@ -93,6 +93,7 @@ class AdjointSolver:
         """
         system, shape = self._system, solved.values.shape
         factors = system.linearise_at(solved)
+        self._refresh_operators()
         self._solver = self._solver or TransposedSolver(system, self._options)
         from_later = self._through_operands(np.zeros(shape), {}, through_time)
         load = -through_time(self._unknown, from_later)
@@ -145,7 +146,8 @@ class AdjointSolver:
             if isinstance(consumer, HistoryGroup):
                 values_bar = points.zero_padded(through_time(consumer, results[:, points.active]))
             elif terms:
-                values_bar = product(consumer.matrix, points.scale * results[0], True)
+                values_bar = product(consumer.fast_matrix, points.scale * results[0], True)
+                terms.by_parameters[consumer].add(points.scale * results[0], operand.values)
             else:
                 continue
             weights = points.scale * values_bar

@@ -52,7 +52,6 @@ class _StationaryGradient:
         FixedInputs(self._system).require_independence(controls, u)
         controls.require_among(self._data + self._objective.data)
         controls.clear()
-        self._adjoint.refresh_operators()
         assign(u, solution := solution_of(self._system, u))
         value, dJ_du = self._objective.observe()
         solved = AtSolution(np.ones(1), solution[None], {})

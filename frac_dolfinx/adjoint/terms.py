@@ -6,14 +6,16 @@ import numpy as np
 
 import ufl
 
-from ..assembly.blocks import LocalBlock, LocalLoad, NonlocalLoad, form_data
+from ..assembly.blocks import LocalBlock, LocalLoad, NonlocalBlock, NonlocalLoad, form_data
 from ..assembly.quadrature_spaces import Domains
 from ..common.arrays import Floats
 from ..language.equation import Equation
 from ..language.types import Data
 from ..linalg.matrices import product
 from ..solvers.system import System
+from ..spaces.dofs import owned
 from .controls import Controls
+from .operator_parameters import ParameterDerivatives
 from .outer_sums import OuterSum
 from .pullback import FactorDerivatives, Pullback
 
@@ -28,6 +30,7 @@ class TermDerivatives:
     Attributes:
         operand_pullbacks: For each operand that is evaluated at quadrature points or nodes, its
             derivative with respect to the controls.
+        by_parameters: For each nonlocal operator, the derivatives by its order and its tempering.
     """
 
     def __init__(self, equation: Equation, system: System, controls: Controls) -> None:
@@ -69,6 +72,10 @@ class TermDerivatives:
             elif isinstance(load, NonlocalLoad) and controls.find(load.function) is not None:
                 self._load_pullbacks[row] = self._nonlocal_load_pullback(load), []
         self._deferred: dict[int, Floats] = {}
+        self.by_parameters = {
+            operator: ParameterDerivatives(operator, controls, domains)
+            for operator in system.operators
+        }
 
     def _has_control(self, form: ufl.Form) -> bool:
         return len(self._other_data(form)) < len(form_data(form))
@@ -119,6 +126,23 @@ class TermDerivatives:
                 add(weights)
         if self._remainder_pullback:
             self._remainder_pullback.add(multipliers)
+        if any(self.by_parameters.values()):
+            self._add_parameters(multipliers, values)
+
+    def _add_parameters(self, multipliers: Floats, values: Floats) -> None:
+        """Add the derivatives of the linear terms and the loads by the operators' parameters."""
+        terms, table = self._system.terms, self._system.linearised.table
+        for block, factors in zip(terms.blocks, table, strict=False):
+            if isinstance(block, NonlocalBlock):
+                self.by_parameters[block.operator].add(
+                    block.rows.restrict(multipliers), block.columns.restrict(factors.dot(values))
+                )
+        for factor, load in terms.loads:
+            if isinstance(load, NonlocalLoad):
+                self.by_parameters[load.operator].add(
+                    load.rows.restrict(factor() * multipliers),
+                    load.columns.restrict(owned(load.function)),
+                )
 
     def finish(self) -> None:
         """Assemble the deferred contributions of matrices and loads to the gradient. Collective."""

@@ -146,7 +146,6 @@ class RunGradients:
         passes.check_capacity()
         value = passes.forward()
         if controls.items:
-            self._adjoint.refresh_operators()
             passes.backward(self._adjoint)
         record.restore()
         self._problem.t.value = schedule.ends[0]

@@ -9,7 +9,7 @@ from ..assembly.triple_product import TripleProductBlock
 from ..common.arrays import Floats, Mask
 from ..common.statistics import Statistics
 from ..language.equation import Coupling
-from ..language.types import Operator
+from ..language.types import Operator, Power, VariableSymbol
 from ..linalg import matrices
 from ..linalg.callbacks import unwrapped
 from ..linalg.options import SolverOptions
@@ -36,11 +36,14 @@ class _TransposeContext:
         self._matrix.getDiagonal(diagonal)
 
 
+def _mirrored(symbol: tuple[Power, ...]) -> tuple[Power, ...]:
+    return tuple(power._replace(odd=-power.odd) for power in symbol)
+
+
 def _transposed_operator(operator: Operator) -> Operator:
     traits, matrix = operator.traits, operator.fast_matrix
     if traits.symmetric:
         return operator
-    symbol = tuple(power._replace(odd=-power.odd) for power in traits.symbol)
     if matrices.is_assembled(matrix):
         matrix = matrix.transpose(PETSc.Mat())
     elif on_grid := grid_matrix_of(matrix):
@@ -48,7 +51,9 @@ def _transposed_operator(operator: Operator) -> Operator:
     else:
         matrix = matrices.shell(operator.V, _TransposeContext(matrix))
     result = NonlocalOperator(operator.V)
-    result.define(matrix, traits._replace(symbol=symbol))
+    if varying := traits.varying:
+        varying = VariableSymbol(_mirrored(varying.powers), varying.weights, is_transposed=True)
+    result.define(matrix, traits._replace(symbol=_mirrored(traits.symbol), varying=varying))
     return result
 
 

@@ -135,7 +135,11 @@ class OperatorBlock(Block):
     """One matrix in the sum that makes up the system matrix, which involves a nonlocal operator."""
 
     operator: Operator
-    traits: Traits
+
+    @property
+    def traits(self) -> Traits:
+        """The present traits of the nonlocal operator."""
+        return self.operator.traits
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         """Set y to the product of the matrix, or of its transpose, with x."""
@@ -170,7 +174,6 @@ class NonlocalBlock(OperatorBlock):
 
     def __init__(self, V: fem.FunctionSpace, coupling: Coupling) -> None:
         self.operator = coupling.operator
-        self.traits = self.operator.traits
         self.rows = Component(V, coupling.rows, self.operator.V)
         self.columns = Component(V, coupling.columns, self.operator.V)
         self.on_diagonal = coupling.rows == coupling.columns
@@ -243,8 +246,10 @@ class NonlocalLoad(Load):
     def __init__(
         self, V: fem.FunctionSpace, action: KnownAction, data_versions: DataVersions
     ) -> None:
-        super().__init__([action.function], data_versions)
         self.operator, rows, columns = action.coupling
+        parameters = self.operator.variable_parameters.values()
+        data = [action.function, *(item for parameter in parameters for item in parameter.data)]
+        super().__init__(data, data_versions)
         self.function = action.function
         if len(self.function.function_space.component()):
             raise ValueError(
@@ -262,6 +267,7 @@ class NonlocalLoad(Load):
         super().refresh(values)
 
     def _compute(self) -> Floats:
+        self.operator.follow_parameters()
         values = self.columns.restrict(owned(self.function))
         self.operator.check_operand(values)
         with profiling.NONLOCAL_PRODUCT:

@@ -225,4 +225,4 @@ def _results(
     if isinstance(consumer, HistoryGroup):
         return substitution.pointwise[consumer].results(values)
     with profiling.NONLOCAL_PRODUCT:
-        return [operand.points.scale * product(consumer.matrix, values)]
+        return [operand.points.scale * product(consumer.fast_matrix, values)]

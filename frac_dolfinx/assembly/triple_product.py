@@ -60,7 +60,7 @@ class TripleProductBlock(OperatorBlock):
     def __init__(
         self, fields: Fields, left: Block, scale: Floats, operator: Operator, right: Block
     ) -> None:
-        self.operator, self.traits, self._fields = operator, operator.traits, fields
+        self.operator, self._fields = operator, fields
         self.scale = new_vector(operator.V)
         self.sides, self._state = (left, right), [-2, -2, -2]
         self.scale.array[:] = scale

@@ -259,9 +259,16 @@ def _checked_expressions(
             "The order of Dt cannot depend on the unknown. To let it lag by one step, make it a "
             "Function of its own, and set that in on_step."
         )
-    expressions += (
-        [term.operand for term in terms] + [term.factor for term in residual.terms] + orders
-    )
+    parameters = [
+        p.expr for term in residual.terms for p in term.operator.variable_parameters.values()
+    ]
+    if any(is_unknown(function) for expr in parameters for function in extract_coefficients(expr)):
+        raise ValueError(
+            "The order of an operator in space cannot depend on the unknown. Make it a Function "
+            "of its own, and set that between solves or in on_step."
+        )
+    expressions += [term.operand for term in terms] + [term.factor for term in residual.terms]
+    expressions += orders + parameters
     checks.check_real(expressions)
     checks.check_arguments(expressions, V)
     checks.check_mesh(expressions, residual, V)

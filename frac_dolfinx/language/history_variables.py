@@ -149,6 +149,12 @@ class HistoryGroup:
             )
         if order > 1:
             return self._tempered(self._tempered(terms, RATE, rate), _one_order_lower(kernel), rate)
+        if kernel.integral is not None:
+            if order < -1:
+                # J^b = J^(b - 1) J¹, where the first factor has an order in (0, 1].
+                inner = self._tempered(terms, MemoryKernel(-1.0), rate)
+                return self._tempered(inner, kernel._replace(shift=1.0), rate)
+            return (ScaledOperator(1.0, self._variable(terms, rate).operator(kernel)),)
         if order < -1:
             half = MemoryKernel(order / 2)
             return self._tempered(self._tempered(terms, half, rate), half, rate)
@@ -217,8 +223,9 @@ def _are_same(kernel: MemoryKernel, other: MemoryKernel) -> bool:
 def _nominal_order(kernel: MemoryKernel) -> float:
     if isinstance(kernel.order, float):
         return kernel.order
-    is_above_1 = isinstance(kernel.order, fem.Constant) and kernel.order.value > 1
-    return 0.5 + bool(is_above_1) + kernel.shift
+    sign, given = (1, kernel.order) if kernel.integral is None else (-1, kernel.integral)
+    is_above_1 = isinstance(given, fem.Constant) and given.value > 1
+    return sign * (0.5 + bool(is_above_1)) + kernel.shift
 
 
 def _one_order_lower(kernel: MemoryKernel) -> MemoryKernel:

@@ -57,10 +57,14 @@ def nodal_quadrature(operator: Operator) -> Quadrature:
             f"{operator} can take expressions only on a space whose dofs are values at points. "
             "Give it plain functions, or use a Lagrange space."
         )
+    return Quadrature((id(V),), f"nodes {len(V.element.interpolation_points)}", nodal_measure(V), V)
+
+
+def nodal_measure(V: fem.FunctionSpace) -> ufl.Measure:
+    """Return the measure whose quadrature points are the nodes of `V`, with equal weights."""
     points = np.array(V.element.interpolation_points)
     rule = {"quadrature_points": points, "quadrature_weights": np.ones(len(points))}
-    measure = ufl.Measure("dx", V.ufl_domain(), metadata={"quadrature_rule": "custom", **rule})
-    return Quadrature((id(V),), f"nodes {len(points)}", measure, V)
+    return ufl.Measure("dx", V.ufl_domain(), metadata={"quadrature_rule": "custom", **rule})
 
 
 @dataclass(eq=False)

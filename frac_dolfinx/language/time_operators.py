@@ -32,6 +32,7 @@ class MemoryKernel(NamedTuple):
         function: The kernel k(t - τ) of a `Convolution`, or None for a power of t - τ.
         shift: A number that is added to `order` when the order is an expression.
         by_order: How many times the operator is differentiated with respect to its order.
+        integral: For a `Jt` whose order is an expression, that expression. Otherwise None.
     """
 
     order: Order
@@ -39,6 +40,7 @@ class MemoryKernel(NamedTuple):
     function: Callable[[Floats], Floats] | None = None
     shift: float = 0.0
     by_order: int = 0
+    integral: Expr | None = None
 
     @property
     def varies_in_space(self) -> bool:
@@ -108,6 +110,8 @@ class TimeTerm(UncompilableCoefficient):
             operand = self.operand if order == CONVOLUTION else f"Dt({self.operand})"
             return f"Convolution({operand}, {getattr(function, '__name__', 'kernel')})"
         name, order = ("Jt", -order) if isinstance(order, float) and order < 0 else ("Dt", order)
+        if self.kernel.integral is not None:
+            name, order = "Jt", self.kernel.integral
         return f"{name}({self.operand}, {order}{f', tempering={tempering:g}' * bool(tempering)})"
 
 
@@ -159,7 +163,7 @@ def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
     if isinstance(order, ufl.classes.RealValue):
         order = float(order)
     if isinstance(order, ufl.core.expr.Expr):
-        _check_variable_order(order)
+        _check_variable_order(order, "Dt")
         return _apply(expr, MemoryKernel(order, _checked_tempering(tempering)))
     hint = "For a fractional integral use Jt, and for u itself no operator."
     if real_number("The order of Dt", order) > 2:
@@ -175,7 +179,7 @@ def Dt(expr: Expr, order: Order = 1, *, tempering: float = 0) -> Expr:
     )
 
 
-def Jt(expr: Expr, order: float, *, tempering: float = 0) -> Expr:
+def Jt(expr: Expr, order: Order, *, tempering: float = 0) -> Expr:
     r"""Return the Riemann-Liouville integral of `expr` in time, as a UFL expression.
 
     The integral of order :math:`b` of an expression :math:`f` is
@@ -186,7 +190,13 @@ def Jt(expr: Expr, order: float, *, tempering: float = 0) -> Expr:
 
     Args:
         expr: Any UFL expression of the unknown, x, t, known data and other time operators.
-        order: The order :math:`b`, a number in (0, 2].
+        order: The order :math:`b`. It takes one of three forms:
+
+            - A number in (0, 2].
+            - A `fem.Constant`. Its value must stay in (0, 1] or in (1, 2], whichever holds it when
+              the `TimeStepper` is built.
+            - An expression of `fem.Constant` objects, such as `1 - alpha`, with values in (0, 1].
+
         tempering: A number :math:`\lambda \ge 0`, by default 0. The tempered integral is
             :math:`e^{-\lambda t} J^b (e^{\lambda t} f)`.
 
@@ -200,6 +210,13 @@ def Jt(expr: Expr, order: float, *, tempering: float = 0) -> Expr:
         >>> print(f"{u.x.array[0]:.4f}")
         0.4276
     """
+    if isinstance(order, ufl.classes.RealValue):
+        order = float(order)
+    if isinstance(order, ufl.core.expr.Expr):
+        _check_variable_order(order, "Jt")
+        if not is_uniform(order):
+            raise ValueError(f"The order of Jt cannot vary in space, got {order}.")
+        return _apply(expr, MemoryKernel(-order, _checked_tempering(tempering), integral=order))
     hint = "For a derivative use Dt."
     if real_number("The order of Jt", order) > 2:
         hint = f"Nest two of them: Jt(Jt(u, 2), {order - 2:g})."
@@ -245,13 +262,13 @@ def _checked_tempering(tempering: float) -> float:
     return number_in("tempering", tempering, 0, ends="[)")
 
 
-def _check_variable_order(order: Expr) -> None:
+def _check_variable_order(order: Expr, name: str) -> None:
     if order.ufl_shape or order.ufl_free_indices:
-        raise ValueError(f"The order of Dt must be a scalar, got shape {order.ufl_shape}.")
+        raise ValueError(f"The order of {name} must be a scalar, got shape {order.ufl_shape}.")
     if extract_arguments(order) or time_terms(order):
-        raise ValueError(f"The order of Dt may depend only on x, t and data, got {order}.")
+        raise ValueError(f"The order of {name} may depend only on x, t and data, got {order}.")
     if isinstance(order, fem.Constant):
-        number_in("The order of Dt", order.value, 0, 2, "(]")
+        number_in(f"The order of {name}", order.value, 0, 2, "(]")
 
 
 def _apply(expr: Expr, kernel: MemoryKernel) -> Expr:
@@ -289,9 +306,9 @@ def _replace_inside(replacer: Replacer, node: Expr, *operands: Expr) -> Expr:
         return _original_rule(replacer, node, *operands)
     kernel, operand = node.kernel, ufl.replace(node.operand, replacer.mapping)
     if not isinstance(kernel.order, float):
-        order = ufl.replace(kernel.order, replacer.mapping)
-        if order is not kernel.order:
-            return Dt(operand, order, tempering=kernel.tempering)
+        operator, given = (Dt, kernel.order) if kernel.integral is None else (Jt, kernel.integral)
+        if (order := ufl.replace(given, replacer.mapping)) is not given:
+            return operator(operand, order, tempering=kernel.tempering)
     return node if operand is node.operand else _apply(operand, kernel)
 
 

@@ -1,7 +1,7 @@
 """Type aliases for UFL objects, and the interface and Fourier symbol of a nonlocal operator."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 from petsc4py import PETSc
 
@@ -64,6 +64,20 @@ class LocalBase(NamedTuple):
     is_shifted: bool
 
 
+class VariableSymbol(NamedTuple):
+    """The symbol Σ weights[k](x) · powers[k] of an operator whose order varies in space.
+
+    Attributes:
+        powers: The symbols of some constant orders.
+        weights: For each of them, a row with its weight at the owned dofs.
+        is_transposed: Whether the weights multiply the columns of the matrix, and not its rows.
+    """
+
+    powers: tuple[Power, ...]
+    weights: Floats
+    is_transposed: bool = False
+
+
 class Traits(NamedTuple):
     """What a solver needs to know about a nonlocal operator.
 
@@ -75,6 +89,8 @@ class Traits(NamedTuple):
         base: The assembled local operator L, if this operator is a spectral fractional power L^s.
             If None, `symbol` refers to powers of the plain Laplacian.
         is_natural: Whether the operator has natural boundaries, and so conserves mass.
+        varying: If the order varies in space, the symbol at each dof. `symbol` is then that of a
+            typical order.
     """
 
     fixed: Mask
@@ -83,6 +99,7 @@ class Traits(NamedTuple):
     missing_condition: str = ""
     base: LocalBase | None = None
     is_natural: bool = False
+    varying: VariableSymbol | None = None
 
 
 class Operator(Protocol):
@@ -110,6 +127,13 @@ class Operator(Protocol):
     @property
     def traits(self) -> Traits:
         """The operator's Fourier symbol, symmetry and required Dirichlet dofs."""
+
+    @property
+    def variable_parameters(self) -> Mapping[str, Any]:
+        """The `Parameter` of each order or tempering that is a UFL expression, by name."""
+
+    def follow_parameters(self) -> None:
+        """Bring the matrix and the traits up to date with the variable parameters. Collective."""
 
     def identity(self) -> list[object]:
         """Return the operator's name and parameters, which restart files store."""

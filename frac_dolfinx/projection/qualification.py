@@ -45,6 +45,7 @@ class Qualification:
         parts = [term.source for term in equation.linear if isinstance(term.source, ufl.Form)]
         parts += [ufl.as_ufl(term.factor) for term in equation.linear]
         parts += [ufl.as_ufl(operator.kernel.order) for operator in equation.unknown.outputs]
+        parts += [p.expr for op in equation.operators for p in op.variable_parameters.values()]
         return not any(map(self.is_moving, parts))
 
     def _separate_loads(self, equation: Equation) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx import fem
 
-from ..assembly.blocks import Block
+from ..assembly.blocks import Block, NonlocalBlock
 from ..assembly.bounds import Bounds, GivenBounds, Limits
 from ..assembly.constraints import Constraints
 from ..assembly.linear_terms import LinearTerms
@@ -79,6 +79,7 @@ class System:
         self._newton = None if self.is_linear else NonlinearSolver(fields, options)
         for operator in equation.operators:
             operator.check_data(u.x.array)
+            operator.follow_parameters()
         self._compile(equation)
         if self._newton:
             ksp = self._newton.snes.ksp
@@ -94,6 +95,7 @@ class System:
     def _compile(self, equation: Equation) -> None:
         fields, self._data = self.fields, DataVersions(self._comm)
         self.operators = equation.operators
+        self._traits = {op: op.traits for op in self.operators if op.variable_parameters}
         self.terms = LinearTerms(fields.V, equation, self._conditions, self._data)
         has_remainder = not equation.remainder.empty()
         self.remainder = Remainder(fields, equation, self._data) if has_remainder else None
@@ -250,7 +252,10 @@ class System:
         self._conditions.check_boundary_values(boundary_values, before, values - before)
 
     def check_mesh_and_operators(self) -> None:
-        """Raise if the mesh has moved, or the data of a nonlocal operator have changed."""
+        """Raise if the mesh has moved, or fixed data of a nonlocal operator have changed.
+
+        An operator whose order or tempering has changed is built again.
+        """
         if self._mesh is None:
             for operator in self.operators:
                 operator.check_mesh()
@@ -258,6 +263,15 @@ class System:
         self._mesh.check("the stepper")
         for operator in self.operators:
             operator.check_data()
+        for operator, traits in self._traits.items():
+            operator.follow_parameters()
+            if operator.traits is not traits:
+                for block in self.terms.blocks:
+                    if isinstance(block, NonlocalBlock):
+                        block.refresh()
+                # The new matrix may have another format, and so need another kind of solver.
+                self.linear.set_blocks(self._blocks)
+                self._traits[operator] = operator.traits
 
     def _with_linear_remainder(self, residual: Floats) -> Floats:
         """Add the terms with quadrature functions to a linear residual; update their matrices."""

@@ -1,6 +1,6 @@
 """The base class of all nonlocal operators, and `MatrixOperator` for a user's own matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from petsc4py import PETSc
 
@@ -39,6 +39,7 @@ from ..spaces.dofs import (
     owned,
     owned_size,
 )
+from .parameters import Parameter
 
 __all__ = ["MatrixOperator", "NonlocalOperator", "Power", "Traits"]
 
@@ -96,8 +97,10 @@ class NonlocalOperator:
 
         If `format="auto"` chose the FFT in place of a dense or sparse matrix, the first use of this
         property assembles that matrix, and the operator uses it from then on. All ranks must take
-        part in that.
+        part in that. They must also if the order or the tempering is no plain number, because the
+        matrix is then built again whenever their values have changed.
         """
+        self.follow_parameters()
         if self._assemble_on_demand:
             self.check_mesh()
             self.define(self._assemble_on_demand(), self._traits)
@@ -111,12 +114,20 @@ class NonlocalOperator:
     @property
     def has_entries(self) -> bool:
         """Whether `matrix` is dense or sparse, as opposed to a shell."""
-        return bool(self._assemble_on_demand) or is_assembled(self.matrix)
+        return bool(self._assemble_on_demand) or is_assembled(self.fast_matrix)
 
     @property
     def traits(self) -> Traits:
         """The operator's `Traits`, which give its Fourier symbol, symmetry and Dirichlet dofs."""
         return self._traits
+
+    @property
+    def variable_parameters(self) -> Mapping[str, Parameter]:
+        """The order and the tempering by name, where they are UFL expressions."""
+        return {}
+
+    def follow_parameters(self) -> None:
+        """Bring the matrix and the traits up to date with the variable parameters. Collective."""
 
     def __call__(self, w: Expr, v: Expr) -> Residual:
         r"""Return the term `A(w, v)` of a residual.
@@ -231,6 +242,7 @@ class NonlocalOperator:
         check_function("w", w, self.V)
         self.check_mesh()
         self.check_data()
+        self.follow_parameters()
         if on_any_rank(self.V.mesh.comm, not np.isfinite(owned(w)).all()):
             raise NonFiniteDataError("w holds NaN or infinity.")
         self.check_operand(owned(w))
@@ -264,6 +276,8 @@ class NonlocalOperator:
 
 
 def _json_value(value: object) -> object:
+    if isinstance(value, Parameter):
+        return "variable"
     if not isinstance(value, float):
         return value
     # JSON cannot represent infinity, so non-finite values are stored as strings.

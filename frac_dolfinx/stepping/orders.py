@@ -82,7 +82,7 @@ class OrderReader:
         constants = {
             op: _shifted(op, scalar())
             for op, scalar in self._scalars.items()
-            if isinstance(op.kernel.order, fem.Constant)
+            if isinstance(op.kernel.order, fem.Constant) or op.kernel.integral is not None
         }
         self._check({op: constants.get(op, op.nominal) for op in operators})
 
@@ -127,15 +127,18 @@ class OrderReader:
 
 
 def _checked(operator: TimeOperator, value: float) -> float:
-    top = math.ceil(operator.nominal - operator.kernel.shift)
+    name, sign = ("Dt", 1) if operator.kernel.integral is None else ("Jt", -1)
+    top, value = math.ceil(sign * (operator.nominal - operator.kernel.shift)), sign * value
     hint = (
         "An order that is a Constant must stay in the range, (0, 1] or (1, 2], that it had when "
         "the stepper was built. Any other variable order needs (0, 1]: above that, write "
-        "Dt(Dt(u), order - 1)."
+        f"{'Dt(Dt(u)' if sign > 0 else 'Jt(Jt(u, 1)'}, order - 1)."
     )
     value = float(top) if top < value <= top + _ROUNDING else value
-    return number_in("A variable order of Dt", value, top - 1, top, "(]", hint)
+    return sign * number_in(f"A variable order of {name}", value, top - 1, top, "(]", hint)
 
 
 def _shifted(operator: TimeOperator, value: float) -> float:
-    return value + operator.kernel.shift or _ALMOST_0
+    order = value + operator.kernel.shift or _ALMOST_0
+    # Tempering acts on the stored history, which an integral of whole order does not read.
+    return math.nextafter(order, 0) if operator.variable.tempering and order == -1 else order

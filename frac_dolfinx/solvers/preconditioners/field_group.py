@@ -57,6 +57,15 @@ class FieldGroup:
             self._embedded[block, kind] = block.with_matrix(self._local(kind, block.traits))
         return self._embedded[block, kind]
 
+    def scaled(
+        self, block: OperatorBlock, kind: OperatorKind, factors: Floats, by_columns: bool
+    ) -> PETSc.Mat:
+        """Return what `localised` does, with the local operator's rows or columns scaled."""
+        matrix, scale = self._local(kind, block.traits).copy(), matrices.new_vector(self._V)
+        scale.array[:] = factors
+        matrix.diagonalScale(**{"R" if by_columns else "L": scale})
+        return block.with_matrix(matrix)
+
     def smoother(self, row: int, traits: Traits, fixed: Mask, shift: float, count: int) -> Smoother:
         """Return the operator (σ M (K + σ M)⁻¹)^count on field `row`, with σ = `shift`.
 

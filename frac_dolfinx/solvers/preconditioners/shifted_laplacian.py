@@ -22,7 +22,14 @@ from .balancing import Balancing
 from .equilibrated import EquilibratedSolver
 from .field_group import FieldGroup, ScaledMatrices
 from .smoothing import Smoother, is_too_high, lowered
-from .symbol_fit import Entry, ScaledPower, Symbol, fit_shifted_laplacians
+from .symbol_fit import (
+    Entry,
+    OperatorKind,
+    ScaledPower,
+    Symbol,
+    fit_shifted_laplacians,
+    touching_operator,
+)
 
 _MAX_CHANGE = 2.0
 """The preconditioner is outdated once a nonlocal term's coefficient has changed by this factor."""
@@ -32,11 +39,31 @@ peak."""
 
 
 class _SourceBlock(NamedTuple):
-    """A nonlocal term's matrix, the fields with its element, and its largest coefficient."""
+    """A nonlocal term's matrix, the fields with its element, its largest coefficient and weight."""
 
     block: OperatorBlock
     group: FieldGroup
     peak: float
+    weight: float
+
+    def local_terms(self, power: ScaledPower, wavenumber: float) -> ScaledMatrices:
+        """Return the sparse matrices that replace one power in this term near a wavenumber."""
+        if not (varying := self.block.traits.varying):
+            return [
+                (factor / self.peak, self.group.localised(self.block, kind))
+                for kind, factor in touching_operator(power, wavenumber).items()
+            ]
+        at_dofs: dict[OperatorKind, Floats] = {}
+        for (order, even, odd, axis, shape), weights in zip(
+            varying.powers, varying.weights, strict=True
+        ):
+            constant = ScaledPower(order, even, odd, axis, power.source, shape)
+            for kind, factor in touching_operator(constant, wavenumber).items():
+                at_dofs[kind] = at_dofs.get(kind, 0.0) + factor * weights
+        return [
+            (self.weight, self.group.scaled(self.block, kind, factors, varying.is_transposed))
+            for kind, factors in at_dofs.items()
+        ]
 
 
 def _sparse_substitute(block: Block) -> list[PETSc.Mat]:
@@ -63,7 +90,7 @@ def _lower(symbol: Symbol, sources: list[_SourceBlock], fixed: Mask) -> Iterator
     for entry in symbol.powers:
         if is_too_high(symbol, entry):
             power, shift, count = lowered(symbol, entry)
-            block, group, _ = sources[power.source]
+            block, group, *_ = sources[power.source]
             yield group.smoother(entry[0], block.traits, fixed, shift, count)
 
 
@@ -113,9 +140,8 @@ class ShiftedLaplacianPreconditioner:
         for weight, laplacians in fit_shifted_laplacians(symbols) if symbols else [(1.0, [])]:
             summands = list(local)
             for laplacian in laplacians:
-                for (_, kind, index), factor in laplacian.items():
-                    block, group, peak = sources[index]
-                    summands.append((factor / peak, group.localised(block, kind)))
+                for _, power, wavenumber in laplacian:
+                    summands += sources[power.source].local_terms(power, wavenumber)
             # If F has only a user's shell matrix, precondition with the mass matrix.
             summands = summands or [(1.0, matrices.mass_matrix(self._V))]
             matrix = matrices.combine(self._V, summands, fixed)
@@ -131,12 +157,12 @@ class ShiftedLaplacianPreconditioner:
     ) -> Balancing | None:
         """Return the balancing for the fields with natural boundaries and no `fixed` dof."""
         fields = self._fields
-        natural = [block for block, _, _ in sources if block.traits.is_natural]
+        natural = [block for block, *_ in sources if block.traits.is_natural]
         if not natural:
             return None
         reached = np.any([matrices.product(b.matrix, fields.random[0]) for b in natural], axis=0)
         closed = np.flatnonzero(fields.any(reached) & ~fields.any(fixed))
-        constants = np.array([fields.constant(field) for field in closed])
+        constants = np.array([fields.constant(field) for field in closed.tolist()])
         return Balancing(fields, terms, constants, 1.0 * ~fixed) if len(closed) else None
 
     def is_outdated(self) -> bool:
@@ -184,7 +210,7 @@ class ShiftedLaplacianPreconditioner:
                     )
                     for power in block.traits.symbol
                 )
-                sources.append(_SourceBlock(block, group, peak))
+                sources.append(_SourceBlock(block, group, peak, factor / peak))
         return local, powers, sources
 
     def _group(self, V: fem.FunctionSpace) -> FieldGroup:

@@ -26,10 +26,6 @@ STIFFNESS: OperatorKind = (2, None)
 """The local operator -Δ, whose matrix is the stiffness matrix."""
 Entry = tuple[int, int]
 """A position in a matrix-valued symbol: the test function's field, and the operand's field."""
-ShiftedLaplacian = dict[tuple[Entry, OperatorKind, int], float]
-"""A weighted sum of local operators that approximates the fractional powers in a Fourier symbol.
-Each weight is keyed by the symbol's entry, the local operator, and the index of the nonlocal term
-that the power comes from."""
 
 _SAMPLES = 60
 """The number of wavenumbers at which a symbol is sampled along each direction."""
@@ -72,6 +68,18 @@ class ScaledPower(NamedTuple):
         return (self.even * even + 1j * self.odd * odd) * wavenumbers**self.order
 
 
+class Contact(NamedTuple):
+    """A term of one entry of a symbol, and the wavenumber at which a local operator touches it."""
+
+    entry: Entry
+    power: ScaledPower
+    wavenumber: float
+
+
+ShiftedLaplacian = list[Contact]
+"""The local operator that approximates all fractional powers in a Fourier symbol."""
+
+
 class Symbol(NamedTuple):
     """The matrix-valued Fourier symbol mass + stiffness |ξ|² + Σ powers of a group of fields.
 
@@ -90,7 +98,7 @@ class Symbol(NamedTuple):
     highest: float
 
 
-def _touching_operator(power: ScaledPower, wavenumber: float) -> dict[OperatorKind, float]:
+def touching_operator(power: ScaledPower, wavenumber: float) -> dict[OperatorKind, float]:
     """Return the weights of local operators whose sum imitates `power` near ξ = `wavenumber`.
 
     The sum has the Fourier symbol a + b ξ^d + i c ξ, with d = 2, or d = 4 for orders above 2. Its
@@ -180,7 +188,7 @@ class _SampledSymbol:
         The wavenumbers are spread over the range where the nonlocal terms are a significant part of
         the symbol.
         """
-        laplacians: list[ShiftedLaplacian] = [{} for _ in range(count)]
+        laplacians: list[ShiftedLaplacian] = [[] for _ in range(count)]
         for entry, powers in self._powers.items():
             sizes: dict[int | None, Floats] = {}
             for power in powers:
@@ -191,9 +199,7 @@ class _SampledSymbol:
                 # For fractional derivatives along different axes, put the points of tangency where
                 # their symbols have equal magnitude, which may be at different wavenumbers.
                 contact = np.interp(level, np.log(sizes[power.axis]), np.log(self._radii))
-                for kind, factor in _touching_operator(power, math.exp(contact)).items():
-                    key = entry, kind, power.source
-                    laplacians[j][key] = laplacians[j].get(key, 0.0) + factor
+                laplacians[j].append(Contact(entry, power, math.exp(contact)))
         return laplacians
 
     def _levels(self, entry: Entry, size: Floats, count: int) -> list[float]:
@@ -218,10 +224,11 @@ class _SampledSymbol:
         under reordering the equations.
         """
         local = self._local.astype(complex)
-        for (entry, (order, axis), _), factor in laplacian.items():
-            local[:, *entry] += (
-                factor * (1j * self._odd if order == 1 else 1) * self._along(axis) ** order
-            )
+        for entry, power, wavenumber in laplacian:
+            for (order, axis), factor in touching_operator(power, wavenumber).items():
+                local[:, *entry] += (
+                    factor * (1j * self._odd if order == 1 else 1) * self._along(axis) ** order
+                )
         ratios = [
             (self._inverse(local, entry) * self._values[:, :, entry[1]]).sum(axis=1)
             for entry in self._powers

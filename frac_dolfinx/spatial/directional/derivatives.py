@@ -15,10 +15,12 @@ from ...common import profiling
 from ...common.arrays import Mask
 from ...common.errors import integer_in, number_in
 from ...common.threads import one_blas_thread
+from ...language.types import Expr
 from ...linalg.capacity import require_sparse_room
 from ...linalg.matrices import (
     advection_matrix,
     from_rows,
+    is_assembled,
     is_sparse,
     shell,
     stiffness_matrix,
@@ -35,7 +37,8 @@ from ..geometry import check_simplices, crossed_boundary
 from ..interval.matrix import interval_matrix, natural_interval_matrix, require_dense_memory
 from ..kernels import line
 from ..kernels.symbols import tempered_shape
-from ..operator import NonlocalOperator, Power, Traits
+from ..operator import Power, Traits
+from ..parametric import ParametricOperator, Rules
 from ..parts import MeshPart
 from ..sizes import mesh_sizes
 from .projections import ProjectedFacets, project_facets
@@ -93,43 +96,67 @@ def _check_natural(name: str, order: float, tempering: float) -> None:
         )
 
 
-class _Directional(NonlocalOperator):
+class _Directional(ParametricOperator):
     """The left, the right or the Riesz derivative along one axis, or summed over all axes."""
+
+    _tol = 1e-8
+    """The relative accuracy of the interpolation between orders, if the order varies in space."""
 
     def __init__(
         self,
         V: fem.FunctionSpace,
-        order: float,
+        order: float | Expr,
         side: str,
         axis: int | None,
-        tempering: float,
+        tempering: float | Expr,
         format: str,
         boundary: str,
     ) -> None:
-        name = type(self).__name__
-        check_space(V, name)
-        order = number_in(f"The order of {name}", order, 0, 2, "(]")
+        check_space(V, type(self).__name__)
+        if boundary not in ("absorbing", "natural"):
+            raise ValueError(f'boundary must be "absorbing" or "natural", got {boundary!r}.')
+        if axis is not None:
+            axis = integer_in("axis", axis, 0, V.mesh.geometry.dim - 1)
+        self._grid, self._given_format = grid_for(V, type(self).__name__, format, ()), format
+        self._side, self._axis, self._boundary = side, axis, boundary
+        self._is_natural = boundary == "natural"
+        super().__init__(V)
+        self._build_for(order=order, tempering=tempering)
+
+    def _check_varying_order(self) -> None:
+        if self._is_natural:
+            raise ValueError(
+                f"{type(self).__name__} takes no order that varies in space with "
+                'boundary="natural", because that operator would not conserve mass. Use a number '
+                "or a fem.Constant."
+            )
+
+    def _checked_order(self, order: float) -> float:
+        return number_in(f"The order of {type(self).__name__}", order, 0, 2, "(]")
+
+    def _build(self, rules: Rules, order: float, tempering: float) -> None:
+        V, name, grid, side, axis = self.V, type(self).__name__, self._grid, self._side, self._axis
         tempering = line.checked_tempering(
             tempering, order, np.ptp(bounding_box(V.mesh), axis=0).max()
         )
-        if boundary not in ("absorbing", "natural"):
-            raise ValueError(f'boundary must be "absorbing" or "natural", got {boundary!r}.')
-        self._is_natural = boundary == "natural"
         if self._is_natural:
             _check_natural(name, order, tempering)
-        if axis is not None:
-            axis = integer_in("axis", axis, 0, V.mesh.geometry.dim - 1)
         is_local = order == 2 or (order == 1 and side != "both")
-        grid = grid_for(V, name, format, ())
         self._axes = grid.axes if grid else check_simplices(V, name, is_local)
         if axis is not None and axis not in self._axes:
             raise ValueError(f"The mesh is flat along axis {axis}: choose from {self._axes}.")
-        given = {"order": order, "side": side, "axis": axis, "tempering": tempering}
-        given["boundary"] = boundary
+        given = {
+            "order": order,
+            "side": side,
+            "axis": axis,
+            "tempering": tempering,
+            "boundary": self._boundary,
+        } | self._variables
         # Restart files store and compare the operator's parameters, so omit the parameters that
         # have no effect, such as a tempering of 0.
-        super().__init__(V, **{k: v for k, v in given.items() if (k, v) not in _OMITTED_PARAMETERS})
-        self._order, self._side, self._tempering = order, side, tempering
+        self._parameters = {k: v for k, v in given.items() if (k, v) not in _OMITTED_PARAMETERS}
+        self._order, self._tempering = order, tempering
+        vars(self).pop("_shell_with_all_rows", None)
 
         self._along = along = self._axes if axis is None else [axis]
         if side == "both":
@@ -162,7 +189,7 @@ class _Directional(NonlocalOperator):
         symmetric = side == "both" or (order == 2 and not tempering)
         traits = Traits(self._fixed, tuple(symbols), symmetric, _MISSING_CONDITION)
         self.define(matrix, traits._replace(is_natural=self._is_natural))
-        if grid and format == "auto" and not (is_local or needs_fft(grid)):
+        if grid and self._given_format == "auto" and not (is_local or needs_fft(grid)):
             self._assemble_on_demand = self._assembled_matrix
 
     @property
@@ -184,7 +211,7 @@ class _Directional(NonlocalOperator):
     @property
     def format(self) -> str:
         """How the matrix is stored, as one of "fft", "sparse" and, in 1D, "dense"."""
-        if grid_matrix_of(self.fast_matrix):
+        if not is_assembled(self.fast_matrix):
             return "fft"
         return "sparse" if is_sparse(self.fast_matrix) else "dense"
 
@@ -288,14 +315,16 @@ class Riesz(_Directional):
     Args:
         V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
             intervals. On a uniform grid, degree 1 on quadrilaterals or hexahedra also works.
-        order: The order :math:`a`, in (0, 2].
+        order: The order :math:`a`, in (0, 2]: a number, a `fem.Constant` whose value may change,
+            or a `fem.Function` or an expression of x. If :math:`a` varies in space, the operator
+            at :math:`x` is that of the constant order :math:`a(x)`.
         axis: 0, 1 or 2 for the derivative along x, y or z. The default, None, sums over all axes.
-        tempering: A rate :math:`\lambda \ge 0`, by default 0, which tempers both one-sided
-            derivatives as in `RiemannLiouville`.
+        tempering: A rate :math:`\lambda \ge 0`, by default 0: a number or a `fem.Constant`. It
+            tempers both one-sided derivatives as in `RiemannLiouville`.
         format: "fft" to apply the matrix by FFT, which needs a uniform grid. The default, "auto",
             does so where that is possible and faster.
         boundary: "absorbing", the default, or "natural". A natural boundary needs an order above 1
-            and no tempering.
+            that is constant in space, and no tempering.
 
     Example:
         Solve :math:`-\partial^a u / \partial |x|^a = 1` on (0, 1) with :math:`a = 1.5`. The exact
@@ -310,10 +339,10 @@ class Riesz(_Directional):
     def __init__(
         self,
         V: fem.FunctionSpace,
-        order: float,
+        order: float | Expr,
         *,
         axis: int | None = None,
-        tempering: float = 0.0,
+        tempering: float | Expr = 0.0,
         format: str = "auto",
         boundary: str = "absorbing",
     ) -> None:
@@ -351,15 +380,17 @@ class RiemannLiouville(_Directional):
     Args:
         V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
             intervals. On a uniform grid, degree 1 on quadrilaterals or hexahedra also works.
-        order: The order :math:`a`, in (0, 2].
+        order: The order :math:`a`, in (0, 2]: a number, a `fem.Constant` whose value may change,
+            or a `fem.Function` or an expression of x. If :math:`a` varies in space, the operator
+            at :math:`x` is that of the constant order :math:`a(x)`.
         side: "left", the default, or "right".
         axis: 0, 1 or 2 for the derivative along x, y or z. The default is 0.
-        tempering: A rate :math:`\lambda \ge 0`, by default 0. The tempered derivative has the
-            Fourier symbol :math:`(\lambda \pm i \xi)^a - \lambda^a`.
+        tempering: A rate :math:`\lambda \ge 0`, by default 0: a number or a `fem.Constant`. The
+            tempered derivative has the Fourier symbol :math:`(\lambda \pm i \xi)^a - \lambda^a`.
         format: "fft" to apply the matrix by FFT, which needs a uniform grid. The default, "auto",
             does so where that is possible and faster.
         boundary: "absorbing", the default, or "natural". A natural boundary needs an order above 1
-            and no tempering.
+            that is constant in space, and no tempering.
 
     Example:
         Solve :math:`D_L^{1.5} u = f` on (0, 1), where :math:`f` belongs to :math:`u = x^2 - x^3`.
@@ -375,11 +406,11 @@ class RiemannLiouville(_Directional):
     def __init__(
         self,
         V: fem.FunctionSpace,
-        order: float,
+        order: float | Expr,
         *,
         side: str = "left",
         axis: int = 0,
-        tempering: float = 0.0,
+        tempering: float | Expr = 0.0,
         format: str = "auto",
         boundary: str = "absorbing",
     ) -> None:

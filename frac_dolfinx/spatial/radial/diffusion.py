@@ -84,7 +84,7 @@ class NonlocalDiffusion(RadialOperator):
             kernel, f"The kernel {name} of NonlocalDiffusion", horizon
         )
         self._needs_mesh_sizes = not (grid and needs_fft(grid))
-        self._build(grid, axes, format)
+        self._build_in_format(grid, axes, format, {})
 
     def _kernel(self, sizes: MeshSizes) -> tuple[KernelDefinition, float]:
         return self._definition, 1.0

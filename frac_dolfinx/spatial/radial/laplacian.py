@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...common.errors import number_in
+from ...language.types import Expr
 from ...linalg.matrices import stiffness_matrix
 from ...spaces.dofs import bounding_box, check_space
 from ..fft.choice import grid_for
@@ -16,6 +17,7 @@ from ..interval.matrix import require_dense_memory
 from ..kernels.line import checked_tempering, tempered_power
 from ..kernels.sampled_kernel import KernelDefinition
 from ..operator import Power, Traits
+from ..parametric import Rules
 from ..sizes import MeshSizes
 from .kernels import laplacian_constant
 from .operator import MISSING_CONDITION, RadialOperator, checked_horizon, checked_tol, faster_format
@@ -44,14 +46,16 @@ class FractionalLaplacian(RadialOperator):
         V: A scalar Lagrange space: of degree 1 on triangles or tetrahedra, or of degree 1 to 3 on
             intervals. On a uniform grid, degree 1 on quadrilaterals or hexahedra also works.
         s: The power, in (0, 1]. The operator's order is :math:`2s`. At :math:`s = 1` the operator
-            is :math:`-\Delta`, and its matrix is sparse.
+            is :math:`-\Delta`, and its matrix is sparse. Give a number, a `fem.Constant` whose
+            value may change, or a `fem.Function` or an expression of x. If :math:`s` varies in
+            space, the operator at :math:`x` is that of the constant power :math:`s(x)`.
         format: How the matrix is stored: "dense", "hierarchical", or on a uniform grid "fft". The
             time and memory of the last two grow almost linearly with the number of dofs. The
             default, "auto", takes the fastest format.
         tol: The relative error that inexact matrix entries may cause in a solution, from 1e-10 to
             0.1. The default is 1e-5 in 1D and 2D, and 1e-3 in 3D.
-        tempering: A rate :math:`\lambda \ge 0`, by default 0. The kernel is multiplied by
-            :math:`e^{-\lambda |x - y|}`, and the constant :math:`C` does not change.
+        tempering: A rate :math:`\lambda \ge 0`, by default 0: a number or a `fem.Constant`. The
+            kernel is multiplied by :math:`e^{-\lambda |x - y|}`, and :math:`C` does not change.
         horizon: A positive distance beyond which the kernel is zero, by default infinite. A finite
             horizon makes the matrix sparse.
 
@@ -65,35 +69,45 @@ class FractionalLaplacian(RadialOperator):
         9e-03
     """
 
+    _ORDER, _ORDER_PER_UNIT, _MAX_ORDER = "s", 2.0, 1.0
+
     def __init__(
         self,
         V: fem.FunctionSpace,
-        s: float,
+        s: float | Expr,
         *,
         format: str = "auto",
         tol: float | None = None,
-        tempering: float = 0.0,
+        tempering: float | Expr = 0.0,
         horizon: float = math.inf,
     ) -> None:
         check_space(V, "FractionalLaplacian")
+        self._horizon, self._tol = checked_horizon(horizon), checked_tol(tol, V.mesh.topology.dim)
+        self._grid = grid_for(V, "FractionalLaplacian", format, ("dense", "hierarchical"))
+        self._given_format = format
+        super().__init__(V)
+        self._build_for(s=s, tempering=tempering)
+
+    def _checked_order(self, order: float) -> float:
         hint = "The operator's order is 2s: if that is what was given, halve it."
-        s, horizon = number_in("s", s, 0, 1, "(]", hint), checked_horizon(horizon)
+        return number_in("s", order, 0, 1, "(]", hint)
+
+    def _build(self, rules: Rules, s: float, tempering: float) -> None:
+        V, grid, format, horizon = self.V, self._grid, self._given_format, self._horizon
         tempering = checked_tempering(tempering, 2 * s, np.ptp(bounding_box(V.mesh), axis=0).max())
-        grid = grid_for(V, "FractionalLaplacian", format, ("dense", "hierarchical"))
         if format == "dense" and s < 1 and horizon == math.inf:
             require_dense_memory(V, 'Use format="hierarchical".')
         axes = grid.axes if grid else check_simplices(V, "FractionalLaplacian", is_local=s == 1)
-        is_plain = not tempering and horizon == math.inf
-        super().__init__(
-            V, s=s, **({} if is_plain else {"tempering": tempering, "horizon": horizon})
-        )
-        self._s, self._tempering, self._horizon = s, tempering, horizon
-        self._tol, self._power = checked_tol(tol, len(axes)), s if is_plain else None
+        self._parameters = {"s": s, "tempering": tempering, "horizon": horizon, **self._variables}
+        if not self._parameters["tempering"] and horizon == math.inf:
+            self._parameters = {"s": self._parameters["s"]}
+        self._s, self._tempering, self._sampled = s, tempering, None
+        self._power = s if not tempering and horizon == math.inf else None
         # On the boundary, a function like (1 - |x|²)^s turns a coordinate error of 1e-14 into a
         # value of 1e-14^s, which must still count as zero.
-        self._boundary_tol = min(max(1e-14**s, self._boundary_tol), 0.05)
+        self._boundary_tol = min(max(1e-14**s, RadialOperator._boundary_tol), 0.05)
         if s < 1:
-            self._build(grid, axes, format)
+            self._build_in_format(grid, axes, format, rules)
             return
         self._format = faster_format(V) if format == "auto" else format
         traits = Traits(

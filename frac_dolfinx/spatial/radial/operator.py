@@ -23,7 +23,8 @@ from ..hierarchical.matrix import HierarchicalMatrix
 from ..interval.matrix import interval_matrix
 from ..kernels.sampled_kernel import KernelDefinition, SampledKernel
 from ..kernels.symbols import radial_symbol
-from ..operator import NonlocalOperator, Power, Traits
+from ..operator import Power, Traits
+from ..parametric import ParametricOperator, Rules
 from ..parts import MeshPart
 from ..sizes import MeshSizes, mesh_sizes
 from .dense import dense_matrix
@@ -53,11 +54,10 @@ def faster_format(V: fem.FunctionSpace) -> str:
     return "dense" if layout(V)[1] <= _DENSE_LIMITS[V.mesh.topology.dim] else "hierarchical"
 
 
-class RadialOperator(NonlocalOperator):
+class RadialOperator(ParametricOperator):
     """The base class of operators ∫ (w(x) - w(y)) k(|x - y|) dy, with w = 0 outside the mesh."""
 
     _format: str
-    _tol: float
     _power: float | None = None
     """The power s if the kernel is that of (-Δ)^s, which can be assembled without sampling it."""
     _sampled: SampledKernel | None = None
@@ -78,9 +78,12 @@ class RadialOperator(NonlocalOperator):
         return self._sampled
 
     @one_blas_thread()
-    def _build(self, grid: UniformGrid | None, axes: list[int], format: str) -> None:
+    def _build_in_format(
+        self, grid: UniformGrid | None, axes: list[int], format: str, rules: Rules
+    ) -> None:
         """Define the operator: by FFT if there is a `grid`, and otherwise in the given format."""
         self._axes, self._fixed = axes, crossed_boundary(self.V, axes, axes)
+        self._quadrature_rules = rules
         self._format = faster_format(self.V) if format == "auto" else format
         may_assemble = format == "auto" and not (grid and needs_fft(grid))
         with profiling.NONLOCAL_ASSEMBLY:
@@ -100,7 +103,7 @@ class RadialOperator(NonlocalOperator):
                 f"The entries of {self} may leave an error of {min(error, 1):.0e}, above "
                 f"tol={self._tol:g}. Use cells with more equal sides, or a larger tol.",
                 AccuracyWarning,
-                stacklevel=5,
+                stacklevel=8,
             )
         symbol = (
             Power(2 * self._power, 1.0) if self._power else radial_symbol(sampled, self._factor)
@@ -127,6 +130,8 @@ class RadialOperator(NonlocalOperator):
                 kernel = tabulated(
                     self._sample(sizes), self._factor, V.ufl_element().degree, self._tol
                 )
+        accuracy = self._quadrature_rules.setdefault("accuracy", kernel.accuracy)
+        kernel = kernel._replace(accuracy=accuracy)
         self._check_kernel()
         self._warn_of_rounding(sizes, kernel, self._tol)
         if kernel.accuracy.horizon < math.inf:
@@ -168,7 +173,7 @@ class RadialOperator(NonlocalOperator):
             f"tol={tol:g}: cells are up to {sizes.aspect_ratio:.0e} times as long as they are "
             f"thick, and {cause}. Use a more even mesh, or a larger tol.",
             AccuracyWarning,
-            stacklevel=7,
+            stacklevel=10,
         )
 
     @property

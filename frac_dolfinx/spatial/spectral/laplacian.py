@@ -11,11 +11,12 @@ from ...common.arrays import Floats, Mask
 from ...common.errors import AccuracyWarning, number_in
 from ...common.parallel import on_any_rank
 from ...common.threads import one_blas_thread
-from ...language.types import LocalBase
+from ...language.types import Expr, LocalBase
 from ...linalg.matrices import shell
 from ...spaces.dofs import boundary_dofs, check_space, checked_conditions, constrained_mask
 from ..geometry import check_lagrange
-from ..operator import NonlocalOperator, Power, Traits
+from ..operator import Power, Traits
+from ..parametric import ParametricOperator, Rules
 from .elliptic import Coefficient, EllipticOperator
 from .power import RationalPower
 
@@ -26,7 +27,7 @@ highest eigenmodes are so large that rounding them again pollutes the lowest eig
 `tol`."""
 
 
-class SpectralLaplacian(NonlocalOperator):
+class SpectralLaplacian(ParametricOperator):
     r"""The spectral fractional power of the Laplacian, or of another elliptic operator.
 
     Let :math:`L = -\nabla \cdot (K \nabla) + c`, with Dirichlet conditions on the dofs of `bcs` and
@@ -41,7 +42,8 @@ class SpectralLaplacian(NonlocalOperator):
 
     Args:
         V: A scalar, continuous Lagrange space, of any degree on any type of cell.
-        s: The power, any positive number. The operator's order is :math:`2s`.
+        s: The power, a positive number or a `fem.Constant` whose value may change. The operator's
+            order is :math:`2s`.
         bcs: The Dirichlet conditions of :math:`L`, by default none. Pass the same conditions to
             the solver.
         tol: The relative error in each :math:`\lambda_j^s`, and so in a solution, from 1e-12 to
@@ -60,10 +62,12 @@ class SpectralLaplacian(NonlocalOperator):
         3.14
     """
 
+    _ORDER, _MAX_ORDER = "s", math.inf
+
     def __init__(
         self,
         V: fem.FunctionSpace,
-        s: float,
+        s: float | Expr,
         *,
         bcs: Iterable[fem.DirichletBC] = (),
         tol: float = 1e-5,
@@ -72,13 +76,26 @@ class SpectralLaplacian(NonlocalOperator):
     ) -> None:
         check_space(V, "SpectralLaplacian")
         check_lagrange(V, "SpectralLaplacian")
-        s = number_in("s", s, 0, hint="The operator's order is 2s.")
-        tol = number_in("tol", tol, 1e-12, 0.1, "[]")
-        fixed = constrained_mask(V, checked_conditions(V, bcs))
-        elliptic = self._elliptic = EllipticOperator(V, coefficient, shift)
-        super().__init__(V, s=s, **elliptic.parameters)
+        self._tol = number_in("tol", tol, 1e-12, 0.1, "[]")
+        self._fixed = constrained_mask(V, checked_conditions(V, bcs))
+        self._elliptic = EllipticOperator(V, coefficient, shift)
+        super().__init__(V)
+        self._build_for(s=s)
+
+    def _check_varying_order(self) -> None:
+        raise ValueError(
+            "SpectralLaplacian takes no s that varies in space. FractionalLaplacian does."
+        )
+
+    def _checked_order(self, order: float) -> float:
+        return number_in("s", order, 0, hint="The operator's order is 2s.")
+
+    def _build(self, rules: Rules, s: float) -> None:
+        V, elliptic, tol, fixed = self.V, self._elliptic, self._tol, self._fixed
+        self._parameters = {"s": s, **elliptic.parameters, **self._variables}
         with one_blas_thread(), profiling.NONLOCAL_ASSEMBLY:
-            power, unit = RationalPower(V, elliptic, s, tol, fixed), elliptic.mean_coefficient
+            power = RationalPower(V, elliptic, s, tol, fixed, rules.setdefault("s", s))
+        unit = elliptic.mean_coefficient
         low, high = (math.sqrt(value / unit) for value in power.spectrum)
         if s > 2 and 2 * s * math.log10(high / low) > math.log10(tol) + _MAX_DECADES:
             warnings.warn(
@@ -86,7 +103,7 @@ class SpectralLaplacian(NonlocalOperator):
                 f"rounding may leave more than tol={tol:g}. Use a coarser mesh, or split the power "
                 "between several fields.",
                 AccuracyWarning,
-                stacklevel=2,
+                stacklevel=6,
             )
         if s * power.rounding > tol:
             warnings.warn(
@@ -94,7 +111,7 @@ class SpectralLaplacian(NonlocalOperator):
                 f"eigenvalue of {self}, above tol={tol:g}. Use a coarser mesh, a lower contrast in "
                 "the coefficient, or a shift that is either larger or zero.",
                 AccuracyWarning,
-                stacklevel=2,
+                stacklevel=6,
             )
         base = LocalBase(elliptic.matrix * (1 / unit), (low, high), elliptic.mean_shift > 0)
         missing = "was built with Dirichlet conditions there: pass the same bcs to the solver."

@@ -36,10 +36,18 @@ class RationalPower:
     Attributes:
         spectrum: Estimates of the smallest and the largest nonzero eigenvalue of M⁻¹K.
         rounding: The relative error that rounding in K may cause in the smallest eigenvalue.
+
+    The approximation has as many terms as that of the power `like`, which is s or is close to it.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, elliptic: EllipticOperator, s: float, tol: float, fixed: Mask
+        self,
+        V: fem.FunctionSpace,
+        elliptic: EllipticOperator,
+        s: float,
+        tol: float,
+        fixed: Mask,
+        like: float,
     ) -> None:
         self._V, self._fixed, self._ceil_s = V, fixed, math.ceil(s)
         self._mass, self._stiffness = mass_matrix(V), elliptic.matrix
@@ -63,7 +71,11 @@ class RationalPower:
             # partitions do not change the rational approximation.
             low = 2.0 ** math.floor(math.log2(lowest / _LOWER_MARGIN))
             high = 2.0 ** math.ceil(math.log2(_UPPER_MARGIN * highest))
-            weights, shifts = inverse_power(self._ceil_s - s, low, high, tol / 2)
+            a, a_like = self._ceil_s - s, self._ceil_s - like
+            # Next to a whole power the error is proportional to the distance, so few terms would
+            # meet `tol`, but would not give the derivative by s.
+            a_like = a_like if 0 < a_like < 1 else 0.5
+            weights, shifts = inverse_power(a, low, high, tol / 2, a_like)
             self._terms = [(w, self._resolvent(y)) for w, y in zip(weights, shifts, strict=True)]
 
     def _rounding_in(self, mode: PETSc.Vec, eigenvalue: float) -> float:

@@ -1,5 +1,7 @@
 """Rational approximation of x^(-a) with a uniform relative error."""
 
+import contextlib
+
 import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import nnls
@@ -8,11 +10,13 @@ from ...common.arrays import Floats
 from ...numerics.zolotarev import nodes_and_poles, points_needed
 
 
-def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats, Floats]:
+def inverse_power(
+    a: float, low: float, high: float, tol: float, like: float | None = None
+) -> tuple[Floats, Floats]:
     """Return weights w > 0 and shifts y >= 0 with x^(-a) ≈ Σ w / (x + y) on [low, high].
 
     The relative error is at most `tol`, for 0 < a <= 1. A shift of infinity stands for a constant
-    term w.
+    term w. If `like` is given, there are as many terms as meet `tol` for a = `like`.
     """
     # Rescale [low, high] to [1 / upper, upper], where the fit is best conditioned.
     middle, upper = np.sqrt(low * high), np.sqrt(high / low)
@@ -23,18 +27,21 @@ def inverse_power(a: float, low: float, high: float, tol: float) -> tuple[Floats
     ]
     attempts += [(_fixed_shifts, needed + 2), (_fixed_shifts, 2 * needed)]
     for choose, count in attempts:
-        try:
-            shifts = choose(a, upper, count)
-        except np.linalg.LinAlgError:
-            continue
-        table = np.column_stack([1 / (samples[:, None] + shifts), np.ones(len(samples))])
-        table *= samples[:, None] ** a
-        scale = table.max(axis=0)
-        weights = nnls(table / scale, np.ones(len(samples)), maxiter=200 * count)[0] / scale
-        if np.abs(table @ weights - 1).max() <= tol:
-            weights *= middle**-a * np.append(np.full(len(shifts), middle), 1.0)
-            return weights[weights > 0], np.append(middle * shifts, np.inf)[weights > 0]
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if _fit(like or a, samples, choose(like or a, upper, count))[1] <= tol:
+                weights = _fit(a, samples, shifts := choose(a, upper, count))[0]
+                weights *= middle**-a * np.append(np.full(len(shifts), middle), 1.0)
+                return weights[weights > 0], np.append(middle * shifts, np.inf)[weights > 0]
     raise ValueError(f"No rational approximation reaches tol={tol:g} on this mesh: raise tol.")
+
+
+def _fit(a: float, samples: Floats, shifts: Floats) -> tuple[Floats, float]:
+    """Return the weights of these shifts and of a constant term, and the largest relative error."""
+    table = np.column_stack([1 / (samples[:, None] + shifts), np.ones(len(samples))])
+    table *= samples[:, None] ** a
+    scale = table.max(axis=0)
+    weights = nnls(table / scale, np.ones(len(samples)), maxiter=200 * len(shifts))[0] / scale
+    return weights, float(np.abs(table @ weights - 1).max())
 
 
 def _hermite_shifts(a: float, upper: float, count: int) -> Floats:
