@@ -17,6 +17,7 @@ if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"frac_dolfinx needs DOLFINx 0.11, but {_dolfinx.__version__} is installed.")
 
 from . import meshes
+from .adaptive.loop import adapt
 from .adjoint.stationary import gradient
 from .common.errors import AccuracyWarning, ConvergenceError
 from .helpers import delta, errornorm, zero_boundary
@@ -64,6 +65,7 @@ __all__ = [
     "SymmetricDifference",
     "TimeFunction",
     "TimeStepper",
+    "adapt",
     "delta",
     "eigenpairs",
     "errornorm",

@@ -15,7 +15,7 @@ import everywhere
 import fitting
 import numpy as np
 from periodic import periodic_mesh
-from problems import COMM, diffusion, interval, lagrange, mixed, sine, square, steady, unknowns
+from problems import COMM, box, diffusion, interval, lagrange, mixed, sine, square, steady, unknowns
 from support.exact import integral
 
 import basix.ufl
@@ -241,10 +241,40 @@ def gradient(name, _):
     yield "value and slopes", [value, *slopes]
 
 
+def adapted(dim, rtol, _):
+    def problem(msh, cell_tags):
+        u, v, _ = unknowns(V := lagrange(msh))
+        F = frac.FractionalLaplacian(V, 0.6)(u, v) - v * ufl.dx(
+            domain=msh, subdomain_data=cell_tags
+        )
+        return F + u**3 * v * ufl.dx(1, subdomain_data=cell_tags), u, [frac.zero_boundary(V)]
+
+    msh = box(dim, 4 if dim < 3 else 2).mesh
+    tags = mesh.meshtags(msh, dim, mesh.locate_entities(msh, dim, lambda x: x[0] < 0.51), 1)
+    u, estimate = frac.adapt(problem, msh, rtol, tags=[tags])
+    yield "result", [estimate, u.function_space.dofmap.index_map.size_global, *summary(u)]
+
+
+def orders_in_space(_):
+    u, v, _ = unknowns(V := square(8))
+    x, order = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 1.5)
+    F = frac.FractionalLaplacian(V, order / 5 + 0.4 * x[1])(u, v) - v * ufl.dx
+    value, gradients = frac.gradient(u * ufl.dx, [order], F, u, bcs=[frac.zero_boundary(V)])
+    yield "varying", [value, *gradients]
+    F = -0.05 * frac.RiemannLiouville(V, order, boundary="natural")(u, v) + (u - x[0]) * v * ufl.dx
+    value, gradients = frac.gradient(u**2 * ufl.dx, [order], F, u)
+    yield "natural", [value, *gradients]
+
+
 # Each takes the folder, and yields pairs of a label and some numbers.
 SCENARIOS = {
     **{f"operators, {name}": functools.partial(stationary, V) for name, V in SPACES.items()},
     "neumann": neumann,
+    "orders in space": orders_in_space,
+    **{
+        f"adapted in {dim}D": functools.partial(adapted, dim, rtol)
+        for dim, rtol in ((1, 0.02), (2, 0.15), (3, 0.5))
+    },
     **{
         f"constrained, {name}": functools.partial(constrained, build)
         for name, build in CONSTRAINED_MESHES.items()

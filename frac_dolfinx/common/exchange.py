@@ -54,3 +54,36 @@ def look_up(comm: MPI.Intracomm, table: Ints, wanted: Ints) -> Ints:
 def _rank_of_key(comm: MPI.Intracomm, keys: Ints) -> Ints:
     scrambled = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(33)
     return scrambled.astype(np.int64) % comm.size
+
+
+class RemoteRows:
+    """Reads and adds to some rows of arrays whose rows are split among the ranks in their order.
+
+    Args:
+        comm: The communicator.
+        count: The number of rows that this rank holds.
+        wanted: The global numbers of the rows that this rank reads or adds to.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, count: int, wanted: Ints) -> None:
+        starts = np.cumsum([0, *comm.allgather(count)])
+        self._comm, self._count = comm, count
+        self._holders = np.searchsorted(starts, wanted, "right") - 1
+        self._rows, self._readers, positions = send(
+            comm,
+            self._holders,
+            wanted - starts[self._holders],
+            np.full(len(wanted), comm.rank),
+            np.arange(len(wanted)),
+        )
+        self._order = np.argsort(send(comm, self._readers, positions)[0])
+
+    def read(self, array: Floats) -> Floats:
+        """Return the wanted rows, given this rank's part of the array. Collective."""
+        return send(self._comm, self._readers, array[self._rows])[0][self._order]
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up `values`, one for each wanted row, and return this rank's part. Collective."""
+        totals = np.zeros((self._count, *values.shape[1:]), values.dtype)
+        np.add.at(totals, self._rows, send(self._comm, self._holders, values)[0])
+        return totals

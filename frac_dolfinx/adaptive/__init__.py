@@ -1,0 +1,1 @@
+"""Refine a mesh until the solution of a stationary problem meets a tolerance."""
