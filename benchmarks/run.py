@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib.metadata import version
 from pathlib import Path
 
+import adaptive
 import grid_tables
 import psutil
 import radial_tables
@@ -40,6 +41,8 @@ TIMED = [
     time_tables.ode_peer,
     time_tables.recording,
     time_tables.gradients,
+    adaptive.order_gradients,
+    adaptive.adaptive,
     grid_tables.grids,
     space_tables.peer,
     space_tables.scaling,

@@ -116,6 +116,16 @@ def check_matern(output):
     assert after("variance", output) == approx(1 + YARD_PERIMETER / 25 / YARD_AREA, abs=0.1)
 
 
+def check_adaptive_l_shape(output):
+    assert 0.4 < after("error is", output) / after("estimated as", output) < 1.3
+    assert after("at the rate", output) >= 0.45
+
+
+def check_river_tracer(output):
+    margin = after("±", output)
+    assert abs(after("Order", output) - 1.6) < margin < 0.05
+
+
 def check_order_recovery(output):
     assert (after("Order", output), after("diffusivity", output)) == approx((0.63, 0.1), rel=0.01)
 
