@@ -11,9 +11,11 @@ unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m pytest
 # Tests that start ranks never run under pytest-xdist: a rank that shares its core stalls the others.
 ON_ALL_CORES := OMP_NUM_THREADS=1 $(PYTEST) -n auto --maxprocesses 8 --dist worksteal
+ON_COMPLEX := NUMBA_CACHE_DIR=$(CURDIR)/build/complex/numba REAL_PYTHON=$(CURDIR)/$(BIN)/python \
+	OMP_NUM_THREADS=1 build/complex/bin/python
 
-.PHONY: demo test test-sample test-mpi test-conda test-lowest test-all durations lint docs pictures \
-	benchmarks
+.PHONY: demo test test-sample test-mpi test-conda test-lowest test-complex test-all durations lint \
+	docs pictures benchmarks
 
 demo: $(READY)
 	$(BIN)/mpirun -n 2 $(BIN)/python demos/time_space_fractional.py
@@ -37,9 +39,14 @@ test-lowest: build/lowest/ready
 	PYTHONPATH=$(CURDIR)/build/lowest NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/numba-cache \
 		$(PYTEST) -m lowest -p no:cacheprovider
 
-test-all: $(READY)
+test-complex: build/complex/ready
+	$(ON_COMPLEX) -m pytest -n auto --maxprocesses 8 -m "not ranks"
+	$(ON_COMPLEX) -m pytest -m "ranks and sample"
+
+test-all: $(READY) build/complex/ready
 	$(ON_ALL_CORES) -m "not ranks"
 	$(PYTEST) -m ranks -k "not (communicate and (sample or libraries))"
+	$(ON_COMPLEX) -m pytest
 
 # Numba's loops are compiled beforehand, and forms are not, so that each test pays for its own.
 durations: $(READY)
@@ -55,10 +62,11 @@ lint: $(READY)
 docs: .venv/docs-ready
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
 
-pictures: $(READY)
+pictures: $(READY) build/complex/ready
 	$(BIN)/python scripts/make_pictures.py
+	$(ON_COMPLEX) scripts/make_pictures.py docs/how-to/complex.md demos/complex/*.py
 
-benchmarks: $(READY)
+benchmarks: $(READY) build/complex/ready
 	$(BIN)/python benchmarks/run.py
 
 $(READY): pyproject.toml scripts/make_venv.sh
@@ -72,6 +80,11 @@ $(READY): pyproject.toml scripts/make_venv.sh
 build/conda/ready: environment.yml pyproject.toml
 	rm -rf $(@D)
 	$(CONDA) env create --yes --quiet --prefix $(CURDIR)/$(@D) --file environment.yml
+	touch $@
+
+build/complex/ready: pyproject.toml | $(READY)
+	$(BIN)/python -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".[complex-wheels,test]"
 	touch $@
 
 build/lowest/ready: pyproject.toml scripts/lowest_versions.py | $(READY)

@@ -5,6 +5,7 @@ When a new version of a dependency breaks the package, the repair belongs in thi
 
 import _signal
 import ctypes
+import functools
 from collections.abc import Callable
 from types import FrameType
 from typing import Any
@@ -71,8 +72,24 @@ def cpp_space(holder: fem.FunctionSpace | fem.DirichletBC) -> Any:
     return holder._cpp_object
 
 
-ConstantStorage: Any = cpp.fem.Constant_float64
-"""The C++ class that holds the value of a real `fem.Constant`."""
+ConstantStorage: Any = getattr(cpp.fem, f"Constant_{PETSc.ScalarType.__name__}")
+"""The C++ class that holds the value of a `fem.Constant` of PETSc's scalar type."""
+
+
+@functools.cache
+def _with_hook(base: type) -> type:
+    def cpp_object(self: Any) -> Any:
+        vars(self)["before_use"]()
+        return vars(self)["_cpp_object"]
+
+    return type(base.__name__, (base,), {"_cpp_object": property(cpp_object)})
+
+
+def call_before_each_use[T](compiled: T, hook: Callable[[], None]) -> T:
+    """Make DOLFINx call `hook` before it evaluates a compiled form or expression."""
+    vars(compiled)["before_use"] = hook
+    compiled.__class__ = _with_hook(type(compiled))  # type: ignore[arg-type]
+    return compiled
 
 
 class ConstantWithStorage(fem.Constant):

@@ -11,6 +11,7 @@ from dolfinx import fem, la
 
 from .common.arrays import Floats
 from .common.parallel import largest
+from .language.compilation import compile_expression, compile_form
 from .language.types import Expr
 from .linalg.matrices import ArrayVector, mass_matrix
 from .linalg.sparse_solvers import mass_solver
@@ -129,12 +130,15 @@ def errornorm(
         grid = basix.create_lattice(
             msh.basix_cell(), 2 * degree, basix.LatticeType.equispaced, True
         )
-        expression, count = fem.Expression(error, grid), msh.topology.index_map(msh.topology.dim)
+        expression, count = (
+            compile_expression(error, grid),
+            msh.topology.index_map(msh.topology.dim),
+        )
         # Evaluate a thousand cells at a time, which bounds the memory.
         cells = np.arange(count.size_local, dtype=np.int32)
         blocks = (cells[start : start + 1000] for start in range(0, len(cells), 1000))
         return largest(msh.comm, np.array([abs(expression.eval(msh, b)).max() for b in blocks]))
     terms = {"L2": [error], "H10": [ufl.grad(error)], "H1": [error, ufl.grad(error)]}[norm]
     dx = ufl.dx(msh, degree=2 * degree + (msh.topology.dim < 3) * 2)
-    square = fem.assemble_scalar(fem.form(sum(ufl.inner(term, term) for term in terms) * dx))
+    square = fem.assemble_scalar(compile_form(sum(ufl.inner(term, term) for term in terms) * dx))
     return math.sqrt(abs(msh.comm.allreduce(square)))

@@ -12,15 +12,19 @@ from dolfinx import fem
 
 from .common.arrays import Floats
 from .common.parallel import shared_errors
+from .language.compilation import compile_expression
 from .spaces.dofs import as_whole_function
+
+_ROUNDING = 1e-8
+"""An imaginary part below this fraction of a function's maximum is not drawn."""
 
 
 def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = None) -> None:
     """Draw a function on a 1D or 2D mesh into an image file, from any number of ranks.
 
     Args:
-        u: A `fem.Function`, or a component `w.sub(i)` of one. For a vector field, the magnitude
-            is drawn.
+        u: A `fem.Function`, or a component `w.sub(i)` of one. For a vector field, or a complex
+            field with an imaginary part, the magnitude is drawn.
         path: The file to write. Its suffix, such as .png, .pdf or .svg, gives the format. Missing
             folders are created.
         title: A heading for the picture, by default none.
@@ -44,11 +48,14 @@ def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = N
     x = ufl.SpatialCoordinate(msh)
     height = ufl.sqrt(ufl.inner(u, u)) if u.ufl_shape else u
     cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-    samples = fem.Expression(ufl.as_vector([*x, height]), points).eval(msh, cells)
+    samples = compile_expression(ufl.as_vector([*x, height]), points).eval(msh, cells)
     gathered = msh.comm.gather(samples.reshape(len(cells), len(points), len(x) + 1))
     with shared_errors(msh.comm):
         if gathered is not None:
-            _draw(np.concatenate(gathered), points, Path(path), title)
+            samples = np.concatenate(gathered)
+            if np.abs(samples[..., -1].imag).max() > _ROUNDING * np.abs(samples[..., -1]).max():
+                samples[..., -1] = np.abs(samples[..., -1])
+            _draw(samples.real, points, Path(path), title)
 
 
 def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> None:

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Make .venv: over the real build of DOLFINx that `python3` already has, or else from the wheels.
+# Make .venv: over the DOLFINx that `python3` already has, real or complex, or else from the wheels.
 # Set PYTHON to choose the interpreter.
 set -eu
 cd "$(dirname "$0")/.."
@@ -26,9 +26,9 @@ has_dolfinx="$recent
 from mpi4py import MPI
 import dolfinx, petsc4py
 assert dolfinx.__version__.startswith('0.11.')"
-has_real_dolfinx="$has_dolfinx
+has_double_dolfinx="$has_dolfinx
 import numpy
-assert dolfinx.default_scalar_type is numpy.float64"
+assert dolfinx.default_real_type is numpy.float64"
 
 command -v "${CC:-cc}" >/dev/null || fail "DOLFINx compiles forms, so install a C compiler (gcc)."
 
@@ -39,9 +39,9 @@ else
         "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python
 fi
 
-if [ -x .venv/bin/python ] && .venv/bin/python -c "$has_real_dolfinx" 2>/dev/null; then
+if [ -x .venv/bin/python ] && .venv/bin/python -c "$has_double_dolfinx" 2>/dev/null; then
     extras=test,lint
-elif python=$(first_python "$has_real_dolfinx" "$@") && [ -n "$python" ]; then
+elif python=$(first_python "$has_double_dolfinx" "$@") && [ -n "$python" ]; then
     echo "Using the DOLFINx of $python"
     extras=test,lint
     "$python" -m venv --clear .venv
@@ -61,8 +61,7 @@ for library in sorted(glob.glob(f'{sys.prefix}/lib/libmpi.so*'))[-1:]:
     chmod +x .venv/bin/mpirun
 else
     python=$(first_python "$has_dolfinx" "$@")
-    [ -z "$python" ] || echo "The DOLFINx of $python is not built for real numbers in double precision." \
-        "In the official image, run 'source dolfinx-real-mode' to use the build that is."
+    [ -z "$python" ] || echo "The DOLFINx of $python is not built for double precision."
     [ "$(uname -sm)" = "Linux x86_64" ] || fail \
         "The DOLFINx wheel is for Linux x86-64. Install DOLFINx 0.11 first: see docs/installing.md."
     python=$(first_python "$recent" "$@")
@@ -74,5 +73,5 @@ else
 fi
 
 .venv/bin/python -m pip install --quiet --no-compile --editable ".[$extras]"
-.venv/bin/python -c "$has_real_dolfinx" || fail "No real build of DOLFINx 0.11 loads in .venv." \
+.venv/bin/python -c "$has_double_dolfinx" || fail "No DOLFINx 0.11 in double precision loads in .venv." \
     "Does PYTHONPATH lead to another build? See docs/installing.md."

@@ -5,10 +5,17 @@ import pytest
 from hypothesis import settings
 from problems import COMM
 
+from frac_dolfinx.common.scalars import IS_COMPLEX
 from frac_dolfinx.projection.run import ProjectedRun
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_ignore_collect(collection_path):
+    """Run the tests in the folder `complex` on a complex build, and all others on a real one."""
+    if collection_path.name.startswith("test_"):
+        return (collection_path.parent.name == "complex") != IS_COMPLEX or None
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -205,7 +205,7 @@ MISTAKES = {
     "on_step as a number": (lambda p: p.stepper(p.F, on_step=1), "function of the time"),
     "complex function": (
         lambda p: frac.solve(p.F, fem.Function(p.V, dtype=np.complex128)),
-        "real float64",
+        "is for float64",
     ),
 }
 
@@ -233,10 +233,10 @@ def test_conditions_that_the_spectral_laplacian_was_not_given_are_pointed_out(p)
         p.stepper(p.F + frac.SpectralLaplacian(p.V, 0.5)(p.u, p.v))
 
 
-def test_a_complex_build_is_named(p, monkeypatch):
-    monkeypatch.setattr(PETSc, "ScalarType", np.complex128)
+def test_a_build_in_single_precision_is_named(p, monkeypatch):
+    monkeypatch.setattr(PETSc, "RealType", np.float32)
     for make in (laplacian, lambda p: p.stepper(p.F)):
-        with pytest.raises(TypeError, match=r"complex128.*real"):
+        with pytest.raises(TypeError, match="needs double precision"):
             make(p)
 
 

@@ -94,7 +94,7 @@ def _indicators(
     """
     scratch, parents = fem.Function(V), refinement.parents
     dofs, cells = V.dofmap.list, V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-    is_owned, counts = (np.arange(len(dofs)) < cells)[:, None], fem.create_vector(V)
+    is_owned, counts = (np.arange(len(dofs)) < cells)[:, None], fem.create_vector(V, np.float64)
     np.add.at(counts.array, dofs[:cells], 1)
     counts.scatter_reverse(la.InsertMode.add)
 

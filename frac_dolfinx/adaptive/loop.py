@@ -174,5 +174,7 @@ def _reason_to_stop(V: fem.FunctionSpace, max_dofs: float) -> str:
     if extremes(msh.comm, msh.h(dim, cells))[0] < _SMALLEST_CELL * largest(
         msh.comm, msh.geometry.x
     ):
-        return "smaller cells would be lost to rounding. Does the solution have a finite energy?"
+        return (
+            "smaller cells would be lost to rounding: the solution is too singular for this rtol."
+        )
     return ""

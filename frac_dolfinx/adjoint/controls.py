@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from ..common.arrays import Floats
 from ..common.errors import ConvergenceError
 from ..common.parallel import largest, on_any_rank, reduce_sum
+from ..common.scalars import refuse_if_complex
 from ..compat import share_vector
 from ..language.derived import formulas_in
 from ..language.operands import component_of
@@ -34,6 +35,7 @@ def shares_values(item: object, other: object) -> bool:
 
 def checked_controls(controls: Iterable[Data], u: fem.Function) -> list[Data]:
     """Return the controls as a list, after checking their types and their mesh."""
+    refuse_if_complex("Gradients work", "Use finite differences, or the real build.")
     if isinstance(controls, ufl.core.expr.Expr) or not isinstance(controls, Iterable):
         raise TypeError("controls must be a list, such as [order, diffusivity], even for one.")
     items = list(controls)

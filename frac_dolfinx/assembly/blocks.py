@@ -11,6 +11,7 @@ from dolfinx.fem import petsc
 from ..common import profiling
 from ..common.arrays import Floats, Mask
 from ..common.parallel import on_any_rank
+from ..language.compilation import compile_form
 from ..language.equation import Coupling, KnownAction
 from ..language.types import Data, Operator, Traits
 from ..linalg.matrices import as_sparse, is_assembled, is_sparse, is_symmetric, product, state_of
@@ -43,16 +44,24 @@ def assemble_owned(forms: list[fem.Form], vector: la.Vector) -> Floats:
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
+def _conjugated(x: PETSc.Vec) -> PETSc.Vec:
+    (result := x.copy()).conjugate()
+    return result
+
+
 class Block:
     """One matrix in the sum that makes up the system matrix.
 
     Attributes:
         matrix: The PETSc matrix, which may be sparse, dense or a shell.
         version: A number, equal on all ranks, that changes whenever the matrix's values do.
+        is_antilinear: Whether the matrix multiplies the conjugate of a vector. The Jacobian of a
+            term that is not holomorphic, such as |u|² u, has such a block.
     """
 
     matrix: PETSc.Mat
     version: int = -1
+    is_antilinear = False
 
     def refresh(self) -> None:
         """Bring the matrix up to date."""
@@ -60,11 +69,16 @@ class Block:
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         """Set y to the product of the matrix, or of its transpose, with x."""
+        x = _conjugated(x) if self.is_antilinear else x
         (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
 
     def mult_add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Add the product of the matrix with x to y."""
-        self.matrix.multAdd(x, y, y)
+        self.matrix.multAdd(_conjugated(x) if self.is_antilinear else x, y, y)
+
+    def times(self, values: Floats) -> Floats:
+        """Return the product with a vector that is given by its owned values. Collective."""
+        return product(self.matrix, values.conj() if self.is_antilinear else values)
 
     @property
     def has_entries(self) -> bool:
@@ -81,7 +95,7 @@ class Block:
         return as_sparse(self.matrix)
 
     def is_symmetric(self, fields: Fields, fixed: Mask) -> bool:
-        """Return whether the matrix is known to be symmetric on the free dofs."""
+        """Return whether the matrix is known to be real and symmetric on the free dofs."""
         return is_assembled(self.matrix) and is_symmetric(self.matrix, fields, fixed)
 
 
@@ -95,7 +109,7 @@ class LocalBlock(Block):
         self, form: ufl.Form, data_versions: DataVersions, compiled: fem.Form | None = None
     ) -> None:
         self._data_versions, self._keys = data_versions, data_versions.watch(form_data(form))
-        self.form, self._compiled = form, compiled or fem.form(form)
+        self.form, self._compiled = form, compiled or compile_form(form)
         self.matrix = petsc.create_matrix(self._compiled)
 
     def refresh(self) -> None:
@@ -234,7 +248,7 @@ class LocalLoad(Load):
 
     def __init__(self, V: fem.FunctionSpace, form: ufl.Form, data_versions: DataVersions) -> None:
         super().__init__(form_data(form), data_versions)
-        self.form, self._compiled, self._vector = form, fem.form(form), fem.create_vector(V)
+        self.form, self._compiled, self._vector = form, compile_form(form), fem.create_vector(V)
 
     def _compute(self) -> Floats:
         return assemble_owned([self._compiled], self._vector)

@@ -46,7 +46,7 @@ class _ScaledProduct:
         self._scaled: PETSc.Mat = None
         self._result: PETSc.Mat = None
 
-    def __call__(self, left: PETSc.Mat | None, scale: Floats, right: PETSc.Mat) -> PETSc.Mat:
+    def __call__(self, left: Block | None, scale: Floats, right: PETSc.Mat) -> PETSc.Mat:
         self._scaled = right.copy(self._scaled, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         vector = right.createVecLeft()
         vector.array[:] = scale
@@ -54,7 +54,9 @@ class _ScaledProduct:
         vector.destroy()
         if left is None:
             return self._scaled
-        self._result = left.matMult(self._scaled, self._result)
+        if left.is_antilinear:
+            self._scaled.conjugate()
+        self._result = left.matrix.matMult(self._scaled, self._result)
         return self._result
 
 
@@ -78,6 +80,7 @@ class ChainBlock(Block):
         self._profiles: list[Floats | float] = [1.0] * len(factors)
         self._state: list[int] | None = None
         self._partials = [*filter(None, [outer]), *(factor.derivative for factor in factors)]
+        self.is_antilinear = bool(sum(partial.is_antilinear for partial in self._partials) % 2)
         self._multiply()
 
     def factor(self, substitution: Substitution) -> float:
@@ -123,11 +126,8 @@ class ChainBlock(Block):
             self._state, self.version = state, self.version + 1
 
     def _multiply(self) -> None:
-        lefts = [
-            self._outer and self._outer.matrix,
-            *(factor.derivative.matrix for factor in self.factors),
-        ]
-        matrix = lefts.pop()
+        *lefts, innermost = self._outer, *(factor.derivative for factor in self.factors)
+        matrix = innermost.matrix
         for position in reversed(range(len(self.factors))):
             scale = self.factors[position].operand.points.scale * self._profiles[position]
             matrix = self._products[position](lefts[position], scale, matrix)

@@ -11,7 +11,7 @@ from ..common.errors import NonFiniteDataError
 from ..common.parallel import on_any_rank, shared_errors
 from ..language.derived import formulas_in
 from ..numerics.array_loops import all_finite
-from ..spaces.dofs import checked_conditions, constrained_mask
+from ..spaces.dofs import checked_conditions, constrained_mask, values_of
 
 
 class Constraints:
@@ -61,7 +61,13 @@ class Constraints:
     def unchecked_boundary_values(self) -> Floats:
         """Return the present values at the Dirichlet dofs, which may contain NaN."""
         for bc in self._bcs:
-            bc.set(self._work)
+            if values_of(bc.g).dtype == self._work.dtype:
+                bc.set(self._work)
+            else:
+                # On a complex build, a condition with a real value writes only to real arrays.
+                bc.set(real := np.zeros(len(self._work)))
+                dofs = bc.dof_indices()[0]
+                self._work[dofs] = real[dofs]
         return self._work[self.dirichlet_dofs]
 
     def boundary_values(self) -> Floats:

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.arrays import Floats
+from ..common.scalars import zeros
 from ..language.algebra.scalars import Scalar
 from ..language.equation import Coupling, Equation, KnownAction
 from ..language.types import Expr
@@ -47,7 +48,7 @@ class LinearTerms:
         self.products: list[_IndexedTerm] = []
         self._collect_terms(equation)
         self.loads = self._collect_loads(equation)
-        self.load_rows = np.zeros((len(self.loads), owned_size(V)))
+        self.load_rows = zeros(len(self.loads), owned_size(V))
 
     def _collect_terms(self, equation: Equation) -> None:
         indices: dict[object, int] = {}
@@ -58,7 +59,7 @@ class LinearTerms:
                 self.blocks.append(self._block(source))
             self.products.append(_IndexedTerm(Scalar(factor), indices[key], operator))
         self._varying = [term for term in self.products if term.factor.varies]
-        self._fixed_factors = np.zeros((len(self.blocks), len(equation.symbols)))
+        self._fixed_factors = zeros(len(self.blocks), len(equation.symbols))
         for factor, block, operator in self.products:
             self._fixed_factors[block, operator] += 0.0 if factor.varies else factor()
 
@@ -92,7 +93,7 @@ class LinearTerms:
         """Return the part of the residual that does not depend on u, for the present data."""
         self._data_versions.update_finite()
         if not self.loads:
-            return np.zeros(self.load_rows.shape[1])
+            return zeros(self.load_rows.shape[1])
         for row, (_, load) in zip(self.load_rows, self.loads, strict=True):
             load.refresh(row)
         return np.array([factor() for factor, _ in self.loads]).dot(self.load_rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common.arrays import Floats, Mask
 from ..common.parallel import largest, on_any_rank
+from ..common.scalars import zeros
 from ..language.types import Operator
 from ..linalg.matrices import product
 from ..numerics.array_loops import differ
@@ -24,7 +25,7 @@ class OperatorConditions:
 
     def __init__(self, comm: MPI.Comm, constraints: Constraints) -> None:
         self._comm, self._constraints = comm, constraints
-        self._checked_values = np.zeros(len(constraints.dirichlet_dofs))
+        self._checked_values = zeros(len(constraints.dirichlet_dofs))
         self._operands: list[tuple[Operator, Component]] = []
         self._consulted: list[Operator] = []
 
@@ -38,9 +39,9 @@ class OperatorConditions:
         """
         dirichlet = self._constraints.dirichlet.astype(float)
         for component in filter(None, (rows, columns)):
-            self._refuse(operator, operator.traits.fixed & ~(component.restrict(dirichlet) > 0))
+            self._refuse(operator, operator.traits.fixed & ~(component.restrict(dirichlet) != 0))
         if columns is not None:
-            operator.check_conditions(columns.restrict(dirichlet) > 0)
+            operator.check_conditions(columns.restrict(dirichlet) != 0)
             self._operands.append((operator, columns))
 
     def require_of_tests(self, operator: Operator, left: PETSc.Mat) -> None:
@@ -90,7 +91,7 @@ class OperatorConditions:
         """
         if self._operands and on_any_rank(self._comm, differ(values, self._checked_values)):
             sizes = np.maximum(np.abs(u), np.abs(u + delta))
-            sizes[self._constraints.dirichlet_dofs] = values
+            sizes[self._constraints.dirichlet_dofs] = np.abs(values)
             for operator, component in self._operands:
                 operator.check_operand(component.restrict(sizes))
             self._checked_values = values

@@ -18,13 +18,14 @@ from ufl.algorithms import expand_derivatives
 
 from ..common.arrays import Floats
 from ..common.parallel import largest
+from ..common.scalars import zeros
+from ..language.algebra.conjugates import part_of_form
 from ..language.algebra.derivatives import finite_derivative
 from ..language.algebra.measures import compilable
 from ..language.equation import Equation
 from ..language.history_variables import HistoryGroup, TimeOperator
 from ..language.quadrature_expressions import QuadratureExpression
 from ..language.types import Data, Expr
-from ..linalg.matrices import product
 from ..spaces.data_versions import DataVersions
 from ..spaces.dofs import assign, copy_of, values_of
 from .blocks import JacobianBlock, LocalBlock, form_data
@@ -67,7 +68,7 @@ class QuadratureFunction:
         self.expression, self.points = expression, points
         self.form, self.derivatives = form, derivatives
         self._compiled = points.domains.compile(form)
-        self.values = np.zeros(len(points.active))
+        self.values = zeros(len(points.active))
 
     def evaluate(self) -> Floats:
         """Evaluate the expression at its points, for the current inputs and data. Collective."""
@@ -80,9 +81,9 @@ class QuadratureFunction:
         `changes` holds the change in each input coefficient, which stands for u or for the result
         of an inner operator.
         """
-        total = np.zeros_like(self.points.scale)
+        total = zeros(len(self.points.scale))
         for symbol, block in self.derivatives:
-            total += product(block.matrix, changes[symbol])
+            total += block.times(changes[symbol])
         return (total * self.points.scale)[self.points.active]
 
 
@@ -147,15 +148,20 @@ class QuadratureFunctions:
         ]
         derivatives = []
         for symbol, function in self.by_symbol.items():
-            if function in form.coefficients():
-                for piece in compilable(finite_derivative(form, function, iterates).integrals()):
+            if function not in form.coefficients():
+                continue
+            derivative = finite_derivative(form, function, iterates)
+            for part in ("linear", "antilinear"):
+                for piece in compilable(part_of_form(derivative, part).integrals()):
                     compiled = self.domains.compile(piece)
-                    if set(iterates).isdisjoint(piece.coefficients()):
-                        derivatives.append(
-                            PartialJacobian(symbol, LocalBlock(piece, self.data_versions, compiled))
-                        )
-                    else:
-                        derivatives.append(PartialJacobian(symbol, JacobianBlock(compiled)))
+                    is_fixed = set(iterates).isdisjoint(piece.coefficients())
+                    block = (
+                        LocalBlock(piece, self.data_versions, compiled)
+                        if is_fixed
+                        else JacobianBlock(compiled)
+                    )
+                    block.is_antilinear = part == "antilinear"
+                    derivatives.append(PartialJacobian(symbol, block))
         return derivatives
 
     @functools.cached_property
@@ -213,7 +219,7 @@ class QuadratureFunctions:
             self._data.watch(form_data(form))
             self._data.update_finite()
             self._orders[operator] = self.domains.compile(form)
-        return points.values(self._orders[operator])
+        return points.values(self._orders[operator]).real
 
     def rate(
         self, operand: QuadratureFunction, starts: Mapping[ufl.Coefficient, Floats], nudge: float
@@ -256,7 +262,7 @@ class QuadratureFunctions:
         its initial values, and the initial time derivatives along which it is advanced.
         """
         time = values_of(self.copies[self._time]) if self._time in self.copies else np.zeros(())
-        now, comm = float(time), self.domains.mesh.comm
+        now, comm = float(time.real), self.domains.mesh.comm
         delay = nudge * max(math.ulp(now), _MIN_DELAY)
         try:
             time[()] = now + delay

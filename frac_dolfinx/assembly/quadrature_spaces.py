@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..common.arrays import Floats
+from ..language.compilation import compile_form
 from ..language.quadrature_expressions import Quadrature
 from ..language.types import Expr
 from ..spaces.dofs import owned_size
@@ -55,7 +56,7 @@ class Domains:
             for facets, entity_map in self._facets.values()
             if facets.ufl_domain() in used
         ]
-        return fem.form(form, entity_maps=maps or None)
+        return compile_form(form, entity_maps=maps or None)
 
 
 class QuadratureSpace:
@@ -78,7 +79,7 @@ class QuadratureSpace:
         self.domains, self.quadrature, self.count = domains, quadrature, count
         self.space = space or _space(domains, quadrature, count)
         self._vector = fem.create_vector(self.space)
-        weights = assemble_owned([self.compiled([1] * count)], self._vector)
+        weights = assemble_owned([self.compiled([1] * count)], self._vector).real
         self.active = weights.nonzero()[0]
         self.scale = np.divide(1, weights, out=np.zeros_like(weights), where=weights != 0)
 
@@ -105,7 +106,7 @@ class QuadratureSpace:
 
         Both the input and the result cover only owned dofs.
         """
-        whole = np.zeros(owned_size(self.space))
+        whole = np.zeros(owned_size(self.space), values.dtype)
         whole[self.active] = values
         return whole
 
@@ -126,7 +127,7 @@ class QuadratureSpace:
         def coordinates(point: Expr) -> Floats:
             form, rows = self.compiled([ufl.dot(direction, point)] * self.count), []
             for direction.value in np.eye(dim):
-                rows.append(self.values(form))
+                rows.append(self.values(form).real)
             return np.transpose(rows)
 
         if self.quadrature.has_two_sides:

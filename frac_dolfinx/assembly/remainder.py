@@ -14,6 +14,7 @@ from dolfinx import fem
 from ..common import profiling
 from ..common.arrays import Floats
 from ..common.parallel import on_any_rank
+from ..common.scalars import zeros
 from ..language.algebra.measures import compilable
 from ..language.equation import Equation
 from ..language.history_variables import HistoryGroup
@@ -91,10 +92,10 @@ class Remainder:
             for operand in functions.operands
             if operand.expression.symbols[0] in functions.unknowns
         ]
-        self._known = np.zeros((len(self._symbols), len(fields.labels)))
+        self._known = fields.zeros(len(self._symbols))
         self._weights = np.zeros(len(self._symbols))
         self._peaks = {
-            operand: 0 * operand.values
+            operand: np.zeros(len(operand.values))
             for operand in functions.operands
             if operand.expression.result is not None
         }
@@ -209,9 +210,9 @@ class Remainder:
             changes |= zip(
                 operand.expression.symbols, map(operand.points.zero_padded, results), strict=True
             )
-        residual = np.zeros_like(delta)
+        residual = zeros(len(delta))
         for symbol, block in self.outer:
-            residual += product(block.matrix, changes[symbol])
+            residual += block.times(changes[symbol])
         return Response(
             residual, {group: operands[group] for group in self.quadrature_functions.by_group}
         )

@@ -154,7 +154,7 @@ class Perturbed:
         self, base: Substitution, other: Substitution, delta: Floats, fraction: float
     ) -> None:
         self.weights, self._base = base.weights, base
-        self._shifts = np.empty((len(other.weights), len(delta)))
+        self._shifts = np.empty((len(other.weights), len(delta)), delta.dtype)
         other.known(np.eye(len(other.weights)), self._shifts)
         self._shifts = fraction * (self._shifts + np.outer(other.weights, delta))
         self.pointwise = {

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
-from ..common.parallel import on_any_rank, reduce_max
+from ..common.parallel import on_any_rank
 from ..language.types import Operator
 from ..linalg.matrices import is_sparse, new_vector, pruned, shell, state_of
 from ..spaces.fields import Fields
@@ -45,6 +45,11 @@ class _TripleProductContext:
         self.left.matMult(scaled).getDiagonal(diagonal)
 
 
+def _peaks(table: Floats) -> Floats:
+    """Return the entries of largest magnitude along the last axis, which is kept."""
+    return np.take_along_axis(table, np.abs(table).argmax(axis=-1, keepdims=True), axis=-1)
+
+
 class TripleProductBlock(OperatorBlock):
     """The Jacobian block left · diag(scale) · A · right, with a nonlocal operator A.
 
@@ -61,7 +66,7 @@ class TripleProductBlock(OperatorBlock):
         self, fields: Fields, left: Block, scale: Floats, operator: Operator, right: Block
     ) -> None:
         self.operator, self._fields = operator, fields
-        self.scale = new_vector(operator.V)
+        self.scale, self.is_antilinear = new_vector(operator.V), right.is_antilinear
         self.sides, self._state = (left, right), [-2, -2, -2]
         self.scale.array[:] = scale
         self._context = _TripleProductContext(operator)
@@ -111,9 +116,9 @@ class TripleProductBlock(OperatorBlock):
                 multiply(x, y := new_vector(self.operator.V))
                 sides.append(y.array.copy())
         table = np.array(tests)[:, None] * np.array(operands)
-        extremes = np.array([signed.max(axis=2, initial=0.0) for signed in (table, -table)])
-        highest, lowest = reduce_max(self._fields.comm, extremes)
-        return np.where(highest >= lowest, highest, -lowest)
+        table = np.pad(table, [(0, 0), (0, 0), (0, 1)])
+        on_ranks = np.concatenate(self._fields.comm.allgather(_peaks(table)), axis=2)
+        return _peaks(on_ranks)[:, :, 0]
 
     def nodal_coefficients(self) -> Floats:
         """Estimate |a · b| at each owned node, for the term A(b u, a v). Collective."""

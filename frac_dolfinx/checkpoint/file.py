@@ -14,6 +14,7 @@ import numpy as np
 from ..common.arrays import Floats, Ints
 from ..common.exchange import look_up, send
 from ..common.parallel import on_any_rank, shared_errors
+from ..common.scalars import IS_COMPLEX, SCALAR
 from ..spaces.keys import hash_sum, scramble
 from . import parallel_io
 
@@ -61,6 +62,8 @@ def write(
     """Write a restart file from all ranks; a failure or crash leaves an earlier file intact."""
     section_headers, pieces, end = {}, [], 0
     for name, (keys, vectors, is_portable) in sections.items():
+        if IS_COMPLEX:
+            vectors = [np.ascontiguousarray(part) for x in vectors for part in (x.real, x.imag)]
         counts = comm.allgather(len(keys))
         total, offset = sum(counts), sum(counts[: comm.rank])
         section_headers[name] = {
@@ -71,7 +74,7 @@ def write(
         }
         pieces += [(end + 8 * (k * total + offset), row) for k, row in enumerate([keys, *vectors])]
         end += _section_bytes(section_headers[name])
-    sizes = section_headers.pop("") | {"sections": section_headers}
+    sizes = section_headers.pop("") | {"sections": section_headers, "complex": IS_COMPLEX}
     text = comm.bcast(json.dumps(header | sizes, allow_nan=False).encode())
     text += b" " * (-len(text) % 8)
     header_bytes = _PREAMBLE.pack(_MAGIC, FORMAT, zlib.crc32(text), len(text)) + text
@@ -105,6 +108,11 @@ def read_header(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], int]:
         header, start = json.loads(text), _PREAMBLE.size + length
         if size != start + sum(map(_section_bytes, _section_headers(header).values())):
             raise damaged
+        if header.get("complex") and not IS_COMPLEX:
+            raise ValueError(
+                f"{path} holds complex values, but this build of DOLFINx is real. Load it with a "
+                "complex build."
+            )
     return header, start
 
 
@@ -147,7 +155,9 @@ def read_vectors(
         vector[local_indices] = send(comm, ranks, read_share(row, "<f8")[columns].astype(float))[0]
     if _checksum(comm, keys, vectors) != section["checksum"]:
         raise ValueError(f"The restart file {path} is damaged: its checksum does not match.")
-    return vectors
+    if header.get("complex"):
+        return vectors[::2] + 1j * vectors[1::2]
+    return vectors.astype(SCALAR, copy=False)
 
 
 def _key_mismatch_error(path: Path, header: dict[str, Any], name: str) -> ValueError:

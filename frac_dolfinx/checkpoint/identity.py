@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..language.compilation import compile_form
 from ..language.equation import Equation
 from ..language.fingerprint import Digests, fingerprint
 from ..language.nonlocal_terms import as_residual
@@ -167,10 +168,11 @@ def _moments(function: fem.Function) -> list[float]:
     components = [function[index] for index in np.ndindex(function.ufl_shape)]
     weighted_sum = sum(math.sqrt(k + 1) * component for k, component in enumerate(components))
     volume, square, mean = (
-        msh.comm.allreduce(fem.assemble_scalar(fem.form(weight * integrand * ufl.dx)))
+        msh.comm.allreduce(fem.assemble_scalar(compile_form(weight * integrand * ufl.dx)))
         for integrand in (1, ufl.inner(function, function), weighted_sum)
     )
-    return [math.sqrt(square / volume), mean / volume]
+    mean /= volume
+    return [math.sqrt(square.real / volume.real), mean.real + math.e * mean.imag]
 
 
 def _rows_match(saved: list[list[float]], current: list[list[float]]) -> bool:

@@ -83,7 +83,7 @@ class Restart:
         for number, item in enumerate(self._identity.data_in_order() if at_start else []):
             is_function = isinstance(item, fem.Function)
             header.setdefault("at_start", []).append(
-                None if is_function else at_start[item].value.tolist()
+                None if is_function else _as_json(at_start[item].value)
             )
             if is_function:
                 sections[f"data {number}"].vectors.append(owned(at_start[item]))
@@ -156,7 +156,7 @@ class Restart:
             if values is None:
                 assign(copy, next(vectors[f"data {number}"]))
             else:
-                copy.value = values
+                copy.value = _from_json(values)
         return contents
 
     def _read_state(self, fields: dict[str, Any], vectors: dict[str, Iterator[Floats]]) -> Contents:
@@ -173,6 +173,18 @@ class Restart:
         snapshot = Snapshot(Instant(*fields["time"]), steps, memory, error, impact_steps, drift)
         control = read_control(stored, field_count=len(list(leaf_spaces(self._V))))
         return Contents(snapshot, control, rejected_steps)
+
+
+def _as_json(values: Floats) -> Any:
+    if values.imag.any():
+        return {"real": values.real.tolist(), "imag": values.imag.tolist()}
+    return values.real.tolist()
+
+
+def _from_json(stored: Any) -> Any:
+    if isinstance(stored, dict):
+        return np.array(stored["real"]) + 1j * np.array(stored["imag"])
+    return stored
 
 
 def _keys(layout: _Layout, grid: dict[str, Any], portable: bool) -> Ints:

@@ -71,6 +71,9 @@ def real_number(name: str, value: Any) -> float:
         return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
+    if isinstance(value, complex) and not value.imag:
+        # On a complex build, a `Constant` usually holds even a real value as a complex number.
+        value = value.real
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {type(value).__name__} {value}.")
     return float(value)

@@ -32,7 +32,7 @@ def reduce_sum(comm: MPI.Comm, values: Floats) -> Floats:
     """Return the elementwise sum over the ranks."""
     if comm.size == 1:
         return values
-    result = np.array(values, dtype=float, order="C")
+    result = np.array(values, np.result_type(values, float), order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=MPI.SUM)
     return result
 

@@ -367,7 +367,7 @@ class LocalErrorEstimator:
             return False
         pair = np.array([error.differences[name][-1], earlier])
         in_field = pair * (fields.labels == field)
-        (new_square, product), (_, old_square) = inner(fields.comm, in_field, in_field)
+        (new_square, product), (_, old_square) = inner(fields.comm, in_field, in_field).real
         if product >= _WAVE_COSINE * math.sqrt(new_square * old_square):
             return False
         if self._state.nesting.order_range(step.orders, step.dt) > _DAMPED_ORDER:
@@ -376,7 +376,7 @@ class LocalErrorEstimator:
         table = inner(
             fields.comm, pair, np.array([self._system.linear.matrix.product(x) for x in pair])
         )
-        return bool(abs(table[0, 1] - table[1, 0]) > _WAVE_ASYMMETRY * np.abs(table).max())
+        return bool(abs(table[0, 1] - table[1, 0].conj()) > _WAVE_ASYMMETRY * np.abs(table).max())
 
 
 def _per_variable(error_in_u: Floats, names: list[str], dt: float) -> Floats:

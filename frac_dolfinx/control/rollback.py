@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from ..common.arrays import Floats, Ints
 from ..common.parallel import on_any_rank
+from ..common.scalars import IS_COMPLEX
 from ..language.types import Data
 from ..spaces import keys
 from ..spaces.dofs import owned, owned_size
@@ -166,7 +167,9 @@ def _odd_keys(V: fem.FunctionSpace) -> Ints:
 
 
 def _weighted_sum(values: Floats, odd_keys: Ints) -> int:
-    bits = values.view(np.uint64)
+    bits = values.real.view(np.uint64)
+    if IS_COMPLEX:
+        bits = bits + 3 * (values.imag + 0.0).view(np.uint64)
     # Fold the high bits into the low bits. Otherwise, flipping the signs of two values would leave
     # the sum modulo 2⁶⁴ unchanged.
     return int((bits ^ (bits >> 32)).dot(odd_keys))

@@ -167,7 +167,7 @@ def _turning_angle(step: Step, fields: Fields, number: int) -> float:
     """Return the angle between the increments of one field in this step and in the last."""
     pair = np.array([step.delta, step.memory["u"].newest_increments(1)[0]])
     pair = pair[:, fields.labels == number] if len(fields) > 1 else pair
-    (new_square, product), (_, old_square) = inner(fields.comm, pair, pair).tolist()
+    (new_square, product), (_, old_square) = inner(fields.comm, pair, pair).real.tolist()
     norms = math.sqrt(new_square) * math.sqrt(old_square)
     return math.acos(min(max(product / norms, -1.0), 1.0)) if norms > 0 else 0.0
 

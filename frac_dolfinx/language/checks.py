@@ -8,17 +8,18 @@ from ufl import classes
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 
+from ..common.scalars import IS_COMPLEX
 from .nonlocal_terms import Residual
 from .types import Expr
 
 
 def check_real(expressions: Iterable[Expr]) -> None:
-    """Raise `TypeError` if any of the expressions contains a complex number."""
-    for expr in expressions:
+    """Raise `TypeError` if any of the expressions holds a complex number on a real build."""
+    for expr in () if IS_COMPLEX else expressions:
         for number in extract_type(expr, classes.ComplexValue):
             raise TypeError(
-                f"F holds the complex number {number}, and frac_dolfinx is real. Write u = a + i b "
-                "as two real fields in one space, with an equation for each part."
+                f"F holds the complex number {number}, but this build of DOLFINx is real. Use a "
+                "complex build, or write u = a + i b as two real fields in one space."
             )
 
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ..common.arrays import Floats
 from ..common.errors import finite_numbers
+from ..common.scalars import IS_COMPLEX, SCALAR
 from ..compat import ConstantStorage, ConstantWithStorage
 
 _DEPENDENTS: weakref.WeakKeyDictionary[fem.Constant, weakref.WeakSet["Formula"]] = (
@@ -44,11 +45,12 @@ class Formula(ConstantStorage):
 
     def _new_value(self) -> Floats:
         value = np.asarray(result := self._compute())
-        if value.dtype.kind not in "fiub":
+        if not np.can_cast(value.dtype, SCALAR, "same_kind"):
+            kind = "number" if IS_COMPLEX else "real number"
             raise TypeError(
-                f"A TimeFunction must return a real number or an array of them, got {result!r}."
+                f"A TimeFunction must return a {kind} or an array of them, got {result!r}."
             )
-        return np.array(value, dtype=float, order="C")
+        return np.array(value, dtype=SCALAR, order="C")
 
     def refresh(self) -> None:
         """Compute the value for the present values of the inputs."""
@@ -121,7 +123,7 @@ class TimeFunction(DerivedConstant):
             )
         if not isinstance(t, fem.Constant) or t.ufl_shape:
             raise TypeError(f"t must be a scalar such as fem.Constant(mesh, 0.0), got {t!r}.")
-        super().__init__(lambda: function(float(t)), [t], breakpoints)
+        super().__init__(lambda: function(float(t.value.real)), [t], breakpoints)
 
 
 def formulas_in(data: Iterable[object]) -> list[Formula]:

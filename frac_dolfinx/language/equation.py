@@ -15,6 +15,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
 from . import checks
+from .algebra.conjugates import conjugate, part_of_form
 from .algebra.event_functions import EventFunction, find_event_functions
 from .algebra.linearity import KNOWN, LINEAR, NONLINEAR, Dependence
 from .algebra.measures import compilable, grouped_by_rule, with_explicit_rules
@@ -281,7 +282,9 @@ def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> No
         integral.reconstruct(resolver.at_points(integral.integrand(), quadrature_of(integral)))
         if time_terms(integral.integrand())
         else integral
-        for integral in with_explicit_rules(expand_derivatives(form), degree_surrogate)
+        for integral in with_explicit_rules(
+            part_of_form(expand_derivatives(form)), degree_surrogate
+        )
     ]
     matrix_terms: list[tuple[NonlocalTerm, Operand, Operand]] = []
     for term in residual.terms:
@@ -291,7 +294,7 @@ def _add_terms(equation: Equation, residual: Residual, resolver: Resolver) -> No
             quadrature = nodal_quadrature(term.operator)
             product = resolver.action(term.operator, operand)
             integrand = resolver.at_points(term.factor * ufl.inner(product, test), quadrature)
-            integrals += (integrand * quadrature.measure).integrals()
+            integrals += part_of_form(integrand * quadrature.measure).integrals()
         else:
             matrix_terms += [(term, operand, test) for test in tests for operand in operands]
 
@@ -385,7 +388,7 @@ def _add_local_terms(equation: Equation, integrals: list[ufl.Integral]) -> None:
 def _add_nonlocal_term(
     equation: Equation, term: NonlocalTerm, operand: Operand, test: Operand
 ) -> None:
-    factor = term.factor * operand.factor * test.factor
+    factor = term.factor * operand.factor * conjugate(test.factor)
     coupling = Coupling(term.operator, test.path, operand.path)
     if operand.function in equation.symbols:
         equation.linear.append(

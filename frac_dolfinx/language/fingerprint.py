@@ -71,7 +71,11 @@ class Digests:
         kernel += f" tempered by {tempering:.10g}" * bool(tempering)
         constants = extract_constants(term.operand) if self._is_frozen(term) else []
         values = (value for constant in constants for value in constant.value.flat)
-        return [kernel, self(term.operand), *sorted(f"{value:.10g}" for value in values)]
+        return [
+            kernel,
+            self(term.operand),
+            *sorted(f"{value if value.imag else value.real:.10g}" for value in values),
+        ]
 
 
 def summands(expr: Expr) -> list[Expr]:

@@ -224,7 +224,7 @@ def _nominal_order(kernel: MemoryKernel) -> float:
     if isinstance(kernel.order, float):
         return kernel.order
     sign, given = (1, kernel.order) if kernel.integral is None else (-1, kernel.integral)
-    is_above_1 = isinstance(given, fem.Constant) and given.value > 1
+    is_above_1 = isinstance(given, fem.Constant) and given.value.real > 1
     return sign * (0.5 + bool(is_above_1)) + kernel.shift
 
 

@@ -9,6 +9,8 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.analysis import extract_type
 
 from ..common.errors import real_number
+from ..common.scalars import IS_COMPLEX
+from .algebra.conjugates import conjugate
 from .algebra.scalars import is_uniform
 from .time_operators import all_time_terms
 from .types import Expr, Operator
@@ -29,12 +31,12 @@ class NonlocalTerm:
     def times(self, factor: Expr) -> "NonlocalTerm":
         """Return this term multiplied by `factor`.
 
-        A factor that varies in space is moved into the test function: c A(w, v) becomes A(w, c v).
+        A factor that varies in space is moved into the test function: c A(w, v) becomes A(w, c̄ v).
         """
         if is_uniform(factor):
             return replace(self, factor=factor * self.factor)
         check_pointwise(factor, "The factor of a nonlocal term")
-        return replace(self, test=factor * self.test)
+        return replace(self, test=conjugate(factor) * self.test)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,8 @@ def _checked_factor(factor: Expr) -> Expr:
     if isinstance(factor, ufl.Measure):
         raise TypeError("A(w, v) is already integrated: add it to the form without a measure.")
     if not isinstance(factor, ufl.core.expr.Expr):
-        number = real_number("The factor of a nonlocal term", factor)
+        is_complex = IS_COMPLEX and isinstance(factor, complex)
+        number = factor if is_complex else real_number("The factor of a nonlocal term", factor)
         if not np.isfinite(number):
             raise ValueError(f"The factor of a nonlocal term must be finite, got {number}.")
         return ufl.as_ufl(number)

@@ -16,8 +16,9 @@ from dolfinx.fem import petsc
 
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank
-from ..common.scalars import zeros
+from ..common.scalars import SCALAR, zeros
 from ..compat import without_inodes
+from ..language.compilation import compile_form
 from ..spaces.dofs import layout
 from ..spaces.fields import Fields
 from .garbage import as_context
@@ -36,7 +37,7 @@ other matrix entries in any physical units."""
 
 def assemble(form: ufl.Form) -> PETSc.Mat:
     """Compile and assemble a bilinear form, without boundary conditions."""
-    matrix = petsc.assemble_matrix(fem.form(form))
+    matrix = petsc.assemble_matrix(compile_form(form))
     matrix.assemble()
     return matrix
 
@@ -50,9 +51,9 @@ def integrals_of_basis(V: fem.FunctionSpace) -> Floats:
     """Return the integral of each owned basis function, summed over its components."""
     v = ufl.TestFunction(V)
     total = sum(v[index] for index in np.ndindex(v.ufl_shape))
-    vector = fem.assemble_vector(fem.form(total * ufl.dx))
+    vector = fem.assemble_vector(compile_form(total * ufl.dx))
     vector.scatter_reverse(la.InsertMode.add)
-    return vector.array[: layout(V)[0]].copy()
+    return vector.array[: layout(V)[0]].real.copy()
 
 
 def stiffness_matrix(V: fem.FunctionSpace, axis: int | None = None) -> PETSc.Mat:
@@ -85,7 +86,11 @@ def from_rows(
     rows: fem.FunctionSpace, columns: fem.FunctionSpace, starts: Ints, indices: Ints, values: Floats
 ) -> PETSc.Mat:
     """Return a sparse matrix from this rank's compressed rows, with sorted global columns."""
-    csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType, copy=False), values
+    csr = (
+        starts.astype(PETSc.IntType),
+        indices.astype(PETSc.IntType, copy=False),
+        values.astype(SCALAR, copy=False),
+    )
     sizes, comm = (layout(rows), layout(columns)), rows.mesh.comm
     if comm.size == 1 and len(values) > _ADOPTED_ENTRIES:
         return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
@@ -105,11 +110,11 @@ def transposed_rows(comm: MPI.Intracomm, rows: csr_array) -> csr_array:
 
 
 def from_columns(V: fem.FunctionSpace, columns: Floats) -> PETSc.Mat:
-    """Return a dense PETSc matrix that uses the array `columns` as its storage.
+    """Return a dense PETSc matrix that is stored in `columns`, if that has PETSc's type.
 
     `columns[j]` holds the entries of the matrix's column j in the rows that this rank owns.
     """
-    array = columns.ravel() if columns.size else None
+    array = columns.astype(SCALAR, copy=False).ravel() if columns.size else None
     matrix = PETSc.Mat().createDense((layout(V), layout(V)), array=array, comm=V.mesh.comm)
     matrix.assemble()
     return matrix
@@ -121,9 +126,10 @@ def diagonal_matrix(V: fem.FunctionSpace, values: Floats) -> PETSc.Mat:
     return from_rows(V, V, np.arange(len(values) + 1), start + np.arange(len(values)), values)
 
 
-def shell(V: fem.FunctionSpace, context: Any) -> PETSc.Mat:
-    """Return a PETSc shell matrix on `V` that calls `context.mult` and its other methods."""
-    matrix = PETSc.Mat().createPython((layout(V), layout(V)), as_context(context), comm=V.mesh.comm)
+def shell(V: fem.FunctionSpace, context: Any, width: int = 1) -> PETSc.Mat:
+    """Return a PETSc shell that calls `context.mult`, with `width` rows for each dof of `V`."""
+    sizes = tuple(width * size for size in layout(V))
+    matrix = PETSc.Mat().createPython((sizes, sizes), as_context(context), comm=V.mesh.comm)
     matrix.setUp()
     matrix.assemble()
     return matrix
@@ -147,9 +153,10 @@ def new_vector(V: fem.FunctionSpace) -> PETSc.Vec:
 class ArrayVector:
     """A PETSc vector that shares a NumPy array, which avoids the cost of `Vec.array` calls."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.values = zeros(layout(V)[0])
-        self.vector = PETSc.Vec().createWithArray(self.values, layout(V), comm=V.mesh.comm)
+    def __init__(self, V: fem.FunctionSpace, width: int = 1) -> None:
+        sizes = tuple(width * size for size in layout(V))
+        self.values = zeros(sizes[0])
+        self.vector = PETSc.Vec().createWithArray(self.values, sizes, comm=V.mesh.comm)
 
     def holding(self, values: Floats | float) -> PETSc.Vec:
         """Copy `values` into the vector's owned entries, and return the PETSc vector."""
@@ -246,12 +253,14 @@ def rigid_motions(V: fem.FunctionSpace) -> PETSc.NullSpace | None:
     if dim == 1 or not (is_nodal_vector and V.element.interpolation_ident):
         return None
     nodes = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim]
-    coordinates = PETSc.Vec().createWithArray(nodes.flatten(), layout(V), dim, V.mesh.comm)
+    coordinates = PETSc.Vec().createWithArray(
+        nodes.astype(SCALAR).ravel(), layout(V), dim, V.mesh.comm
+    )
     return PETSc.NullSpace().createRigidBody(coordinates)
 
 
 def is_symmetric(matrix: PETSc.Mat, fields: Fields, fixed: Mask) -> bool:
-    """Return whether an assembled matrix equals its transpose on the dofs not marked in `fixed`.
+    """Return whether an assembled matrix is real and symmetric on the dofs not marked in `fixed`.
 
     The test is relative, and compares products with a random vector. Within one field of a mixed
     space, a row's asymmetry is compared with the magnitude of that row. Between two fields, it is
@@ -265,7 +274,8 @@ def is_symmetric(matrix: PETSc.Mat, fields: Fields, fixed: Mask) -> bool:
         matrix.multTranspose(x.vector, transposed.vector)
         coupling_size = fields.maxima(product.values * ~fixed)[0][fields.labels]
         scale = np.where(in_field, diagonal + np.abs(product.values), coupling_size)
-        differs = np.abs(product.values - transposed.values) > _ASYMMETRY * scale
+        asymmetry = np.abs(product.values - transposed.values) + np.abs(product.values.imag)
+        differs = asymmetry > _ASYMMETRY * scale
         if on_any_rank(fields.comm, (differs & ~fixed).any()):
             return False
     return True

@@ -1,6 +1,11 @@
 """Compiled loops over arrays, which avoid NumPy's temporaries and its overhead per call."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from ..common.arrays import Floats, Ints
 from .jit import compiled
@@ -38,6 +43,22 @@ def all_finite(values: Floats) -> bool:
     return True
 
 
+def _magnitude_bits(values: Floats) -> Ints:
+    """Return the bits of floats that have the magnitudes of `values`. Only for compiled code."""
+    raise NotImplementedError
+
+
+@overload(_magnitude_bits)
+def _compiled_magnitude_bits(values: Any) -> Callable[[Any], Ints]:
+    def of_real(values: Any) -> Ints:
+        return values.view(np.int64)
+
+    def of_complex(values: Any) -> Ints:
+        return np.abs(values).view(np.int64)
+
+    return of_complex if isinstance(values.dtype, types.Complex) else of_real
+
+
 @compiled
 def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
     """Return result[i, k] = max |rows[i, j]| over the columns j that have labels[j] = k.
@@ -46,7 +67,7 @@ def labelled_maxima(rows: Floats, labels: Ints, count: int) -> Floats:
     """
     # Take the maxima of the floats' bit patterns, read as integers. Positive floats are ordered
     # like their bit patterns, and the compiler can vectorise an integer maximum.
-    bits, result = rows.view(np.int64), np.zeros((len(rows), count), np.int64)
+    bits, result = _magnitude_bits(rows), np.zeros((len(rows), count), np.int64)
     for row in range(len(rows)):
         if count > _FEW_LABELS:
             for column, label in enumerate(labels):

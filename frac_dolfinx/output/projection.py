@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..assembly.blocks import assemble_owned
+from ..language.compilation import compile_form
 from ..language.types import Expr
 from ..linalg.matrices import ArrayVector, mass_matrix
 from ..linalg.sparse_solvers import mass_solver
@@ -30,13 +31,17 @@ class CellProjection:
         shape = parts[0][0].ufl_shape
         V = fem.functionspace(msh, ("DG", degree, shape) if shape else ("DG", degree))
         self.function, self._vector = fem.Function(V), fem.create_vector(V)
-        self._forms = [fem.form(ufl.inner(expr, ufl.TestFunction(V)) * dx) for expr, dx in parts]
+        self._forms = [
+            compile_form(ufl.inner(expr, ufl.TestFunction(V)) * dx) for expr, dx in parts
+        ]
         self._solver = mass_solver(mass_matrix(V))
         self._load, self._solution = ArrayVector(V), ArrayVector(V)
         # Several rules may cover one cell, and then their projections are averaged.
         cells = fem.functionspace(msh, ("DG", 0))
         test, vector = ufl.TestFunction(cells), fem.create_vector(cells)
-        counts = np.sum([assemble_owned([fem.form(test * dx)], vector) > 0 for _, dx in parts], 0)
+        counts = np.sum(
+            [assemble_owned([compile_form(test * dx)], vector) > 0 for _, dx in parts], 0
+        )
         self._counts = np.zeros(len(self._load.values))
         by_cell = counts[cells.dofmap.list[: len(counts)]]
         self._counts[cell_dofs(V)[: len(counts)]] = np.where(by_cell, by_cell, np.nan)

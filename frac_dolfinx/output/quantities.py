@@ -16,9 +16,11 @@ from ufl.algorithms.map_integrands import map_integrands
 from ..common.arrays import Floats
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import reduce_sum, shared_errors
+from ..common.scalars import SCALAR
 from ..language.algebra.indices import flat_components
 from ..language.algebra.measures import compilable, with_explicit_rules
 from ..language.algebra.scalars import evaluate
+from ..language.compilation import compile_expression, compile_form
 from ..language.nonlocal_terms import Residual
 from ..language.resolution import degree_surrogate
 from ..language.types import Expr
@@ -99,13 +101,15 @@ class Functional(Quantity):
             check_ds(self._mesh)
         form = ufl.Form(with_explicit_rules(form, degree_surrogate))
         form = map_integrands(lambda expr: self.solution.replaced(self._checked(expr)), form)
-        self._forms = [fem.form(part) for part in compilable(expand_derivatives(form).integrals())]
+        self._forms = [
+            compile_form(part) for part in compilable(expand_derivatives(form).integrals())
+        ]
 
     def __call__(self, fractions: Floats, times: Floats) -> Floats:
         """Return the functional at these fractions of the last step. Collective."""
         visits = self._visit(fractions, times.tolist())
         values = [sum(map(fem.assemble_scalar, self._forms)) for _ in visits]
-        return reduce_sum(self._mesh.comm, np.array(values, dtype=float))
+        return reduce_sum(self._mesh.comm, np.array(values, dtype=SCALAR))
 
 
 class PointValues(Quantity):
@@ -135,7 +139,7 @@ class PointValues(Quantity):
         degree = max((f.ufl_element().embedded_superdegree for f in functions), default=0)
         element = ("DG", degree, tensor.ufl_shape) if tensor.ufl_shape else ("DG", degree)
         V = fem.functionspace(self._mesh, element)
-        return fem.Function(V), fem.Expression(tensor, V.element.interpolation_points)
+        return fem.Function(V), compile_expression(tensor, V.element.interpolation_points)
 
     def _tensor_at_points(self, tensor: Expr) -> Floats:
         points = self._points
@@ -178,7 +182,10 @@ class Field(Quantity):
     def __init__(self, u: fem.Function, state: State, expr: Expr, nodes: Floats) -> None:
         super().__init__(u, state)
         expr = self.solution.replaced(self._checked(expr))
-        self._shape, self._expression = expr.ufl_shape, fem.Expression(expr, nodes, self._mesh.comm)
+        self._shape, self._expression = (
+            expr.ufl_shape,
+            compile_expression(expr, nodes, self._mesh.comm),
+        )
 
     def at_present(self, V: fem.FunctionSpace) -> fem.Function:
         """Return the expression at the end of the last step, as a new `Function`. Collective."""

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..common.arrays import Floats
+from ..common.scalars import SCALAR
 from ..language.types import Expr
 from ..projection.solution import ProjectedSolution
 from ..spaces.dofs import check_space
@@ -128,5 +129,5 @@ class Recorder:
         with quantity.returning_to_present():
             values = quantity(fractions, self._times[rows])
         if number not in self._tables:
-            self._tables[number] = np.full((len(self._times), *values.shape[1:]), np.nan)
+            self._tables[number] = np.full((len(self._times), *values.shape[1:]), np.nan, SCALAR)
         self._tables[number][rows] = values

@@ -46,7 +46,7 @@ class Basis:
         # The operating system supplies the memory of a row only when that row is first written.
         self._vectors, self._images = (
             np.empty(shape[1:], SCALAR),
-            np.empty((shape[0] - 1, *shape[1:])),
+            np.empty((shape[0] - 1, *shape[1:]), SCALAR),
         )
         self._matrices = np.zeros((len(equation.blocks), shape[1], shape[1]), SCALAR)
         self._loads = np.zeros((len(equation.loads), shape[1]), SCALAR)
@@ -58,6 +58,9 @@ class Basis:
         for row, x in zip(self._initial, (equation.value, equation.velocity), strict=True):
             self.include(x)
             row[self.lifts : self.size] = self._coordinates(x)
+        if any(operator.traits.is_natural for operator in system.operators):
+            # With a constant among the test functions, the projected equation conserves mass.
+            self.include(self._fields.ones)
 
     @property
     def initial(self) -> Floats:
@@ -122,10 +125,10 @@ class Basis:
             images[new] = self._constraints.homogeneous(self._matrix.block_product(block, x))
         self._peaks.append(int(np.abs(x).argmax()) if len(x) else -1)
         if new >= first:
-            self._loads[:, new] = inner(self._comm, self._equation.loads, x)
+            self._loads[:, new] = inner(self._comm, x, self._equation.loads)
             for matrix, images in zip(self._matrices, self._images, strict=True):
                 matrix[first : new + 1, new] = self._coordinates(images[new])
-                matrix[new, :new] = inner(self._comm, images[:new], x)
+                matrix[new, :new] = inner(self._comm, x, images[:new])
 
     def combination_of_images(self, coefficients: Floats) -> Floats:
         """Return a row Σ coefficients[i, b, j] · (matrix b) · (vector j) for each i."""

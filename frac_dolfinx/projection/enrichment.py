@@ -18,6 +18,7 @@ import numpy as np
 from ..common.arrays import Floats
 from ..common.errors import ConvergenceError
 from ..common.interrupts import handle_deferred_signals
+from ..common.scalars import IS_COMPLEX
 from ..ode.system import Request
 from ..solvers.system import System
 from .basis import Basis
@@ -109,16 +110,23 @@ class Enrichment:
         magnitudes = shift * 10 ** (_FREQUENCIES / equation.spread)
         frequencies = (magnitudes * cmath.rect(1, _FREQUENCY_ANGLE)).tolist()
         solutions, terms = zip(*(self._projected(source, z) for z in frequencies), strict=True)
-        # The basis is real, so take the real part of the residual at a phase that keeps turning.
+        # Mix the residuals at z and at conj(z), with a phase that keeps turning. For a real
+        # equation that is the real part of either, so its basis stays real.
         phase = cmath.rect(1, self._solves)
-        residuals = basis.combination_of_images((phase * np.array(terms)).real)
+        mixed = phase * np.array(terms)
+        if IS_COMPLEX:
+            mirrored = [self._projected(source, z.conjugate())[1] for z in frequencies]
+            mixed = (mixed + np.array(mirrored) / phase) / 2
+        residuals = basis.combination_of_images(mixed if IS_COMPLEX else mixed.real)
         residuals += phase.real * source.load_factors @ equation.loads
         sizes = self._fields.maxima_of_rows(residuals)
         if not sizes.any():
             return
         worst = (sizes / sizes.max(axis=0, initial=1e-300)).sum(axis=1).argmax()
         correction = self._solve(residuals[worst])
-        changes, sizes = self._fields.maxima(correction, solutions[worst].real @ basis.vectors)
+        changes, sizes = self._fields.maxima(
+            correction, (solutions[worst] if IS_COMPLEX else solutions[worst].real) @ basis.vectors
+        )
         self.is_far_off |= bool((changes > _FAR_OFF * self._rtol * sizes).any())
         if (changes <= _NEGLIGIBLE * self._rtol * sizes).all():
             source.resolved_shifts.add(shift)

@@ -7,6 +7,7 @@ import numpy as np
 from ..common.arrays import Floats
 from ..common.errors import ConvergenceError
 from ..common.parallel import on_any_rank
+from ..common.scalars import SCALAR
 from ..language.derived import formulas_in
 from ..stepping.engine import Engine, Problem
 from .qualification import Qualification
@@ -71,7 +72,7 @@ class FullEquation:
         """Split the Dirichlet values, which are linear in the values of the constants `inputs`."""
         fields, constraints = self._fields, self._constraints
         entries = [(x.value, index) for x in inputs for index in np.ndindex(x.value.shape)]
-        present = [float(array[index]) for array, index in entries]
+        present = [array[index].item() for array, index in entries]
         responses = fields.zeros(len(entries) + 2)
         for row, numbers in zip(
             responses, [*np.eye(len(entries) + 1, len(entries)), present], strict=True
@@ -86,7 +87,7 @@ class FullEquation:
         lifts += [constant, mismatch, constraints.dirichlet * self.velocity]
         states = [(number, 0, number) for number in present] + [(1, 0, 1), (1, 0, 0), (0, 1, 0)]
         used = [j for j, lift in enumerate(lifts) if on_any_rank(fields.comm, lift.any())]
-        self.lifts, self.lift_states = np.array(lifts)[used], np.array(states, float)[used].T
+        self.lifts, self.lift_states = np.array(lifts)[used], np.array(states, SCALAR)[used].T
         self._moving_entries = [entries[j] for j in used if j < len(entries)]
         self.moving_lifts = len(self._moving_entries)
 
@@ -96,7 +97,7 @@ class FullEquation:
         This does not communicate. If a function of the user raises, so does this, with
         `ConvergenceError`.
         """
-        factors = np.empty((len(times), len(self._factors)))
+        factors = np.empty((len(times), len(self._factors)), SCALAR)
         values = np.repeat(self.lift_states[2:], len(times), axis=0)
         if not (self.moving_lifts or self.is_moving_load.any()):
             factors[:] = self.constant_load_factors

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common.arrays import Floats
 from ..common.interrupts import handle_deferred_signals
+from ..common.scalars import from_real_parts, real_matrix, real_parts
 from ..ode.system import DenseSystem
 from ..solvers.system import System
 from .basis import Basis
@@ -18,6 +19,7 @@ type SafeFraction = Callable[[float, float], float]
 class ReducedSystem(DenseSystem):
     """The Galerkin projection of a linear equation. Its unknown holds the coordinates of u.
 
+    A complex coordinate is stored as its real and its imaginary part.
     The coordinates on the lifts are prescribed by algebraic equations. Building the system is
     collective, and no method of it communicates.
 
@@ -46,10 +48,13 @@ class ReducedSystem(DenseSystem):
         )
         matrices = np.tensordot(equation.table.T, basis.matrices, 1)
         is_value, lifts = equation.orders == 0, np.arange(basis.lifts)
-        self.orders, self.matrices = equation.orders[~is_value, None], matrices[~is_value]
+        self.orders, self.matrices = (
+            equation.orders[~is_value, None],
+            real_matrix(matrices[~is_value]),
+        )
         self._jacobian, self._loads = -matrices[is_value].sum(axis=0), basis.loads.copy()
         self._jacobian[lifts, lifts] = -1.0
-        self.value, self.velocity = basis.initial
+        self.value, self.velocity = real_parts(basis.initial)
         # Above order 1, a jump would put a delta function into the velocity.
         self.may_jump = bool(self.orders.max() <= 1)
 
@@ -66,17 +71,19 @@ class ReducedSystem(DenseSystem):
     def rate(self, times: Floats, values: Floats) -> Floats:
         """Return minus the terms without a time operator, and for each lift d(t) - y."""
         factors, boundary_values = self._equation.data(times)
-        rates = values @ self._jacobian.T - factors @ self._loads
+        rates = from_real_parts(values) @ self._jacobian.T - factors @ self._loads
         rates[:, : boundary_values.shape[1]] += boundary_values
-        return rates
+        return real_parts(rates)
 
     def jacobian(self, time: float, value: Floats, sizes: Floats) -> Floats:
         """Return the constant derivative of `rate`."""
-        return self._jacobian
+        return real_matrix(self._jacobian)
 
     def magnitudes(self, rows: Floats) -> Floats:
         """Estimate the maximum norm of each field of u, for rows of coordinates."""
-        return np.maximum.reduceat(np.abs(rows @ self._probes), self._first_probes, axis=1)
+        return np.maximum.reduceat(
+            np.abs(from_real_parts(rows) @ self._probes), self._first_probes, axis=1
+        )
 
     def reference_sizes(self, sizes: Floats) -> Floats:
         """Raise the sizes of the components of a vector field that nearly vanish."""

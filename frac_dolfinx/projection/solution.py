@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import roots_sh_legendre
 
 from ..common.arrays import Floats
+from ..common.scalars import from_real_parts
 from ..ode.system import Request
 from ..ode.trajectory import Trajectory
 from ..temporal.history import LAST_INCREMENTS, History
@@ -28,7 +29,7 @@ class ProjectedSolution:
 
     Args:
         vectors: A row with the owned values of each basis vector.
-        coordinates: The coordinates as a function of the time.
+        coordinates: The `real_parts` of the coordinates, as a function of the time.
         velocity: The initial time derivative of the coordinates.
         request: The breakpoints of the run.
     """
@@ -49,7 +50,7 @@ class ProjectedSolution:
 
     def __call__(self, time: float, order: float = 0.0) -> Floats:
         """Return the owned values of u, or of its derivative or integral of the signed `order`."""
-        return self._trajectory(order)(np.array([time]))[0].dot(self.vectors)
+        return from_real_parts(self._trajectory(order)(np.array([time]))[0]).dot(self.vectors)
 
     def fill(self, memory: Memory, time: float) -> Memory:
         """Give a blank memory the past up to `time`, as if ordinary steps had led there.
@@ -72,7 +73,8 @@ class ProjectedSolution:
             small.smooth_steps = 0
         gains = {name: float(update.gain) for name, update in updates.items()}
         memory.restore(
-            small.describe() | {"gains": gains}, lambda name, _: small[name].rows @ self.vectors
+            small.describe() | {"gains": gains},
+            lambda name, _: from_real_parts(small[name].rows) @ self.vectors,
         )
         return memory
 

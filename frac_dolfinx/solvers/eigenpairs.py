@@ -18,8 +18,8 @@ from ..assembly.blocks import LocalBlock, NonlocalBlock
 from ..common.arrays import Floats
 from ..common.calls import public_call
 from ..common.errors import AccuracyWarning, ConvergenceError, integer_in
-from ..common.parallel import largest, on_any_rank, shared_errors
-from ..common.scalars import inner, norm, zeros
+from ..common.parallel import on_any_rank, shared_errors
+from ..common.scalars import SCALAR, inner, norm
 from ..linalg.capacity import require_memory
 from ..linalg.options import SolverOptions
 from ..linalg.slepc import DAVIDSON_BLOCKS, LinearMap, Pencil
@@ -57,15 +57,15 @@ largest magnitude among the computed eigenvalues."""
 def eigenpairs(
     F: ufl.Form, u: fem.Function, count: int, *, bcs: Iterable[fem.DirichletBC] = ()
 ) -> tuple[Floats, list[fem.Function]]:
-    r"""Return the lowest eigenvalues of a symmetric form, and their eigenfunctions.
+    r"""Return the lowest eigenvalues of a symmetric or Hermitian form, and their eigenfunctions.
 
     An eigenpair :math:`(\lambda, u)` satisfies, for all test functions :math:`v`,
 
     .. math:: F(u; v) = \lambda \int u \, v \, dx.
 
     Args:
-        F: A symmetric form that is linear in `u`, and may contain terms `A(w, v)` of space
-            operators. It must have no load and no time operator.
+        F: A symmetric form, or on a complex build a Hermitian one. It is linear in `u`, and may
+            contain terms `A(w, v)` of space operators. It must have no load and no time operator.
         u: The `fem.Function` that `F` is written in. Its values are not changed.
         count: The number of eigenpairs, at least 1. A multiple eigenvalue counts as often as its
             multiplicity.
@@ -89,10 +89,11 @@ def eigenpairs(
         values, vectors = _EigenSolver(_Eigenproblem(F, u, bcs)).lowest(count)
         functions = [fem.Function(u.function_space) for _ in vectors]
         for function, vector in zip(functions, vectors, strict=True):
-            # Make the entry of largest magnitude positive, so that the eigenfunction's sign does
-            # not depend on the mesh partition.
-            is_positive = largest(comm, np.maximum(vector, 0)) == largest(comm, vector)
-            assign(function, vector if is_positive else -vector)
+            # Make the entry of largest magnitude positive, so that the eigenfunction's sign or
+            # phase does not depend on the mesh partition.
+            padded = np.append(vector, 0.0)
+            peaks = comm.allgather(padded[np.abs(padded).argmax()])
+            assign(function, vector / np.sign(max(peaks, key=lambda peak: (abs(peak), peak.real))))
     return values, functions
 
 
@@ -122,7 +123,7 @@ class _Eigenproblem:
         self._mass = LocalBlock(form, DataVersions(self.comm))
         self._mass.refresh()
         self._free_dofs = np.flatnonzero(~system.constraints.dirichlet)
-        self._scales = self._mass.matrix.getDiagonal().array[self._free_dofs] ** -0.5
+        self._scales = self._mass.matrix.getDiagonal().array.real[self._free_dofs] ** -0.5
         self.size, self.linear = self.comm.allreduce(len(self._free_dofs)), system.linear
         self.linear.set_blocks([*(block for _, block in self._terms), self._mass])
         self._generator = np.random.default_rng(self.comm.rank)
@@ -157,12 +158,12 @@ class _Eigenproblem:
 
     def random(self, count: int) -> Floats:
         """Return `count` random vectors on the free dofs, as rows."""
-        return self._generator.standard_normal((count, len(self._free_dofs)))
+        return self._generator.standard_normal((count, len(self._free_dofs))).astype(SCALAR)
 
     def term_size(self, x: Floats) -> float:
         """Estimate the size of xᵀ A x without cancellation among its summands. Collective."""
         signed = x * np.sign(self.random(1)[0])
-        return abs(float(inner(self.comm, signed, self.matrix(signed))))
+        return float(abs(inner(self.comm, signed, self.matrix(signed))))
 
     def spectral_radius(self) -> float:
         """Return the size of the largest eigenvalue, to within a factor of a few. Collective."""
@@ -180,21 +181,25 @@ class _Eigenproblem:
         x, y = self.random(2)[:, None] * masks
         image_x, image_y = (np.array([self.matrix(row) for row in rows]) for rows in (x, y))
         asymmetry = inner(comm, y, image_x) - inner(comm, image_y, x)
-        sizes = np.sqrt(inner(comm, y**2, image_x**2) + inner(comm, image_y**2, x**2))
+        sizes = np.sqrt(
+            inner(comm, abs(y) ** 2, abs(image_x) ** 2)
+            + inner(comm, abs(image_y) ** 2, abs(x) ** 2)
+        )
         if not np.isfinite(sizes).all():
             raise ValueError("A coefficient of F gives NaN or infinity.")
         if (np.abs(asymmetry) > _ASYMMETRY * sizes).any():
             raise ValueError(
-                "eigenpairs needs a symmetric F. Write a coefficient d on both sides, as in "
-                "A(sqrt(d) * u, sqrt(d) * v), and leave out advection and one-sided derivatives."
+                "eigenpairs needs a symmetric F, or a Hermitian one. Write a coefficient d on both "
+                "sides, as in A(sqrt(d) * u, sqrt(d) * v), and leave out advection and one-sided "
+                "derivatives."
             )
         signs = {
-            np.sign(factor * power.even)
+            np.sign(factor.real * power.even)
             for factor, block in self._terms
             if isinstance(block, NonlocalBlock) and block.on_diagonal
             for power in block.traits.symbol
         }
-        if signs == {-1} and inner(comm, x, image_x).trace() < 0:
+        if signs == {-1} and inner(comm, x, image_x).trace().real < 0:
             raise ValueError(
                 "The lowest eigenvalues of this F would be those of the mesh's shortest waves. "
                 "Change its sign: Riesz is negative, like a second derivative."
@@ -215,7 +220,9 @@ class _EigenSolver:
             count = integer_in("count", count, 1, problem.size, "That is the number of free dofs.")
         block_size = count + 3 + count // 10
         # The Davidson method stores its basis, the basis's products with A and M, and work vectors.
-        needed = 8.0 * 4 * DAVIDSON_BLOCKS * block_size * self._vectors.shape[1]
+        needed = (
+            np.dtype(SCALAR).itemsize * 4.0 * DAVIDSON_BLOCKS * block_size * self._vectors.shape[1]
+        )
         require_memory(comm, needed, f"Finding {count} eigenpairs", "Lower count.")
         problem.check()
         self._radius = problem.spectral_radius()
@@ -330,10 +337,10 @@ class _EigenSolver:
 
     def _keep(self, vectors: Floats) -> Floats:
         """Add normalised eigenvectors to the known ones, and return their Rayleigh quotients."""
-        problem, values = self._problem, zeros(len(vectors))
+        problem, values = self._problem, np.zeros(len(vectors))
         for index, vector in enumerate(vectors):
             vector /= np.sqrt(inner(self._comm, vector, problem.mass(vector)))
-            values[index] = inner(self._comm, vector, problem.matrix(vector))
+            values[index] = inner(self._comm, vector, problem.matrix(vector)).real
         order = np.argsort(all_values := np.append(self._values, values))
         self._values, self._vectors = all_values[order], np.vstack([self._vectors, vectors])[order]
         return values

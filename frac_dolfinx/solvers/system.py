@@ -1,7 +1,7 @@
 """Set up and solve the algebraic system of one time step or of a stationary problem."""
 
+import cmath
 import functools
-import math
 import warnings
 from collections.abc import Iterable
 
@@ -22,6 +22,7 @@ from ..assembly.substitution import StartingFrom, Substitution
 from ..common.arrays import Floats
 from ..common.errors import AccuracyWarning, ConvergenceError, NonFiniteDataError
 from ..common.parallel import on_any_rank
+from ..common.scalars import refuse_if_complex, zeros
 from ..common.statistics import Statistics
 from ..language.equation import Equation
 from ..linalg import garbage
@@ -73,6 +74,8 @@ class System:
         garbage.collect_on_all_meshes(fields.V.mesh)
         self.statistics, self.constraints = Statistics(), Constraints(u, bcs)
         self._conditions = OperatorConditions(self._comm, self.constraints)
+        if bounds is not None:
+            refuse_if_complex("bounds work", "Use a penalty term, or the real build.")
         self.bounds = None if bounds is None else Bounds(bounds, u, fields)
         self._mesh: MeshMotionCheck | None = None
         self.is_linear, self.is_smooth = equation.is_linear, True
@@ -101,7 +104,7 @@ class System:
         self.remainder = Remainder(fields, equation, self._data) if has_remainder else None
         self._blocks = self.terms.blocks + (self.remainder.jacobians if self.remainder else [])
         self._operands = fields.zeros(len(self.terms.blocks))
-        self._table = np.zeros((len(self._blocks), len(equation.symbols)))
+        self._table = zeros(len(self._blocks), len(equation.symbols))
 
     def rewrite(self, equation: Equation) -> None:
         """Switch to `equation`, another split of the same F into terms, and keep the solver."""
@@ -225,7 +228,7 @@ class System:
             self._table[len(self.terms.blocks) :] = self.remainder.table(substitution)
         factors = self._table.dot(substitution.weights)
         total = sum(factors.tolist()) + (np.add.reduce(load) if self.terms.loads else 0.0)
-        if on_any_rank(self._comm, not math.isfinite(total)):
+        if on_any_rank(self._comm, not cmath.isfinite(total)):
             raise NonFiniteDataError("A coefficient or a source term of F gives NaN or infinity.")
         for block in self.terms.blocks:
             block.refresh()

@@ -19,8 +19,9 @@ def warn_if_growing(system: System, orders: tuple[float, ...]) -> bool:
     """
     table = np.nan_to_num(system.terms.factors())
     symbols: dict[tuple[object, object, float, float], complex] = defaultdict(complex)
+    # Only real factors are judged: with a complex one, the equation may be Schrödinger's.
     for block, factors in zip(system.terms.blocks, table, strict=True):
-        if isinstance(block, NonlocalBlock) and block.on_diagonal:
+        if isinstance(block, NonlocalBlock) and block.on_diagonal and not table.imag.any():
             for power in block.traits.symbol:
                 for k in factors.nonzero()[0]:
                     key = block.rows.path, power.axis, power.order, orders[k]

@@ -12,32 +12,36 @@ from dolfinx import fem, la, mesh
 
 from ..common.arrays import Floats, Ints, Mask
 from ..common.parallel import on_any_rank, shared_errors
+from ..common.scalars import SCALAR
 from ..compat import cpp_space, geometry_dofmap
 from ..numerics.array_loops import differ
 
+_BUILD = f"this build of DOLFINx and PETSc is for {np.dtype(SCALAR)}"
+"""The part of an error message that names the scalar type."""
+
 
 def check_space(V: Any, user: str) -> None:
-    """Raise an error unless `V` is a real float64 function space that is not a subspace."""
+    """Raise an error unless `V` is a function space in double precision, and no subspace."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"{user} needs a dolfinx.fem.FunctionSpace, got {type(V).__name__}.")
     if len(V.component()):
         raise ValueError(f"{user} needs a whole space, not a subspace: use V.sub(i).collapse()[0].")
-    if np.dtype(PETSc.ScalarType) != np.float64:
+    if np.dtype(PETSc.RealType) != np.float64:
         raise TypeError(
-            f"This PETSc is built for {np.dtype(PETSc.ScalarType)}, and frac_dolfinx needs a real "
-            "float64 build. Switch to one, and write a complex equation as a system of two."
+            f"This PETSc is built for {np.dtype(PETSc.ScalarType)}, and frac_dolfinx needs double "
+            "precision. Switch to a build for float64 or complex128."
         )
     if V.mesh.geometry.x.dtype != np.float64:
         raise TypeError(f"The mesh is {V.mesh.geometry.x.dtype}: create it with dtype=np.float64.")
 
 
 def check_function(name: str, function: Any, V: fem.FunctionSpace | None = None) -> None:
-    """Raise an error unless `function` is a real float64 `Function`, in `V` if that is given."""
+    """Raise an error unless `function` is a `Function` of PETSc's type, in `V` if given."""
     if not isinstance(function, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, got {type(function).__name__}.")
     check_space(function.function_space, name)
-    if function.dtype != np.float64:
-        raise TypeError(f"{name} is {function.dtype}, and frac_dolfinx needs real float64 values.")
+    if function.dtype != SCALAR:
+        raise TypeError(f"{name} is {function.dtype}, but {_BUILD}. Leave dtype out.")
     if V is not None and not same_space(function.function_space, V):
         raise ValueError(
             f"{name} is on another mesh or in another space. Interpolate it into this one."
@@ -86,14 +90,14 @@ def owned(function: fem.Function) -> Floats:
 
 
 def values_of(item: fem.Function | fem.Constant) -> Floats:
-    """Return a view of the values of a `Function` or `Constant`, which must be float64."""
+    """Return a view of the values of a `Function` or `Constant`, in double precision."""
     # Test for attributes rather than for the type: the value of a Dirichlet condition may be a C++
     # Function or Constant, which has the same attributes as its Python wrapper.
     if not (hasattr(item, "x") or hasattr(item, "value")):
         raise TypeError(f"F holds {item}, which is neither a fem.Function nor a fem.Constant.")
     values = item.x.array if hasattr(item, "x") else item.value
-    if values.dtype != np.float64:
-        raise TypeError(f"{item} in F is {values.dtype}; frac_dolfinx needs real float64 values.")
+    if values.dtype not in (np.float64, SCALAR):
+        raise TypeError(f"{item} in F is {values.dtype}, but {_BUILD}.")
     return values
 
 
@@ -117,7 +121,7 @@ def interpolate(function: fem.Function, formula: Callable[[Floats], Any]) -> Non
     """
 
     def values(x: Floats) -> Floats:
-        result = np.asarray(formula(x), dtype=float)
+        result = np.asarray(formula(x), dtype=function.dtype)
         return np.full(x.shape[1], result) if result.ndim == 0 else result
 
     with shared_errors(function.function_space.mesh.comm):

@@ -53,12 +53,12 @@ class Fields:
         return reduce_max(self.comm, labelled_maxima(rows, labels, len(self.spaces)))
 
     def sums(self, values: Floats) -> Floats:
-        """Return the sum of `values` over the dofs of each field. Collective."""
+        """Return the sum of real `values` over the dofs of each field. Collective."""
         return reduce_sum(self.comm, np.bincount(self.labels, values, len(self.spaces)))
 
     def inner(self, left: Floats, right: Floats) -> Floats:
-        """Return the inner product of two vectors within each field. Collective."""
-        return self.sums(left * right)
+        """Return the real part of two vectors' inner product within each field. Collective."""
+        return self.sums((left.conj() * right).real)
 
     def any(self, mask: Mask) -> Mask:
         """Return whether each field has a dof at which `mask` is true. Collective."""
@@ -74,7 +74,7 @@ class Fields:
 
         The values are 0 in a field whose element, such as Nédélec's, has no scalar constant.
         """
-        values = fem.create_vector(self.V).array.copy()
+        values = fem.create_vector(self.V, np.float64).array.copy()
         for space in self.spaces:
             if (local_dofs := _dofs_of_one(space)) is not None:
                 values[cell_dofs(space)] = local_dofs

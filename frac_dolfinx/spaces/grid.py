@@ -143,7 +143,7 @@ def _matching_shapes(numbers: Ints, cells: Ints, patterns: Ints) -> Ints:
 
 def _of_dofs(V: fem.FunctionSpace, numbers: Ints) -> Ints | None:
     """Return each dof's node number, given those of the geometry, or None if a dof has two."""
-    vector = fem.create_vector(V)
+    vector = fem.create_vector(V, np.float64)
     vector.array[:] = -1
     agree = _assign(vector.array, V.dofmap.list, numbers, geometry_dofmap(V.mesh))
     own = vector.array.copy()

@@ -77,6 +77,8 @@ class Points:
 
     def values(self, function: fem.Function) -> Floats:
         """Return a row of the function's components for each point. Collective."""
-        total = np.zeros((len(self.coordinates), function.function_space.value_size))
+        total = np.zeros(
+            (len(self.coordinates), function.function_space.value_size), function.dtype
+        )
         np.add.at(total, self._numbers, self.weights[:, None] * self.in_cells(function))
         return reduce_sum(self._comm, total)

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterable
 
-from petsc4py import PETSc
-
 import numpy as np
 
 import ufl
 from dolfinx import fem, mesh
 
 from ..common.arrays import Floats, Ints, Mask
+from ..common.exchange import send
 from ..common.parallel import on_any_rank
-from ..linalg.matrices import ghosted
 from ..spaces.dofs import boundary_facets, bounding_box, cell_vertices, owned_size, spanned_axes
 from ..spaces.periodic import is_periodic
 from .facets import gradients, is_crossed_by_axis, volumes
@@ -98,7 +96,7 @@ def crossed_boundary(V: fem.FunctionSpace, axes: list[int], along: Iterable[int]
 
 def aspect_ratios(V: fem.FunctionSpace, axes: list[int]) -> Floats:
     """Return, for each local dof, the largest aspect ratio (length / height) among its cells."""
-    dim, result = len(axes), fem.create_vector(V)
+    dim, result = len(axes), fem.create_vector(V, np.float64)
     corners = cell_vertices(V.mesh)[:, :, axes]
     basis_gradients = gradients(
         corners.reshape(-1, dim), np.arange(corners.size // dim).reshape(-1, dim + 1)
@@ -108,6 +106,8 @@ def aspect_ratios(V: fem.FunctionSpace, axes: list[int]) -> Floats:
     ratios = np.sqrt(squares * (basis_gradients**2).sum(axis=1).max(axis=0))
     for dofs in V.dofmap.list.T:
         np.maximum.at(result.array, dofs, ratios)
-    ghosted(V, result.array).ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+    owners, count = V.dofmap.index_map.owners, V.dofmap.index_map.size_local
+    ghosts, values = send(V.mesh.comm, owners, V.dofmap.index_map.ghosts, result.array[count:])
+    np.maximum.at(result.array, ghosts - V.dofmap.index_map.local_range[0], values)
     result.scatter_forward()
     return result.array.copy()

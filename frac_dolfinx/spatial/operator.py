@@ -15,7 +15,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import largest, on_any_rank, shared_errors
-from ..common.scalars import inner
+from ..common.scalars import IS_COMPLEX, SCALAR, inner
 from ..common.threads import one_blas_thread
 from ..language.nonlocal_terms import NonlocalTerm, Residual, check_pointwise
 from ..language.types import Expr, Power, Traits
@@ -134,6 +134,7 @@ class NonlocalOperator:
 
         The term is already integrated, so add it to UFL forms without a measure such as `dx`. A
         scalar coefficient `d` multiplies the operator's result: `d * A(w, v)` is `A(w, d * v)`.
+        On a complex build the second argument is conjugated, as in `ufl.inner`, but `d` is not.
 
         Both arguments are interpolated into the operator's space `A.V`. So neither argument may
         contain a derivative in space.
@@ -211,8 +212,10 @@ class NonlocalOperator:
         return result
 
     @one_blas_thread()
-    def energy(self, w: fem.Function) -> float:
+    def energy(self, w: fem.Function) -> complex:
         r"""Return the number :math:`A(w, w)`, the same on every rank.
+
+        The result is a `float`, unless the build is complex and the operator is not symmetric.
 
         Args:
             w: A `fem.Function` in the operator's space `A.V`.
@@ -227,7 +230,8 @@ class NonlocalOperator:
         """
         self._check_argument(w)
         self._require_zero_at_fixed_dofs(owned(w))
-        return float(inner(self.V.mesh.comm, owned(w), product(self.fast_matrix, owned(w))))
+        energy = inner(self.V.mesh.comm, owned(w), product(self.fast_matrix, owned(w))).item()
+        return energy.real if self.traits.symmetric else energy
 
     def _require_zero_at_fixed_dofs(self, values: Floats) -> None:
         """Raise `ValueError` unless `values` vanish at the Dirichlet dofs. Collective."""
@@ -325,13 +329,12 @@ class MatrixOperator(NonlocalOperator):
 
 def _from_array(V: fem.FunctionSpace, rows: Floats | sparse.sparray) -> PETSc.Mat:
     with shared_errors(V.mesh.comm):
-        if (
-            not (isinstance(rows, np.ndarray) or sparse.issparse(rows))
-            or rows.dtype.kind not in "fiub"
+        if not (isinstance(rows, np.ndarray) or sparse.issparse(rows)) or not np.can_cast(
+            rows.dtype, SCALAR, "same_kind"
         ):
             raise TypeError(
-                "matrix must be a PETSc.Mat, or a real NumPy or SciPy sparse array, got "
-                f"{type(rows).__name__} {getattr(rows, 'dtype', '')}."
+                f"matrix must be a PETSc.Mat, or a {'real ' * (not IS_COMPLEX)}NumPy or SciPy "
+                f"sparse array, got {type(rows).__name__} {getattr(rows, 'dtype', '')}."
             )
         if rows.shape != layout(V):
             raise ValueError(
@@ -339,7 +342,7 @@ def _from_array(V: fem.FunctionSpace, rows: Floats | sparse.sparray) -> PETSc.Ma
                 f"{layout(V)}, got {rows.shape}."
             )
     if not on_any_rank(V.mesh.comm, sparse.issparse(rows)):
-        return from_columns(V, np.array(rows.T, dtype=float, order="C"))
-    compressed = sparse.csr_array(rows, dtype=float, copy=True)
+        return from_columns(V, np.array(rows.T, dtype=SCALAR, order="C"))
+    compressed = sparse.csr_array(rows, dtype=SCALAR, copy=True)
     compressed.sum_duplicates()
     return from_rows(V, V, compressed.indptr, compressed.indices, compressed.data)

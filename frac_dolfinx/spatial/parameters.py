@@ -11,6 +11,7 @@ from ufl.domain import extract_domains
 from ..common.arrays import Floats
 from ..common.parallel import on_any_rank
 from ..language.algebra.scalars import Scalar, is_uniform
+from ..language.compilation import compile_form
 from ..language.quadrature_expressions import nodal_measure
 from ..language.time_operators import time_terms
 from ..language.types import Data, Expr
@@ -46,8 +47,8 @@ class Parameter:
         # Where cells disagree on the value at a node, as for DG0, this takes their weighted mean.
         test, measure = ufl.TestFunction(V), nodal_measure(V)
         self.form = ufl.inner(expr, test) * measure
-        self._compiled = fem.form(self.form)
-        self.scale = 1 / self._assemble(fem.form(ufl.inner(1, test) * measure))
+        self._compiled = compile_form(self.form)
+        self.scale = 1 / self._assemble(compile_form(ufl.inner(1, test) * measure))
 
     def __repr__(self) -> str:
         return f"Constant({self._scalar():g})" if self.form is None else "<function of x>"

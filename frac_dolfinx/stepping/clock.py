@@ -16,6 +16,7 @@ from dolfinx import fem
 from ..common.arrays import Floats
 from ..common.errors import finite_numbers, integer_in, number_in
 from ..common.parallel import reduce_max, shared_errors
+from ..common.scalars import SCALAR
 from ..language.derived import Formula, dependents_of, formulas_in
 from ..language.types import Data
 
@@ -82,11 +83,11 @@ class Clock:
     def __init__(
         self, comm: MPI.Comm, t: fem.Constant, on_time: Callable[[float], object] | None
     ) -> None:
-        if not isinstance(t, fem.Constant) or t.ufl_shape or t.dtype != np.float64:
+        if not isinstance(t, fem.Constant) or t.ufl_shape or t.dtype not in (np.float64, SCALAR):
             raise TypeError(f"t must be a real scalar such as fem.Constant(mesh, 0.0), got {t!r}.")
         if not (on_time is None or callable(on_time)):
             raise TypeError(f"on_time must be a function of the time, got {on_time!r}.")
-        self.comm, self.t, self._value, self._on_time = comm, t, t.value, on_time
+        self.comm, self.t, self._value, self._on_time = comm, t, t.value.real, on_time
         self.now, self.carry = float(self._value), 0.0
         self._reached = _REACHED.setdefault(t, [math.nan])
         self._built_at, self._idle_at = self.now, math.inf

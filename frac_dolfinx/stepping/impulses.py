@@ -15,6 +15,7 @@ from ..assembly.substitution import PrescribedValues
 from ..common.arrays import Floats, Mask
 from ..common.errors import AccuracyWarning
 from ..common.parallel import reduce_max
+from ..common.scalars import zeros
 from ..language.history_variables import HistoryVariable, TimeOperator
 from ..solvers.system import System
 from ..temporal.scheme import Scheme
@@ -159,11 +160,11 @@ class Impulses:
         operands = self._state.operands
         rows = {
             group: np.array(
-                [values.get(operator, np.zeros(operands.size(group))) for operator in group.outputs]
+                [values.get(operator, zeros(operands.size(group))) for operator in group.outputs]
             )
             for group in operands.groups
         }
-        zero = np.zeros(len(self._fields.labels))
+        zero = self._fields.zeros()
         return self._fields.maxima(self._system.linearised.residual(PrescribedValues(rows), zero))[
             0
         ]

@@ -15,6 +15,7 @@ import numpy as np
 from ..assembly.substitution import PointwiseSubstitution
 from ..common import profiling
 from ..common.arrays import Floats
+from ..common.scalars import SCALAR
 from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
 from ..temporal.memory import Memory, Plan, Update
 from ..temporal.scheme import Orders
@@ -93,7 +94,7 @@ class JointPlan:
         return Update(gain, offset)
 
     def _known_part(self, variable: HistoryVariable, plan: Plan, k: int) -> Floats:
-        result = np.empty((1, len(self._memory[variable.prefix + "u"].value)))
+        result = np.empty((1, len(self._memory[variable.prefix + "u"].value)), SCALAR)
         plan.known(np.eye(1, len(plan.weights), k), result)
         return result[0]
 
@@ -139,7 +140,7 @@ class JointPlan:
     def _pointwise(self, group: HistoryGroup) -> PointwiseSubstitution:
         joint = self._joined(group, [*group.outputs, group.newest])
         rows = np.empty(
-            (len(joint.weights), len(self._memory[group.variables[0].prefix + "u"].value))
+            (len(joint.weights), len(self._memory[group.variables[0].prefix + "u"].value)), SCALAR
         )
         joint.known(np.eye(len(rows)), rows)
         weights: list[Floats | float] = []

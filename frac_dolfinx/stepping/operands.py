@@ -8,6 +8,7 @@ from ..assembly.quadrature_functions import QuadratureFunctions
 from ..common.arrays import Floats
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import largest, on_any_rank
+from ..common.scalars import zeros
 from ..language.equation import Equation
 from ..language.history_variables import HistoryGroup, HistoryVariable, TimeOperator
 from ..language.time_operators import VALUE
@@ -80,7 +81,7 @@ class Operands:
     def blank_memory(self, scheme: Scheme, tol: float) -> Memory:
         """Return new histories for u and all operands, with zero initial values and velocities."""
         starts = {
-            variable: np.zeros((2, self.size(group)))
+            variable: zeros(2, self.size(group))
             for group in self.groups
             for variable in group.variables
         }
@@ -161,7 +162,7 @@ class Operands:
                         histories[variable.prefix + auxiliary], variable, remaining
                     )
         for name, operator in self._inner.items():
-            histories[name] = History(np.zeros(self.size(operator.variable.group)), None)
+            histories[name] = History(zeros(self.size(operator.variable.group)), None)
         return Memory(histories)
 
     def _attach_kernels(
@@ -204,7 +205,7 @@ class Operands:
             if group in self._pointwise:
                 results[name] = plan.pointwise[group].results(self._pointwise[group].values)[k]
             else:
-                plan.known(np.eye(1, len(plan.weights), k), known := np.empty((1, len(delta))))
+                plan.known(np.eye(1, len(plan.weights), k), known := zeros(1, len(delta)))
                 results[name] = plan.weights[k] * delta + known[0]
         return results
 
@@ -234,7 +235,7 @@ class Operands:
                     factor * changes[operator.variable] * (operator.kernel == VALUE)
                     for factor, operator in variable.terms
                 )
-                changes[variable] = sum(terms, np.zeros(self.size(group)))
+                changes[variable] = sum(terms, zeros(self.size(group)))
         del changes[self.groups[0].variables[0]]
         return changes
 

@@ -224,7 +224,7 @@ class History:
             self.rows[-1] += change
 
     def _reserve(self, count: int) -> None:
-        storage = np.empty((count, self._storage.shape[1]))
+        storage = np.empty((count, self._storage.shape[1]), self._storage.dtype)
         storage[: len(self.rows)] = self.rows
         self._storage = storage
 
@@ -311,7 +311,7 @@ class History:
     def start_late(self, other: "History") -> None:
         """Make this a zero history with the newest time steps and elapsed time of `other`."""
         self._set_past(np.zeros(0), *(array[-_KEPT_STEPS:] for array in other._past()[1:]))
-        self._storage = np.zeros((1 + self._step_count, self._storage.shape[1]))
+        self._storage = np.zeros_like(self._storage, shape=(1 + self._step_count, len(self.value)))
         self.elapsed = other.elapsed
 
     def assume_past(

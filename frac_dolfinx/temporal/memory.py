@@ -81,7 +81,7 @@ class Plan:
 @compiled
 def _add_triple_product(out: Floats, mixtures: Floats, coefficients: Floats, rows: Floats) -> None:
     """Add mixtures @ coefficients @ rows to `out`, in column blocks that fit the CPU cache."""
-    table = np.zeros((len(out), len(rows)))
+    table = np.zeros((len(out), len(rows)), mixtures.dtype)
     for b in range(len(out)):
         for k in range(len(coefficients)):
             for row in range(len(rows)):

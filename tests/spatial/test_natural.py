@@ -185,6 +185,15 @@ def test_an_iterative_step_is_short_and_conserves_mass(dim, n, order, side, dt):
     assert integral(u) == pytest.approx(mass, rel=1e-10)
 
 
+@pytest.mark.usefixtures("both_routes")
+@pytest.mark.parametrize("n", [12, 40])
+def test_error_control_conserves_mass_far_below_its_tolerance(n):
+    u, v, t = unknowns(V := box(2, n), lambda x: np.exp(-9 * (x**2).sum(axis=0)))
+    F, mass = frac.Dt(u, 0.7) * v * ufl.dx - natural(V, 1.5, "left")(u, v), integral(u)
+    frac.TimeStepper(F - natural(V, 1.7, "both", axis=1)(u, v), u, t).run([0.1, 1], rtol=1e-3)
+    assert integral(u) == pytest.approx(mass, rel=1e-11)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -64,7 +64,7 @@ def sample_curves(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh) 
             function.expr, data | {function.variable: arguments[::_ROUNDING_STRIDE]}
         )
         errors = np.nan_to_num(np.atleast_2d(errors)).repeat(_ROUNDING_STRIDE, axis=1)
-        rows = np.atleast_2d(evaluate(function.expr, data | {function.variable: arguments}))
+        rows = np.atleast_2d(evaluate(function.expr, data | {function.variable: arguments}).real)
         for values, cancellation in zip(rows, errors[:, : len(arguments)], strict=True):
             if (finite := np.isfinite(values)).sum() > 1:
                 samples = arguments[finite], values[finite], cancellation[finite]

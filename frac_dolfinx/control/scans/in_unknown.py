@@ -119,7 +119,7 @@ class ArgumentScan:
         data = {node: typical_values(node, self._mesh)[:, None] for node in self._spatial_data}
         with np.errstate(all="ignore"):
             on_grid = {node: inputs.on_grid(part) for node, part in self._parts.items()}
-            along = evaluate(self._argument, on_grid | data)
+            along = evaluate(self._argument, on_grid | data).real
             old, new = at_ends = along[[0, -1]]
             ends = extremes(comm, at_ends[np.isfinite(at_ends)])
             turns = self._turns(inputs, data, along, tol * max(map(abs, ends)))
@@ -148,7 +148,7 @@ class ArgumentScan:
             return _Turns(*np.zeros((3, 0)))
         fractions = np.where(is_inside, fractions, np.nan)[..., nodes]
         given = {node: inputs.at(part, fractions, nodes) for node, part in self._parts.items()}
-        values = evaluate(self._argument, given | data)
+        values = evaluate(self._argument, given | data).real
         ends = np.where(fractions < 0.5, along[0][:, nodes], along[-1][:, nodes])
         return _Turns(fractions, np.where(np.abs(values - ends) > least, values, np.nan), ends)
 
@@ -166,7 +166,7 @@ class ArgumentScan:
             is_surprising = (left > 0) & (right < 1)
         for function in self._functions:
             at_turn, at_end, opposite = (
-                evaluate(function.expr, data | {self._argument: argument})
+                evaluate(function.expr, data | {self._argument: argument}).real
                 for argument in (turn, end, 2 * end - turn)
             )
             usual = _SURPRISE * (np.abs(opposite - at_end) + RELATIVE_ROUNDING * np.abs(at_end))

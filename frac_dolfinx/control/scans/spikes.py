@@ -65,7 +65,7 @@ def narrow_features(functions: list[EventFunction], grid: Floats, msh: mesh.Mesh
             points = given[function.variable] = centres + np.array([-offsets, offsets])
             if not centres.size:
                 continue
-            values = evaluate(function.expr, given).reshape(-1, *points.shape)
+            values = evaluate(function.expr, given).real.reshape(-1, *points.shape)
             rounding = rounding_in(function.expr, given).reshape(-1, *points.shape)
             with np.errstate(all="ignore"):
                 # A single estimate of the rounding error may be small by chance, so take a running

@@ -10,6 +10,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from ...compat import with_operands
 from ..types import Expr
+from .conjugates import with_explicit_moduli
 
 _TANH_LIMIT = 20.0
 """The argument of tanh is clipped at ± this value, where tanh is ±1 in double precision."""
@@ -23,11 +24,13 @@ def finite_derivative(form: ufl.Form, symbol: ufl.Coefficient, unknowns: list[Ex
 
     For example, at u = 0 the derivative of √u is infinite, and that of |∇u| ∇u evaluates to 0 / 0.
     The other terms move Newton's method away from such a point, and the converged solution does not
-    depend on the Jacobian.
+    depend on the Jacobian. On a complex build, the result may hold the trial function's conjugate.
     """
     trial = ufl.TrialFunction(symbol.ufl_function_space())
     return guarded_derivative(
-        form, lambda bounded: ufl.derivative(bounded, symbol, trial), set(unknowns)
+        with_explicit_moduli(form),
+        lambda bounded: ufl.derivative(bounded, symbol, trial),
+        set(unknowns),
     )
 
 

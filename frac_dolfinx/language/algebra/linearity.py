@@ -8,6 +8,7 @@ from collections.abc import Collection
 
 from ufl import classes
 
+from ...common.scalars import IS_COMPLEX
 from ...compat import is_terminal
 from ..types import Expr
 
@@ -21,14 +22,13 @@ NONLINEAR = 2
 LINEAR_IN_FIRST_OPERAND = (
     classes.CellAvg,
     classes.ComponentTensor,
-    classes.Conj,
     classes.FacetAvg,
     classes.Grad,
     classes.Indexed,
     classes.IndexSum,
-    classes.Real,
     classes.Restricted,
     classes.Variable,
+    *(() if IS_COMPLEX else (classes.Conj, classes.Real)),
 )
 """The UFL node types that are linear maps of their first operand."""
 

@@ -13,6 +13,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...common.arrays import Floats
+from ...common.scalars import IS_COMPLEX, SCALAR
 from ..types import Expr
 from .indices import flat_components
 
@@ -22,10 +23,11 @@ _PERTURBATION = 1e-14
 """The relative size of the random error that `rounding_in` puts on each term of a sum."""
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Sum": operator.add, "Product": operator.mul, "Division": operator.truediv,
-    "Power": operator.pow, "Abs": abs, "Conj": np.real, "Real": np.real, "Imag": np.imag,
+    "Power": operator.pow, "Abs": abs, "Conj": np.conj, "Real": np.real, "Imag": np.imag,
     "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": special.erf,
     "Cos": np.cos, "Sin": np.sin, "Tan": np.tan, "Cosh": np.cosh, "Sinh": np.sinh, "Tanh": np.tanh,
-    "Acos": np.arccos, "Asin": np.arcsin, "Atan": np.arctan, "Atan2": np.arctan2,
+    "Acos": np.arccos, "Asin": np.arcsin, "Atan": np.arctan,
+    "Atan2": lambda y, x: np.arctan2(y.real, x.real),
     "BesselJ": special.jv, "BesselY": special.yv, "BesselI": special.iv, "BesselK": special.kv,
     "MinValue": np.minimum, "MaxValue": np.maximum,
     "EQ": operator.eq, "NE": operator.ne, "LT": operator.lt, "LE": operator.le,
@@ -50,12 +52,12 @@ def _as_function(
     if expr in given:
         return lambda: given[expr]
     if isinstance(expr, classes.ConstantValue):
-        number = np.float64(float(expr))
+        number = SCALAR(complex(expr) if IS_COMPLEX else float(expr))
         return lambda: number
     if isinstance(expr, classes.Constant | classes.Indexed):
         constant, index = expr.ufl_operands or (expr, ())
         values, position = constant.value, tuple(map(int, index))
-        return lambda: values[position]
+        return lambda: SCALAR(values[position])
     if isinstance(expr, classes.Variable | classes.Restricted | classes.CellAvg | classes.FacetAvg):
         return _as_function(expr.ufl_operands[0], given, perturb)
     function = _FUNCTIONS[type(expr).__name__]
@@ -68,7 +70,7 @@ def _as_function(
 def evaluate(expr: Expr, given: Mapping[Expr, Floats | float]) -> Floats:
     """Evaluate a scalar expression, with the values in `given` for its varying subexpressions."""
     with np.errstate(all="ignore"):
-        return np.asarray(_as_function(expr, given)(), dtype=float)
+        return np.asarray(_as_function(expr, given)(), dtype=SCALAR)
 
 
 def rounding_in(expr: Expr, given: Mapping[Expr, Floats | float]) -> Floats:
@@ -94,12 +96,16 @@ class Scalar:
         self._constants = [constant.value for constant in extract_constants(expr)]
         self.varies = bool(self._constants)
         self._inputs: list[Any] | None = None
-        self._value = 0.0
+        self._value: complex = 0.0
 
-    def __call__(self) -> float:
-        """Return the value for the current `Constant`s, or NaN if it is undefined."""
+    def __call__(self) -> Any:
+        """Return the value for the current `Constant`s, or NaN if it is undefined.
+
+        The value is a `complex` only if it has an imaginary part.
+        """
         inputs = [value.tolist() for value in self._constants]
         if inputs != self._inputs:
             with np.errstate(all="ignore"):
-                self._value, self._inputs = float(self._evaluate()), inputs
+                value = complex(self._evaluate())
+            self._value, self._inputs = value if abs(value.imag) > 0 else value.real, inputs
         return self._value

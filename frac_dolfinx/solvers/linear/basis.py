@@ -31,7 +31,7 @@ fraction of its norm."""
 
 
 class Basis:
-    """The orthonormal basis V of a recycled subspace, with Vᵀ B V for each matrix B in `blocks`.
+    """The orthonormal basis V of a recycled subspace, with Vᴴ B V for each matrix B in `blocks`.
 
     The system matrix is a weighted sum of the blocks. The vectors are zero at the constrained dofs.
 
@@ -89,18 +89,19 @@ class Basis:
         for block, product in zip(self._blocks, products, strict=True):
             if block in self._images:
                 self._images[block][new] = product
-        columns = rows = inner(self.comm, products, vectors)
+        rows = inner(self.comm, products, vectors)
+        columns = rows.conj()
         if not self._symmetric:
             rows = np.array([self._new_row(block, x) for block in self._blocks])
         self._projections[:, : new + 1, new], self._projections[:, new, : new + 1] = columns, rows
         self.size += 1
 
     def _new_row(self, block: Block, x: Floats) -> Floats:
-        """Return xᵀ B v for B = `block`, the new basis vector x and each basis vector v."""
+        """Return xᴴ B v for B = `block`, the new basis vector x and each basis vector v."""
         if block in self._images:
-            return inner(self.comm, self._images[block][: self.size + 1], x)
-        product = self._matrix.block_product(block, x, transposed=True)
-        return inner(self.comm, self._vectors[: self.size + 1], product)
+            return inner(self.comm, x, self._images[block][: self.size + 1])
+        product = self._matrix.block_product(block, x.conj(), transposed=True)
+        return inner(self.comm, product.conj(), self._vectors[: self.size + 1])
 
     def _cut(self) -> None:
         """Shrink the basis to the span of the vectors that were most recently passed to `keep`."""
@@ -111,7 +112,7 @@ class Basis:
         size = self.size = rotation.shape[1]
         for rows in (self._vectors, *self._images.values()):
             rows[:size] = rotation.T @ rows
-        self._projections[:, :size, :size] = rotation.T @ self._projections @ rotation
+        self._projections[:, :size, :size] = rotation.conj().T @ self._projections @ rotation
         self._kept = deque(new_coordinates.T, maxlen=self._kept.maxlen)
 
     def product(self, block: Block, x: Floats, tol: float) -> Floats | None:

@@ -20,6 +20,9 @@ from .matrix import SystemMatrix
 from .null_space import NullSpace
 from .settings import Method, Settings
 
+_LAST_RESORT_DOFS = 8000
+"""If an iteration fails, a full matrix of up to this many dofs is factorised."""
+
 
 class _Safety(enum.IntEnum):
     """Ways to factorise, from fastest to most robust. An inaccurate solve moves on to the next."""
@@ -35,7 +38,8 @@ class PreconditionerBuilder:
     Attributes:
         method: The kind of preconditioner.
         shell: The system matrix as a PETSc shell.
-        is_symmetric: Whether every summand of the system matrix has been symmetric so far.
+        is_symmetric: Whether every summand of the system matrix has been real and symmetric so far.
+        is_complex_linear: False if a summand multiplies the conjugate of the vector.
     """
 
     def __init__(
@@ -53,12 +57,13 @@ class PreconditionerBuilder:
         self._shifted_laplacian = ShiftedLaplacianPreconditioner(fields)
         self._transform, self._uses_transform = TransformPreconditioner(fields), False
         self.is_symmetric = self._may_be_definite = True
-        self._safety = _Safety.FASTEST
+        self._safety, self._must_factorise = _Safety.FASTEST, False
 
     def set_blocks(self, blocks: list[Block]) -> None:
         """Set the summands of the system matrix, and discard the matrix of earlier ones."""
-        self._blocks = blocks
-        self._checked_versions: list[int | None] = [None] * len(blocks)
+        self._blocks = [block for block in blocks if not block.is_antilinear]
+        self.is_complex_linear = len(self._blocks) == len(blocks)
+        self._checked_versions: list[int | None] = [None] * len(self._blocks)
         self._sparse_blocks: list[PETSc.Mat] = []
         self._assembled: PETSc.Mat | None = None
         self.choose_method()
@@ -66,6 +71,10 @@ class PreconditionerBuilder:
     def choose_method(self) -> None:
         """Choose the kind of preconditioner that suits the summands and the user's settings."""
         self.method = self._settings.method(self._V, self._blocks)
+        if self._must_factorise and all(block.has_entries for block in self._blocks):
+            self.method = (
+                Method.FACTORISATION if self.method is Method.SHIFTED_LAPLACIAN else self.method
+            )
         self._operator_matrices = [
             block.assemble_operator()
             for block in self._blocks
@@ -79,7 +88,8 @@ class PreconditionerBuilder:
     @property
     def exact_matrix(self) -> PETSc.Mat | None:
         """The system matrix of the last `build`, or None if it was not assembled as it stands."""
-        return self._assembled if self.method.needs_entries and not self._null_space else None
+        is_exact = self.method.needs_entries and self.is_complex_linear and not self._null_space
+        return self._assembled if is_exact else None
 
     @property
     def has_outdated_coefficients(self) -> bool:
@@ -97,6 +107,7 @@ class PreconditionerBuilder:
     def build(self, is_reused: bool) -> None:
         """Build the preconditioner, which also serves later matrices if `is_reused`. Collective."""
         self.check_new_blocks()
+        self.is_symmetric &= not any(factor.imag for factor, _ in self._matrix.terms)
         if self.method.needs_entries:
             self._assemble()
         self._matrix.assembled = self.exact_matrix
@@ -111,11 +122,13 @@ class PreconditionerBuilder:
         fixed, pinned_dofs = self._constraints.fixed, self._null_space.pinned_dofs
         if self.method is Method.SHIFTED_LAPLACIAN:
             self._uses_transform = self._transform.build(
-                self._matrix.terms, fixed, bool(self._null_space)
+                self._matrix.linear_terms, fixed, bool(self._null_space)
             )
             if self._uses_transform:
                 return self._transform
-            self._shifted_laplacian.build(self._matrix.terms, fixed, pinned_dofs, self.is_symmetric)
+            self._shifted_laplacian.build(
+                self._matrix.linear_terms, fixed, pinned_dofs, self.is_symmetric
+            )
             return self._shifted_laplacian
         if self.method is not Method.FACTORISATION:
             return "gamg"
@@ -157,7 +170,7 @@ class PreconditionerBuilder:
             sparse_blocks = [block.entries() for block in self._blocks]
         else:
             sparse_blocks = self._sparse_blocks
-        pairs = zip(self._matrix.terms, sparse_blocks, strict=True)
+        pairs = zip(self._matrix.linear_terms, sparse_blocks, strict=True)
         terms = [(factor, entries) for (factor, _), entries in pairs]
         self._assembled = matrices.combine(self._V, terms, self._constraints.fixed, reusable)
         self._sparse_blocks = sparse_blocks
@@ -183,12 +196,24 @@ class PreconditionerBuilder:
     def choose_safer_method(self) -> bool:
         """Choose a more robust method after a failed solve, and return whether there was one.
 
-        The choices are a safer factorisation, and then GMRES in place of CG.
+        The choices are a safer factorisation, GMRES in place of CG, and a factorisation in place
+        of an iteration.
         """
         if safety := self.safer_factorisation():
             self._safety = safety
             return True
         if self._ksp.getType() == "cg" and not self._settings.users_ksp_type:
             self._may_be_definite = False
+            return True
+        can_factorise = layout(self._V)[1] <= _LAST_RESORT_DOFS and all(
+            b.has_entries for b in self._blocks
+        )
+        if (
+            self.method is Method.SHIFTED_LAPLACIAN
+            and can_factorise
+            and not self._settings.is_customised
+        ):
+            self._must_factorise = True
+            self.choose_method()
             return True
         return False

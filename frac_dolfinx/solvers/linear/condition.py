@@ -11,6 +11,7 @@ import numpy as np
 
 from ...assembly.blocks import Block, OperatorBlock
 from ...common.arrays import Floats
+from ...common.scalars import inner
 from ...spaces.fields import Fields
 from .matrix import Preconditioner, SystemMatrix
 from .null_space import NullSpace
@@ -80,9 +81,9 @@ class ConditionEstimate:
         constant mode.
         """
         fields, constant = self._fields, self._fields.constant(field)
-        stiffness = abs(fields.inner(constant, self._matrix.product(constant))[field])
+        stiffness = abs(inner(fields.comm, constant, self._matrix.product(constant)))
         row_errors = self._common_errors(field, self._term_sizes(constant))
-        error = abs(fields.inner(abs(constant), row_errors)[field])
+        error = abs(inner(fields.comm, abs(constant), row_errors))
         return float(error / max(stiffness, error)) if error else 0.0
 
     def _gains(self, solve: Solve, with_common: bool = False) -> Floats:
@@ -98,7 +99,7 @@ class ConditionEstimate:
             term_sizes = self._term_sizes(unit)
             load = EPSILON * term_sizes * fields.random[1]
             if with_common:
-                load += unit * self._common_errors(field, term_sizes)
+                load = load + unit * self._common_errors(field, term_sizes)
             responses.append(solve(constraints.free_part(load)))
         gains = fields.maxima(*responses).T
         # A failed factorisation gives NaN or infinity. Return zero in that case, because callers
@@ -112,7 +113,8 @@ class ConditionEstimate:
         # precision. If it should map a constant to zero, its product with a constant is that error.
         for factor, block in self._matrix.terms if field in self._null_space.unconstrained else ():
             if isinstance(block, OperatorBlock) and self._null_space.annihilates(block, field):
-                errors += factor * self._matrix.block_product(block, self._fields.constant(field))
+                constant = self._fields.constant(field)
+                errors = errors + factor * self._matrix.block_product(block, constant)
         return errors
 
     def _term_sizes(self, x: Floats) -> Floats:

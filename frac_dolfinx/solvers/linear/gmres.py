@@ -3,9 +3,11 @@
 A x = b is solved as S⁻¹ P⁻¹ A S y = S⁻¹ P⁻¹ b, with x = S y. The preconditioner P removes the units
 of the equations. The diagonal matrix S holds the magnitude of each field, and removes the units of
 the unknowns.
+
+The Jacobian of a complex term such as |u|² u maps x to J₁ x + J₂ conj(x), which is linear only over
+the real numbers. GMRES then works on the real and imaginary parts of x, and P is built from J₁.
 """
 
-import functools
 import math
 
 from petsc4py import PETSc
@@ -13,7 +15,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ...common.arrays import Floats
-from ...common.scalars import norm
+from ...common.scalars import IS_COMPLEX, from_real_parts, norm, real_parts
 from ...linalg import matrices
 from ...linalg.callbacks import Failures
 from ...spaces.fields import Fields
@@ -41,17 +43,26 @@ _OPTIONS = {
 class _ScaledOperator:
     """The context of the shell matrix S⁻¹ P⁻¹ A S, with preconditioner P and diagonal scaling S.
 
-    `scales` is the diagonal of S, which holds the magnitude of each field, or None for S = I.
+    `scales` is the diagonal of S, which holds the magnitude of each field, or None for S = I. If
+    `is_split`, the shell's vectors hold the real and the imaginary part of each dof.
     """
 
     def __init__(self, matrix: SystemMatrix, inverse: Preconditioner, failures: Failures) -> None:
         self._matrix, self._inverse, self._failures = matrix, inverse, failures
         self.scales: Floats | None = None
+        self.is_split = False
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._failures.apply(self._product, x, y)
 
     def _product(self, x: Floats) -> Floats:
+        return (
+            real_parts(self._scaled_product(from_real_parts(x)))
+            if self.is_split
+            else self._scaled_product(x)
+        )
+
+    def _scaled_product(self, x: Floats) -> Floats:
         multiply, precondition = self._matrix.free_product_view, self._inverse.apply_view
         if self.scales is None:
             return precondition(multiply(x))
@@ -71,10 +82,22 @@ class ScaledGmres:
     ) -> None:
         self._fields, self._matrix, self._inverse = fields, matrix, inverse
         self._inner_ksps, self._operator = inner_ksps, _ScaledOperator(matrix, inverse, failures)
+        self._solvers: dict[bool, ArrayKSP] = {}
 
-    @functools.cached_property
-    def _solver(self) -> ArrayKSP:
-        return self._inner_ksps.create(matrices.shell(self._fields.V, self._operator), _OPTIONS)
+    def _iterate(self, load: Floats, rtol: float) -> tuple[Solution, float]:
+        """Run PETSc's GMRES, and return its solution and the norm of its residual."""
+        is_split = self._operator.is_split = IS_COMPLEX and any(
+            b.is_antilinear for _, b in self._matrix.terms
+        )
+        if is_split not in self._solvers:
+            shell = matrices.shell(self._fields.V, self._operator, 1 + is_split)
+            self._solvers[is_split] = self._inner_ksps.create(shell, _OPTIONS)
+        solver = self._solvers[is_split]
+        solver.ksp.setTolerances(rtol=rtol)
+        solution = solver.solve(real_parts(load) if is_split else load)
+        if is_split:
+            solution = solution._replace(x=from_real_parts(solution.x))
+        return solution, solver.ksp.getResidualNorm()
 
     def solve(
         self, load: Floats, rtol: float, scaling: Scaling, base: Floats | None = None
@@ -125,10 +148,10 @@ class ScaledGmres:
         base_over_load = norm(comm, base / scales) / load_norm
         # A tolerance below 1 forces at least one iteration, which is needed to measure `gain`, the
         # ratio of the solution's norm to that of the preconditioned right-hand side.
-        self._solver.ksp.setTolerances(rtol=min(rtol * max(base_over_load / gain, 1), 0.99))
-        y, iterations, reason = self._solver.solve(load)
+        tolerance = min(rtol * max(base_over_load / gain, 1), 0.99)
+        (y, iterations, reason), residual_norm = self._iterate(load, tolerance)
         gain = max(norm(comm, y) / load_norm, 1.0)
-        error = self._solver.ksp.getResidualNorm() / load_norm * gain
+        error = residual_norm / load_norm * gain
         is_accurate = error <= 2 * rtol * max(base_over_load, gain)
         return Solution(scales * y, iterations, reason), is_accurate, gain
 

@@ -9,6 +9,7 @@ from ...common.arrays import Floats
 from ...linalg.callbacks import Failures
 from ...linalg.matrices import ArrayVector
 from ...linalg.options import SolverOptions
+from ...spaces.dofs import layout
 from ...spaces.fields import Fields
 
 Reason = PETSc.KSP.ConvergedReason
@@ -25,11 +26,11 @@ class Solution(NamedTuple):
 
 
 class ArrayKSP:
-    """A KSP whose loads and solutions are arrays of owned values."""
+    """A KSP whose loads and solutions are arrays, with `width` numbers for each owned dof."""
 
-    def __init__(self, fields: Fields, ksp: PETSc.KSP) -> None:
+    def __init__(self, fields: Fields, ksp: PETSc.KSP, width: int = 1) -> None:
         self.ksp = ksp
-        self._load, self._x = ArrayVector(fields.V), ArrayVector(fields.V)
+        self._load, self._x = ArrayVector(fields.V, width), ArrayVector(fields.V, width)
 
     def solve(self, load: Floats) -> Solution:
         """Call `KSP.solve` once, and return its result without checking convergence or accuracy."""
@@ -44,7 +45,7 @@ class _InnerKSP(ArrayKSP):
     def __init__(
         self, fields: Fields, ksp: PETSc.KSP, users_ksp: PETSc.KSP, failures: Failures
     ) -> None:
-        super().__init__(fields, ksp)
+        super().__init__(fields, ksp, ksp.getOperators()[0].size[0] // layout(fields.V)[1])
         self._users_ksp, self._failures = users_ksp, failures
 
     def solve(self, load: Floats) -> Solution:

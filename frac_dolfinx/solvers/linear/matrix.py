@@ -39,6 +39,11 @@ class SystemMatrix:
         self.has_other_factors = False
         self._input, self._output, self._sum = (ArrayVector(fields.V) for _ in range(3))
 
+    @property
+    def linear_terms(self) -> list[tuple[float, Block]]:
+        """The terms that multiply the vector itself. The preconditioner leaves out the others."""
+        return [(factor, block) for factor, block in self.terms if not block.is_antilinear]
+
     def product(self, x: Floats, transposed: bool = False) -> Floats:
         """Return A x or Aᵀ x, without eliminating the rows and columns of the constrained dofs."""
         return self._sum_of_products(x, transposed).copy()
@@ -99,7 +104,7 @@ class SystemMatrix:
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Set `diagonal` to the diagonal of the matrix."""
         diagonal.zeroEntries()
-        for factor, block in self.terms:
+        for factor, block in self.linear_terms:
             diagonal.axpy(factor, block.matrix.getDiagonal())
         diagonal.array[self.constraints.fixed_dofs] = 1.0
 

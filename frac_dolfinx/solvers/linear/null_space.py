@@ -165,7 +165,10 @@ class NullSpace:
             residuals = [side - matrix.product(solve_free(side)) for side in (load, *weights)]
             table = inner(comm, self._pins, np.array(residuals))
             self.imbalances = np.linalg.solve(table[:, 1:], table[:, 0])
-        x, null_vectors = solve_free(load - self.imbalances @ weights), self._constants
+        balanced = load - self.imbalances @ weights
+        # Of a uniform load only rounding remains, which must not move Newton's iterate.
+        balanced[np.abs(balanced) < _CANCELLATION * np.abs(load)] = 0.0
+        x, null_vectors = solve_free(balanced), self._constants
         if not self._are_right_null:
             null_vectors = np.array([pin - solve_free(matrix.product(pin)) for pin in self._pins])
         means_of_null_vectors = inner(comm, weights, null_vectors)

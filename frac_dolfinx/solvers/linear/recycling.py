@@ -146,7 +146,10 @@ class RecyclingSolver:
         """Set the summands of the system matrix, and decide whether subspace recycling pays."""
         is_cheap = layout(self._fields.V)[1] < _MIN_DOFS and all(b.has_entries for b in blocks)
         self._blocks = blocks
-        self._pays = len(self._fields) == 1 and not (is_cheap or any(map(_is_users_shell, blocks)))
+        is_unsuitable = any(
+            block.is_antilinear or _is_users_shell(block) or _conserves(block) for block in blocks
+        )
+        self._pays = len(self._fields) == 1 and not (is_cheap or is_unsuitable)
         self.drop_basis()
 
     def drop_basis(self, solves_to_wait: int = 1) -> None:
@@ -183,6 +186,11 @@ class RecyclingSolver:
         if solution.reason < 0:
             self.drop_basis(_SOLVES_BEFORE_RETRY)
         return solution
+
+
+def _conserves(block: Block) -> bool:
+    """Return whether a block conserves mass, which a solution in a subspace would not."""
+    return isinstance(block, OperatorBlock) and block.traits.is_natural
 
 
 def _is_users_shell(block: Block) -> bool:

@@ -73,7 +73,8 @@ class PreconditionerReuse:
         if method not in _MAX_DRIFT or self._have_rows_changed():
             return False
         pairs = zip(self._factors, self._matrix.terms, strict=True)
-        ratios = [new / old if old else -1.0 for old, (new, _) in pairs if old or new]
+        # A weight that has changed its sign, or turned by a right angle, makes `min(ratios)` <= 0.
+        ratios = [(new / old).real if old else -1.0 for old, (new, _) in pairs if old or new]
         max_drift = _MAX_DRIFT_WITH_BASIS if has_basis else _MAX_DRIFT[method]
         return (
             self._extra_iterations * max(len(self._factors) / _FEW_TERMS, 1) <= self._rebuild_cost

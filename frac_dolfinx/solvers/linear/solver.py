@@ -38,6 +38,8 @@ _CONDITION_RTOL = 1e-3
 _PC_ERROR = 100.0
 """A condition estimate that applies the preconditioner in place of a full solve may be too small by
 this factor."""
+_NEGLIGIBLE_ENERGY = 1e-12
+"""A constant's energy below this fraction of a random vector's is rounding."""
 _FAILED_CHECK = -100
 """An extra `KSPConvergedReason`: the KSP has converged, but its solution fails the accuracy
 check."""
@@ -243,7 +245,8 @@ class LinearSolver:
     @property
     def is_direct(self) -> bool:
         """Whether a solve is direct: the KSP is preonly, with a PC for the current matrix."""
-        return self.ksp.getType() == "preonly" and not self._is_stale
+        is_exact = self._builder.is_complex_linear and not self._is_stale
+        return is_exact and self.ksp.getType() == "preonly"
 
     def _checked_solution(self, load: Floats, base: Floats | None) -> Solution:
         if self.is_direct:
@@ -261,7 +264,10 @@ class LinearSolver:
         is_factorised = self._builder.method is Method.FACTORISATION
         needs_scaling = is_factorised or len(self._fields) > 1 or base is not None
         is_customised = self._settings.is_customised
-        if self.recycling.basis or (needs_scaling and not is_customised):
+        needs_own_gmres = (
+            needs_scaling and not is_customised
+        ) or not self._builder.is_complex_linear
+        if self.recycling.basis or needs_own_gmres:
             # Iterations preconditioned by an old factorisation are cheap. Others, as with a
             # nonlocal operator, cost more, so they get a tolerance that is 10 times looser.
             rtol = self._rtol * (1 if is_factorised else 10) if self._rtol else KRYLOV_RTOL
@@ -322,7 +328,8 @@ class LinearSolver:
     def _estimate(self, load: Floats, rtol: float, base: Floats | None = None) -> Floats:
         if self._builder.method in (Method.USER, Method.USER_MATRIX_FREE):
             rtol = min(rtol, _USER_PC_RTOL)
-        if self._builder.method in (Method.USER, Method.FACTORISATION) and not self._is_stale:
+        is_exact = self._builder.is_complex_linear and not self._is_stale
+        if self._builder.method in (Method.USER, Method.FACTORISATION) and is_exact:
             solution = self._users_solver.solve(load)
         else:
             solution = self._iterate(load, rtol, base, is_estimate=True)
@@ -374,8 +381,28 @@ class LinearSolver:
                 "vanish at the present u?"
             )
         names = {value: name for name, value in vars(Reason).items() if name.startswith("DIV")}
+        advice = (
+            "Is the problem well posed? If so, try other petsc_options, or in a run a smaller step."
+        )
+        if self._has_negative_mass():
+            advice = (
+                "The matrix is indefinite, as in a Helmholtz problem, and too large or without "
+                "entries for a factorisation. Resolve each wavelength by ten cells or more, add "
+                "damping, or lower the frequency. In a run, take a smaller step."
+            )
         return ConvergenceError(
             f"The linear solver failed with {names.get(solution.reason, solution.reason)} after "
-            f"{solution.iterations} iterations. Is the problem well posed? If so, try a smaller "
-            "step or other petsc_options."
+            f"{solution.iterations} iterations. {advice}"
         )
+
+    def _has_negative_mass(self) -> bool:
+        """Return whether a term's energy on constants opposes the whole energy of short waves."""
+        fields, rough = self._fields, self._constraints.free_part(self._fields.random[0])
+        on_short_waves = fields.inner(rough, self.matrix.product(rough))
+        for factor, block in self.matrix.terms:
+            on_constants = fields.inner(
+                fields.ones, factor * self.matrix.block_product(block, fields.ones)
+            )
+            if (on_constants * on_short_waves < -_NEGLIGIBLE_ENERGY * on_short_waves**2).any():
+                return True
+        return False

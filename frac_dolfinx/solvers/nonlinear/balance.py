@@ -51,7 +51,7 @@ def balancing_shift(
         """Return the fraction of the residual's sum that a shift removes, net of rounding."""
         rows = shifted(size * constant)
         with np.errstate(all="ignore"):
-            rows = constant * rows
+            rows = (constant * rows).real
             new_load, terms = (fields.sums(x)[field] for x in (rows, np.abs(rows)))
             rounding = _ROUNDING * terms + noise * abs(size)
             return float(1 - new_load / net_load - rounding / abs(net_load))

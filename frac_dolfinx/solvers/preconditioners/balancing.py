@@ -45,5 +45,5 @@ class Balancing:
         """Return the balanced preconditioner times `load`. Collective."""
         means = self._inverse @ inner(self._comm, self._constants, load)
         solution = precondition(load - means @ self._columns)
-        means -= self._inverse @ inner(self._comm, self._rows, solution)
+        means -= self._inverse @ inner(self._comm, self._rows.conj(), solution)
         return solution + means @ self._constants

@@ -11,6 +11,7 @@ from ...assembly.components import Component
 from ...assembly.triple_product import TripleProductBlock
 from ...common.arrays import Floats, Mask
 from ...common.parallel import largest, reduce_sum
+from ...common.scalars import zeros
 from ...language.types import Traits
 from ...linalg import matrices
 from ...spaces.dofs import bounding_box
@@ -46,10 +47,10 @@ class FieldGroup:
         peaks = block.peak_coefficients()
         in_group = peaks[np.ix_(self._field_indices, self._field_indices)]
         if not in_group.any():
-            return (0, 0), float(peaks.flat[np.abs(peaks).argmax()])
+            return (0, 0), peaks.flat[np.abs(peaks).argmax()].item()
         sizes = np.abs(in_group) * (np.eye(len(in_group)) if in_group.diagonal().any() else 1)
         row, column = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
-        return (row, column), float(in_group[row, column])
+        return (row, column), in_group[row, column].item()
 
     def localised(self, block: OperatorBlock, kind: OperatorKind) -> PETSc.Mat:
         """Return the block's matrix with the local operator `kind` in place of the nonlocal one."""
@@ -75,7 +76,7 @@ class FieldGroup:
         """
         rows = self._components[row]
         mass, stiffness = self._matrix_on_V(MASS), self._local(STIFFNESS, traits)
-        return Smoother(rows, mass, stiffness, rows.restrict(1.0 * fixed) > 0, shift, count)
+        return Smoother(rows, mass, stiffness, rows.restrict(1.0 * fixed) != 0, shift, count)
 
     def _matrix_on_V(self, kind: OperatorKind) -> PETSc.Mat:
         if kind not in self._matrices:
@@ -133,7 +134,9 @@ class FieldGroup:
         )
         shape = len(self._paths), len(self._paths)
         mass = np.reshape(flat, shape) / volume
-        stiffness = (np.reshape(rough, shape) - mass * rough_mass) / (rough_stiffness or np.inf)
+        stiffness = (np.reshape(rough, shape) - mass * rough_mass) / (
+            rough_stiffness.real or np.inf
+        )
         return Symbol(mass, stiffness, powers, *wavenumbers)
 
     def _wavenumbers(self, traits: list[Traits]) -> tuple[Floats, float]:
@@ -155,4 +158,4 @@ class FieldGroup:
 
 
 def _product(terms: ScaledMatrices, x: Floats) -> Floats:
-    return sum((factor * matrices.product(matrix, x) for factor, matrix in terms), np.zeros_like(x))
+    return sum((factor * matrices.product(matrix, x) for factor, matrix in terms), zeros(len(x)))

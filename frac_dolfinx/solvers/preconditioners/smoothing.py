@@ -39,7 +39,7 @@ def lowered(symbol: Symbol, entry: Entry) -> tuple[ScaledPower, float, int]:
     shift σ is the ξ² at which that power overtakes the entry's other terms, so the new symbol is
     too small by a factor of about (1 + ξ² / σ)^k. Return the original power, σ and k.
     """
-    *others, leading = sorted(symbol.powers[entry])
+    *others, leading = sorted(symbol.powers[entry], key=lambda x: (x.order, x.even.real))
     others = [power for power in others if power.order <= _MAX_ORDER]
     radii = np.geomspace(_MIN_SHIFT_FRACTION * np.linalg.norm(symbol.lowest), symbol.highest, 200)
     other_terms = abs(symbol.mass[entry]) + abs(symbol.stiffness[entry]) * radii**2

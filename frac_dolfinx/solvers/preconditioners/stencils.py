@@ -6,6 +6,7 @@ import numpy as np
 
 from ...common.arrays import Floats, Ints, Mask
 from ...common.parallel import reduce_max, reduce_sum
+from ...common.scalars import zeros
 from ...linalg.matrices import ArrayVector
 from ...numerics.jit import compiled, inlined
 from ...spaces.fields import Fields
@@ -38,7 +39,7 @@ def mean_stencils(
     count, dim = len(fields), len(periods)
     rows = starts, columns, values, table, periods, np.flatnonzero(is_inner)
     # The last place holds the entries between nodes that are no neighbours.
-    sums = reduce_sum(fields.comm, _sums(*rows, np.zeros((count, count, 3**dim + 1))))
+    sums = reduce_sum(fields.comm, _sums(*rows, zeros(count, count, 3**dim + 1)))
     means = sums / np.maximum(fields.sums(1.0 * is_inner), 1)[:, None, None]
     means[:, :, -1] = 0.0
     variation = reduce_max(fields.comm, _variation(*rows, means))
@@ -52,7 +53,7 @@ def _with_remote_rows(fields: Fields, table: Ints, remote: Ints) -> Ints:
     scatter, fetched = PETSc.Scatter().create(source.vector, wanted, target, None), []
     for column in table.T:
         scatter.scatter(source.holding(column), target)
-        fetched.append(target.array.copy())
+        fetched.append(target.array.real.copy())
     return np.vstack([table, np.transpose(fetched)]).astype(np.int32, order="C")
 
 

@@ -6,16 +6,20 @@ operator in which every power is replaced by the shifted Laplacian that touches 
 ξ_j. For geometrically spaced ξ_j, a positive sum Σ γ_j T_j⁻¹ then approximates the true inverse on
 the whole spectrum. Local terms stay unchanged in every T_j, and each shifted Laplacian couples the
 same two fields as its power.
+
+In a Helmholtz problem, a negative local term cancels the power at some wavenumber, the resonance.
+The first T_j then touches there, so that it has the same resonance, and the others touch above it.
 """
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
 from ...common.arrays import Floats
+from ...common.scalars import SCALAR
 from ...language.types import Shape
 
 OperatorKind = tuple[int, int | None]
@@ -48,8 +52,8 @@ class ScaledPower(NamedTuple):
 
     Attributes:
         order: The exponent of the wavenumber ξ > 0.
-        even: The real coefficient, including the operator's factor in the system matrix.
-        odd: The imaginary coefficient, including that factor.
+        even: The coefficient of the even part, times the operator's factor in the system matrix.
+        odd: The coefficient of the odd part, times that factor.
         axis: The coordinate axis along which ξ is taken, or None for the wave vector's length.
         source: The index of the system's nonlocal block that the term comes from.
         shape: If the term is not a pure power, maps ξ to two factors for `even` and `odd`.
@@ -62,10 +66,16 @@ class ScaledPower(NamedTuple):
     source: int
     shape: Shape | None = None
 
+    def parts(self, wavenumbers: Floats) -> tuple[Floats, Floats]:
+        """Return the even part, and the odd part over i, at the given wavenumbers."""
+        even, odd = self.shape(wavenumbers) if self.shape else (1.0, 1.0)
+        power = wavenumbers**self.order
+        return self.even * even * power, self.odd * odd * power
+
     def at(self, wavenumbers: Floats) -> Floats:
         """Return the complex values of this term of the symbol at the given wavenumbers."""
-        even, odd = self.shape(wavenumbers) if self.shape else (1.0, 1.0)
-        return (self.even * even + 1j * self.odd * odd) * wavenumbers**self.order
+        even, odd = self.parts(wavenumbers)
+        return even + 1j * odd
 
 
 class Contact(NamedTuple):
@@ -102,29 +112,48 @@ def touching_operator(power: ScaledPower, wavenumber: float) -> dict[OperatorKin
     """Return the weights of local operators whose sum imitates `power` near ξ = `wavenumber`.
 
     The sum has the Fourier symbol a + b ξ^d + i c ξ, with d = 2, or d = 4 for orders above 2. Its
-    real part is tangent to that of `power` at `wavenumber`, and its imaginary part has the same
+    even part is tangent to that of `power` at `wavenumber`, and its odd part has the same
     value there. If `power` is not a pure power, the slope is that of a secant. The weights a, b and
     c are keyed by (order of the derivative, axis).
     """
     # A tangent line lies above a concave function. Above order 2, |ξ|^order is concave in |ξ|⁴ but
     # not in |ξ|², so use the bilaplacian in place of the Laplacian.
     degree = 2 if power.order <= 2 else 4
-    below, value, above = power.at(wavenumber * np.array([0.5, 1, 2])).tolist()
+    (below, even, above), (_, odd, _) = power.parts(wavenumber * np.array([0.5, 1, 2]))
     order = power.order
     if power.shape and power.even:
         # Take the order from a secant, because the symbol of a kernel with a horizon oscillates.
-        order = min(max(math.log2(above.real / below.real) / 2, 0), degree)
+        order = min(max(math.log2((above / below).real) / 2, 0), degree)
     factors = {
-        MASS: value.real * (1 - order / degree),
-        (degree, power.axis): value.real * order / degree / wavenumber**degree,
+        MASS: even * (1 - order / degree),
+        (degree, power.axis): even * order / degree / wavenumber**degree,
     }
     if power.odd:
-        factors[1, power.axis] = value.imag / wavenumber
+        factors[1, power.axis] = odd / wavenumber
     return factors
 
 
+def _without_opposite(values: Any, sign: complex) -> Any:
+    """Remove from real or complex values any component against the direction of `sign`."""
+    return values - sign * np.minimum(np.real(values / sign), 0)
+
+
+def _resonance(radii: Floats, local: Floats, powers: list[ScaledPower], sign: complex) -> float:
+    """Return the wavenumber below which the `local` terms oppose and outweigh the powers, or 0."""
+    gains = (np.sum([power.parts(radii)[0] for power in powers], axis=0) / sign).real
+    losses = -np.real(local / sign)
+    if not ((gains > 0).all() and losses[0] > gains[0]):
+        return 0.0
+    ratios = np.log(gains / np.maximum(losses, 1e-3 * gains))
+    return math.exp(np.interp(0.0, np.maximum.accumulate(ratios), np.log(radii)))
+
+
 class _SampledSymbol:
-    """A Fourier symbol, sampled at wave vectors along each axis and along the diagonal."""
+    """A Fourier symbol, sampled at wave vectors along each axis and along the diagonal.
+
+    Attributes:
+        resonances: For each entry that changes its sign, the wavenumber at which it does.
+    """
 
     def __init__(self, symbol: Symbol) -> None:
         self._radii = np.geomspace(np.linalg.norm(symbol.lowest), symbol.highest, _SAMPLES)
@@ -134,7 +163,10 @@ class _SampledSymbol:
         # Damp the odd part of the symbol, since for a matrix it vanishes at the mesh's shortest
         # waves.
         self._odd = np.resize(np.cos(np.pi / 2 * self._radii / symbol.highest), len(self._vectors))
-        self._local = symbol.mass + symbol.stiffness * self._along(None)[:, None, None] ** 2
+        self._local = (
+            symbol.mass + symbol.stiffness * self._along(None)[:, None, None] ** 2
+        ).astype(SCALAR)
+        self.resonances: dict[Entry, float] = {}
         self._powers = {
             entry: self._without_opposite_signs(entry, powers, symbol.highest)
             for entry, powers in symbol.powers.items()
@@ -142,8 +174,8 @@ class _SampledSymbol:
         self._values = self._local.astype(complex)
         for entry, powers in self._powers.items():
             for power in powers:
-                values = power.at(self._along(power.axis))
-                self._values[:, *entry] += values.real + 1j * self._odd * values.imag
+                even, odd = power.parts(self._along(power.axis))
+                self._values[:, *entry] += even + 1j * self._odd * odd
         # The symbol covers only the fields with one element. Without the others, such as a
         # pressure, it may be singular.
         self._is_invertible = bool(np.linalg.slogdet(self._values)[0].all())
@@ -151,18 +183,19 @@ class _SampledSymbol:
     def _without_opposite_signs(
         self, entry: Entry, powers: list[ScaledPower], highest: float
     ) -> list[ScaledPower]:
-        """Return the terms `powers` of a symbol's entry, without real parts of the opposite sign.
+        """Return the terms `powers` of a symbol's entry, without even parts of the opposite sign.
 
-        The reference is the sign of the whole entry's real part at the wavenumber `highest`. The
-        entry's sampled local part is also set to zero, in place, where it opposes that sign. Such
-        terms could make one of the preconditioner's shifted Laplacians singular.
+        The reference is the sign of the whole entry's even part at the wavenumber `highest`. The
+        entry's sampled local part is also set to zero, in place, where it opposes that sign without
+        causing a resonance. Such terms could make one of the shifted Laplacians singular.
         """
         local = self._local[:, *entry]
-        sign = math.copysign(
-            1, local[-1] + sum(power.at(np.array(highest)).real for power in powers)
-        )
-        local[:] = sign * np.maximum(sign * local, 0)
-        powers = [power._replace(even=sign * max(sign * power.even, 0)) for power in powers]
+        sign = np.sign(local[-1] + sum(power.parts(np.array(highest))[0] for power in powers)) or 1
+        if local[0] and (resonance := _resonance(self._radii, local[:_SAMPLES], powers, sign)):
+            self.resonances[entry] = resonance
+        else:
+            local[:] = _without_opposite(local, sign)
+        powers = [power._replace(even=_without_opposite(power.even, sign)) for power in powers]
         return [power for power in powers if power.even or power.odd]
 
     def _along(self, axis: int | None) -> Floats:
@@ -213,6 +246,11 @@ class _SampledSymbol:
         matters = (share >= _MIN_SHARE).nonzero()[0]
         first, last = matters[[0, -1]] if len(matters) else (share.argmax(),) * 2
         positions = first + (last - first) * (np.arange(count) + 0.5) / count
+        if entry in self.resonances:
+            first = np.interp(
+                math.log(self.resonances[entry]), np.log(self._radii), np.arange(_SAMPLES)
+            )
+            positions = first + (_SAMPLES - 1 - first) * np.arange(count) / (count - 0.5)
         return list(np.interp(positions, np.arange(_SAMPLES), np.log(size)))
 
     def preconditioned(self, laplacian: ShiftedLaplacian) -> Floats:
@@ -229,11 +267,13 @@ class _SampledSymbol:
                 local[:, *entry] += (
                     factor * (1j * self._odd if order == 1 else 1) * self._along(axis) ** order
                 )
-        ratios = [
-            (self._inverse(local, entry) * self._values[:, :, entry[1]]).sum(axis=1)
-            for entry in self._powers
-        ]
-        return np.where(np.ravel(ratios) == 0, 1, np.ravel(ratios))
+        ratios = np.concatenate(
+            [
+                (self._inverse(local, entry) * self._values[:, :, entry[1]]).sum(axis=1)
+                for entry in self._powers
+            ]
+        )
+        return np.where(ratios == 0, 1, ratios)
 
 
 def fit_shifted_laplacians(symbols: list[Symbol]) -> list[tuple[float, list[ShiftedLaplacian]]]:

@@ -14,6 +14,7 @@ from ...assembly.blocks import Block, NonlocalBlock
 from ...assembly.components import Component
 from ...common.arrays import Floats, Mask
 from ...common.parallel import extremes, on_any_rank, reduce_max
+from ...common.scalars import SCALAR
 from ...linalg.matrices import ArrayVector
 from ...spaces.fields import Fields
 from ...spatial.fft.matrix import GridMatrix, grid_matrix_of, skew_part
@@ -70,7 +71,7 @@ class TransformPreconditioner:
         if on_any_rank(self._fields.comm, (~fixed & (self._nodes[:, 0] < 0)).any()):
             return False
         count, self._fixed_dofs = len(self._fields), np.flatnonzero(fixed)
-        dtype = complex if contexts[0].slabs.grid.is_periodic else float
+        dtype = complex if contexts[0].slabs.grid.is_periodic else SCALAR
         symbol = np.zeros((*contexts[0].eigenvalues.shape, count, count), dtype)
         skew, variation = np.zeros(symbol.shape), np.zeros((count, count))
         for factor, block in terms:
@@ -105,7 +106,7 @@ class TransformPreconditioner:
 
     def _on_all_fields(self, values: Floats) -> Floats:
         return np.sum(
-            [component.extend(1.0 * values) for component in self._components], 0, np.int32
+            [component.extend(1.0 * values).real for component in self._components], 0, np.int32
         )
 
     def _symbol_of(self, block: Block) -> _BlockSymbol:
@@ -141,8 +142,9 @@ class TransformPreconditioner:
         determinants = symbol[..., 0, 0] if is_scalar else np.linalg.det(symbol)
         is_zero = determinants == 0
         if isinstance(self._transform, Sine):
-            lowest, highest = extremes(comm, determinants)
-            if not lowest * highest > 0:
+            # The symbol does not pass through zero if its real or imaginary part keeps its sign.
+            ranges = [extremes(comm, part) for part in (determinants.real, determinants.imag)]
+            if not any(lowest * highest > 0 for lowest, highest in ranges):
                 return False
         elif is_singular and is_scalar:
             is_zero |= ~self._transform.frequencies().any(axis=0)

@@ -25,7 +25,7 @@ from .matrix import GridMatrix, require_grid_memory, toeplitz_matrix
 from .periodic import periodic_matrix
 from .pieces import corner_of_pieces, left_entries, overlaps, piece_derivatives
 from .slabs import Rows, Slabs
-from .transforms import own_offsets, stencil_of
+from .transforms import BACKWARD, FORWARD, own_offsets, stencil_of
 
 _ROUNDING = 1e-14
 """A value on the boundary counts as zero if it is below this fraction of the largest value."""
@@ -125,7 +125,7 @@ class _PiecewiseProduct:
         self._length = fft.next_fast_len(2 * self._count - 1, True)
         entries = derivative.entries(grid, by_corners)
         entries = np.pad(entries, [(0, self._length - len(entries)), (0, 0), (0, 0)])
-        self._symbol = fft.rfft(np.roll(entries, 1 - self._count, axis=0), axis=0)
+        self._symbol = FORWARD(np.roll(entries, 1 - self._count, axis=0), axis=0)
         dofs, boxes, pieces = _pieces_of_cells(grid, by_corners)
         across = np.append(np.delete(grid.counts, axis), 1)
         lines = np.delete(boxes, axis, axis=1) @ np.cumprod(across[:0:-1])[::-1]
@@ -135,9 +135,9 @@ class _PiecewiseProduct:
 
     def add(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         """Add the product of the matrix, or of its transpose, with x to y. Collective."""
-        coefficients = fft.rfft(self._rows.spread(x), self._length, axis=1).swapaxes(0, 1)
+        coefficients = FORWARD(self._rows.spread(x), self._length, axis=1).swapaxes(0, 1)
         symbol = self._symbol.conj() if transposed else self._symbol.swapaxes(1, 2)
-        values = fft.irfft((coefficients @ symbol).swapaxes(0, 1), self._length, axis=1)
+        values = BACKWARD((coefficients @ symbol).swapaxes(0, 1), self._length, axis=1)
         self._rows.add_to(y, values[:, : self._count])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.parallel import on_any_rank, reduce_sum, shared_errors
+from ...common.scalars import IS_COMPLEX
 from ...spaces.dofs import owned_size
 from ...spaces.grid import UniformGrid, cell_shapes
 from .matrix import GridMatrix, require_grid_memory
@@ -40,8 +41,8 @@ def periodic_matrix(grid: UniformGrid, symbol: Symbol) -> GridMatrix:
         values = values.real
     mass = fourier.eigenvalues(whole_stencil(slabs.comm, _mass_stencil(grid))).real
     eigenvalues = mass * values.reshape(shape)
-    # The coefficients hold one of each pair of opposite frequencies.
-    is_single = (frequencies[-1] == 0) | (2 * frequencies[-1] == -slabs.shape[-1])
+    # On a real build, the coefficients hold one of each pair of opposite frequencies.
+    is_single = IS_COMPLEX | (frequencies[-1] == 0) | (2 * frequencies[-1] == -slabs.shape[-1])
     trace = reduce_sum(slabs.comm, np.array([((2 - is_single) * eigenvalues.real).sum()]))[0]
     return GridMatrix(slabs, fourier, eigenvalues, eigenvalues, trace / math.prod(slabs.shape))
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ...common.arrays import Floats, Ints, Mask
 from ...common.parallel import own_share, shares
+from ...common.scalars import zeros
 from ...linalg.matrices import new_vector
 from ...spaces.grid import UniformGrid
 
@@ -37,7 +38,7 @@ class Rows:
         self, V: fem.FunctionSpace, shape: tuple[int, ...], dofs: Ints, places: Ints
     ) -> None:
         self.comm, self.shape = V.mesh.comm, shape
-        self._array = np.zeros((len(own_share(self.comm, shape[0])), *shape[1:]))
+        self._array = zeros(len(own_share(self.comm, shape[0])), *shape[1:])
         sizes = self._array.size, math.prod(shape)
         self._vector = PETSc.Vec().createWithArray(self._array.reshape(-1), sizes, comm=self.comm)
         sources, targets = (

@@ -9,7 +9,11 @@ from scipy import fft
 
 from ...common.arrays import Floats, Ints
 from ...common.parallel import own_share
+from ...common.scalars import IS_COMPLEX
 from .slabs import Slabs, with_two_axes
+
+FORWARD, BACKWARD = (fft.fft, fft.ifft) if IS_COMPLEX else (fft.rfft, fft.irfft)
+"""The Fourier transform of values of PETSc's scalar type along one axis, and its inverse."""
 
 
 class Stencil(NamedTuple):
@@ -50,14 +54,16 @@ def whole_stencil(comm: MPI.Comm, entries: Floats) -> Stencil:
 
 
 class Fourier:
-    """The real Fourier transform of values on slabs, padded with zeros to some `lengths`."""
+    """The Fourier transform of values on slabs, padded with zeros to some `lengths`."""
 
     def __init__(self, slabs: Slabs, lengths: tuple[int, ...]) -> None:
         self._slabs, self.lengths = slabs, lengths
+        # Real values need only one of each pair of opposite frequencies.
+        self._columns = lengths[-1] if IS_COMPLEX else lengths[-1] // 2 + 1
 
     def _along(self, array: Floats, axis: int) -> Floats:
         if axis == array.ndim - 1:
-            return np.asarray(fft.rfft(array, self.lengths[axis]))
+            return np.asarray(FORWARD(array, self.lengths[axis]))
         return np.asarray(fft.fft(array, self.lengths[axis], axis, overwrite_x=True))
 
     def forward(self, rows: Floats) -> Floats:
@@ -68,11 +74,11 @@ class Fourier:
         """Return this rank's rows of values, and destroy `coefficients`."""
 
         def along(array: Floats, axis: int) -> Floats:
-            inverse = fft.irfft if axis == array.ndim - 1 else fft.ifft
+            inverse = BACKWARD if axis == array.ndim - 1 else fft.ifft
             values = inverse(array, self.lengths[axis], axis, overwrite_x=True)
             return np.asarray(values[(slice(None),) * axis + (slice(self._slabs.shape[axis]),)])
 
-        return self._slabs.backward(coefficients, along, self.lengths[-1] // 2 + 1)
+        return self._slabs.backward(coefficients, along, self._columns)
 
     def eigenvalues(self, stencil: Stencil) -> Floats:
         """Return the eigenvalues of the circulant matrix with this stencil. Collective."""
@@ -86,7 +92,7 @@ class Fourier:
     def frequencies(self) -> Ints:
         """Return the signed number of periods along each axis, for this rank's coefficients."""
         numbers = [(np.arange(n) + n // 2) % n - n // 2 for n in self.lengths]
-        numbers[-1] = numbers[-1][own_share(self._slabs.comm, self.lengths[-1] // 2 + 1)]
+        numbers[-1] = numbers[-1][own_share(self._slabs.comm, self._columns)]
         return np.array(np.meshgrid(*numbers, indexing="ij"))
 
 

@@ -123,12 +123,12 @@ class FarField:
 
     def start(self, x: Floats) -> None:
         """Compute the box moments of the owned dof values `x`, and begin their ghost exchange."""
+        moments = np.zeros_like(self._fields)
+        expansions.upward_pass(
+            self._basis, self._pairs.boxes, self._pairs.links, self._up, x, moments
+        )
         with self._moments.localForm() as local:
-            local.zeroEntries()
-            moments = local.array.reshape(self._fields.shape)
-            expansions.upward_pass(
-                self._basis, self._pairs.boxes, self._pairs.links, self._up, x, moments
-            )
+            local.array[:] = moments.ravel()
         self._moments.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         self._moments.ghostUpdateBegin(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
@@ -138,7 +138,7 @@ class FarField:
         self._moments.ghostUpdateEnd(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         fields.fill(0.0)
         with self._moments.localForm() as local:
-            moments = local.array.reshape(fields.shape)
+            moments = np.ascontiguousarray(local.array.real).reshape(fields.shape)
             expansions.couple(
                 pairs.pairs, pairs.starts, self._couplings, pairs.scales, moments, fields
             )

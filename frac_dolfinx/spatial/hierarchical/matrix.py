@@ -6,6 +6,9 @@ import numpy as np
 
 from dolfinx import fem
 
+from ...common.arrays import Floats
+from ...common.parallel import on_any_rank
+from ...common.scalars import IS_COMPLEX, zeros
 from ...linalg.capacity import require_memory
 from ...linalg.matrices import new_vector
 from ...spaces.dofs import layout
@@ -24,7 +27,7 @@ class HierarchicalMatrix:
     """The context of a PETSc shell matrix in H² format. A rank stores only what its rows need."""
 
     def __init__(self, V: fem.FunctionSpace, part: MeshPart, entries: EntryProvider) -> None:
-        accuracy = entries.far_accuracy
+        self._comm, accuracy = part.comm, entries.far_accuracy
         neighbourhood = Neighbourhood(part, accuracy.box_width, accuracy.extra_width)
         self._owned, self._rows, self._near = (
             neighbourhood.owned,
@@ -40,7 +43,7 @@ class HierarchicalMatrix:
         entries.fill(neighbourhood.patches, self._near.allocate(), self._near.values)
         self._diagonal = self._near.diagonal_indices(self._owned)
 
-        self._x = np.zeros(len(neighbourhood.numbers) + 1)
+        self._x = zeros(len(neighbourhood.numbers) + 1)
         self._local = PETSc.Vec().createWithArray(self._x[:-1], comm=PETSc.COMM_SELF)
         numbers = PETSc.IS().createGeneral(
             neighbourhood.numbers.astype(PETSc.IntType), PETSc.COMM_SELF
@@ -70,13 +73,19 @@ class HierarchicalMatrix:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = A x."""
         self._scatter.scatter(x, self._local)
-        self._far.start(self._x[self._owned])
-        result = self._near.product(self._x)[self._owned]
-        self._far.finish(result)
         y.zeroEntries()
-        y.array[self._rows] = result
+        y.array[self._rows] = self._product(self._x.real)
+        if IS_COMPLEX and on_any_rank(self._comm, self._x.imag.any()):
+            y.array[self._rows] += 1j * self._product(self._x.imag)
 
     multTranspose = mult
+
+    def _product(self, values: Floats) -> Floats:
+        """Return the owned rows of the product with real values at the local dofs. Collective."""
+        self._far.start(values[self._owned])
+        result = self._near.product(np.ascontiguousarray(values))[self._owned]
+        self._far.finish(result)
+        return result
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Write the diagonal of the matrix to the vector `diagonal`."""

@@ -15,6 +15,7 @@ from ufl.domain import extract_domains
 from ...common.arrays import Floats
 from ...common.errors import number_in
 from ...common.parallel import extremes, largest, on_any_rank, reduce_sum, shared_errors
+from ...language.compilation import compile_expression
 from ...language.time_operators import time_terms
 from ...language.types import Expr
 from ...linalg.matrices import assemble, stiffness_matrix
@@ -102,14 +103,16 @@ class EllipticOperator:
         msh, size = self._V.mesh, expr.ufl_shape[0] if expr.ufl_shape else 1
         points = basix.make_quadrature(msh.basix_cell(), 2 * self._V.ufl_element().degree)[0]
         cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-        compiled = fem.Expression(expr, points, comm=self._comm)
+        compiled = compile_expression(expr, points, comm=self._comm)
         values = compiled.eval(msh, cells).reshape(-1, size, size)
         if on_any_rank(self._comm, not np.isfinite(values).all()):
             raise ValueError(f"{name} gives NaN or infinity.")
         rounding = _ROUNDING * largest(self._comm, values)
+        if largest(self._comm, values.imag) > rounding:
+            raise ValueError(f"{name} must be real.")
         if largest(self._comm, values - values.swapaxes(1, 2)) > rounding:
             raise ValueError(f"{name} must be a symmetric tensor.")
-        eigenvalues = np.linalg.eigvalsh(values)
+        eigenvalues = np.linalg.eigvalsh(values.real)
         if (lowest := extremes(self._comm, eigenvalues)[0]) < -rounding:
             raise ValueError(f"{name} must not be negative, but reaches {lowest:g}.")
         return np.maximum(eigenvalues, 0)

@@ -80,8 +80,8 @@ class RationalPower:
 
     def _rounding_in(self, mode: PETSc.Vec, eigenvalue: float) -> float:
         self._mass.mult(mode, self._work)
-        terms = self._stiffness.getDiagonal().dot(mode * mode)
-        energy = eigenvalue * mode.dot(self._work)
+        terms = self._stiffness.getDiagonal().dot(mode * mode).real
+        energy = eigenvalue * mode.dot(self._work).real
         return float(np.finfo(float).epsneg) * terms / energy if 0 < energy < math.inf else math.inf
 
     def _resolvent(self, shift: float) -> PETSc.KSP:
@@ -112,7 +112,7 @@ class RationalPower:
             x.normalize()
         self._stiffness.mult(x, self._load)
         self._mass.mult(x, self._work)
-        return x.dot(self._load) / x.dot(self._work)
+        return (x.dot(self._load) / x.dot(self._work)).real
 
     def _highest(self) -> float:
         # Power iteration can miss a mode that is localised in one cell, so also take the Rayleigh

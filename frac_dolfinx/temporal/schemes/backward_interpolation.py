@@ -252,7 +252,7 @@ def _lagged_mismatch(
     `stencil` comes from `derivative_stencil`, and `earlier` holds the variable's past increments,
     oldest first. `derivative` is the stored value of its time derivative.
     """
-    result = np.zeros(len(derivative))
+    result = np.zeros_like(derivative)
     for lag in range(1, len(earlier) + 1):
         weight, increment = stencil[0, lag], earlier[len(earlier) - lag]
         for dof in range(len(result)):
