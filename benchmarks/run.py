@@ -15,6 +15,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import adaptive
+import complex_fields
 import grid_tables
 import psutil
 import radial_tables
@@ -43,6 +44,7 @@ TIMED = [
     time_tables.gradients,
     adaptive.order_gradients,
     adaptive.adaptive,
+    complex_fields.complex_fields,
     grid_tables.grids,
     space_tables.peer,
     space_tables.scaling,

@@ -1,6 +1,7 @@
 """Run the manual's code and the demos, and copy the pictures that the manual shows to docs/images.
 
 Name some pages or demos to run only those. benchmarks/run.py draws the performance page's pictures.
+The sources with "complex" in their path are run only if they are named, and need a complex build.
 """
 
 import re
@@ -40,5 +41,6 @@ def draw(source: Path, shown: set[str]) -> None:
 
 if __name__ == "__main__":
     shown = set(re.findall(r"images/(\w+\.png)", "".join(page.read_text() for page in PAGES)))
-    for source in [*map(Path, sys.argv[1:])] or [*PAGES, *sorted((ROOT / "demos").glob("*.py"))]:
+    real = [page for page in PAGES if page.stem != "complex"] + sorted(ROOT.glob("demos/*.py"))
+    for source in [*map(Path, sys.argv[1:])] or real:
         draw(source, shown)

@@ -27,7 +27,10 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [*filter(snippets, PAGES)], ids=page_name)
+# tests/complex/test_examples.py runs the page that needs a complex build.
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if snippets(p) and p.stem != "complex"], ids=page_name
+)
 def test_the_snippets_of_a_page_run_and_print_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace, promised = {}, []
@@ -84,7 +87,7 @@ def test_every_picture_is_shown_and_has_a_source():
     text = "".join(page.read_text() for page in PAGES)
     shown = set(re.findall(r"images/(\w+)\.png", text))
     assert shown == {path.stem for path in (ROOT / "docs" / "images").iterdir()}
-    scripts = [*(ROOT / "demos").glob("*.py"), *(ROOT / "benchmarks").glob("*.py")]
+    scripts = [*(ROOT / "demos").rglob("*.py"), *(ROOT / "benchmarks").glob("*.py")]
     code = [*(path.read_text() for path in scripts), *(s for p in PAGES for s in snippets(p))]
     for name in shown:
         assert any(re.search(rf'["/]{name}(\.png)?"', source) for source in code), name
