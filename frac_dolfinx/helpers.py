@@ -120,6 +120,8 @@ def errornorm(
         formula, exact = exact, fem.Function(fem.functionspace(msh, element))
         interpolate(exact, formula)
     exact = ufl.as_ufl(exact)
+    if isinstance(exact, ufl.constantvalue.Zero):
+        exact = ufl.zero(*u.ufl_shape)
     if exact.ufl_shape != u.ufl_shape:
         raise ValueError(f"u has shape {u.ufl_shape}, but exact has shape {exact.ufl_shape}.")
     if any(domain != msh.ufl_domain() for domain in ufl.domain.extract_domains(exact)):

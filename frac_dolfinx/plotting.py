@@ -53,15 +53,18 @@ def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = N
     with shared_errors(msh.comm):
         if gathered is not None:
             samples = np.concatenate(gathered)
-            if np.abs(samples[..., -1].imag).max() > _ROUNDING * np.abs(samples[..., -1]).max():
-                samples[..., -1] = np.abs(samples[..., -1])
-            _draw(samples.real, points, Path(path), title)
+            values = samples[..., -1]
+            is_complex = np.abs(values.imag).max() > _ROUNDING * np.abs(values).max()
+            if is_complex:
+                values[:] = np.abs(values)
+            label = "magnitude" if is_complex or u.ufl_shape else ""
+            _draw(samples.real, points, Path(path), title, label)
 
 
-def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> None:
+def _draw(samples: Floats, reference: Floats, path: Path, title: str | None, label: str) -> None:
     """Plot samples[cell, point] = (coordinates..., value), and save the figure to `path`.
 
-    `reference` holds the sample points on the reference cell.
+    `reference` holds the sample points on the reference cell, and `label` names the values.
     """
     # Matplotlib is imported late because it is slow to load. Using Figure without pyplot leaves the
     # user's backend unchanged.
@@ -77,13 +80,15 @@ def _draw(samples: Floats, reference: Floats, path: Path, title: str | None) -> 
         gaps = np.full_like(samples[:, :1], np.nan)
         line = np.concatenate([samples, gaps], axis=1).reshape(-1, samples.shape[2])
         axes.plot(line[:, spanned[0]], line[:, -1], solid_capstyle="round")
+        axes.set_ylabel(label)
     else:
         sub_triangles: Any = Triangulation(reference[:, 0], reference[:, 1]).triangles
         triangles = (
             np.arange(len(samples))[:, None, None] * len(reference) + sub_triangles
         ).reshape(-1, 3)
         surface = Triangulation(flat[:, spanned[0]], flat[:, spanned[1]], triangles)
-        figure.colorbar(axes.tripcolor(surface, flat[:, -1], shading="gouraud", rasterized=True))
+        colours = axes.tripcolor(surface, flat[:, -1], shading="gouraud", rasterized=True)
+        figure.colorbar(colours, label=label)
         axes.set(aspect="equal", ylabel="xyz"[spanned[1]])
         # Limit the number of ticks: Matplotlib chooses it before the equal aspect ratio narrows the
         # axes, so the labels could overlap.

@@ -26,6 +26,7 @@ def test_errornorm_takes_vectors_and_components():
     u = unknowns(fem.functionspace(square(2).mesh, ("P", 1, (2,))), lambda x: x[:2])[0]
     assert frac.errornorm(u, lambda x: x[:2] + np.array([[3], [4]])) == pytest.approx(5)
     assert frac.errornorm(u.sub(1), 0) == pytest.approx(3**-0.5)
+    assert frac.errornorm(u, 0) == pytest.approx((2 / 3) ** 0.5)
 
 
 @pytest.mark.parametrize("grading", [1, 2])

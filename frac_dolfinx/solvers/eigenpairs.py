@@ -190,8 +190,8 @@ class _Eigenproblem:
         if (np.abs(asymmetry) > _ASYMMETRY * sizes).any():
             raise ValueError(
                 "eigenpairs needs a symmetric F, or a Hermitian one. Write a coefficient d on both "
-                "sides, as in A(sqrt(d) * u, sqrt(d) * v), and leave out advection and one-sided "
-                "derivatives."
+                "sides, as in A(sqrt(d) * u, sqrt(d) * v), and leave out advection, one-sided "
+                "derivatives and complex potentials."
             )
         signs = {
             np.sign(factor.real * power.even)

@@ -162,7 +162,8 @@ class NonlocalOperator:
                 )
             if bool(arguments) != is_test:
                 raise ValueError(
-                    f"Call {self} as A(u, v): the function first, then the test function."
+                    f"Call {self} as A(u, v): the function first, then the test function. "
+                    "For the number A(u, u), call A.energy(u)."
                 )
             if expr.ufl_free_indices or expr.ufl_shape != self.V.value_shape:
                 raise ValueError(

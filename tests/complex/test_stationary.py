@@ -115,9 +115,11 @@ def test_complex_fields_are_measured_and_drawn(shared_path):
     u, _, _ = unknowns(interval(8), lambda x: 3 * x[0] + 4j * x[0])
     assert frac.errornorm(u, 0, "Linf") == pytest.approx(5)
     assert frac.errornorm(u, lambda x: 4j * x[0], "H10") == pytest.approx(3)
-    for name, field in (("complex", u), ("modulus", unknowns(interval(8), lambda x: 5 * x[0])[0])):
+    vector = fem.Function(fem.functionspace(u.function_space.mesh, ("P", 1, (2,))))
+    vector.interpolate(lambda x: np.array([3 * x[0], 4 * x[0]]))
+    for name, field in (("complex", u), ("vector", vector)):
         frac.plot(field, shared_path / f"{name}.png")
-    assert (shared_path / "complex.png").read_bytes() == (shared_path / "modulus.png").read_bytes()
+    assert (shared_path / "complex.png").read_bytes() == (shared_path / "vector.png").read_bytes()
 
 
 def test_bounds_and_gradients_are_refused_by_name():
