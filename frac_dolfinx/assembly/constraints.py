@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..common.arrays import Floats, Mask
 from ..common.errors import NonFiniteDataError
 from ..common.parallel import on_any_rank, shared_errors
+from ..common.scalars import IS_COMPLEX
 from ..language.derived import formulas_in
 from ..numerics.array_loops import all_finite
 from ..spaces.dofs import checked_conditions, constrained_mask, values_of
@@ -61,7 +62,7 @@ class Constraints:
     def unchecked_boundary_values(self) -> Floats:
         """Return the present values at the Dirichlet dofs, which may contain NaN."""
         for bc in self._bcs:
-            if values_of(bc.g).dtype == self._work.dtype:
+            if not IS_COMPLEX or np.iscomplexobj(values_of(bc.g)):
                 bc.set(self._work)
             else:
                 # On a complex build, a condition with a real value writes only to real arrays.

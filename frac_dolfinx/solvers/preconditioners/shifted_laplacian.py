@@ -104,7 +104,7 @@ class ShiftedLaplacianPreconditioner:
         self._fitted_coefficients: dict[TripleProductBlock, Floats] = {}
         self._smoothers: list[Smoother] = []
         self._balancing: Balancing | None = None
-        self._work, self._load = matrices.ArrayVector(fields.V), matrices.ArrayVector(fields.V)
+        self._work, self._load = matrices.new_vector(fields.V), matrices.ArrayVector(fields.V)
 
     def build(
         self, terms: list[tuple[float, Block]], fixed: Mask, pinned_dofs: Ints, symmetric: bool
@@ -229,14 +229,18 @@ class ShiftedLaplacianPreconditioner:
 
         Each T_j is the system matrix with shifted Laplacians in place of the nonlocal operators.
         """
-        load, balancing = x.array_r, self._balancing
-        y.array[:] = balancing.apply(self._solve, load) if balancing else self._solve(load)
+        if self._balancing:
+            y.array[:] = self._balancing.apply(
+                lambda load: self._solve(self._load.holding(load), y).array_r, x.array_r
+            )
+        else:
+            self._solve(x, y)
 
-    def _solve(self, load: Floats) -> Floats:
+    def _solve(self, x: PETSc.Vec, y: PETSc.Vec) -> PETSc.Vec:
         for smoother in self._smoothers:
-            load = smoother(load)
-        vector, total = self._load.holding(load), np.zeros_like(load)
+            x = self._load.holding(smoother(x.array_r))
+        y.zeroEntries()
         for weight, solver in self._solvers:
-            solver.apply(None, vector, self._work.vector)
-            total += weight * self._work.values
-        return total
+            solver.apply(None, x, self._work)
+            y.axpy(weight, self._work)
+        return y

@@ -123,7 +123,7 @@ class FarField:
 
     def start(self, x: Floats) -> None:
         """Compute the box moments of the owned dof values `x`, and begin their ghost exchange."""
-        moments = np.zeros_like(self._fields)
+        moments = np.zeros(self._fields.shape)
         expansions.upward_pass(
             self._basis, self._pairs.boxes, self._pairs.links, self._up, x, moments
         )
