@@ -38,11 +38,11 @@ def test_a_damped_problem_takes_few_iterations(format):
 
 
 def test_a_matrix_on_which_the_iteration_fails_is_factorised():
-    error, iterations = helmholtz(16, 45.0, 0.001)
+    error, iterations = helmholtz(20, 60.0, 0.001)
     assert iterations > 1000
-    assert error == pytest.approx(helmholtz(16, 45.0, 0.001, {"pc_type": "lu"})[0], rel=1e-9)
+    assert error == pytest.approx(helmholtz(20, 60.0, 0.001, {"pc_type": "lu"})[0], rel=1e-9)
 
 
 def test_a_failure_without_a_matrix_to_factorise_names_its_cause():
     with pytest.raises(frac.ConvergenceError, match="indefinite, as in a Helmholtz problem"):
-        helmholtz(16, 45.0, 0.001, format="hierarchical")
+        helmholtz(20, 60.0, 0.001, format="hierarchical")
