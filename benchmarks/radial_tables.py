@@ -49,7 +49,7 @@ def tempered():
                 f"{operator}, {shape}, {run['dofs']:,} dofs",
                 " / ".join(f"{own:.2f}" for own in times),
                 f"{max(times[1:]) / times[0]:.1f}×",
-                " / ".join(f"{own * 1e3:.0f}" for own in products),
+                " / ".join(f"{own * 1e3:.1f}" for own in products),
                 " / ".join(map(str, counts)),
             ]
         )
