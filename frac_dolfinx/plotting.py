@@ -13,7 +13,7 @@ from dolfinx import fem
 from .common.arrays import Floats
 from .common.parallel import shared_errors
 from .language.compilation import compile_expression
-from .spaces.dofs import as_whole_function
+from .spaces.dofs import as_whole_function, owned_cells
 
 _ROUNDING = 1e-8
 """An imaginary part below this fraction of a function's maximum is not drawn."""
@@ -47,7 +47,7 @@ def plot(u: fem.Function, path: str | os.PathLike[str], *, title: str | None = N
     )
     x = ufl.SpatialCoordinate(msh)
     height = ufl.sqrt(ufl.inner(u, u)) if u.ufl_shape else u
-    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+    cells = owned_cells(msh)
     samples = compile_expression(ufl.as_vector([*x, height]), points).eval(msh, cells)
     gathered = msh.comm.gather(samples.reshape(len(cells), len(points), len(x) + 1))
     with shared_errors(msh.comm):

@@ -14,10 +14,10 @@ from dolfinx import fem, mesh
 from ..common.arrays import Floats, Mask
 from ..common.calls import public_call
 from ..common.errors import AccuracyWarning, TooLargeError, integer_in, number_in
-from ..common.parallel import extremes, largest, reduce_sum, shared_errors
+from ..common.parallel import largest, reduce_sum, shared_errors
 from ..linalg.capacity import require_memory
 from ..solvers.stationary import solve
-from ..spaces.dofs import check_function, layout
+from ..spaces.dofs import check_function, layout, smallest_cell_size
 from ..spaces.periodic import is_periodic
 from .estimate import Estimate, estimate_error
 from .refinement import Refinement
@@ -167,13 +167,9 @@ def _marked(comm: MPI.Comm, indicators: Floats) -> Mask:
 
 def _reason_to_stop(V: fem.FunctionSpace, max_dofs: float) -> str:
     """Return why the problem is not to be solved in this space, or an empty string."""
-    msh, dim = V.mesh, V.mesh.topology.dim
     if layout(V)[1] > max_dofs:
         return f"the next mesh has {layout(V)[1]} dofs, more than max_dofs."
-    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
-    if extremes(msh.comm, msh.h(dim, cells))[0] < _SMALLEST_CELL * largest(
-        msh.comm, msh.geometry.x
-    ):
+    if smallest_cell_size(V.mesh) < _SMALLEST_CELL * largest(V.mesh.comm, V.mesh.geometry.x):
         return (
             "smaller cells would be lost to rounding: the solution is too singular for this rtol."
         )

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem, la, mesh
 
 from ..common.arrays import Floats, Ints, Mask
-from ..common.parallel import on_any_rank, shared_errors
+from ..common.parallel import extremes, on_any_rank, shared_errors
 from ..common.scalars import SCALAR
 from ..compat import cpp_space, geometry_dofmap
 from ..numerics.array_loops import differ
@@ -155,6 +155,16 @@ def cell_vertices(msh: mesh.Mesh) -> Floats:
     """Return the three coordinates of each vertex of each local cell."""
     corners = msh.ufl_cell().num_vertices
     return msh.geometry.x[geometry_dofmap(msh)[:, :corners]]
+
+
+def owned_cells(msh: mesh.Mesh) -> Ints:
+    """Return the local numbers of the cells that this rank owns."""
+    return np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+
+
+def smallest_cell_size(msh: mesh.Mesh) -> float:
+    """Return the least diameter of any cell of the mesh. Collective."""
+    return extremes(msh.comm, msh.h(msh.topology.dim, owned_cells(msh)))[0]
 
 
 def bounding_box(msh: mesh.Mesh) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ from dolfinx import fem
 from ..common.arrays import Floats
 from ..common.parallel import extremes
 from ..linalg import matrices
-from ..spaces.dofs import bounding_box
+from ..spaces.dofs import bounding_box, smallest_cell_size
 
 _SAMPLES = 201
 """The number of orders at which the error of the interpolation is measured."""
@@ -40,11 +40,10 @@ class OrderInterpolation:
     """
 
     def __init__(self, V: fem.FunctionSpace, orders: Floats) -> None:
-        msh, dim = V.mesh, V.mesh.topology.dim
+        msh = V.mesh
         self._comm, self._orders = msh.comm, orders
         self._low, self._high = extremes(msh.comm, orders)
-        cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
-        shortest = extremes(msh.comm, msh.h(dim, cells))[0] / V.ufl_element().degree / _ALIASING
+        shortest = smallest_cell_size(msh) / V.ufl_element().degree / _ALIASING
         longest = float(np.linalg.norm(np.ptp(bounding_box(msh), axis=0)))
         self._wavenumber = math.pi / math.sqrt(shortest * longest)
         self._exponents = np.array([-1, 1]) * math.log(longest / shortest) / 2 + 0.5j * math.pi

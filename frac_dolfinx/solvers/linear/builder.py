@@ -71,10 +71,8 @@ class PreconditionerBuilder:
     def choose_method(self) -> None:
         """Choose the kind of preconditioner that suits the summands and the user's settings."""
         self.method = self._settings.method(self._V, self._blocks)
-        if self._must_factorise and all(block.has_entries for block in self._blocks):
-            self.method = (
-                Method.FACTORISATION if self.method is Method.SHIFTED_LAPLACIAN else self.method
-            )
+        if self._must_factorise and self._iterates_on_entries:
+            self.method = Method.FACTORISATION
         self._operator_matrices = [
             block.assemble_operator()
             for block in self._blocks
@@ -205,15 +203,15 @@ class PreconditionerBuilder:
         if self._ksp.getType() == "cg" and not self._settings.users_ksp_type:
             self._may_be_definite = False
             return True
-        can_factorise = layout(self._V)[1] <= _LAST_RESORT_DOFS and all(
-            b.has_entries for b in self._blocks
-        )
-        if (
-            self.method is Method.SHIFTED_LAPLACIAN
-            and can_factorise
-            and not self._settings.is_customised
-        ):
+        is_small = layout(self._V)[1] <= _LAST_RESORT_DOFS
+        if self._iterates_on_entries and is_small and not self._settings.is_customised:
             self._must_factorise = True
             self.choose_method()
             return True
         return False
+
+    @property
+    def _iterates_on_entries(self) -> bool:
+        """Whether the method is an iteration on a nonlocal matrix that could be factorised."""
+        is_iteration = self.method is Method.SHIFTED_LAPLACIAN
+        return is_iteration and all(block.has_entries for block in self._blocks)

@@ -245,8 +245,12 @@ class LinearSolver:
     @property
     def is_direct(self) -> bool:
         """Whether a solve is direct: the KSP is preonly, with a PC for the current matrix."""
-        is_exact = self._builder.is_complex_linear and not self._is_stale
-        return is_exact and self.ksp.getType() == "preonly"
+        return self._is_pc_of_whole_matrix and self.ksp.getType() == "preonly"
+
+    @property
+    def _is_pc_of_whole_matrix(self) -> bool:
+        """Whether the PC was built from the current matrix, with none of its terms left out."""
+        return self._builder.is_complex_linear and not self._is_stale
 
     def _checked_solution(self, load: Floats, base: Floats | None) -> Solution:
         if self.is_direct:
@@ -328,8 +332,8 @@ class LinearSolver:
     def _estimate(self, load: Floats, rtol: float, base: Floats | None = None) -> Floats:
         if self._builder.method in (Method.USER, Method.USER_MATRIX_FREE):
             rtol = min(rtol, _USER_PC_RTOL)
-        is_exact = self._builder.is_complex_linear and not self._is_stale
-        if self._builder.method in (Method.USER, Method.FACTORISATION) and is_exact:
+        solves_with_users_ksp = self._builder.method in (Method.USER, Method.FACTORISATION)
+        if solves_with_users_ksp and self._is_pc_of_whole_matrix:
             solution = self._users_solver.solve(load)
         else:
             solution = self._iterate(load, rtol, base, is_estimate=True)

@@ -20,7 +20,7 @@ from ...language.time_operators import time_terms
 from ...language.types import Expr
 from ...linalg.matrices import assemble, stiffness_matrix
 from ...numerics.array_loops import differ
-from ...spaces.dofs import values_of
+from ...spaces.dofs import owned_cells, values_of
 
 type Coefficient = float | Floats | Expr
 """The types accepted for the coefficient and the shift: a number, an array or a UFL expression."""
@@ -102,7 +102,7 @@ class EllipticOperator:
         """
         msh, size = self._V.mesh, expr.ufl_shape[0] if expr.ufl_shape else 1
         points = basix.make_quadrature(msh.basix_cell(), 2 * self._V.ufl_element().degree)[0]
-        cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+        cells = owned_cells(msh)
         compiled = compile_expression(expr, points, comm=self._comm)
         values = compiled.eval(msh, cells).reshape(-1, size, size)
         if on_any_rank(self._comm, not np.isfinite(values).all()):
