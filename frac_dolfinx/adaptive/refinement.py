@@ -15,7 +15,8 @@ class Refinement:
 
     Attributes:
         mesh: The refined mesh.
-        parents: Gives each local cell its parent's row, of arrays with a row for each coarse cell.
+        parents: Moves arrays between the meshes. From an array with a row for each owned coarse
+            cell, it reads the row of each refined cell's parent, which may be on another rank.
 
     Args:
         coarse: The mesh to refine.

@@ -164,7 +164,7 @@ class Tape:
                 # Point the finite-difference stencil away from the nearest integer order, where the
                 # scheme changes formulas: for example, an operator of order 0.9 acts on u, but one
                 # of order 1.1 acts on the velocity du/dt.
-                # A whole order belongs to the range that lies between it and zero.
+                # From a whole order, step towards zero: its range includes only that side.
                 fraction = orders[k] % 1 or float(orders[k] > 0)
                 spacing = _ORDER_SPACING if fraction < 0.5 else -_ORDER_SPACING
                 row[:] = 0.0

@@ -172,6 +172,7 @@ def _moments(function: fem.Function) -> list[float]:
         for integrand in (1, ufl.inner(function, function), weighted_sum)
     )
     mean /= volume
+    # Fold a complex mean into one real number. The irrational weight keeps simple values distinct.
     return [math.sqrt(square.real / volume.real), mean.real + math.e * mean.imag]
 
 

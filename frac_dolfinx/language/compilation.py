@@ -53,6 +53,7 @@ def compile_expression(expr: Expr, points: Floats, comm: MPI.Comm | None = None)
 
 
 def _for_c(node: Expr) -> Expr:
+    """Rewrite a node for complex C code: compare real parts, and multiply out whole powers."""
     if isinstance(node, _ORDERED):
         return with_operands(node, *map(ufl.real, node.ufl_operands))
     if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):

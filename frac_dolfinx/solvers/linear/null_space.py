@@ -166,7 +166,8 @@ class NullSpace:
             table = inner(comm, self._pins, np.array(residuals))
             self.imbalances = np.linalg.solve(table[:, 1:], table[:, 0])
         balanced = load - self.imbalances @ weights
-        # Of a uniform load only rounding remains, which must not move Newton's iterate.
+        # Removing the net load from a uniform load leaves only rounding errors. Set them to zero,
+        # or Newton's method would take them for a correction.
         balanced[np.abs(balanced) < _CANCELLATION * np.abs(load)] = 0.0
         x, null_vectors = solve_free(balanced), self._constants
         if not self._are_right_null:

@@ -39,7 +39,8 @@ _PC_ERROR = 100.0
 """A condition estimate that applies the preconditioner in place of a full solve may be too small by
 this factor."""
 _NEGLIGIBLE_ENERGY = 1e-12
-"""A constant's energy below this fraction of a random vector's is rounding."""
+"""For a term B and the system matrix S, the product 1ᵀ B 1 counts as zero below this fraction of
+xᵀ S x, where x is a random vector."""
 _FAILED_CHECK = -100
 """An extra `KSPConvergedReason`: the KSP has converged, but its solution fails the accuracy
 check."""
@@ -400,7 +401,11 @@ class LinearSolver:
         )
 
     def _has_negative_mass(self) -> bool:
-        """Return whether a term's energy on constants opposes the whole energy of short waves."""
+        """Return whether the matrix has a term like -k² u in a Helmholtz problem.
+
+        For such a term B, 1ᵀ B 1 has the opposite sign to xᵀ S x, where S is the whole matrix and x
+        is a random vector.
+        """
         fields, rough = self._fields, self._constraints.free_part(self._fields.random[0])
         on_short_waves = fields.inner(rough, self.matrix.product(rough))
         for factor, block in self.matrix.terms:

@@ -260,8 +260,8 @@ def _recompute_distant_entries(
         projected: The mesh's facets, projected along the derivative's coordinate axis.
         G: The antiderivatives of the left derivative's kernel.
         along: Each dof's coordinate along that axis.
-        is_kept: A mask of the dofs on a natural boundary, whose entries stay as they are because a
-            cubic polynomial does contribute to them.
+        is_kept: A mask of the dofs on a natural boundary, whose entries are not recomputed,
+            because subtracting the Taylor polynomial would change them.
         first_row: The dof of the matrix's row 0.
         pieces: Scratch space from `make_pieces`, large enough for the facets of any one dof.
         starts: The CSR row offsets.

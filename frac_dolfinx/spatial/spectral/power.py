@@ -37,7 +37,8 @@ class RationalPower:
         spectrum: Estimates of the smallest and the largest nonzero eigenvalue of M⁻¹K.
         rounding: The relative error that rounding in K may cause in the smallest eigenvalue.
 
-    The approximation has as many terms as that of the power `like`, which is s or is close to it.
+    The rational approximation has as many terms as the power `like` needs. That is s itself, except
+    in a difference quotient by s, whose operators must all have the same number of terms.
     """
 
     def __init__(
